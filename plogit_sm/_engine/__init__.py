@@ -1,0 +1,1 @@
+"""The likelihood, its two engines and Newton's method, on plain arrays."""

@@ -1,0 +1,93 @@
+"""Array helpers shared by every layer."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+from scipy.sparse import csr_matrix
+
+Array = npt.NDArray[Any]
+Rows = Array | slice
+
+
+def chunks(size: int, length: int) -> Iterator[slice]:
+    """Cut ``range(size)`` into slices of at most ``length``."""
+    for start in range(0, size, length):
+        yield slice(start, min(start + length, size))
+
+
+def stable_order(codes: Array) -> Array:
+    """Argsort non-negative integers, by radix sort where they are small enough."""
+    if codes.size and codes.max() < 2**16:
+        codes = codes.astype(np.uint16)
+    return np.argsort(codes, kind="stable")
+
+
+def run_starts(values: Array) -> Array:
+    """Return the positions at which a new run of equal values begins."""
+    changed = np.ones(len(values), dtype=bool)
+    np.not_equal(values[1:], values[:-1], out=changed[1:])
+    return changed.nonzero()[0]
+
+
+def runs(values: Array) -> Iterator[tuple[int, slice]]:
+    """Yield each run of equal integers, with the slice that it fills."""
+    bounds = [*run_starts(values).tolist(), len(values)]
+    for start, stop in zip(bounds, bounds[1:], strict=False):
+        yield int(values[start]), slice(start, stop)
+
+
+def split_by(codes: Array) -> Iterator[tuple[int, Array]]:
+    """Yield each non-negative code in ascending order, with its ascending positions."""
+    if codes.size and codes.min() == codes.max():
+        yield int(codes[0]), np.arange(len(codes))
+        return
+    order = stable_order(codes)
+    for code, run in runs(codes[order]):
+        yield code, order[run]
+
+
+def running_total(values: Array) -> Array:
+    """Cumulate along the last axis, starting from a column of zeros."""
+    total = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
+    np.cumsum(values, axis=-1, out=total[..., 1:])
+    return total
+
+
+def add_rows(total: Array, positions: Array, values: Array) -> None:
+    """Add each row of ``values`` to row ``positions[i]`` of ``total``; positions may repeat."""
+    size = len(positions)
+    if not size:
+        return
+    if (positions[1:] > positions[:-1]).all():
+        if positions[-1] - positions[0] == size - 1:
+            total[positions[0] : positions[-1] + 1] += values
+        else:
+            total[positions] += values
+        return
+    order = stable_order(positions)
+    starts = run_starts(positions[order])
+    total[positions[order[starts]]] += segment_sums(np.ones((1, size)), order, starts, values)[0]
+
+
+def segment_sums(weights: Array, order: Array, starts: Array, values: Array) -> Array:
+    """Sum ``weights[r, i] * values[order[i]]`` over the segments of ``i`` that open at ``starts``.
+
+    A sparse product does this several times faster than ``np.add.reduceat``.
+    """
+    depth, size = weights.shape
+    pointers = np.full(depth * len(starts) + 1, depth * size, dtype=np.int32)
+    pointers[:-1] = (size * np.arange(depth)[:, None] + starts).ravel()
+    columns = np.empty((depth, size), dtype=np.int32)
+    columns[:] = order
+    matrix = csr_matrix(
+        (weights.ravel(), columns.ravel(), pointers), shape=(len(pointers) - 1, len(values))
+    )
+    return (matrix @ values).reshape(depth, len(starts), values.shape[1])
+
+
+def count_at_risk(first: Array, last: Array, weight: Array | None, size: int) -> Array:
+    """Total the weight of rows with ``first <= k < last``, for each ``k`` below ``size``."""
+    leaving = np.bincount(last, weight, size + 1) - np.bincount(first, weight, size + 1)
+    return np.cumsum(leaving[:0:-1])[::-1][:size]

@@ -1,0 +1,111 @@
+"""Well-conditioned coordinates for the columns of a design, and the columns that add nothing.
+
+Every basis here is upper triangular, so a column only ever depends on earlier ones. A
+dependent column keeps its place, as its residual on the others: zero in the fitted data,
+and non-zero in exactly the new data for which the model cannot predict.
+"""
+
+import numpy as np
+
+from .arrays import Array, chunks
+from .arrow import Arrow, ArrowInverse, diagonals, flat
+
+_DEPENDENT = 1e-7
+# The information holds squares, so it can only see a coarser dependence.
+_DEPENDENT_SQUARED = 1e-11
+_CHUNK = 8192
+
+
+def thinned(matrix: Array) -> Array:
+    """Return about a thousand evenly spaced rows."""
+    return matrix[:: max(len(matrix) // 1024, 1)]
+
+
+def typical_values(matrix: Array) -> Array:
+    """Return the mean of the middle half of each column, which no outlier can move."""
+    ordered = np.sort(matrix, axis=0)
+    quarter = len(ordered) // 4
+    return ordered[quarter : len(ordered) - quarter].mean(axis=0)
+
+
+def conditioned_basis(parts: list[Array], magnitude: Array) -> tuple[Array, Array]:
+    """Return a basis in which the stacked parts have unit scale, and its dependent columns.
+
+    ``magnitude`` is the size of each column's raw values, which sets its rounding noise.
+    """
+    size = sum(len(part) for part in parts)
+    gram = sum(part.T @ part for part in parts) / size
+    norms = np.sqrt(np.diag(gram))
+    noise = 1e-13 * magnitude
+    if (norms > 1e3 * noise).all() and np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-3:
+        # Scaling is enough, and keeps an outlier within its own column.
+        return np.diag(1 / norms), np.zeros(len(norms), dtype=bool)
+    factor = np.zeros((len(norms), len(norms)))
+    for part in parts:
+        for rows in chunks(len(part), _CHUNK):
+            factor = np.linalg.qr(np.vstack([factor, part[rows]]), mode="r")
+    factor /= np.sqrt(size)
+    floor = _DEPENDENT * norms + noise
+    if (np.abs(np.diag(factor)) > floor).all():
+        return np.triu(np.linalg.inv(factor)), np.zeros(len(norms), dtype=bool)
+    return _gram_schmidt(factor, floor, np.where(norms > 1e3 * noise, norms, magnitude))
+
+
+def _gram_schmidt(factor: Array, floor: Array, scale: Array) -> tuple[Array, Array]:
+    size = len(floor)
+    basis, orthonormal = np.eye(size), np.zeros((size, size))
+    dependent = np.zeros(size, dtype=bool)
+    for column in range(size):
+        residual = factor[:, column].copy()
+        for _ in range(2):
+            overlap = orthonormal.T @ residual
+            residual -= orthonormal @ overlap
+            basis[:, column] -= basis @ overlap
+        norm = np.linalg.norm(residual)
+        dependent[column] = norm <= floor[column]
+        if dependent[column]:
+            basis[:, column] /= scale[column] or 1.0
+        else:
+            basis[:, column] /= norm
+            orthonormal[:, column] = residual / norm
+    return basis, dependent
+
+
+def find_aliased(information: Arrow, present: Array) -> tuple[Array, list[tuple[int, Array]]]:
+    """Return which ``present`` coordinates are free, and a null vector for each of the rest.
+
+    Time comes before covariates, and earlier columns before later ones. A null vector is
+    that of the whole matrix for a shared coordinate, and of its own block for a local one.
+    """
+    n_shared = len(information.shared)
+    n_blocks, size = information.local.shape[:2]
+    free = present.copy()
+    free_local = free[n_shared:].reshape(n_blocks, size)
+    nulls = [
+        (n_shared + block * size + column, vector)
+        for block, column, vector in _eliminate(
+            information.local, diagonals(information.local), free_local
+        )
+    ]
+    inverse = ArrowInverse(information, free)
+    reference = diagonals(information.shared)[None]
+    for _, column, vector in _eliminate(inverse.schur[None], reference, free[None, :n_shared]):
+        nulls.append((column, np.concatenate([vector, -flat(inverse.lean) @ vector])))
+    return free, nulls
+
+
+def _eliminate(matrices: Array, reference: Array, free: Array) -> list[tuple[int, int, Array]]:
+    """Run Gaussian elimination on each matrix, and clear ``free`` where a pivot vanishes."""
+    remainder = matrices.copy()
+    basis = np.broadcast_to(np.eye(free.shape[1]), matrices.shape).copy()
+    found = []
+    for column in range(free.shape[1]):
+        pivot = remainder[:, column, column]
+        vanishes = free[:, column] & (pivot <= _DEPENDENT_SQUARED * reference[:, column])
+        found += [(int(b), column, basis[b, :, column]) for b in vanishes.nonzero()[0]]
+        free[:, column] &= ~vanishes
+        later = slice(column + 1, None)
+        ratio = remainder[:, column, later] / np.where(free[:, column], pivot, np.inf)[:, None]
+        remainder[:, :, later] -= remainder[:, :, column, None] * ratio[:, None, :]
+        basis[:, :, later] -= basis[:, :, column, None] * ratio[:, None, :]
+    return found

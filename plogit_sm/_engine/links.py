@@ -1,0 +1,131 @@
+"""What one person-interval adds to minus the log-likelihood, under each link.
+
+Arrays carry the cause on their first axis. "Odds" means ``exp(eta)`` for any link.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .arrays import Array
+
+# Above this the odds are capped, and the logit's loss goes on as a straight line.
+MAX_PREDICTOR = 600.0
+
+
+class Terms(NamedTuple):
+    """A loss with its first and second derivatives in the linear predictors."""
+
+    loss: Array
+    slope: Array
+    curvature: Array
+
+
+class Loss(Protocol):
+    """Any function of the cells that the engines can sum."""
+
+    def survive(self, odds: Array) -> Terms:
+        """Evaluate intervals without an event. Zero odds must give zero terms."""
+
+    def event(self, eta: Array, cause: Array, certain: Array) -> Terms:
+        """Evaluate intervals that end in ``cause``; nobody survives a ``certain`` one."""
+
+
+class Link(Loss, Protocol):
+    """A loss that comes from a model for the hazard."""
+
+    def hazard(self, odds: Array) -> Array:
+        """Return the probability of each cause."""
+
+    def predictor(self, events: Array, survivors: Array) -> Array:
+        """Return the linear predictor that reproduces these counts."""
+
+
+class Logit:
+    """The logit, multinomial when there are several causes."""
+
+    def survive(self, odds: Array) -> Terms:
+        if len(odds) > 1:
+            total = odds.sum(axis=0)
+            hazard = odds / (1 + total)
+            return Terms(np.log1p(total), hazard, _multinomial_curvature(hazard))
+        total = odds + 1
+        hazard = odds / total
+        return Terms(np.log1p(odds[0]), hazard, np.divide(hazard, total, out=total)[None])
+
+    def event(self, eta: Array, cause: Array, certain: Array) -> Terms:
+        if len(eta) == 1:
+            capped = np.minimum(-eta, MAX_PREDICTOR)
+            loss, slope, curvature = self.survive(np.exp(capped))
+            return Terms(loss + (-eta - capped)[0], -slope, curvature)
+        logits = np.vstack([np.where(certain, -np.inf, 0.0), eta])
+        logits -= logits.max(axis=0)
+        shares = np.exp(logits)
+        total = shares.sum(axis=0)
+        hazard = shares[1:] / total
+        observed = np.arange(1, len(logits))[:, None] == cause
+        loss = np.log(total) - logits[cause, np.arange(len(cause))]
+        return Terms(loss, hazard - observed, _multinomial_curvature(hazard))
+
+    def hazard(self, odds: Array) -> Array:
+        return odds / (1 + odds.sum(axis=0))
+
+    def predictor(self, events: Array, survivors: Array) -> Array:
+        return np.log(events / survivors)
+
+
+class Cloglog:
+    """The complementary log-log link, for one cause."""
+
+    def survive(self, odds: Array) -> Terms:
+        return Terms(odds[0].copy(), odds, odds[None].copy())
+
+    def event(self, eta: Array, cause: Array, certain: Array) -> Terms:
+        # Past these limits the terms are constant or linear to machine precision.
+        capped = np.clip(eta, -MAX_PREDICTOR, 6.5)
+        rate = np.exp(capped)
+        loss = np.maximum(capped - eta, 0) - np.log(-np.expm1(-rate))
+        ratio = rate / np.expm1(rate)
+        bend = np.where(rate < 1e-4, rate / 2 + rate**2 / 12, rate + ratio - 1)
+        return Terms(loss[0], -ratio, (ratio * bend)[None])
+
+    def hazard(self, odds: Array) -> Array:
+        return -np.expm1(-odds)
+
+    def predictor(self, events: Array, survivors: Array) -> Array:
+        return np.log(np.log1p(events / survivors))
+
+
+LINKS: dict[str, Link] = {"logit": Logit(), "cloglog": Cloglog()}
+
+
+def _multinomial_curvature(hazard: Array) -> Array:
+    curvature = hazard[:, None] * -hazard
+    for cause, own in enumerate(hazard):
+        curvature[cause, cause] += own
+    return curvature
+
+
+def capped_odds(eta: Array) -> tuple[Array, Array]:
+    """Return the odds, and how far the predictors were lowered to keep them finite."""
+    excess = np.maximum(eta.max(axis=0) - MAX_PREDICTOR, 0)
+    return np.exp(eta - excess), excess
+
+
+def cell_odds(row: Array, modifiers: Array | None, step: Array) -> tuple[Array, Array | None]:
+    """Return ``capped_odds`` for causes x rows x steps; the excess is None if there is none.
+
+    ``row`` is causes x rows, ``modifiers`` rows x tracks, ``step`` steps x causes x tracks.
+    """
+    level = step[:, :, 0].T
+    if modifiers is None:
+        top = row.max(axis=1, keepdims=True, initial=-1e300)
+        shifted = level + top
+        if shifted.max(initial=0) <= MAX_PREDICTOR:
+            return np.exp(row - top)[:, :, None] * np.exp(shifted)[:, None, :], None
+    eta = row[:, :, None] + level[:, None, :]
+    if modifiers is not None:
+        eta += modifiers[:, 1:] @ step[:, :, 1:].transpose(1, 2, 0)
+    if eta.max(initial=0) <= MAX_PREDICTOR:
+        return np.exp(eta, out=eta), None
+    return capped_odds(eta)

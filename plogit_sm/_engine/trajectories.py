@@ -1,0 +1,140 @@
+"""Each row's risk over time, with its exact derivatives, evaluated cell by cell.
+
+The derivative of a risk at time t in the predictor of an earlier step k has the form
+``direct[k] + slope[k] * carrier(t)``. For the risk of any event the carrier is survival
+and ``direct`` is zero; for one cause of several it is minus that cause's incidence.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Array, chunks, running_total
+from .blocks import tracked
+from .likelihood import time_gradient
+from .links import Link, cell_odds
+
+
+@dataclass(frozen=True)
+class Readout:
+    """What to read from a curve that steps at ``step_times``.
+
+    ``positions`` counts the steps up to each of the ascending ``times``. The reading is
+    the risk of ``cause`` (None for any), or survival if ``complement``; with ``area``, its
+    integral from zero.
+    """
+
+    times: Array
+    positions: Array
+    step_times: Array
+    cause: int | None = None
+    area: bool = False
+    complement: bool = False
+
+    def needed(self, curves: Array) -> Array:
+        """Keep the columns of rows x (steps + 1) curves that ``finish`` needs."""
+        return curves if self.area else curves[..., self.positions]
+
+    def finish(self, curves: Array) -> Array:
+        if not self.area:
+            return curves
+        remainder = self.times - np.append(0, self.step_times)[self.positions]
+        return self.area_to_steps(curves)[..., self.positions] + (
+            curves[..., self.positions] * remainder
+        )
+
+    def area_to_steps(self, curves: Array) -> Array:
+        return running_total(curves[..., :-1] * np.diff(self.step_times, prepend=0))
+
+
+@dataclass(frozen=True)
+class Course:
+    """The step predictors that some rows share, and what to read from their curves."""
+
+    link: Link
+    step: Array
+    certain: Array
+    table: Array | None
+    readout: Readout
+
+
+class Trajectories:
+    """The curves of a block of rows. ``values`` is rows x times."""
+
+    def __init__(self, course: Course, row: Array, modifiers: Array | None = None) -> None:
+        self.course, self.modifiers = course, modifiers
+        readout = course.readout
+        odds, _ = cell_odds(row, modifiers, course.step)
+        loss, self.slope, _ = course.link.survive(odds)
+        if course.certain.any():
+            loss[:, course.certain] = np.inf
+            if len(row) > 1:
+                self.slope[..., course.certain] = cause_shares(
+                    row, course.step[course.certain, :, 0]
+                )
+        if len(row) == 1 and self.slope.max(initial=0) > 750:
+            # Survival is then exactly zero, and a huge slope would only magnify rounding.
+            self.slope[self.slope > 750] = 0
+        log_survival = -running_total(loss)
+        self.direct: Array | None = None
+        if readout.cause is None or len(row) == 1:
+            log_survival = readout.needed(log_survival)
+            self.carrier = np.exp(log_survival)
+            curves = self.carrier if readout.complement else -np.expm1(log_survival)
+        else:
+            increments = np.exp(log_survival[:, :-1]) * self.slope[readout.cause]
+            incidence = running_total(increments)
+            self.direct = self.slope * incidence[:, :-1]
+            self.direct[readout.cause] += increments
+            curves = readout.needed(incidence)
+            self.carrier = -curves
+        self.values = readout.finish(curves)
+
+    @cached_property
+    def row_gradient(self) -> Array:
+        """The risk's derivative in each row predictor, as causes x rows x times."""
+        readout = self.course.readout
+        curves = readout.needed(running_total(self.slope)) * self.carrier
+        if self.direct is not None:
+            curves += readout.needed(running_total(self.direct))
+        return readout.finish(curves)
+
+    def add_time_gradient(self, weight: Array, total: Array) -> None:
+        """Add the weighted risk's derivative in the time coefficients: blocks x size x times."""
+        readout, table = self.course.readout, self.course.table
+        weights = tracked(weight[:, None], self.modifiers)[..., 0]
+        n_causes, _, n_steps = self.slope.shape
+        # Constants of the derivative join the rows, so that one product gives all of it.
+        left = [self.slope[:, None] * weights[:, :, None]]
+        right = [readout.finish(self.carrier)]
+        constant = np.zeros((n_causes, len(weights), n_steps))
+        if self.direct is not None:
+            constant = weights @ self.direct
+        if readout.area:
+            left.append(constant[:, :, None])
+            right.append(readout.times[None])
+            passed = readout.area_to_steps(self.carrier)[:, 1:]
+            constant = -constant * readout.step_times - weights @ (self.slope * passed)
+        left.append(constant[:, :, None])
+        right.append(np.ones((1, len(readout.times))))
+        factors, carriers = np.concatenate(left, axis=2), np.vstack(right)
+
+        for steps in chunks(n_steps, 512):
+            later = slice(np.searchsorted(readout.positions, steps.start, side="right"), None)
+            part = factors[..., steps].transpose(0, 1, 3, 2) @ carriers[:, later]
+            within = readout.positions[later]
+            within = within[: np.searchsorted(within, steps.stop)]
+            part[..., : len(within)] *= np.arange(steps.start, steps.stop)[:, None] < within
+            part = part.transpose(2, 0, 1, 3)
+            if table is None:
+                total[steps, :, later] += time_gradient(None, part)
+            else:
+                total[:, :, later] += time_gradient(table[steps], part)
+
+
+def cause_shares(row: Array, levels: Array) -> Array:
+    """Share a certain event among the causes, as causes x rows x steps."""
+    eta = row[:, :, None] + levels.T[:, None, :]
+    shares = np.exp(eta - eta.max(axis=0))
+    return shares / shares.sum(axis=0)
