@@ -1,0 +1,78 @@
+"""The fitted people: everything about them that is not part of the likelihood."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._engine.arrays import Array
+from .columns import Table
+from .expressions import Expression
+from .followup import FollowUp, People
+from .source import Source
+
+_MAX_REPEATS = 20_000_000
+
+
+@dataclass
+class Cohort:
+    """The rows in use, which are positions ``rows`` of the ``index`` that the user gave.
+
+    ``sampling`` is each row's weight in the population, with ``frequency`` left out.
+    """
+
+    frame: pd.DataFrame
+    index: pd.Index
+    rows: Array
+    table: Table
+    people: People
+    follow_up: FollowUp
+    clusters: Array | None
+    frequency: Array | None
+    sampling: Array | None
+
+    def source(self) -> Source:
+        return Source(self.frame.copy(deep=False), self.index, self.rows)
+
+    @property
+    def counts(self) -> Array:
+        """How many people each row stands for."""
+        return np.ones(len(self.rows)) if self.frequency is None else self.frequency
+
+    @property
+    def population_weight(self) -> Array:
+        return self.counts if self.sampling is None else self.counts * self.sampling
+
+    def repeated(self, rows: Array) -> Array:
+        """Repeat rows by their frequencies, scaled down if there would be too many."""
+        if self.frequency is None:
+            return rows
+        counts = self.frequency[rows]
+        scale = min(1.0, _MAX_REPEATS / max(counts.sum(), 1))
+        return np.repeat(rows, np.ceil(counts * scale).astype(np.int64))
+
+    def lesson(self, expression: Expression) -> Table | None:
+        """Return the rows from which a transform should learn, if not simply all of them.
+
+        Knots then do not move when a row is split in two, or stands for several people.
+        """
+        previous = self.people.previous
+        if not expression.stateful or (previous is None and self.frequency is None):
+            return None
+        fresh = np.ones(len(self.rows), dtype=bool) if previous is None else previous < 0
+        for name in expression.columns:
+            fresh |= self.people.changes(self.table.columns[name])
+        return self.table.take(self.repeated(fresh.nonzero()[0]), expression.columns)
+
+
+def cluster_codes(labels: pd.Series, people: People) -> Array:
+    codes, distinct = pd.factorize(labels)
+    if (codes < 0).any():
+        raise ValueError(
+            f"groups is missing for {people.name(codes < 0)}. Pass groups= to the model, which "
+            "drops such rows with the other incomplete ones."
+        )
+    if len(distinct) < 2:
+        raise ValueError("groups has a single cluster, from which no variance can be estimated.")
+    people.require_constant("groups", codes, "A cluster must hold whole people.")
+    return codes

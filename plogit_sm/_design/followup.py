@@ -1,0 +1,290 @@
+"""Follow-up times, events, entries and people, checked and placed on the grid."""
+
+import numbers as number_types
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._engine.arrays import Array
+from ..exceptions import DataWarning
+from .columns import Column, Table, as_series, clean, encode, is_categorical, numbers
+from .expressions import Expression
+from .grid import DAY, Grid, in_days, is_whole
+from .messages import counted, listing, rows_text, text, warn
+
+MAX_CAUSES = 20
+
+
+@dataclass
+class People:
+    """Who each row belongs to.
+
+    ``previous`` is the same person's row before it, or -1; ``baseline`` is each person's
+    first row. Without ids every row is a person, and all three arrays are None.
+    """
+
+    labels: pd.Index
+    codes: Array | None = None
+    previous: Array | None = None
+    baseline: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def at_baseline(self, values: Any) -> Any:
+        return values if self.baseline is None else values[self.baseline]
+
+    def totals(self, values: Array) -> Array:
+        return values if self.codes is None else np.bincount(self.codes, values, len(self))
+
+    def changes(self, column: Column) -> Array:
+        """Mark the rows whose value differs from that in the person's row before."""
+        if self.previous is None:
+            return np.zeros(len(column), dtype=bool)
+        values = column.codes if is_categorical(column) else column
+        return (self.previous >= 0) & (values != values[self.previous])
+
+    def is_last(self, size: int) -> Array:
+        last = np.ones(size, dtype=bool)
+        if self.previous is not None:
+            last[self.previous[self.previous >= 0]] = False
+        return last
+
+    def name(self, bad: Array) -> str:
+        """Name the people, or failing ids the rows, that a mask over rows marks."""
+        if self.codes is None:
+            return rows_text(self.labels, bad)
+        return f"ids {listing(self.labels[np.unique(self.codes[bad])])}"
+
+    def require_constant(self, label: str, column: Column, remedy: str) -> None:
+        changes = self.changes(column)
+        if changes.any():
+            raise ValueError(f"{label} changes within a person, for {self.name(changes)}. {remedy}")
+
+
+@dataclass
+class FollowUp:
+    """Each row is at risk in the intervals ``start <= k < stop``; see `Sample`."""
+
+    time: Array
+    entry: Array | None
+    start: Array
+    stop: Array
+    cause: Array
+
+
+def column_of(expression: Expression, table: Table) -> Column:
+    """Evaluate an expression that must give one clean value per row."""
+    value = expression.evaluate(table)
+    if expression.bare:
+        return value
+    if np.shape(value) != (len(table),):
+        raise ValueError(f"{expression.code!r} must give one value for each row.")
+    series = as_series(value)
+    if series.hasnans:
+        bad = series.isna().to_numpy()
+        raise ValueError(f"{expression.code!r} is undefined in {rows_text(table.index, bad)}.")
+    return clean(series)
+
+
+def durations(label: str, column: Column, index: pd.Index) -> Array:
+    if column.dtype.kind == "M":
+        raise ValueError(
+            f"{label} holds dates, not durations. Subtract the date at which follow-up starts; "
+            "the difference is read in days."
+        )
+    if column.dtype == bool:
+        raise ValueError(
+            f"{label} is boolean. The time goes on the left, and the event in status=."
+        )
+    values = column / DAY if column.dtype.kind == "m" else numbers(label, column, index)
+    negative = values < -1e-12 * np.abs(values).max()
+    if negative.any():
+        raise ValueError(
+            f"{label} is negative in {rows_text(index, negative)}. Times count from the start of "
+            "follow-up; correct those rows, or leave them out with subset=."
+        )
+    return np.maximum(values, 0)
+
+
+def indicator(label: str, status: Expression, table: Table) -> Array:
+    """Read a status that must be 0 or 1."""
+    if not status.bare:
+        status.check_text(table)
+    column = column_of(status, table)
+    if column.dtype == bool:
+        return column.astype(np.int8)
+    codes, levels = encode(column)
+    valid = np.array([level in (0, 1, "0", "1") for level in levels])
+    if valid.all():
+        return np.array([int(level) for level in levels], dtype=np.int8)[codes]
+    name = status.code if status.code.isidentifier() or not status.bare else f"Q({status.code!r})"
+    example = f'status="{name} == {levels[-1]!r}"'
+    if levels == [1, 2]:
+        remedy = f"If this is R's coding, 1 for censored and 2 for an event, pass {example}."
+    else:
+        remedy = (
+            f"Say which value is the event, as in {example}; the others then count as censored. "
+            "For competing causes, use PooledMNLogit."
+        )
+    raise ValueError(
+        f"{label} {status.code!r} must be 0 or 1, but is "
+        f"{listing(level for level, ok in zip(levels, valid, strict=True) if not ok)} in "
+        f"{rows_text(table.index, ~valid[codes])}. {remedy}"
+    )
+
+
+def competing_causes(status: Expression, table: Table, censored: Any) -> tuple[Array, list[Any]]:
+    """Read a status with several causes; return codes from 1, and the causes' labels."""
+    column = column_of(status, table)
+    if status.bare and status.columns[0] in table.text:
+        status.check_text(table)
+    codes, levels = encode(column)
+    if censored is None:
+        valid = np.array(
+            [isinstance(v, number_types.Real) and 0 <= float(v) == np.floor(v) for v in levels]
+        )
+        if not valid.all():
+            raise ValueError(
+                f"The status {status.code!r} must be 0 for censored and 1, 2, ... for the causes, "
+                f"but is {listing(levels)} in {rows_text(table.index, ~valid[codes])}. For labels, "
+                "name the one that means censored with censored=."
+            )
+        levels, censored = [int(level) for level in levels], 0
+    elif censored not in levels:
+        raise ValueError(
+            f"censored={censored!r} is not a value of the status {status.code!r}, which has "
+            f"{listing(levels, 12)}. If nobody is censored, code the causes 1, 2, ..."
+        )
+    causes = [level for level in levels if level != censored]
+    if len(causes) > MAX_CAUSES:
+        raise ValueError(
+            f"The status {status.code!r} has {len(causes):,} causes; the limit is {MAX_CAUSES}. "
+            "Merge some, or check that this is the right column."
+        )
+    numbered = [0 if level == censored else causes.index(level) + 1 for level in levels]
+    return np.array(numbered, dtype=np.int8)[codes], causes
+
+
+def identify(ids: pd.Series | None, entry: Array | None, index: pd.Index) -> People:
+    if ids is None:
+        return People(index)
+    codes, distinct = pd.factorize(ids)
+    labels = pd.Index(distinct, name=ids.name)
+    order = np.argsort(codes, kind="stable") if entry is None else np.lexsort([entry, codes])
+    continues = np.append(False, codes[order[1:]] == codes[order[:-1]])
+    previous = np.full(len(codes), -1)
+    previous[order[continues]] = order[continues.nonzero()[0] - 1]
+    people = People(labels, codes, previous, order[~continues])
+    if entry is None and continues.any():
+        raise ValueError(
+            f"There are several rows for {people.name(previous >= 0)}. Pass entry= to say when "
+            "each row starts, or groups= if they are different people in one cluster."
+        )
+    return people
+
+
+def place(
+    follow_up: tuple[Array, Array | None, Array],
+    people: People,
+    interval: Any,
+    horizon: Any,
+    noise: float,
+    notes: list[str],
+) -> tuple[Grid, FollowUp]:
+    """Censor the (time, entry, cause) of each row at the horizon, and put it on a grid."""
+    time, entry, cause = follow_up
+    width, horizon = _positive("interval", interval), _positive("horizon", horizon)
+    if not time.any():
+        raise ValueError("Every follow-up time is 0. Check the column on the left of the formula.")
+    tolerance = max(noise, 2e-12)
+    if entry is not None:
+        _check_rows(time, entry, cause, people, tolerance)
+    elif (zeros := time <= 1e-15 * time.max()).any():
+        time = np.where(zeros, 0, time)
+        notes.append(f"A time of 0 counts in the first interval: {people.name(zeros)}.")
+        warn(notes[-1] + " Leave them out with subset= if they were never at risk.", DataWarning)
+
+    limit = None
+    if horizon is not None and horizon * (1 + tolerance) < time.max():
+        limit = horizon
+        if width is None and horizon >= 1 and is_whole(time, tolerance):
+            # No whole-number time lies between a fractional horizon and its floor.
+            horizon = float(np.floor(horizon + 1e-9))
+        late = time > horizon * (1 + tolerance)
+        lost = counted(np.count_nonzero(cause[late]), "later event")
+        notes.append(f"Everyone is censored at {text(limit)}, which leaves out {lost}.")
+        time, cause = np.where(late, horizon, time), np.where(late, 0, cause).astype(np.int8)
+        if width is not None and not is_whole(np.array([horizon / width]), tolerance):
+            warn(
+                f"horizon={text(horizon)} falls inside an interval of width {text(width)}, so the "
+                "last interval lacks its later events. Use a multiple of the width.",
+                DataWarning,
+            )
+
+    grid = Grid.covering(time, width, noise)
+    grid = replace(grid, limit=max(grid.limit, limit or 0))
+    stop = np.minimum(grid.started(time), grid.size)
+    start = np.zeros(len(time), dtype=np.int64)
+    if entry is not None:
+        start = np.where(entry < time * (1 - tolerance), grid.completed(entry), stop)
+        start = np.minimum(start, stop - (cause > 0))
+        if people.previous is not None:
+            start, cause = _share_intervals(start, stop, cause, people.previous)
+        idle = np.count_nonzero(start >= stop)
+        if idle:
+            notes.append(
+                f"No interval belongs to {counted(idle, 'row')}, which begin after the horizon or "
+                "within an interval that the person's earlier row holds; any event is kept."
+            )
+    return grid, FollowUp(time, entry, start, stop, cause)
+
+
+def _positive(name: str, value: Any) -> float | None:
+    value = in_days(value)
+    if value is None:
+        return None
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, number_types.Real)
+        or not 0 < value < np.inf
+    ):
+        raise ValueError(f"{name}={value!r} must be a positive number, in the follow-up's units.")
+    return float(value)
+
+
+def _check_rows(time: Array, entry: Array, cause: Array, people: People, tolerance: float) -> None:
+    backwards = entry >= time * (1 - tolerance)
+    if backwards.any():
+        raise ValueError(
+            f"Entry is at or after the follow-up time for {people.name(backwards)}. A row covers "
+            "(entry, time]; correct those rows, or leave them out with subset=."
+        )
+    if people.previous is None:
+        return
+    follows = people.previous >= 0
+    overlapping = follows & (entry < time[people.previous] * (1 - tolerance))
+    if overlapping.any():
+        raise ValueError(
+            f"Rows overlap in time for {people.name(overlapping)}. Start each row at or after the "
+            "end of the one before."
+        )
+    after_event = follows & (cause[people.previous] > 0)
+    if after_event.any():
+        raise ValueError(
+            f"There are rows after the event for {people.name(after_event)}. Mark the event on a "
+            "person's last row only, and remove what follows it."
+        )
+
+
+def _share_intervals(
+    start: Array, stop: Array, cause: Array, previous: Array
+) -> tuple[Array, Array]:
+    """Give an interval that several of a person's rows touch, and its event, to the first."""
+    start = np.where(previous >= 0, np.maximum(start, stop[previous]), start)
+    cause = cause.copy()
+    while len(stranded := ((cause > 0) & (start >= stop)).nonzero()[0]):
+        cause[previous[stranded]], cause[stranded] = cause[stranded], 0
+    return start, cause

@@ -1,0 +1,76 @@
+"""The parts that errors and warnings have in common."""
+
+import difflib
+import inspect
+import numbers
+import warnings
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._engine.arrays import Array
+
+_PACKAGE = __name__.partition(".")[0]
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn from the user's own line, however deep in the package we are."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def plain(value: Any) -> Any:
+    """Unwrap a NumPy scalar, so that it prints as users would type it."""
+    return value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
+
+
+def text(value: Any) -> str:
+    """Format a level or a time; whole numbers have no decimal point."""
+    value = plain(value)
+    return f"{value:.14g}" if isinstance(value, float) else str(value)
+
+
+def listing(values: Iterable[Any], most: int = 5, quote: bool = True) -> str:
+    items = list(values)
+    shown = ", ".join(repr(plain(item)) if quote else text(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def counted(count: float, noun: str, plural: str | None = None) -> str:
+    return f"{count:,.0f} {noun if count == 1 else plural or noun + 's'}"
+
+
+def rows_text(index: pd.Index, bad: Array) -> str:
+    """Say how many rows a mask marks, and give the first few labels."""
+    positions = bad.nonzero()[0]
+    more = ", ..." if len(positions) > 5 else ""
+    return f"{counted(len(positions), 'row')} (index {listing(index[positions[:5]])}{more})"
+
+
+def suggestion(name: Any, options: Iterable[Any]) -> str:
+    """Return " Did you mean ...?" if one of the options is close to the name."""
+    known = {str(option).strip().lower(): option for option in options}
+    close = difflib.get_close_matches(str(name).lower(), known, n=1)
+    return f" Did you mean {known[close[0]]!r}?" if close else ""
+
+
+def check_option(name: str, value: Any, options: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(
+            f"{name}={value!r} is not one of {listing(options, 20)}.{suggestion(value, options)}"
+        )
+
+
+def check_keywords(where: str, given: Iterable[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise TypeError(f"{where} got an unknown keyword {name!r}.{suggestion(name, known)}")
+
+
+def check_alpha(alpha: float) -> None:
+    if not isinstance(alpha, numbers.Real) or not 0 < alpha < 1:
+        raise ValueError(f"alpha={alpha!r} must lie between 0 and 1; use 0.05 for 95% limits.")

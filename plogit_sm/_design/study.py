@@ -1,0 +1,260 @@
+"""Turns a model's arguments into its specification, its cohort and the engine's sample."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._engine.arrays import Array
+from .._engine.links import LINKS
+from .._engine.sample import Design, Sample
+from .cohort import Cohort, cluster_codes
+from .columns import Kind, Table, numbers
+from .expressions import Expression
+from .followup import FollowUp, column_of, competing_causes, durations, identify, indicator, place
+from .formula import ParsedTerms, learn_covariates
+from .grid import Grid
+from .messages import check_option, counted
+from .source import Source
+from .specification import Specification, Strata
+from .time_models import TimeRequest, learn_time_model
+from .weights import frequencies, row_weights, weight_matrix
+
+ENGINES = ("auto", "interpolate", "blocks")
+
+
+@dataclass
+class Options:
+    """The keywords of a model, as the user gave them."""
+
+    time_model: Any = "disjoint"
+    interval: Any = None
+    horizon: Any = None
+    by: Any = None
+    strata: Any = None
+    groups: Any = None
+    weights: Any = None
+    freq_weights: Any = None
+    entry: Any = None
+    ids: Any = None
+    offset: Any = None
+    link: str = "logit"
+    engine: str = "auto"
+    missing: str = "drop"
+    censored: Any = None
+
+
+@dataclass
+class Predictors:
+    """The right-hand side of a hazard model, read but not yet fitted."""
+
+    terms: ParsedTerms
+    time: TimeRequest
+    by: str | None = None
+    strata: str | None = None
+    offset: str | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        names = [name for term in self.terms for e in term for name in e.columns]
+        timed = [name for term in self.time.terms or [] for e in term for name in e.columns]
+        names += [name for name in timed if name not in self.time.clocks]
+        names += [name for name in (self.by, self.strata, self.offset) if name is not None]
+        return list(dict.fromkeys(names))
+
+
+@dataclass
+class Outcome:
+    """The left-hand side: names, the labels of the causes, and follow-up on its grid."""
+
+    name: str
+    status: str
+    causes: list[Any] | None
+    grid: Grid
+    follow_up: FollowUp
+
+
+@dataclass
+class Study:
+    """One hazard model with its data."""
+
+    spec: Specification
+    cohort: Cohort
+    sample: Sample
+    notes: list[str] = field(default_factory=list)
+
+
+class StudyReader:
+    """Registers a model's columns with a source; `read` then builds the model.
+
+    Between the two, weight models register theirs, so that rows are dropped only once.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        follow_up: Expression,
+        terms: ParsedTerms,
+        status: Any,
+        known_weights: list[Any],
+        options: Options,
+        namespace: Mapping[str, Any],
+    ) -> None:
+        check_option("link", options.link, LINKS)
+        check_option("engine", options.engine, ENGINES)
+        self.source, self.options, self.follow_up = source, options, follow_up
+        self.status = source.argument("status", status, namespace)
+        self.clocks = ("time", *follow_up.columns) if follow_up.bare else ("time",)
+        self.predictors = Predictors(
+            terms,
+            TimeRequest.read(options.time_model, source, namespace, self.clocks),
+            source.column("by", options.by),
+            source.column("strata", options.strata),
+            source.column("offset", options.offset),
+        )
+        self.refuse_outcome_in(self.predictors.columns)
+        self.entry = source.column("entry", options.entry)
+        self.frequency = source.column("freq_weights", options.freq_weights)
+        self.ids = source.column("ids", options.ids, as_labels=True)
+        self.groups = source.column("groups", options.groups, as_labels=True)
+        self.matrices = [w for w in known_weights if np.shape(w)[1:] not in ((), (1,))]
+        self.weights = [
+            str(source.column("weights", weights))
+            for weights in known_weights
+            if not any(weights is matrix for matrix in self.matrices)
+        ]
+
+    def refuse_outcome_in(self, columns: list[str]) -> None:
+        for name in columns:
+            if name in self.follow_up.columns:
+                raise ValueError(
+                    f"The follow-up column {name!r} is also a predictor, which would use the "
+                    "outcome to predict itself. Put functions of time in time_model=."
+                )
+            if name in self.status.columns:
+                raise ValueError(f"The status column {name!r} is also a predictor. Remove it.")
+
+    def read(self, competing: bool) -> tuple[Study, Outcome]:
+        source, options = self.source, self.options
+        if not len(source.rows):
+            raise ValueError(
+                "There are no rows to fit. Check the data, and subset= if you gave one."
+            )
+        source.drop_incomplete(options.missing)
+        table = source.table()
+        if self.frequency is not None and not (counts := frequencies(self.frequency, table)).all():
+            source.notes.append(f"Left out {counted((counts == 0).sum(), 'row')} of frequency 0.")
+            source.keep(counts > 0)
+            table = source.table()
+
+        time = durations(
+            f"The follow-up {self.follow_up.code!r}", column_of(self.follow_up, table), table.index
+        )
+        entry = None
+        if self.entry is not None:
+            entry = durations(f"entry {self.entry!r}", table.columns[self.entry], table.index)
+        causes = None
+        if competing:
+            cause, causes = competing_causes(self.status, table, options.censored)
+        else:
+            cause = indicator("The status", self.status, table)
+        people = identify(None if self.ids is None else source.frame[self.ids], entry, table.index)
+        grid, follow_up = place(
+            (time, entry, cause),
+            people,
+            options.interval,
+            options.horizon,
+            self._noise(),
+            source.notes,
+        )
+
+        cohort = Cohort(
+            source.frame, source.index, source.rows, table, people, follow_up, None, None, None
+        )
+        weight = self._weigh(cohort)
+        if self.groups is not None:
+            cohort.clusters = cluster_codes(source.frame[self.groups], people)
+        shortened = options.horizon is not None or len(source.rows) < len(source.index)
+        matrix = weight_matrix(self.matrices, source, grid, follow_up, shortened)
+        event_weight = weight if matrix is None else weight * matrix.at_event(np.arange(len(time)))
+        if not (follow_up.cause * event_weight).any():
+            raise ValueError(
+                f"There are no events: the status {self.status.code!r} marks none within follow-up "
+                "with a positive weight. Check its coding, and horizon= and subset= if given."
+            )
+        outcome = Outcome(self.follow_up.code, self.status.code, causes, grid, follow_up)
+        spec, design = specify(self.predictors, outcome, cohort)
+        spec.roles = self._roles(cohort)
+        sample = Sample(
+            design, follow_up.start, follow_up.stop, follow_up.cause, weight,
+            spec.strata.cells[:, 0], len(causes or [1]), options.link, options.engine, matrix,
+        )  # fmt: skip
+        return Study(spec, cohort, sample, source.notes), outcome
+
+    def _noise(self) -> float:
+        """Single-precision times carry their own, much larger, rounding error."""
+        names = [*self.follow_up.columns, *([] if self.entry is None else [self.entry])]
+        dtypes = [str(self.source.frame[name].dtype).lower() for name in names]
+        return 6e-8 if any(d.startswith(("float32", "float[")) for d in dtypes) else 0.0
+
+    def _weigh(self, cohort: Cohort) -> Array:
+        """Set the cohort's frequencies and sampling weights; return each row's total weight."""
+        table, people = cohort.table, cohort.people
+        if self.frequency is not None:
+            cohort.frequency = frequencies(self.frequency, table)
+            people.require_constant("freq_weights", cohort.frequency, "It must count whole people.")
+        weight = cohort.counts
+        for name in self.weights:
+            values = row_weights("weights", name, table)
+            weight = weight * values
+            if people.changes(values).any():
+                self.source.notes.append(
+                    f"The weights {name!r} change within people, so they weight the fit but not "
+                    "the average over people."
+                )
+            else:
+                cohort.sampling = values if cohort.sampling is None else cohort.sampling * values
+        if not weight.all():
+            self.source.notes.append(f"The weight is 0 in {counted((weight == 0).sum(), 'row')}.")
+        return weight
+
+    def _roles(self, cohort: Cohort) -> dict[str, list[str]]:
+        steady = [
+            n for n in self.weights if not cohort.people.changes(cohort.table.columns[n]).any()
+        ]
+        named = {
+            "weights": steady,
+            "freq_weights": [self.frequency],
+            "groups": [self.groups],
+            "ids": [self.ids],
+            "entry": [self.entry],
+        }
+        return {role: [n for n in names if n is not None] for role, names in named.items()}
+
+
+def specify(
+    predictors: Predictors, outcome: Outcome, cohort: Cohort
+) -> tuple[Specification, Design]:
+    """Fit the predictors' coding to the cohort, and code it."""
+    table: Table = cohort.table
+    formula, exog = learn_covariates(predictors.terms, table, cohort.lesson)
+    strata, stratum = Strata.learn(predictors.by, predictors.strata, table)
+    events = cohort.repeated(outcome.follow_up.cause.nonzero()[0])
+    event_times = outcome.grid.ends(outcome.follow_up.stop[events] - 1)
+    time, time_terms = learn_time_model(
+        predictors.time, table, outcome.grid, (events, event_times), formula
+    )
+    offset = None
+    if predictors.offset is not None:
+        label = f"The offset {predictors.offset!r}"
+        offset = numbers(label, table.columns[predictors.offset], table.index)
+    columns = predictors.columns
+    spec = Specification(
+        outcome.name, outcome.status, outcome.causes, formula, time, outcome.grid, strata,
+        predictors.offset,
+        kinds={name: Kind.of(table.columns[name]) for name in columns},
+        varying=[name for name in columns if cohort.people.changes(table.columns[name]).any()],
+        roles={},
+    )  # fmt: skip
+    return spec, Design(exog, stratum, offset, time_terms)

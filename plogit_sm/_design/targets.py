@@ -1,0 +1,234 @@
+"""Whom a curve is about, and what a plan does to them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._engine.arrays import Array
+from .._engine.sample import Design
+from ..exceptions import DataWarning
+from .columns import (
+    Column,
+    Kind,
+    Table,
+    as_frame,
+    as_series,
+    clean,
+    encode,
+    is_categorical,
+    private_copy,
+)
+from .followup import durations, identify
+from .messages import listing, rows_text, suggestion, text, warn
+from .source import Source
+from .specification import Specification
+from .study import Study
+from .weights import frequencies, row_weights
+
+Plan = Mapping[str, Any] | None
+_MAX_LEVELS = 10
+
+
+@dataclass
+class Population:
+    """One row per person. ``rows`` places them among the fitted rows; None for new data.
+
+    New data bring their own ``clusters`` and ``frequency``.
+    """
+
+    source: Source
+    table: Table
+    weight: Array
+    description: str
+    rows: Array | None = None
+    design: Design | None = None
+    clusters: Array | None = None
+    frequency: Array | None = None
+
+
+def fitted_population(study: Study, subset: Any, namespace: Mapping[str, Any]) -> Population:
+    cohort = study.cohort
+    source, weight = cohort.source(), cohort.population_weight
+    keep = np.ones(len(weight), dtype=bool)
+    if cohort.people.previous is not None:
+        keep = cohort.people.previous < 0
+    description = "everyone in the fit"
+    if subset is not None:
+        keep = keep & _selected(source, subset, namespace, keep)
+        description = f"those with {subset}" if isinstance(subset, str) else "a subset of the fit"
+    rows = keep.nonzero()[0]
+    if not weight[rows].any():
+        raise ValueError("subset selects nobody with a positive weight.")
+    if keep.all():
+        return Population(source, cohort.table, weight, description, rows, study.sample.design)
+    source.keep(keep)
+    table = cohort.table.take(rows, study.spec.kinds)
+    return Population(
+        source, table, weight[rows], description, rows, study.sample.design.take(rows)
+    )
+
+
+def _selected(source: Source, subset: Any, namespace: Mapping[str, Any], among: Any) -> Array:
+    selected, missing = source.select(subset, namespace)
+    if (missing & among).any():
+        raise ValueError(
+            f"subset is missing in {rows_text(source.frame.index, missing & among)}. Say whether "
+            "those rows belong, for example with .fillna(False)."
+        )
+    return selected
+
+
+def read_new_data(spec: Specification, data: Any, planned: set[str]) -> Source:
+    """Register the columns that new rows need, apart from those that every plan sets."""
+    names = list(spec.kinds)
+    if isinstance(data, np.ndarray | list) and not getattr(np.asarray(data).dtype, "names", None):
+        matrix, columns = np.asarray(data), spec.formula.columns
+        matrix = matrix.reshape(-1, 1) if len(columns) == 1 and matrix.ndim == 1 else matrix
+        if np.atleast_2d(matrix).shape[1:] != (len(columns),):
+            raise ValueError(
+                f"data must be a data frame, or have the columns {listing(columns, 12)}."
+            )
+        data = pd.DataFrame(np.atleast_2d(matrix), columns=columns)
+    elif isinstance(data, pd.Series):
+        data = data.to_frame() if data.name in names else data.to_frame().T
+    frame = as_frame(data)
+    source = Source(frame.rename(columns={c: str(c) for c in frame.columns if str(c) in names}))
+    if not len(source.rows):
+        raise ValueError("data has no rows.")
+    for name in names:
+        if name not in planned:
+            source.column(name, name)
+    return source
+
+
+def conformed_table(spec: Specification, source: Source) -> Table:
+    table = source.table()
+    for name, kind in spec.kinds.items():
+        if name in table.columns:
+            table.columns[name] = kind.conform(name, table.columns[name], table.index)
+    return table
+
+
+def new_population(
+    spec: Specification, data: Any, subset: Any, planned: set[str], namespace: Mapping[str, Any]
+) -> Population:
+    """Read an independent sample. It uses the fit's weight, cluster and id columns if it has them."""
+    source = read_new_data(spec, data, planned)
+    roles = {r: [n for n in names if n in source.frame.columns] for r, names in spec.roles.items()}
+    if roles.get("ids") and roles.get("entry"):
+        ids, entry = source.frame[roles["ids"][0]], source.frame[roles["entry"][0]]
+        if ids.hasnans or entry.hasnans:
+            raise ValueError(f"data has missing values in {ids.name!r} or {entry.name!r}.")
+        starts = durations(f"entry {entry.name!r}", clean(entry), entry.index)
+        source.keep(np.asarray(identify(ids, starts, ids.index).previous) < 0)
+    if subset is not None:
+        source.keep(_selected(source, subset, namespace, True))
+        if not len(source.rows):
+            raise ValueError("subset selects nobody in data.")
+    weights = [*roles.get("weights", []), *roles.get("freq_weights", [])]
+    for name in weights:
+        source.column(name, name)
+    for name in roles.get("groups", []):
+        source.column(name, name, as_labels=True)
+    source.drop_incomplete("drop")
+    for note in source.notes:
+        warn(f"In data: {note}", DataWarning)
+
+    table = conformed_table(spec, source)
+    population = Population(source, table, np.ones(len(table)), "an independent sample")
+    for name in weights:
+        population.weight = population.weight * row_weights("weights", name, table)
+        population.description += f", weighted by {name}"
+    for name in roles.get("freq_weights", []):
+        population.frequency = frequencies(name, table)
+    for name in roles.get("groups", []):
+        codes, distinct = pd.factorize(source.frame[name])
+        if len(distinct) > 1:
+            population.clusters = codes
+            population.description += f", clustered by {name}"
+    return population
+
+
+def check_plan(spec: Specification, plan: Any) -> dict[str, Any]:
+    if plan is not None and not isinstance(plan, Mapping):
+        raise TypeError(f'A plan is a dict such as {{"treat": 1}}, or None; not {plan!r}.')
+    plan = dict(plan or {})
+    for name in plan:
+        if name not in spec.kinds:
+            raise ValueError(
+                f"The plan sets {name!r}, which the model never uses, so it would change nothing."
+                f"{suggestion(name, spec.kinds)} The model uses {listing(spec.kinds, 12) or 'no column'}."
+            )
+    varying = [name for name in spec.varying if name not in plan]
+    if varying:
+        raise ValueError(
+            f"{listing(varying)} changes over time within people, and g-computation from baseline "
+            "is not valid over such a covariate. Set it in the plan, or take it out of this model "
+            "and adjust for it by weighting, with IPCW."
+        )
+    return plan
+
+
+def planned_columns(spec: Specification, population: Population, plan: Plan) -> dict[str, Column]:
+    """Return the values that a plan gives each of its columns, in the fitted types."""
+    source, index = population.source, population.table.index
+    columns = {}
+    for name, value in (plan or {}).items():
+        label, kind = f"The plan's {name!r}", spec.kinds[name]
+        if callable(value):
+            value = value(private_copy(source.frame))
+        if np.ndim(value) == 0:
+            series = as_series([value[()] if isinstance(value, np.ndarray) else value])
+            columns[name] = _constant(name, series, kind)[np.zeros(len(index), dtype=np.intp)]
+            continue
+        series = source.aligned(label, value)
+        if series.hasnans:
+            bad = series.isna().to_numpy()
+            raise ValueError(
+                f"{label} is missing in {rows_text(index, bad)}. Give every row a value."
+            )
+        columns[name] = kind.conform(name, clean(series), index)
+    return columns
+
+
+def _constant(name: str, series: pd.Series, kind: Kind) -> Column:
+    if series.hasnans:
+        raise ValueError(f"The plan's {name!r} is missing. Give it a value.")
+    return kind.conform(name, clean(series), pd.Index(["the plan"]))
+
+
+def apply_plan(spec: Specification, population: Population, plan: Plan) -> Design:
+    columns = planned_columns(spec, population, plan)
+    table = Table({**population.table.columns, **columns}, population.table.index)
+    return spec.design(table, population.design, set(columns))
+
+
+def level_plans(study: Study, name: str) -> list[dict[str, Any]]:
+    """Return a plan for each level of a column, in ascending order."""
+    if name not in study.spec.kinds:
+        check_plan(study.spec, {name: None})
+    column = study.cohort.table.columns[name]
+    if not is_categorical(column) and column.dtype.kind in "iub":
+        low, high = column.min(), column.max()
+        if int(high) - int(low) == 1:
+            return [{name: low.item()}, {name: high.item()}]
+    levels = encode(column)[1]
+    if len(levels) > _MAX_LEVELS:
+        raise ValueError(
+            f"{name!r} has {len(levels):,} different values. Give plans, such as "
+            f"{{{name!r}: {levels[-1]!r}}} and {{{name!r}: {levels[0]!r}}}."
+        )
+    return [{name: level} for level in levels]
+
+
+def describe_plan(plan: Plan) -> str:
+    def value_text(value: Any) -> str:
+        if callable(value):
+            name = getattr(value, "__name__", "<lambda>")
+            return "rule" if name == "<lambda>" else name
+        return text(value) if np.ndim(value) == 0 else "given values"
+
+    return ", ".join(f"{k} = {value_text(v)}" for k, v in (plan or {}).items()) or "natural course"
