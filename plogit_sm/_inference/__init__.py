@@ -1,0 +1,1 @@
+"""Covariances, estimated weights, g-computation, bands and the bootstrap, on arrays."""

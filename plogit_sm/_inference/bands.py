@@ -1,0 +1,96 @@
+"""Critical values and limits, for one time at a time or for a whole curve."""
+
+from functools import lru_cache
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from .._engine.arrays import Array, chunks
+
+Scale = Literal["linear", "log", "arcsine"]
+SCALES = ("linear", "log", "arcsine")
+DEFAULT_SEED = 0
+
+# The 95% quantile of the maximum then has a Monte Carlo error of at most 0.01.
+_DRAWS = 40_960
+_BATCH = 2_048
+_CACHED_TIMES = 64
+
+
+def pointwise_value(alpha: float, df: float | None) -> float:
+    """Return the two-sided critical value: normal, or Student's with ``df``."""
+    return -float(special.ndtri(alpha / 2) if df is None else special.stdtrit(df, alpha / 2))
+
+
+def two_sided_pvalue(statistic: Array, df: float | None) -> Array:
+    size = -np.abs(statistic)
+    return 2 * (special.ndtr(size) if df is None else special.stdtr(df, size))
+
+
+def simulate_maxima(cov: Array, df: float | None, seed: int | np.random.Generator) -> Array:
+    """Draw the largest absolute t-statistic over a curve with this covariance, sorted."""
+    size, spread = len(cov), np.sqrt(np.diag(cov))
+    # Unlike eigenvectors, a Cholesky factor moves little when the covariance does, so
+    # equivalent fits give the same band. The ridge lets it through a singular matrix.
+    correlation = cov / np.outer(spread, spread) + 1e-8 * np.eye(size)
+    factor = np.linalg.cholesky(correlation).astype(np.float32)
+    if isinstance(seed, int) and size <= _CACHED_TIMES:
+        normals, generator = _cached_normals(seed), np.random.default_rng([seed, 1])
+    else:
+        normals, generator = None, np.random.default_rng(seed)
+    maxima = np.zeros(_DRAWS)
+    for batch in chunks(_DRAWS, _BATCH):
+        draws = _normals(generator, size, _BATCH) if normals is None else normals[:size, batch]
+        for times in chunks(size, 128):
+            values = factor[times, : times.stop] @ draws[: times.stop]
+            np.maximum(maxima[batch], np.abs(values, out=values).max(axis=0), out=maxima[batch])
+    if df is not None:
+        maxima /= np.sqrt(generator.chisquare(df, _DRAWS) / df)
+    return np.sort(maxima)
+
+
+@lru_cache(maxsize=1)
+def _cached_normals(seed: int) -> Array:
+    return _normals(np.random.default_rng(seed), _CACHED_TIMES, _DRAWS)
+
+
+def _normals(generator: np.random.Generator, size: int, count: int) -> Array:
+    """Draw size x count normals by Box and Muller's method, which vectorises well."""
+    radius, angle = generator.random((2, size, count // 2), dtype=np.float32)
+    radius = np.sqrt(-2 * np.log(1 - radius))
+    angle *= np.float32(2 * np.pi)
+    return np.hstack([radius * np.cos(angle), radius * np.sin(angle)])
+
+
+def supt_value(maxima: Array, size: int, alpha: float, df: float | None) -> float:
+    """Return a quantile of the maxima, within the bounds that hold for any correlation."""
+    lowest, highest = pointwise_value(alpha, df), pointwise_value(alpha / size, df)
+    if alpha * len(maxima) < 10:
+        return highest
+    position = min(int(np.ceil((1 - alpha) * len(maxima))) - 1, len(maxima) - 1)
+    return float(np.clip(maxima[position], lowest, highest))
+
+
+def supt_pvalue(maxima: Array, size: int, statistic: float, df: float | None) -> float:
+    single = float(two_sided_pvalue(np.array(statistic), df))
+    above = len(maxima) - int(np.searchsorted(maxima, statistic))
+    # Too far out for the draws, Bonferroni's bound is the safe figure.
+    share = above / len(maxima) if above >= 10 else 10 / len(maxima)
+    return float(np.clip(share, single, min(1.0, size * single)))
+
+
+def limits(estimate: Array, se: Array, critical: float, scale: Scale) -> tuple[Array, Array]:
+    """Build Wald limits on a scale, and bring them back. Without variance they collapse."""
+    margin = critical * se
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        if scale == "linear":
+            return estimate - margin, estimate + margin
+        if scale == "log":
+            factor = np.exp(margin / estimate)
+            lower, upper = estimate / factor, estimate * factor
+        else:
+            angle = np.arcsin(np.sqrt(estimate))
+            turn = margin / (2 * np.sqrt(estimate * (1 - estimate)))
+            lower, upper = (np.sin(np.clip(angle + s * turn, 0, np.pi / 2)) ** 2 for s in (-1, 1))
+    return np.where(se == 0, estimate, lower), np.where(se == 0, estimate, upper)

@@ -1,0 +1,123 @@
+"""Bootstrap replicates of a curve: reweight the units, refit everything, average again."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from .._design.grid import Grid
+from .._design.messages import warn
+from .._engine.arrays import Array, chunks
+from .analysis import Analysis, WarmStart, refit
+from .gcomputation import Answer, Question
+from .influence import Units
+from .prediction import Predictor, Undetermined
+
+Kind = Literal["fractional", "resample"]
+KINDS = ("fractional", "resample")
+_BATCH = 25
+
+
+class _Failed(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Replicator:
+    """All that a worker needs. ``warm`` is the outcome's start, then the weight models'."""
+
+    analysis: Analysis
+    units: Units
+    grid: Grid
+    question: Question
+    warm: list[WarmStart | None]
+    kind: Kind
+    seed: int
+
+    def __call__(self, numbers: range) -> list[Array | str]:
+        """Return these replicates; a failed one is the reason why."""
+        results: list[Array | str] = []
+        for number in numbers:
+            # A stream for each replicate makes the result independent of the workers.
+            generator = np.random.default_rng([self.seed, number])
+            try:
+                results.append(self._replicate(generator))
+            except _Failed as failure:
+                results.append(str(failure))
+            except Undetermined:
+                results.append("a coefficient that the curve needs could not be estimated")
+        return results
+
+    def _replicate(self, generator: np.random.Generator) -> Array:
+        question, multiplier = self.question, self._multiplier(self.units, generator)
+        if question.rows is None:
+            assert question.units is not None
+            weight = question.weight * self._multiplier(question.units, generator)
+        else:
+            weight = question.weight * multiplier[question.rows]
+        if not weight.any():
+            raise _Failed("nobody of the population was drawn")
+        weighted = self.analysis.prepare(multiplier, self.warm[1:])
+        layout = weighted.likelihood.layout
+        for design in question.designs:
+            codes = np.unique(design.stratum[weight > 0]).tolist()
+            if not all(layout.strata[code][2].end for code in codes):
+                raise _Failed("nobody of a stratum was drawn")
+        fit = refit(weighted.likelihood, self.warm[0])
+        if any(f.outcome not in ("converged", "separated") for f in (fit, *weighted.weight_fits)):
+            raise _Failed("a fit did not converge")
+        predictor = Predictor(layout, fit.point.theta, self.grid)
+        separated = fit.outcome == "separated"
+        return Answer(predictor, replace(question, weight=weight), separated, False).estimate
+
+    def _multiplier(self, units: Units, generator: np.random.Generator) -> Array:
+        copies = units.copies
+        if self.kind == "fractional":
+            draws = generator.gamma(copies)
+        else:
+            draws = generator.multinomial(round(copies.sum()), copies / copies.sum())
+        return (draws / copies)[units.row_codes]
+
+
+def run(replicator: Replicator, reps: int, n_jobs: int | None, progress: bool) -> list[Array | str]:
+    batches = [range(part.start, part.stop) for part in chunks(reps, _BATCH)]
+    done = _mapped(replicator, batches, n_jobs)
+    results: list[Array | str] = []
+    for batch in _shown(done, reps) if progress else done:
+        results += batch
+    return results
+
+
+def _mapped(replicator: Replicator, batches: list[range], n_jobs: int | None) -> Iterable[Any]:
+    if n_jobs == 1:
+        return map(replicator, batches)
+    try:
+        import joblib
+    except ImportError:
+        if n_jobs is not None:
+            warn("n_jobs needs joblib, which is not installed; using one process.", UserWarning)
+        return map(replicator, batches)
+    tasks = (joblib.delayed(replicator)(batch) for batch in batches)
+    try:
+        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:
+        # Some backends can only hand back all the results at once.
+        parallel = joblib.Parallel(n_jobs=n_jobs)
+    return parallel(tasks)
+
+
+def _shown(batches: Iterable[Any], total: int) -> Iterator[Any]:
+    try:
+        from tqdm.auto import tqdm
+    except ImportError:
+        count = 0
+        for batch in batches:
+            count += len(batch)
+            print(f"\rBootstrap: {count} of {total}", end="\n" * (count == total), flush=True)
+            yield batch
+        return
+    with tqdm(total=total, desc="Bootstrap") as bar:
+        for batch in batches:
+            bar.update(len(batch))
+            yield batch

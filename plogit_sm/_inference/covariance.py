@@ -1,0 +1,162 @@
+"""The sandwich and model-based covariances of any linear function of the coefficients."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from .._engine.arrays import Array, chunks
+from .._engine.evaluation import Evaluation
+from .._engine.likelihood import Source
+from .._engine.links import Loss, Terms
+from .._engine.newton import Fit
+from .analysis import EstimatedWeights
+from .influence import Stream, Units
+from .leverage import bias_reduced_influence, unit_points
+
+# Up to this many rows x coefficients, it is quickest to stream every coefficient's influence.
+_STREAMED_CELLS = 2e7
+_FEW_CLUSTERS = 5_000
+
+
+class Sandwich:
+    """The stacked sandwich of a fit and its weight models, times ``factor``."""
+
+    def __init__(
+        self,
+        fit: Fit,
+        weights: list[EstimatedWeights],
+        units: Units,
+        factor: float = 1.0,
+        bias_reduced: bool = False,
+    ) -> None:
+        self.fit, self.weights, self.units, self.factor = fit, weights, units, factor
+        self.layout = fit.likelihood.layout
+        self._adjusted = bias_reduced_influence(fit, units) if bias_reduced else None
+
+    @cached_property
+    def stream(self) -> Stream:
+        return Stream(self.units, [piece.rows for piece in self.fit.likelihood.all_pieces()])
+
+    def sources(self, gradient: Array) -> list[Source]:
+        """Return the influence on the functions of ``theta`` that have these gradients."""
+        point = self.fit.point
+        directions = point.solve(gradient)
+        if self._adjusted is None:
+            sources = point.scores(directions)
+        else:
+            adjusted, rows = self._adjusted, np.empty(self.units.size, dtype=np.intp)
+            rows[self.units.row_codes] = np.arange(self.units.n_rows)
+            sources = [(rows, lambda positions: adjusted[positions] @ gradient)]
+        for weights in self.weights:
+            for fit, moved in zip(weights.fits, weights.gradients(point, directions), strict=True):
+                sources += fit.point.scores(fit.point.solve(moved))
+        return sources
+
+    def cross_product(self, sources: list[Source], width: int) -> Array:
+        return self.factor * self.stream.cross_product(sources, width)
+
+    def cov(self, gradient: Array) -> Array:
+        return self.cross_product(self.sources(gradient), gradient.shape[1])
+
+    def variances(self) -> Array:
+        """Return the variance of each entry of ``params``, with nothing K x K."""
+        size, sample = len(self.layout.order), self.fit.likelihood.sample
+        plain = not self.weights and self._adjusted is None and sample.design.time is None
+        if plain and self.units.n_rows * size > _STREAMED_CELLS:
+            if sample.n_causes == 1 and sample.matrix is None and not self._units_overlap():
+                return self._in_closed_form()
+            if self.units.size <= _FEW_CLUSTERS:
+                return self._unit_by_unit()
+        variances = np.empty(size)
+        for part in chunks(size, int(np.clip(2e7 // max(size, 1), 64, 512))):
+            chosen = unit_vectors(size, np.arange(part.start, part.stop))
+            gradient = self.layout.internal_gradient(chosen)
+            variances[part] = self.stream.squares(self.sources(gradient), gradient.shape[1])
+        return self.factor * variances
+
+    def _units_overlap(self) -> bool:
+        """Whether any unit has two rows at risk at once."""
+        if self.units.codes is None:
+            return False
+        sample = self.fit.likelihood.sample
+        order = np.lexsort([sample.stop, sample.start, self.units.codes])
+        same = self.units.codes[order[1:]] == self.units.codes[order[:-1]]
+        return bool((same & (sample.start[order[1:]] < sample.stop[order[:-1]])).any())
+
+    def _unit_by_unit(self) -> Array:
+        variances, copies = np.zeros(self.layout.size), self.units.copies
+        for index, (group, span) in enumerate(self.layout):
+            for unit, own in unit_points(self.fit, self.units, index):
+                influence = self.fit.point.inverses[index].solve(own.gradient[:, None])
+                variances[span] += group.to_reported.times(influence)[:, 0] ** 2 / copies[unit]
+        return self.factor * variances[self.layout.order]
+
+    def _in_closed_form(self) -> Array:
+        """Expand the square of a time term's influence, which is its own residual over its
+        information plus a loading on the covariates' influence. One pass gives the sums."""
+        point, codes = self.fit.point, self.units.row_codes
+        scale = self.units.copies**-0.5
+        variances = np.zeros(self.layout.size)
+        for (group, span), part, inverse in zip(
+            self.layout, point.parts, point.inverses, strict=True
+        ):
+            width, n_steps = group.n_shared, group.local_shape[0]
+            gradient = np.eye(self.layout.size, width, -span.start)
+            influence = self.stream.collect(self.sources(gradient), width)
+            squares, products = np.zeros(n_steps), np.zeros((n_steps, width))
+            for evaluation in part.evaluations:
+                piece = evaluation.piece
+                weight = piece.weight * scale[codes[piece.rows]]
+                columns = np.ones((len(weight), width + 1))
+                columns[:, 1:] = influence[codes[piece.rows]] / weight[:, None]
+                moments = replace(piece, weight=weight**2, exog=columns)
+                loss = _SquaredSlope(evaluation.loss)
+                sums = Evaluation(
+                    moments, loss, evaluation.row, evaluation.step, evaluation.engine
+                ).sums()
+                blocks = self.layout.strata[piece.stratum][2].blocks
+                squares[blocks] += sums.step_slope[:, 0, 0]
+                products[blocks] -= sums.cross[:, 0, 0, 0, 1:]
+            loadings, own = inverse.loadings(group.to_reported), inverse.local[:, 0, 0]
+            result = ((loadings @ (influence.T @ influence)) * loadings).sum(axis=1)
+            result[width:] += own**2 * squares + 2 * own * (loadings[width:] * products).sum(axis=1)
+            variances[span] = np.maximum(result, 0)
+        return self.factor * variances[self.layout.order]
+
+
+class _SquaredSlope:
+    """Makes the engines total squared slopes by step, and slopes times ``exog``."""
+
+    def __init__(self, link: Loss) -> None:
+        self.link = link
+
+    def survive(self, odds: Array) -> Terms:
+        return self._of(self.link.survive(odds))
+
+    def event(self, eta: Array, cause: Array, certain: Array) -> Terms:
+        return self._of(self.link.event(eta, cause, certain))
+
+    @staticmethod
+    def _of(terms: Terms) -> Terms:
+        return Terms(terms.loss, terms.slope**2, terms.slope[None])
+
+
+class ModelBased:
+    """The inverse of the observed information."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.point = fit.point
+
+    def cov(self, gradient: Array) -> Array:
+        return gradient.T @ self.point.solve(gradient)
+
+    def variances(self) -> Array:
+        return self.point.model_variances()
+
+
+def unit_vectors(size: int, positions: Array) -> Array:
+    """Return the columns of an identity matrix at these positions."""
+    vectors = np.zeros((size, len(positions)))
+    vectors[positions, np.arange(len(positions))] = 1
+    return vectors

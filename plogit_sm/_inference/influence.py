@@ -1,0 +1,134 @@
+"""Streams influence functions over independent units, holding only a batch at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._engine.arrays import Array, add_rows, chunks, stable_order
+from .._engine.likelihood import Source
+
+_CHUNK_CELLS = 2**18
+_BATCH_CELLS = 2**22
+
+
+@dataclass(frozen=True)
+class Units:
+    """The independent unit, a person or a cluster, of each row.
+
+    Without ``codes`` every row is one. Without clusters, a row's ``frequency`` makes it
+    that many identical units.
+    """
+
+    n_rows: int
+    codes: Array | None = None
+    frequency: Array | None = None
+
+    @property
+    def size(self) -> int:
+        return self.n_rows if self.codes is None else int(self.codes.max()) + 1
+
+    @property
+    def row_codes(self) -> Array:
+        return np.arange(self.n_rows) if self.codes is None else self.codes
+
+    @property
+    def copies(self) -> Array:
+        """How many independent units each code stands for."""
+        copies = np.ones(self.size)
+        if self.frequency is not None:
+            copies[self.row_codes] = self.frequency
+        return copies
+
+    @property
+    def count(self) -> float:
+        return self.size if self.frequency is None else float(self.copies.sum())
+
+
+class Stream:
+    """Adds up, for each unit, what several sources give for its rows.
+
+    Units are visited in the order in which ``preferred`` lists their rows, so that with
+    one row each a source is read from end to end.
+    """
+
+    def __init__(self, units: Units, preferred: list[Array]) -> None:
+        self.size, codes = units.size, units.row_codes
+        self.single = units.codes is None
+        listed = np.concatenate([codes[:0], *preferred])
+        if self.single:
+            unlisted = np.ones(self.size, dtype=bool)
+            unlisted[listed] = False
+            self.codes = np.concatenate([listed, unlisted.nonzero()[0]])
+        else:
+            position = np.full(self.size, len(listed))
+            position[codes[listed]] = np.arange(len(listed))
+            self.codes = np.argsort(position, kind="stable")
+        rank = np.empty(self.size, dtype=np.int32)
+        rank[self.codes] = np.arange(self.size)
+        self.rank = rank if self.single else rank[codes]
+        # The copies' influences add up to the row's, and it is their squares that we want.
+        self.scale = None if units.frequency is None else units.copies[self.codes] ** -0.5
+
+    def batches(self, sources: list[Source], width: int) -> Iterator[tuple[Array, Array]]:
+        """Yield the codes of some units, and their units x width influences."""
+        length = max(_CHUNK_CELLS // max(width, 32), 512)
+        batch = length if self.single else max(_BATCH_CELLS // max(width, 32), 512)
+        edges = np.arange(-(-self.size // batch) + 1)
+        plans = []
+        for rows, project in sources:
+            rank = self.rank[rows]
+            owner = rank // batch
+            order = np.arange(len(rows)) if (owner[1:] >= owner[:-1]).all() else stable_order(owner)
+            plans.append((project, rank, order, np.searchsorted(owner[order], edges).tolist()))
+        for index, units in enumerate(chunks(self.size, batch)):
+            total = np.zeros((units.stop - units.start, width))
+            for project, rank, order, bounds in plans:
+                for start in range(bounds[index], bounds[index + 1], length):
+                    positions = order[start : min(start + length, bounds[index + 1])]
+                    add_rows(total, rank[positions] - units.start, project(positions))
+            if self.scale is not None:
+                total *= self.scale[units, None]
+            yield self.codes[units], total
+
+    def cross_product(self, sources: list[Source], width: int) -> Array:
+        result = np.zeros((width, width))
+        for _, influence in self.batches(sources, width):
+            result += influence.T @ influence
+        return result
+
+    def squares(self, sources: list[Source], width: int) -> Array:
+        result = np.zeros(width)
+        for _, influence in self.batches(sources, width):
+            result += np.einsum("nm,nm->m", influence, influence)
+        return result
+
+    def collect(self, sources: list[Source], width: int) -> Array:
+        """Return every unit's influence, in the order of their codes."""
+        result = np.empty((self.size, width))
+        for codes, influence in self.batches(sources, width):
+            result[codes] = influence
+        return result
+
+
+def row_values(sources: list[Source], width: int) -> Iterator[tuple[Array, Array]]:
+    """Yield rows of the sample with what a source gives for them, in chunks."""
+    for rows, project in sources:
+        for part in chunks(len(rows), max(_CHUNK_CELLS // max(width, 32), 512)):
+            yield rows[part], project(np.arange(part.start, part.stop))
+
+
+class Locator:
+    """Finds rows of the sample within the pieces that hold them."""
+
+    def __init__(self, pieces: list[Array], n_rows: int) -> None:
+        self.piece, self.position = np.zeros((2, n_rows), dtype=np.int32)
+        for index, rows in enumerate(pieces, start=1):
+            self.piece[rows], self.position[rows] = index, np.arange(len(rows))
+
+    def find(self, rows: Array) -> Iterator[tuple[int, Array, Array]]:
+        """Yield a piece, which of ``rows`` it holds, and their positions in it."""
+        piece = self.piece[rows]
+        for index in np.bincount(piece)[1:].nonzero()[0].tolist():
+            members = (piece == index + 1).nonzero()[0]
+            yield index, members, self.position[rows[members]]

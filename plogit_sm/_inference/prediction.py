@@ -1,0 +1,156 @@
+"""A fitted model applied to any rows: their hazards, their curves, and whether it can be."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._design.grid import Grid
+from .._design.messages import counted, listing
+from .._design.specification import Specification
+from .._engine.arrays import Array, chunks, split_by
+from .._engine.assembly import in_basis, raw_columns
+from .._engine.averaging import Curves
+from .._engine.layout import Group, Labels, Layout, Stratum
+from .._engine.links import LINKS, cell_odds
+from .._engine.sample import Design
+from .._engine.trajectories import Course, Readout, cause_shares
+from ..exceptions import NotEstimableError
+
+_ESTIMABLE = 1e-5
+
+
+class Undetermined(Exception):
+    """Some rows need the aliased coefficient with this label."""
+
+    def __init__(self, label: Labels, count: int) -> None:
+        self.label, self.count = label, count
+
+    def explained(self, spec: Specification) -> NotEstimableError:
+        return NotEstimableError(
+            f"The prediction for {counted(self.count, 'person', 'people')} depends on "
+            f"{listing(spec.names(self.label))}, which was dropped because the data cannot "
+            "determine it. Merge levels or simplify the model, or keep to the people and times "
+            "that the data cover with subset= and times=."
+        )
+
+
+@dataclass
+class Target:
+    """Rows that share step predictors. ``columns`` is ``[1, exog - centre]``."""
+
+    group: Group
+    span: slice
+    stratum: Stratum
+    rows: Array
+    columns: Array
+    row: Array
+    modifiers: Array | None
+    table: Array | None
+    step: Array
+    intervals: Array
+    certain: Array
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Coefficients, with all that is needed to use them."""
+
+    layout: Layout
+    theta: Array
+    grid: Grid
+
+    def targets(self, design: Design, rows: Array, horizon: int) -> Iterator[Target]:
+        """Split rows into targets, with steps for the first ``horizon`` intervals."""
+        for code, positions in split_by(design.stratum[rows]):
+            group, span, stratum = self.layout.strata[code]
+            shared, local = group.split(self.theta[span])
+            if group.smooth:
+                intervals = np.arange(horizon if len(stratum.intervals) else 0)
+                certain = np.zeros(len(intervals), dtype=bool)
+            else:
+                intervals = stratum.intervals[: np.searchsorted(stratum.intervals, horizon)]
+                certain = stratum.certain[: len(intervals)]
+            for members, modifiers, raw in design.split(rows[positions], len(intervals)):
+                columns = raw_columns(design.exog, members, group.centre)
+                offset = None if design.offset is None else design.offset[members]
+                row = shared @ group.basis[:, 1:].T @ columns.T
+                table = in_basis(raw, stratum.basis)
+                step = stratum.step_predictor(local, table)[: len(intervals)]
+                target = Target(
+                    group, span, stratum, members, columns, row if offset is None else row + offset,
+                    modifiers, table, stratum.without_absent(step), intervals, certain,
+                )  # fmt: skip
+                _check_estimable(target)
+                yield target
+
+    def curves(
+        self, target: Target, times: Array, cause: int | None, area: bool, complement: bool
+    ) -> Curves:
+        positions = np.searchsorted(target.intervals, self.grid.completed(times))
+        readout = Readout(
+            times, positions, self.grid.ends(target.intervals), cause, area, complement
+        )
+        course = Course(LINKS[self.layout.link], target.step, target.certain, target.table, readout)
+        return Curves(course, target.row, target.modifiers, self.layout.engine)
+
+    def risks(self, design: Design, times: Array, cause: int | None, complement: bool) -> Array:
+        """Return rows x times of risk, or of survival if ``complement``."""
+        result = np.empty((len(design.exog), len(times)))
+        ones, zeros = np.ones(len(times)), np.zeros(len(times))
+        horizon = int(self.grid.completed(times[-1:])[0])
+        for target in self.targets(design, np.arange(len(result)), horizon):
+            curves = self.curves(target, times, cause, False, False)
+            for part in chunks(len(target.rows), 4096):
+                rows = np.arange(part.start, part.stop)
+                values = curves.values(rows, np.ones(len(rows)), ones, zeros)
+                # Interpolation may stray past these bounds in the thirteenth digit.
+                result[target.rows[part]] = np.maximum.accumulate(np.clip(values, 0, 1), axis=1)
+        return np.subtract(1, result, out=result) if complement else result
+
+    def hazards(self, design: Design, times: Array, cause: int | None) -> Array:
+        """Return rows x times of the hazard in the interval that holds each time."""
+        result = np.zeros((len(design.exog), len(times)))
+        wanted = np.where(times > 0, self.grid.started(times) - 1, -1)
+        if self.grid.width is None:
+            # Without a width, the hazard sits on the event times themselves.
+            wanted[self.grid.completed(times) <= wanted] = -1
+        for target in self.targets(
+            design, np.arange(len(result)), min(wanted.max() + 1, self.grid.size)
+        ):
+            found = np.isin(wanted, target.intervals)
+            steps = np.searchsorted(target.intervals, wanted[found])
+            step, certain = target.step[steps], target.certain[steps]
+            for part in chunks(len(target.rows), 4096):
+                row = target.row[:, part]
+                modifiers = None if target.modifiers is None else target.modifiers[part]
+                hazard = LINKS[self.layout.link].hazard(cell_odds(row, modifiers, step)[0])
+                hazard[..., certain] = cause_shares(row, step[certain, :, 0]) if len(row) > 1 else 1
+                own = hazard.sum(axis=0) if cause is None else hazard[cause]
+                result[np.ix_(target.rows[part], found)] = own
+        return result
+
+
+def _check_estimable(target: Target) -> None:
+    """Refuse rows whose predictors would change along a direction that the fit could not see."""
+    group, stratum = target.group, target.stratum
+    for position, vector in group.nulls:
+        null = vector
+        if position >= group.n_shared:
+            block = (position - group.n_shared) // group.local_shape[1]
+            if not group.smooth or block != stratum.first_block:
+                continue
+            null = np.zeros(group.size)
+            group.split(null)[1][block] = vector
+        shared, local = group.split(null)
+        row = shared @ group.basis[:, 1:].T @ target.columns.T
+        step = stratum.step_predictor(local, target.table)[: len(target.step)]
+        tracks = np.ones((1, len(target.rows))) if target.modifiers is None else target.modifiers.T
+        moved = np.zeros(len(target.rows), dtype=bool)
+        for cause in range(group.n_causes):
+            levels = step[np.isfinite(target.step[:, cause, 0]), cause]
+            if len(levels):
+                factor = np.linalg.qr(np.column_stack([np.ones(len(levels)), levels]), mode="r")
+                moved |= np.abs(factor @ np.vstack([row[cause], tracks])).max(axis=0) > _ESTIMABLE
+        if moved.any():
+            raise Undetermined(Labels(*group.labels()[:, [position]]), int(moved.sum()))

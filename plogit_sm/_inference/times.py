@@ -1,0 +1,86 @@
+"""The times at which a curve is reported."""
+
+from typing import Any
+
+import numpy as np
+
+from .._design.grid import Grid, in_days
+from .._design.messages import listing, text, warn
+from .._design.specification import Specification
+from .._engine.arrays import Array
+from .._engine.layout import Layout, Stratum
+from .._engine.sample import Design
+from ..exceptions import ExtrapolationWarning
+
+DEFAULT_COUNT = 500
+MAX_TIMES = 10_000
+
+
+def involved(layout: Layout, designs: list[Design], weight: Array | None = None) -> list[Stratum]:
+    """Return the strata in which the plans put anyone."""
+    counts = sum(np.bincount(design.stratum, weight, len(layout.strata)) for design in designs)
+    return [layout.strata[code][2] for code in np.nonzero(counts)[0].tolist()]
+
+
+def default_times(spec: Specification, strata: list[Stratum]) -> Array:
+    """Return each time at which the curve can step, and the end, while all strata are followed."""
+    end = min(stratum.end for stratum in strata)
+    if not end:
+        empty = next(stratum for stratum in strata if not stratum.end)
+        raise ValueError(f"Nobody is at risk in {spec.strata.describe(empty.code)}.")
+    steps = np.arange(0 if spec.time.disjoint else end)
+    if spec.time.disjoint:
+        steps = np.unique(np.concatenate([[end - 1], *(stratum.intervals for stratum in strata)]))
+        steps = steps[steps < end]
+    if len(steps) > DEFAULT_COUNT:
+        steps = steps[np.linspace(0, len(steps) - 1, DEFAULT_COUNT).round().astype(int)]
+    return spec.grid.ends(steps)
+
+
+def read_times(spec: Specification, strata: list[Stratum], times: Any) -> Array:
+    """Check the times that a user asked for; they keep their order."""
+    values = np.ravel(list(times) if isinstance(times, set | range) else times)
+    try:
+        values = np.array([in_days(value) for value in values], dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError("times must be numbers, in the units of the follow-up time.") from error
+    bad = ~np.isfinite(values) | (values < 0)
+    if bad.any() or not len(values):
+        raise ValueError(
+            f"times must be one or more times of 0 or later, not [{listing(values[bad])}]."
+        )
+    if len(values) > MAX_TIMES:
+        raise ValueError(f"A curve can have at most {MAX_TIMES:,} times. Thin times=.")
+    grid = spec.grid
+    if values.max() > grid.limit * (1 + 1e-9 + 5 * grid.noise):
+        raise ValueError(
+            f"times has {listing(values[values > grid.limit], quote=False)}, after all follow-up "
+            f"has ended at {text(grid.limit)}. Ask for earlier times."
+        )
+    needed = min(grid.completed(values.max(keepdims=True))[0], grid.size)
+    if grid.width is None:
+        needed = min(grid.started(values.max(keepdims=True))[0], grid.size)
+    short = [stratum for stratum in strata if stratum.end < needed]
+    if short:
+        ends = [f"{spec.strata.describe(s.code)} ({text(_end_time(grid, s))})" for s in short]
+        how = "held flat" if spec.time.disjoint else "extrapolated"
+        warn(
+            f"Time {text(values.max())} is past the follow-up of {listing(ends, quote=False)}, so "
+            f"the curve there is {how}.",
+            ExtrapolationWarning,
+        )
+    return values
+
+
+def _end_time(grid: Grid, stratum: Stratum) -> float:
+    return float(grid.ends(np.array([stratum.end - 1]))[0]) if stratum.end else 0.0
+
+
+def round_times(end: float, width: float | None) -> Array:
+    """Return up to eight round times, and then ``end``. None lies inside an interval."""
+    unit = 10.0 ** np.floor(np.log10(end / 8))
+    step = next(unit * factor for factor in (1, 2, 5, 10) if end / (unit * factor) <= 8)
+    if width is not None and abs(step / width - round(step / width)) > 1e-9:
+        step = width * np.ceil(step / width)
+    times = np.array([float(f"{step * count:.14g}") for count in range(1, 9)])
+    return np.append(times[times < end - 0.2 * step], end)
