@@ -59,7 +59,7 @@ class Cohort:
         previous = self.people.previous
         if not expression.stateful or (previous is None and self.frequency is None):
             return None
-        fresh = np.ones(len(self.rows), dtype=bool) if previous is None else previous < 0
+        fresh = self.people.is_first(len(self.rows))
         for name in expression.columns:
             fresh |= self.people.changes(self.table.columns[name])
         return self.table.take(self.repeated(fresh.nonzero()[0]), expression.columns)

@@ -7,6 +7,7 @@ reads, to let a column share its name with a function, and to keep a state that 
 import ast
 import builtins
 import types
+from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,20 +18,22 @@ import pandas as pd
 import patsy.builtins
 
 from .columns import Table, check_text
+from .messages import caller_frame
 from .splines import rcs, rqs
 
-_DEFAULTS: dict[str, Any] = {
+DEFAULTS: dict[str, Any] = {
     **vars(builtins),
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     "np": np,
     "rqs": rqs,
     "rcs": rcs,
 }
-_STATEFUL = "__patsy_stateful_transform__"
+STATEFUL = "__patsy_stateful_transform__"
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _MISSING = object()
 
-# Given a name and the caller's value for it, if any: is it a column? Raises if it should be.
+# Given a name, and None or the caller's value for it in a list: is it a column?
+# Raises if it should be one.
 ColumnTest = Callable[[str, Any], bool]
 
 
@@ -83,7 +86,7 @@ class Expression:
 
     @property
     def stateful(self) -> bool:
-        return not self.plain or any(hasattr(v, _STATEFUL) for v in self.constants.values())
+        return not self.plain or any(hasattr(v, STATEFUL) for v in self.constants.values())
 
     def evaluate(self, table: Table) -> Any:
         """Evaluate on a table. Stateful transforms learn from the first one that they see."""
@@ -99,7 +102,7 @@ class Expression:
         def column(name: str) -> pd.Series:
             return pd.Series(table.columns[name], name=name, copy=True)
 
-        names = {**_DEFAULTS, **self.constants, "_column": column, "_call": self._call}
+        names = {**DEFAULTS, **self.constants, "_column": column, "_call": self._call}
         try:
             with np.errstate(all="ignore"):
                 return eval(self._compiled, names)
@@ -110,10 +113,10 @@ class Expression:
             raise ValueError(f"Could not evaluate {self.code!r}: {error}.{hint}") from error
 
     def _call(self, slot: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
-        if not hasattr(function, _STATEFUL):
+        if not hasattr(function, STATEFUL):
             return function(*args, **kwargs)
         if slot not in self.transforms:
-            transform = getattr(function, _STATEFUL)()
+            transform = getattr(function, STATEFUL)()
             transform.memorize_chunk(*args, **kwargs)
             transform.memorize_finish()
             self.transforms[slot] = transform
@@ -130,6 +133,18 @@ class Expression:
         quoted = sum(_quoted(node) is not None for node in nodes)
         strings = sum(isinstance(n, ast.Constant) and isinstance(n.value, str) for n in nodes)
         return "C" in self.constants or strings > quoted or not self.plain
+
+
+def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
+    """Return the names seen ``eval_env`` frames above the user's call; none for -1."""
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env.namespace
+    if not isinstance(eval_env, int):
+        raise TypeError("eval_env must be a number of frames, or a patsy.EvalEnvironment.")
+    frame = caller_frame()[0]
+    for _ in range(eval_env):
+        frame = frame and frame.f_back
+    return {} if frame is None or eval_env < 0 else ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
 def _quoted(node: ast.AST) -> str | None:
@@ -150,7 +165,7 @@ class _Reader(ast.NodeVisitor):
         self.plain = True
 
     def _lookup(self, name: str) -> Any:
-        return self.namespace.get(name, _DEFAULTS.get(name, _MISSING))
+        return self.namespace.get(name, DEFAULTS.get(name, _MISSING))
 
     def is_data(self, name: str) -> bool:
         value = self._lookup(name)
@@ -179,11 +194,11 @@ class _Reader(ast.NodeVisitor):
             name = node.func.id
             function = self._lookup(name)
             if not callable(function):
-                function = _DEFAULTS.get(name)
+                function = DEFAULTS.get(name)
             if not callable(function):
                 raise ValueError(f"The function {name!r} in the formula is not defined.")
             self.constants[name] = function
-            known = function in (patsy.builtins.C, patsy.builtins.I) or hasattr(function, _STATEFUL)
+            known = function in (patsy.builtins.C, patsy.builtins.I) or hasattr(function, STATEFUL)
             self.plain &= known or isinstance(function, np.ufunc)
         else:
             self.visit(node.func)

@@ -39,6 +39,13 @@ class People:
     def totals(self, values: Array) -> Array:
         return values if self.codes is None else np.bincount(self.codes, values, len(self))
 
+    def spread(self, values: Array) -> Array:
+        """Give each row its person's value."""
+        return values if self.codes is None else values[self.codes]
+
+    def is_first(self, size: int) -> Array:
+        return np.ones(size, dtype=bool) if self.previous is None else self.previous < 0
+
     def changes(self, column: Column) -> Array:
         """Mark the rows whose value differs from that in the person's row before."""
         if self.previous is None:
@@ -204,8 +211,13 @@ def place(
         _check_rows(time, entry, cause, people, tolerance)
     elif (zeros := time <= 1e-15 * time.max()).any():
         time = np.where(zeros, 0, time)
-        notes.append(f"A time of 0 counts in the first interval: {people.name(zeros)}.")
-        warn(notes[-1] + " Leave them out with subset= if they were never at risk.", DataWarning)
+        # The note outlives remove_data(), so it names nobody.
+        notes.append(f"A time of 0 counts in the first interval: {counted(zeros.sum(), 'row')}.")
+        warn(
+            f"A time of 0 counts in the first interval: {people.name(zeros)}. Leave them out with "
+            "subset= if they were never at risk.",
+            DataWarning,
+        )
 
     limit = None
     if horizon is not None and horizon * (1 + tolerance) < time.max():
@@ -232,7 +244,7 @@ def place(
         start = np.where(entry < time * (1 - tolerance), grid.completed(entry), stop)
         start = np.minimum(start, stop - (cause > 0))
         if people.previous is not None:
-            start, cause = _share_intervals(start, stop, cause, people.previous)
+            start, cause = share_intervals(start, stop, cause, people.previous)
         idle = np.count_nonzero(start >= stop)
         if idle:
             notes.append(
@@ -279,7 +291,7 @@ def _check_rows(time: Array, entry: Array, cause: Array, people: People, toleran
         )
 
 
-def _share_intervals(
+def share_intervals(
     start: Array, stop: Array, cause: Array, previous: Array
 ) -> tuple[Array, Array]:
     """Give an interval that several of a person's rows touch, and its event, to the first."""

@@ -138,6 +138,15 @@ class Formula:
                     list, itertools.product(*([(i, w, c) for c in range(w)] for i, w in widths))
                 )
 
+    def coding(self, term: Term) -> tuple[list[Any], Array] | None:
+        """For a factor's main effect, return its levels and the design row of each."""
+        index, contrast = term.parts[0][0]
+        if contrast is None or len(_factors_of(term)) > 1:
+            return None
+        rows = np.zeros((len(contrast), len(self.names)))
+        rows[:, term.start : term.stop] = contrast
+        return list(self.factors[index].levels or []), rows
+
     def without(self, names: set[str]) -> "Formula":
         """Drop the named terms; the others keep their coding."""
         terms, columns = [], self.names[:0]

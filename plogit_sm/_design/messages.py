@@ -5,6 +5,7 @@ import inspect
 import numbers
 import warnings
 from collections.abc import Collection, Iterable
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,21 @@ import pandas as pd
 from .._engine.arrays import Array
 
 _PACKAGE = __name__.partition(".")[0]
+# The index of the one value that a plan gives to everyone.
+PLAN = pd.Index([0])
+
+
+def caller_frame() -> tuple[FrameType | None, int]:
+    """Return the nearest frame outside the package, and its stack level for our caller."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
+        frame, level = frame.f_back, level + 1
+    return frame, level
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the user's own line, however deep in the package we are."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, category, stacklevel=caller_frame()[1])
 
 
 def plain(value: Any) -> Any:
@@ -46,6 +54,8 @@ def counted(count: float, noun: str, plural: str | None = None) -> str:
 
 def rows_text(index: pd.Index, bad: Array) -> str:
     """Say how many rows a mask marks, and give the first few labels."""
+    if index is PLAN:
+        return "the plan"
     positions = bad.nonzero()[0]
     more = ", ..." if len(positions) > 5 else ""
     return f"{counted(len(positions), 'row')} (index {listing(index[positions[:5]])}{more})"

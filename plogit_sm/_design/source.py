@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._engine.arrays import Array
-from .columns import Table, as_series, clean, private_copy
+from .columns import Table, as_frame, as_series, clean, private_copy
 from .expressions import Expression
 from .formula import ParsedTerms, parse_formula
 from .messages import check_option, counted, listing, rows_text, suggestion
@@ -213,6 +213,52 @@ class Source:
         for name in self.used:
             table.add(name, self.frame[name])
         return table
+
+
+def formula_source(
+    formula: str, data: Any, subset: Any, namespace: Mapping[str, Any]
+) -> tuple[Source, Expression, ParsedTerms]:
+    """Return the rows in the subset, the formula's follow-up, and its terms."""
+    source = Source(as_frame(data))
+    if subset is not None:
+        selected, missing = source.select(subset, namespace)
+        if missing.any():
+            source.notes.append(f"Dropped {counted(missing.sum(), 'row')} where subset is missing.")
+        source.keep(selected)
+    left, terms = source.formula(formula, namespace)
+    if len(left) != 1:
+        raise ValueError(
+            f'The formula must be "follow_up ~ covariates", not {formula!r}. The event goes in '
+            "status=."
+        )
+    return source, source.expression(left[0], namespace), terms
+
+
+def array_source(endog: Any, exog: Any) -> tuple[Source, Expression, list[str]]:
+    """Return arrays as a source, with its follow-up and the names of its covariates."""
+    if np.ndim(endog) == 0:
+        raise TypeError("endog must be an array of follow-up times; for names, use from_formula.")
+    labelled = [part for part in (endog, exog) if isinstance(part, pd.Series | pd.DataFrame)]
+    source = Source(pd.DataFrame(index=labelled[0].index if labelled else range(len(endog))))
+    columns: list[tuple[str, Any]] = []
+    if hasattr(exog, "columns"):
+        frame = exog if isinstance(exog, pd.DataFrame) else as_frame(exog)
+        if not isinstance(exog, pd.DataFrame) and len(frame) == len(source.index):
+            frame.index = source.index
+        columns = [(name if isinstance(name, str) else "", own) for name, own in frame.items()]
+    elif isinstance(exog, pd.Series):
+        columns = [(exog.name if isinstance(exog.name, str) else "", exog)]
+    elif exog is not None:
+        matrix = np.asanyarray(exog)
+        columns = [("", own) for own in (matrix.T if matrix.ndim > 1 else [matrix])]
+    for position, (name, values) in enumerate(columns, start=1):
+        name, series = name or f"x{position}", source.aligned("exog", values)
+        if name in source.used:
+            raise ValueError(f"exog has several columns called {name!r}. Rename one.")
+        source.frame[name] = (series.astype("Int8") if series.dtype.kind == "b" else series).array
+        source.column(name, name)
+    names = list(source.used)
+    return source, source.argument("y", endog, {}), names
 
 
 def _array(value: Any) -> Any:

@@ -1,17 +1,17 @@
 """What a model is, apart from its data: enough to name its terms and to code new rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._engine.arrays import Array
-from .._engine.layout import Labels
+from .._engine.layout import Labels, Layout
 from .._engine.sample import Design
 from .columns import Kind, Table, check_text, encode, match_levels, numbers
 from .formula import Formula
 from .grid import Grid
-from .messages import rows_text, text
+from .messages import listing, rows_text, text
 from .time_models import TimeModel
 
 
@@ -100,6 +100,29 @@ class Specification:
     kinds: dict[str, Kind]
     varying: list[str]
     roles: dict[str, list[str]]
+    cause_name: str = "cause"
+
+    def cause_number(self, cause: Any, measure: str) -> int | None:
+        """Find a cause among the model's, counting from zero; None stands for any cause."""
+        if cause is None:
+            return None
+        if self.causes is None:
+            raise ValueError("cause= is for competing events; fit them with PooledMNLogit.")
+        if measure == "survival":
+            raise ValueError("Survival is free of all events, and takes no cause=. Use the risk.")
+        if np.ndim(cause) or cause not in self.causes:
+            raise ValueError(f"cause={cause!r} is not one of {listing(self.causes, 20)}.")
+        return self.causes.index(cause)
+
+    def without_censoring_times(self, layout: Layout) -> "Specification":
+        """Forget the grid's points that are only some person's time of censoring."""
+        if self.grid.points is None:
+            return self
+        kept = np.zeros(self.grid.size)
+        for _, _, stratum in layout.strata.values():
+            own = np.append(stratum.intervals, max(stratum.end - 1, 0))
+            kept[own] = self.grid.points[own]
+        return replace(self, grid=replace(self.grid, points=np.maximum.accumulate(kept)))
 
     def design(self, table: Table, fitted: Design | None, changed: set[str]) -> Design:
         """Code rows, reusing what the ``changed`` columns leave valid of a ``fitted`` design."""
@@ -123,7 +146,9 @@ class Specification:
     def tags(self, cause: int, group: int, stratum: int) -> list[str]:
         """Say to which cause, group and stratum a coefficient belongs."""
         tags = self.strata.group_tags(group) if stratum < 0 else self.strata.stratum_tags(stratum)
-        return tags if self.causes is None else [f"cause={text(self.causes[cause])}", *tags]
+        if self.causes is None:
+            return tags
+        return [f"{self.cause_name}={text(self.causes[cause])}", *tags]
 
     def names(self, labels: Labels) -> list[str]:
         """Name coefficients, as in ``age[arm=1]`` and ``time[arm=1, 12]``."""

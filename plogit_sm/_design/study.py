@@ -83,6 +83,7 @@ class Study:
     cohort: Cohort
     sample: Sample
     notes: list[str] = field(default_factory=list)
+    weight_names: list[str] = field(default_factory=list)
 
 
 class StudyReader:
@@ -135,7 +136,7 @@ class StudyReader:
             if name in self.status.columns:
                 raise ValueError(f"The status column {name!r} is also a predictor. Remove it.")
 
-    def read(self, competing: bool) -> tuple[Study, Outcome]:
+    def read(self, competing: bool) -> Study:
         source, options = self.source, self.options
         if not len(source.rows):
             raise ValueError(
@@ -190,7 +191,8 @@ class StudyReader:
             design, follow_up.start, follow_up.stop, follow_up.cause, weight,
             spec.strata.cells[:, 0], len(causes or [1]), options.link, options.engine, matrix,
         )  # fmt: skip
-        return Study(spec, cohort, sample, source.notes), outcome
+        weight_names = self.weights + ["by interval"] * len(self.matrices)
+        return Study(spec, cohort, sample, source.notes, weight_names)
 
     def _noise(self) -> float:
         """Single-precision times carry their own, much larger, rounding error."""

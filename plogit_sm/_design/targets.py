@@ -22,7 +22,7 @@ from .columns import (
     private_copy,
 )
 from .followup import durations, identify
-from .messages import listing, rows_text, suggestion, text, warn
+from .messages import PLAN, listing, rows_text, suggestion, text, warn
 from .source import Source
 from .specification import Specification
 from .study import Study
@@ -52,9 +52,7 @@ class Population:
 def fitted_population(study: Study, subset: Any, namespace: Mapping[str, Any]) -> Population:
     cohort = study.cohort
     source, weight = cohort.source(), cohort.population_weight
-    keep = np.ones(len(weight), dtype=bool)
-    if cohort.people.previous is not None:
-        keep = cohort.people.previous < 0
+    keep = cohort.people.is_first(len(weight))
     description = "everyone in the fit"
     if subset is not None:
         keep = keep & _selected(source, subset, namespace, keep)
@@ -115,7 +113,7 @@ def conformed_table(spec: Specification, source: Source) -> Table:
 def new_population(
     spec: Specification, data: Any, subset: Any, planned: set[str], namespace: Mapping[str, Any]
 ) -> Population:
-    """Read an independent sample. It uses the fit's weight, cluster and id columns if it has them."""
+    """Read an independent sample, with any of the fit's weight, cluster and id columns."""
     source = read_new_data(spec, data, planned)
     roles = {r: [n for n in names if n in source.frame.columns] for r, names in spec.roles.items()}
     if roles.get("ids") and roles.get("entry"):
@@ -152,6 +150,20 @@ def new_population(
     return population
 
 
+def prediction_rows(
+    spec: Specification, study: Study | None, data: Any
+) -> tuple[Design, pd.Index, Array]:
+    """Code the fitted people or new rows; return their labels, and the positions coded."""
+    if study is not None:
+        check_plan(spec, None)
+        people, design = study.cohort.people, study.sample.design
+        design = design if people.baseline is None else design.take(people.baseline)
+        return design, people.labels, np.arange(len(people))
+    source = read_new_data(spec, data, set())
+    source.drop_incomplete("drop")
+    return spec.design(conformed_table(spec, source), None, set()), source.index, source.rows
+
+
 def check_plan(spec: Specification, plan: Any) -> dict[str, Any]:
     if plan is not None and not isinstance(plan, Mapping):
         raise TypeError(f'A plan is a dict such as {{"treat": 1}}, or None; not {plan!r}.')
@@ -160,7 +172,8 @@ def check_plan(spec: Specification, plan: Any) -> dict[str, Any]:
         if name not in spec.kinds:
             raise ValueError(
                 f"The plan sets {name!r}, which the model never uses, so it would change nothing."
-                f"{suggestion(name, spec.kinds)} The model uses {listing(spec.kinds, 12) or 'no column'}."
+                f"{suggestion(name, spec.kinds)} The model uses "
+                f"{listing(spec.kinds, 12) or 'no column'}."
             )
     varying = [name for name in spec.varying if name not in plan]
     if varying:
@@ -197,7 +210,7 @@ def planned_columns(spec: Specification, population: Population, plan: Plan) -> 
 def _constant(name: str, series: pd.Series, kind: Kind) -> Column:
     if series.hasnans:
         raise ValueError(f"The plan's {name!r} is missing. Give it a value.")
-    return kind.conform(name, clean(series), pd.Index(["the plan"]))
+    return kind.conform(name, clean(series), PLAN)
 
 
 def apply_plan(spec: Specification, population: Population, plan: Plan) -> Design:

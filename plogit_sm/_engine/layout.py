@@ -139,6 +139,15 @@ class Group:
                     rows -= np.outer(null / null[column], rows[column])
         return change
 
+    def determines(self, contrast: Array) -> bool:
+        """Whether a contrast of the covariates, dropped ones included, can be estimated."""
+        for position, vector in self.nulls:
+            if position < self.n_shared:
+                null = self._unscaled().shared @ vector[: self.n_shared]
+                if abs(contrast @ null) > 1e-6 * abs(null[position]):
+                    return False
+        return True
+
     def labels(self) -> Array:
         """Return the fields of `Labels` for every coordinate, as 4 x size."""
         n_covariates, n_time = len(self.centre), len(self.constant)

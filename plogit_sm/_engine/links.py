@@ -3,6 +3,8 @@
 Arrays carry the cause on their first axis. "Odds" means ``exp(eta)`` for any link.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -94,6 +96,20 @@ class Cloglog:
 
     def predictor(self, events: Array, survivors: Array) -> Array:
         return np.log(np.log1p(events / survivors))
+
+
+@dataclass(frozen=True)
+class Rearranged:
+    """A loss whose terms are changed, so that the engines total something else."""
+
+    loss: Loss
+    change: Callable[[Terms], Terms]
+
+    def survive(self, odds: Array) -> Terms:
+        return self.change(self.loss.survive(odds))
+
+    def event(self, eta: Array, cause: Array, certain: Array) -> Terms:
+        return self.change(self.loss.event(eta, cause, certain))
 
 
 LINKS: dict[str, Link] = {"logit": Logit(), "cloglog": Cloglog()}

@@ -8,7 +8,7 @@ import numpy as np
 from .._engine.arrays import Array, chunks
 from .._engine.evaluation import Evaluation
 from .._engine.likelihood import Source
-from .._engine.links import Loss, Terms
+from .._engine.links import Rearranged, Terms
 from .._engine.newton import Fit
 from .analysis import EstimatedWeights
 from .influence import Stream, Units
@@ -111,7 +111,7 @@ class Sandwich:
                 columns = np.ones((len(weight), width + 1))
                 columns[:, 1:] = influence[codes[piece.rows]] / weight[:, None]
                 moments = replace(piece, weight=weight**2, exog=columns)
-                loss = _SquaredSlope(evaluation.loss)
+                loss = Rearranged(evaluation.loss, _squared_slope)
                 sums = Evaluation(
                     moments, loss, evaluation.row, evaluation.step, evaluation.engine
                 ).sums()
@@ -125,21 +125,9 @@ class Sandwich:
         return self.factor * variances[self.layout.order]
 
 
-class _SquaredSlope:
-    """Makes the engines total squared slopes by step, and slopes times ``exog``."""
-
-    def __init__(self, link: Loss) -> None:
-        self.link = link
-
-    def survive(self, odds: Array) -> Terms:
-        return self._of(self.link.survive(odds))
-
-    def event(self, eta: Array, cause: Array, certain: Array) -> Terms:
-        return self._of(self.link.event(eta, cause, certain))
-
-    @staticmethod
-    def _of(terms: Terms) -> Terms:
-        return Terms(terms.loss, terms.slope**2, terms.slope[None])
+def _squared_slope(terms: Terms) -> Terms:
+    """Make the engines total squared slopes by step, and slopes times ``exog``."""
+    return Terms(terms.loss, terms.slope**2, terms.slope[None])
 
 
 class ModelBased:

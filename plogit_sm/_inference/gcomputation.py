@@ -146,11 +146,11 @@ class Answer:
     def _mean(self, predictor: Predictor, design: Design, derive: bool) -> _Mean:
         estimand = self.question.estimand
         mean = _Mean(predictor, self.question, design, derive, complement=False)
+        logged = estimand.measure == "cumulative_hazard" and estimand.cause is None
         if self.separated:
             mean.settle(self.question.times if estimand.measure == "rmst" else 1.0)
-        elif estimand.measure == "cumulative_hazard" and estimand.cause is None:
-            if (1 - mean.value[~mean.ended] < _SMALL_SURVIVAL).any():
-                return _Mean(predictor, self.question, design, derive, complement=True)
+        elif logged and (1 - mean.value[~mean.ended] < _SMALL_SURVIVAL).any():
+            return _Mean(predictor, self.question, design, derive, complement=True)
         return mean
 
     def _combine(self) -> tuple[Array, list[Array]]:

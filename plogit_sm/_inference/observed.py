@@ -8,7 +8,8 @@ from .._design.followup import FollowUp
 from .._design.grid import Grid
 from .._engine.arrays import Array, count_at_risk
 from .._engine.evaluation import Evaluation
-from .._engine.links import Link, Terms, capped_odds
+from .._engine.likelihood import Point
+from .._engine.links import Link, Rearranged, Terms, capped_odds
 from .._engine.newton import Fit
 from .._engine.trajectories import cause_shares
 
@@ -49,6 +50,19 @@ def martingale_residuals(fit: Fit) -> Array:
         sums = Evaluation(piece, loss, fitted.row, fitted.step, fitted.engine).sums()
         residuals[piece.rows] = -sums.row_slope.T
     return residuals
+
+
+def row_loglikes(point: Point, n_rows: int) -> Array:
+    """Return each row's weighted log-likelihood."""
+    loglikes = np.zeros(n_rows)
+    for *_, fitted in point.evaluations():
+        sums = replace(fitted, loss=Rearranged(fitted.loss, _loss_as_slope)).sums()
+        loglikes[fitted.piece.rows] = -sums.row_slope[0]
+    return loglikes
+
+
+def _loss_as_slope(terms: Terms) -> Terms:
+    return terms._replace(slope=np.broadcast_to(terms.loss, terms.slope.shape).copy())
 
 
 class _Expected:

@@ -1,6 +1,7 @@
 """A fitted model applied to any rows: their hazards, their curves, and whether it can be."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,13 +27,19 @@ class Undetermined(Exception):
     def __init__(self, label: Labels, count: int) -> None:
         self.label, self.count = label, count
 
-    def explained(self, spec: Specification) -> NotEstimableError:
-        return NotEstimableError(
-            f"The prediction for {counted(self.count, 'person', 'people')} depends on "
-            f"{listing(spec.names(self.label))}, which was dropped because the data cannot "
+
+@contextmanager
+def explaining(spec: Specification) -> Iterator[None]:
+    """Turn `Undetermined` into an error that names the coefficient."""
+    try:
+        yield
+    except Undetermined as error:
+        raise NotEstimableError(
+            f"The prediction for {counted(error.count, 'person', 'people')} depends on "
+            f"{listing(spec.names(error.label))}, which was dropped because the data cannot "
             "determine it. Merge levels or simplify the model, or keep to the people and times "
             "that the data cover with subset= and times=."
-        )
+        ) from None
 
 
 @dataclass

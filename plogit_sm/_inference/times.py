@@ -14,6 +14,7 @@ from ..exceptions import ExtrapolationWarning
 
 DEFAULT_COUNT = 500
 MAX_TIMES = 10_000
+_LISTED = 12
 
 
 def involved(layout: Layout, designs: list[Design], weight: Array | None = None) -> list[Stratum]:
@@ -76,7 +77,29 @@ def _end_time(grid: Grid, stratum: Stratum) -> float:
     return float(grid.ends(np.array([stratum.end - 1]))[0]) if stratum.end else 0.0
 
 
-def round_times(end: float, width: float | None) -> Array:
+def listed_times(times: Array, width: float | None, chosen: bool) -> Array:
+    """Return the times for a short table: round ones, or the nearest among those ``chosen``."""
+    if chosen and len(times) <= _LISTED:
+        return times
+    wanted = _round_times(float(times.max()), width)
+    if not chosen:
+        return wanted
+    nearest = np.unique(times[np.abs(times - wanted[:, None]).argmin(axis=1)])
+    return (
+        nearest
+        if len(nearest) > 3
+        else np.unique(np.quantile(times, np.linspace(0, 1, 6), method="nearest"))
+    )
+
+
+def even_times(end: float, width: float | None, count: int) -> Array:
+    """Cut follow-up into at most ``count`` equal spans of whole intervals, and a remainder."""
+    step = end / count if width is None else width * np.ceil(round(end / width) / count)
+    times = step * np.arange(1, count + 1)
+    return np.append(times[times < end * (1 - 1e-9)], end)
+
+
+def _round_times(end: float, width: float | None) -> Array:
     """Return up to eight round times, and then ``end``. None lies inside an interval."""
     unit = 10.0 ** np.floor(np.log10(end / 8))
     step = next(unit * factor for factor in (1, 2, 5, 10) if end / (unit * factor) <= 8)

@@ -1,0 +1,24 @@
+"""Causal survival analysis by pooled logistic regression, without long data or the bootstrap."""
+
+from . import datasets, exceptions
+from ._design.splines import rcs, rqs
+from .curve import BootstrapCurve, Curve
+from .model import PooledLogit, PooledMNLogit
+from .results import PooledLogitResults
+from .weights import IPCW, IPTW
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "IPCW",
+    "IPTW",
+    "BootstrapCurve",
+    "Curve",
+    "PooledLogit",
+    "PooledLogitResults",
+    "PooledMNLogit",
+    "datasets",
+    "exceptions",
+    "rcs",
+    "rqs",
+]

@@ -1,0 +1,134 @@
+"""What a user should know about a likelihood and its maximum; each is warned and noted."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
+
+from .._design.messages import counted, listing, text, warn
+from .._design.specification import Specification
+from .._design.study import Study
+from .._engine.arrays import Array, split_by
+from .._engine.layout import Labels, Layout
+from .._engine.newton import Fit
+from ..exceptions import AliasedColumnWarning, DataWarning, ExtremeWeightsWarning
+from .problem import Problem
+
+Finding = tuple[str, type[Warning]]
+_LARGEST_WEIGHT = 20
+_SMALLEST_EFFECTIVE_SHARE = 0.25
+
+
+def announce(findings: Iterator[Finding]) -> list[str]:
+    """Warn of each finding, and return them as notes."""
+    notes = []
+    for message, category in findings:
+        warn(message, category)
+        notes.append(message)
+    return notes
+
+
+def problem_findings(problem: Problem) -> Iterator[Finding]:
+    study, layout = problem.study, problem.weighted.likelihood.layout
+    yield from _aliased(study.spec, layout)
+    yield from _without_events(study.spec, layout)
+    if study.cohort.follow_up.entry is not None:
+        yield from _empty_risk_sets(study)
+        yield from _early_certainty(study.spec, layout)
+    for name, own, fit in problem.weight_fits():
+        found = (*_aliased(own.spec, fit.likelihood.layout), *fit_findings(own.spec, fit))
+        for message, category in found:
+            yield f"In the {name} model: {message}", category
+    if problem.weight_models:
+        weights = problem.weight_table.iloc[-1]
+        largest, share = (
+            weights["max"] / weights["mean"],
+            weights["effective_size"] / weights["count"],
+        )
+        if largest > _LARGEST_WEIGHT or share < _SMALLEST_EFFECTIVE_SHARE:
+            yield (
+                f"The estimated weights are extreme: the largest is {largest:,.0f} times the mean, "
+                f"and the effective sample size is {share:.0%} of the actual one. Check positivity "
+                "and the weight models, or pass truncate=.",
+                ExtremeWeightsWarning,
+            )
+
+
+def fit_findings(spec: Specification, fit: Fit) -> Iterator[Finding]:
+    if fit.outcome == "stopped":
+        yield (
+            f"The fit did not converge in {counted(fit.iterations, 'iteration')}, so its estimates "
+            "are not the maximum. Raise maxiter, or simplify the model.",
+            ConvergenceWarning,
+        )
+    elif fit.outcome != "converged":
+        labels = Labels(*(field[fit.diverging] for field in fit.likelihood.layout.labels))
+        names = listing(spec.names(labels), 8) or "a combination of the terms"
+        yield (
+            f"Separation: there is no finite estimate for {names}. Such coefficients have no "
+            "standard error; risks are given where they are still determined. Merge levels or "
+            "simplify the model.",
+            PerfectSeparationWarning,
+        )
+
+
+def _aliased(spec: Specification, layout: Layout) -> Iterator[Finding]:
+    names = spec.names(layout.aliased())
+    if names:
+        yield (
+            f"Dropped {counted(len(names), 'column')} that time, strata or earlier columns already "
+            f"span: {listing(names, 12)}.",
+            AliasedColumnWarning,
+        )
+
+
+def _without_events(spec: Specification, layout: Layout) -> Iterator[Finding]:
+    places = []
+    for code, (_, _, stratum) in layout.strata.items():
+        for cause in (stratum.absent.all(axis=0)).nonzero()[0]:
+            if spec.causes is not None:
+                places.append(f"{spec.strata.describe(code)} of cause {text(spec.causes[cause])}")
+            elif not stratum.certain.any():
+                places.append(spec.strata.describe(code))
+    if places:
+        yield (
+            f"There are no events in {listing(places, quote=False)}. The risk there is estimated "
+            "as 0 with no variance, which understates its uncertainty.",
+            DataWarning,
+        )
+
+
+def _empty_risk_sets(study: Study) -> Iterator[Finding]:
+    sample, follow_up, width = study.sample, study.cohort.follow_up, study.spec.grid.width
+    counted_rows = ((sample.weight > 0) & (sample.stop > sample.start)).nonzero()[0]
+    entry: Array = np.asarray(follow_up.entry) if width is None else sample.start * width
+    exit: Array = follow_up.time if width is None else sample.stop * width
+    gaps = []
+    for code, positions in split_by(sample.design.stratum[counted_rows]):
+        rows = counted_rows[positions]
+        rows = rows[np.argsort(entry[rows])]
+        # Continuous entry times all lie a little after zero, and that is no gap.
+        origin = entry[rows[0]] if width is None and not sample.start[rows[0]] else 0
+        covered = np.maximum.accumulate(np.append(origin, exit[rows[:-1]]))
+        for gap in (entry[rows] > covered * (1 + 1e-9 + study.spec.grid.noise)).nonzero()[0][:6]:
+            span = f"({text(covered[gap])}, {text(entry[rows[gap]])}]"
+            gaps.append(f"{span} in {study.spec.strata.describe(code)}")
+    if gaps:
+        how = "taken as 0" if study.spec.time.disjoint else "filled in by the time model"
+        yield (
+            f"The risk set is empty during {listing(gaps, quote=False)}. Nobody is at risk there, "
+            f"so the hazard is {how}.",
+            DataWarning,
+        )
+
+
+def _early_certainty(spec: Specification, layout: Layout) -> Iterator[Finding]:
+    for code, (_, _, stratum) in layout.strata.items():
+        early = stratum.intervals[stratum.certain & (stratum.intervals < stratum.end - 1)]
+        if len(early):
+            yield (
+                f"Everyone at risk in {spec.strata.describe(code)} has the event at time "
+                f"{text(spec.grid.ends(early)[0])}, so the risk is 1 from then on, although others "
+                "enter later. Start follow-up later, or use a smooth time_model.",
+                DataWarning,
+            )

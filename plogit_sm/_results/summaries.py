@@ -1,0 +1,160 @@
+"""What the summary of a fit says; `_tables` lays it out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._design.messages import check_alpha, counted, listing, text
+from .._engine.layout import Labels
+from .._inference.bands import pointwise_value, two_sided_pvalue
+from .core import ResultsCore
+
+_MAX_TIME_ROWS = 60
+
+
+@dataclass
+class Contents:
+    """``blocks`` are tables of coefficients, each with a heading that may be empty."""
+
+    title: str
+    facts: list[tuple[str, str]]
+    blocks: list[tuple[str, pd.DataFrame]]
+    notes: list[str]
+
+
+def contents(
+    results: ResultsCore,
+    names: tuple[str | None, list[str] | None, str | None],
+    alpha: float,
+    exponentiate: bool,
+    show_time: bool | None,
+) -> Contents:
+    """``names`` holds the user's yname, xname and title."""
+    check_alpha(alpha)
+    (yname, xname, title), spec = names, results.model._spec
+    size, n_covariates = len(results._params), results._n_covariates
+    if show_time is None:
+        show_time = not spec.time.disjoint and size - n_covariates <= _MAX_TIME_ROWS
+    count = size if show_time else n_covariates
+    labels = Labels(*(field[:count] for field in results.model._layout.labels))
+    index = spec.names(labels)
+    if xname is not None:
+        if len(xname) not in (n_covariates, size):
+            raise ValueError(f"xname must name the {n_covariates} covariates, or all {size} terms.")
+        index[: len(xname)] = list(map(str, xname))[:count]
+    table = _coefficients(results, index, alpha)
+
+    blocks = []
+    ratio = "hazard ratio" if results.model._layout.link == "cloglog" else "odds ratio"
+    for number, cause in enumerate(spec.causes or [None]):
+        heading = ""
+        if spec.causes is not None:
+            events = counted(results._report.events[number], "event")
+            heading = f"{spec.cause_name} = {text(cause)} ({events})"
+        own, timed = labels.cause == number, labels.stratum >= 0
+        if exponentiate:
+            blocks += [
+                (heading, _ratios(table[own & ~timed], ratio)),
+                (heading, table[own & timed]),
+            ]
+        else:
+            blocks.append((heading, table[own]))
+    notes = _notes(results, 0 if show_time else size - n_covariates)
+    default = "Pooled Logit" if spec.causes is None else "Pooled Multinomial Logit"
+    return Contents(
+        title or f"{default} Regression Results",
+        _facts(results, yname or spec.follow_up),
+        [(heading, block) for heading, block in blocks if len(block)],
+        notes,
+    )
+
+
+def _coefficients(results: ResultsCore, index: list[str], alpha: float) -> pd.DataFrame:
+    params, se = results._params[: len(index)], np.sqrt(results._leading_variances(len(index)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistic = params / se
+    margin, letter = pointwise_value(alpha, results._df) * se, "t" if results.use_t else "z"
+    columns = {
+        "coef": params,
+        "std err": se,
+        letter: statistic,
+        f"P>|{letter}|": two_sided_pvalue(statistic, results._df),
+        f"[{alpha / 2:g}": params - margin,
+        f"{1 - alpha / 2:g}]": params + margin,
+    }
+    return pd.DataFrame(columns, index)
+
+
+def _ratios(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Leave out the standard error, which belongs to the log scale."""
+    table = table.drop(columns="std err").rename(columns={"coef": name})
+    with np.errstate(over="ignore"):
+        return table.assign(**{c: np.exp(table[c]) for c in (name, *table.columns[-2:])})
+
+
+def _facts(results: ResultsCore, yname: str) -> list[tuple[str, str]]:
+    """Return the left column of the heading, then the right."""
+    spec, report, inference = results.model._spec, results._report, results._inference
+    width = "event times" if spec.grid.width is None else text(spec.grid.width)
+    return [
+        ("Dep. Variable:", yname),
+        ("Status:", spec.status),
+        ("Link:", results.model._layout.link),
+        ("Time model:", "formula" if len(spec.time.label) > 20 else spec.time.label),
+        ("Interval:", width),
+        ("Method:", report.method),
+        ("Converged:", str(results.converged)),
+        ("Covariance Type:", inference.cov_type),
+        ("No. People:", f"{results.nobs:,}"),
+        ("No. Events:", f"{results.n_events:,}"),
+        ("No. Person-intervals:", f"{report.person_intervals:,.0f}"),
+        ("No. Parameters:", f"{len(results._params):,}"),
+        ("No. Iterations:", str(report.iterations)),
+        ("Log-Likelihood:", f"{results.llf:.2f}"),
+        ("AIC:", f"{results.aic:.2f}"),
+        ("BIC:", f"{results.bic:.2f}"),
+    ]
+
+
+def _notes(results: ResultsCore, hidden: int) -> list[str]:
+    spec, report, inference = results.model._spec, results._report, results._inference
+    notes = []
+    if hidden:
+        kind = "disjoint indicator" if spec.time.disjoint else "term"
+        notes.append(f"Time: {counted(hidden, kind)}, not shown; pass show_time=True.")
+    if len(spec.time.label) > 20:
+        notes.append(f"Time model: {spec.time.label}")
+    if spec.time.knots is not None:
+        notes.append(f"Knots for time: {', '.join(f'{knot:g}' for knot in spec.time.knots)}.")
+    if spec.strata.by is not None:
+        notes.append(f"A separate model for each level of {spec.strata.by}.")
+    if spec.strata.strata is not None:
+        notes.append(f"A separate time model for each level of {spec.strata.strata}.")
+    if spec.offset is not None:
+        notes.append(f"Offset: {spec.offset}.")
+    if report.weights:
+        notes.append(f"Weights: {listing(report.weights, 12, quote=False)}.")
+    if report.weight_table is not None:
+        notes += [
+            f"{name}: mean {w['mean']:.3g}, range {w['min']:.3g} to {w['max']:.3g}, effective size "
+            f"{w['effective_size']:,.0f} of {w['count']:,.0f}."
+            for name, w in report.weight_table.iterrows()
+        ]
+    if inference.cov_type == "nonrobust":
+        caveat = ", as if the weights were frequencies" * bool(report.weights)
+        notes.append(f"Standard errors: model-based{caveat}. Curves use the sandwich.")
+    else:
+        stacked = ", stacked with the weight models" * (report.weight_table is not None)
+        notes += [
+            f"Standard errors: {inference.sandwich_text}{stacked}.",
+            *inference.few_units_note,
+        ]
+        if inference.n_units <= len(results._params):
+            notes.append(
+                f"There are no more {inference.unit_name} than coefficients, so the covariance is "
+                "singular and joint tests of many terms are unreliable."
+            )
+    if results.use_t:
+        notes.append(f"Tests and limits use t with {results.df_resid_inference:,.0f} df.")
+    return notes + report.notes

@@ -1,0 +1,490 @@
+"""An estimand over time, with its covariance, intervals and bands."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ._design.messages import check_alpha, check_option, counted, text, warn
+from ._engine.arrays import Array
+from ._inference import bands
+from ._inference.bands import Scale
+from ._inference.gcomputation import Question
+from ._plotting import Trace, curves, panels
+from ._storage import Saveable, record
+from ._tables import Grid, Summary
+from .exceptions import BootstrapWarning
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["BootstrapCurve", "Curve", "CurveTest"]
+
+_Method = Literal["supt", "bonferroni"]
+_Seed = int | np.random.Generator | None
+_FEW_TIMES = 12
+
+
+class CurveTest(NamedTuple):
+    """The largest absolute z (or t) statistic over a contrast's times, and its p-value.
+
+    Examples
+    --------
+    >>> statistic, pvalue = res.risk_difference("thiotepa").test()
+    """
+
+    statistic: float
+    pvalue: float
+
+
+@record
+@dataclass(frozen=True)
+class _Values:
+    """Estimates at ascending ``times``, of which the curve has ``shown`` and its summary ``listed``.
+
+    ``whole`` says that the shown times are the default ones, which follow every step.
+    """
+
+    measure: str
+    contrast: str | None
+    cause: str | None
+    plans: list[str]
+    time_name: str
+    times: Array
+    estimate: Array
+    cov: Array
+    shown: Array
+    listed: Array
+    whole: bool
+    df: float | None
+    variance: str
+    notes: list[str]
+
+    @property
+    def name(self) -> str:
+        if self.measure == "rmst":
+            name = "RMST" if self.cause is None else "Restricted mean time lost"
+        elif self.measure == "risk" and self.cause is not None:
+            name = "Cumulative incidence"
+        else:
+            name = self.measure.replace("_", " ").capitalize()
+        name += f" {self.contrast}" if self.contrast else ""
+        return name if self.cause is None else f"{name} (cause {self.cause})"
+
+    @property
+    def scales(self) -> tuple[Scale, ...]:
+        """The scales that suit the estimand, with the default first."""
+        if self.contrast == "difference":
+            return ("linear",)
+        if self.contrast == "ratio" or self.measure == "cumulative_hazard":
+            return "log", "linear"
+        return ("linear", "log") if self.measure == "rmst" else ("arcsine", "linear", "log")
+
+
+class Curve(Saveable):
+    """A risk, survival, cumulative hazard, RMST or contrast over time.
+
+    The curve methods of `PooledLogitResults` make these. Intervals and bands are built on
+    the arcsine-square-root scale for risk and survival, the log scale for ratios and
+    cumulative hazards, and the linear scale otherwise.
+
+    Examples
+    --------
+    >>> curve = res.risk_difference("thiotepa", times=[12, 59])
+    >>> curve.summary_frame().round(2)
+          estimate    se  ci_lower  ci_upper
+    time
+    12.0     -0.19  0.10     -0.39      0.01
+    59.0     -0.19  0.12     -0.42      0.04
+    """
+
+    _values: _Values
+    # The coefficients and the question behind the curve, for the bootstrap. Not saved.
+    _origin: tuple[Array, Question] | None = None
+
+    def __init__(self) -> None:
+        raise TypeError("Curves come from the results' methods, such as risk().")
+
+    def _state(self) -> dict[str, Any]:
+        return {"values": self._values}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._values = state["values"]
+
+    @property
+    def times(self) -> Array:
+        """The times, in the units of the follow-up."""
+        return self._values.times[self._values.shown]
+
+    @property
+    def estimate(self) -> Array:
+        """The estimate at each time."""
+        return self._values.estimate[self._values.shown]
+
+    @property
+    def bse(self) -> Array:
+        """The standard error at each time, on the estimate's own scale."""
+        return self._se[self._values.shown]
+
+    @cached_property
+    def _se(self) -> Array:
+        return np.sqrt(np.diag(self._values.cov))
+
+    def cov(self) -> Array:
+        """Return the covariance of the estimates, as times x times.
+
+        Examples
+        --------
+        >>> res.risk(times=[12, 24, 36]).cov().shape
+        (3, 3)
+        """
+        return self._values.cov[np.ix_(self._values.shown, self._values.shown)]
+
+    def _limits(self, critical: float, scale: Scale | None, rows: Array) -> Array:
+        scale = self._values.scales[0] if scale is None else scale
+        check_option("scale", scale, self._values.scales)
+        return np.column_stack(
+            bands.limits(self._values.estimate[rows], self._se[rows], critical, scale)
+        )
+
+    def _pointwise(self, alpha: float) -> float:
+        check_alpha(alpha)
+        return bands.pointwise_value(alpha, self._values.df)
+
+    def conf_int(self, alpha: float = 0.05, scale: Scale | None = None) -> Array:
+        """Return pointwise Wald limits, as times x (lower, upper).
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        scale : {"linear", "log", "arcsine"}, optional
+            The scale on which the limits are symmetric.
+
+        Examples
+        --------
+        >>> res.risk_difference("thiotepa", times=59).conf_int().round(2)
+        array([[-0.42,  0.04]])
+        """
+        return self._limits(self._pointwise(alpha), scale, self._values.shown)
+
+    @cached_property
+    def _varying(self) -> Array:
+        """The rows that enter the maximum: those with a variance, less mere repeats."""
+        rows = np.unique(self._values.shown)
+        rows = rows[self._se[rows] > 0]
+        cov = self._values.cov
+        repeats = cov[rows[1:], rows[:-1]] >= (1 - 1e-12) * self._se[rows[1:]] * self._se[rows[:-1]]
+        return np.delete(rows, repeats.nonzero()[0] + 1)
+
+    def _simulate(self, seed: int | np.random.Generator) -> Array:
+        cov = self._values.cov[np.ix_(self._varying, self._varying)]
+        return bands.simulate_maxima(cov, self._values.df, seed)
+
+    @cached_property
+    def _default_maxima(self) -> Array:
+        return self._simulate(bands.DEFAULT_SEED)
+
+    def _maxima(self, seed: _Seed) -> Array:
+        return self._default_maxima if seed is None else self._simulate(seed)
+
+    def critical_value(
+        self, alpha: float = 0.05, method: _Method = "supt", *, seed: _Seed = None
+    ) -> float:
+        """Return the multiple of the standard error that makes a simultaneous band.
+
+        The arguments are those of `conf_band`.
+
+        Examples
+        --------
+        >>> round(res.risk_difference("thiotepa").critical_value(), 1)
+        2.7
+        """
+        check_option("method", method, ("supt", "bonferroni"))
+        pointwise, size = self._pointwise(alpha), len(self._varying)
+        if method == "bonferroni":
+            return self._pointwise(
+                alpha / max((self._se[np.unique(self._values.shown)] > 0).sum(), 1)
+            )
+        if size <= 1:
+            return pointwise
+        return bands.supt_value(self._maxima(seed), size, alpha, self._values.df)
+
+    def conf_band(
+        self,
+        alpha: float = 0.05,
+        method: _Method = "supt",
+        scale: Scale | None = None,
+        seed: _Seed = None,
+    ) -> Array:
+        """Return limits that hold at all the curve's times at once, as times x (lower, upper).
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        method : {"supt", "bonferroni"}
+            The sup-t band allows for the correlation between times, and is the narrower.
+            Times with no variance are left out of both.
+        scale : {"linear", "log", "arcsine"}, optional
+            The scale on which the limits are symmetric.
+        seed : int or numpy.random.Generator, optional
+            For the sup-t simulation. The default is fixed, so a band is reproducible.
+
+        Examples
+        --------
+        >>> res.risk_difference("thiotepa").conf_band()[-1].round(1)
+        array([-0.5,  0.1])
+        """
+        critical = self.critical_value(alpha, method, seed=seed)
+        return self._limits(critical, scale, self._values.shown)
+
+    def test(self, *, seed: _Seed = None) -> CurveTest:
+        """Test that a contrast is null at every time; it rejects when the sup-t band does.
+
+        Examples
+        --------
+        >>> res.risk_difference("thiotepa").test().pvalue > 0.05
+        True
+        """
+        values = self._values
+        if values.contrast is None:
+            raise ValueError("Only a contrast, such as risk_difference(), has a null to test.")
+        rows = values.shown[self.bse > 0]
+        if not len(rows):
+            return CurveTest(np.nan, np.nan)
+        estimate = values.estimate[rows]
+        distance = estimate * np.log(estimate) if values.contrast == "ratio" else estimate
+        statistic = float(np.abs(distance / self._se[rows]).max())
+        maxima, size = self._maxima(seed), len(self._varying)
+        return CurveTest(statistic, bands.supt_pvalue(maxima, size, statistic, values.df))
+
+    def _frame(self, rows: Array, alpha: float, band: bool, scale: Scale | None) -> pd.DataFrame:
+        columns = {"estimate": self._values.estimate[rows], "se": self._se[rows]}
+        critical = {"ci": self._pointwise(alpha)}
+        if band:
+            critical["band"] = self.critical_value(alpha)
+        for name, value in critical.items():
+            columns[f"{name}_lower"], columns[f"{name}_upper"] = self._limits(value, scale, rows).T
+        return pd.DataFrame(columns, pd.Index(self._values.times[rows], name="time"))
+
+    def summary_frame(
+        self, alpha: float = 0.05, band: bool = False, *, scale: Scale | None = None
+    ) -> pd.DataFrame:
+        """Return the curve as a table indexed by time.
+
+        The columns are ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``, and with `band`
+        the sup-t ``band_lower`` and ``band_upper``.
+
+        Examples
+        --------
+        >>> res.risk(times=[12, 24]).summary_frame(band=True).shape
+        (2, 6)
+        """
+        return self._frame(self._values.shown, alpha, band, scale)
+
+    def summary(
+        self, alpha: float = 0.05, band: bool = False, *, scale: Scale | None = None
+    ) -> Summary:
+        """Return a short table at round times, with notes. The arguments are `summary_frame`'s.
+
+        Examples
+        --------
+        >>> print(res.risk_difference("thiotepa").summary())
+        Risk difference: thiotepa = 1 against thiotepa = 0
+        ...
+        59          -0.1892        0.1159       -0.4165        0.0380
+        ...
+        """
+        values = self._values
+        frame = self._frame(values.listed, alpha, band, scale)
+        frame.index = pd.Index(map(text, frame.index), name=values.time_name)
+        frame.columns = [c.replace("ci_", "CI ").replace("_", " ") for c in frame.columns]
+        frame = frame.rename(columns={"se": "std err"})
+        level = f"{100 * (1 - alpha):g}%"
+        student = "" if values.df is None else f", from t with {values.df:,.0f} df"
+        notes = [f"CI: pointwise {level}, on the {scale or values.scales[0]} scale{student}."]
+        if band:
+            over = counted(len(values.shown), "time")
+            notes.append(
+                f"Band: {level} sup-t over {over}, critical value {self.critical_value(alpha):.2f}."
+            )
+        notes.append(f"Standard errors: {values.variance}.")
+        title = f"{values.name}: {' against '.join(values.plans)}"
+        return Summary(
+            [Grid.of_frame(title, frame, ["%.4f"] * frame.shape[1])], notes + values.notes
+        )
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def _trace(self, label: str, alpha: float, band: bool) -> Trace:
+        values, rows = self._values, np.unique(self._values.shown)
+        critical = self.critical_value(alpha) if band else self._pointwise(alpha)
+        kind = "simultaneous band" if band else "pointwise intervals"
+        style = "line" if values.measure == "rmst" else "step"
+        if not values.whole and len(rows) <= _FEW_TIMES:
+            style = "points"
+        origin = None
+        if values.whole and values.contrast != "ratio":
+            origin = float(values.measure == "survival")
+        limits = self._limits(critical, None, rows)
+        meaning = f"{100 * (1 - alpha):g}% {kind}"
+        return Trace(
+            label, values.times[rows], values.estimate[rows], limits, meaning, style, origin
+        )
+
+    def plot(
+        self,
+        ax: Any = None,
+        twister: bool = False,
+        *,
+        alpha: float = 0.05,
+        band: bool = True,
+        labels: Sequence[str] | None = None,
+    ) -> "Figure":
+        """Plot the curve with its band; a contrast gets a null line, and a ratio a log axis.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. A second curve on the same axes takes the next colour.
+        twister : bool
+            Let time run upward. A contrast then says which side favours which plan, taking
+            the event to be harmful.
+        alpha : float
+            One minus the confidence level.
+        band : bool
+            Shade the sup-t band, or if False the pointwise intervals.
+        labels : list of str, optional
+            A name for each plan.
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> curve = res.risk_difference("thiotepa")
+        >>> figure = curve.plot(twister=True, labels=["thiotepa", "placebo"])
+        """
+        values = self._values
+        plans = (
+            values.plans
+            if labels is None
+            else [labels]
+            if isinstance(labels, str)
+            else list(labels)
+        )
+        if len(plans) != len(values.plans):
+            raise ValueError(f"labels must name the {counted(len(values.plans), 'plan')}.")
+        trace = self._trace(" against ".join(plans), alpha, band)
+        figure, (axis,) = panels(ax, 1)
+        longer_is_better = values.measure == "rmst" and values.cause is None
+        sides = plans[::-1] if longer_is_better else plans
+        curves.draw_curve(
+            axis, trace, (values.time_name, values.name), values.contrast, twister, sides
+        )
+        return figure
+
+
+class BootstrapCurve(Curve):
+    """A `Curve` whose covariance comes from bootstrap replicates.
+
+    ``PooledLogitResults.bootstrap`` makes these. `summary_frame` has two more columns,
+    ``percentile_lower`` and ``percentile_upper``. A ratio's variance is taken on the log scale.
+
+    Examples
+    --------
+    >>> boot = res.bootstrap(res.risk({"thiotepa": 1}, times=24), reps=50)
+    >>> boot.conf_int(method="percentile").shape
+    (1, 2)
+    """
+
+    _replicates: Array
+    _failures: dict[str, int]
+
+    @classmethod
+    def _of(cls, curve: Curve, outcomes: list[Array | str], description: str) -> "BootstrapCurve":
+        failures = dict(Counter(reason for reason in outcomes if isinstance(reason, str)))
+        replicates = np.array([row for row in outcomes if not isinstance(row, str)])
+        reasons = "; ".join(f"{reason} ({count:,})" for reason, count in failures.items())
+        if len(replicates) < 2:
+            raise ValueError(f'The replicates failed: {reasons}. Try kind="fractional".')
+        values, notes = curve._values, []
+        if failures:
+            failed = len(outcomes) - len(replicates)
+            notes.append(
+                f"{failed:,} of {len(outcomes):,} replicates failed, and are left out: {reasons}."
+            )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            spread = (
+                values.estimate * np.log(replicates) if values.contrast == "ratio" else replicates
+            )
+            spread = spread - spread[0]
+            spread -= spread.mean(axis=0)
+        lost = ~np.isfinite(spread).all(axis=0) | np.isnan(values.estimate)
+        spread[:, lost] = 0
+        cov = spread.T @ spread / (len(replicates) - 1)
+        cov[lost], cov[:, lost] = np.nan, np.nan
+        if count := (lost & np.isfinite(curve._se)).sum():
+            notes.append(
+                f"Some replicates are undefined at {counted(count, 'time')}; those have no error."
+            )
+        for note in notes:
+            warn(note, BootstrapWarning)
+        variance = f"{description}, {len(replicates):,} replicates"
+        values = replace(values, cov=cov, variance=variance, notes=notes + values.notes)
+        return cls._from_state({"values": values, "replicates": replicates, "failures": failures})
+
+    def _state(self) -> dict[str, Any]:
+        return {"values": self._values, "replicates": self._replicates, "failures": self._failures}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        super()._restore(state)
+        self._replicates, self._failures = state["replicates"], state["failures"]
+
+    @property
+    def replicates(self) -> Array:
+        """The replicates that succeeded, as replicates x times."""
+        return self._replicates[:, self._values.shown]
+
+    @property
+    def failures(self) -> dict[str, int]:
+        """How many replicates failed, by reason."""
+        return dict(self._failures)
+
+    @property
+    def n_failed(self) -> int:
+        """How many replicates failed."""
+        return sum(self._failures.values())
+
+    def _percentiles(self, alpha: float, rows: Array) -> Array:
+        check_alpha(alpha)
+        with np.errstate(invalid="ignore"):
+            return np.quantile(self._replicates[:, rows], [alpha / 2, 1 - alpha / 2], axis=0).T
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        scale: Scale | None = None,
+        *,
+        method: Literal["wald", "percentile"] = "wald",
+    ) -> Array:
+        """Return pointwise Wald or percentile limits, as times x (lower, upper)."""
+        check_option("method", method, ("wald", "percentile"))
+        if method == "wald":
+            return super().conf_int(alpha, scale)
+        return self._percentiles(alpha, self._values.shown)
+
+    def _frame(self, rows: Array, alpha: float, band: bool, scale: Scale | None) -> pd.DataFrame:
+        lower, upper = self._percentiles(alpha, rows).T
+        frame = super()._frame(rows, alpha, band, scale)
+        return frame.assign(percentile_lower=lower, percentile_upper=upper)

@@ -1,0 +1,111 @@
+"""Example data, available offline. ``SOURCES.md`` beside the files gives credit and terms."""
+
+from importlib import resources
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+__all__ = ["load_bladder", "load_rotterdam", "simulate"]
+
+
+def _read(name: str) -> pd.DataFrame:
+    with resources.files(__name__).joinpath(name).open("rb") as file:
+        return pd.read_csv(file)
+
+
+def load_bladder() -> pd.DataFrame:
+    """Load the trial of thiotepa against placebo after removal of bladder tumours.
+
+    Returns
+    -------
+    DataFrame
+        86 patients, with ``months`` to first recurrence or censoring, ``event``,
+        ``thiotepa``, the initial number of ``tumours``, and the ``size`` of the largest in cm.
+
+    Notes
+    -----
+    From Byar and Blackard (1977), by way of ``bladder1`` in Terry Therneau's R package
+    survival (LGPL, version 2 or later). The one time of 0 is recorded as 1, as in Collett's
+    *Modelling Survival Data in Medical Research*.
+
+    Examples
+    --------
+    >>> load_bladder().shape
+    (86, 5)
+    """
+    return _read("bladder.csv")
+
+
+def load_rotterdam() -> pd.DataFrame:
+    """Load the Rotterdam tumour bank's cohort of primary breast cancer.
+
+    Returns
+    -------
+    DataFrame
+        2,982 patients. At surgery: ``pid``, ``year``, ``age``, ``meno`` (postmenopausal),
+        ``size`` (in mm, three classes), ``grade``, positive ``nodes``, the receptors ``pgr``
+        and ``er``, and the treatments ``hormon`` and ``chemo``. Follow-up in days: ``rtime``
+        with ``recur``, and ``dtime`` with ``death``. For competing events, ``days`` to the
+        first ``outcome``: "recurrence", "death" (without recurrence) or "censored".
+
+    Notes
+    -----
+    From Royston and Altman (2013), by way of ``rotterdam`` in Terry Therneau's R package
+    survival (LGPL, version 2 or later). ``days`` and ``outcome`` are derived here. The 43
+    patients who died after their follow-up for recurrence had ended count as censored at
+    ``rtime``, since a recurrence in between would not have been seen.
+
+    Examples
+    --------
+    >>> load_rotterdam()["outcome"].value_counts().to_dict()
+    {'recurrence': 1518, 'censored': 1312, 'death': 152}
+    """
+    data = _read("rotterdam.csv")
+    data["size"] = pd.Categorical(data["size"], ["<=20", "20-50", ">50"])
+    died = (data["death"] == 1) & (data["dtime"] <= data["rtime"])
+    data["days"] = data["rtime"]
+    data["outcome"] = np.select([data["recur"] == 1, died], ["recurrence", "death"], "censored")
+    return data
+
+
+def simulate(n: int, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
+    """Draw from the simulation design of Zivich et al.
+
+    Parameters
+    ----------
+    n : int
+        The number of people.
+    seed : int or numpy.random.Generator, optional
+        By default, a fresh sample each time.
+
+    Returns
+    -------
+    DataFrame
+        ``time`` (1 to 30), ``event``, the treatment ``A`` and its confounder ``W``.
+
+    Notes
+    -----
+    W is uniform on (-1, 1), and A is 1 with probability expit(-1.5 W). The event time is
+    Weibull, with scale 65 + 5 W and shape 0.75 if treated, and 50 + 5 W and 1.5 if not.
+    Censoring is exponential with mean 38. Times are rounded up, and end at 30.
+
+    Examples
+    --------
+    >>> simulate(250, seed=1).columns.tolist()
+    ['time', 'event', 'A', 'W']
+    """
+    generator = np.random.default_rng(seed)
+    confounder = generator.uniform(-1, 1, n)
+    treated = generator.random(n) < expit(-1.5 * confounder)
+    scale = 50 + 5 * confounder + 15 * treated
+    event_time = np.ceil(scale * generator.weibull(np.where(treated, 0.75, 1.5)))
+    censoring_time = np.minimum(np.ceil(generator.exponential(38, n)), 30)
+    return pd.DataFrame(
+        {
+            "time": np.minimum(event_time, censoring_time).astype(int),
+            "event": (event_time <= censoring_time).astype(int),
+            "A": treated.astype(int),
+            "W": confounder,
+        }
+    )
