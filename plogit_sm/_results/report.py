@@ -49,6 +49,12 @@ def report(problem: Problem, fit: Fit, method: str, notes: list[str]) -> Report:
     study, sample = problem.study, problem.study.sample
     counts = study.cohort.counts * (sample.weight > 0)
     weights = [*study.weight_names, *(model.name for model in problem.weight_models)]
+    truncations = [
+        f"{model.name} is capped at its quantiles {model.truncate[0]:g} and {model.truncate[1]:g}; "
+        "the variance treats the caps as fixed."
+        for model in problem.weight_models
+        if model.truncate is not None
+    ]
     return Report(
         method,
         fit.outcome,
@@ -60,7 +66,7 @@ def report(problem: Problem, fit: Fit, method: str, notes: list[str]) -> Report:
         fit.likelihood.engines_used(),
         weights,
         problem.weight_table if problem.weight_models else None,
-        notes,
+        truncations + notes,
     )
 
 

@@ -1,0 +1,205 @@
+"""Aliasing, separation, non-convergence, and data at the edges."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from samples import close, cohort, fit, model, same_curve, same_fit
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    PerfectSeparationWarning,
+    ValueWarning,
+)
+
+from plogit_sm.exceptions import (
+    AliasedColumnWarning,
+    DataWarning,
+    ExtrapolationWarning,
+    NotEstimableError,
+)
+
+DATA = cohort()
+TIME_MODELS = pytest.mark.parametrize("time_model", ["disjoint", "log"])
+
+
+@TIME_MODELS
+@pytest.mark.parametrize(
+    ("terms", "enough", "options", "dropped"),
+    [
+        ("a + x + rqs(x)", "a + rqs(x)", {}, r"rqs\(x\)\[0\]"),
+        ("a + cr(x, df=4)", "a + cr(x, df=3, constraints='center')", {}, None),
+        ("a + x", "x", {"by": "a"}, r"'a\[a=0\]', 'a\[a=1\]'"),
+        ("a + g", "a", {"strata": "g"}, r"'g\[T.q\]', 'g\[T.r\]'"),
+        ("a + x + I(0 * x + 3)", "a + x", {}, r"I\(0 \* x \+ 3\)"),
+        ("a + x + z + I(x - 2 * z)", "a + x + z", {}, r"I\(x - 2 \* z\)"),
+    ],
+)
+def test_aliased_columns_are_dropped_by_name(terms, enough, options, dropped, time_model):
+    with pytest.warns(AliasedColumnWarning, match=dropped or r"cr\(x, df=4\)\[3\]"):
+        res = fit(DATA, f"t ~ {terms}", time_model=time_model, **options)
+    expected = fit(DATA, f"t ~ {enough}", time_model=time_model, **options)
+    same_curve(res.risk_difference("a"), expected.risk_difference("a"))
+    assert "Dropped" in str(res.summary())
+    if dropped:
+        same_fit(res, expected)
+
+
+def test_a_formula_without_intercept_is_the_same_model():
+    same_fit(fit(DATA, "t ~ 0 + g + a"), fit(DATA, "t ~ g + a"))
+
+
+def test_aliased_time_terms():
+    with pytest.warns(AliasedColumnWarning, match=r"I\(2 \* time\)"):
+        res = fit(DATA, time_model="time + I(2 * time)")
+    same_fit(res, fit(DATA, time_model="linear"))
+
+
+@TIME_MODELS
+@pytest.mark.parametrize("level", ["p", "r"])
+@pytest.mark.parametrize(
+    "options", [{"formula": "t ~ g", "by": "a"}, {"formula": "t ~ a * g"}], ids=str
+)
+def test_a_level_that_one_arm_lacks(options, level, time_model):
+    data = DATA[(DATA["a"] == 0) | (DATA["g"] != level)]
+    with pytest.warns(AliasedColumnWarning):
+        res = fit(data, time_model=time_model, **options)
+    for call in (lambda: res.risk_difference("a"), lambda: res.predict({"a": 1, "g": level})):
+        with pytest.raises(NotEstimableError, match=r"g\[T.r\]"):
+            call()
+    assert np.isfinite(res.risk_difference("a", subset=data["g"] != level).bse).all()
+    if "by" in options:
+        alone = fit(data[data["a"] == 1], "t ~ g", time_model=time_model)
+        close(res.risk({"a": 1, "g": "q"}).cov(), alone.risk({"g": "q"}).cov())
+        with pytest.warns(AliasedColumnWarning, match="cannot compare"):
+            pairs = res.t_test_pairwise("g").result_frame
+        close(pairs.iloc[3:, :2], alone.t_test_pairwise("g").result_frame.iloc[:, :2])
+
+
+@TIME_MODELS
+def test_separation_names_the_term_and_keeps_the_risks(time_model, engine):
+    data = DATA.assign(safe=1 * ((DATA["event"] == 0) & (DATA["g"] == "p")))
+    with pytest.warns(PerfectSeparationWarning, match="for 'safe'\\."):
+        res = fit(data, "t ~ a + x + safe", time_model=time_model, engine=engine)
+    rest = fit(data[data["safe"] == 0], time_model=time_model)
+    assert not res.converged and "Separation" in str(res.summary())
+    assert res.bse.isna().tolist() == (res.params.index == "safe").tolist()
+    close(res.bse.drop("safe"), rest.bse, 1e-7)
+    same_curve(res.risk_difference("a", subset="safe == 0"), rest.risk_difference("a"), 1e-7)
+    assert not res.risk({"safe": 1}).estimate.any()
+
+
+def test_complete_separation_is_never_converged():
+    data = DATA.assign(
+        x=-DATA["t"] - 5.0 * (1 - DATA["event"]) * DATA["t"] - 50 * (1 - DATA["event"])
+    )
+    with pytest.warns(PerfectSeparationWarning, match="'x'"):
+        res = fit(data, "t ~ x")
+    assert not res.converged and np.isfinite(res.params).all()
+
+
+def test_separation_refuses_a_risk_that_it_leaves_open():
+    data = pd.DataFrame({"t": [1, 1, 1, 2, 2, 2], "event": [1, 1, 1, 0, 0, 0]})
+    with pytest.warns(PerfectSeparationWarning):
+        res = fit(data.assign(x=[1, 1, 1, -1, -1, -1]), "t ~ x")
+    close(res.risk().estimate, [0.5, 0.5])
+    with pytest.warns(ExtrapolationWarning, match="undetermined"):
+        assert np.isnan(res.risk({"x": 0}).estimate).all()
+
+
+@pytest.mark.parametrize("method", ["newton", "nm"])
+def test_running_out_of_iterations(method):
+    with pytest.warns(ConvergenceWarning, match="did not converge"):
+        res = model(DATA).fit(method=method, maxiter=1)
+    assert not res.converged and "did not converge" in str(res.summary()) + str(res.risk())
+
+
+def test_the_last_people_all_have_the_event(engine):
+    data = DATA.assign(event=DATA["event"].mask(DATA["t"] == 8, 1))
+    res, before = fit(data, engine=engine), fit(data, horizon=7)
+    same_fit(res, before, times=[3, 7])
+    curve = res.risk()
+    assert (curve.estimate[-1], curve.bse[-1], *curve.conf_band()[-1]) == (1, 0, 1, 1)
+    assert res.cumulative_hazard().estimate[-1] == np.inf
+    assert (res.predict(times=8, which="hazard") == 1).all(axis=None)
+
+
+@TIME_MODELS
+def test_an_arm_without_events(time_model):
+    data = DATA.assign(event=DATA["event"] * (1 - DATA["a"]))
+    with pytest.warns(DataWarning, match="no events in a=1"):
+        res = fit(data, "t ~ x", by="a", time_model=time_model)
+    assert res.converged and not res.risk({"a": 1}).estimate.any()
+    close(res.risk_difference("a").bse, res.risk({"a": 0}).bse)
+    assert np.isnan(res.risk_ratio({"a": 0}, {"a": 1}).conf_band()).all()
+
+
+def test_a_single_event():
+    data = pd.DataFrame({"t": [2, 3, 3, 4, 5], "event": [0, 1, 0, 0, 0]})
+    curve = fit(data, "t ~ 1").risk(times=[2, 3, 5])
+    close(curve.estimate, [0, 0.25, 0.25])
+    close(curve.bse, np.sqrt([0, 3 / 64, 3 / 64]))
+    close(curve.conf_band(), curve.conf_int())
+
+
+def test_a_ratio_whose_denominator_starts_at_zero():
+    data = DATA.assign(event=DATA["event"] * ((DATA["a"] == 1) | (DATA["t"] > 2)))
+    res = fit(data, "t ~ x", by="a")
+    ratio, later = res.risk_ratio("a"), res.risk_ratio("a", times=range(3, 9))
+    assert np.isnan(ratio.summary_frame(band=True)[:2].iloc[:2]).all(axis=None)
+    close(ratio.conf_band()[2:], later.conf_band())
+    close(ratio.test(), later.test())
+
+
+def test_fewer_clusters_than_parameters():
+    pooled = model(DATA, "t ~ a + x + z + w", groups="g")
+    res = pooled.fit()
+    assert np.isfinite(res.risk().conf_band()).all()
+    assert "few clusters (3)" in str(res.summary()) and "singular" in str(res.summary())
+    assert "few clusters" not in str(pooled.fit(cov_type="bias_reduced").summary())
+    with pytest.warns(ValueWarning, match="rank 2"):
+        res.wald_test("a, x, z, w")
+    with pytest.raises(ValueError, match="bias_reduced"):
+        pooled.fit(cov_type="HC1")
+
+
+def untied(n):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=n)
+    t = rng.exponential(np.exp(-0.5 * x))
+    return pd.DataFrame(
+        {"t": t, "event": (rng.random(n) < 0.8) & (t < 3), "x": x, "a": x > rng.normal(size=n)}
+    )
+
+
+def test_untied_times_approach_cox_with_nothing_square():
+    data = untied(30_000)
+    tracemalloc.start()
+    res = fit(data)
+    assert "disjoint indicators" in str(res.summary())
+    assert np.isfinite(res.bse).all() and np.isfinite(res.risk(times=[1, 2]).bse).all()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.05 * 8 * len(res.params) ** 2
+    cox = sm.PHReg(data["t"], data[["a", "x"]] * 1.0, data["event"]).fit()
+    close(res.params[:2], cox.params, 1e-3)
+    for dense in (res.cov_params, lambda: res.model.hessian(res.params)):
+        with pytest.raises(ValueError, match="limit is 10,000.*column="):
+            dense()
+    close(np.diag(res.cov_params(column=[1, 50, -1])), res.bse.iloc[[1, 50, -1]] ** 2)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"by": "a", "weights": "w", "entry": "entry"},
+        {"strata": "g", "freq_weights": "f"},
+        {"groups": "site"},
+    ],
+    ids=str,
+)
+def test_each_route_to_the_standard_errors(options, engine, monkeypatch):
+    monkeypatch.setattr("plogit_sm._inference.covariance._STREAMED_CELLS", 0)
+    res = fit(DATA, "t ~ x + z", engine=engine, **options)
+    close(res.bse**2, np.diag(res.cov_params()))

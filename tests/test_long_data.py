@@ -1,0 +1,200 @@
+"""Coefficients and their covariances against statsmodels on long data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from oracle import Dense, jacobian
+from samples import close, cohort, fit, model
+from statsmodels.duration.survfunc import SurvfuncRight
+
+from plogit_sm import rqs
+
+DATA = cohort()
+TIME_MODELS = [
+    "disjoint",
+    "constant",
+    "linear",
+    "log",
+    "time + I(time**2)",
+    "C(time > 3)",
+    "np.log(time) + np.log(time):s",
+    "time + time:z",
+    "time + time:z + np.log(time):w + time:s",
+    "np.log(time + f)",
+]
+LAYOUTS = [{}, {"by": "a"}, {"strata": "g"}, {"by": "a", "strata": "g"}, {"offset": "off"}]
+LINKS = {"logit": sm.families.links.Logit(), "cloglog": sm.families.links.CLogLog()}
+
+
+def glm(dense, weight=None, **options):
+    y, X, cells = dense.long_table()
+    offset = dense.data[dense.offset].to_numpy()[cells[0]] if dense.offset else None
+    weight = None if weight is None else np.broadcast_to(weight, dense.at_risk.shape)[cells]
+    family = sm.families.Binomial(LINKS[dense.link])
+    long = sm.GLM(y, X, family, offset=offset, var_weights=weight)
+    return long.fit(long.fit().params, method="newton", tol=1e-12, **options)
+
+
+def gee(dense, groups, cov_type="robust", weights=None):
+    y, X, cells = dense.long_table()
+    offset = dense.data[dense.offset].to_numpy()[cells[0]] if dense.offset else None
+    own = None if weights is None else np.broadcast_to(weights, dense.at_risk.shape)[cells]
+    long = sm.GEE(
+        y,
+        X,
+        np.asarray(groups)[cells[0]],
+        family=sm.families.Binomial(),
+        offset=offset,
+        weights=own,
+    )
+    return long.fit(start_params=glm(dense, weights).params.to_numpy(), cov_type=cov_type)
+
+
+def same_inference(res, other, tolerance=1e-8):
+    names = other.params.index
+    assert sorted(names) == sorted(res.params.index)
+    close(res.params[names], other.params, tolerance)
+    close(res.bse[names], other.bse, tolerance)
+    close(res.cov_params().loc[names, names], other.cov_params(), tolerance)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS, ids=str)
+@pytest.mark.parametrize("time_model", TIME_MODELS)
+def test_equals_glm_and_gee(time_model, layout, engine):
+    dense = Dense(DATA, "x + s", time_model=time_model, **layout)
+    pooled = model(DATA, "t ~ x + s", time_model=time_model, engine=engine, **layout)
+    naive, long = pooled.fit(cov_type="nonrobust"), glm(dense)
+    same_inference(naive, long)
+    close([naive.llf, naive.aic, naive.df_resid], [long.llf, long.aic, long.df_resid], 1e-11)
+    same_inference(pooled.fit(), gee(dense, DATA.index))
+
+
+def test_named_spline_and_array_equal_their_formula(engine):
+    named = fit(DATA, time_model="spline", engine=engine)
+    knots = np.unique(np.quantile(DATA["t"][DATA["event"] == 1], [0.05, 0.35, 0.65, 0.95]))
+    bends = [
+        f"I(np.maximum(time - {k}, 0)**2 - np.maximum(time - {knots[-1]}, 0)**2)"
+        for k in knots[:-1]
+    ]
+    long = gee(Dense(DATA, "a + x", time_model=" + ".join(["time", *bends])), DATA.index)
+    table = np.column_stack([np.ones(8), rqs(np.arange(1, 9), knots)])
+    for res in (named, fit(DATA, time_model=table, engine=engine)):
+        close(res.params, long.params, 1e-8)
+        close(res.bse, long.bse, 1e-8)
+
+
+@pytest.mark.parametrize("time_model", ["disjoint", "log", "time + time:z"])
+def test_cloglog_equals_glm(time_model, engine):
+    dense = Dense(DATA, "a + x", time_model=time_model, link="cloglog")
+    pooled = model(DATA, time_model=time_model, link="cloglog", engine=engine)
+    same_inference(pooled.fit(cov_type="naive"), glm(dense))
+    keywords = {"groups": dense.long_table()[2][0], "use_correction": False}
+    same_inference(pooled.fit(), glm(dense, cov_type="cluster", cov_kwds=keywords))
+
+
+@pytest.mark.parametrize("time_model", ["disjoint", "log"])
+def test_clusters_and_small_sample_corrections(time_model, engine):
+    dense = Dense(DATA, "x", time_model=time_model, by="a")
+    options = {"time_model": time_model, "by": "a", "engine": engine}
+    pooled, sites = model(DATA, "t ~ x", groups="site", **options), DATA["site"].to_numpy()
+    plain = pooled.fit()
+    same_inference(plain, gee(dense, sites))
+    same_inference(fit(DATA, "t ~ x", cov_kwds={"groups": sites}, **options), plain)
+    same_inference(pooled.fit(cov_type="bias_reduced"), gee(dense, sites, "bias_reduced"))
+    by_person = fit(DATA, "t ~ x", cov_type="bias_reduced", **options)
+    same_inference(by_person, gee(dense, DATA.index, "bias_reduced"))
+
+    keywords = {"groups": sites[dense.long_table()[2][0]]}
+    long = glm(dense, cov_type="cluster", cov_kwds=keywords, use_t=True)
+    corrected = pooled.fit(cov_kwds={"use_correction": True}, use_t=True)
+    same_inference(corrected, long)
+    close(corrected.conf_int().loc[dense.names], long.conf_int(), 1e-8)
+    close(corrected.pvalues[dense.names], long.pvalues, 1e-8)
+
+    factor = len(set(sites)) / (len(set(sites)) - len(dense.names))
+    inflated = pooled.fit(cov_type="HC1")
+    close(inflated.cov_params(), factor * plain.cov_params())
+    close(inflated.risk_difference("a").cov(), factor * plain.risk_difference("a").cov())
+
+
+@pytest.mark.parametrize("time_model", ["disjoint", "log"])
+@pytest.mark.parametrize("shape", ["person", "interval"])
+def test_weights_and_entry_equal_glm_and_gee(shape, time_model, engine):
+    weights = DATA[["w"]].to_numpy()
+    if shape == "interval":
+        weights = np.random.default_rng(1).uniform(0.2, 3, (len(DATA), 8))
+    dense = Dense(DATA, "a + x", time_model=time_model, entry="entry")
+    pooled = model(DATA, time_model=time_model, entry="entry", weights=weights, engine=engine)
+    same_inference(pooled.fit(cov_type="nonrobust"), glm(dense, weights))
+    same_inference(pooled.fit(), gee(dense, DATA.index, weights=weights))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"time_model": "disjoint", "by": "a"},
+        {"time_model": "time + time:z", "strata": "g", "offset": "off"},
+        {"time_model": "log", "link": "cloglog", "entry": "entry"},
+        {"time_model": "disjoint", "status": "cause"},
+        {"time_model": "time + time:z", "status": "cause", "by": "a"},
+    ],
+    ids=str,
+)
+def test_likelihood_methods_away_from_the_maximum(options, engine):
+    dense, weight = Dense(DATA, "x + s", **options), DATA[["w"]].to_numpy()
+    pooled = model(DATA, "t ~ x + s", weights="w", engine=engine, **options)
+    order = [pooled.exog_names.index(name) for name in dense.names]
+    params = np.random.default_rng(2).normal(-0.2, 0.15, len(order))
+    theta = params[order]
+    close(pooled.loglikeobs(params), dense.loglikes(theta, weight), 1e-11)
+    close(pooled.loglike(params), dense.loglikes(theta, weight).sum(), 1e-12)
+    close(pooled.score(params)[order], jacobian(lambda t: dense.loglikes(t, weight).sum(), theta))
+    close(pooled.score_obs(params)[:, order], jacobian(lambda t: dense.loglikes(t, weight), theta))
+    hessian = jacobian(lambda t: dense.scores(t, weight).sum(axis=0), theta)
+    close(pooled.hessian(params)[np.ix_(order, order)], hessian)
+    close(pooled.information(params)[np.ix_(order, order)], -hessian)
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+def test_survival_equals_kaplan_meier_and_greenwood(bladder, continuous, engine):
+    if continuous:
+        bladder["months"] += np.random.default_rng(0).random(len(bladder))
+    curve = fit(bladder, "months ~ 1", engine=engine).survival()
+    product_limit = SurvfuncRight(bladder["months"], bladder["event"])
+    close(curve.times[:-1], product_limit.surv_times)
+    close(curve.estimate[:-1], product_limit.surv_prob, 1e-11)
+    close(curve.bse[:-1], product_limit.surv_prob_se, 1e-10)
+
+
+def test_delayed_entry_equals_kaplan_meier(engine):
+    rng = np.random.default_rng(3)
+    entry = rng.uniform(0, 2, 200) * (rng.random(200) < 0.7)
+    data = pd.DataFrame({"entry": entry, "t": entry + rng.exponential(3, 200)})
+    data = data.assign(event=(rng.random(200) < 0.7) & (data["t"] < 6))
+    curve = fit(data, "t ~ 1", entry="entry", engine=engine).survival()
+    product_limit = SurvfuncRight(data["t"], data["event"], entry=data["entry"])
+    close(curve.estimate[:-1], product_limit.surv_prob, 1e-11)
+    # Under delayed entry the sandwich is the infinitesimal jackknife, not quite Greenwood.
+    times, at_risk = product_limit.surv_times, product_limit.n_risk
+    present = (data[["entry"]].to_numpy() < times) & (times <= data[["t"]].to_numpy())
+    residuals = (data[["t"]].to_numpy() == times) - present / at_risk
+    influence = np.cumsum(residuals / (at_risk - 1), axis=1) * product_limit.surv_prob
+    close(curve.bse[:-1], np.sqrt((influence**2).sum(axis=0)), 1e-10)
+
+
+@pytest.mark.parametrize("method", ["bfgs", "lbfgs", "cg", "ncg", "nm", "powell", "minimize"])
+def test_other_optimisers_reach_the_same_maximum(method):
+    pooled = model(DATA, time_model="log")
+    other = pooled.fit(method=method)
+    assert other.converged and method in other.summary().as_text()
+    close(other.params, pooled.fit().params)
+
+
+def test_start_params_callback_and_disp(capsys):
+    pooled, seen = model(DATA), []
+    res = pooled.fit(start_params=np.zeros(10), callback=seen.append, disp=True)
+    close(res.params, pooled.fit().params)
+    close(seen[-1], res.params)
+    assert capsys.readouterr().out.count("log-likelihood") == len(seen) > 2
+    assert pooled.fit(start_params=res.params[::-1]).mle_retvals["iterations"] == 0

@@ -1,0 +1,157 @@
+import copy
+import dataclasses
+import io
+import json
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from samples import close, cohort, fit, same_curve, same_fit, split_rows
+
+from plogit_sm import IPCW, IPTW, PooledLogit, PooledLogitResults
+from plogit_sm._storage import FORMAT
+from plogit_sm._storage.codec import RECORDS
+
+SAVED = Path(__file__).parent / "data"
+DATA = cohort()
+FORMULA = "t ~ np.log(w) + rqs(x) + bs(z, df=3) + C(g, Treatment('q')) + center(off)"
+PLAN = {"a": 1, "w": 2, "x": 0.5, "z": 0.1, "g": "r", "off": 0}
+
+
+def reloaded(value):
+    return pickle.loads(pickle.dumps(value))
+
+
+@pytest.mark.parametrize("duplicate", [reloaded, copy.deepcopy, copy.copy])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {
+            "time_model": "rcs(time) + time:z",
+            "groups": "site",
+            "cov_type": "bias_reduced",
+            "use_t": True,
+        },
+        {"status": "cause", "strata": "s", "freq_weights": "f", "offset": "off"},
+        {"weights": (np.ones((240, 8)), IPTW("a ~ x"), IPCW("cr(z, df=3, constraints='center')"))},
+    ],
+    ids=["smooth", "competing", "weighted"],
+)
+def test_round_trip(options, duplicate):
+    res = fit(DATA, "t ~ a + rqs(x)", **options)
+    again = duplicate(res)
+    same_fit(again, res)
+    assert str(again.summary()) == str(res.summary())
+    assert str(again.risk({"x": 1}, subset="g == 'p'")) == str(
+        res.risk({"x": 1}, subset="g == 'p'")
+    )
+    again.remove_data()
+    close(duplicate(res.model).fit().params, res.params)
+
+
+def test_a_new_process_gives_the_same_tests_and_curves(tmp_path):
+    res = fit(DATA, FORMULA, by="a", time_model="np.log(time)")
+    res.save(tmp_path / "fit.pickle")
+    report = f"str([res.wald_test_terms(), res.risk({PLAN}), res.t_test_pairwise(\"C(g, Treatment('q'))\").result_frame])"
+    code = f"import pickle; res = pickle.load(open('fit.pickle', 'rb')); print({report}, end='')"
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == eval(
+        report
+    )
+
+
+def test_any_column_survives():
+    data = DATA.convert_dtypes().assign(
+        when=pd.date_range("2020-01-01", periods=240, tz="UTC"),
+        band=pd.cut(DATA["z"], 3),
+        wait=pd.to_timedelta(DATA["f"], unit="D"),
+        note=pd.array(["a", None] * 120, dtype="string"),
+    )
+    res = fit(data.set_index(["site", "g"]), "t ~ a + band")
+    again = reloaded(res)
+    pd.testing.assert_frame_equal(*(r.model._problem.study.cohort.frame for r in (again, res)))
+    same_curve(
+        *(r.risk_difference("a", subset=lambda d: d["when"].dt.month < 5) for r in (again, res))
+    )
+
+
+def test_the_file_names_no_class_but_the_public_ones():
+    class Strict(pickle.Unpickler):
+        def find_class(self, module, name):
+            assert module in ("plogit_sm.model", "plogit_sm.results", "plogit_sm.curve")
+            return super().find_class(module, name)
+
+    res = fit(DATA, FORMULA, by="a", weights=IPTW("a ~ x"))
+    boot = res.bootstrap(res.risk_ratio("a"), 5)
+    again, boot_again = Strict(io.BytesIO(pickle.dumps([res, boot]))).load()
+    same_curve(again.risk(PLAN), res.risk(PLAN))
+    assert str(boot_again) == str(boot)
+
+
+def test_a_function_that_cannot_be_saved_says_so():
+    def cube(values):
+        return values**3
+
+    res = PooledLogit.from_formula("t ~ a + cube(x)", DATA, "event").fit()
+    same_curve(copy.deepcopy(res).risk({"x": 1}), res.risk({"x": 1}))
+    same_fit(reloaded(res), res)
+    with pytest.raises(ValueError, match="cube.*could not bring back"):
+        reloaded(res).risk({"x": 1})
+
+
+def test_remove_data(tmp_path):
+    rows = split_rows(DATA).assign(id=lambda d: "patient" + d["id"].astype(str), secret="diagnosis")
+    rows["t"] -= rows["last"] * (1 - rows["event"]) * rows["w"] / 4
+    options = {"entry": "entry", "ids": "id", "groups": "site", "weights": ("w", IPTW("a ~ z"))}
+    res, full = (fit(rows, "t ~ a + rqs(x, df=2)", **options) for _ in range(2))
+    res.save(tmp_path / "fit.pickle", remove_data=True)
+    content, again = (
+        (tmp_path / "fit.pickle").read_bytes(),
+        PooledLogitResults.load(tmp_path / "fit.pickle"),
+    )
+    censored = rows["t"][(rows["t"] % 1 > 0) & (rows["t"] < rows["t"].max())]
+    assert not any(np.float64(v).tobytes() in content for v in (*rows["x"], *rows["w"], *censored))
+    assert b"patient" not in content and b"diagnosis" not in content
+    assert str(again.summary(show_time=True)) == str(full.summary(show_time=True))
+    close(again.cov_params(), full.cov_params())
+    close(again.wald_test_terms().table, full.wald_test_terms().table)
+    for which in ("risk", "hazard"):
+        close(*(r.predict(DATA, [0.5, 1, 2.7, 3, 8], which) for r in (again, full)))
+    for call in (again.risk, again.predict, again.balance, again.model.fit, lambda: again.dfbeta):
+        with pytest.raises(ValueError, match=r"remove_data\(\)"):
+            call()
+
+
+def test_a_newer_format_is_refused():
+    state = {**fit(DATA).__getstate__(), "format": FORMAT + 1}
+    with pytest.raises(ValueError, match="Upgrade"):
+        PooledLogitResults.__new__(PooledLogitResults).__setstate__(state)
+
+
+def test_the_saved_fields_are_those_of_this_format():
+    """If this fails, raise FORMAT, add a migration, and commit a file in the new format."""
+    fields = {name: [f.name for f in dataclasses.fields(kind)] for name, kind in RECORDS.items()}
+    assert fields == json.loads((SAVED / f"format_{FORMAT}_fields.json").read_text())
+
+
+def test_format_1_still_opens():
+    """Never regenerate this file: it stands for those that users have saved."""
+    saved = pickle.loads((SAVED / "format_1.pickle").read_bytes())
+    data = pd.DataFrame(saved["data"])
+    weights = IPTW("a ~ x"), IPCW("z", time_model="log")
+    formula = "t ~ np.log(w) + rqs(x, df=2) + center(z) + g"
+    fresh = fit(data, formula, by="a", weights=weights, groups="site")
+    plan = {"a": 1, "w": 2, "x": 0.5, "z": 0.1, "g": "r"}
+    same_fit(saved["weighted"], fresh)
+    same_curve(saved["weighted"].risk(plan), fresh.risk(plan))
+    close(saved["weighted"].balance(), fresh.balance())
+    close(saved["without data"].cov_params(), fresh.cov_params())
+    close(saved["without data"].predict(data), fresh.predict())
+    same_curve(saved["curve"], fresh.risk_ratio("a"))
+    close(saved["bootstrap"].bse, saved["bootstrap"].replicates.std(axis=0, ddof=1))
+    competing = fit(data, status="cause", time_model="np.log(time) + time:z", entry="entry")
+    same_fit(saved["competing"], competing, cause=2)
+    assert all("People" in str(saved[key].summary()) for key in ("weighted", "without data"))

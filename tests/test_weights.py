@@ -1,0 +1,317 @@
+"""Known weights, start-stop rows, and estimated weights inside the sandwich."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from oracle import Dense, difference, sandwich, stacked_means, transformed
+from samples import close, cohort, fit, model, same_curve, same_fit, split_rows
+
+from plogit_sm import IPCW, IPTW
+from plogit_sm.exceptions import DataWarning, ExtremeWeightsWarning
+
+DATA = cohort()
+ROWS = split_rows(DATA)
+START_STOP = {"entry": "entry", "ids": "id"}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"time_model": "spline", "cov_type": "HC1"},
+        {"cov_type": "bias_reduced", "weights": "w"},
+        {"groups": "site", "cov_kwds": {"use_correction": True}},
+        {"cov_type": "nonrobust", "status": "cause"},
+        {"weights": (IPTW("a ~ z", truncate=0.95), IPCW("z", truncate=0.9))},
+    ],
+    ids=str,
+)
+def test_frequencies_equal_repeated_rows(options, engine):
+    formula = "t ~ a + rqs(x, df=2)"
+    counted = fit(DATA, formula, freq_weights="f", engine=engine, **options)
+    repeated = fit(DATA.loc[DATA.index.repeat(DATA["f"])], formula, engine=engine, **options)
+    same_fit(counted, repeated)
+    close([counted.llf, counted.bic, counted.nobs], [repeated.llf, repeated.bic, repeated.nobs])
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_the_scale_of_sampling_weights_changes_nothing(scale, engine):
+    same_fit(*(fit(DATA, weights=DATA["w"] * c, engine=engine) for c in (scale, 1)))
+
+
+def test_weights_multiply_and_zeros_are_absent_rows():
+    same_fit(fit(DATA, weights=("w", DATA["f"])), fit(DATA, weights=DATA["w"] * DATA["f"]))
+    same_fit(fit(DATA, weights=DATA["s"].tolist()), fit(DATA[DATA["s"] == 1]))
+
+
+def test_interval_weights_do_not_weight_the_average():
+    res = fit(DATA, weights=np.tile(DATA[["w"]], 8))
+    close(res.params, fit(DATA, weights="w").params)
+    close(res.risk().estimate, res.predict().mean())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"time_model": "spline", "groups": "site"}, {"status": "cause"}, {"weights": IPCW("z")}],
+    ids=str,
+)
+def test_splitting_rows_changes_nothing(options, engine):
+    formula, options = "t ~ a + rcs(x)", {**options, "engine": engine}
+    whole = fit(DATA, formula, entry="entry", **options)
+    split = fit(split_rows(DATA, start="entry"), formula, **START_STOP, **options)
+    same_fit(split, whole)
+    assert split._report.engines == whole._report.engines and split.nobs == len(DATA)
+    order = split.dfbeta.index
+    close(split.model.score_obs(split.params), whole.model.score_obs(split.params)[order])
+    close(split.dfbeta, whole.dfbeta.loc[order])
+
+
+def test_rows_split_inside_an_interval_count_it_once():
+    late = DATA.assign(id=DATA.index, entry=DATA["t"] - 0.4)
+    rows = pd.concat([late.assign(entry=0, t=late["entry"], event=0), late])
+    same_fit(fit(rows, interval=1, **START_STOP), fit(DATA))
+
+
+def test_an_entry_inside_an_interval_is_at_risk_for_all_of_it():
+    inside = DATA.assign(entry=DATA["entry"] + 0.5)
+    same_fit(fit(inside, entry="entry"), fit(DATA, entry="entry"))
+
+
+def test_time_varying_covariates_and_weights(engine):
+    rows = ROWS.assign(u=np.exp(0.3 * ROWS["v"]))
+    res = fit(rows, "t ~ a + v", weights="u", engine=engine, **START_STOP)
+    dense = Dense(rows, "a + v", entry="entry")
+    cov = sandwich(lambda t: dense.scores(t, rows[["u"]].to_numpy()), dense.theta(res), rows["id"])
+    close(res.cov_params(), cov)
+    assert res._report.engines == [engine]
+    for call in (lambda: res.risk_difference("a"), res.predict):
+        with pytest.raises(ValueError, match="'v' changes over time.*IPCW"):
+            call()
+    expected = dense.risk_function(rows[:1].assign(a=1, v=0))(dense.theta(res))[0]
+    close(res.risk({"a": 1, "v": 0}).estimate, expected)
+
+
+class Stack:
+    """Every estimating function of a weighted analysis, over one long parameter vector."""
+
+    def __init__(self, res, data, outcome, weight=1.0):
+        self.res, self.data, self.outcome = res, data, outcome
+        self.weight = np.ones((len(data), 1)) * weight
+        self.first = (data["entry"] == 0).to_numpy() if "id" in data else np.ones(len(data), bool)
+        self.same = (
+            np.equal.outer(*[data["id"].to_numpy() if "id" in data else data.index] * 2) * 1.0
+        )
+        self.parts, self.theta = [], outcome.theta(res)
+
+    def add(self, name, denominator, numerator, limits=None):
+        """Add a pair of dense models; `limits` takes the raw weights and gives their caps."""
+        models = []
+        for dense, key, power in ((denominator, name, -1), (numerator, f"{name} numerator", 1)):
+            if dense is not None:
+                fitted = self.res.weight_models[key].params.rename(
+                    lambda n: n.replace("arm=", "cause=")
+                )
+                span = slice(len(self.theta), len(self.theta) + len(fitted))
+                self.theta = np.append(self.theta, fitted[dense.names])
+                models.append((dense, span, power))
+        raw = self._raw(name, models, self.theta)
+        self.parts.append((name, models, (0, np.inf) if limits is None else limits(raw)))
+
+    def _raw(self, name, models, theta):
+        logs = 0
+        for dense, span, power in models:
+            if name == "IPTW":
+                logs = logs + power * self.same @ dense.loglikes(theta[span])[:, None]
+            else:
+                stay = self.same @ (np.log(1 - dense.hazard(theta[span])[0]) * dense.at_risk)
+                logs = logs + power * (np.cumsum(stay, axis=1) - stay)
+        return np.exp(logs)
+
+    def weights(self, theta):
+        total = self.weight
+        for name, models, (low, high) in self.parts:
+            raw = self._raw(name, models, theta)
+            capped = np.clip(raw.real, low, high)
+            total = total * np.where(np.abs(capped / raw.real - 1) > 1e-12, capped, raw)
+        return total
+
+    def scores(self, theta):
+        own = self.outcome.scores(theta[: len(self.outcome.names)], self.weights(theta))
+        others = [d.scores(theta[span], self.weight) for _, m, _ in self.parts for d, span, _ in m]
+        return np.hstack([own, *others])
+
+    def check(self, clusters=None, cause=None):
+        size, names = len(self.outcome.names), self.outcome.names
+        cov = sandwich(self.scores, self.theta, clusters)[:size, :size]
+        close(self.res.cov_params().loc[names, names], cov, 1e-8)
+        close(self.res.bse[names], np.sqrt(np.diag(cov)), 1e-8)
+        risks = [self.outcome.risk_function(self.data.assign(a=arm), cause) for arm in (1, 0)]
+        curves = [lambda theta, own=own: own(theta[:size]) for own in risks]
+        means = stacked_means(
+            self.scores, self.theta, curves, self.first * self.weight[:, 0], clusters
+        )
+        estimate, cov = transformed(difference, *means)
+        curve = self.res.risk_difference({"a": 1}, {"a": 0}, times=range(1, 9), cause=cause)
+        close(curve.estimate, estimate, 1e-8)
+        close(curve.cov(), cov, 1e-8)
+
+
+def treatment_models(data, terms, arm="a"):
+    first = 1 * (data["entry"] == 0) if "id" in data else data["t"] * 0 + 1
+    return [Dense(data, own, arm, "constant", stop=first, end=1) for own in (terms, "1")]
+
+
+def censoring_models(data, terms, marked=True, gone=0, time_model="disjoint", by=None):
+    censored = (data["event"] == 0) & (data["t"] < 8) & data.get("last", True) & marked
+    data = data.assign(censored=1 * censored)
+    options = {"stop": (data["t"] - data["event"] - gone).clip(upper=7), "by": by}
+    options["entry"] = "entry" if "id" in data else None
+    marginal = time_model.replace(" + time:z", "")
+    return [
+        Dense(data, t, "censored", m, **options) for t, m in ((terms, time_model), ("1", marginal))
+    ]
+
+
+@pytest.mark.parametrize("stabilize", [True, False])
+def test_iptw_equals_the_brute_force_stack(stabilize, engine):
+    res = fit(DATA, "t ~ 1", by="a", weights=IPTW("a ~ x + z", stabilize), engine=engine)
+    stack, models = Stack(res, DATA, Dense(DATA, "1", by="a")), treatment_models(DATA, "x + z")
+    stack.add("IPTW", models[0], models[1] if stabilize else None)
+    stack.check()
+    logit = smf.logit("a ~ x + z", DATA).fit(disp=False, tol=1e-12, cov_type="HC0")
+    close(res.weight_models["IPTW"].bse[logit.params.index], logit.bse)
+
+
+def test_iptw_with_three_arms_sampling_weights_and_clusters(engine):
+    data = DATA.assign(arm=DATA["a"] * (1 + DATA["s"]))
+    res = fit(data, "t ~ a + s", weights=("w", IPTW("arm ~ x")), groups="site", engine=engine)
+    stack = Stack(res, data, Dense(data, "a + s"), data[["w"]].to_numpy())
+    stack.add("IPTW", *treatment_models(data, "x", "arm"))
+    stack.check(data["site"])
+
+
+@pytest.mark.parametrize(
+    "outcome", [{}, {"time_model": "time + time:x"}, {"status": "cause"}], ids=str
+)
+@pytest.mark.parametrize("time_model", ["disjoint", "log", "time + time:z"])
+def test_ipcw_equals_the_brute_force_stack(time_model, outcome, engine):
+    res = fit(DATA, weights=IPCW("z", time_model=time_model, by="a"), engine=engine, **outcome)
+    stack = Stack(res, DATA, Dense(DATA, "a + x", **outcome))
+    stack.add("IPCW", *censoring_models(DATA, "z", time_model=time_model, by="a"))
+    stack.check(cause=1 if "status" in outcome else None)
+
+
+@pytest.mark.parametrize("time_model", ["disjoint", "linear"])
+def test_both_weights_on_time_varying_rows(time_model, engine):
+    rows = ROWS.assign(lost=ROWS["last"] & (ROWS["event"] == 0) & (ROWS["g"] != "p"))
+    weights = IPTW("a ~ x + v"), IPCW("v", status="lost", time_model=time_model)
+    res = fit(rows, "t ~ s", by="a", weights=weights, engine=engine, **START_STOP)
+    stack = Stack(res, rows, Dense(rows, "s", by="a", entry="entry"))
+    stack.add("IPTW", *treatment_models(rows, "x + v"))
+    stack.add("IPCW", *censoring_models(rows, "v", rows["lost"], time_model=time_model))
+    stack.check(rows["id"])
+
+    cells = stack.weights(stack.theta)[stack.outcome.at_risk]
+    described = [len(cells), cells.mean(), cells.std(), cells.min(), cells.max()]
+    described.append(cells.sum() ** 2 / (cells**2).sum())
+    np.testing.assert_allclose(res.weight_summary().loc["product"], described, rtol=1e-9)
+
+
+def test_two_kinds_of_censoring_multiply_to_all_censoring():
+    kinds = IPCW("1", "g == 'p'", stabilize=False), IPCW("1", "g != 'p'", stabilize=False)
+    same_fit(fit(DATA, weights=kinds), fit(DATA, weights=IPCW("1", stabilize=False)))
+
+
+def test_truncation_holds_the_caps_fixed():
+    weights = IPTW("a ~ x + z", truncate=(0.1, 0.9)), IPCW("z", truncate=0.95)
+    res = fit(DATA, weights=weights)
+    stack = Stack(res, DATA, Dense(DATA, "a + x"))
+
+    def quantiles(values, shares):
+        return np.quantile(values, shares, method="inverted_cdf")
+
+    stack.add("IPTW", *treatment_models(DATA, "x + z"), lambda raw: quantiles(raw, [0.1, 0.9]))
+    at_risk = stack.outcome.at_risk
+    stack.add("IPCW", *censoring_models(DATA, "z"), lambda raw: (0, quantiles(raw[at_risk], 0.95)))
+    stack.check()
+    assert "treats the caps as fixed" in " ".join(str(res.summary()).split())
+
+
+def test_balance():
+    table = fit(DATA, weights=(IPTW("a ~ x + z"), IPCW("z"))).balance()
+    chance = sm.Logit(DATA["a"], sm.add_constant(DATA[["x", "z"]])).fit(disp=False).predict()
+    treated, x = DATA["a"] == 1, DATA["x"]
+    gaps = [
+        x[treated].mean() - x[~treated].mean(),
+        np.average(x, weights=treated / chance) - np.average(x, weights=~treated / (1 - chance)),
+    ]
+    spread = np.sqrt((x[treated].var(ddof=0) + x[~treated].var(ddof=0)) / 2)
+    close(table.loc["IPTW", "1 vs 0", "x"], np.array(gaps) / spread, 1e-7)
+    before, after = table.loc["IPCW", "censored vs uncensored", "z"]
+    assert before > 0.3 and abs(after) < before / 2
+
+
+def test_extreme_weights_warn():
+    data = DATA.assign(a=1 * (DATA["x"] + 0.2 * DATA["z"] > 0))
+    data.loc[data["x"].idxmax(), "a"] = 0
+    with pytest.warns(ExtremeWeightsWarning, match="effective sample size"):
+        model(data, "t ~ a", weights=IPTW("a ~ x"))
+
+
+def test_ipcw_without_censoring_is_no_weighting():
+    data = DATA[(DATA["event"] == 1) | (DATA["t"] == 8)]
+    with pytest.warns(DataWarning, match="nobody censored"):
+        res = fit(data, weights=IPCW("z"))
+    same_curve(res.risk(), fit(data).risk())
+
+
+def test_an_empty_risk_set_warns():
+    late = DATA.assign(entry=10, t=DATA["t"] + 10)
+    with pytest.warns(DataWarning, match=r"empty during \(8, 10\]"):
+        model(pd.concat([DATA.assign(entry=0), late]), entry="entry")
+
+
+def broken(column, value, where):
+    rows = ROWS.copy()
+    person = rows.loc[(rows["entry"] > 0) & rows["last"], "id"].iloc[0]
+    rows.loc[(rows["id"] == person) & where, column] = value
+    return rows, f"ids {person}"
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (("entry", 0, ROWS["last"]), {}, "overlap"),
+        (("event", 1, ~ROWS["last"]), {}, "after the event"),
+        (("entry", 9, ROWS["last"]), {}, "at or after"),
+        (("site", -1, ROWS["last"]), {"groups": "site"}, "changes within a person"),
+        (("a", 2, ROWS["last"]), {"weights": IPTW("a ~ x")}, "changes within a person"),
+        (("off", 9, ~ROWS["last"]), {"weights": IPCW("z", "off == 9")}, "not the last"),
+    ],
+)
+def test_impossible_rows_name_the_ids(change, options, message):
+    rows, named = broken(*change)
+    with pytest.raises(ValueError, match=f"{message}.*{named}"):
+        model(rows, **START_STOP, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"weights": DATA["w"].where(DATA.index != 7, -1)}, r"negative in 1 row \(index 7\)"),
+        ({"weights": DATA["w"].where(DATA.index != 7, np.inf)}, r"infinite.*index 7"),
+        ({"weights": np.ones(5)}, "5 values for 240 rows"),
+        ({"weights": np.ones((240, 5))}, r"shape \(240, 8\)"),
+        ({"weights": -np.ones((240, 8))}, "negative"),
+        ({"freq_weights": "w"}, "fractional"),
+        ({"ids": "site"}, "several rows"),
+        ({"weights": IPTW("x")}, "treatment ~ covariates"),
+        ({"weights": IPTW("x ~ z")}, "2 to 20 arms"),
+        ({"weights": IPCW("event ~ z")}, "right-hand side"),
+    ],
+)
+def test_bad_weights(options, message):
+    with pytest.raises(ValueError, match=message):
+        model(DATA, **options)
