@@ -124,7 +124,7 @@ class _Rendering:
         needed = [
             sum(g.widths) + (1 if g.header is None else stub - g.widths[0]) for g in self.grids
         ]
-        width = max(_WIDTH, *needed)
+        width = max(_WIDTH, *needed, *(len(grid.title) for grid in self.grids))
         lines = []
         for grid in self.grids:
             if grid.title:

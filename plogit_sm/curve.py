@@ -44,7 +44,7 @@ class CurveTest(NamedTuple):
 @record
 @dataclass(frozen=True)
 class _Values:
-    """Estimates at ascending ``times``, of which the curve has ``shown`` and its summary ``listed``.
+    """At ascending ``times``; the curve has those ``shown``, its summary those ``listed``.
 
     ``whole`` says that the shown times are the default ones, which follow every step.
     """
@@ -67,13 +67,16 @@ class _Values:
     @property
     def name(self) -> str:
         if self.measure == "rmst":
-            name = "RMST" if self.cause is None else "Restricted mean time lost"
+            name = "RMST" if self.cause is None else "Mean time lost"
         elif self.measure == "risk" and self.cause is not None:
             name = "Cumulative incidence"
         else:
             name = self.measure.replace("_", " ").capitalize()
-        name += f" {self.contrast}" if self.contrast else ""
-        return name if self.cause is None else f"{name} (cause {self.cause})"
+        if self.contrast and self.cause is not None:
+            name = f"{'Ratio of' if self.contrast == 'ratio' else 'Difference in'} {name.lower()}"
+        elif self.contrast:
+            name += f" {self.contrast}"
+        return name if self.cause is None else f"{name} ({self.cause})"
 
     @property
     def scales(self) -> tuple[Scale, ...]:

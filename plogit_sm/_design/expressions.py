@@ -149,9 +149,9 @@ def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
 
 def _quoted(node: ast.AST) -> str | None:
     """Return the column that a ``Q("...")`` call names."""
-    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == "Q":
-        if len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
-            return str(node.args[0].value)
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
+            return str(name)
     return None
 
 

@@ -64,9 +64,10 @@ class Source:
             )
         positions = own.get_indexer(self.frame.index)
         if (positions < 0).any():
+            lacking = rows_text(self.frame.index, positions < 0)
             raise ValueError(
-                f"{label} is matched by index, and lacks {rows_text(self.frame.index, positions < 0)}"
-                ". Pass a column name, or .to_numpy() if the order is the same."
+                f"{label} is matched by index, and lacks {lacking}. Pass a column name, or "
+                ".to_numpy() if the order is the same."
             )
         return positions
 
@@ -112,12 +113,12 @@ class Source:
                 return True
             if name not in self.frame.columns and defined is not None:
                 value = defined[0]
-                if isinstance(value, pd.DataFrame) or np.shape(_array(value))[1:] > (1,):
-                    if len(value) == len(self.index):
-                        raise ValueError(
-                            f"{code!r} reads {name!r} from outside the data, where plans and "
-                            "dropped rows cannot reach it. Put its columns in the data."
-                        )
+                several = isinstance(value, pd.DataFrame) or np.shape(_array(value))[1:] > (1,)
+                if several and len(value) == len(self.index):
+                    raise ValueError(
+                        f"{code!r} reads {name!r} from outside the data, where plans and "
+                        "dropped rows cannot reach it. Put its columns in the data."
+                    )
                 if not isinstance(value, pd.Series) and np.shape(_array(value)) != self.index.shape:
                     return False
                 self.frame[name] = self.aligned(repr(name), value).array

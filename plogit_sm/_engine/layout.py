@@ -267,4 +267,4 @@ class Layout:
 
 
 def _per_cause(causes: Array, matrix: Array) -> Array:
-    return matrix if len(causes) == 1 else np.kron(causes, matrix)
+    return matrix.copy() if len(causes) == 1 else np.kron(causes, matrix)

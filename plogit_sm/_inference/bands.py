@@ -35,8 +35,8 @@ def simulate_maxima(cov: Array, df: float | None, seed: int | np.random.Generato
     # equivalent fits give the same band. The ridge lets it through a singular matrix.
     correlation = cov / np.outer(spread, spread) + 1e-8 * np.eye(size)
     factor = np.linalg.cholesky(correlation).astype(np.float32)
-    if isinstance(seed, int) and size <= _CACHED_TIMES:
-        normals, generator = _cached_normals(seed), np.random.default_rng([seed, 1])
+    if isinstance(seed, int | np.integer) and size <= _CACHED_TIMES:
+        normals, generator = _cached_normals(int(seed)), np.random.default_rng([seed, 1])
     else:
         normals, generator = None, np.random.default_rng(seed)
     maxima = np.zeros(_DRAWS)

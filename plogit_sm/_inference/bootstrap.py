@@ -23,7 +23,8 @@ class _Failed(Exception):
     pass
 
 
-@dataclass(frozen=True)
+# Dask hashes the function that it is given, which comparing by arrays would prevent.
+@dataclass(frozen=True, eq=False)
 class Replicator:
     """All that a worker needs. ``warm`` is the outcome's start, then the weight models'."""
 

@@ -83,7 +83,7 @@ def draw(axis: Any, trace: Trace, number: int, upward: bool = False) -> None:
     axis.plot(*points, linestyle=_LINES[number % len(_LINES)], linewidth=1.6, **look)
 
 
-def legend(axis: Any, keys: list[Any], location: str = "best") -> None:
+def legend(axis: Any, keys: list[Any], location: str = "best", curves: bool = True) -> None:
     """Show the labelled curves, then ``keys`` that explain the marks."""
-    handles = axis.get_legend_handles_labels()[0]
+    handles = axis.get_legend_handles_labels()[0] if curves else []
     axis.legend(handles=[*handles, *keys], loc=location, frameon=False, fontsize="small")

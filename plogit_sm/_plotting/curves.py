@@ -1,6 +1,7 @@
 """Risk curves with numbers at risk, contrasts, and twister plots."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,10 @@ def draw_risks(
 ) -> None:
     """``labels`` are those of time, of the risk, and of the panel."""
     for number, trace in enumerate(traces):
+        if trace.style == "points":
+            # Side by side, so that one plan's bars do not hide another's.
+            shift = 0.012 * trace.times[-1] * (number - (len(traces) - 1) / 2)
+            trace = replace(trace, times=trace.times + shift)
         draw(axis, trace, number)
     label_axes(axis, *labels[:2])
     if labels[2] is not None:
@@ -80,7 +85,9 @@ def draw_curve(
             _centre(axis, contrast == "ratio")
             if not earlier:
                 _favours(axis, sides)
-    legend(axis, [_limits_key(trace)], "lower left" if twister else "best")
+    # On a lone twister, the labels at the top already name the plans.
+    named = twister and contrast is not None and not earlier
+    legend(axis, [_limits_key(trace)], "best", curves=not named)
 
 
 def _limits_key(trace: Trace) -> Any:

@@ -332,7 +332,7 @@ class Estimands(ResultsCore):
         answer = self._answer(question)
         cov, undetermined = answer.covariance(self._sandwich)
         values = _Values(
-            estimand.measure, estimand.contrast, None if cause is None else text(cause),
+            estimand.measure, estimand.contrast, None if cause is None else f"{spec.status} = {text(cause)}",
             [describe_plan(plan) for plan in plans], spec.follow_up,
             ascending, np.where(undetermined, np.nan, answer.estimate), cov,
             np.searchsorted(ascending, shown), np.searchsorted(ascending, listed),
@@ -350,8 +350,7 @@ class Estimands(ResultsCore):
     def _curve_notes(self, population: Population, undetermined: Array) -> list[str]:
         notes = [f"Averaged over {population.description}."]
         if len(undetermined):
-            notes.append(
-                f"Separation leaves the curve undetermined (NaN) at {listing(undetermined, quote=False)}."
-            )
+            times = listing(undetermined, quote=False)
+            notes.append(f"Separation leaves the curve undetermined (NaN) at {times}.")
             warn(notes[-1], ExtrapolationWarning)
         return notes + self._inference.few_units_note + self._report.notes

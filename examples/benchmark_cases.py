@@ -1,0 +1,132 @@
+"""What benchmark.py times. Each case prepares its data, and returns the work to be timed."""
+
+import benchmark_peers
+import numpy as np
+import pandas as pd
+import paper
+import per_protocol
+import statsmodels.formula.api as smf
+from scipy.special import expit
+
+from plogit_sm import PooledLogit, PooledMNLogit
+
+COVARIATES = [f"x{number}" for number in range(10)]
+
+
+def registry_data(n, days=3653, text=False, continuous=False, outlier=False):
+    """Ten normal covariates, a confounded treatment, and about 2,000 of 3,653 days at risk."""
+    rng = np.random.default_rng(0)
+    columns = {name: rng.normal(size=n) for name in COVARIATES}
+    treated = rng.random(n) < expit(0.5 * columns["x0"] - 0.3 * columns["x1"])
+    predictor = sum(
+        b * columns[name] for b, name in zip(np.linspace(0.3, -0.2, 10), COVARIATES, strict=True)
+    )
+    event_time = rng.exponential(2.2 * np.exp(0.3 * treated - predictor))
+    censoring_time = np.minimum(rng.exponential(1.1, n), 1)
+    time, event = np.minimum(event_time, censoring_time) * days, event_time <= censoring_time
+    columns |= {"time": time if continuous else np.ceil(time).astype(int), "event": event}
+    columns |= {"treated": treated.astype(int), "cause": event * rng.integers(1, 3, n, np.int8)}
+    if text:
+        columns["region"] = np.array([f"region {i}" for i in range(20)], object)[
+            rng.integers(0, 20, n)
+        ]
+        columns["site"] = rng.integers(0, 1000, n)
+    if outlier:
+        columns["x0"][np.argmin(event)] = -1e4
+        columns["x1"][np.argmax(event & (time < 1))] = 60
+    return pd.DataFrame(columns, copy=False)
+
+
+def registry(n, time_model="disjoint", status="event", engine="auto", **shape):
+    data, kind = registry_data(n, **shape), PooledLogit if status == "event" else PooledMNLogit
+    terms = " + ".join(COVARIATES + ["region"] * ("region" in data))
+    options = {"time_model": time_model, "engine": engine, "groups": data.get("site")}
+
+    def work():
+        res = kind.from_formula(f"time ~ {terms}", data, status, by="treated", **options).fit()
+        str(res.summary())
+        times = np.linspace(0.01, 0.99, 100) * shape.get("days", 3653)
+        curve = res.risk_difference("treated", times=times, cause=None if status == "event" else 1)
+        curve.conf_band()
+        return curve.estimate, curve.bse
+
+    return work
+
+
+def yardstick(n):
+    data = registry_data(n).astype({"event": int})
+    formula = f"event ~ treated + {' + '.join(COVARIATES)}"
+    return lambda: (smf.logit(formula, data).fit(disp=False).params.to_numpy(), None)
+
+
+def example(name, form, tool, wihs):
+    own = paper.bladder() if name == "bladder" else paper.wihs(wihs, name)
+    t = own.data[own.time]
+    times = np.unique([*t[own.data["event"] == 1], t.max()])
+    if form == "spline":
+        times = np.unique(np.linspace(1, t.max(), 75 if name == "days" else t.max()).astype(int))
+    if tool != "plogit_sm":
+        import delicatessen  # noqa: F401  Its import is not timed.
+
+        return lambda: getattr(benchmark_peers, f"{tool}_difference")(own, form, times.tolist())
+
+    def work():
+        curve = own.fit(form).risk_difference(own.arm, times=times)
+        return curve.estimate, curve.bse
+
+    return work
+
+
+def wihs_competing(wihs):
+    own = paper.wihs(wihs, "days")
+
+    def work():
+        res = PooledMNLogit.from_formula(f"days ~ {own.terms}", own.data, "cause", by=own.arm).fit()
+        return res.risk_difference(own.arm, cause=2).conf_band(), None
+
+    return work
+
+
+def weighted(n):
+    data = per_protocol.draw(n, 0, intervals_per_visit=12)
+    # Cut shorter histories further, until people have five rows each on average.
+    spare = data.index[data["stop"] - data["start"] > 1][-(5 * n - len(data)) :]
+    early = data.loc[spare].assign(stop=lambda d: d["start"] + 1, event=False, left=False)
+    data.loc[spare, "start"] += 1
+    data = pd.concat([data, early], ignore_index=True)
+    weights = per_protocol.TREATMENT, per_protocol.ADHERENCE
+    return lambda: (
+        per_protocol.analyse(data, weights).risk_difference("treated").conf_band(),
+        None,
+    )
+
+
+def bootstrap(reps):
+    res = paper.bladder().fit("disjoint")
+    return lambda: (res.bootstrap(res.risk_difference("thiotepa"), reps).bse, None)
+
+
+def band(n):
+    data = registry_data(n)
+    curve = PooledLogit.from_formula("time ~ x0", data, "event", by="treated").fit().risk()
+    seeds = iter(range(1, 1000))
+    return lambda: (np.array([curve.critical_value(seed=next(seeds))]), None)
+
+
+def blocks_pass(n, exp_alone):
+    """One evaluation of the likelihood and both derivatives, or exp on as many cells."""
+    data = registry_data(n)
+    formula = f"time ~ {' + '.join(COVARIATES)}"
+    model = PooledLogit.from_formula(formula, data, "event", time_model="log", engine="blocks")
+    params = np.append(np.full(10, 0.1), [-9, 0])
+    if not exp_alone:
+        return lambda: (model.score(params), None)
+    block = np.random.default_rng(0).normal(-9, 1, 2**15)
+    out = np.empty_like(block)
+
+    def work():
+        for _ in range(data["time"].sum() // len(block)):
+            np.exp(block, out=out)
+        return out[:1], None
+
+    return work
