@@ -9,6 +9,7 @@ from scipy.sparse import csr_matrix
 
 Array = npt.NDArray[Any]
 Rows = Array | slice
+_SPARSE_PAYS = 8_000
 
 
 def chunks(size: int, length: int) -> Iterator[slice]:
@@ -74,9 +75,11 @@ def add_rows(total: Array, positions: Array, values: Array) -> None:
 def segment_sums(weights: Array, order: Array, starts: Array, values: Array) -> Array:
     """Sum ``weights[r, i] * values[order[i]]`` over the segments of ``i`` that open at ``starts``.
 
-    A sparse product does this several times faster than ``np.add.reduceat``.
+    On large arrays a sparse product does this several times faster than ``np.add.reduceat``.
     """
     depth, size = weights.shape
+    if depth * size * values.shape[1] < _SPARSE_PAYS:
+        return np.add.reduceat(weights[:, :, None] * values[order], starts, axis=1)
     pointers = np.full(depth * len(starts) + 1, depth * size, dtype=np.int32)
     pointers[:-1] = (size * np.arange(depth)[:, None] + starts).ravel()
     columns = np.empty((depth, size), dtype=np.int32)

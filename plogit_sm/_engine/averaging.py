@@ -15,7 +15,7 @@ from .trajectories import Course, Trajectories
 
 _TOLERANCE = 1e-12
 _NODES = (16, 24, 36, 54, 80)
-_BLOCK_CELLS = 2**18
+_BLOCK_CELLS = 2**16
 
 
 @dataclass
@@ -72,7 +72,7 @@ class Curves:
 
     def _direct(self, rows: Array) -> Iterator[tuple[slice, Trajectories]]:
         n_steps = max(len(self.course.step), 1)
-        length = max(_BLOCK_CELLS // n_steps, min(64, 16 * _BLOCK_CELLS // n_steps), 1)
+        length = max(_BLOCK_CELLS // n_steps, min(64, 64 * _BLOCK_CELLS // n_steps), 1)
         for part in chunks(len(rows), length):
             modifiers = None if self.modifiers is None else self.modifiers[rows[part]]
             yield part, Trajectories(self.course, self.row[:, rows[part]], modifiers)

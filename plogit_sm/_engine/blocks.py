@@ -8,18 +8,18 @@ from .arrays import Array, Rows
 from .links import Loss, Terms, cell_odds
 from .piece import Piece, Projector, Sums
 
-_BLOCK_CELLS = 2**15
-_MIN_ROWS = 16
+_BLOCK_CELLS = 2**16
+_MIN_ROWS = 128
 
 
-def row_blocks(first: Array, last: Array, min_rows: int = _MIN_ROWS) -> Iterator[slice]:
+def row_blocks(first: Array, last: Array) -> Iterator[slice]:
     """Cut rows, in ascending order of ``last``, into blocks of about equal area."""
     stop = len(last)
     while stop > 0:
-        width = max(int(last[stop - 1] - first[max(stop - min_rows, 0) : stop].min()), 1)
-        start = max(stop - max(_BLOCK_CELLS // width, min_rows), 0)
+        width = max(int(last[stop - 1] - first[max(stop - _MIN_ROWS, 0) : stop].min()), 1)
+        start = max(stop - max(_BLOCK_CELLS // width, _MIN_ROWS), 0)
         width = max(int(last[stop - 1] - first[start:stop].min()), 1)
-        start = max(stop - max(_BLOCK_CELLS // width, min_rows), 0)
+        start = max(stop - max(_BLOCK_CELLS // width, _MIN_ROWS), 0)
         yield slice(start, stop)
         stop = start
 
@@ -42,63 +42,95 @@ class Blocks:
     def __init__(self, piece: Piece, loss: Loss, row: Array, step: Array) -> None:
         self.piece, self.loss, self.row, self.step = piece, loss, row, step
 
-    def terms(self, rows: Rows) -> tuple[slice, Terms]:
+    def terms(self, rows: Rows, order: int) -> tuple[slice, Terms]:
         """Return the steps that these rows span, and unweighted terms: zero unless survived."""
-        piece = self.piece
-        first, last = piece.first[rows], piece.last[rows]
-        low, high = int(first.min()), int(last.max())
-        modifiers = None if piece.modifiers is None else piece.modifiers[rows]
-        odds, excess = cell_odds(self.row[:, rows], modifiers, self.step[low:high])
-        all_in, all_out = int(first.max()), int(last.min())
-        for cells in (odds,) if excess is None else (odds, excess):
-            if all_in > low:
-                cells[..., : all_in - low] *= np.arange(low, all_in) >= first[:, None]
-            if all_out < high:
-                cells[..., all_out - low :] *= np.arange(all_out, high) < last[:, None]
-        terms = self.loss.survive(odds)
-        if excess is not None:
-            terms.loss[...] += excess
-        return slice(low, high), terms
+        tile = _Tile(self, rows)
+        return tile.span, tile.terms(tile.span, order)
 
-    def weighted_terms(self, rows: Rows) -> tuple[slice, Terms]:
+    def weighted_terms(self, rows: Rows, order: int) -> tuple[slice, Terms]:
         """Return ``terms`` times the cell weights; row weights are left to the caller."""
-        steps, terms = self.terms(rows)
-        for factor in self.piece.cell_weights:
-            weights = factor.block(self.piece.rows[rows], self.piece.intervals[steps])
-            for values in terms:
-                values *= weights
-        return steps, terms
+        tile = _Tile(self, rows)
+        return tile.span, tile.weighted_terms(tile.span, order)
 
     def accumulate(self, sums: Sums) -> None:
         piece = self.piece
         ones = np.ones(len(self.step))
+        # Steps go last while adding up, where they are contiguous.
+        step_slope = np.zeros((*sums.step_slope.shape[1:], len(ones)))
+        cross = np.zeros((*sums.cross.shape[1:], len(ones)))
         for rows in row_blocks(piece.first, piece.last):
-            steps, (loss, slope, curvature) = self.weighted_terms(rows)
-            weight, across = piece.weight[rows], ones[steps]
-            modifiers = None if piece.modifiers is None else piece.modifiers[rows]
-            track_weights = weight[:, None] if modifiers is None else weight[:, None] * modifiers
-            columns = tracked(cross_columns(piece, rows) * weight[:, None], modifiers)
-            sums.loss += float(weight @ (loss @ across))
-            sums.row_slope[:, rows] += (slope @ across) * weight
-            sums.row_curvature[:, :, rows] += (curvature @ across) * weight
-            sums.step_slope[steps] += (slope.transpose(0, 2, 1) @ track_weights).transpose(1, 0, 2)
-            cross = curvature.transpose(0, 1, 3, 2)[:, None] @ columns[:, None]
-            sums.cross[steps] += cross.transpose(3, 0, 1, 2, 4)
+            tile, weight = _Tile(self, rows), piece.weight[rows]
+            columns = tracked(cross_columns(piece, rows) * weight[:, None], tile.modifiers)
+            columns = np.ascontiguousarray(columns.transpose(0, 2, 1))
+            for steps in tile.windows():
+                loss, slope, curvature = tile.weighted_terms(steps, 2)
+                sums.loss += float(weight @ (loss @ ones[steps]))
+                sums.row_slope[:, rows] += (slope @ ones[steps]) * weight
+                sums.row_curvature[:, :, rows] += (curvature @ ones[steps]) * weight
+                step_slope[..., steps] += columns[:, 0] @ slope
+                cross[..., steps] += columns[:, None] @ curvature[:, None]
+        sums.step_slope += step_slope.transpose(2, 0, 1)
+        sums.cross += cross.transpose(4, 0, 1, 2, 3)
 
     def projector(self, directions: Array) -> Projector:
         piece = self.piece
 
         def project(rows: Array) -> Array:
             result = np.zeros((len(rows), directions.shape[-1]))
-            for block in row_blocks(piece.first[rows], piece.last[rows], 4 * _MIN_ROWS):
-                members = rows[block]
-                steps, terms = self.weighted_terms(members)
-                for cause, track in np.ndindex(directions.shape[1:3]):
-                    part = terms.slope[cause] @ directions[steps, cause, track]
-                    if piece.modifiers is not None:
-                        part *= piece.modifiers[members, track, None]
-                    result[block] += part
+            for block in row_blocks(piece.first[rows], piece.last[rows]):
+                tile = _Tile(self, rows[block])
+                for steps in tile.windows():
+                    slope = tile.weighted_terms(steps, 1).slope
+                    for cause, track in np.ndindex(directions.shape[1:3]):
+                        part = slope[cause] @ directions[steps, cause, track]
+                        if tile.modifiers is not None:
+                            part *= tile.modifiers[:, track, None]
+                        result[block] += part
             result *= piece.weight[rows, None]
             return result
 
         return project
+
+
+class _Tile:
+    """A block of rows, with the ``span`` of steps that any of them survives."""
+
+    def __init__(self, blocks: Blocks, rows: Rows) -> None:
+        piece = blocks.piece
+        self.blocks, self.rows, self.row = blocks, rows, blocks.row[:, rows]
+        self.first, self.last = piece.first[rows, None], piece.last[rows, None]
+        self.modifiers = None if piece.modifiers is None else piece.modifiers[rows]
+        self.span = slice(int(self.first.min()), int(self.last.max()))
+        self.all_in, self.all_out = int(self.first.max()), int(self.last.min())
+
+    def windows(self) -> Iterator[slice]:
+        """Cut the span into equal parts that fit the cache."""
+        low, high = self.span.start, self.span.stop
+        count = max(round((high - low) * len(self.first) / _BLOCK_CELLS), 1)
+        if self.blocks.piece.cell_weights:
+            # These may be running totals over time, which each window would repeat.
+            count = 1
+        width = max(-(-(high - low) // count), 1)
+        return (slice(start, min(start + width, high)) for start in range(low, high, width))
+
+    def terms(self, steps: slice, order: int) -> Terms:
+        odds, excess = cell_odds(self.row, self.modifiers, self.blocks.step[steps])
+        low, high = steps.start, steps.stop
+        all_in, all_out = min(self.all_in, high), max(self.all_out, low)
+        for cells in (odds,) if excess is None else (odds, excess):
+            if all_in > low:
+                cells[..., : all_in - low] *= np.arange(low, all_in) >= self.first
+            if all_out < high:
+                cells[..., all_out - low :] *= np.arange(all_out, high) < self.last
+        terms = self.blocks.loss.survive(odds, order)
+        if excess is not None:
+            terms.loss[...] += excess
+        return terms
+
+    def weighted_terms(self, steps: slice, order: int) -> Terms:
+        piece, terms = self.blocks.piece, self.terms(steps, order)
+        for factor in piece.cell_weights:
+            weights = factor.block(piece.rows[self.rows], piece.intervals[steps])
+            for values in terms[: order + 1]:
+                values *= weights
+        return terms

@@ -125,7 +125,7 @@ class Evaluation:
         """Return minus the weighted slope of every cell, as causes x rows x steps."""
         piece = self.piece
         cells = np.zeros((len(self.row), len(rows), len(self.step)))
-        steps, terms = self.blocks.weighted_terms(rows)
+        steps, terms = self.blocks.weighted_terms(rows, 1)
         cells[..., steps] = terms.slope * -piece.weight[rows, None]
         positions = piece.cause[rows].nonzero()[0]
         events = rows[positions]
@@ -137,7 +137,7 @@ class Evaluation:
         blocks = self.blocks
         total = np.zeros(len(self.piece.rows))
         for rows in row_blocks(self.piece.first, self.piece.last):
-            total[rows] = blocks.terms(rows)[1].loss.sum(axis=1)
+            total[rows] = blocks.terms(rows, 0)[1].loss.sum(axis=1)
         return total
 
 

@@ -13,6 +13,7 @@ from .arrays import Array
 
 # Above this the odds are capped, and the logit's loss goes on as a straight line.
 MAX_PREDICTOR = 600.0
+_SKIPPED = np.zeros(0)
 
 
 class Terms(NamedTuple):
@@ -26,8 +27,11 @@ class Terms(NamedTuple):
 class Loss(Protocol):
     """Any function of the cells that the engines can sum."""
 
-    def survive(self, odds: Array) -> Terms:
-        """Evaluate intervals without an event. Zero odds must give zero terms."""
+    def survive(self, odds: Array, order: int = 2) -> Terms:
+        """Evaluate intervals without an event. Zero odds must give zero terms.
+
+        Derivatives past ``order`` may be left empty, and ``odds`` may be overwritten.
+        """
 
     def event(self, eta: Array, cause: Array, certain: Array) -> Terms:
         """Evaluate intervals that end in ``cause``; nobody survives a ``certain`` one."""
@@ -46,14 +50,18 @@ class Link(Loss, Protocol):
 class Logit:
     """The logit, multinomial when there are several causes."""
 
-    def survive(self, odds: Array) -> Terms:
+    def survive(self, odds: Array, order: int = 2) -> Terms:
+        total = odds[0] if len(odds) == 1 else odds.sum(axis=0)
+        loss = np.log1p(total)
+        if order == 0:
+            return Terms(loss, _SKIPPED, _SKIPPED)
+        total = total + 1
+        hazard = np.divide(odds, total, out=odds)
+        if order == 1:
+            return Terms(loss, hazard, _SKIPPED)
         if len(odds) > 1:
-            total = odds.sum(axis=0)
-            hazard = odds / (1 + total)
-            return Terms(np.log1p(total), hazard, _multinomial_curvature(hazard))
-        total = odds + 1
-        hazard = odds / total
-        return Terms(np.log1p(odds[0]), hazard, np.divide(hazard, total, out=total)[None])
+            return Terms(loss, hazard, _multinomial_curvature(hazard))
+        return Terms(loss, hazard, np.divide(hazard[0], total, out=total)[None, None])
 
     def event(self, eta: Array, cause: Array, certain: Array) -> Terms:
         if len(eta) == 1:
@@ -79,8 +87,8 @@ class Logit:
 class Cloglog:
     """The complementary log-log link, for one cause."""
 
-    def survive(self, odds: Array) -> Terms:
-        return Terms(odds[0].copy(), odds, odds[None].copy())
+    def survive(self, odds: Array, order: int = 2) -> Terms:
+        return Terms(odds[0].copy(), odds, odds[None].copy() if order > 1 else _SKIPPED)
 
     def event(self, eta: Array, cause: Array, certain: Array) -> Terms:
         # Past these limits the terms are constant or linear to machine precision.
@@ -105,7 +113,7 @@ class Rearranged:
     loss: Loss
     change: Callable[[Terms], Terms]
 
-    def survive(self, odds: Array) -> Terms:
+    def survive(self, odds: Array, order: int = 2) -> Terms:
         return self.change(self.loss.survive(odds))
 
     def event(self, eta: Array, cause: Array, certain: Array) -> Terms:
@@ -138,10 +146,19 @@ def cell_odds(row: Array, modifiers: Array | None, step: Array) -> tuple[Array, 
         top = row.max(axis=1, keepdims=True, initial=-1e300)
         shifted = level + top
         if shifted.max(initial=0) <= MAX_PREDICTOR:
-            return np.exp(row - top)[:, :, None] * np.exp(shifted)[:, None, :], None
+            return _outer(np.exp(row - top), np.exp(shifted)), None
     eta = row[:, :, None] + level[:, None, :]
     if modifiers is not None:
         eta += modifiers[:, 1:] @ step[:, :, 1:].transpose(1, 2, 0)
     if eta.max(initial=0) <= MAX_PREDICTOR:
         return np.exp(eta, out=eta), None
     return capped_odds(eta)
+
+
+def _outer(left: Array, right: Array) -> Array:
+    """Multiply causes x rows by causes x steps. A padded matrix product is thrice as fast."""
+    if left.size * right.shape[1] < 8_000:
+        return left[:, :, None] * right[:, None, :]
+    rows, steps = np.zeros((*left.shape, 2)), np.zeros((len(right), 2, right.shape[1]))
+    rows[..., 0], steps[:, 0] = left, right
+    return rows @ steps

@@ -66,7 +66,7 @@ class Trajectories:
         self.course, self.modifiers = course, modifiers
         readout = course.readout
         odds, _ = cell_odds(row, modifiers, course.step)
-        loss, self.slope, _ = course.link.survive(odds)
+        loss, self.slope, _ = course.link.survive(odds, 1)
         if course.certain.any():
             loss[:, course.certain] = np.inf
             if len(row) > 1:

@@ -18,10 +18,13 @@ EstimatedWeights = TreatmentWeights | CensoringWeights
 
 @dataclass(frozen=True)
 class WarmStart:
-    """Estimates from which to start a fit whose coefficients are among theirs."""
+    """How far a fit moved from its crude rates, to start one whose coefficients are among its own.
+
+    Keeping the move, not the estimates, lets each time term follow its reweighted events.
+    """
 
     keys: Array
-    params: Array
+    moves: Array
 
     @classmethod
     def of(cls, fit: Fit) -> "WarmStart | None":
@@ -30,14 +33,16 @@ class WarmStart:
         layout = fit.likelihood.layout
         keys = _keys(layout.labels)
         order = np.argsort(keys)
-        return cls(keys[order], layout.params(fit.point.theta)[order])
+        return cls(
+            keys[order], layout.params(fit.point.theta - fit.likelihood.initial.theta)[order]
+        )
 
     def theta(self, likelihood: Likelihood) -> Array | None:
         keys = _keys(likelihood.layout.labels)
         positions = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
         if (self.keys[positions] != keys).any():
             return None
-        return likelihood.layout.theta(self.params[positions])
+        return likelihood.initial.theta + likelihood.layout.theta(self.moves[positions])
 
 
 def _keys(labels: Labels) -> Array:

@@ -83,7 +83,7 @@ def _censoring_masses(weights: CensoringWeights) -> tuple[Array, Array]:
         piece, blocks = evaluation.piece, evaluation.blocks
         before[0, piece.rows] = after[0, piece.rows] = piece.last - piece.first
         for rows in row_blocks(piece.first, piece.last):
-            after[0, piece.rows[rows]] += np.expm1(blocks.terms(rows)[1].loss).sum(axis=1)
+            after[0, piece.rows[rows]] += np.expm1(blocks.terms(rows, 0)[1].loss).sum(axis=1)
         censored = piece.rows[piece.events]
         before[1, censored], after[1, censored] = 1, np.exp(evaluation.event_terms.loss)
     weight = fit.likelihood.sample.weight

@@ -41,7 +41,7 @@ class CensoringWeights:
         logs[:] = self._log_at_entry[rows, None]
         for sign, blocks, locator in self._models:
             for index, members, positions in locator.find(rows):
-                steps, terms = blocks[index].terms(positions)
+                steps, terms = blocks[index].terms(positions, 0)
                 earlier = np.searchsorted(blocks[index].piece.intervals[steps], intervals)
                 part = running_total(terms.loss).take(earlier, axis=1)
                 part *= sign

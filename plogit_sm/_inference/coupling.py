@@ -108,7 +108,7 @@ def _people_chunks(person: Array, length: int) -> Iterator[tuple[Array, Array]]:
 
 def _slopes(evaluation: Evaluation, positions: Array) -> Array:
     cells = np.zeros((len(positions), len(evaluation.step)))
-    steps, terms = evaluation.blocks.terms(positions)
+    steps, terms = evaluation.blocks.terms(positions, 1)
     cells[:, steps] = terms.slope[0]
     return cells
 

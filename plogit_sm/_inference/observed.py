@@ -71,7 +71,7 @@ class _Expected:
     def __init__(self, link: Link) -> None:
         self.link = link
 
-    def survive(self, odds: Array) -> Terms:
+    def survive(self, odds: Array, order: int = 2) -> Terms:
         hazard = self.link.hazard(odds)
         return self.link.survive(odds)._replace(slope=hazard)
 
