@@ -29,7 +29,7 @@ def two_sided_pvalue(statistic: Array, df: float | None) -> Array:
 
 
 def simulate_maxima(cov: Array, df: float | None, seed: int | np.random.Generator) -> Array:
-    """Draw the largest absolute t-statistic over a curve with this covariance, sorted."""
+    """Draw the largest absolute t-statistic over a curve with this covariance."""
     size, spread = len(cov), np.sqrt(np.diag(cov))
     # Unlike eigenvectors, a Cholesky factor moves little when the covariance does, so
     # equivalent fits give the same band. The ridge lets it through a singular matrix.
@@ -47,7 +47,7 @@ def simulate_maxima(cov: Array, df: float | None, seed: int | np.random.Generato
             np.maximum(maxima[batch], np.abs(values, out=values).max(axis=0), out=maxima[batch])
     if df is not None:
         maxima /= np.sqrt(generator.chisquare(df, _DRAWS) / df)
-    return np.sort(maxima)
+    return maxima
 
 
 @lru_cache(maxsize=1)
@@ -69,12 +69,12 @@ def supt_value(maxima: Array, size: int, alpha: float, df: float | None) -> floa
     if alpha * len(maxima) < 10:
         return highest
     position = min(int(np.ceil((1 - alpha) * len(maxima))) - 1, len(maxima) - 1)
-    return float(np.clip(maxima[position], lowest, highest))
+    return float(np.clip(np.partition(maxima, position)[position], lowest, highest))
 
 
 def supt_pvalue(maxima: Array, size: int, statistic: float, df: float | None) -> float:
     single = float(two_sided_pvalue(np.array(statistic), df))
-    above = len(maxima) - int(np.searchsorted(maxima, statistic))
+    above = np.count_nonzero(maxima >= statistic)
     # Too far out for the draws, Bonferroni's bound is the safe figure.
     share = above / len(maxima) if above >= 10 else 10 / len(maxima)
     return float(np.clip(share, single, min(1.0, size * single)))

@@ -1,0 +1,138 @@
+"""The simulation study of Zivich et al., and the coverage of whole-curve bands.
+
+    python examples/simulation.py [--quick] [--samples 5000] [--jobs -1] [--output output]
+
+Needs the `parallel` extra. Every sample has its own seed, so the number of jobs changes nothing.
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import simulation_report
+from joblib import Parallel, delayed
+from tqdm import tqdm
+
+from plogit_sm import PooledLogit, datasets
+
+SIZES = (250, 500, 1000, 2000)
+TIMES = np.arange(5, 31, 5)
+TIME_MODELS = {
+    "Intercept-only": "constant",
+    "Linear": "linear",
+    "Log-linear": "log",
+    "Spline": "rqs(time, knots=[5, 10, 15, 20, 25])",
+    "Disjoint": "disjoint",
+}
+BANDED = ("Spline", "Disjoint")
+ENOUGH_EVENTS = 5
+# The bias-reduced sandwich costs a solve per person, so only these samples try it.
+REDUCED_SIZE, REDUCED_SAMPLES = 250, 1000
+
+
+def true_risks() -> dict[str, np.ndarray]:
+    """Integrate the Weibull risks over W, at times 1 to 30."""
+    w, weights = np.polynomial.legendre.leggauss(40)
+    time = np.arange(1, 31)[:, None]
+    treated = -np.expm1(-((time / (65 + 5 * w)) ** 0.75)) @ weights / 2
+    untreated = -np.expm1(-((time / (50 + 5 * w)) ** 1.5)) @ weights / 2
+    return {
+        "treated": treated,
+        "untreated": untreated,
+        "difference": treated - untreated,
+        "ratio": treated / untreated,
+    }
+
+
+TRUTH = true_risks()
+
+
+def draw(n: int, sample: int) -> pd.DataFrame:
+    data = datasets.simulate(n, np.random.default_rng([n, sample]))
+    # The authors' spline for W: the cubic analogue of rqs, with knots at -0.8, 0 and 0.8.
+    cubes = np.maximum(data[["W"]].to_numpy() - [-0.8, 0, 0.8], 0) ** 3
+    return data.assign(W1=cubes[:, 0] - cubes[:, 2], W2=cubes[:, 1] - cubes[:, 2])
+
+
+def curves(res, times=None) -> dict:
+    return {
+        "treated": res.risk({"A": 1}, times=times),
+        "untreated": res.risk({"A": 0}, times=times),
+        "difference": res.risk_difference("A", times=times),
+        "ratio": res.risk_ratio("A", times=times),
+    }
+
+
+def holds(estimand: str, curve, limits: np.ndarray) -> bool:
+    """Whether the limits hold the truth at every time of the curve at which they exist."""
+    truth = TRUTH[estimand][curve.times.astype(int) - 1]
+    return not ((truth < limits[:, 0]) | (truth > limits[:, 1])).any()
+
+
+def band_coverage(model, res, data: pd.DataFrame, reduced: bool) -> dict:
+    found = {}
+    for estimand, curve in curves(res).items():
+        found[estimand, "band"] = holds(estimand, curve, curve.conf_band())
+        found[estimand, "pointwise"] = holds(estimand, curve, curve.conf_int())
+        found[estimand, "linear"] = holds(estimand, curve, curve.conf_band(scale="linear"))
+    events = data[data["event"] == 1].groupby("A")["time"]
+    start = max(np.sort(times)[:ENOUGH_EVENTS][-1] for _, times in events)
+    variants = {"later": curves(res, range(start, 31))}
+    if reduced:
+        variants["HC1"] = curves(model.fit(res.params, cov_type="HC1", use_t=True))
+        variants["reduced"] = curves(model.fit(res.params, cov_type="bias_reduced", use_t=True))
+    for variant, own in variants.items():
+        for estimand, curve in own.items():
+            found[estimand, variant] = holds(estimand, curve, curve.conf_band())
+    return found
+
+
+def analyse(n: int, samples: range) -> tuple[list, list]:
+    estimates, bands = [], []
+    for sample in samples:
+        data = draw(n, sample)
+        for name, time_model in TIME_MODELS.items():
+            # Each fit's outcome is counted below, in place of its warnings.
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                model = PooledLogit.from_formula(
+                    "time ~ W + W1 + W2", data, status="event", by="A", time_model=time_model
+                )
+                res = model.fit()
+                curve = res.risk_difference("A", times=TIMES)
+                if name in BANDED:
+                    reduced = n == REDUCED_SIZE and sample < REDUCED_SAMPLES
+                    found = band_coverage(model, res, data, reduced)
+                    bands += [(n, name, sample, *key, held) for key, held in found.items()]
+            errors = curve.estimate - TRUTH["difference"][TIMES - 1]
+            rows = zip(TIMES, errors, curve.bse, strict=True)
+            estimates += [(n, name, sample, res.converged, *row) for row in rows]
+    return estimates, bands
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--quick", action="store_true", help="10 samples of each size")
+    parser.add_argument("--samples", type=int, default=5000)
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    options = parser.parse_args()
+    count = 10 if options.quick else options.samples
+    batches = [(n, range(i, min(i + 25, count))) for i in range(0, count, 25) for n in SIZES]
+    running = Parallel(options.jobs, return_as="generator")(delayed(analyse)(*b) for b in batches)
+    done = list(tqdm(running, total=len(batches), desc="Batches"))
+    estimates = pd.DataFrame(
+        [row for rows, _ in done for row in rows],
+        columns=["n", "model", "sample", "converged", "time", "error", "se"],
+    )
+    bands = pd.DataFrame(
+        [row for _, rows in done for row in rows],
+        columns=["n", "model", "sample", "estimand", "variant", "held"],
+    )
+    simulation_report.write(estimates, bands, options.output)
+
+
+if __name__ == "__main__":
+    main()
