@@ -1,5 +1,7 @@
 """What benchmark.py times. Each case prepares its data, and returns the work to be timed."""
 
+from timeit import timeit
+
 import benchmark_peers
 import numpy as np
 import pandas as pd
@@ -37,10 +39,10 @@ def registry_data(n, days=3653, text=False, continuous=False, outlier=False):
     return pd.DataFrame(columns, copy=False)
 
 
-def registry(n, time_model="disjoint", status="event", engine="auto", **shape):
+def registry(n, time_model="disjoint", status="event", **shape):
     data, kind = registry_data(n, **shape), PooledLogit if status == "event" else PooledMNLogit
     terms = " + ".join(COVARIATES + ["region"] * ("region" in data))
-    options = {"time_model": time_model, "engine": engine, "groups": data.get("site")}
+    options = {"time_model": time_model, "groups": data.get("site")}
 
     def work():
         res = kind.from_formula(f"time ~ {terms}", data, status, by="treated", **options).fit()
@@ -113,20 +115,19 @@ def band(n):
     return lambda: (np.array([curve.critical_value(seed=next(seeds))]), None)
 
 
-def blocks_pass(n, exp_alone):
-    """One evaluation of the likelihood and both derivatives, or exp on as many cells."""
+def blocks_against_exp(n):
+    """Alternate a pass for the likelihood and both derivatives with exp on as many cells."""
     data = registry_data(n)
     formula = f"time ~ {' + '.join(COVARIATES)}"
     model = PooledLogit.from_formula(formula, data, "event", time_model="log", engine="blocks")
     params = np.append(np.full(10, 0.1), [-9, 0])
-    if not exp_alone:
-        return lambda: (model.score(params), None)
     block = np.random.default_rng(0).normal(-9, 1, 2**15)
-    out = np.empty_like(block)
-
-    def work():
-        for _ in range(data["time"].sum() // len(block)):
-            np.exp(block, out=out)
-        return out[:1], None
-
-    return work
+    out, blocks = np.empty_like(block), data["time"].sum() // len(block)
+    turns = [
+        (
+            timeit(lambda: model.score(params), number=1),
+            timeit(lambda: np.exp(block, out), number=blocks),
+        )
+        for _ in range(7)
+    ]
+    return np.median(turns, axis=0)

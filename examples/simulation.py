@@ -27,7 +27,6 @@ TIME_MODELS = {
     "Disjoint": "disjoint",
 }
 BANDED = ("Spline", "Disjoint")
-ENOUGH_EVENTS = 5
 # The bias-reduced sandwich costs a solve per person, so only these samples try it.
 REDUCED_SIZE, REDUCED_SAMPLES = 250, 1000
 
@@ -71,15 +70,13 @@ def holds(estimand: str, curve, limits: np.ndarray) -> bool:
     return not ((truth < limits[:, 0]) | (truth > limits[:, 1])).any()
 
 
-def band_coverage(model, res, data: pd.DataFrame, reduced: bool) -> dict:
+def band_coverage(model, res, reduced: bool) -> dict:
     found = {}
     for estimand, curve in curves(res).items():
         found[estimand, "band"] = holds(estimand, curve, curve.conf_band())
         found[estimand, "pointwise"] = holds(estimand, curve, curve.conf_int())
         found[estimand, "linear"] = holds(estimand, curve, curve.conf_band(scale="linear"))
-    events = data[data["event"] == 1].groupby("A")["time"]
-    start = max(np.sort(times)[:ENOUGH_EVENTS][-1] for _, times in events)
-    variants = {"later": curves(res, range(start, 31))}
+    variants = {"later": curves(res, np.arange(min(curve.sparse_until, 30), 31))}
     if reduced:
         variants["HC1"] = curves(model.fit(res.params, cov_type="HC1", use_t=True))
         variants["reduced"] = curves(model.fit(res.params, cov_type="bias_reduced", use_t=True))
@@ -104,7 +101,7 @@ def analyse(n: int, samples: range) -> tuple[list, list]:
                 curve = res.risk_difference("A", times=TIMES)
                 if name in BANDED:
                     reduced = n == REDUCED_SIZE and sample < REDUCED_SAMPLES
-                    found = band_coverage(model, res, data, reduced)
+                    found = band_coverage(model, res, reduced)
                     bands += [(n, name, sample, *key, held) for key, held in found.items()]
             errors = curve.estimate - TRUTH["difference"][TIMES - 1]
             rows = zip(TIMES, errors, curve.bse, strict=True)

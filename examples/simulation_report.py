@@ -77,9 +77,8 @@ def write(estimates: pd.DataFrame, bands: pd.DataFrame, output: Path) -> None:
 
     corrected = bands["variant"].isin(["HC1", "reduced"])
     percent(bands[~corrected]).to_csv(output / "simulation_bands.csv")
-    print(
-        f"\nPercent of samples in which the whole true curve is held:\n{percent(bands[~corrected]).to_string()}"
-    )
+    print("\nPercent of samples in which the whole true curve is held:")
+    print(percent(bands[~corrected]).to_string())
     paired = bands.merge(bands.loc[corrected, ["n", "sample"]].drop_duplicates())
     print(f"\nThe samples that also try small-sample corrections:\n{percent(paired).to_string()}")
     figure(table, "bias", "Bias of the risk difference", 0, output / "simulation_bias.png")

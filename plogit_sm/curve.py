@@ -14,10 +14,11 @@ from ._engine.arrays import Array
 from ._inference import bands
 from ._inference.bands import Scale
 from ._inference.gcomputation import Question
+from ._inference.times import ENOUGH_EVENTS
 from ._plotting import Trace, curves, panels
 from ._storage import Saveable, record
 from ._tables import Grid, Summary
-from .exceptions import BootstrapWarning
+from .exceptions import BootstrapWarning, DataWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,6 +28,7 @@ __all__ = ["BootstrapCurve", "Curve", "CurveTest"]
 _Method = Literal["supt", "bonferroni"]
 _Seed = int | np.random.Generator | None
 _FEW_TIMES = 12
+_NOTABLE = 0.1
 
 
 class CurveTest(NamedTuple):
@@ -60,6 +62,7 @@ class _Values:
     shown: Array
     listed: Array
     whole: bool
+    sparse_until: float
     df: float | None
     variance: str
     notes: list[str]
@@ -132,6 +135,23 @@ class Curve(Saveable):
     def bse(self) -> Array:
         """The standard error at each time, on the estimate's own scale."""
         return self._se[self._values.shown]
+
+    @property
+    def sparse_until(self) -> float:
+        """The time by which each plan's strata have had five events; infinite if they never do.
+
+        Before it, limits are too narrow. For a claim about the whole curve, ask for it again
+        with ``times=curve.times[curve.times >= curve.sparse_until]``.
+        """
+        return self._values.sparse_until
+
+    def _sparse_text(self) -> str:
+        if self.sparse_until == np.inf:
+            return f"An arm has fewer than {ENOUGH_EVENTS} events, so the limits are too narrow."
+        return (
+            f"Before time {text(self.sparse_until)} an arm has had fewer than {ENOUGH_EVENTS} "
+            "events, and limits are too narrow. For a band or test, start times= there."
+        )
 
     @cached_property
     def _se(self) -> Array:
@@ -249,6 +269,8 @@ class Curve(Saveable):
     def test(self, *, seed: _Seed = None) -> CurveTest:
         """Test that a contrast is null at every time; it rejects when the sup-t band does.
 
+        It warns if a small p-value comes from a time before `sparse_until`.
+
         Examples
         --------
         >>> res.risk_difference("thiotepa").test().pvalue > 0.05
@@ -262,9 +284,12 @@ class Curve(Saveable):
             return CurveTest(np.nan, np.nan)
         estimate = values.estimate[rows]
         distance = estimate * np.log(estimate) if values.contrast == "ratio" else estimate
-        statistic = float(np.abs(distance / self._se[rows]).max())
-        maxima, size = self._maxima(seed), len(self._varying)
-        return CurveTest(statistic, bands.supt_pvalue(maxima, size, statistic, values.df))
+        statistics = np.abs(distance / self._se[rows])
+        statistic, peak = float(statistics.max()), values.times[rows[statistics.argmax()]]
+        pvalue = bands.supt_pvalue(self._maxima(seed), len(self._varying), statistic, values.df)
+        if peak < self.sparse_until and pvalue < _NOTABLE:
+            warn(f"This p-value comes from time {text(peak)}. {self._sparse_text()}", DataWarning)
+        return CurveTest(statistic, pvalue)
 
     def _frame(self, rows: Array, alpha: float, band: bool, scale: Scale | None) -> pd.DataFrame:
         columns = {"estimate": self._values.estimate[rows], "se": self._se[rows]}
@@ -316,6 +341,8 @@ class Curve(Saveable):
             notes.append(
                 f"Band: {level} sup-t over {over}, critical value {self.critical_value(alpha):.2f}."
             )
+        if values.times[values.shown if band else values.listed].min() < self.sparse_until:
+            notes.append(self._sparse_text())
         notes.append(f"Standard errors: {values.variance}.")
         title = f"{values.name}: {' against '.join(values.plans)}"
         return Summary(

@@ -60,8 +60,8 @@ class PooledLogitResults(Hypotheses, Figures):
         >>> new = {"thiotepa": [0, 1], "tumours": [1, 1], "size": [3, 3]}
         >>> res.predict(new, times=[12, 24]).round(2)
         time  12.0  24.0
-        0     0.49  0.56
-        1     0.20  0.31
+        0     0.44  0.52
+        1     0.19  0.29
         """
         return self.model._predict(self._theta, data, times, which, cause)
 

@@ -131,7 +131,7 @@ def sandwich(equations, theta, clusters=None):
 
 
 def stacked_means(scores, theta, curves, weight, clusters=None):
-    """Stack the paper's equations for the means of some curves; return those and their covariance."""
+    """Stack the paper's equations for some curves' means; return those and their covariance."""
     weight = np.asarray(weight, dtype=float)[:, None]
 
     def each(coefficients):

@@ -4,6 +4,7 @@ from samples import close, cohort, fit
 from scipy import integrate, stats
 
 from plogit_sm._inference.bands import simulate_maxima, supt_value
+from plogit_sm.exceptions import DataWarning
 
 DATA = cohort()
 Z = stats.norm.ppf(0.975)
@@ -21,7 +22,7 @@ def test_interval_scales():
         np.log(ratio.estimate)[:, None] + np.outer(ratio.bse / ratio.estimate, margin),
     )
     frame = risk.summary_frame(0.1, band=True)
-    assert frame.columns.tolist() == "estimate se ci_lower ci_upper band_lower band_upper".split()
+    assert " ".join(frame.columns) == "estimate se ci_lower ci_upper band_lower band_upper"
     close(frame, np.hstack([p, se, risk.conf_int(0.1), risk.conf_band(0.1)]))
     close(risk.critical_value(method="bonferroni"), stats.norm.isf(0.025 / 8))
 
@@ -69,3 +70,12 @@ def test_the_test_rejects_exactly_when_the_band_does(name):
     for alpha, excluded in ((pvalue * 1.02, True), (pvalue / 1.02, False)):
         lower, upper = curve.conf_band(alpha).T
         assert ((lower > null) | (upper < null)).any() == excluded
+
+
+def test_a_verdict_from_a_handful_of_events_is_flagged():
+    late = DATA.assign(t=DATA["t"] + 3 * DATA["a"])
+    curve = fit(late, "t ~ x", by="a").risk_difference("a", times=[3, 8])
+    assert curve.sparse_until == np.sort(late.query("a == 1 and event == 1")["t"])[4]
+    with pytest.warns(DataWarning, match="from time 3.*fewer than 5 events"):
+        curve.test()
+    assert "fewer than 5" in str(curve) and "fewer than 5" not in str(fit(DATA).risk())

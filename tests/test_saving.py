@@ -56,7 +56,8 @@ def test_round_trip(options, duplicate):
 def test_a_new_process_gives_the_same_tests_and_curves(tmp_path):
     res = fit(DATA, FORMULA, by="a", time_model="np.log(time)")
     res.save(tmp_path / "fit.pickle")
-    report = f"str([res.wald_test_terms(), res.risk({PLAN}), res.t_test_pairwise(\"C(g, Treatment('q'))\").result_frame])"
+    pairs = "res.t_test_pairwise(\"C(g, Treatment('q'))\").result_frame"
+    report = f"str([res.wald_test_terms(), res.risk({PLAN}), {pairs}])"
     code = f"import pickle; res = pickle.load(open('fit.pickle', 'rb')); print({report}, end='')"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == eval(
         report

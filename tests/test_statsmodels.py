@@ -125,7 +125,8 @@ def test_import_is_light_and_the_formula_engine_is_irrelevant():
 import sys
 from plogit_sm import PooledLogit, datasets
 assert "matplotlib" not in sys.modules
-res = PooledLogit.from_formula("time ~ rcs(W) + C(W > 0)", datasets.simulate(400, 1), "event", by="A").fit()
+data = datasets.simulate(400, 1)
+res = PooledLogit.from_formula("time ~ rcs(W) + C(W > 0)", data, "event", by="A").fit()
 print(res.risk({"W": 0.5}), res.t_test("time[A=1, 2]"), res.wald_test_terms())
 """
     outputs = [

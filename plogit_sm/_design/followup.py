@@ -151,7 +151,10 @@ def competing_causes(status: Expression, table: Table, censored: Any) -> tuple[A
     codes, levels = encode(column)
     if censored is None:
         valid = np.array(
-            [isinstance(v, number_types.Real) and 0 <= float(v) == np.floor(v) for v in levels]
+            [
+                isinstance(v, number_types.Real) and 0 <= float(v) == np.floor(float(v))
+                for v in levels
+            ]
         )
         if not valid.all():
             raise ValueError(
@@ -261,7 +264,7 @@ def _positive(name: str, value: Any) -> float | None:
     if (
         isinstance(value, bool)
         or not isinstance(value, number_types.Real)
-        or not 0 < value < np.inf
+        or not 0 < float(value) < np.inf
     ):
         raise ValueError(f"{name}={value!r} must be a positive number, in the follow-up's units.")
     return float(value)

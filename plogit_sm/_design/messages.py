@@ -48,7 +48,7 @@ def listing(values: Iterable[Any], most: int = 5, quote: bool = True) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
-def counted(count: float, noun: str, plural: str | None = None) -> str:
+def counted(count: Any, noun: str, plural: str | None = None) -> str:
     return f"{count:,.0f} {noun if count == 1 else plural or noun + 's'}"
 
 

@@ -225,7 +225,7 @@ class StudyReader:
         steady = [
             n for n in self.weights if not cohort.people.changes(cohort.table.columns[n]).any()
         ]
-        named = {
+        named: dict[str, list[Any]] = {
             "weights": steady,
             "freq_weights": [self.frequency],
             "groups": [self.groups],

@@ -60,7 +60,7 @@ def weight_matrix(
         positions = source.positions("weights", matrix)
         if isinstance(matrix, pd.DataFrame):
             matrix = matrix.to_numpy(dtype=float, na_value=np.nan)
-        values = np.ma.filled(np.ma.asarray(matrix, dtype=float), np.nan)
+        values: Array = np.ma.filled(np.ma.asarray(matrix, dtype=float), np.nan)
         bad = np.zeros(len(product), dtype=bool)
         for rows in chunks(len(product), 1024):
             at_risk = (intervals >= follow_up.start[rows, None]) & (

@@ -75,7 +75,7 @@ def terms_needed(coefficients: Array, tolerance: float, scale: Array | None = No
     """Count the leading degrees that hold every column to ``tolerance`` of its scale."""
     size = np.abs(coefficients)
     matters = (size > tolerance * (size.max(axis=0) if scale is None else scale)).any(axis=1)
-    return int(matters.nonzero()[0][-1]) + 1 if matters.any() else 1
+    return int(np.flatnonzero(matters)[-1]) + 1 if matters.any() else 1
 
 
 @lru_cache(maxsize=128)

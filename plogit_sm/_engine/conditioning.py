@@ -5,6 +5,8 @@ dependent column keeps its place, as its residual on the others: zero in the fit
 and non-zero in exactly the new data for which the model cannot predict.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .arrays import Array, chunks
@@ -40,7 +42,7 @@ def conditioned_basis(parts: list[Array], magnitude: Array) -> tuple[Array, Arra
     if (norms > 1e3 * noise).all() and np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-3:
         # Scaling is enough, and keeps an outlier within its own column.
         return np.diag(1 / norms), np.zeros(len(norms), dtype=bool)
-    factor = np.zeros((len(norms), len(norms)))
+    factor: Any = np.zeros((len(norms), len(norms)))
     for part in parts:
         for rows in chunks(len(part), _CHUNK):
             factor = np.linalg.qr(np.vstack([factor, part[rows]]), mode="r")

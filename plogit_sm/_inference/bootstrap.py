@@ -75,7 +75,7 @@ class Replicator:
     def _multiplier(self, units: Units, generator: np.random.Generator) -> Array:
         copies = units.copies
         if self.kind == "fractional":
-            draws = generator.gamma(copies)
+            draws: Array = generator.gamma(copies)
         else:
             draws = generator.multinomial(round(copies.sum()), copies / copies.sum())
         return (draws / copies)[units.row_codes]

@@ -85,7 +85,7 @@ def _aliased(spec: Specification, layout: Layout) -> Iterator[Finding]:
 def _without_events(spec: Specification, layout: Layout) -> Iterator[Finding]:
     places = []
     for code, (_, _, stratum) in layout.strata.items():
-        for cause in (stratum.absent.all(axis=0)).nonzero()[0]:
+        for cause in np.flatnonzero(stratum.absent.all(axis=0)):
             if spec.causes is not None:
                 places.append(f"{spec.strata.describe(code)} of cause {text(spec.causes[cause])}")
             elif not stratum.certain.any():

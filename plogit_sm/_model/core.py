@@ -1,5 +1,6 @@
 """What a model offers apart from being built and fitted: its likelihood and predictions."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from .._design.messages import check_option, listing
 from .._design.specification import Specification
+from .._design.study import Study
 from .._design.targets import prediction_rows
 from .._engine.arrays import Array
 from .._engine.layout import Layout
@@ -97,17 +99,24 @@ class ModelCore(Saveable, LikelihoodModel):
     @property
     def endog(self) -> Array | None:
         """The follow-up time of each row in use, after any horizon."""
-        return self._problem and _read_only(self._problem.study.cohort.follow_up.time)
+        return self._view(lambda study: study.cohort.follow_up.time)
 
     @property
     def exog(self) -> Array | None:
         """The covariates of each row in use, without intercept or time terms."""
-        return self._problem and _read_only(self._problem.study.sample.design.exog)
+        return self._view(lambda study: study.sample.design.exog)
 
     @property
     def status(self) -> Array | None:
         """For each row in use, 0 if censored, or the number of its cause, counted from 1."""
-        return self._problem and _read_only(self._problem.study.cohort.follow_up.cause)
+        return self._view(lambda study: study.sample.cause)
+
+    def _view(self, part: Callable[[Study], Array]) -> Array | None:
+        if self._problem is None:
+            return None
+        view = part(self._problem.study).view()
+        view.flags.writeable = False
+        return view
 
     def _theta(self, params: Any, name: str = "params") -> Array:
         size = len(self._layout.order)
@@ -182,7 +191,7 @@ class ModelCore(Saveable, LikelihoodModel):
         number = spec.cause_number(cause, which)
         study = self._data("predict() without data=").study if data is None else None
         design, index, complete = prediction_rows(spec, study, data)
-        strata = involved(layout, [design])
+        strata = involved(layout, design)
         times = default_times(spec, strata) if times is None else read_times(spec, strata, times)
         check_cells("predict", len(index), len(times), "Ask for fewer times=, or predict in parts.")
         ascending, position = np.unique(times, return_inverse=True)
@@ -206,9 +215,3 @@ def check_cells(purpose: str, n_rows: int, n_columns: int, remedy: str) -> None:
             f"{purpose} would hold {n_rows:,} x {n_columns:,} numbers; the limit is "
             f"{_MAX_CELLS:,}. {remedy}"
         )
-
-
-def _read_only(values: Array) -> Array:
-    view = values.view()
-    view.flags.writeable = False
-    return view

@@ -31,6 +31,7 @@ def draw_risks(
     end = max(trace.times[-1] for trace in traces)
     axis.set_xlim(0, end * 1.02)
     # Panels may share this axis, so it stays free to grow.
+    axis.set_ymargin(0.12)
     axis.set_ylim(bottom=0, auto=None)
     legend(axis, [_limits_key(traces[0])], "upper left")
     if at_risk is not None:
@@ -87,7 +88,8 @@ def draw_curve(
                 _favours(axis, sides)
     # On a lone twister, the labels at the top already name the plans.
     named = twister and contrast is not None and not earlier
-    legend(axis, [_limits_key(trace)], "best", curves=not named)
+    free_side = "lower right" if trace.estimate[-1] < (contrast == "ratio") else "lower left"
+    legend(axis, [_limits_key(trace)], free_side if named else "best", curves=not named)
 
 
 def _limits_key(trace: Trace) -> Any:

@@ -74,7 +74,7 @@ class ResultsCore(Saveable, LikelihoodModelResults):
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        vars(self).clear()
+        self.__dict__.clear()
         self.model, self._kept, self._use_t = state["model"], state["kept"], state["use_t"]
         self._params: Array = state["params"]
         self._diverging: Array = state["diverging"]
@@ -328,7 +328,7 @@ class ResultsCore(Saveable, LikelihoodModelResults):
         Examples
         --------
         >>> res.conf_int().loc["tumours[thiotepa=1]"].round(2).tolist()
-        [0.19, 0.67]
+        [0.09, 0.42]
         """
         check_alpha(alpha)
         margin = pointwise_value(alpha, self._df) * self.bse

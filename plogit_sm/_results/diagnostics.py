@@ -62,7 +62,7 @@ class Diagnostics(Estimands):
             weight = self._fit.likelihood.sample.weight * members
             rows = (cohort.people.is_first(len(weight)) & (weight > 0)).nonzero()[0]
             design = study.sample.design.take(rows)
-            strata = involved(self.model._layout, [design])
+            strata = involved(self.model._layout, design)
             if callable(times):
                 own = times(default_times(spec, strata))
             else:
@@ -96,8 +96,8 @@ class Diagnostics(Estimands):
         >>> res.compare_kaplan_meier(times=[24]).round(2)
                            at_risk  natural_course  kaplan_meier  difference
         group        time
-        thiotepa = 0 24.0     17.0            0.57          0.57        0.00
-        thiotepa = 1 24.0     16.0            0.45          0.43        0.01
+        thiotepa = 0 24.0     15.0            0.56          0.57       -0.01
+        thiotepa = 1 24.0     16.0            0.45          0.46       -0.01
         """
         follow_up, grid = (
             self.model._data("This check").study.cohort.follow_up,
@@ -233,10 +233,10 @@ class Diagnostics(Estimands):
         >>> weights = IPTW("thiotepa ~ tumours + size")
         >>> model = PooledLogit.from_formula("months ~ thiotepa", data, "event", weights=weights)
         >>> model.fit().balance().round(2)
-                                     before  after
+                                      before  after
         weights comparison covariate
-        IPTW    1 vs 0     tumours     0.20   0.00
-                           size       -0.11  -0.01
+        IPTW    1 vs 0     tumours      0.23   0.00
+                           size        -0.10  -0.01
         """
         self.weight_summary()
         problem, rows = self.model._data("balance()"), {}

@@ -23,7 +23,7 @@ from .._inference.analysis import WarmStart
 from .._inference.gcomputation import Answer, Estimand, Question
 from .._inference.influence import Units
 from .._inference.prediction import Predictor, explaining
-from .._inference.times import default_times, involved, listed_times, read_times
+from .._inference.times import default_times, involved, listed_times, read_times, sparse_until
 from ..curve import BootstrapCurve, Curve, _Values
 from ..exceptions import ExtrapolationWarning
 from .core import ResultsCore
@@ -135,7 +135,7 @@ class Estimands(ResultsCore):
         Examples
         --------
         >>> res.rmst({"thiotepa": 1}, times=59).estimate.round(1)
-        array([35.3])
+        array([34.7])
         """
         return self._curve(Estimand("rmst"), [plan], times, subset, data, cause)
 
@@ -319,7 +319,10 @@ class Estimands(ResultsCore):
         plans = [check_plan(spec, plan) for plan in given]
         population = self._population(plans, subset, data)
         designs = [apply_plan(spec, population, plan) for plan in plans]
-        strata = involved(self.model._layout, designs, population.weight)
+        arms = [involved(self.model._layout, design, population.weight) for design in designs]
+        strata = list({stratum.code: stratum for arm in arms for stratum in arm}.values())
+        study = self.model._data("A curve").study
+        sparse = max(sparse_until(study, arm, estimand.cause) for arm in arms)
         shown = default_times(spec, strata) if times is None else read_times(spec, strata, times)
         listed = listed_times(shown, spec.grid.width, chosen=times is not None)
         ascending = np.union1d(shown, listed)
@@ -331,12 +334,13 @@ class Estimands(ResultsCore):
 
         answer = self._answer(question)
         cov, undetermined = answer.covariance(self._sandwich)
+        cause_text = None if cause is None else f"{spec.status} = {text(cause)}"
         values = _Values(
-            estimand.measure, estimand.contrast, None if cause is None else f"{spec.status} = {text(cause)}",
+            estimand.measure, estimand.contrast, cause_text,
             [describe_plan(plan) for plan in plans], spec.follow_up,
             ascending, np.where(undetermined, np.nan, answer.estimate), cov,
             np.searchsorted(ascending, shown), np.searchsorted(ascending, listed),
-            times is None, self._df, self._variance_text(),
+            times is None, sparse, self._df, self._variance_text(),
             self._curve_notes(population, ascending[undetermined]),
         )  # fmt: skip
         curve = Curve._from_state({"values": values})

@@ -92,7 +92,7 @@ class Figures(Diagnostics):
         return figure
 
     def _at_risk(
-        self, plans: list[Plan], names: list[str], subset: Any
+        self, plans: Sequence[Plan], names: list[str], subset: Any
     ) -> Callable[[Array], list[tuple[str, Array]]]:
         study = self.model._data("A curve").study
         cohort, population = study.cohort, self._population([], subset, None)

@@ -51,7 +51,7 @@ class Hypotheses(ResultsCore):
         --------
         >>> test = res.t_test("tumours[thiotepa=1] = tumours[thiotepa=0]")
         >>> round(float(test.pvalue), 2)
-        0.06
+        0.74
         """
         matrix, null = self._constraint(r_matrix)
         effect = matrix @ self._params

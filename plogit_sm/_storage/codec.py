@@ -47,7 +47,7 @@ class Encoder:
         if type(value) is dict:
             return "dict", [(encode(key), encode(item)) for key, item in value.items()]
         if RECORDS.get(name) is type(value):
-            fields = dataclasses.fields(value)
+            fields = dataclasses.fields(RECORDS[name])
             return "record", name, {f.name: encode(getattr(value, f.name)) for f in fields}
         if isinstance(value, np.ndarray):
             return self._array(value)

@@ -1,0 +1,229 @@
+"""Speed and memory, as ratios measured side by side.
+
+    python examples/benchmark.py [--wihs path/to/lau.csv] [--only peers ...] [--quick]
+
+The peers need the `benchmark` extra. Each figure comes from a fresh process: the median of up to
+seven runs, and the peak memory of that whole process, data and imports included. Unix only.
+"""
+
+import argparse
+import multiprocessing
+import os
+import resource
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from unittest import mock
+
+import benchmark_cases as cases
+import numpy as np
+
+
+@dataclass
+class Timing:
+    seconds: float
+    gigabytes: float
+    estimate: np.ndarray
+    se: np.ndarray | None
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.3g} s, {self.gigabytes:.2f} GB"
+
+
+def _measure(case, args, options, budget: float) -> Timing:
+    work, seconds = case(*args, **options), []
+    while len(seconds) < 7 and sum(seconds) <= budget:
+        started = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - started)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return Timing(
+        float(np.median(seconds)), peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), *result
+    )
+
+
+def in_fresh_process(function, *args):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def show(*cells) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def heading(*cells: str) -> None:
+    print()
+    show(*cells)
+    show(*["---"] * len(cells))
+
+
+class Benchmark:
+    def __init__(self, wihs: Path | None, quick: bool, output: Path) -> None:
+        self.wihs, self.quick, self.output = wihs, quick, output
+        self.million = 10_000 if quick else 1_000_000
+
+    def measure(self, case, *args, **options) -> Timing:
+        return in_fresh_process(_measure, case, args, options, 0 if self.quick else 12)
+
+    def _analyses(self):
+        for name in ["bladder"] + ["months", "days"] * bool(self.wihs):
+            for form in ("disjoint", "spline"):
+                label = f"{name if name == 'bladder' else 'WIHS in ' + name}, {form}"
+                yield (
+                    label,
+                    lambda tool, key=(name, form): self.measure(
+                        cases.example, *key, tool, self.wihs
+                    ),
+                )
+
+    def peers(self) -> None:
+        heading(
+            "analysis",
+            "times",
+            "plogit_sm",
+            "delicatessen",
+            "ratio",
+            "gap in estimates",
+            "gap in errors",
+        )
+        for label, measure in self._analyses():
+            ours, peer = measure("plogit_sm"), measure("delicatessen")
+            gaps = [
+                f"{np.abs(a - b).max():.0e}"
+                for a, b in ((ours.estimate, peer.estimate), (ours.se, peer.se))
+            ]
+            show(label, len(ours.se), ours, peer, f"{peer.seconds / ours.seconds:,.0f}x", *gaps)
+
+    def long_data(self) -> None:
+        heading(
+            "analysis",
+            "plogit_sm",
+            "GLM, one fit",
+            "1,000 refits (extrapolated)",
+            "gap in estimates",
+        )
+        for label, measure in self._analyses():
+            ours, long = measure("plogit_sm"), measure("glm")
+            gap = np.abs(ours.estimate - long.estimate).max()
+            show(label, ours, long, f"{1000 * long.seconds:,.0f} s", f"{gap:.0e}")
+
+    def registry(self) -> None:
+        n = self.million
+        heading("case", "measured", "ratio")
+        yardstick = self.measure(cases.yardstick, n)
+        show(f"yardstick: `smf.logit`, {n:,} rows", yardstick, "")
+        for form in ("disjoint", "spline"):
+            base = self.measure(cases.registry, n, form)
+            show(
+                f"{n:,} people, {form}",
+                base,
+                f"{base.seconds / yardstick.seconds:.1f}x the yardstick",
+            )
+            for label, size, shape, columns in (
+                ("20-level text covariate, 1,000 clusters", n, {"text": True}, 2.9),
+                ("ten times the intervals", n, {"days": 36_530}, 1),
+                ("two wild outliers", n, {"outlier": True}, 1),
+                ("ten times the people", 10 * n, {}, 1),
+            ):
+                own = self.measure(cases.registry, size, form, **shape)
+                ratio = f"{own.seconds / base.seconds / columns:.2f}x"
+                show(f"... {label}", own, ratio + " per column" * (columns > 1))
+        show(
+            f"{n // 5:,} people, untied times",
+            self.measure(cases.registry, n // 5, continuous=True),
+            "",
+        )
+
+    def parts(self) -> None:
+        n = self.million // 20
+        heading("case", "measured", "ratio")
+        one_pass, exp = in_fresh_process(cases.blocks_against_exp, n)
+        show(
+            f"blocks engine, one pass, {n:,} people",
+            f"{one_pass:.3g} s",
+            f"{one_pass / exp:.1f}x `exp` alone",
+        )
+        show("sup-t critical value, 500 times", self.measure(cases.band, 20_000), "")
+        reps = 20 if self.quick else 1000
+        show(f"{reps:,} bootstrap replicates, bladder", self.measure(cases.bootstrap, reps), "")
+        show(
+            f"IPTW and IPCW, {2 * n:,} people, five rows each",
+            self.measure(cases.weighted, 2 * n),
+            "",
+        )
+        competing = self.measure(cases.registry, n, status="cause", days=365)
+        show(f"two causes, {n:,} people, 365 intervals", competing, "")
+        if self.wihs:
+            show("two causes, WIHS in days", self.measure(cases.wihs_competing, self.wihs), "")
+        small = cases.example, "bladder", "spline", "plogit_sm", None
+        default = self.measure(*small)
+        with mock.patch.dict(os.environ, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1"):
+            single = self.measure(*small)
+        show(
+            "bladder, default BLAS threads",
+            default,
+            f"{default.seconds / single.seconds:.2f}x one thread",
+        )
+        ours, theirs = np.median(
+            [
+                [_import_seconds(m) for m in ("plogit_sm", "statsmodels.api")]
+                for _ in range(1 if self.quick else 5)
+            ],
+            axis=0,
+        )
+        show(
+            "`import plogit_sm`", f"{ours:.2f} s", f"{ours / theirs:.2f}x `import statsmodels.api`"
+        )
+
+    def scaling(self) -> None:
+        from matplotlib.figure import Figure
+
+        sizes = [
+            self.million // 1000 * k
+            for k in ((100, 1000) if self.quick else (3, 10, 100, 1000, 3000))
+        ]
+        figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+        axis = figure.subplots()
+        for label, colour, marker, case, *options in (
+            (
+                "disjoint time, to a banded risk difference",
+                "#0072B2",
+                "o",
+                cases.registry,
+                "disjoint",
+            ),
+            ("spline time, to a banded risk difference", "#D55E00", "s", cases.registry, "spline"),
+            ("one smf.logit fit, a row per person", "0.35", "^", cases.yardstick),
+        ):
+            seconds = [self.measure(case, n, *options).seconds for n in sizes]
+            axis.loglog(sizes, seconds, color=colour, marker=marker, label=label)
+        axis.set(xlabel="People", ylabel="Seconds")
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.legend(frameon=False)
+        self.output.mkdir(parents=True, exist_ok=True)
+        figure.savefig(self.output / "scaling.png", dpi=100)
+
+
+def _import_seconds(module: str) -> float:
+    code = f"import time; t = time.perf_counter(); import {module}; print(time.perf_counter() - t)"
+    return float(subprocess.check_output([sys.executable, "-c", code]))
+
+
+def main() -> None:
+    sections = ["peers", "long_data", "registry", "parts", "scaling"]
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--wihs", type=Path, help="the authors' WIHS file; see paper.py")
+    parser.add_argument("--only", nargs="+", choices=sections, default=sections)
+    parser.add_argument("--quick", action="store_true", help="a hundredth of the people")
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    options = parser.parse_args()
+    benchmark = Benchmark(options.wihs, options.quick, options.output)
+    for section in options.only:
+        getattr(benchmark, section)()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,107 @@
+"""Runs the code of the README, the manual, the docstrings and the example scripts."""
+
+import ast
+import contextlib
+import doctest
+import importlib
+import io
+import os
+import pkgutil
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import plogit_sm
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = [module.name for module in pkgutil.walk_packages(plogit_sm.__path__, "plogit_sm.")]
+BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.S | re.M)
+LAYERS = [
+    "exceptions", "_engine", "_design", "_inference", "_storage", "_plotting", "_tables", "weights",
+    "curve", "_model", "_results", "results", "model", "datasets", "__init__",
+]  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+)
+def test_pages_print_what_they_show(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code, shown in BLOCK.findall(page.read_text()):
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(code, names)
+        assert printed.getvalue().split() == shown.split()
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_docstring_examples(name, bladder, bladder_fit):
+    names = {**vars(plogit_sm), "data": bladder, "res": bladder_fit}
+    flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
+    assert not doctest.testmod(
+        importlib.import_module(name), extraglobs=names, optionflags=flags
+    ).failed
+
+
+def test_imports_run_one_way():
+    package = Path(plogit_sm.__file__).parent
+    for path in package.rglob("*.py"):
+        parts = path.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
+                assert LAYERS.index(node.module.split(".")[0]) < LAYERS.index(parts[0]), path
+
+
+def run(script, *arguments, cwd):
+    command = [sys.executable, "-W", "error::UserWarning", ROOT / "examples" / script, *arguments]
+    return subprocess.check_output(
+        command, cwd=cwd, text=True, env={**os.environ, "MPLBACKEND": "agg"}
+    )
+
+
+@pytest.mark.parametrize(
+    ("script", "printed"), [("quickstart", "-0.1892"), ("rotterdam", "cause = recurrence")]
+)
+def test_examples(script, printed, tmp_path):
+    assert printed in run(f"{script}.py", cwd=tmp_path)
+    assert (tmp_path / "output" / f"{script}.png").exists()
+
+
+def test_paper_example(wihs_path, tmp_path):
+    words = " ".join(run("paper.py", wihs_path, "--reps", "5", cwd=tmp_path).split())
+    for row in ("disjoint sandwich -0.19 -0.42 0.04", "spline sandwich -0.18 -0.42 0.06"):
+        assert row in words
+    assert "WIHS in days disjoint sandwich 0.16 0.06 0.27" in words
+    assert len(list((tmp_path / "output").glob("figure_?.png"))) == 2
+
+
+def test_per_protocol_example(tmp_path):
+    lines = run("per_protocol.py", "--samples", "2", "--people", "40000", cwd=tmp_path).splitlines()
+    (naive, _, se, _), _, (bias, *_) = (map(float, line.split()[-4:]) for line in lines[-3:])
+    assert abs(bias) < 3 * se / 2**0.5 < abs(naive)
+
+
+def test_simulation_quick_mode(tmp_path):
+    pytest.importorskip("joblib"), pytest.importorskip("tqdm")
+    assert "Largest gaps" in run("simulation.py", "--quick", cwd=tmp_path)
+    assert len((tmp_path / "output" / "simulation.csv").read_text().splitlines()) == 1 + 4 * 5 * 6
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the benchmark reads Unix's peak memory")
+def test_benchmark_sides_agree(tmp_path):
+    table = run("benchmark.py", "--quick", "--only", "long_data", cwd=tmp_path).splitlines()
+    assert [float(row.split("|")[-2]) < 1e-6 for row in table[3:]] == [True, True]
+
+
+def test_unequal_arms_example(tmp_path):
+    assert "from sparse_until" in run("unequal_arms.py", "2", cwd=tmp_path)
