@@ -2,7 +2,8 @@
 
 from . import datasets, exceptions
 from ._design.splines import rcs, rqs
-from .curve import BootstrapCurve, Curve
+from .bootstrap_curve import BootstrapCurve
+from .curve import Curve
 from .model import PooledLogit, PooledMNLogit
 from .results import PooledLogitResults
 from .weights import IPCW, IPTW

@@ -22,7 +22,8 @@ MODULES = [module.name for module in pkgutil.walk_packages(plogit_sm.__path__, "
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.S | re.M)
 LAYERS = [
     "exceptions", "_engine", "_design", "_inference", "_storage", "_plotting", "_tables", "weights",
-    "curve", "_model", "_results", "results", "model", "datasets", "__init__",
+    "_curve_values", "curve", "bootstrap_curve", "_model", "_results", "results", "model",
+    "datasets", "__init__",
 ]  # fmt: skip
 
 

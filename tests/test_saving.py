@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from samples import close, cohort, fit, same_curve, same_fit, split_rows
 
+import plogit_sm
 from plogit_sm import IPCW, IPTW, PooledLogit, PooledLogitResults
 from plogit_sm._storage import FORMAT
 from plogit_sm._storage.codec import RECORDS
@@ -82,7 +83,7 @@ def test_any_column_survives():
 def test_the_file_names_no_class_but_the_public_ones():
     class Strict(pickle.Unpickler):
         def find_class(self, module, name):
-            assert module in ("plogit_sm.model", "plogit_sm.results", "plogit_sm.curve")
+            assert module.startswith("plogit_sm.") and name in plogit_sm.__all__
             return super().find_class(module, name)
 
     res = fit(DATA, FORMULA, by="a", weights=IPTW("a ~ x"))

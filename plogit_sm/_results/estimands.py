@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from .._curve_values import CurveValues
 from .._design.expressions import caller_namespace
 from .._design.messages import check_option, listing, text, warn
 from .._design.targets import (
@@ -24,7 +25,8 @@ from .._inference.gcomputation import Answer, Estimand, Question
 from .._inference.influence import Units
 from .._inference.prediction import Predictor, explaining
 from .._inference.times import default_times, involved, listed_times, read_times, sparse_until
-from ..curve import BootstrapCurve, Curve, _Values
+from ..bootstrap_curve import BootstrapCurve
+from ..curve import Curve
 from ..exceptions import ExtrapolationWarning
 from .core import ResultsCore
 
@@ -335,7 +337,7 @@ class Estimands(ResultsCore):
         answer = self._answer(question)
         cov, undetermined = answer.covariance(self._sandwich)
         cause_text = None if cause is None else f"{spec.status} = {text(cause)}"
-        values = _Values(
+        values = CurveValues(
             estimand.measure, estimand.contrast, cause_text,
             [describe_plan(plan) for plan in plans], spec.follow_up,
             ascending, np.where(undetermined, np.nan, answer.estimate), cov,

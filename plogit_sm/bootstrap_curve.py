@@ -1,0 +1,111 @@
+"""A curve whose covariance comes from bootstrap replicates."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ._design.messages import check_alpha, check_option, counted, warn
+from ._engine.arrays import Array
+from ._inference.bands import Scale
+from .curve import Curve
+from .exceptions import BootstrapWarning
+
+__all__ = ["BootstrapCurve"]
+
+
+class BootstrapCurve(Curve):
+    """A `Curve` whose covariance comes from bootstrap replicates.
+
+    ``PooledLogitResults.bootstrap`` makes these. `summary_frame` has two more columns,
+    ``percentile_lower`` and ``percentile_upper``. A ratio's variance is taken on the log scale.
+
+    Examples
+    --------
+    >>> boot = res.bootstrap(res.risk({"thiotepa": 1}, times=24), reps=50)
+    >>> boot.conf_int(method="percentile").shape
+    (1, 2)
+    """
+
+    _replicates: Array
+    _failures: dict[str, int]
+
+    @classmethod
+    def _of(cls, curve: Curve, outcomes: list[Array | str], description: str) -> "BootstrapCurve":
+        failures = dict(Counter(reason for reason in outcomes if isinstance(reason, str)))
+        replicates = np.array([row for row in outcomes if not isinstance(row, str)])
+        reasons = "; ".join(f"{reason} ({count:,})" for reason, count in failures.items())
+        if len(replicates) < 2:
+            raise ValueError(f'The replicates failed: {reasons}. Try kind="fractional".')
+        values, notes = curve._values, []
+        if failures:
+            failed = len(outcomes) - len(replicates)
+            notes.append(
+                f"{failed:,} of {len(outcomes):,} replicates failed, and are left out: {reasons}."
+            )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            spread = (
+                values.estimate * np.log(replicates) if values.contrast == "ratio" else replicates
+            )
+            spread = spread - spread[0]
+            spread -= spread.mean(axis=0)
+        lost = ~np.isfinite(spread).all(axis=0) | np.isnan(values.estimate)
+        spread[:, lost] = 0
+        cov = spread.T @ spread / (len(replicates) - 1)
+        cov[lost], cov[:, lost] = np.nan, np.nan
+        if count := (lost & np.isfinite(curve._se)).sum():
+            notes.append(
+                f"Some replicates are undefined at {counted(count, 'time')}; those have no error."
+            )
+        for note in notes:
+            warn(note, BootstrapWarning)
+        variance = f"{description}, {len(replicates):,} replicates"
+        values = replace(values, cov=cov, variance=variance, notes=notes + values.notes)
+        return cls._from_state({"values": values, "replicates": replicates, "failures": failures})
+
+    def _state(self) -> dict[str, Any]:
+        return {"values": self._values, "replicates": self._replicates, "failures": self._failures}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        super()._restore(state)
+        self._replicates, self._failures = state["replicates"], state["failures"]
+
+    @property
+    def replicates(self) -> Array:
+        """The replicates that succeeded, as replicates x times."""
+        return self._replicates[:, self._values.shown]
+
+    @property
+    def failures(self) -> dict[str, int]:
+        """How many replicates failed, by reason."""
+        return dict(self._failures)
+
+    @property
+    def n_failed(self) -> int:
+        """How many replicates failed."""
+        return sum(self._failures.values())
+
+    def _percentiles(self, alpha: float, rows: Array) -> Array:
+        check_alpha(alpha)
+        with np.errstate(invalid="ignore"):
+            return np.quantile(self._replicates[:, rows], [alpha / 2, 1 - alpha / 2], axis=0).T
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        scale: Scale | None = None,
+        *,
+        method: Literal["wald", "percentile"] = "wald",
+    ) -> Array:
+        """Return pointwise Wald or percentile limits, as times x (lower, upper)."""
+        check_option("method", method, ("wald", "percentile"))
+        if method == "wald":
+            return super().conf_int(alpha, scale)
+        return self._percentiles(alpha, self._values.shown)
+
+    def _frame(self, rows: Array, alpha: float, band: bool, scale: Scale | None) -> pd.DataFrame:
+        lower, upper = self._percentiles(alpha, rows).T
+        frame = super()._frame(rows, alpha, band, scale)
+        return frame.assign(percentile_lower=lower, percentile_upper=upper)
