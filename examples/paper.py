@@ -29,7 +29,7 @@ class Example:
     arm: str
     covariates: dict[str, list[float] | None]
     time_knots: list[int]
-    labels: list[str]
+    labels: dict[int, str]
 
     @property
     def terms(self) -> str:
@@ -47,7 +47,7 @@ class Example:
 
 def bladder() -> Example:
     covariates = {"tumours": None, "size": None}
-    data, labels = datasets.load_bladder(), ["placebo", "thiotepa"]
+    data, labels = datasets.load_bladder(), {0: "placebo", 1: "thiotepa"}
     return Example("bladder", data, "months", "thiotepa", covariates, [10, 20, 30, 40], labels)
 
 
@@ -58,7 +58,7 @@ def wihs(path: Path, unit: str) -> Example:
     data["cause"] = data["eventtype"] * (data["t"] <= 10)
     data["event"] = 1 * (data["cause"] == 2)
     knots = {"days": [500, 1000, 2000, 3000, 3500], "months": [16, 32, 66, 100, 117]}[unit]
-    covariates, labels = {"black": None, **WIHS_KNOTS}, ["no injection", "injection"]
+    covariates, labels = {"black": None, **WIHS_KNOTS}, {0: "no injection", 1: "injection"}
     return Example(f"WIHS in {unit}", data, unit, "BASEIDU", covariates, knots, labels)
 
 
@@ -87,7 +87,7 @@ def figure(example: Example, path: Path) -> None:
     for (form, title), (left, right) in zip(titles.items(), axes, strict=True):
         res = example.fit(form)
         res.plot_risk(example.arm, left, labels=example.labels)
-        res.risk_difference(example.arm).plot(right, twister=True, labels=example.labels[::-1])
+        res.risk_difference(example.arm).plot(right, twister=True, labels=example.labels)
         left.set_title(title, loc="left")
     canvas.savefig(path, dpi=110)
     print(f"Saved {path}\n")

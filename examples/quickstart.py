@@ -18,8 +18,8 @@ difference = res.risk_difference("thiotepa")
 print(difference.summary(band=True), end="\n\n")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.4), layout="constrained")
-res.plot_risk("thiotepa", left, labels=["Placebo", "Thiotepa"])
-difference.plot(right, twister=True, labels=["thiotepa", "placebo"])
+res.plot_risk("thiotepa", left, labels={0: "Placebo", 1: "Thiotepa"})
+difference.plot(right, twister=True, labels={0: "placebo", 1: "thiotepa"})
 left.set(xlabel="Months", ylabel="Risk of recurrence")
 right.set(ylabel="Months")
 

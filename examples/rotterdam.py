@@ -22,7 +22,7 @@ for cause in ("recurrence", "death"):
     print(res.risk_difference("hormon", cause=cause).summary(band=True), end="\n\n")
 print(res.rmst_difference("hormon", cause="recurrence", times=3650), end="\n\n")
 
-figure = res.plot_risk("hormon", cause=["recurrence", "death"], labels=["None", "Hormonal"])
+figure = res.plot_risk("hormon", cause=["recurrence", "death"], labels={0: "None", 1: "Hormonal"})
 for axis, title in zip(figure.axes, ["Recurrence", "Death without recurrence"], strict=True):
     axis.set(title=title, xlabel="Days since surgery")
 

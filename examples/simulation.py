@@ -76,7 +76,7 @@ def band_coverage(model, res, reduced: bool) -> dict:
         found[estimand, "band"] = holds(estimand, curve, curve.conf_band())
         found[estimand, "pointwise"] = holds(estimand, curve, curve.conf_int())
         found[estimand, "linear"] = holds(estimand, curve, curve.conf_band(scale="linear"))
-    variants = {"later": curves(res, np.arange(min(curve.sparse_until, 30), 31))}
+    variants = {"later": curves(res, np.arange(curve.supported_times.min(initial=30), 31))}
     if reduced:
         variants["HC1"] = curves(model.fit(res.params, cov_type="HC1", use_t=True))
         variants["reduced"] = curves(model.fit(res.params, cov_type="bias_reduced", use_t=True))

@@ -18,14 +18,14 @@ def rejections(share: float, seed: int, n: int = 1000) -> dict[str, bool]:
     data = pd.DataFrame({"time": np.minimum(time, 1), "event": time < 1, "treated": treated})
     res = PooledLogit.from_formula("time ~ 1", data, status="event", by="treated").fit()
     curve = res.risk_difference("treated")
-    later = res.risk_difference("treated", times=curve.times[curve.times >= curve.sparse_until])
+    later = res.risk_difference("treated", times=curve.supported_times)
     with warnings.catch_warnings(record=True) as warned:
         warnings.simplefilter("always")
         rejected = curve.test().pvalue < 0.05
     return {
         "all times": rejected,
         "all times, without a warning": rejected and not warned,
-        "from sparse_until": later.test().pvalue < 0.05,
+        "supported times": later.test().pvalue < 0.05,
     }
 
 

@@ -12,13 +12,15 @@ from ._storage import record
 class CurveValues:
     """At ascending ``times``; the curve has those ``shown``, its summary those ``listed``.
 
-    ``whole`` says that the shown times are the default ones, which follow every step.
+    ``whole`` says that the shown times are the default ones, which follow every step. ``levels``
+    are those of the column, if the plans were given by its name.
     """
 
     measure: str
     contrast: str | None
     cause: str | None
     plans: list[str]
+    levels: list[str] | None
     time_name: str
     times: Array
     estimate: Array
@@ -26,7 +28,7 @@ class CurveValues:
     shown: Array
     listed: Array
     whole: bool
-    sparse_until: float
+    supported: tuple[float, float]
     df: float | None
     variance: str
     notes: list[str]

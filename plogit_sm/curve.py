@@ -1,6 +1,6 @@
 """An estimand over time, with its covariance, intervals and bands."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -13,8 +13,8 @@ from ._engine.arrays import Array
 from ._inference import bands
 from ._inference.bands import Scale
 from ._inference.gcomputation import Question
-from ._inference.times import ENOUGH_EVENTS
-from ._plotting import Trace, curves, panels
+from ._inference.support import unsupported_text
+from ._plotting import Trace, curves, panels, plan_names
 from ._storage import Saveable
 from ._tables import Grid, Summary
 from .exceptions import DataWarning
@@ -88,21 +88,14 @@ class Curve(Saveable):
         return self._se[self._values.shown]
 
     @property
-    def sparse_until(self) -> float:
-        """The time by which each plan's strata have had five events; infinite if they never do.
+    def supported_times(self) -> Array:
+        """The `times` at which each plan rests on enough data for its limits to be trusted.
 
-        Before it, limits are too narrow. For a claim about the whole curve, ask for it again
-        with ``times=curve.times[curve.times >= curve.sparse_until]``.
+        They begin once each plan's strata have had five events, and end before an event with
+        under ten people still followed. For a band or test, ask for the curve again at these.
         """
-        return self._values.sparse_until
-
-    def _sparse_text(self) -> str:
-        if self.sparse_until == np.inf:
-            return f"An arm has fewer than {ENOUGH_EVENTS} events, so the limits are too narrow."
-        return (
-            f"Before time {text(self.sparse_until)} an arm has had fewer than {ENOUGH_EVENTS} "
-            "events, and limits are too narrow. For a band or test, start times= there."
-        )
+        start, stop = self._values.supported
+        return self.times[(self.times >= start) & (self.times < stop)]
 
     @cached_property
     def _se(self) -> Array:
@@ -220,7 +213,7 @@ class Curve(Saveable):
     def test(self, *, seed: _Seed = None) -> CurveTest:
         """Test that a contrast is null at every time; it rejects when the sup-t band does.
 
-        It warns if a small p-value comes from a time before `sparse_until`.
+        It warns if a small p-value comes from outside `supported_times`.
 
         Examples
         --------
@@ -238,8 +231,8 @@ class Curve(Saveable):
         statistics = np.abs(distance / self._se[rows])
         statistic, peak = float(statistics.max()), values.times[rows[statistics.argmax()]]
         pvalue = bands.supt_pvalue(self._maxima(seed), len(self._varying), statistic, values.df)
-        if peak < self.sparse_until and pvalue < _NOTABLE:
-            warn(f"This p-value comes from time {text(peak)}. {self._sparse_text()}", DataWarning)
+        if pvalue < _NOTABLE and (doubt := unsupported_text(values.supported, peak, peak)):
+            warn(f"This p-value comes from time {text(peak)}. {doubt}", DataWarning)
         return CurveTest(statistic, pvalue)
 
     def _frame(self, rows: Array, alpha: float, band: bool, scale: Scale | None) -> pd.DataFrame:
@@ -292,8 +285,9 @@ class Curve(Saveable):
             notes.append(
                 f"Band: {level} sup-t over {over}, critical value {self.critical_value(alpha):.2f}."
             )
-        if values.times[values.shown if band else values.listed].min() < self.sparse_until:
-            notes.append(self._sparse_text())
+        times = values.times[values.shown if band else values.listed]
+        if doubt := unsupported_text(values.supported, times.min(), times.max()):
+            notes.append(doubt)
         notes.append(f"Standard errors: {values.variance}.")
         title = f"{values.name}: {' against '.join(values.plans)}"
         return Summary(
@@ -329,7 +323,7 @@ class Curve(Saveable):
         *,
         alpha: float = 0.05,
         band: bool = True,
-        labels: Sequence[str] | None = None,
+        labels: Mapping[Any, str] | Sequence[str] | None = None,
     ) -> "Figure":
         """Plot the curve with its band; a contrast gets a null line, and a ratio a log axis.
 
@@ -344,8 +338,8 @@ class Curve(Saveable):
             One minus the confidence level.
         band : bool
             Shade the sup-t band, or if False the pointwise intervals.
-        labels : list of str, optional
-            A name for each plan.
+        labels : dict or list, optional
+            A name for each level of a column, as a dict; or for each plan, as a list.
 
         Returns
         -------
@@ -354,18 +348,10 @@ class Curve(Saveable):
         Examples
         --------
         >>> curve = res.risk_difference("thiotepa")
-        >>> figure = curve.plot(twister=True, labels=["thiotepa", "placebo"])
+        >>> figure = curve.plot(twister=True, labels={0: "placebo", 1: "thiotepa"})
         """
         values = self._values
-        plans = (
-            values.plans
-            if labels is None
-            else [labels]
-            if isinstance(labels, str)
-            else list(labels)
-        )
-        if len(plans) != len(values.plans):
-            raise ValueError(f"labels must name the {counted(len(values.plans), 'plan')}.")
+        plans = plan_names(labels, values.plans, values.levels)
         trace = self._trace(" against ".join(plans), alpha, band)
         figure, (axis,) = panels(ax, 1)
         longer_is_better = values.measure == "rmst" and values.cause is None

@@ -12,7 +12,7 @@ from ._design.messages import check_keywords
 from ._design.source import Source, array_source, formula_source
 from ._design.study import Options
 from ._engine.arrays import Array
-from ._model.checks import announce, fit_findings, problem_findings
+from ._model.checks import announce, cluster_findings, fit_findings, problem_findings
 from ._model.core import ModelCore
 from ._model.optimisers import maximise
 from ._model.problem import Problem, read_problem
@@ -170,6 +170,7 @@ class _PooledModel(ModelCore):
         start = None if start_params is None else self._theta(start_params, "start_params")
         fit = maximise(self._likelihood, start, method, (maxiter, tol), (disp, callback), options)
         notes = self._notes + announce(fit_findings(self._spec, fit))
+        notes += announce(cluster_findings(problem.study, inference.clusters))
         return PooledLogitResults._of(
             self, fit, inference, report(problem, fit, method, notes), bool(use_t)
         )

@@ -44,7 +44,7 @@ class IPTW:
     truncate: float | tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
-        _quantiles(self.truncate)
+        _check(self.stabilize, self.truncate)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +93,16 @@ class IPCW:
     truncate: float | tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
-        _quantiles(self.truncate)
+        _check(self.stabilize, self.truncate, self.status)
+
+
+def _check(stabilize: Any, truncate: Any, status: Any = None) -> None:
+    if not isinstance(stabilize, bool | np.bool_) or np.shape(status)[1:] > (1,):
+        raise TypeError(
+            "Weights take no data of their own: they read the model's. stabilize is True or False, "
+            "and IPCW's status is one column."
+        )
+    _quantiles(truncate)
 
 
 def _quantiles(truncate: Any) -> tuple[float, float] | None:

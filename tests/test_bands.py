@@ -75,7 +75,12 @@ def test_the_test_rejects_exactly_when_the_band_does(name):
 def test_a_verdict_from_a_handful_of_events_is_flagged():
     late = DATA.assign(t=DATA["t"] + 3 * DATA["a"])
     curve = fit(late, "t ~ x", by="a").risk_difference("a", times=[3, 8])
-    assert curve.sparse_until == np.sort(late.query("a == 1 and event == 1")["t"])[4]
-    with pytest.warns(DataWarning, match="from time 3.*fewer than 5 events"):
+    assert curve.supported_times.tolist() == [8]
+    with pytest.warns(DataWarning, match="from time 3.*under 5 events"):
         curve.test()
-    assert "fewer than 5" in str(curve) and "fewer than 5" not in str(fit(DATA).risk())
+    assert "too narrow" in str(curve) and "too narrow" not in str(fit(DATA).risk())
+
+
+def test_supported_times_end_when_few_are_left():
+    data = {"t": np.arange(1, 31), "event": np.ones(30)}
+    assert fit(data, "t ~ 1").risk().supported_times.tolist() == list(range(5, 22))

@@ -105,4 +105,4 @@ def test_benchmark_sides_agree(tmp_path):
 
 
 def test_unequal_arms_example(tmp_path):
-    assert "from sparse_until" in run("unequal_arms.py", "2", cwd=tmp_path)
+    assert "supported times" in run("unequal_arms.py", "2", cwd=tmp_path)

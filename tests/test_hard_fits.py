@@ -203,3 +203,8 @@ def test_each_route_to_the_standard_errors(options, engine, monkeypatch):
     monkeypatch.setattr("plogit_sm._inference.covariance._STREAMED_CELLS", 0)
     res = fit(DATA, "t ~ x + z", engine=engine, **options)
     close(res.bse**2, np.diag(res.cov_params()))
+
+
+def test_an_arm_in_one_cluster_warns():
+    with pytest.warns(DataWarning, match="a=1 is in one cluster"):
+        fit(DATA, "t ~ x", by="a", groups=DATA["site"].mask(DATA["a"] == 1, -1))

@@ -184,6 +184,11 @@ def commas():
         (DATA, {"formula": "t ~ event"}, "'event' is also a predictor"),
         (DATA, {"formula": "t + event ~ x"}, "goes in status="),
         (DATA, {"formula": "t ~ np.log(x)"}, "undefined in"),
+        (DATA, {"formula": "event ~ x"}, "both the follow-up and the status"),
+        (DATA, {"formula": "Surv(t, event) ~ x"}, "goes in status="),
+        (DATA, {"status": "cause == 1 | 2"}, "each comparison in full"),
+        (DATA, {"by": ["a", "s"]}, "combine several"),
+        (DATA, {"cluster": "site"}, "groups="),
         (DATA, {"stratta": "g"}, "Did you mean 'strata'"),
         (DATA, {"time_model": "splines"}, "Did you mean 'spline'"),
         (DATA, {"time_model": np.ones((3, 1))}, "each of the 8 intervals"),
@@ -226,3 +231,31 @@ def test_time_zero_counts_in_the_first_interval():
 def test_levels_that_differ_in_spaces_warn():
     with pytest.warns(DataWarning, match="differ only in spaces"):
         model(changed("g", "p ", rows=range(30)), "t ~ g")
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        "f > 1 & b",
+        "x > 0 & s == 1 | g == 'p'",
+        "x > 0 and not s == 1",
+        "-1 < x < 1",
+        "g in ['p', 'q'] or f not in [1, 2]",
+        "~b & (x > -1)",
+    ],
+)
+def test_conditions_read_as_in_query(condition):
+    same_fit(fit(DATA, subset=condition), fit(DATA.query(condition)))
+    same_curve(CLEAN.risk(subset=condition), CLEAN.risk(subset=DATA.eval(condition)))
+
+
+def test_conditions_on_zero_one_columns():
+    same_fit(
+        fit(DATA, status="cause == 1 & ~s"),
+        fit(DATA, status=(DATA["cause"] == 1) & (DATA["s"] == 0)),
+    )
+
+
+def test_the_reference_level_can_be_named():
+    close(CLEAN.risk_difference("a", reference=1).estimate, -CLEAN.risk_difference("a", 0).estimate)
+    same_curve(CLEAN.risk_ratio("a", reference=1), CLEAN.risk_ratio({"a": 0}, {"a": 1}))

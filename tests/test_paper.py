@@ -21,7 +21,7 @@ def check_example(data, formula, arm, name, engine):
     res = PooledLogit.from_formula(
         formula, data, status="event", by=arm, time_model=time_model, engine=engine
     ).fit()
-    assert res._report.engines == [engine]
+    assert res.mle_retvals["engines"] == [engine]
     curves = {
         "risk1": res.risk({arm: 1}, times=times),
         "risk0": res.risk({arm: 0}, times=times),

@@ -34,7 +34,7 @@ def test_contrasts(bladder_fit):
     axis = bladder_fit.risk_ratio("thiotepa").plot().axes[0]
     assert axis.get_yscale() == "log" and list(axis.lines[-1].get_ydata()) == [1, 1]
     curve = bladder_fit.risk_difference("thiotepa")
-    axis = curve.plot(twister=True, labels=["drug", "placebo"]).axes[0]
+    axis = curve.plot(twister=True, labels={0: "placebo", 1: "drug"}).axes[0]
     close(estimates(axis)[0].get_ydata()[2::2], curve.times)
     assert texts(axis)[:2] == ["\u2190 Favours drug", "Favours placebo \u2192"]
     assert sum(axis.get_xlim()) == 0
@@ -60,7 +60,7 @@ def test_labels_are_not_mathematics():
     data = cohort().assign(a=lambda d: d["a"].map({0: "$\\nosuch$", 1: "_x"}))
     res = fit(data, "t ~ x", by="a")
     plots = [
-        res.plot_risk("a", labels=["$\\nosuch$", "_x"]),
+        res.plot_risk([{"a": "_x"}, None], labels=["$\\nosuch$", "_x"]),
         res.plot_hazard(),
         res.plot_kaplan_meier(),
     ]
@@ -76,3 +76,8 @@ def test_diagnostic_plots_show_their_tables(bladder_fit):
     lines = bladder_fit.plot_kaplan_meier().axes[0].lines
     table = bladder_fit.compare_kaplan_meier(times=59)[["natural_course", "kaplan_meier"]]
     close([np.ravel(line.get_ydata())[-1] for line in lines], table.to_numpy().ravel())
+
+
+def test_a_list_of_labels_cannot_swap_a_columns_levels(bladder_fit):
+    with pytest.raises(ValueError, match="a dict with a name for each of 1, 0"):
+        bladder_fit.risk_difference("thiotepa").plot(labels=["placebo", "drug"])

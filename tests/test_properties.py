@@ -33,7 +33,7 @@ def test_the_engines_agree(seed, span, base):
     fast, direct = (
         fit(data, formula, by="a", engine=e, **options) for e in ("interpolate", "blocks")
     )
-    assert fast.converged and fast._report.engines == ["interpolate"]
+    assert fast.converged and fast.mle_retvals["engines"] == ["interpolate"]
     same_fit(fast, direct)
     close(fast.llf, direct.llf, 1e-12)
     for name in ("risk_ratio", "rmst_difference"):

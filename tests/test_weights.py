@@ -62,7 +62,7 @@ def test_splitting_rows_changes_nothing(options, engine):
     whole = fit(DATA, formula, entry="entry", **options)
     split = fit(split_rows(DATA, start="entry"), formula, **START_STOP, **options)
     same_fit(split, whole)
-    assert split._report.engines == whole._report.engines and split.nobs == len(DATA)
+    assert split.mle_retvals["engines"] == whole.mle_retvals["engines"] and split.nobs == len(DATA)
     order = split.dfbeta.index
     close(split.model.score_obs(split.params), whole.model.score_obs(split.params)[order])
     close(split.dfbeta, whole.dfbeta.loc[order])
@@ -85,7 +85,7 @@ def test_time_varying_covariates_and_weights(engine):
     dense = Dense(rows, "a + v", entry="entry")
     cov = sandwich(lambda t: dense.scores(t, rows[["u"]].to_numpy()), dense.theta(res), rows["id"])
     close(res.cov_params(), cov)
-    assert res._report.engines == [engine]
+    assert res.mle_retvals["engines"] == [engine]
     for call in (lambda: res.risk_difference("a"), res.predict):
         with pytest.raises(ValueError, match="'v' changes over time.*IPCW"):
             call()
@@ -315,3 +315,17 @@ def test_impossible_rows_name_the_ids(change, options, message):
 def test_bad_weights(options, message):
     with pytest.raises(ValueError, match=message):
         model(DATA, **options)
+
+
+def test_iptw_cannot_single_people_out():
+    res = fit(DATA, "t ~ s", by="a", weights=IPTW("a ~ x + s"))
+    selections = [
+        {"subset": "x > 0"},
+        {"subset": "a == 1"},
+        {"subset": DATA["x"] > 0},
+        {"data": DATA},
+    ]
+    for selection in (*selections, {"plan": {"a": lambda d: d["x"] > 0}}):
+        with pytest.warns(DataWarning, match="Only IPTW adjusts for 'x'"):
+            res.risk(**{"plan": {"a": 1}, **selection})
+    assert "Only IPTW" not in str(res.risk({"a": 1}, subset="s == 1"))

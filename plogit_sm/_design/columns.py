@@ -1,6 +1,7 @@
 """The one place where users' columns become NumPy arrays and categoricals."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -173,14 +174,15 @@ def check_text(name: str, table: Table, as_factor: bool) -> None:
         _refuse_disguised(name, levels, column.codes, table.index)
     spellings: dict[str, list[str]] = {}
     for level in levels:
-        spellings.setdefault(" ".join(level.split()).casefold(), []).append(level)
+        words = unicodedata.normalize("NFKC", level).casefold().split()
+        spellings.setdefault("".join(filter(str.isprintable, " ".join(words))), []).append(level)
     doubtful = [
         level for key, alike in spellings.items() if len(alike) > 1 or not key for level in alike
     ]
     if doubtful:
         rows = np.isin(np.array(levels, dtype=object), doubtful)[column.codes]
         warn(
-            f"{name!r} has levels that are blank or differ only in spaces or case: "
+            f"{name!r} has levels that are blank or differ only in spaces, case or encoding: "
             f"{listing(doubtful)}, in {rows_text(table.index, rows)}. They are kept apart. Tidy "
             "them with .str.strip(), or make the column categorical if this is intended.",
             DataWarning,

@@ -107,7 +107,11 @@ class Expression:
             with np.errstate(all="ignore"):
                 return eval(self._compiled, names)
         except Exception as error:
-            hint = " Use &, | and ~ for and, or and not." if "truth value" in str(error) else ""
+            hint = (
+                " Write (a > 1) & (b > 2), with the brackets."
+                if "truth value" in str(error)
+                else ""
+            )
             texts = [name for name in self.columns if name in table.text]
             hint += f" {texts[0]!r} holds text." if texts else ""
             raise ValueError(f"Could not evaluate {self.code!r}: {error}.{hint}") from error

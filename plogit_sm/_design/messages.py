@@ -16,6 +16,11 @@ from .._engine.arrays import Array
 _PACKAGE = __name__.partition(".")[0]
 # The index of the one value that a plan gives to everyone.
 PLAN = pd.Index([0])
+# Keywords that people bring from other packages.
+_MEANT = {
+    **dict.fromkeys(["event", "event_col", "delta"], " The event goes in status=."),
+    **dict.fromkeys(["cluster", "cluster_col", "groups"], " Clusters go in the model's groups=."),
+}
 
 
 def caller_frame() -> tuple[FrameType | None, int]:
@@ -78,7 +83,8 @@ def check_option(name: str, value: Any, options: Collection[str]) -> None:
 def check_keywords(where: str, given: Iterable[str], known: Collection[str]) -> None:
     for name in given:
         if name not in known:
-            raise TypeError(f"{where} got an unknown keyword {name!r}.{suggestion(name, known)}")
+            hint = _MEANT.get(name) or suggestion(name, known)
+            raise TypeError(f"{where} got an unknown keyword {name!r}.{hint}")
 
 
 def check_alpha(alpha: float) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._engine.arrays import Array
 from .columns import Table, as_frame, as_series, clean, private_copy
+from .conditions import as_python
 from .expressions import Expression
 from .formula import ParsedTerms, parse_formula
 from .messages import check_option, counted, listing, rows_text, suggestion
@@ -35,8 +36,11 @@ class Source:
 
     def require(self, name: str) -> pd.Series:
         if name not in self.frame.columns:
+            hint = suggestion(name, self.frame.columns)
+            if len(self.frame.columns) == 1 and str(name) in str(self.frame.columns[0]):
+                hint += " Was the file read with the right sep=?"
             raise ValueError(
-                f"The data have no column {name!r}.{suggestion(name, self.frame.columns)} "
+                f"The data have no column {name!r}.{hint} "
                 f"They have {listing(self.frame.columns, 12)}."
             )
         series = self.frame[name]
@@ -52,7 +56,11 @@ class Source:
                 return self.rows
             if len(values) == len(self.rows):
                 return np.arange(len(values))
-            raise ValueError(f"{label} has {len(values):,} values for {len(self.index):,} rows.")
+            names = any(isinstance(v, str) and v in self.frame.columns for v in list(values[:1]))
+            hint = " It takes one column's name; combine several into one first." * names
+            raise ValueError(
+                f"{label} has {len(values):,} values for {len(self.index):,} rows.{hint}"
+            )
         if own.equals(self.index):
             return self.rows
         if own.equals(self.frame.index):
@@ -131,10 +139,13 @@ class Source:
             return Expression.of_column(code)
         return Expression.parse(code, is_column, namespace)
 
+    def condition(self, code: str, namespace: Mapping[str, Any]) -> Expression:
+        return self.expression(code if code in self.frame.columns else as_python(code), namespace)
+
     def argument(self, role: str, value: Any, namespace: Mapping[str, Any]) -> Expression:
         """Register an argument that may also be an expression."""
         if isinstance(value, str):
-            return self.expression(value, namespace)
+            return self.condition(value, namespace)
         name = self.column(role, value)
         if name is None:
             raise TypeError(f"{role} is required: a column name, an expression or an array.")
@@ -175,7 +186,7 @@ class Source:
 
     def _select_where(self, code: str, namespace: Mapping[str, Any]) -> tuple[Array, Array]:
         inner = Source(self.frame.copy(deep=False), self.index, self.rows)
-        expression = inner.expression(code, namespace)
+        expression = inner.condition(code, namespace)
         missing = inner.incomplete()[0]
         inner.keep(~missing)
         table = inner.table()
@@ -227,10 +238,10 @@ def formula_source(
             source.notes.append(f"Dropped {counted(missing.sum(), 'row')} where subset is missing.")
         source.keep(selected)
     left, terms = source.formula(formula, namespace)
-    if len(left) != 1:
+    if len(left) != 1 or left[0].startswith("Surv("):
         raise ValueError(
             f'The formula must be "follow_up ~ covariates", not {formula!r}. The event goes in '
-            "status=."
+            "status=, and arithmetic on the follow-up inside I()."
         )
     return source, source.expression(left[0], namespace), terms
 

@@ -106,6 +106,11 @@ class StudyReader:
         check_option("engine", options.engine, ENGINES)
         self.source, self.options, self.follow_up = source, options, follow_up
         self.status = source.argument("status", status, namespace)
+        if self.status.bare and self.status.columns == follow_up.columns:
+            raise ValueError(
+                f"{self.status.code!r} is both the follow-up and the status. The left of the "
+                "formula is the time to the event or censoring."
+            )
         self.clocks = ("time", *follow_up.columns) if follow_up.bare else ("time",)
         self.predictors = Predictors(
             terms,

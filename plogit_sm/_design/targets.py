@@ -36,7 +36,8 @@ _MAX_LEVELS = 10
 class Population:
     """One row per person. ``rows`` places them among the fitted rows; None for new data.
 
-    New data bring their own ``clusters`` and ``frequency``.
+    New data bring their own ``clusters`` and ``frequency``. ``chosen_by`` lists the columns that
+    picked the people out of the fit; None if that is not known.
     """
 
     source: Source
@@ -47,6 +48,7 @@ class Population:
     design: Design | None = None
     clusters: Array | None = None
     frequency: Array | None = None
+    chosen_by: list[str] | None = None
 
 
 def fitted_population(study: Study, subset: Any, namespace: Mapping[str, Any]) -> Population:
@@ -61,12 +63,14 @@ def fitted_population(study: Study, subset: Any, namespace: Mapping[str, Any]) -
     if not weight[rows].any():
         raise ValueError("subset selects nobody with a positive weight.")
     if keep.all():
-        return Population(source, cohort.table, weight, description, rows, study.sample.design)
+        design = study.sample.design
+        return Population(source, cohort.table, weight, description, rows, design, chosen_by=[])
+    chosen_by: list[str] | None = [] if subset is None else None
+    if isinstance(subset, str):
+        chosen_by = cohort.source().condition(subset, namespace).columns
     source.keep(keep)
-    table = cohort.table.take(rows, study.spec.kinds)
-    return Population(
-        source, table, weight[rows], description, rows, study.sample.design.take(rows)
-    )
+    table, design = cohort.table.take(rows, study.spec.kinds), study.sample.design.take(rows)
+    return Population(source, table, weight[rows], description, rows, design, chosen_by=chosen_by)
 
 
 def _selected(source: Source, subset: Any, namespace: Mapping[str, Any], among: Any) -> Array:

@@ -7,7 +7,6 @@ import numpy as np
 from .._design.grid import Grid, in_days
 from .._design.messages import listing, text, warn
 from .._design.specification import Specification
-from .._design.study import Study
 from .._engine.arrays import Array
 from .._engine.layout import Layout, Stratum
 from .._engine.sample import Design
@@ -15,7 +14,6 @@ from ..exceptions import ExtrapolationWarning
 
 DEFAULT_COUNT = 500
 MAX_TIMES = 10_000
-ENOUGH_EVENTS = 5
 _LISTED = 12
 
 
@@ -38,19 +36,6 @@ def default_times(spec: Specification, strata: list[Stratum]) -> Array:
     if len(steps) > DEFAULT_COUNT:
         steps = steps[np.linspace(0, len(steps) - 1, DEFAULT_COUNT).round().astype(int)]
     return spec.grid.ends(steps)
-
-
-def sparse_until(study: Study, strata: list[Stratum], cause: int | None) -> float:
-    """Return the time by which these strata have had `ENOUGH_EVENTS`; infinite if never."""
-    sample = study.sample
-    rows = (sample.cause > 0 if cause is None else sample.cause == cause + 1).nonzero()[0]
-    inside = np.isin(sample.design.stratum[rows], [stratum.code for stratum in strata])
-    stops = sample.stop[study.cohort.repeated(rows[inside & (sample.weight[rows] > 0)])]
-    if len(stops) < ENOUGH_EVENTS:
-        return np.inf
-    return float(
-        study.spec.grid.ends(np.partition(stops, ENOUGH_EVENTS - 1) - 1)[ENOUGH_EVENTS - 1]
-    )
 
 
 def read_times(spec: Specification, strata: list[Stratum], times: Any) -> Array:

@@ -1,6 +1,7 @@
 """What a user should know about a likelihood and its maximum; each is warned and noted."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
@@ -8,6 +9,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparatio
 from .._design.messages import counted, listing, text, warn
 from .._design.specification import Specification
 from .._design.study import Study
+from .._design.targets import Population
 from .._engine.arrays import Array, split_by
 from .._engine.layout import Labels, Layout
 from .._engine.newton import Fit
@@ -38,6 +40,8 @@ def problem_findings(problem: Problem) -> Iterator[Finding]:
     for name, own, fit in problem.weight_fits():
         found = (*_aliased(own.spec, fit.likelihood.layout), *fit_findings(own.spec, fit))
         for message, category in found:
+            if category is PerfectSeparationWarning:
+                message += " In a weight model this points to a lack of positivity."
             yield f"In the {name} model: {message}", category
     if problem.weight_models:
         weights = problem.weight_table.iloc[-1]
@@ -70,6 +74,39 @@ def fit_findings(spec: Specification, fit: Fit) -> Iterator[Finding]:
             "simplify the model.",
             PerfectSeparationWarning,
         )
+
+
+def cluster_findings(study: Study, clusters: Array | None) -> Iterator[Finding]:
+    if clusters is None or study.spec.strata.by is None:
+        return
+    for code, rows in split_by(study.sample.groups[study.sample.design.stratum]):
+        if not np.ptp(clusters[rows]):
+            yield (
+                f"Everyone with {study.spec.strata.group_tags(code)[0]} is in one cluster, so the "
+                "sandwich sees no variance in that model, and standard errors are far too small. "
+                "Each level of by needs several clusters.",
+                DataWarning,
+            )
+
+
+def population_findings(
+    problem: Problem, population: Population, plans: list[dict[str, Any]]
+) -> Iterator[Finding]:
+    """IPTW gives risks that are marginal over its covariates, so it cannot single people out."""
+    modelled = set(problem.study.spec.kinds)
+    ruled = any(callable(v) or np.ndim(v) for plan in plans for v in plan.values())
+    for model in problem.weight_models:
+        spec = model.studies[0].spec
+        hidden = [name for name in spec.kinds if name not in modelled]
+        chosen_by = population.chosen_by
+        visible = chosen_by is not None and set(chosen_by) <= modelled - set(model.treatment)
+        if model.kind == "treatment" and hidden and (ruled or not visible):
+            yield (
+                f"Only {model.name} adjusts for {listing(hidden)}, so this curve is for people who "
+                "have them as the whole cohort does, whatever subset=, data= or a rule selects. "
+                "If the selection is related to them, put them in the outcome's formula.",
+                DataWarning,
+            )
 
 
 def _aliased(spec: Specification, layout: Layout) -> Iterator[Finding]:

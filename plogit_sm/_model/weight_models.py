@@ -23,7 +23,10 @@ from ..weights import IPCW, IPTW, _quantiles
 @record
 @dataclass
 class WeightModel:
-    """A denominator study and, if stabilised, a numerator. ``arms`` are treatment levels."""
+    """A denominator study and, if stabilised, a numerator.
+
+    ``arms`` are the levels of a treatment, which reads the columns ``treatment``.
+    """
 
     name: str
     kind: Literal["treatment", "censoring"]
@@ -31,6 +34,7 @@ class WeightModel:
     studies: list[Study]
     truncate: tuple[float, float] | None
     arms: list[Any]
+    treatment: list[str]
 
     @property
     def weighting(self) -> Weighting:
@@ -79,7 +83,9 @@ class TreatmentReader:
         for own in studies:
             own.spec.cause_name = code
         truncate = _quantiles(self.request.truncate)
-        return WeightModel(name, "treatment", self.request.formula, studies, truncate, arms)
+        return WeightModel(
+            name, "treatment", self.request.formula, studies, truncate, arms, self.treatment.columns
+        )
 
 
 class CensoringReader:
@@ -116,7 +122,7 @@ class CensoringReader:
         models = [self.predictors, numerator][: 1 + bool(self.request.stabilize)]
         studies = [_study(predictors, outcome, study) for predictors in models]
         truncate = _quantiles(self.request.truncate)
-        return WeightModel(name, "censoring", self.request.formula, studies, truncate, [])
+        return WeightModel(name, "censoring", self.request.formula, studies, truncate, [], [])
 
     def _follow_up(self, study: Study, earlier: list[WeightModel]) -> FollowUp:
         own, people, last_interval = (

@@ -1,5 +1,5 @@
 """Draws arrays on matplotlib axes. Matplotlib is imported on first use, and its settings kept."""
 
-from .canvas import Trace, panels
+from .canvas import Trace, panels, plan_names
 
-__all__ = ["Trace", "panels"]
+__all__ = ["Trace", "panels", "plan_names"]

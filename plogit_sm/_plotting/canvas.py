@@ -1,10 +1,12 @@
 """What all the plots share: axes, colours, labels and the drawing of one curve."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from .._design.messages import text
 from .._engine.arrays import Array
 
 # Okabe and Ito's colour-blind-safe palette. Line styles keep curves apart in greyscale.
@@ -34,6 +36,22 @@ class Trace:
         if self.origin is None:
             return self.times, values
         return np.append(0, self.times), np.vstack([np.full(values.shape[1], self.origin), values])
+
+
+def plan_names(labels: Any, defaults: list[str], levels: list[str] | None) -> list[str]:
+    """Name plans by the user's labels: a dict by level for a column, otherwise a list."""
+    if labels is None:
+        return defaults
+    if levels is not None:
+        # Risk plots and contrasts order a column's levels oppositely, so a list could mislead.
+        named = {text(k): str(v) for k, v in labels.items()} if isinstance(labels, Mapping) else {}
+        if not named.keys() >= set(levels):
+            raise ValueError(f"labels must be a dict with a name for each of {', '.join(levels)}.")
+        return [named[level] for level in levels]
+    names = [labels] if isinstance(labels, str) else list(map(str, labels))
+    if isinstance(labels, Mapping) or len(names) != len(defaults):
+        raise ValueError(f"labels must be a list with a name for each of {'; '.join(defaults)}.")
+    return names
 
 
 def colour(number: int) -> str:

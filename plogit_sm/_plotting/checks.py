@@ -15,7 +15,9 @@ Pairs = Sequence[Sequence[Trace]]
 def draw_against_observed(axis: Any, pairs: Pairs, time_name: str, observed_name: str) -> None:
     for number, (fitted, observed) in enumerate(pairs):
         look = {"where": "post", "color": colour(number)}
-        axis.step(*replace(fitted, origin=0.0).path(), label=literal(fitted.label), **look)
+        axis.step(
+            *replace(fitted, origin=0.0).path(), label=literal(fitted.label), alpha=0.6, **look
+        )
         axis.step(*replace(observed, origin=0.0).path(), linestyle=":", **look)
     keys = [("Natural course", {}), (observed_name, {"linestyle": ":"})]
     _finish(axis, (time_name, "Risk"), keys)

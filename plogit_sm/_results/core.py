@@ -253,8 +253,13 @@ class ResultsCore(Saveable, LikelihoodModelResults):
 
     @property
     def mle_retvals(self) -> dict[str, Any]:
-        """Whether the optimiser ``converged``, and after how many ``iterations``."""
-        return {"converged": self.converged, "iterations": self._report.iterations}
+        """Whether the fit ``converged``, its ``iterations``, and the ``engines`` that it used."""
+        report = self._report
+        return {
+            "converged": self.converged,
+            "iterations": report.iterations,
+            "engines": report.engines[:],
+        }
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:

@@ -1,47 +1,22 @@
 """The g-computation methods of the results object."""
 
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
-from .._curve_values import CurveValues
-from .._design.expressions import caller_namespace
-from .._design.messages import check_option, listing, text, warn
+from .._design.messages import check_option
 from .._design.targets import (
     Plan,
-    Population,
-    apply_plan,
-    check_plan,
-    describe_plan,
-    fitted_population,
-    level_plans,
-    new_population,
 )
-from .._engine.arrays import Array
 from .._inference import bootstrap
 from .._inference.analysis import WarmStart
-from .._inference.gcomputation import Answer, Estimand, Question
-from .._inference.influence import Units
-from .._inference.prediction import Predictor, explaining
-from .._inference.times import default_times, involved, listed_times, read_times, sparse_until
+from .._inference.gcomputation import Estimand
 from ..bootstrap_curve import BootstrapCurve
 from ..curve import Curve
-from ..exceptions import ExtrapolationWarning
-from .core import ResultsCore
+from .questions import NOT_GIVEN, Plans, Questions
 
 
-class _NotGiven:
-    """None is a plan too: the natural course."""
-
-    def __repr__(self) -> str:
-        return "<not given>"
-
-
-_NOT_GIVEN: Any = _NotGiven()
-
-
-class Estimands(ResultsCore):
+class Estimands(Questions):
     def risk(
         self,
         plan: Plan = None,
@@ -80,7 +55,7 @@ class Estimands(ResultsCore):
         array([0.304, 0.434])
         >>> rule = res.risk({"thiotepa": lambda d: d["tumours"] > 1}, subset="size < 3")
         """
-        return self._curve(Estimand("risk"), [plan], times, subset, data, cause)
+        return self._curve(Estimand("risk"), Plans([plan]), times, subset, data, cause)
 
     def survival(
         self,
@@ -98,7 +73,7 @@ class Estimands(ResultsCore):
         >>> res.survival({"thiotepa": 1}, times=12).estimate.round(3)
         array([0.696])
         """
-        return self._curve(Estimand("survival"), [plan], times, subset, data, cause)
+        return self._curve(Estimand("survival"), Plans([plan]), times, subset, data, cause)
 
     def cumulative_hazard(
         self,
@@ -118,7 +93,7 @@ class Estimands(ResultsCore):
         >>> res.cumulative_hazard({"thiotepa": 1}, times=12).estimate.round(3)
         array([0.363])
         """
-        return self._curve(Estimand("cumulative_hazard"), [plan], times, subset, data, cause)
+        return self._curve(Estimand("cumulative_hazard"), Plans([plan]), times, subset, data, cause)
 
     def rmst(
         self,
@@ -139,12 +114,12 @@ class Estimands(ResultsCore):
         >>> res.rmst({"thiotepa": 1}, times=59).estimate.round(1)
         array([34.7])
         """
-        return self._curve(Estimand("rmst"), [plan], times, subset, data, cause)
+        return self._curve(Estimand("rmst"), Plans([plan]), times, subset, data, cause)
 
     def risk_difference(
         self,
         plan: Plan | str,
-        reference: Plan = _NOT_GIVEN,
+        reference: Any = NOT_GIVEN,
         *,
         times: Any = None,
         subset: Any = None,
@@ -158,8 +133,9 @@ class Estimands(ResultsCore):
         plan : dict, None or str
             The first plan; or the name of a column with two levels, to compare the higher
             with the lower. None is the natural course.
-        reference : dict or None
-            The second plan.
+        reference : dict, None or level
+            The second plan. With a column's name, the level to compare against, if not the
+            lower one.
         times, subset, data, cause
             As in `risk`.
 
@@ -173,13 +149,19 @@ class Estimands(ResultsCore):
         array([-0.19])
         >>> against_natural_course = res.risk_difference({"thiotepa": 1}, None)
         """
-        plans = self._two_plans(plan, reference)
-        return self._curve(Estimand("risk", "difference"), plans, times, subset, data, cause)
+        return self._curve(
+            Estimand("risk", "difference"),
+            self._two_plans(plan, reference),
+            times,
+            subset,
+            data,
+            cause,
+        )
 
     def risk_ratio(
         self,
         plan: Plan | str,
-        reference: Plan = _NOT_GIVEN,
+        reference: Any = NOT_GIVEN,
         *,
         times: Any = None,
         subset: Any = None,
@@ -195,13 +177,14 @@ class Estimands(ResultsCore):
         >>> res.risk_ratio("thiotepa", times=59).estimate.round(2)
         array([0.73])
         """
-        plans = self._two_plans(plan, reference)
-        return self._curve(Estimand("risk", "ratio"), plans, times, subset, data, cause)
+        return self._curve(
+            Estimand("risk", "ratio"), self._two_plans(plan, reference), times, subset, data, cause
+        )
 
     def rmst_difference(
         self,
         plan: Plan | str,
-        reference: Plan = _NOT_GIVEN,
+        reference: Any = NOT_GIVEN,
         *,
         times: Any = None,
         subset: Any = None,
@@ -215,8 +198,14 @@ class Estimands(ResultsCore):
         >>> res.rmst_difference("thiotepa", times=59).estimate.round(1)
         array([9.6])
         """
-        plans = self._two_plans(plan, reference)
-        return self._curve(Estimand("rmst", "difference"), plans, times, subset, data, cause)
+        return self._curve(
+            Estimand("rmst", "difference"),
+            self._two_plans(plan, reference),
+            times,
+            subset,
+            data,
+            cause,
+        )
 
     def bootstrap(
         self,
@@ -264,8 +253,8 @@ class Estimands(ResultsCore):
             or curve._origin[0] is not self._params
         ):
             raise ValueError(
-                "bootstrap takes a curve that these results made, and that has not been saved "
-                'since: res.bootstrap(res.risk_difference("treat")).'
+                "bootstrap takes a curve that these results made, not one loaded from a file, as "
+                'in res.bootstrap(res.risk_difference("treat")).'
             )
         if not isinstance(reps, int | np.integer) or reps < 2:
             raise ValueError(f"reps={reps!r} must be a whole number, 2 or more.")
@@ -279,84 +268,3 @@ class Estimands(ResultsCore):
         return BootstrapCurve._of(
             curve, outcomes, f"{kind} bootstrap of {self._inference.unit_name}"
         )
-
-    def _two_plans(self, plan: Any, reference: Any) -> list[Plan]:
-        if not isinstance(plan, str):
-            if reference is _NOT_GIVEN:
-                raise TypeError(
-                    'A contrast needs two plans, such as {"treat": 1} and {"treat": 0} or None for '
-                    "the natural course; or the name of a column with two levels."
-                )
-            return [plan, reference]
-        if reference is not _NOT_GIVEN:
-            raise TypeError("Give a column's name alone, or two plans. Pass times= by keyword.")
-        plans = level_plans(self.model._data("A curve").study, plan)
-        if len(plans) != 2:
-            raise ValueError(
-                f"{plan!r} has the levels {listing(p[plan] for p in plans)}, not two. Give two "
-                f"plans, such as {plans[-1]} and {plans[0]}."
-            )
-        return [plans[1], plans[0]]
-
-    def _population(self, plans: list[dict[str, Any]], subset: Any, data: Any) -> Population:
-        study, namespace = self.model._data("A curve").study, caller_namespace(0)
-        if data is None:
-            return fitted_population(study, subset, namespace)
-        planned = set(plans[0]).intersection(*plans[1:])
-        return new_population(study.spec, data, subset, planned, namespace)
-
-    def _answer(self, question: Question, derive: bool = True) -> Answer:
-        spec = self.model._spec
-        predictor = Predictor(self.model._layout, self._theta, spec.grid)
-        with explaining(spec):
-            return Answer(
-                predictor, question, self._report.outcome in ("separated", "singular"), derive
-            )
-
-    def _curve(
-        self, estimand: Estimand, given: list[Plan], times: Any, subset: Any, data: Any, cause: Any
-    ) -> Curve:
-        spec = self.model._spec
-        estimand = replace(estimand, cause=spec.cause_number(cause, estimand.measure))
-        plans = [check_plan(spec, plan) for plan in given]
-        population = self._population(plans, subset, data)
-        designs = [apply_plan(spec, population, plan) for plan in plans]
-        arms = [involved(self.model._layout, design, population.weight) for design in designs]
-        strata = list({stratum.code: stratum for arm in arms for stratum in arm}.values())
-        study = self.model._data("A curve").study
-        sparse = max(sparse_until(study, arm, estimand.cause) for arm in arms)
-        shown = default_times(spec, strata) if times is None else read_times(spec, strata, times)
-        listed = listed_times(shown, spec.grid.width, chosen=times is not None)
-        ascending = np.union1d(shown, listed)
-        units = None
-        if population.rows is None:
-            frequency = population.frequency if population.clusters is None else None
-            units = Units(len(population.weight), population.clusters, frequency)
-        question = Question(estimand, ascending, designs, population.weight, population.rows, units)
-
-        answer = self._answer(question)
-        cov, undetermined = answer.covariance(self._sandwich)
-        cause_text = None if cause is None else f"{spec.status} = {text(cause)}"
-        values = CurveValues(
-            estimand.measure, estimand.contrast, cause_text,
-            [describe_plan(plan) for plan in plans], spec.follow_up,
-            ascending, np.where(undetermined, np.nan, answer.estimate), cov,
-            np.searchsorted(ascending, shown), np.searchsorted(ascending, listed),
-            times is None, sparse, self._df, self._variance_text(),
-            self._curve_notes(population, ascending[undetermined]),
-        )  # fmt: skip
-        curve = Curve._from_state({"values": values})
-        curve._origin = self._params, question
-        return curve
-
-    def _variance_text(self) -> str:
-        weights = ", allowing for the estimated weights" * (self._report.weight_table is not None)
-        return f"stacked {self._inference.sandwich_text}{weights}"
-
-    def _curve_notes(self, population: Population, undetermined: Array) -> list[str]:
-        notes = [f"Averaged over {population.description}."]
-        if len(undetermined):
-            times = listing(undetermined, quote=False)
-            notes.append(f"Separation leaves the curve undetermined (NaN) at {times}.")
-            warn(notes[-1], ExtrapolationWarning)
-        return notes + self._inference.few_units_note + self._report.notes

@@ -10,7 +10,7 @@ from .._design.messages import text
 from .._design.targets import Plan, describe_plan, level_plans, planned_columns
 from .._engine.arrays import Array
 from .._inference.observed import numbers_at_risk
-from .._plotting import Trace, checks, curves, panels
+from .._plotting import Trace, checks, curves, panels, plan_names
 from .diagnostics import Diagnostics
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class Figures(Diagnostics):
         alpha: float = 0.05,
         band: bool = True,
         at_risk: bool = True,
-        labels: Sequence[str] | None = None,
+        labels: Mapping[Any, str] | Sequence[str] | None = None,
     ) -> "Figure":
         """Plot risk curves with their bands, and the numbers at risk beneath.
 
@@ -51,8 +51,8 @@ class Figures(Diagnostics):
             Shade each curve's sup-t band, or if False its pointwise intervals.
         at_risk : bool
             Show the unadjusted numbers at risk among those whose data follow each plan.
-        labels : list of str, optional
-            A name for each plan.
+        labels : dict or list, optional
+            A name for each level of a column, as a dict; or for each plan, as a list.
 
         Returns
         -------
@@ -60,7 +60,7 @@ class Figures(Diagnostics):
 
         Examples
         --------
-        >>> figure = res.plot_risk("thiotepa", labels=["Placebo", "Thiotepa"])
+        >>> figure = res.plot_risk("thiotepa", labels={0: "Placebo", 1: "Thiotepa"})
         """
         study = self.model._data("A curve").study
         chosen: list[Any]
@@ -68,8 +68,10 @@ class Figures(Diagnostics):
             chosen = level_plans(study, plans)
         else:
             chosen = [plans] if plans is None or isinstance(plans, Mapping) else list(plans)
-        if not chosen or (labels is not None and len(labels) != len(chosen)):
-            raise ValueError(f"Give at least one plan, and a label for each of the {len(chosen)}.")
+        if not chosen:
+            raise ValueError("Give at least one plan.")
+        levels = [text(plan[plans]) for plan in chosen] if isinstance(plans, str) else None
+        names = plan_names(labels, list(map(describe_plan, chosen)), levels)
         causes = list(cause) if isinstance(cause, list | tuple) else [cause]
         if cause is None and study.spec.causes is not None:
             causes = study.spec.causes
@@ -77,7 +79,6 @@ class Figures(Diagnostics):
             [self.risk(plan, times=times, subset=subset, data=data, cause=c) for plan in chosen]
             for c in causes
         ]
-        names = list(map(describe_plan, chosen) if labels is None else labels)
         counts = (
             self._at_risk(chosen, names, None if data is not None else subset) if at_risk else None
         )
@@ -117,7 +118,7 @@ class Figures(Diagnostics):
         ]
 
     def plot_kaplan_meier(
-        self, by: str | None = None, ax: Any = None, *, cause: Any = None
+        self, ax: Any = None, *, by: str | None = None, cause: Any = None
     ) -> "Figure":
         """Plot the natural course over one minus Kaplan-Meier; see `compare_kaplan_meier`.
 
@@ -131,11 +132,12 @@ class Figures(Diagnostics):
         ]
         figure, (axis,) = panels(ax, 1)
         observed = "Kaplan-Meier" if cause is None else "Aalen-Johansen"
+        observed += ", weighted" * bool(self._report.weights)
         checks.draw_against_observed(axis, pairs, self.model._spec.follow_up, observed)
         return figure
 
     def plot_hazard(
-        self, by: str | None = None, ax: Any = None, *, bins: int = 15, cause: Any = None
+        self, ax: Any = None, *, by: str | None = None, bins: int = 15, cause: Any = None
     ) -> "Figure":
         """Plot the fitted hazard, with the observed one in `bins` spans; see `fitted_hazard`.
 

@@ -33,6 +33,8 @@ def contents(
     """``names`` holds the user's yname, xname and title."""
     check_alpha(alpha)
     (yname, xname, title), spec = names, results.model._spec
+    if not isinstance(yname, str | None):
+        raise TypeError("The first argument is yname. For odds ratios, pass exponentiate=True.")
     size, n_covariates = len(results._params), results._n_covariates
     if show_time is None:
         show_time = not spec.time.disjoint and size - n_covariates <= _MAX_TIME_ROWS
@@ -62,6 +64,9 @@ def contents(
             blocks.append((heading, table[own]))
     notes = _notes(results, 0 if show_time else size - n_covariates)
     default = "Pooled Logit" if spec.causes is None else "Pooled Multinomial Logit"
+    if spec.cause_name != "cause":
+        default = "Treatment Model"
+        notes.insert(0, f"The events are the people above the lowest level of {spec.status}.")
     return Contents(
         title or f"{default} Regression Results",
         _facts(results, yname or spec.follow_up),
