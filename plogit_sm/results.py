@@ -63,7 +63,7 @@ class PooledLogitResults(Hypotheses, Figures):
         0     0.44  0.52
         1     0.19  0.29
         """
-        return self.model._predict(self._theta, data, times, which, cause)
+        return self.model._predict([self._theta, *self._equally_good], data, times, which, cause)
 
     def summary(
         self,

@@ -208,3 +208,30 @@ def test_each_route_to_the_standard_errors(options, engine, monkeypatch):
 def test_an_arm_in_one_cluster_warns():
     with pytest.warns(DataWarning, match="a=1 is in one cluster"):
         fit(DATA, "t ~ x", by="a", groups=DATA["site"].mask(DATA["a"] == 1, -1))
+
+
+def test_a_risk_between_two_infinite_coefficients_is_undetermined():
+    data = DATA.assign(u=1 * ((DATA["event"] == 0) & (DATA["g"] == "p")), v=0)
+    data.loc[data.query("t == 1 and event == 1").index[:3], "v"] = 1
+    with pytest.warns(PerfectSeparationWarning):
+        res = fit(data, "t ~ x + u + v", weights=np.full((len(data), 8), 1e-12))
+    assert res.risk({"u": 0, "v": 1}, times=6).estimate == 1 and np.isfinite(res.risk().bse).all()
+    with pytest.warns(ExtrapolationWarning, match="undetermined"):
+        assert np.isnan(res.risk({"u": 1, "v": 1}).summary_frame()).all(axis=None)
+    res.remove_data()
+    with pytest.warns(ExtrapolationWarning, match="undetermined"):
+        predicted = res.predict({"x": [0, 0], "u": [1, 1], "v": [0, 1]}, times=6)
+    close(1 - predicted, [[1], [np.nan]], 1e-6)
+
+
+def test_a_time_formula_without_intercept_keeps_its_whole_factor():
+    with pytest.warns(AliasedColumnWarning):
+        res = fit(DATA, "t ~ x + C(a)", time_model="0 + C(a) + C(a):time")
+    expected = fit(DATA, "t ~ x + C(a)", time_model="C(a) * time")
+    same_curve(res.risk_difference("a"), expected.risk_difference("a"))
+
+
+def test_strata_that_copy_a_planned_column_warn():
+    res = fit(DATA, "t ~ x + a:z", strata=DATA["a"].to_numpy())
+    with pytest.warns(DataWarning, match="'strata' fixes 'a'"):
+        res.risk_difference("a")

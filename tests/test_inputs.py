@@ -217,8 +217,9 @@ def test_unseen_levels_and_absent_columns():
         CLEAN.predict(changed("a", 2))
     with pytest.raises(ValueError, match="no column 'f'"):
         CLEAN.risk(data=DATA.drop(columns="f"))
-    with pytest.raises(ValueError, match="depends on all the rows"):
-        fit(DATA, "t ~ I(x - x.mean())").risk({"x": 1})
+    for term in ("I(site - site.mean())", "np.minimum(site, site.quantile(0.5, 'lower'))"):
+        with pytest.raises(ValueError, match="depends on all the rows"):
+            fit(DATA.sort_values("site"), f"t ~ {term}").risk({"site": 40})
 
 
 def test_time_zero_counts_in_the_first_interval():

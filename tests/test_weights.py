@@ -21,6 +21,7 @@ START_STOP = {"entry": "entry", "ids": "id"}
     [
         {},
         {"time_model": "spline", "cov_type": "HC1"},
+        {"time_model": "time + time:rqs(z, df=2)"},
         {"cov_type": "bias_reduced", "weights": "w"},
         {"groups": "site", "cov_kwds": {"use_correction": True}},
         {"cov_type": "nonrobust", "status": "cause"},
@@ -329,3 +330,43 @@ def test_iptw_cannot_single_people_out():
         with pytest.warns(DataWarning, match="Only IPTW adjusts for 'x'"):
             res.risk(**{"plan": {"a": 1}, **selection})
     assert "Only IPTW" not in str(res.risk({"a": 1}, subset="s == 1"))
+
+
+def test_a_matrix_on_another_time_scale_is_refused():
+    with pytest.raises(ValueError, match=r"shape \(240, 4\)"):
+        model(DATA, interval=2, horizon=8, weights=np.ones((240, 8)))
+    same_fit(
+        fit(DATA, interval=2, horizon=4, weights=np.ones((240, 4))),
+        fit(DATA, interval=2, horizon=4),
+    )
+
+
+@pytest.mark.parametrize("time_model", ["disjoint", "log"])
+def test_zeros_in_a_matrix_are_censoring(time_model):
+    limit = np.where(DATA["a"] == 1, 3, 8)
+    censored = DATA.assign(
+        t=np.minimum(DATA["t"], limit), event=DATA["event"] * (DATA["t"] <= limit)
+    )
+    options = {"formula": "t ~ x", "by": "a", "time_model": time_model}
+    same_fit(fit(DATA, weights=np.arange(8) < limit[:, None], **options), fit(censored, **options))
+
+
+def test_iptw_needs_its_covariates_on_first_rows_only():
+    gapped = ROWS.assign(z=ROWS["z"].where(ROWS["entry"] == 0))
+    same_fit(fit(gapped, weights=IPTW("a ~ z"), **START_STOP), fit(DATA, weights=IPTW("a ~ z")))
+    with pytest.warns(DataWarning, match="only some of the rows of ids"):
+        model(gapped, "t ~ z", **START_STOP)
+
+
+def test_rows_after_the_horizon_do_not_matter():
+    rows = ROWS.assign(w=ROWS["w"].mask(ROWS["entry"] >= 5, 1), x=ROWS["x"] + (ROWS["entry"] >= 5))
+    options = {"weights": "w", "horizon": 5, **START_STOP}
+    same_fit(fit(rows, **options), fit(rows[rows["entry"] < 5], **options))
+
+
+def test_rows_of_zero_weight_are_absent_from_estimated_weights_and_checks():
+    weights = IPTW("a ~ x", truncate=0.9)
+    res, expected = fit(DATA, weights=("s", weights)), fit(DATA[DATA["s"] == 1], weights=weights)
+    same_fit(res, expected)
+    close(res.weight_summary(), expected.weight_summary())
+    close(res.compare_kaplan_meier("s"), expected.compare_kaplan_meier("s"))

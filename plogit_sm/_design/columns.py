@@ -48,6 +48,11 @@ def is_categorical(column: Column) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
+def comparable(column: Column) -> Array:
+    """Return an array whose entries are equal where the column's are."""
+    return column.codes if is_categorical(column) else column
+
+
 def private_copy(frame: pd.DataFrame) -> pd.DataFrame:
     """Copy a frame so that neither side sees the other's edits; free under pandas 3."""
     return frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)

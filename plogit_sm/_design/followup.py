@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._engine.arrays import Array
 from ..exceptions import DataWarning
-from .columns import Column, Table, as_series, clean, encode, is_categorical, numbers
+from .columns import Column, Table, as_series, clean, comparable, encode, numbers
 from .expressions import Expression
 from .grid import DAY, Grid, in_days, is_whole
 from .messages import counted, listing, rows_text, text, warn
@@ -22,13 +22,15 @@ class People:
     """Who each row belongs to.
 
     ``previous`` is the same person's row before it, or -1; ``baseline`` is each person's
-    first row. Without ids every row is a person, and all three arrays are None.
+    first row. Without ids every row is a person, and the arrays are None. ``late`` marks the
+    rows that begin after the horizon, whose values do not matter.
     """
 
     labels: pd.Index
     codes: Array | None = None
     previous: Array | None = None
     baseline: Array | None = None
+    late: Array | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -50,8 +52,9 @@ class People:
         """Mark the rows whose value differs from that in the person's row before."""
         if self.previous is None:
             return np.zeros(len(column), dtype=bool)
-        values = column.codes if is_categorical(column) else column
-        return (self.previous >= 0) & (values != values[self.previous])
+        values = comparable(column)
+        changed = (self.previous >= 0) & (values != values[self.previous])
+        return changed if self.late is None else changed & ~self.late
 
     def is_last(self, size: int) -> Array:
         last = np.ones(size, dtype=bool)

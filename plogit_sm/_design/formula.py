@@ -12,7 +12,7 @@ import patsy
 from patsy.builtins import C
 
 from .._engine.arrays import Array, chunks
-from .columns import Table, as_series, clean, encode, is_categorical, match_levels
+from .columns import Table, as_series, clean, comparable, encode, is_categorical, match_levels
 from .expressions import Expression
 from .messages import rows_text
 
@@ -261,9 +261,10 @@ def _unboxed(value: Any) -> tuple[Any, Any, Any]:
 
 
 def _is_rowwise(factor: Factor, values: Array, table: Table) -> bool:
-    """Test whether the rows with the extreme values get them when they stand alone."""
-    first = values.reshape(len(values), -1)[:, 0]
-    for row in (first.argmin(), first.argmax()):
+    """Test whether rows with extreme inputs or values keep their values when they stand alone."""
+    inputs = [comparable(table.columns[name]) for name in factor.expression.columns]
+    probed = [values.reshape(len(values), -1)[:, 0], *inputs]
+    for row in {int(row) for column in probed for row in (column.argmin(), column.argmax())}:
         try:
             alone = factor.values(table.take(np.array([row]), factor.expression.columns))
         except ValueError:

@@ -5,17 +5,19 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._engine.arrays import Array
 from .._engine.links import LINKS
 from .._engine.sample import Design, Sample
+from ..exceptions import DataWarning
 from .cohort import Cohort, cluster_codes
 from .columns import Kind, Table, numbers
 from .expressions import Expression
 from .followup import FollowUp, column_of, competing_causes, durations, identify, indicator, place
 from .formula import ParsedTerms, learn_covariates
 from .grid import Grid
-from .messages import check_option, counted
+from .messages import check_option, counted, listing, warn
 from .source import Source
 from .specification import Specification, Strata
 from .time_models import TimeRequest, learn_time_model
@@ -141,13 +143,42 @@ class StudyReader:
             if name in self.status.columns:
                 raise ValueError(f"The status column {name!r} is also a predictor. Remove it.")
 
+    def carry_forward(self, columns: list[str]) -> None:
+        """Fill the gaps of columns that only a person's first row needs, from that row."""
+        frame = self.source.frame
+        gapped = [name for name in columns if frame[name].hasnans]
+        if not gapped or self.ids is None or self.entry is None:
+            return
+        person = pd.factorize(frame[self.ids])[0]
+        order = frame[self.entry].reset_index(drop=True).sort_values().index.to_numpy()
+        first = pd.Series(order).groupby(person[order]).first().loc[person].to_numpy()
+        for name in gapped:
+            frame[name] = frame[name].array.take(
+                np.where(frame[name].isna(), first, np.arange(len(first)))
+            )
+
+    def _drop_incomplete(self) -> None:
+        source = self.source
+        if self.ids is None:
+            source.drop_incomplete(self.options.missing)
+            return
+        dropped = source.frame[self.ids][source.incomplete()[0]].dropna()
+        source.drop_incomplete(self.options.missing)
+        partial = dropped[dropped.isin(source.frame[self.ids])].unique()
+        if len(partial):
+            warn(
+                f"Missing values removed only some of the rows of ids {listing(partial)}, and with "
+                "them that time at risk and any event. Fill the values in, or drop whole people.",
+                DataWarning,
+            )
+
     def read(self, competing: bool) -> Study:
         source, options = self.source, self.options
         if not len(source.rows):
             raise ValueError(
                 "There are no rows to fit. Check the data, and subset= if you gave one."
             )
-        source.drop_incomplete(options.missing)
+        self._drop_incomplete()
         table = source.table()
         if self.frequency is not None and not (counts := frequencies(self.frequency, table)).all():
             source.notes.append(f"Left out {counted((counts == 0).sum(), 'row')} of frequency 0.")
@@ -175,6 +206,8 @@ class StudyReader:
             source.notes,
         )
 
+        if people.previous is not None:
+            people.late = follow_up.start >= grid.size
         cohort = Cohort(
             source.frame, source.index, source.rows, table, people, follow_up, None, None, None
         )
@@ -182,7 +215,9 @@ class StudyReader:
         if self.groups is not None:
             cohort.clusters = cluster_codes(source.frame[self.groups], people)
         shortened = options.horizon is not None or len(source.rows) < len(source.index)
-        matrix = weight_matrix(self.matrices, source, grid, follow_up, shortened)
+        # With a chosen width, spare columns more likely mean a matrix on another time scale.
+        widest = np.inf if options.interval is None else grid.started(time.max(keepdims=True))[0]
+        matrix = weight_matrix(self.matrices, source, grid, follow_up, widest if shortened else 0)
         event_weight = weight if matrix is None else weight * matrix.at_event(np.arange(len(time)))
         if not (follow_up.cause * event_weight).any():
             raise ValueError(
@@ -250,7 +285,7 @@ def specify(
     events = cohort.repeated(outcome.follow_up.cause.nonzero()[0])
     event_times = outcome.grid.ends(outcome.follow_up.stop[events] - 1)
     time, time_terms = learn_time_model(
-        predictors.time, table, outcome.grid, (events, event_times), formula
+        predictors.time, cohort, outcome.grid, (events, event_times), formula
     )
     offset = None
     if predictors.offset is not None:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._engine.arrays import Array
 from .._engine.sample import TimeTerms
+from .cohort import Cohort
 from .columns import Table, is_categorical
 from .expressions import Expression
 from .formula import Formula, ParsedTerms, Values, learn_formula
@@ -93,7 +94,7 @@ class TimeModel:
 
 def learn_time_model(
     request: TimeRequest,
-    table: Table,
+    cohort: Cohort,
     grid: Grid,
     events: tuple[Array, Array],
     covariates: Formula | None,
@@ -104,7 +105,7 @@ def learn_time_model(
     """
     if isinstance(request.value, str) and request.value == "disjoint":
         return TimeModel("disjoint"), None
-    ends = grid.all_ends("a smooth time model")
+    table, ends = cohort.table, grid.all_ends("a smooth time model")
     if request.terms is None:
         if isinstance(request.value, str):
             taken = [] if covariates is None else covariates.columns
@@ -116,19 +117,25 @@ def learn_time_model(
 
     expressions = [expression for term in request.terms for expression in term]
     cells = _Cells(expressions, request.clocks, table, grid)
-    formula, values = learn_formula(
-        request.terms, lambda e: (cells.lesson_for(e, *events), cells.table_for(e))
-    )
+
+    def tables(expression: Expression) -> tuple[Table | None, Table]:
+        if cells.uses_time(expression):
+            return cells.lesson(*events) if expression.stateful else None, cells.grid
+        return cohort.lesson(expression), table
+
+    formula, values = learn_formula(request.terms, tables)
     if covariates is not None:
-        shared = {term.name for term in covariates.terms}
-        formula = formula.without(
-            {
-                ":".join(e.code for e in term)
-                for term in request.terms
-                if not any(map(cells.uses_time, term))
-            }
-            & shared
-        )
+        # Without an intercept a factor has a column more here, and must then stay.
+        shared = {t.name: covariates.names[t.start : t.stop] for t in covariates.terms}
+        untimed = {
+            ":".join(e.code for e in term)
+            for term in request.terms
+            if not any(map(cells.uses_time, term))
+        }
+        alike = {
+            t.name for t in formula.terms if shared.get(t.name) == formula.names[t.start : t.stop]
+        }
+        formula = formula.without(untimed & alike)
     terms = [(term.name, term.start, term.stop) for term in formula.terms]
     model = TimeModel(request.value, formula.names, terms, None, formula, request.clocks)
     return model, cells.time_terms(formula, values)
@@ -221,10 +228,8 @@ class _Cells:
     def table_for(self, expression: Expression) -> Table:
         return self.grid if self.uses_time(expression) else self.people
 
-    def lesson_for(self, expression: Expression, rows: Array, times: Array) -> Table | None:
+    def lesson(self, rows: Array, times: Array) -> Table:
         """Let knots follow the events, with both ends of follow-up added for the boundaries."""
-        if not (expression.stateful and self.uses_time(expression)):
-            return None
         return self._with_time(np.append(rows, rows[[0, 0]]), np.append(times, self.ends[[0, -1]]))
 
     def time_terms(self, formula: Formula, values: Values) -> TimeTerms:

@@ -39,11 +39,11 @@ def frequencies(name: str, table: Table) -> Array:
 
 
 def weight_matrix(
-    matrices: list[Any], source: Source, grid: Grid, follow_up: FollowUp, shortened: bool
+    matrices: list[Any], source: Source, grid: Grid, follow_up: FollowUp, widest: float
 ) -> WeightMatrix | None:
     """Multiply rows x intervals arrays. Cells that are not at risk may hold anything.
 
-    If a horizon or dropped rows have ``shortened`` follow-up, spare columns are allowed.
+    A horizon or dropped rows can shorten follow-up, so spare columns are allowed up to ``widest``.
     """
     if not matrices:
         return None
@@ -52,7 +52,7 @@ def weight_matrix(
     intervals = np.arange(size)
     for matrix in matrices:
         shape = np.shape(matrix)
-        if len(shape) != 2 or shape[1] < size or (shape[1] > size and not shortened):
+        if len(shape) != 2 or not size <= shape[1] <= max(size, widest):
             raise ValueError(
                 f"weights has shape {shape}. Give one weight per row, or an array of shape "
                 f"({len(source.index)}, {size}): a column for each interval."

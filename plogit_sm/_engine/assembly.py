@@ -72,13 +72,19 @@ def _stratum(
     survived = stop - (cause > 0)
     if sample.matrix is not None:
         cause = np.where(sample.matrix.at_event(rows) > 0, cause, 0)
+        inside = np.bincount(rows, minlength=len(sample.stop)) > 0
+        weighted = sample.matrix.values.any(axis=0, where=inside[:, None])
+        end = int(np.flatnonzero(weighted).max(initial=-1)) + 1
     events = cause.nonzero()[0]
 
     if design.time is None:
         intervals, block = np.unique(survived[events], return_inverse=True)
         absent = np.ones((len(intervals), sample.n_causes), dtype=bool)
     else:
-        intervals, block = np.arange(end if len(events) else 0), np.zeros(len(events), dtype=int)
+        intervals, block = (
+            np.arange(stop.max() if len(events) else 0),
+            np.zeros(len(events), dtype=int),
+        )
         absent = np.ones((1, sample.n_causes), dtype=bool)
     absent[block, cause[events] - 1] = False
     first, last = _steps_before(intervals, start), _steps_before(intervals, survived)

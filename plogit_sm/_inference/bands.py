@@ -9,7 +9,6 @@ from scipy import special
 from .._engine.arrays import Array, chunks
 
 Scale = Literal["linear", "log", "arcsine"]
-SCALES = ("linear", "log", "arcsine")
 DEFAULT_SEED = 0
 
 # The 95% quantile of the maximum then has a Monte Carlo error of at most 0.01.

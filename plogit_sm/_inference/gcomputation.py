@@ -16,6 +16,7 @@ from .._engine.sample import Design
 from .covariance import Sandwich
 from .influence import Stream, Units
 from .prediction import Predictor
+from .separation import DISAGREEMENT
 
 Measure = Literal["risk", "survival", "cumulative_hazard", "rmst"]
 Contrast = Literal["difference", "ratio"]
@@ -139,6 +140,7 @@ class Answer:
         self, predictor: Predictor, question: Question, separated: bool, derive: bool = True
     ) -> None:
         self.question, self.separated = question, separated
+        self.undetermined = np.zeros(len(question.times), dtype=bool)
         self.means = [self._mean(predictor, design, derive) for design in question.designs]
         with np.errstate(divide="ignore", invalid="ignore"):
             self.estimate, self.scales = self._combine()
@@ -175,8 +177,14 @@ class Answer:
         ratio = np.where(values[1] > 0, values[0] / values[1], np.nan)
         return ratio, [slopes[0] / values[1], -slopes[1] * ratio / values[1]]
 
-    def covariance(self, sandwich: Sandwich) -> tuple[Array, Array]:
-        """Return the covariance, and where a separated fit leaves the estimate undetermined."""
+    def disagrees(self, other: "Answer") -> Array:
+        """Mark the times at which another fit gives any plan a different risk."""
+        size = self.question.times if self.question.estimand.measure == "rmst" else 1
+        gaps = [np.abs(a.value - b.value) for a, b in zip(self.means, other.means, strict=True)]
+        return np.max(gaps, axis=0) > DISAGREEMENT * size
+
+    def covariance(self, sandwich: Sandwich) -> Array:
+        """Return the covariance, which is NaN where the estimate is not finite."""
         question, width = self.question, len(self.estimate)
         undefined = ~np.isfinite(self.estimate)
         if question.estimand.contrast == "ratio":
@@ -186,14 +194,6 @@ class Answer:
         gradient = np.zeros((sandwich.layout.size, width))
         for mean, scale in zip(self.means, scales, strict=True):
             mean.add_gradient(gradient, scale)
-        undetermined = np.zeros(width, dtype=bool)
-        if self.separated:
-            variance = np.einsum("pm,pm->m", gradient, sandwich.fit.point.solve(gradient))
-            size = np.maximum(np.abs(self.estimate), 1)
-            if question.estimand.measure == "rmst":
-                size = question.times
-            mean_weight = sandwich.fit.likelihood.sample.weight.mean()
-            undetermined = variance * mean_weight > 100 * size**2
         sources = sandwich.sources(gradient)
         del gradient
 
@@ -211,9 +211,8 @@ class Answer:
         else:
             cov = sandwich.cross_product(sources, width) + stream.cross_product(own, width)
         self._clear_rounding(cov, scales)
-        undefined |= undetermined
         cov[undefined], cov[:, undefined] = np.nan, np.nan
-        return cov, undetermined
+        return cov
 
     def _clear_rounding(self, cov: Array, scales: list[Array]) -> None:
         """Zero the variances that are only the rounding left by terms that cancel."""

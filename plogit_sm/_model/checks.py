@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
+from .._design.columns import comparable
 from .._design.messages import counted, listing, text, warn
 from .._design.specification import Specification
 from .._design.study import Study
@@ -87,6 +88,27 @@ def cluster_findings(study: Study, clusters: Array | None) -> Iterator[Finding]:
                 "Each level of by needs several clusters.",
                 DataWarning,
             )
+
+
+def plan_findings(study: Study, plans: list[dict[str, Any]]) -> Iterator[Finding]:
+    """Spot a ``by`` or ``strata`` column that is a planned column under another name."""
+    strata = study.spec.strata
+    for side, name in enumerate((strata.by, strata.strata)):
+        planned = {column: None for plan in plans if name not in plan for column in plan}
+        if name is None or not planned:
+            continue
+        level = strata.cells[study.sample.design.stratum, side]
+        example = np.zeros(level.max() + 1, dtype=np.intp)
+        example[level] = np.arange(len(level))
+        for column in planned:
+            values = comparable(study.cohort.table.columns[column])
+            if (values == values[example][level]).all():
+                yield (
+                    f"In the data {name!r} fixes {column!r}, but the plan sets only {column!r}, so "
+                    f"everyone keeps the hazard of their own {name!r}. If they are one variable, "
+                    "pass its column's name as by= or strata=.",
+                    DataWarning,
+                )
 
 
 def population_findings(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
-from .._design.messages import check_option, listing
+from .._design.messages import check_option, listing, warn
 from .._design.specification import Specification
 from .._design.study import Study
 from .._design.targets import prediction_rows
@@ -18,8 +18,10 @@ from .._engine.likelihood import Likelihood, Point
 from .._inference.influence import Stream, Units
 from .._inference.observed import row_loglikes
 from .._inference.prediction import Predictor, explaining
+from .._inference.separation import DISAGREEMENT
 from .._inference.times import default_times, involved, read_times
 from .._storage import Saveable
+from ..exceptions import ExtrapolationWarning
 from .problem import Problem
 
 MAX_DENSE = 10_000
@@ -183,9 +185,12 @@ class ModelCore(Saveable, LikelihoodModel):
         cause: Any = None,
     ) -> pd.DataFrame:
         """Predict at `params`; see `PooledLogitResults.predict`."""
-        return self._predict(self._theta(params), data, times, which, cause)
+        return self._predict([self._theta(params)], data, times, which, cause)
 
-    def _predict(self, theta: Array, data: Any, times: Any, which: str, cause: Any) -> pd.DataFrame:
+    def _predict(
+        self, thetas: list[Array], data: Any, times: Any, which: str, cause: Any
+    ) -> pd.DataFrame:
+        """Predict at the first of ``thetas``, with NaN wherever the others disagree."""
         check_option("which", which, ("risk", "survival", "hazard"))
         spec, layout = self._spec, self._layout
         number = spec.cause_number(cause, which)
@@ -195,12 +200,19 @@ class ModelCore(Saveable, LikelihoodModel):
         times = default_times(spec, strata) if times is None else read_times(spec, strata, times)
         check_cells("predict", len(index), len(times), "Ask for fewer times=, or predict in parts.")
         ascending, position = np.unique(times, return_inverse=True)
-        predictor = Predictor(layout, theta, spec.grid)
-        with explaining(spec):
-            if which == "hazard":
-                values = predictor.hazards(design, ascending, number)
-            else:
-                values = predictor.risks(design, ascending, number, which == "survival")
+
+        def predicted(theta: Array) -> Array:
+            predictor = Predictor(layout, theta, spec.grid)
+            with explaining(spec):
+                if which == "hazard":
+                    return predictor.hazards(design, ascending, number)
+                return predictor.risks(design, ascending, number, which == "survival")
+
+        values = predicted(thetas[0])
+        for theta in thetas[1:]:
+            values[np.abs(predicted(theta) - values) > DISAGREEMENT] = np.nan
+        if len(thetas) > 1 and np.isnan(values).any():
+            warn("Separation leaves some predictions undetermined (NaN).", ExtrapolationWarning)
         if not np.array_equal(ascending, times):
             values = values[:, position]
         if len(complete) < len(index):

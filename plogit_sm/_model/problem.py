@@ -30,7 +30,9 @@ class Problem:
     @cached_property
     def analysis(self) -> Analysis:
         cohort = self.study.cohort
-        histories = Histories(cohort.people.previous, cohort.counts)
+        histories = Histories(
+            cohort.people.previous, cohort.counts * (cohort.population_weight > 0)
+        )
         weightings = [model.weighting for model in self.weight_models]
         return Analysis(self.study.sample, histories, weightings)
 
@@ -63,8 +65,10 @@ def read_problem(
     requests = _weight_requests(options.weights, source)
     known = [request for request in requests if not isinstance(request, IPTW | IPCW)]
     reader = StudyReader(source, *formula, status, known, options, namespace)
-    treatments = [TreatmentReader(r, reader, namespace) for r in requests if isinstance(r, IPTW)]
     censorings = [CensoringReader(r, reader, namespace) for r in requests if isinstance(r, IPCW)]
+    on_every_row = set(source.used)
+    treatments = [TreatmentReader(r, reader, namespace) for r in requests if isinstance(r, IPTW)]
+    reader.carry_forward([name for name in source.used if name not in on_every_row])
     study = reader.read(competing)
     models = [t.read(_numbered("IPTW", i), study) for i, t in enumerate(treatments)]
     for index, censoring in enumerate(censorings):

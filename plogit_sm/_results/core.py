@@ -13,6 +13,7 @@ from .._engine.arrays import Array
 from .._engine.newton import Fit
 from .._inference.bands import pointwise_value, two_sided_pvalue
 from .._inference.covariance import ModelBased, Sandwich, unit_vectors
+from .._inference.separation import equally_good
 from .._model.core import MAX_DENSE, ModelCore
 from .._storage import Saveable, record
 from .report import Inference, Report, units_of
@@ -24,17 +25,18 @@ _MAX_KEPT = 2_000
 
 @record
 @dataclass(frozen=True)
-class KeptCovariance:
-    """Every variance, and the covariance of the leading coefficients."""
+class Kept:
+    """Every variance, the leading coefficients' covariance, and a separated fit's other maxima."""
 
     variances: Array
     leading: Array
+    equally_good: list[Array]
 
 
 class ResultsCore(Saveable, LikelihoodModelResults):
     model: ModelCore
     scale = 1.0
-    _kept: KeptCovariance | None
+    _kept: Kept | None
 
     def __init__(self) -> None:
         raise TypeError("Results come from a model's fit().")
@@ -94,7 +96,9 @@ class ResultsCore(Saveable, LikelihoodModelResults):
         changes = {
             "model": self.model._without_data(),
             "inference": replace(self._inference, clusters=None),
-            "kept": KeptCovariance(self._variances, leading),
+            "kept": Kept(
+                self._variances, leading, list(map(self.model._layout.params, self._equally_good))
+            ),
         }
         self._restore({**self._state(), **changes})
 
@@ -108,6 +112,12 @@ class ResultsCore(Saveable, LikelihoodModelResults):
         outcome: Any = self._report.outcome
         point = likelihood.evaluate(self._theta)
         return Fit(likelihood, point, outcome, self._report.iterations, self._diverging)
+
+    @cached_property
+    def _equally_good(self) -> list[Array]:
+        if self._kept is not None:
+            return [self.model._layout.theta(params) for params in self._kept.equally_good]
+        return equally_good(self._fit) if self._diverging.any() else []
 
     @cached_property
     def _sandwich(self) -> Sandwich:

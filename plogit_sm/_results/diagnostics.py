@@ -61,6 +61,8 @@ class Diagnostics(Estimands):
         for label, members in self._levels(by):
             weight = self._fit.likelihood.sample.weight * members
             rows = (cohort.people.is_first(len(weight)) & (weight > 0)).nonzero()[0]
+            if not len(rows):
+                continue
             design = study.sample.design.take(rows)
             strata = involved(self.model._layout, design)
             if callable(times):

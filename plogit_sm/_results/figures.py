@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._design.columns import is_categorical
+from .._design.columns import comparable
 from .._design.messages import text
 from .._design.targets import Plan, describe_plan, level_plans, planned_columns
 from .._engine.arrays import Array
@@ -105,10 +105,7 @@ class Figures(Diagnostics):
         for plan in plans:
             follows = position >= 0
             for name, planned in planned_columns(study.spec, population, plan).items():
-                observed = cohort.table.columns[name]
-                if is_categorical(observed):
-                    observed, planned = observed.codes, planned.codes
-                follows &= observed == planned[position]
+                follows &= comparable(cohort.table.columns[name]) == comparable(planned)[position]
             masks.append(follows)
         if not all(mask.any() for mask in masks):
             names, masks = ["everyone"], [position >= 0]

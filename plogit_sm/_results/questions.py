@@ -25,7 +25,7 @@ from .._inference.influence import Units
 from .._inference.prediction import Predictor, explaining
 from .._inference.support import supported_span
 from .._inference.times import default_times, involved, listed_times, read_times
-from .._model.checks import announce, population_findings
+from .._model.checks import announce, plan_findings, population_findings
 from ..curve import Curve
 from ..exceptions import ExtrapolationWarning
 from .core import ResultsCore
@@ -80,12 +80,17 @@ class Questions(ResultsCore):
         return new_population(study.spec, data, subset, planned, namespace)
 
     def _answer(self, question: Question, derive: bool = True) -> Answer:
-        spec = self.model._spec
-        predictor = Predictor(self.model._layout, self._theta, spec.grid)
+        """Answer a question, with NaN for whatever separation leaves open."""
+        spec, separated = self.model._spec, self._report.outcome in ("separated", "singular")
         with explaining(spec):
-            return Answer(
-                predictor, question, self._report.outcome in ("separated", "singular"), derive
+            answer, *others = (
+                Answer(Predictor(self.model._layout, theta, spec.grid), question, separated, own)
+                for theta, own in [(self._theta, derive), *((t, False) for t in self._equally_good)]
             )
+        for other in others:
+            answer.undetermined |= answer.disagrees(other)
+        answer.estimate = np.where(answer.undetermined, np.nan, answer.estimate)
+        return answer
 
     def _curve(
         self, estimand: Estimand, given: Plans, times: Any, subset: Any, data: Any, cause: Any
@@ -109,15 +114,15 @@ class Questions(ResultsCore):
         question = Question(estimand, ascending, designs, population.weight, population.rows, units)
 
         answer = self._answer(question)
-        cov, undetermined = answer.covariance(self._sandwich)
+        cov = answer.covariance(self._sandwich)
         cause_text = None if cause is None else f"{spec.status} = {text(cause)}"
-        notes = self._curve_notes(population, plans, shown, ascending[undetermined])
+        notes = self._curve_notes(population, plans, shown, ascending[answer.undetermined])
         if cause is None and spec.causes is not None:
             notes.insert(0, "The event is any of the causes; pass cause= for one.")
         values = CurveValues(
             estimand.measure, estimand.contrast, cause_text,
             [describe_plan(plan) for plan in plans], given.levels, spec.follow_up,
-            ascending, np.where(undetermined, np.nan, answer.estimate), cov,
+            ascending, answer.estimate, cov,
             np.searchsorted(ascending, shown), np.searchsorted(ascending, listed),
             times is None, (max(starts), min(stops)), self._df, self._variance_text(),
             notes,
@@ -136,6 +141,7 @@ class Questions(ResultsCore):
         problem, grid = self.model._data("A curve"), self.model._spec.grid
         notes = [f"Averaged over {population.description}."]
         notes += announce(population_findings(problem, population, plans))
+        notes += announce(plan_findings(problem.study, plans))
         if grid.width is not None and not is_whole(times / grid.width, grid.noise):
             notes.append(
                 f"Risks step at multiples of {text(grid.width)}; a time in between has the risk "
