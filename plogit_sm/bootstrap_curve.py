@@ -99,7 +99,13 @@ class BootstrapCurve(Curve):
         *,
         method: Literal["wald", "percentile"] = "wald",
     ) -> Array:
-        """Return pointwise Wald or percentile limits, as times x (lower, upper)."""
+        """Return pointwise Wald or percentile limits, as times x (lower, upper).
+
+        Examples
+        --------
+        >>> res.bootstrap(res.risk(times=12), reps=20).conf_int(method="percentile").shape
+        (1, 2)
+        """
         check_option("method", method, ("wald", "percentile"))
         if method == "wald":
             return super().conf_int(alpha, scale)

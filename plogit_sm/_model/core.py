@@ -145,20 +145,44 @@ class ModelCore(Saveable, LikelihoodModel):
         return np.eye(size)
 
     def loglike(self, params: Any) -> float:
-        """Return the (weighted) log-likelihood of the person-intervals at `params`."""
+        """Return the (weighted) log-likelihood of the person-intervals at `params`.
+
+        Examples
+        --------
+        >>> round(res.model.loglike(res.params), 2)
+        -158.39
+        """
         return self._point(params).loglike
 
     def loglikeobs(self, params: Any) -> Array:
-        """Return each person's share of `loglike`, in order of first appearance."""
+        """Return each person's share of `loglike`, in order of first appearance.
+
+        Examples
+        --------
+        >>> res.model.loglikeobs(res.params).shape
+        (86,)
+        """
         people = self._data("loglikeobs").study.cohort.people
         return people.totals(row_loglikes(self._point(params), len(self._likelihood.sample.stop)))
 
     def score(self, params: Any) -> Array:
-        """Return the exact gradient of `loglike`."""
+        """Return the exact gradient of `loglike`.
+
+        Examples
+        --------
+        >>> bool(abs(res.model.score(res.params)).max() < 1e-8)
+        True
+        """
         return self._layout.reported_gradient(self._point(params).gradient)
 
     def score_obs(self, params: Any) -> Array:
-        """Return the score regrouped by person, as people x coefficients."""
+        """Return the score regrouped by person, as people x coefficients.
+
+        Examples
+        --------
+        >>> res.model.score_obs(res.params).shape
+        (86, 31)
+        """
         cohort = self._data("score_obs").study.cohort
         directions = self._layout.theta(self._identity("score_obs"))
         check_cells("score_obs", len(cohort.people), directions.shape[1], "Use score().")
@@ -166,13 +190,25 @@ class ModelCore(Saveable, LikelihoodModel):
         return stream.collect(self._point(params).scores(directions), directions.shape[1])
 
     def information(self, params: Any) -> Array:
-        """Return the observed information, which is minus `hessian`."""
+        """Return the observed information, which is minus `hessian`.
+
+        Examples
+        --------
+        >>> res.model.information(res.params).shape
+        (31, 31)
+        """
         directions = self._layout.theta(self._identity("The information"))
         matrix = self._layout.reported_gradient(self._point(params).times(directions))
         return (matrix + matrix.T) / 2
 
     def hessian(self, params: Any) -> Array:
-        """Return the exact second derivatives of `loglike`."""
+        """Return the exact second derivatives of `loglike`.
+
+        Examples
+        --------
+        >>> res.model.hessian(res.params).shape
+        (31, 31)
+        """
         return -self.information(params)
 
     def predict(
@@ -184,7 +220,13 @@ class ModelCore(Saveable, LikelihoodModel):
         *,
         cause: Any = None,
     ) -> pd.DataFrame:
-        """Predict at `params`; see `PooledLogitResults.predict`."""
+        """Predict at `params`; see `PooledLogitResults.predict`.
+
+        Examples
+        --------
+        >>> res.model.predict(res.params, times=[12, 24]).shape
+        (86, 2)
+        """
         return self._predict([self._theta(params)], data, times, which, cause)
 
     def _predict(

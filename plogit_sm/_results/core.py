@@ -88,6 +88,13 @@ class ResultsCore(Saveable, LikelihoodModelResults):
 
         The summary, tests and `predict` on new data go on working; curves do not. Beyond
         2,000 coefficients, only the covariates keep their covariances.
+
+        Examples
+        --------
+        >>> small = res.model.fit()
+        >>> small.remove_data()
+        >>> small.model.exog is None
+        True
         """
         if self._kept is not None:
             return
