@@ -3,7 +3,8 @@
     python examples/benchmark.py [--wihs path/to/lau.csv] [--only peers ...] [--quick]
 
 The peers need the `benchmark` extra. Each figure comes from a fresh process: the median of up to
-seven runs, and the peak memory of that whole process, data and imports included. Unix only.
+seven runs (at registry scale, the best of three processes), and the peak memory of that whole
+process, data and imports included. Unix only.
 """
 
 import argparse
@@ -111,31 +112,38 @@ class Benchmark:
             show(label, ours, long, f"{1000 * long.seconds:,.0f} s", f"{gap:.0e}")
 
     def registry(self) -> None:
-        n = self.million
+        """Run each case once per process, in three rounds, and keep its best time."""
+        n, forms = self.million, ("disjoint", "spline")
+        variants = {
+            "ten times the people": (10 * n, {}, 1),
+            "ten times the intervals": (n, {"days": 36_530}, 1),
+            "two wild outliers": (n, {"outlier": True}, 1),
+            "20-level text covariate, 1,000 clusters": (n, {"text": True}, 29 / 10),
+        }
+        plan = {"yardstick": (cases.yardstick, (n,), {})}
+        for form in forms:
+            plan[form] = cases.registry, (n, form), {}
+            plan |= {(form, k): (cases.registry, (v[0], form), v[1]) for k, v in variants.items()}
+        plan["untied"] = cases.registry, (n // 5,), {"continuous": True}
+        rounds = [
+            {key: in_fresh_process(_measure, *case, 0) for key, case in plan.items()}
+            for _ in range(1 if self.quick else 3)
+        ]
+        best = {key: min((r[key] for r in rounds), key=lambda t: t.seconds) for key in plan}
+
         heading("case", "measured", "ratio")
-        yardstick = self.measure(cases.yardstick, n)
-        show(f"yardstick: `smf.logit`, {n:,} rows", yardstick, "")
-        for form in ("disjoint", "spline"):
-            base = self.measure(cases.registry, n, form)
-            show(
-                f"{n:,} people, {form}",
-                base,
-                f"{base.seconds / yardstick.seconds:.1f}x the yardstick",
-            )
-            for label, size, shape, columns in (
-                ("20-level text covariate, 1,000 clusters", n, {"text": True}, 2.9),
-                ("ten times the intervals", n, {"days": 36_530}, 1),
-                ("two wild outliers", n, {"outlier": True}, 1),
-                ("ten times the people", 10 * n, {}, 1),
-            ):
-                own = self.measure(cases.registry, size, form, **shape)
-                ratio = f"{own.seconds / base.seconds / columns:.2f}x"
-                show(f"... {label}", own, ratio + " per column" * (columns > 1))
-        show(
-            f"{n // 5:,} people, untied times",
-            self.measure(cases.registry, n // 5, continuous=True),
-            "",
-        )
+        show(f"yardstick: `smf.logit`, {n:,} rows", best["yardstick"], "")
+        for form in forms:
+            ratio = best[form].seconds / best["yardstick"].seconds
+            show(f"{n:,} people, {form}", best[form], f"{ratio:.1f}x the yardstick")
+            for label, (*_, columns) in variants.items():
+                ratio = best[form, label].seconds / best[form].seconds / columns
+                show(
+                    f"... {label}",
+                    best[form, label],
+                    f"{ratio:.2f}x" + " per column" * (columns > 1),
+                )
+        show(f"{n // 5:,} people, untied times", best["untied"], "")
 
     def parts(self) -> None:
         n = self.million // 20

@@ -1,6 +1,6 @@
 """The simulation study of Zivich et al., and the coverage of whole-curve bands.
 
-    python examples/simulation.py [--quick] [--samples 5000] [--jobs -1] [--output output]
+    python examples/simulation.py [--quick] [--log-spline] [--samples 5000] [--jobs -1] [--output output]
 
 Needs the `parallel` extra. Every sample has its own seed, so the number of jobs changes nothing.
 """
@@ -26,7 +26,8 @@ TIME_MODELS = {
     "Spline": "rqs(time, knots=[5, 10, 15, 20, 25])",
     "Disjoint": "disjoint",
 }
-BANDED = ("Spline", "Disjoint")
+LOG_SPLINE = {"Log spline": "rcs(np.log(time))"}
+BANDED = ("Spline", "Disjoint", *LOG_SPLINE)
 # The bias-reduced sandwich costs a solve per person, so only these samples try it.
 REDUCED_SIZE, REDUCED_SAMPLES = 250, 1000
 
@@ -53,6 +54,19 @@ def draw(n: int, sample: int) -> pd.DataFrame:
     # The authors' spline for W: the cubic analogue of rqs, with knots at -0.8, 0 and 0.8.
     cubes = np.maximum(data[["W"]].to_numpy() - [-0.8, 0, 0.8], 0) ** 3
     return data.assign(W1=cubes[:, 0] - cubes[:, 2], W2=cubes[:, 1] - cubes[:, 2])
+
+
+def specify(data: pd.DataFrame, time_model: str) -> PooledLogit:
+    formula = "time ~ W + W1 + W2"
+    return PooledLogit.from_formula(formula, data, status="event", by="A", time_model=time_model)
+
+
+def early_risks() -> pd.DataFrame:
+    """Show what each spline gives the treated arm early on, in a sample too large for chance."""
+    data, risks = draw(2_000_000, 0), {"Truth": TRUTH["treated"][:5]}
+    for name, time_model in {"Spline": TIME_MODELS["Spline"], **LOG_SPLINE}.items():
+        risks[name] = specify(data, time_model).fit().risk({"A": 1}, times=range(1, 6)).estimate
+    return pd.DataFrame(risks, index=pd.RangeIndex(1, 6, name="time"))
 
 
 def curves(res, times=None) -> dict:
@@ -86,17 +100,15 @@ def band_coverage(model, res, reduced: bool) -> dict:
     return found
 
 
-def analyse(n: int, samples: range) -> tuple[list, list]:
+def analyse(time_models: dict[str, str], n: int, samples: range) -> tuple[list, list]:
     estimates, bands = [], []
     for sample in samples:
         data = draw(n, sample)
-        for name, time_model in TIME_MODELS.items():
+        for name, time_model in time_models.items():
             # Each fit's outcome is counted below, in place of its warnings.
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                model = PooledLogit.from_formula(
-                    "time ~ W + W1 + W2", data, status="event", by="A", time_model=time_model
-                )
+                model = specify(data, time_model)
                 res = model.fit()
                 curve = res.risk_difference("A", times=TIMES)
                 if name in BANDED:
@@ -112,13 +124,17 @@ def analyse(n: int, samples: range) -> tuple[list, list]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="10 samples of each size")
+    parser.add_argument("--log-spline", action="store_true", help="try only a spline in log time")
     parser.add_argument("--samples", type=int, default=5000)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--output", type=Path, default=Path("output"))
     options = parser.parse_args()
     count = 10 if options.quick else options.samples
     batches = [(n, range(i, min(i + 25, count))) for i in range(0, count, 25) for n in SIZES]
-    running = Parallel(options.jobs, return_as="generator")(delayed(analyse)(*b) for b in batches)
+    tasks = (
+        delayed(analyse)(LOG_SPLINE if options.log_spline else TIME_MODELS, *b) for b in batches
+    )
+    running = Parallel(options.jobs, return_as="generator")(tasks)
     done = list(tqdm(running, total=len(batches), desc="Batches"))
     estimates = pd.DataFrame(
         [row for rows, _ in done for row in rows],
@@ -128,7 +144,12 @@ def main() -> None:
         [row for _, rows in done for row in rows],
         columns=["n", "model", "sample", "estimand", "variant", "held"],
     )
-    simulation_report.write(estimates, bands, options.output)
+    if options.log_spline:
+        print(early_risks().round(4))
+        print(simulation_report.performance(estimates).xs(15, level="time").round(3).to_string())
+    else:
+        simulation_report.write(estimates, options.output)
+    simulation_report.show_bands(bands)
 
 
 if __name__ == "__main__":

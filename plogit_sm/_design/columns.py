@@ -121,6 +121,13 @@ def encode(column: Column) -> tuple[Array, list[Any]]:
     if is_categorical(column):
         values = pd.Categorical(column)
         return values.codes, values.categories.tolist()
+    if (
+        isinstance(column, np.ndarray)
+        and column.dtype.kind == "i"
+        and len(column)
+        and (column.min(), column.max()) == (0, 1)
+    ):
+        return np.asarray(column, dtype=np.int32), [0, 1]
     codes, distinct = pd.factorize(column)
     levels = distinct.tolist()
     try:

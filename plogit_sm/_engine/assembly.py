@@ -36,15 +36,12 @@ def assemble(
     return groups
 
 
-def raw_columns(exog: Array, rows: Array, centre: Array | None = None) -> Array:
-    """Return these rows of ``exog``, less any ``centre``, after a column of ones."""
+def _with_ones(exog: Array, rows: Array) -> Array:
+    """Return these rows of ``exog``, after a column of ones."""
     columns = np.empty((len(rows), exog.shape[1] + 1))
     columns[:, 0] = 1
     for part in chunks(len(rows), _CHUNK):
-        block = exog.take(rows[part], axis=0)
-        if centre is not None:
-            block -= centre
-        columns[part, 1:] = block
+        columns[part, 1:] = exog.take(rows[part], axis=0)
     return columns
 
 
@@ -107,7 +104,7 @@ def _stratum(
             offset = None if design.offset is None else design.offset[members]
             pieces.append(
                 Piece(
-                    code, members, raw_columns(design.exog, members), offset,
+                    code, members, _with_ones(design.exog, members), offset,
                     first[own], last[own], cause[own], sample.weight[members],
                     modifiers, table, intervals, certain, cell_weights,
                 )

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, chunks
+from .arrays import Array, Rows, chunks
 from .chebyshev import Panel, cover, terms_needed
 from .trajectories import Course, Trajectories
 
@@ -23,6 +23,38 @@ class _Table:
     panel: Panel
     nodes: Trajectories
     coefficients: Array
+
+
+@dataclass(frozen=True)
+class Centred:
+    """``[1, exog[rows] - centre]``, made a chunk at a time so that it is never held whole."""
+
+    exog: Array
+    rows: Array
+    centre: Array
+
+    @property
+    def width(self) -> int:
+        return len(self.centre) + 1
+
+    def _take(self, positions: Rows) -> Array:
+        block = self.exog.take(self.rows[positions], axis=0)
+        block -= self.centre
+        return block
+
+    def weighted(self, weights: Array, positions: Array) -> Array:
+        """Return ``weights @ columns[positions]``."""
+        return np.column_stack([weights.sum(axis=1), weights @ self._take(positions)])
+
+    def take(self, positions: Array) -> Array:
+        return np.column_stack([np.ones(len(positions)), self._take(positions)])
+
+    def predictor(self, coefficients: Array) -> Array:
+        """Return ``coefficients @ columns.T``."""
+        result = np.empty((len(coefficients), len(self.rows)))
+        for part in chunks(len(self.rows), 4096):
+            result[:, part] = coefficients[:, 1:] @ self._take(part).T + coefficients[:, :1]
+        return result
 
 
 class Curves:
@@ -102,14 +134,16 @@ class Curves:
                 np.matmul(left, right, out=result)
         return result
 
-    def total(self, weight: Array, exog: Array, time_gradient: Array | None) -> tuple[Array, Array]:
+    def total(
+        self, weight: Array, exog: Centred, time_gradient: Array | None
+    ) -> tuple[Array, Array]:
         """Return the weighted sum of the curves, and the risk's gradient along ``exog``.
 
-        ``exog`` opens with a column of ones; the gradient is causes x columns x times.
+        The gradient is causes x columns x times.
         Both gradients are skipped if there is no ``time_gradient`` to add to.
         """
         value = np.zeros(len(self.origin))
-        gradient = np.zeros((len(self.row), exog.shape[1], len(value)))
+        gradient = np.zeros((len(self.row), exog.width, len(value)))
         for block, origin, moments in self._stand_ins(weight, exog):
             value += moments[:, 0] @ (block.values - origin)
             if time_gradient is not None:
@@ -120,17 +154,17 @@ class Curves:
         return value, gradient
 
     def _stand_ins(
-        self, weight: Array, exog: Array
+        self, weight: Array, exog: Centred
     ) -> Iterator[tuple[Trajectories, Array | float, Array]]:
         direct = (self.owner < 0).nonzero()[0]
         for part, block in self._direct(direct):
-            yield block, 0.0, weight[direct[part], None] * exog[direct[part]]
+            yield block, 0.0, weight[direct[part], None] * exog.take(direct[part])
         for index, table in enumerate(self.tables):
             members = (self.owner == index).nonzero()[0]
             size = len(table.nodes.values)
-            moments = np.zeros((size, exog.shape[1]))
+            moments = np.zeros((size, exog.width))
             for part in chunks(len(members), 4096):
                 rows = members[part]
                 basis = table.panel.basis(self.row[0, rows], size, weight[rows])
-                moments += basis @ exog.take(rows, axis=0)
+                moments += exog.weighted(basis, rows)
             yield table.nodes, self.origin, table.panel.transform(size).T @ moments

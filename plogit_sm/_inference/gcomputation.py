@@ -124,7 +124,7 @@ class _Mean:
         scale = -scale if self.complement else scale
 
         def source(part: _Part) -> Source:
-            order = np.argsort(stream.rank[rows[part.rows]])
+            order = stream.ordered(rows[part.rows])
             weight = self.weight[part.rows[order]]
             return rows[part.rows[order]], lambda positions: part.curves.values(
                 order[positions], weight[positions], scale, self.value

@@ -70,6 +70,14 @@ class Stream:
         # The copies' influences add up to the row's, and it is their squares that we want.
         self.scale = None if units.frequency is None else units.copies[self.codes] ** -0.5
 
+    def ordered(self, rows: Array) -> Array:
+        """Return the order in which to read these rows, each of a different person."""
+        if not self.single:
+            return stable_order(self.rank[rows])
+        slots = np.full(self.size, -1, dtype=np.int32)
+        slots[self.rank[rows]] = np.arange(len(rows), dtype=np.int32)
+        return slots if len(rows) == self.size else slots[slots >= 0]
+
     def batches(self, sources: list[Source], width: int) -> Iterator[tuple[Array, Array]]:
         """Yield the codes of some units, and their units x width influences."""
         length = max(_CHUNK_CELLS // max(width, 32), 512)

@@ -10,8 +10,8 @@ from .._design.grid import Grid
 from .._design.messages import counted, listing
 from .._design.specification import Specification
 from .._engine.arrays import Array, chunks, split_by
-from .._engine.assembly import in_basis, raw_columns
-from .._engine.averaging import Curves
+from .._engine.assembly import in_basis
+from .._engine.averaging import Centred, Curves
 from .._engine.layout import Group, Labels, Layout, Stratum
 from .._engine.links import LINKS, cell_odds
 from .._engine.sample import Design
@@ -44,13 +44,13 @@ def explaining(spec: Specification) -> Iterator[None]:
 
 @dataclass
 class Target:
-    """Rows that share step predictors. ``columns`` is ``[1, exog - centre]``."""
+    """Rows that share step predictors."""
 
     group: Group
     span: slice
     stratum: Stratum
     rows: Array
-    columns: Array
+    columns: Centred
     row: Array
     modifiers: Array | None
     table: Array | None
@@ -79,9 +79,9 @@ class Predictor:
                 intervals = stratum.intervals[: np.searchsorted(stratum.intervals, horizon)]
                 certain = stratum.certain[: len(intervals)]
             for members, modifiers, raw in design.split(rows[positions], len(intervals)):
-                columns = raw_columns(design.exog, members, group.centre)
+                columns = Centred(design.exog, members, group.centre)
                 offset = None if design.offset is None else design.offset[members]
-                row = shared @ group.basis[:, 1:].T @ columns.T
+                row = columns.predictor(shared @ group.basis[:, 1:].T)
                 table = in_basis(raw, stratum.basis)
                 step = stratum.step_predictor(local, table)[: len(intervals)]
                 target = Target(
@@ -150,7 +150,7 @@ def _check_estimable(target: Target) -> None:
             null = np.zeros(group.size)
             group.split(null)[1][block] = vector
         shared, local = group.split(null)
-        row = shared @ group.basis[:, 1:].T @ target.columns.T
+        row = target.columns.predictor(shared @ group.basis[:, 1:].T)
         step = stratum.step_predictor(local, target.table)[: len(target.step)]
         tracks = np.ones((1, len(target.rows))) if target.modifiers is None else target.modifiers.T
         moved = np.zeros(len(target.rows), dtype=bool)

@@ -23,10 +23,11 @@ def supported_span(study: Study, strata: list[Stratum], cause: int | None) -> tu
     events = sample.stop[cohort.repeated((present & happened).nonzero()[0])]
     if len(events) < _EVENTS:
         return np.inf, np.inf
-    last = (present & cohort.people.is_last(len(present))).nonzero()[0]
-    last = last[np.argpartition(-sample.stop[last], min(_AT_RISK, len(last)) - 1)[:_AT_RISK]]
-    stops = np.sort(sample.stop[cohort.repeated(last)])
-    thin = events[events > (stops[-_AT_RISK] if len(stops) >= _AT_RISK else 0)]
+    last = present & cohort.people.is_last(len(present))
+    thin = events[:0]
+    if cohort.counts[last & (sample.stop >= events.max())].sum() < _AT_RISK:
+        stops = np.sort(sample.stop[cohort.repeated(last.nonzero()[0])])
+        thin = events[events > (stops[-_AT_RISK] if len(stops) >= _AT_RISK else 0)]
     start = np.partition(events, _EVENTS - 1)[_EVENTS - 1]
     ends = study.spec.grid.ends(np.array([start, thin.min() if len(thin) else start]) - 1)
     return float(ends[0]), float(ends[1]) if len(thin) else np.inf
