@@ -67,10 +67,13 @@ def example(name, form, tool, wihs):
     times = np.unique([*t[own.data["event"] == 1], t.max()])
     if form == "spline":
         times = np.unique(np.linspace(1, t.max(), 75 if name == "days" else t.max()).astype(int))
-    if tool != "plogit_sm":
-        import delicatessen  # noqa: F401  Its import is not timed.
+    if tool == "glm":
+        return lambda: benchmark_peers.glm_difference(own, form, times)
+    if tool == "delicatessen":
+        import delicatessen  # noqa: F401  Neither its import nor its starting values are timed.
 
-        return lambda: getattr(benchmark_peers, f"{tool}_difference")(own, form, times.tolist())
+        starts = benchmark_peers.starting_values(own, form, times)
+        return lambda: benchmark_peers.delicatessen_difference(own, form, times.tolist(), starts)
 
     def work():
         curve = own.fit(form).risk_difference(own.arm, times=times)

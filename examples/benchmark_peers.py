@@ -29,26 +29,31 @@ def _arrays(example: Example):
     )
 
 
-def delicatessen_difference(example: Example, form: str, times):
+def starting_values(example: Example, form: str, times) -> list[np.ndarray]:
+    """Return the answer to two digits. From crude values its root-finder can stall for long."""
+    res = example.fit(form)
+    starts = [res.risk_difference(example.arm, times=times).estimate]
+    for level in (1, 0):
+        own = res.params.filter(like=f"[{example.arm}={level}")
+        beta, timed = own.to_numpy(copy=True), np.flatnonzero(own.index.str.startswith("time["))
+        beta[timed[1:]] -= beta[timed[:1]]
+        starts.append(beta)
+    return [np.array([float(f"{value:.2g}") for value in start]) for start in starts]
+
+
+def delicatessen_difference(example: Example, form: str, times, starts: list[np.ndarray]):
     """Stack a model for each arm with the risk differences; return those and their errors."""
     from delicatessen import MEstimator
     from delicatessen.estimating_equations import ee_plogit
     from delicatessen.utilities import plogit_predict
 
     t, event, arm, X, S = _arrays(example)
-    models, starts = [], [np.zeros(len(times))]
-    for level in (1, 0):
-        own = arm == level
-        if form == "disjoint":
-            event_times = np.unique(t[own & (event == 1)])
-            options, size = {"unique_times": event_times}, len(event_times)
-            crude = len(event_times) * (t[own, None] >= event_times).sum(axis=0).mean()
-        else:
-            options, size, crude = {"S": S}, S.shape[1], t[own].sum()
-        start = np.zeros(X.shape[1] + size)
-        start[X.shape[1]] = np.log(event[own].sum() / crude)
-        models.append((own, {"t": t, "delta": event, "X": X, **options}))
-        starts.append(start)
+    models = []
+    for own in (arm == 1, arm == 0):
+        time = (
+            {"unique_times": np.unique(t[own & (event == 1)])} if form == "disjoint" else {"S": S}
+        )
+        models.append((own, {"t": t, "delta": event, "X": X, **time}))
 
     def equations(theta):
         differences, *betas = np.split(np.asarray(theta), np.cumsum([len(s) for s in starts[:2]]))
@@ -59,7 +64,7 @@ def delicatessen_difference(example: Example, form: str, times):
         return np.vstack([risks[0] - risks[1] - differences[:, None], *scores])
 
     estimator = MEstimator(equations, init=np.concatenate(starts))
-    estimator.estimate(maxiter=100_000)
+    estimator.estimate(maxiter=5000)
     return estimator.theta[: len(times)], np.sqrt(np.diag(estimator.variance))[: len(times)]
 
 

@@ -1,6 +1,6 @@
 """The simulation study of Zivich et al., and the coverage of whole-curve bands.
 
-    python examples/simulation.py [--quick] [--log-spline] [--samples 5000] [--jobs -1] [--output output]
+    python examples/simulation.py [--quick] [--log-spline] [--samples 5000] [--output output]
 
 Needs the `parallel` extra. Every sample has its own seed, so the number of jobs changes nothing.
 """
