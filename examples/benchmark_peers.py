@@ -5,12 +5,11 @@ import pandas as pd
 import statsmodels.api as sm
 from paper import Example
 
+from plogit_sm import rqs
+
 
 def _basis(values, knots):
-    from delicatessen.utilities import spline
-
-    bends = [spline(values, knots, power=2, restricted=True, normalized=False)] if knots else []
-    return np.column_stack([values, *bends])
+    return rqs(values, knots) if knots else values[:, None]
 
 
 def _arrays(example: Example):

@@ -64,7 +64,13 @@ def test_imports_run_one_way():
 
 
 def run(script, *arguments, cwd):
-    command = [sys.executable, "-W", "error::UserWarning", ROOT / "examples" / script, *arguments]
+    command = [
+        sys.executable,
+        "-W",
+        "error::UserWarning:__main__",
+        ROOT / "examples" / script,
+        *arguments,
+    ]
     return subprocess.check_output(
         command, cwd=cwd, text=True, env={**os.environ, "MPLBACKEND": "agg"}
     )

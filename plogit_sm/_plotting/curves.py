@@ -88,7 +88,9 @@ def draw_curve(
                 _favours(axis, sides)
     # On a lone twister, the labels at the top already name the plans.
     named = twister and contrast is not None and not earlier
-    free_side = "lower right" if trace.estimate[-1] < (contrast == "ratio") else "lower left"
+    if named:
+        trace = replace(trace, meaning="\n".join(trace.meaning.rsplit(" ", 1)))
+    free_side = "upper right" if trace.estimate[-1] < (contrast == "ratio") else "upper left"
     legend(axis, [_limits_key(trace)], free_side if named else "best", curves=not named)
 
 
