@@ -19,8 +19,6 @@ _LENGTHS = (0.5, 2, 8, 32, 128)
 def equally_good(fit: Fit) -> list[Array]:
     """Push some diverging coefficients both ways, as far as the likelihood does not mind."""
     likelihood, point, diverging = fit.likelihood, fit.point, fit.diverging.nonzero()[0]
-    if not len(diverging):
-        return []
     chosen = diverging[np.unique(np.linspace(0, len(diverging) - 1, _DIRECTIONS).astype(int))]
     gradients = likelihood.layout.internal_gradient(unit_vectors(len(fit.diverging), chosen))
     directions = point.solve(gradients)

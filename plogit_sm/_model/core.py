@@ -24,7 +24,7 @@ from .._storage import Saveable
 from ..exceptions import ExtrapolationWarning
 from .problem import Problem
 
-MAX_DENSE = 10_000
+_MAX_DENSE = 10_000
 _MAX_CELLS = 1_000_000_000
 
 
@@ -136,12 +136,7 @@ class ModelCore(Saveable, LikelihoodModel):
 
     def _identity(self, purpose: str) -> Array:
         size = len(self._layout.order)
-        if size > MAX_DENSE:
-            raise ValueError(
-                f"{purpose} would be a dense matrix for {size:,} coefficients; the limit is "
-                f"{MAX_DENSE:,}. bse, summary(), tests and curves do not need it. Ask for some "
-                "columns with cov_params(column=...), or pass a wider interval=."
-            )
+        check_dense(purpose, size)
         return np.eye(size)
 
     def loglike(self, params: Any) -> float:
@@ -261,6 +256,15 @@ class ModelCore(Saveable, LikelihoodModel):
             values, known = np.full((len(index), len(times)), np.nan), values
             values[complete] = known
         return pd.DataFrame(values, index, pd.Index(times, name="time"), copy=False)
+
+
+def check_dense(purpose: str, size: int) -> None:
+    if size > _MAX_DENSE:
+        raise ValueError(
+            f"{purpose} would be a dense matrix for {size:,} coefficients; the limit is "
+            f"{_MAX_DENSE:,}. bse, summary(), tests and curves do not need it. Ask for some "
+            "columns with cov_params(column=...), or pass a wider interval=."
+        )
 
 
 def check_cells(purpose: str, n_rows: int, n_columns: int, remedy: str) -> None:

@@ -14,7 +14,7 @@ from .._engine.newton import Fit
 from .._inference.bands import pointwise_value, two_sided_pvalue
 from .._inference.covariance import ModelBased, Sandwich, unit_vectors
 from .._inference.separation import equally_good
-from .._model.core import MAX_DENSE, ModelCore
+from .._model.core import ModelCore, check_dense
 from .._storage import Saveable, record
 from .report import Inference, Report, units_of
 
@@ -141,14 +141,20 @@ class ResultsCore(Saveable, LikelihoodModelResults):
     def _n_covariates(self) -> int:
         return int((self.model._layout.labels.stratum < 0).sum())
 
-    @cached_property
-    def _leading_cov(self) -> Array:
-        """The covariance of all but the disjoint time terms, which is what most output needs."""
+    @property
+    def _n_leading(self) -> int:
+        """How many coefficients most output needs: the covariates, and a small smooth model."""
+        if self._kept is not None:
+            return len(self._kept.leading)
         size = len(self._params)
         few = not self.model._spec.time.disjoint and size <= self._n_covariates + 200
-        return self._computed_cov(
-            unit_vectors(size, np.arange(size if few else self._n_covariates))
-        )
+        return size if few else self._n_covariates
+
+    @cached_property
+    def _leading_cov(self) -> Array:
+        if self._kept is not None:
+            return self._kept.leading
+        return self._computed_cov(unit_vectors(len(self._params), np.arange(self._n_leading)))
 
     def _computed_cov(self, contrasts: Array) -> Array:
         if not contrasts.shape[1]:
@@ -157,31 +163,30 @@ class ResultsCore(Saveable, LikelihoodModelResults):
 
     def _contrast_cov(self, contrasts: Array) -> Array:
         """Return the covariance of the columns' combinations of the coefficients."""
-        leading = self._leading_cov if self._kept is None else self._kept.leading
-        if contrasts[len(leading) :].any():
+        if contrasts[self._n_leading :].any():
             self.model._data("The covariance of so many time terms")
             cov = self._computed_cov(contrasts)
         else:
-            cov = contrasts[: len(leading)].T @ np.nan_to_num(leading) @ contrasts[: len(leading)]
+            leading = contrasts[: self._n_leading]
+            cov = leading.T @ np.nan_to_num(self._leading_cov) @ leading
         lost = contrasts[self._diverging].any(axis=0)
         cov[lost], cov[:, lost] = np.nan, np.nan
         return (cov + cov.T) / 2
 
     def _cov(self, positions: Array) -> Array:
-        if len(positions) > MAX_DENSE:
-            self.model._identity("The covariance")
+        check_dense("The covariance", len(positions))
         return self._contrast_cov(unit_vectors(len(self._params), positions))
 
     @cached_property
     def _variances(self) -> Array:
         if self._kept is not None:
             return self._kept.variances
-        if not self.model._spec.time.disjoint and len(self._leading_cov) == len(self._params):
+        if self._n_leading == len(self._params):
             return self._leading_variances(len(self._params))
         return np.where(self._diverging, np.nan, self._covariance.variances())
 
     def _leading_variances(self, count: int) -> Array:
-        if self._kept is not None or count > len(self._leading_cov):
+        if self._kept is not None or count > self._n_leading:
             return self._variances[:count]
         return np.where(self._diverging[:count], np.nan, np.diag(self._leading_cov)[:count])
 
