@@ -72,15 +72,3 @@ def write(estimates: pd.DataFrame, output: Path) -> None:
     print(gaps.nlargest(5).round(1).to_string())
     figure(table, "bias", "Bias of the risk difference", 0, output / "simulation_bias.png")
     figure(table, "coverage", "Coverage of 95% intervals", 0.95, output / "simulation_coverage.png")
-
-
-def show_bands(bands: pd.DataFrame) -> None:
-    def percent(rows: pd.DataFrame) -> pd.DataFrame:
-        held = rows.groupby(["model", "estimand", "n", "variant"])["held"].mean()
-        return (100 * held.unstack("variant")).round(1)
-
-    corrected = bands["variant"].isin(["HC1", "reduced"])
-    print("\nPercent of samples in which the whole true curve is held:")
-    print(percent(bands[~corrected]).to_string())
-    paired = bands.merge(bands.loc[corrected, ["n", "sample"]].drop_duplicates())
-    print(f"\nThe samples that also try small-sample corrections:\n{percent(paired).to_string()}")

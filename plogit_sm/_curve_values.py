@@ -4,7 +4,10 @@ from dataclasses import dataclass
 
 from ._engine.arrays import Array
 from ._inference.bands import Scale
+from ._inference.mover import PlanRisks
 from ._storage import record
+
+record(PlanRisks)
 
 
 @record
@@ -13,7 +16,8 @@ class CurveValues:
     """At ascending ``times``; the curve has those ``shown``, its summary those ``listed``.
 
     ``whole`` says that the shown times are the default ones, which follow every step. ``levels``
-    are those of the column, if the plans were given by its name.
+    are those of the column, if the plans were given by its name. ``risks`` are a contrast's
+    two sides; format 1 has none, and so keeps its Wald band.
     """
 
     measure: str
@@ -32,6 +36,7 @@ class CurveValues:
     df: float | None
     variance: str
     notes: list[str]
+    risks: PlanRisks | None = None
 
     @property
     def name(self) -> str:
@@ -50,8 +55,9 @@ class CurveValues:
     @property
     def scales(self) -> tuple[Scale, ...]:
         """The scales that suit the estimand, with the default first."""
-        if self.contrast == "difference":
-            return ("linear",)
-        if self.contrast == "ratio" or self.measure == "cumulative_hazard":
+        mover: tuple[Scale, ...] = () if self.risks is None else ("mover",)
+        if self.contrast is not None:
+            return ("log", "linear", *mover) if self.contrast == "ratio" else ("linear", *mover)
+        if self.measure == "cumulative_hazard":
             return "log", "linear"
         return ("linear", "log") if self.measure == "rmst" else ("arcsine", "linear", "log")

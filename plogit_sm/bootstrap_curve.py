@@ -35,11 +35,11 @@ class BootstrapCurve(Curve):
     @classmethod
     def _of(cls, curve: Curve, outcomes: list[Array | str], description: str) -> "BootstrapCurve":
         failures = dict(Counter(reason for reason in outcomes if isinstance(reason, str)))
-        replicates = np.array([row for row in outcomes if not isinstance(row, str)])
+        drawn = np.array([rows for rows in outcomes if not isinstance(rows, str)])
         reasons = "; ".join(f"{reason} ({count:,})" for reason, count in failures.items())
-        if len(replicates) < 2:
+        if len(drawn) < 2:
             raise ValueError(f'The replicates failed: {reasons}. Try kind="fractional".')
-        values, notes = curve._values, []
+        values, notes, replicates = curve._values, [], drawn[:, 0].copy()
         if failures:
             failed = len(outcomes) - len(replicates)
             notes.append(
@@ -62,6 +62,11 @@ class BootstrapCurve(Curve):
         for note in notes:
             warn(note, BootstrapWarning)
         variance = f"{description}, {len(replicates):,} replicates"
+        if values.risks is not None:
+            means = drawn[:, 1:] - drawn[0, 1:]
+            means -= means.mean(axis=0)
+            between = np.einsum("rat,rbt->abt", means, means) / (len(means) - 1)
+            values = replace(values, risks=replace(values.risks, cov=between))
         values = replace(values, cov=cov, variance=variance, notes=notes + values.notes)
         return cls._from_state({"values": values, "replicates": replicates, "failures": failures})
 

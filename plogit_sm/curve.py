@@ -31,7 +31,7 @@ _NOTABLE = 0.1
 
 
 class CurveTest(NamedTuple):
-    """The largest absolute z (or t) statistic over a contrast's times, and its p-value.
+    """The critical value at which a contrast's band just holds no effect, and its p-value.
 
     Examples
     --------
@@ -45,9 +45,10 @@ class CurveTest(NamedTuple):
 class Curve(Saveable):
     """A risk, survival, cumulative hazard, RMST or contrast over time.
 
-    The curve methods of `PooledLogitResults` make these. Intervals and bands are built on
-    the arcsine-square-root scale for risk and survival, the log scale for ratios and
-    cumulative hazards, and the linear scale otherwise.
+    The curve methods of `PooledLogitResults` make these. Intervals are built on the
+    arcsine-square-root scale for risk and survival, the log scale for ratios and cumulative
+    hazards, and the linear scale otherwise. So are bands, except that a contrast's is built
+    from each plan's own limits, which holds when an arm has had few events.
 
     Examples
     --------
@@ -89,10 +90,10 @@ class Curve(Saveable):
 
     @property
     def supported_times(self) -> Array:
-        """The `times` at which each plan rests on enough data for its limits to be trusted.
+        """The `times` at which each plan rests on enough data for Wald limits to be trusted.
 
         They begin once each plan's strata have had five events, and end before an event with
-        under ten people still followed. For a band or test, ask for the curve again at these.
+        under ten people still followed. A contrast's default band and test hold before them too.
         """
         start, stop = self._values.supported
         return self.times[(self.times >= start) & (self.times < stop)]
@@ -112,25 +113,41 @@ class Curve(Saveable):
         return self._values.cov[np.ix_(self._values.shown, self._values.shown)]
 
     def _limits(self, critical: float, scale: Scale | None, rows: Array) -> Array:
-        scale = self._values.scales[0] if scale is None else scale
-        check_option("scale", scale, self._values.scales)
-        return np.column_stack(
-            bands.limits(self._values.estimate[rows], self._se[rows], critical, scale)
-        )
+        values = self._values
+        scale = values.scales[0] if scale is None else scale
+        check_option("scale", scale, values.scales)
+        estimate, se = values.estimate[rows], self._se[rows]
+        if values.risks is None or scale != "mover":
+            return np.column_stack(bands.limits(estimate, se, critical, scale))
+        below, above = values.risks.reach(critical, rows, values.contrast == "ratio")
+        if values.measure == "rmst" and values.cause is None:
+            # Time lost runs the other way.
+            below, above = above, below
+        reach = np.where(np.isnan(se), np.nan, [-below, above])
+        with np.errstate(over="ignore"):
+            return (estimate * np.exp(reach) if values.contrast == "ratio" else estimate + reach).T
+
+    def _band(self, alpha: float, critical: float, scale: Scale | None, rows: Array) -> Array:
+        if scale is not None or self._values.risks is None:
+            return self._limits(critical, scale, rows)
+        band = self._limits(critical, "mover", rows)
+        interval = self._limits(self._pointwise(alpha), None, rows)
+        return np.where([True, False], np.minimum(band, interval), np.maximum(band, interval))
 
     def _pointwise(self, alpha: float) -> float:
         check_alpha(alpha)
         return bands.pointwise_value(alpha, self._values.df)
 
     def conf_int(self, alpha: float = 0.05, scale: Scale | None = None) -> Array:
-        """Return pointwise Wald limits, as times x (lower, upper).
+        """Return pointwise limits, as times x (lower, upper).
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level.
-        scale : {"linear", "log", "arcsine"}, optional
-            The scale on which the limits are symmetric.
+        scale : {"linear", "log", "arcsine", "mover"}, optional
+            The scale on which Wald limits are symmetric. For a contrast, ``"mover"`` combines
+            each plan's own limits instead, and is the safer choice with few events.
 
         Examples
         --------
@@ -197,8 +214,9 @@ class Curve(Saveable):
         method : {"supt", "bonferroni"}
             The sup-t band allows for the correlation between times, and is the narrower.
             Times with no variance are left out of both.
-        scale : {"linear", "log", "arcsine"}, optional
-            The scale on which the limits are symmetric.
+        scale : {"linear", "log", "arcsine", "mover"}, optional
+            As in `conf_int`. A contrast's default is ``"mover"``, widened where needed to hold
+            the default interval; ``"linear"`` gives the band of Zivich et al.
         seed : int or numpy.random.Generator, optional
             For the sup-t simulation. The default is fixed, so a band is reproducible.
 
@@ -208,12 +226,12 @@ class Curve(Saveable):
         array([-0.5,  0.1])
         """
         critical = self.critical_value(alpha, method, seed=seed)
-        return self._limits(critical, scale, self._values.shown)
+        return self._band(alpha, critical, scale, self._values.shown)
 
     def test(self, *, seed: _Seed = None) -> CurveTest:
-        """Test that a contrast is null at every time; it rejects when the sup-t band does.
+        """Test that a contrast is null at every time; it rejects when the default band does.
 
-        It warns if a small p-value comes from outside `supported_times`.
+        It warns if a small p-value comes from a time with few people left at risk.
 
         Examples
         --------
@@ -228,20 +246,31 @@ class Curve(Saveable):
             return CurveTest(np.nan, np.nan)
         estimate = values.estimate[rows]
         distance = estimate * np.log(estimate) if values.contrast == "ratio" else estimate
-        statistics = np.abs(distance / self._se[rows])
-        statistic, peak = float(statistics.max()), values.times[rows[statistics.argmax()]]
-        pvalue = bands.supt_pvalue(self._maxima(seed), len(self._varying), statistic, values.df)
-        if pvalue < _NOTABLE and (doubt := unsupported_text(values.supported, peak, peak)):
+        wald = statistics = np.abs(distance / self._se[rows])
+        maxima, size = self._maxima(seed), len(self._varying)
+        floors = np.zeros(len(rows))
+        if values.risks is not None:
+            statistics = values.risks.distance(rows, values.contrast == "ratio")
+            statistics = np.where(np.isinf(statistics), wald, statistics)
+            # The band holds the pointwise interval, so that must exclude the null too.
+            floors = bands.two_sided_pvalue(wald, values.df)
+        pvalues = np.maximum(bands.supt_pvalues(maxima, size, statistics, values.df), floors)
+        best = np.lexsort([-statistics, pvalues])[0]
+        peak = values.times[rows[best]]
+        earliest = peak if values.risks is None else np.inf
+        if pvalues[best] < _NOTABLE and (
+            doubt := unsupported_text(values.supported, earliest, peak)
+        ):
             warn(f"This p-value comes from time {text(peak)}. {doubt}", DataWarning)
-        return CurveTest(statistic, pvalue)
+        return CurveTest(float(statistics[best]), float(pvalues[best]))
 
     def _frame(self, rows: Array, alpha: float, band: bool, scale: Scale | None) -> pd.DataFrame:
         columns = {"estimate": self._values.estimate[rows], "se": self._se[rows]}
-        critical = {"ci": self._pointwise(alpha)}
+        limits = {"ci": self._limits(self._pointwise(alpha), scale, rows)}
         if band:
-            critical["band"] = self.critical_value(alpha)
-        for name, value in critical.items():
-            columns[f"{name}_lower"], columns[f"{name}_upper"] = self._limits(value, scale, rows).T
+            limits["band"] = self._band(alpha, self.critical_value(alpha), scale, rows)
+        for name, pairs in limits.items():
+            columns[f"{name}_lower"], columns[f"{name}_upper"] = pairs.T
         return pd.DataFrame(columns, pd.Index(self._values.times[rows], name="time"))
 
     def summary_frame(
@@ -279,14 +308,21 @@ class Curve(Saveable):
         frame = frame.rename(columns={"se": "std err"})
         level = f"{100 * (1 - alpha):g}%"
         student = "" if values.df is None else f", from t with {values.df:,.0f} df"
-        notes = [f"CI: pointwise {level}, on the {scale or values.scales[0]} scale{student}."]
+        mover = "from each plan's own limits (MOVER)"
+        kind = mover if scale == "mover" else f"on the {scale or values.scales[0]} scale"
+        notes = [f"CI: pointwise {level}, {kind}{student}."]
+        mover_band = values.risks is not None and scale in (None, "mover")
         if band:
-            over = counted(len(values.shown), "time")
-            notes.append(
-                f"Band: {level} sup-t over {over}, critical value {self.critical_value(alpha):.2f}."
-            )
+            over, critical = counted(len(values.shown), "time"), self.critical_value(alpha)
+            how = f", {mover}" * mover_band
+            notes.append(f"Band: {level} sup-t over {over}, critical value {critical:.2f}{how}.")
         times = values.times[values.shown if band else values.listed]
-        if doubt := unsupported_text(values.supported, times.min(), times.max()):
+        earliest = np.inf if scale == "mover" else times.min()
+        remedy = "see supported_times"
+        if mover_band and scale is None:
+            earliest = values.times[values.listed].min()
+            remedy = 'bands and scale="mover" allow for few events'
+        if doubt := unsupported_text(values.supported, earliest, times.max(), remedy):
             notes.append(doubt)
         notes.append(f"Standard errors: {values.variance}.")
         title = f"{values.name}: {' against '.join(values.plans)}"
@@ -310,7 +346,9 @@ class Curve(Saveable):
         origin = None
         if values.whole and values.contrast != "ratio":
             origin = float(values.measure == "survival")
-        limits = self._limits(critical, None, rows)
+        limits = (
+            self._band(alpha, critical, None, rows) if band else self._limits(critical, None, rows)
+        )
         meaning = f"{100 * (1 - alpha):g}% {kind}"
         return Trace(
             label, values.times[rows], values.estimate[rows], limits, meaning, style, origin

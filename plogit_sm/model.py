@@ -193,8 +193,9 @@ class PooledLogit(_PooledModel):
         1 if follow-up ended in the event, 0 if it was censored.
     time_model : str or array_like
         ``"disjoint"`` (a coefficient for each event time), ``"constant"``, ``"linear"``,
-        ``"log"``, ``"spline"``, an intervals x q array, or a formula in ``time`` and baseline
-        columns, such as ``"np.log(time) + np.log(time):treat"``.
+        ``"log"``, ``"log_spline"`` (the smooth form to prefer), ``"spline"``, an intervals x q
+        array, or a formula in ``time`` and baseline columns, such as
+        ``"np.log(time) + np.log(time):treat"``.
     interval : float, optional
         The width of an interval; 1 for whole-number times. With fractional times the
         disjoint model steps at the event times, and a smooth one needs a width.

@@ -2,10 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from plogit_sm import PooledLogit, PooledMNLogit
+
+LATE, BLIND, UNSEEN = "survived to enter late", "IPCW.* leaves out", "outcome model lacks"
 
 
 def cohort(n=240, end=8, seed=0, base=-2.2):
@@ -59,6 +62,11 @@ def model(data, formula="t ~ a + x", status="event", **options):
 def fit(data, formula="t ~ a + x", status="event", **options):
     keywords = {k: options.pop(k) for k in ("cov_type", "cov_kwds", "use_t") if k in options}
     return model(data, formula, status, **options).fit(**keywords)
+
+
+def allow(*doubts):
+    """Mark a test of algebra, whose questions need not be causally sound."""
+    return pytest.mark.filterwarnings(f"ignore:.*({'|'.join(doubts)})")
 
 
 def close(actual, expected, tolerance=1e-9):

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from samples import close, cohort, fit
 from scipy import integrate, stats
@@ -63,22 +64,117 @@ def test_seeds():
     )
 
 
-@pytest.mark.parametrize("name", ["risk_difference", "risk_ratio"])
-def test_the_test_rejects_exactly_when_the_band_does(name):
-    curve, null = getattr(fit(DATA, "t ~ x", by="a"), name)("a"), name == "risk_ratio"
+CONTRASTS = ["risk_difference", "risk_ratio", "rmst_difference"]
+
+
+@pytest.mark.parametrize("options", [{"by": "a"}, {"strata": "a", "use_t": True}], ids=str)
+@pytest.mark.parametrize("name", CONTRASTS)
+def test_the_test_rejects_exactly_when_the_band_does(name, options):
+    curve, null = getattr(fit(DATA, "t ~ x", **options), name)("a"), name == "risk_ratio"
     pvalue = curve.test().pvalue
     for alpha, excluded in ((pvalue * 1.02, True), (pvalue / 1.02, False)):
         lower, upper = curve.conf_band(alpha).T
-        assert ((lower > null) | (upper < null)).any() == excluded
+        assert ((lower > null + 1e-12) | (upper < null - 1e-12)).any() == excluded
 
 
-def test_a_verdict_from_a_handful_of_events_is_flagged():
+def test_mover_limits_from_each_plans_own():
+    data = DATA.assign(t=DATA["t"] + 2 * DATA["a"])
+    res = fit(data, "t ~ x", by="a", weights="w", freq_weights="f")
+    curve = res.risk_difference("a")
+    risks = [res.risk({"a": arm}, times=curve.times) for arm in (1, 0)]
+    spread = risks[0].bse * risks[1].bse
+    shared = (risks[0].bse ** 2 + risks[1].bse ** 2 - curve.bse**2) / 2
+    r = shared / np.where(spread > 0, spread, np.inf)
+
+    def expected(critical):
+        sides = []
+        for arm, risk in zip((1, 0), risks, strict=True):
+            own, F = data[data["a"] == arm], risk.estimate
+            cap = (own["f"] @ own["w"]) ** 2 / (own["f"] @ own["w"] ** 2)
+            m = np.minimum(F * (1 - F) / np.maximum(risk.bse, 1e-99) ** 2 + 1e99 * (F == 0), cap)
+            beta = stats.beta(m * F + 0.5, m * (1 - F) + 0.5)
+            tail = stats.norm.cdf(-critical)
+            sides += [(F - beta.ppf(tail)) * (F > 0), beta.isf(tail) - F]
+        l1, u1, l0, u0 = sides
+        reach = [
+            -np.sqrt(l1**2 + u0**2 - 2 * r * l1 * u0),
+            np.sqrt(u1**2 + l0**2 - 2 * r * u1 * l0),
+        ]
+        return (curve.estimate + reach).T
+
+    close(curve.conf_int(scale="mover"), expected(Z))
+    band, interval = expected(curve.critical_value()), curve.conf_int()
+    close(curve.conf_band(scale="mover"), band)
+    close(curve.conf_band()[:, 0], np.minimum(band, interval)[:, 0])
+    close(curve.conf_band()[:, 1], np.maximum(band, interval)[:, 1])
+    margins = np.outer(curve.bse, [-1, 1]) * curve.critical_value()
+    close(curve.conf_band(scale="linear"), curve.estimate[:, None] + margins)
+    assert not res.risk_difference("a", times=[0, 0.5]).conf_band().any()
+
+
+@pytest.mark.parametrize("name", CONTRASTS)
+@pytest.mark.parametrize(
+    "options", [{"by": "a"}, {"formula": "t ~ a + x", "time_model": "log_spline"}], ids=str
+)
+def test_with_many_events_mover_is_wald(name, options):
+    res = fit(cohort(60_000), **{"formula": "t ~ x", **options})
+    for subset in (None, "x < -1"):
+        curve = getattr(res, name)("a", times=8, subset=subset)
+        margins = curve.conf_int(scale="mover") - curve.estimate[:, None]
+        np.testing.assert_allclose(
+            margins[-1], curve.conf_int()[-1] - curve.estimate[-1], rtol=0.06
+        )
+        assert curve.test().pvalue < 1e-10
+
+
+@pytest.mark.parametrize("name", CONTRASTS)
+def test_swapping_the_plans_mirrors_the_band(name):
+    res = fit(DATA, "t ~ x", by="a")
+    band, swapped = (getattr(res, name)("a", reference=r).conf_band() for r in (0, 1))
+    close(band, (1 / swapped if name == "risk_ratio" else -swapped)[:, ::-1], 1e-4)
+
+
+def test_equal_plans_have_no_band():
+    curve = fit(DATA).risk_difference({"a": 1}, {"a": 1})
+    assert np.abs(curve.conf_band()).max() < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore:.*no events in")
+def test_bands_hold_with_a_tenth_treated():
+    held = []
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        time = np.ceil(rng.exponential(170, 250))
+        data = {"t": np.minimum(time, 50), "event": time <= 50, "a": np.arange(250) < 25}
+        res = fit(data, "t ~ 1", by="a")
+        curves = res.risk_difference("a"), res.rmst_difference("a")
+        bands = [curve.conf_band(scale=scale) for scale in (None, "linear") for curve in curves]
+        held.append([(band.prod(axis=1) <= 0).all() for band in bands])
+    default, wald = np.mean(held, axis=0).reshape(2, 2)
+    assert default.min() > 0.9 and wald.max() < 0.8
+
+
+def test_a_handful_of_events_gives_no_verdict():
     late = DATA.assign(t=DATA["t"] + 3 * DATA["a"])
+    few = pd.concat([late[late["a"] == 0], late[late["a"] == 1][:5]])
+    curve = fit(few, "t ~ 1", by="a").risk_difference("a", times=[1, 2])
+    assert curve.conf_band(scale="linear").max() < 0 < curve.test().pvalue - 0.05
     curve = fit(late, "t ~ x", by="a").risk_difference("a", times=[3, 8])
-    assert curve.supported_times.tolist() == [8]
-    with pytest.warns(DataWarning, match="from time 3.*under 5 events"):
-        curve.test()
+    assert curve.supported_times.tolist() == [8] and curve.test().pvalue < 0.01
     assert "too narrow" in str(curve) and "too narrow" not in str(fit(DATA).risk())
+    assert "too narrow" not in str(curve.summary(scale="mover"))
+
+
+def test_a_verdict_from_the_last_few_people_is_flagged():
+    data = {"t": [*range(1, 21), *[20] * 30], "event": [1] * 19 + [0] * 26 + [1] * 5}
+    res = fit({**data, "a": [1] * 20 + [0] * 30}, "t ~ 1", by="a")
+    with pytest.warns(DataWarning, match="comes from time 19.*under 10 at risk"):
+        res.risk_difference("a").test()
+
+
+def test_a_covariance_spoilt_by_underflow_still_gives_a_band():
+    cov = np.array([[1e-320, 1.01e-160], [1.01e-160, 1]])
+    assert supt_value(simulate_maxima(cov, None, 0), 2, 0.05, None) == pytest.approx(Z, abs=0.05)
 
 
 def test_supported_times_end_when_few_are_left():

@@ -2,7 +2,7 @@ import sys
 
 import numpy as np
 import pytest
-from samples import close, cohort, fit, split_rows
+from samples import BLIND, allow, close, cohort, fit, split_rows
 
 from plogit_sm import IPCW, IPTW
 from plogit_sm.exceptions import BootstrapWarning
@@ -18,6 +18,7 @@ def replicates(res, **options):
 
 @pytest.mark.parametrize("kind", ["fractional", "resample"])
 @pytest.mark.parametrize("design", [{}, {"groups": "site"}, {"freq_weights": "f"}], ids=str)
+@allow(BLIND)
 def test_errors_are_close_to_the_stacked_ones(kind, design):
     res = fit(DATA, "t ~ 1", by="a", weights=(IPTW("a ~ x"), IPCW("z", time_model="log")), **design)
     curve = res.risk_difference("a", times=[4, 8])
@@ -33,6 +34,7 @@ def test_errors_are_close_to_the_stacked_ones(kind, design):
     assert "percentile lower" in str(boot) and boot.n_failed == 0
 
 
+@allow(BLIND)
 def test_a_replicate_is_a_fresh_analysis_of_resampled_people(monkeypatch):
     counts = np.random.default_rng(0).multinomial(400, np.full(400, 1 / 400))
     monkeypatch.setattr("plogit_sm._inference.bootstrap.Replicator._multiplier", lambda *_: counts)

@@ -110,5 +110,7 @@ def test_benchmark_sides_agree(tmp_path):
     assert [float(row.split("|")[-2]) < 1e-6 for row in table[3:]] == [True, True]
 
 
-def test_unequal_arms_example(tmp_path):
-    assert "supported times" in run("unequal_arms.py", "2", cwd=tmp_path)
+def test_bands_example(tmp_path):
+    pytest.importorskip("joblib")
+    printed = run("bands.py", "--samples", "1", "--people", "250", "--jobs", "1", cwd=tmp_path)
+    assert printed.count("risk_difference") == 17

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from oracle import Dense, difference, jacobian, sandwich, stacked_means, transformed
-from samples import close, cohort, fit, same_curve
+from samples import LATE, UNSEEN, allow, close, cohort, fit, same_curve
 
 from plogit_sm.exceptions import ExtrapolationWarning
 
@@ -32,6 +32,7 @@ def check(curve, expected):
 
 @pytest.mark.parametrize("design", [{}, {"weights": "w", "groups": "site"}], ids=str)
 @pytest.mark.parametrize("options", MODELS, ids=str)
+@allow(LATE)
 def test_every_estimand(options, design, engine):
     res = fit(DATA, "t ~ x + s", engine=engine, **options, **design)
     dense, cause = Dense(DATA, "x + s", **options), 2 if "status" in options else None
@@ -60,6 +61,7 @@ def test_every_estimand(options, design, engine):
         check(curve, transformed(function, means, cov))
 
 
+@allow(UNSEEN)
 def test_rule_against_natural_course_in_a_subset(engine):
     res, dense = fit(DATA, "t ~ a * x", engine=engine), Dense(DATA, "a * x")
     curves = [dense.risk_function(d) for d in (DATA.assign(a=1 * (DATA["z"] > 0)), DATA)]

@@ -6,7 +6,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from samples import close, cohort, fit, model, same_curve, same_fit
+from samples import UNSEEN, allow, close, cohort, fit, model, same_curve, same_fit
 
 from plogit_sm import PooledLogit
 from plogit_sm.exceptions import DataWarning
@@ -59,6 +59,7 @@ def test_same_answer_as_clean_data(form):
         close(results.predict(FORMS[form](NEW)), CLEAN.predict(NEW))
 
 
+@allow(UNSEEN)
 def test_the_users_data_are_neither_changed_nor_watched():
     data = DATA.copy()
     res = fit(data, FORMULA, by=data["a"].to_numpy(), weights="w")
@@ -245,6 +246,7 @@ def test_levels_that_differ_in_spaces_warn():
         "~b & (x > -1)",
     ],
 )
+@allow(UNSEEN)
 def test_conditions_read_as_in_query(condition):
     same_fit(fit(DATA, subset=condition), fit(DATA.query(condition)))
     same_curve(CLEAN.risk(subset=condition), CLEAN.risk(subset=DATA.eval(condition)))

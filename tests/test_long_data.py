@@ -198,3 +198,13 @@ def test_start_params_callback_and_disp(capsys):
     close(seen[-1], res.params)
     assert capsys.readouterr().out.count("log-likelihood") == len(seen) > 2
     assert pooled.fit(start_params=res.params[::-1]).mle_retvals["iterations"] == 0
+
+
+def test_log_spline_is_a_restricted_cubic_in_log_time():
+    data = cohort(600, end=30, base=-3)
+    knots = np.quantile(data["t"][data["event"] == 1], [0.05, 0.35, 0.65, 0.95])
+    res = fit(data, time_model="log_spline")
+    written = fit(data, time_model=f"rcs(np.log(time), {np.log(knots).tolist()})")
+    close(res.params, written.params)
+    assert res.params.index[-1] == "rcs(np.log(time))[2]"
+    assert f"Knots for time: {knots[0]:g}, " in str(res.summary())

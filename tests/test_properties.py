@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from oracle import Dense
-from samples import close, cohort, fit, model, same_curve, same_fit
+from samples import LATE, allow, close, cohort, fit, model, same_curve, same_fit
 from scipy.special import expit
 
 
@@ -89,6 +89,7 @@ def test_order_units_and_names_change_nothing(seed):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@allow(LATE)
 def test_risks_are_monotone_and_bands_hold_their_intervals(seed, engine):
     data, options = random_problem(seed, 12, -3)
     res = fit(data, engine=engine, **options)
@@ -101,6 +102,7 @@ def test_risks_are_monotone_and_bands_hold_their_intervals(seed, engine):
     assert res.risk().conf_band().min() >= 0 and res.risk().conf_band().max() <= 1
 
 
+@allow(LATE)
 def test_chunk_sizes_change_nothing(monkeypatch, engine):
     """Small samples otherwise never cross the edge of a chunk."""
     data = cohort(3000, end=12)

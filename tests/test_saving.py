@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from samples import close, cohort, fit, same_curve, same_fit, split_rows
+from samples import BLIND, LATE, UNSEEN, allow, close, cohort, fit, same_curve, same_fit, split_rows
 
 import plogit_sm
 from plogit_sm import IPCW, IPTW, PooledLogit, PooledLogitResults
@@ -42,6 +42,7 @@ def reloaded(value):
     ],
     ids=["smooth", "competing", "weighted"],
 )
+@allow(BLIND, UNSEEN)
 def test_round_trip(options, duplicate):
     res = fit(DATA, "t ~ a + rqs(x)", **options)
     again = duplicate(res)
@@ -65,6 +66,7 @@ def test_a_new_process_gives_the_same_tests_and_curves(tmp_path):
     )
 
 
+@allow(UNSEEN)
 def test_any_column_survives():
     data = DATA.convert_dtypes().assign(
         when=pd.date_range("2020-01-01", periods=240, tz="UTC"),
@@ -139,6 +141,7 @@ def test_the_saved_fields_are_those_of_this_format():
     assert fields == json.loads((SAVED / f"format_{FORMAT}_fields.json").read_text())
 
 
+@allow(BLIND, LATE)
 def test_format_1_still_opens():
     """Never regenerate this file: it stands for those that users have saved."""
     saved = pickle.loads((SAVED / "format_1.pickle").read_bytes())

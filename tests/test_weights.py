@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from oracle import Dense, difference, sandwich, stacked_means, transformed
-from samples import close, cohort, fit, model, same_curve, same_fit, split_rows
+from samples import BLIND, LATE, allow, close, cohort, fit, model, same_curve, same_fit, split_rows
 
 from plogit_sm import IPCW, IPTW
 from plogit_sm.exceptions import DataWarning, ExtremeWeightsWarning
@@ -29,6 +29,7 @@ START_STOP = {"entry": "entry", "ids": "id"}
     ],
     ids=str,
 )
+@allow(BLIND)
 def test_frequencies_equal_repeated_rows(options, engine):
     formula = "t ~ a + rqs(x, df=2)"
     counted = fit(DATA, formula, freq_weights="f", engine=engine, **options)
@@ -58,6 +59,7 @@ def test_interval_weights_do_not_weight_the_average():
     [{}, {"time_model": "spline", "groups": "site"}, {"status": "cause"}, {"weights": IPCW("z")}],
     ids=str,
 )
+@allow(BLIND, LATE)
 def test_splitting_rows_changes_nothing(options, engine):
     formula, options = "t ~ a + rcs(x)", {**options, "engine": engine}
     whole = fit(DATA, formula, entry="entry", **options)
@@ -75,6 +77,7 @@ def test_rows_split_inside_an_interval_count_it_once():
     same_fit(fit(rows, interval=1, **START_STOP), fit(DATA))
 
 
+@allow(LATE)
 def test_an_entry_inside_an_interval_is_at_risk_for_all_of_it():
     inside = DATA.assign(entry=DATA["entry"] + 0.5)
     same_fit(fit(inside, entry="entry"), fit(DATA, entry="entry"))
@@ -175,6 +178,23 @@ def censoring_models(data, terms, marked=True, gone=0, time_model="disjoint", by
     ]
 
 
+def test_a_contrast_with_the_natural_course_stacks_both_fits():
+    res, dense = fit(DATA, "t ~ 1", by="a", weights=IPTW("a ~ x")), Dense(DATA, "1", by="a")
+    stack, size = Stack(res, DATA, dense), len(dense.names)
+    stack.add("IPTW", *treatment_models(DATA, "x"))
+    treated, natural = dense.risk_function(DATA.assign(a=1)), dense.risk_function(DATA)
+    means = stacked_means(
+        lambda theta: np.hstack([stack.scores(theta[:-size]), dense.scores(theta[-size:])]),
+        np.append(stack.theta, dense.theta(fit(DATA, "t ~ 1", by="a"))),
+        [lambda theta: treated(theta[:size]), lambda theta: natural(theta[-size:])],
+        np.ones(len(DATA)),
+    )
+    estimate, cov = transformed(difference, *means)
+    curve = res.risk_difference({"a": 1}, None)
+    close(curve.estimate, estimate, 1e-8)
+    close(curve.cov(), cov, 1e-8)
+
+
 @pytest.mark.parametrize("stabilize", [True, False])
 def test_iptw_equals_the_brute_force_stack(stabilize, engine):
     res = fit(DATA, "t ~ 1", by="a", weights=IPTW("a ~ x + z", stabilize), engine=engine)
@@ -205,6 +225,7 @@ def test_ipcw_equals_the_brute_force_stack(time_model, outcome, engine):
 
 
 @pytest.mark.parametrize("time_model", ["disjoint", "linear"])
+@allow(BLIND)
 def test_both_weights_on_time_varying_rows(time_model, engine):
     rows = ROWS.assign(lost=ROWS["last"] & (ROWS["event"] == 0) & (ROWS["g"] != "p"))
     weights = IPTW("a ~ x + v"), IPCW("v", status="lost", time_model=time_model)
@@ -225,6 +246,7 @@ def test_two_kinds_of_censoring_multiply_to_all_censoring():
     same_fit(fit(DATA, weights=kinds), fit(DATA, weights=IPCW("1", stabilize=False)))
 
 
+@allow(BLIND)
 def test_truncation_holds_the_caps_fixed():
     weights = IPTW("a ~ x + z", truncate=(0.1, 0.9)), IPCW("z", truncate=0.95)
     res = fit(DATA, weights=weights)

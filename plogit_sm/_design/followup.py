@@ -220,8 +220,9 @@ def place(
         # The note outlives remove_data(), so it names nobody.
         notes.append(f"A time of 0 counts in the first interval: {counted(zeros.sum(), 'row')}.")
         warn(
-            f"A time of 0 counts in the first interval: {people.name(zeros)}. Leave them out with "
-            "subset= if they were never at risk.",
+            f"A time of 0 counts in the first interval: {people.name(zeros)}. If they were never "
+            "at risk, leave them out with subset=. That is biased for clones who deviate at once: "
+            "add one interval to everyone's time instead, so that IPCW can weight for them.",
             DataWarning,
         )
 

@@ -34,6 +34,21 @@ class Source:
         if not mask.all():
             self.frame, self.rows = private_copy(self.frame[mask]), self.rows[mask]
 
+    def where(self, mask: Array | None) -> "Source":
+        """Return a copy with only these rows, or with all."""
+        other = Source(self.frame.copy(deep=False), self.index, self.rows)
+        other.used, other.labels = dict(self.used), dict(self.labels)
+        if mask is not None:
+            other.keep(mask)
+        return other
+
+    def fill_from(self, rows: Array, names: list[str]) -> None:
+        """Fill each gap in these columns with the value in the given row."""
+        for name in names:
+            if (series := self.frame[name]).hasnans:
+                positions = np.where(series.isna(), rows, np.arange(len(rows)))
+                self.frame[name] = series.array.take(positions)
+
     def require(self, name: str) -> pd.Series:
         if name not in self.frame.columns:
             hint = suggestion(name, self.frame.columns)

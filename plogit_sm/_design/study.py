@@ -152,10 +152,7 @@ class StudyReader:
         person = pd.factorize(frame[self.ids])[0]
         order = frame[self.entry].reset_index(drop=True).sort_values().index.to_numpy()
         first = pd.Series(order).groupby(person[order]).first().loc[person].to_numpy()
-        for name in gapped:
-            frame[name] = frame[name].array.take(
-                np.where(frame[name].isna(), first, np.arange(len(first)))
-            )
+        self.source.fill_from(first, gapped)
 
     def _drop_incomplete(self) -> None:
         source = self.source

@@ -21,7 +21,7 @@ from .columns import (
     is_categorical,
     private_copy,
 )
-from .followup import durations, identify
+from .followup import People, durations, identify
 from .messages import PLAN, listing, rows_text, suggestion, text, warn
 from .source import Source
 from .specification import Specification
@@ -33,44 +33,84 @@ _MAX_LEVELS = 10
 
 
 @dataclass
+class Choice:
+    """A subset or a rule as it was ``given``, with its ``values`` for the people of ``source``.
+
+    ``known`` holds the model's columns for them, and ``reads`` the columns of an expression.
+    """
+
+    label: str
+    given: Any
+    values: Column
+    source: Source
+    known: dict[str, Column]
+    reads: list[str] | None = None
+
+
+@dataclass
 class Population:
     """One row per person. ``rows`` places them among the fitted rows; None for new data.
 
-    New data bring their own ``clusters`` and ``frequency``. ``chosen_by`` lists the columns that
-    picked the people out of the fit; None if that is not known.
+    ``known`` holds the model's columns and the times of entry. ``history`` holds every row of
+    people who have several. New data bring their own ``clusters`` and ``frequency``.
     """
 
     source: Source
     table: Table
+    known: dict[str, Column]
     weight: Array
     description: str
+    choice: Choice | None = None
+    history: tuple[Source, People] | None = None
     rows: Array | None = None
     design: Design | None = None
     clusters: Array | None = None
     frequency: Array | None = None
-    chosen_by: list[str] | None = None
 
 
 def fitted_population(study: Study, subset: Any, namespace: Mapping[str, Any]) -> Population:
-    cohort = study.cohort
+    cohort, spec = study.cohort, study.spec
     source, weight = cohort.source(), cohort.population_weight
-    keep = cohort.people.is_first(len(weight))
-    description = "everyone in the fit"
+    known = {name: cohort.table.columns[name] for name in spec.kinds}
+    known |= dict.fromkeys(spec.roles["entry"], cohort.follow_up.entry)
+    keep = first = cohort.people.is_first(len(weight))
+    history = None if first.all() else (cohort.source(), cohort.people)
+    description, choice = "everyone in the fit", None
     if subset is not None:
-        keep = keep & _selected(source, subset, namespace, keep)
+        keep = first & _selected(source, subset, namespace, first)
+        choice = _subset_choice(
+            subset, namespace, keep[first], source.where(first), _rows_of(known, first)
+        )
         description = f"those with {subset}" if isinstance(subset, str) else "a subset of the fit"
+        description += ", by each person's first row" * (history is not None)
     rows = keep.nonzero()[0]
     if not weight[rows].any():
         raise ValueError("subset selects nobody with a positive weight.")
-    if keep.all():
-        design = study.sample.design
-        return Population(source, cohort.table, weight, description, rows, design, chosen_by=[])
-    chosen_by: list[str] | None = [] if subset is None else None
+    table, design = cohort.table, study.sample.design
+    if not keep.all():
+        source, known, weight = source.where(keep), _rows_of(known, rows), weight[rows]
+        table, design = (
+            Table({n: known[n] for n in spec.kinds}, source.frame.index),
+            design.take(rows),
+        )
+    return Population(source, table, known, weight, description, choice, history, rows, design)
+
+
+def _rows_of(columns: dict[str, Column], rows: Array) -> dict[str, Column]:
+    return {name: column[rows] for name, column in columns.items()}
+
+
+def _subset_choice(
+    subset: Any,
+    namespace: Mapping[str, Any],
+    chosen: Array,
+    source: Source,
+    known: dict[str, Column],
+) -> Choice:
+    reads = None
     if isinstance(subset, str):
-        chosen_by = cohort.source().condition(subset, namespace).columns
-    source.keep(keep)
-    table, design = cohort.table.take(rows, study.spec.kinds), study.sample.design.take(rows)
-    return Population(source, table, weight[rows], description, rows, design, chosen_by=chosen_by)
+        reads = source.where(None).condition(subset, namespace).columns
+    return Choice("subset", subset, chosen, source, known, reads)
 
 
 def _selected(source: Source, subset: Any, namespace: Mapping[str, Any], among: Any) -> Array:
@@ -120,14 +160,29 @@ def new_population(
     """Read an independent sample, with any of the fit's weight, cluster and id columns."""
     source = read_new_data(spec, data, planned)
     roles = {r: [n for n in names if n in source.frame.columns] for r, names in spec.roles.items()}
-    if roles.get("ids") and roles.get("entry"):
-        ids, entry = source.frame[roles["ids"][0]], source.frame[roles["entry"][0]]
-        if ids.hasnans or entry.hasnans:
-            raise ValueError(f"data has missing values in {ids.name!r} or {entry.name!r}.")
-        starts = durations(f"entry {entry.name!r}", clean(entry), entry.index)
-        source.keep(np.asarray(identify(ids, starts, ids.index).previous) < 0)
+    history = None
+    if roles.get("ids"):
+        ids = source.frame[roles["ids"][0]]
+        if ids.hasnans or any(source.frame[name].hasnans for name in roles["entry"]):
+            raise ValueError(
+                f"data has missing values in {listing(roles['ids'] + roles['entry'])}."
+            )
+        if not roles["entry"] and spec.roles["entry"] and ids.duplicated().any():
+            raise ValueError(
+                f"data has several rows for some {ids.name!r}, but no {spec.roles['entry'][0]!r} "
+                "to tell which is first. Add that column, or give one row for each person."
+            )
+        if roles["entry"]:
+            people = identify(ids, _entries(source, roles)[roles["entry"][0]], ids.index)
+            history, source = (source, people), source.where(people.is_first(len(ids)))
+    choice = None
     if subset is not None:
-        source.keep(_selected(source, subset, namespace, True))
+        chosen = _selected(source, subset, namespace, True)
+        complete = ~source.incomplete()[0]
+        among = source.where(complete)
+        known = {**among.table().columns, **_entries(among, roles)}
+        choice = _subset_choice(subset, namespace, chosen[complete], among, known)
+        source = source.where(chosen)
         if not len(source.rows):
             raise ValueError("subset selects nobody in data.")
     weights = [*roles.get("weights", []), *roles.get("freq_weights", [])]
@@ -140,7 +195,10 @@ def new_population(
         warn(f"In data: {note}", DataWarning)
 
     table = conformed_table(spec, source)
-    population = Population(source, table, np.ones(len(table)), "an independent sample")
+    known = {**table.columns, **_entries(source, roles)}
+    population = Population(
+        source, table, known, np.ones(len(table)), "an independent sample", choice, history
+    )
     for name in weights:
         population.weight = population.weight * row_weights("weights", name, table)
         population.description += f", weighted by {name}"
@@ -152,6 +210,15 @@ def new_population(
             population.clusters = codes
             population.description += f", clustered by {name}"
     return population
+
+
+def _entries(source: Source, roles: dict[str, list[str]]) -> dict[str, Array]:
+    series = [source.frame[name] for name in roles.get("entry", [])]
+    return {
+        str(s.name): durations(f"entry {s.name!r}", clean(s), s.index)
+        for s in series
+        if len(s) and not s.hasnans
+    }
 
 
 def prediction_rows(
@@ -195,6 +262,8 @@ def planned_columns(spec: Specification, population: Population, plan: Plan) -> 
     columns = {}
     for name, value in (plan or {}).items():
         label, kind = f"The plan's {name!r}", spec.kinds[name]
+        if callable(value) or np.ndim(value):
+            _refuse_changes(label, value, population)
         if callable(value):
             value = value(private_copy(source.frame))
         if np.ndim(value) == 0:
@@ -211,14 +280,45 @@ def planned_columns(spec: Specification, population: Population, plan: Plan) -> 
     return columns
 
 
+def _refuse_changes(label: str, given: Any, population: Population) -> None:
+    """A plan holds from baseline on, so it must give all of a person's rows one value."""
+    if population.history is None:
+        return
+    source, people = population.history
+    first = people.spread(np.asarray(people.baseline))
+    keep = np.isin(source.rows[first], population.source.rows)
+    keep &= True if people.late is None else ~people.late
+    source = source.where(None)
+    source.fill_from(first, list(source.frame.columns[~source.frame.columns.duplicated(False)]))
+    source, first = source.where(keep), (np.cumsum(keep) - 1)[first[keep]]
+
+    def codes() -> Array:
+        value = given(private_copy(source.frame)) if callable(given) else given
+        return pd.factorize(source.aligned(label, value))[0]
+
+    try:
+        own = codes()
+    except Exception:
+        # It was written for one row a person, and so says nothing about the others.
+        return
+    changed = np.zeros(len(keep), dtype=bool)
+    changed[keep] = (own >= 0) & (own != own[first])
+    # A rule that draws lots differs between rows by chance alone.
+    if changed.any() and np.array_equal(own, codes()):
+        raise ValueError(
+            f"{label} changes between the rows of {people.name(changed)}, but a plan is set once, "
+            "at baseline. For a rule on baseline values, make a column that holds them in every "
+            "row. For a strategy that changes, censor people when they leave it, and use IPCW."
+        )
+
+
 def _constant(name: str, series: pd.Series, kind: Kind) -> Column:
     if series.hasnans:
         raise ValueError(f"The plan's {name!r} is missing. Give it a value.")
     return kind.conform(name, clean(series), PLAN)
 
 
-def apply_plan(spec: Specification, population: Population, plan: Plan) -> Design:
-    columns = planned_columns(spec, population, plan)
+def apply_plan(spec: Specification, population: Population, columns: dict[str, Column]) -> Design:
     table = Table({**population.table.columns, **columns}, population.table.index)
     return spec.design(table, population.design, set(columns))
 

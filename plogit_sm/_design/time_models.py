@@ -16,9 +16,9 @@ from .formula import Formula, ParsedTerms, Values, learn_formula
 from .grid import Grid
 from .messages import suggestion
 from .source import Source
-from .splines import quantile_knots, rqs
+from .splines import quantile_knots, rcs, rqs
 
-NAMED = ("disjoint", "constant", "linear", "log", "spline")
+NAMED = ("disjoint", "constant", "linear", "log", "spline", "log_spline")
 _SPLINE_KNOTS = 4
 _MAX_PATTERN_CELLS = 5_000_000
 
@@ -145,15 +145,18 @@ def _named(name: str, clock: str, ends: Array, event_times: Array) -> TimeModel:
     knots = None
     if name == "constant":
         return TimeModel(name, ["Intercept"], [("Intercept", 0, 1)], np.ones((len(ends), 1)))
-    if name == "spline":
+    if name in ("spline", "log_spline"):
         knots = np.unique(np.round(quantile_knots(event_times, _SPLINE_KNOTS), 12)).tolist()
-        if len(knots) < 2:
+        if len(knots) < (2 if name == "spline" else 3):
             raise ValueError(
-                'The events fall on too few different times for time_model="spline". Use '
+                f'The events fall on too few different times for time_model="{name}". Use '
                 '"disjoint" or "linear".'
             )
-        term, columns = f"rqs({clock})", rqs(ends, knots)
-        names = [f"{term}[{column}]" for column in range(len(knots))]
+        if name == "spline":
+            term, columns = f"rqs({clock})", rqs(ends, knots)
+        else:
+            term, columns = f"rcs(np.log({clock}))", rcs(np.log(ends), np.log(knots))
+        names = [f"{term}[{column}]" for column in range(columns.shape[1])]
     else:
         term, columns = (clock, ends) if name == "linear" else (f"np.log({clock})", np.log(ends))
         names = [term]

@@ -8,7 +8,7 @@ from scipy import special
 
 from .._engine.arrays import Array, chunks
 
-Scale = Literal["linear", "log", "arcsine"]
+Scale = Literal["linear", "log", "arcsine", "mover"]
 DEFAULT_SEED = 0
 
 # The 95% quantile of the maximum then has a Monte Carlo error of at most 0.01.
@@ -32,8 +32,14 @@ def simulate_maxima(cov: Array, df: float | None, seed: int | np.random.Generato
     size, spread = len(cov), np.sqrt(np.diag(cov))
     # Unlike eigenvectors, a Cholesky factor moves little when the covariance does, so
     # equivalent fits give the same band. The ridge lets it through a singular matrix.
-    correlation = cov / np.outer(spread, spread) + 1e-8 * np.eye(size)
-    factor = np.linalg.cholesky(correlation).astype(np.float32)
+    correlation = cov / spread / spread[:, None] + 1e-8 * np.eye(size)
+    try:
+        factor = np.linalg.cholesky(correlation).astype(np.float32)
+    except np.linalg.LinAlgError:
+        # Variances that are close to underflow have too few digits to be a covariance.
+        values, vectors = np.linalg.eigh(correlation)
+        correlation = (vectors * np.maximum(values, 1e-8)) @ vectors.T
+        factor = np.linalg.cholesky(correlation).astype(np.float32)
     if isinstance(seed, int | np.integer) and size <= _CACHED_TIMES:
         normals, generator = _cached_normals(int(seed)), np.random.default_rng([seed, 1])
     else:
@@ -71,12 +77,11 @@ def supt_value(maxima: Array, size: int, alpha: float, df: float | None) -> floa
     return float(np.clip(np.partition(maxima, position)[position], lowest, highest))
 
 
-def supt_pvalue(maxima: Array, size: int, statistic: float, df: float | None) -> float:
-    single = float(two_sided_pvalue(np.array(statistic), df))
-    above = np.count_nonzero(maxima >= statistic)
+def supt_pvalues(maxima: Array, size: int, statistics: Array, df: float | None) -> Array:
+    single = two_sided_pvalue(statistics, df)
+    above = len(maxima) - np.searchsorted(np.sort(maxima), statistics)
     # Too far out for the draws, Bonferroni's bound is the safe figure.
-    share = above / len(maxima) if above >= 10 else 10 / len(maxima)
-    return float(np.clip(share, single, min(1.0, size * single)))
+    return np.clip(np.maximum(above, 10) / len(maxima), single, np.minimum(1.0, size * single))
 
 
 def limits(estimate: Array, se: Array, critical: float, scale: Scale) -> tuple[Array, Array]:

@@ -26,18 +26,20 @@ class _Failed(Exception):
 # Dask hashes the function that it is given, which comparing by arrays would prevent.
 @dataclass(frozen=True, eq=False)
 class Replicator:
-    """All that a worker needs. ``warm`` is the outcome's start, then the weight models'."""
+    """All that a worker needs. ``analyses`` has one for each value in the question's ``natural``.
 
-    analysis: Analysis
+    Each comes with warm starts: the outcome's, then the weight models'.
+    """
+
+    analyses: dict[bool, tuple[Analysis, list[WarmStart | None]]]
     units: Units
     grid: Grid
     question: Question
-    warm: list[WarmStart | None]
     kind: Kind
     seed: int
 
     def __call__(self, numbers: range) -> list[Array | str]:
-        """Return these replicates; a failed one is the reason why."""
+        """Return these replicates: the estimate above each plan's mean, or why it failed."""
         results: list[Array | str] = []
         for number in numbers:
             # A stream for each replicate makes the result independent of the workers.
@@ -59,18 +61,24 @@ class Replicator:
             weight = question.weight * multiplier[question.rows]
         if not weight.any():
             raise _Failed("nobody of the population was drawn")
-        weighted = self.analysis.prepare(multiplier, self.warm[1:])
-        layout = weighted.likelihood.layout
-        for design in question.designs:
+        fits = {key: self._refit(*own, multiplier) for key, own in self.analyses.items()}
+        predictors = [fits[natural] for natural in question.natural]
+        for predictor, design in zip(predictors, question.designs, strict=True):
             codes = np.unique(design.stratum[weight > 0]).tolist()
-            if not all(layout.strata[code][2].end for code in codes):
+            if not all(predictor.layout.strata[code][2].end for code in codes):
                 raise _Failed("nobody of a stratum was drawn")
-        fit = refit(weighted.likelihood, self.warm[0])
+        answer = Answer(predictors, replace(question, weight=weight), False)
+        return np.array([answer.estimate, *(mean.value for mean in answer.means)])
+
+    def _refit(
+        self, analysis: Analysis, warm: list[WarmStart | None], multiplier: Array
+    ) -> Predictor:
+        weighted = analysis.prepare(multiplier, warm[1:])
+        fit = refit(weighted.likelihood, warm[0])
         if any(f.outcome not in ("converged", "separated") for f in (fit, *weighted.weight_fits)):
             raise _Failed("a fit did not converge")
-        predictor = Predictor(layout, fit.point.theta, self.grid)
         separated = fit.outcome == "separated"
-        return Answer(predictor, replace(question, weight=weight), separated, False).estimate
+        return Predictor(weighted.likelihood.layout, fit.point.theta, self.grid, separated)
 
     def _multiplier(self, units: Units, generator: np.random.Generator) -> Array:
         copies = units.copies

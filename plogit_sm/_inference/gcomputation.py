@@ -41,6 +41,7 @@ class Question:
     """An estimand for a population under one or two plans, each coded as a design.
 
     The population is ``rows`` of the fit, or an independent sample with its own ``units``.
+    A plan that is ``natural`` needs the fit without treatment weights.
     """
 
     estimand: Estimand
@@ -49,6 +50,7 @@ class Question:
     weight: Array
     rows: Array | None
     units: Units | None
+    natural: list[bool]
 
 
 @dataclass
@@ -110,14 +112,16 @@ class _Mean:
             self.value = np.where(near, limit, self.value)
             self.fixed |= near
 
-    def add_gradient(self, total: Array, scale: Array) -> None:
-        """Add the risk's gradient times ``scale``, and let go of it."""
+    def gradient(self, size: int, scale: Array) -> Array:
+        """Return the risk's gradient times ``scale``, and let go of its parts."""
+        total = np.zeros((size, len(scale)))
         for part in self.parts:
             assert part.local_gradient is not None
             total[part.shared] += part.shared_gradient * scale
             part.local_gradient *= scale
             total[part.local] += part.local_gradient.reshape(-1, len(scale))
             part.local_gradient = None
+        return total
 
     def sources(self, scale: Array, rows: Array, stream: Stream) -> list[Source]:
         """Return each person's own term of the risk's influence, in the stream's order."""
@@ -137,11 +141,12 @@ class Answer:
     """The estimate for a question; with ``derive``, ready to give its covariance."""
 
     def __init__(
-        self, predictor: Predictor, question: Question, separated: bool, derive: bool = True
+        self, predictors: list[Predictor], question: Question, derive: bool = True
     ) -> None:
-        self.question, self.separated = question, separated
+        self.question = question
         self.undetermined = np.zeros(len(question.times), dtype=bool)
-        self.means = [self._mean(predictor, design, derive) for design in question.designs]
+        pairs = zip(predictors, question.designs, strict=True)
+        self.means = [self._mean(predictor, design, derive) for predictor, design in pairs]
         with np.errstate(divide="ignore", invalid="ignore"):
             self.estimate, self.scales = self._combine()
 
@@ -149,7 +154,7 @@ class Answer:
         estimand = self.question.estimand
         mean = _Mean(predictor, self.question, design, derive, complement=False)
         logged = estimand.measure == "cumulative_hazard" and estimand.cause is None
-        if self.separated:
+        if predictor.separated:
             mean.settle(self.question.times if estimand.measure == "rmst" else 1.0)
         elif logged and (1 - mean.value[~mean.ended] < _SMALL_SURVIVAL).any():
             return _Mean(predictor, self.question, design, derive, complement=True)
@@ -183,36 +188,42 @@ class Answer:
         gaps = [np.abs(a.value - b.value) for a, b in zip(self.means, other.means, strict=True)]
         return np.max(gaps, axis=0) > DISAGREEMENT * size
 
-    def covariance(self, sandwich: Sandwich) -> Array:
-        """Return the covariance, which is NaN where the estimate is not finite."""
+    def covariance(self, sandwiches: list[Sandwich]) -> tuple[Array, Array]:
+        """Return the covariance, which is NaN where the estimate is not finite.
+
+        Also return that of the plans' mean risks at each time, as plans x plans x times.
+        """
         question, width = self.question, len(self.estimate)
         undefined = ~np.isfinite(self.estimate)
         if question.estimand.contrast == "ratio":
             # The log of a ratio of zero has no standard error.
             undefined |= self.estimate == 0
         scales = [np.where(undefined, 0, scale) for scale in self.scales]
-        gradient = np.zeros((sandwich.layout.size, width))
-        for mean, scale in zip(self.means, scales, strict=True):
-            mean.add_gradient(gradient, scale)
-        sources = sandwich.sources(gradient)
-        del gradient
-
-        stream, rows = sandwich.stream, question.rows
-        if rows is None:
-            assert question.units is not None
-            stream, rows = Stream(question.units, []), np.arange(len(question.weight))
-        own = [
-            source
-            for mean, scale in zip(self.means, scales, strict=True)
-            for source in mean.sources(scale, rows, stream)
+        terms = list(zip(self.means, scales, sandwiches, strict=True))
+        fitted = [
+            sandwich.sources(mean.gradient(sandwich.layout.size, scale))
+            for mean, scale, sandwich in terms
         ]
-        if stream is sandwich.stream:
-            cov = sandwich.cross_product(sources + own, width)
+
+        stream, factor = sandwiches[0].stream, sandwiches[0].factor
+        if question.rows is None:
+            assert question.units is not None
+            sample, rows = Stream(question.units, []), np.arange(len(question.weight))
+            own = [mean.sources(scale, rows, sample) for mean, scale, _ in terms]
+            cov, between = (
+                factor * first + second
+                for first, second in zip(
+                    stream.joint(fitted, width), sample.joint(own, width), strict=True
+                )
+            )
         else:
-            cov = sandwich.cross_product(sources, width) + stream.cross_product(own, width)
+            for sources, (mean, scale, _) in zip(fitted, terms, strict=True):
+                sources += mean.sources(scale, question.rows, stream)
+            cov, between = (factor * part for part in stream.joint(fitted, width))
         self._clear_rounding(cov, scales)
         cov[undefined], cov[:, undefined] = np.nan, np.nan
-        return cov
+        units = np.where(np.equal(scales, 0), np.inf, scales)
+        return cov, between / (units * units[:, None])
 
     def _clear_rounding(self, cov: Array, scales: list[Array]) -> None:
         """Zero the variances that are only the rounding left by terms that cancel."""

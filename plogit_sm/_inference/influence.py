@@ -105,6 +105,19 @@ class Stream:
             result += influence.T @ influence
         return result
 
+    def joint(self, terms: list[list[Source]], width: int) -> tuple[Array, Array]:
+        """Return the cross-product of the terms' sum, and their terms x terms x width products."""
+        result, between = np.zeros((width, width)), np.zeros((len(terms), len(terms), width))
+        for batches in zip(*(self.batches(sources, width) for sources in terms), strict=True):
+            total, *others = influences = [influence for _, influence in batches]
+            for a, b in zip(*np.triu_indices(len(terms)), strict=True):
+                between[a, b] += np.einsum("nm,nm->m", influences[a], influences[b])
+                between[b, a] = between[a, b]
+            for influence in others:
+                total += influence
+            result += total.T @ total
+        return result, between
+
     def squares(self, sources: list[Source], width: int) -> Array:
         result = np.zeros(width)
         for _, influence in self.batches(sources, width):

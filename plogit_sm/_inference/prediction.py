@@ -66,6 +66,7 @@ class Predictor:
     layout: Layout
     theta: Array
     grid: Grid
+    separated: bool = False
 
     def targets(self, design: Design, rows: Array, horizon: int) -> Iterator[Target]:
         """Split rows into targets, with steps for the first ``horizon`` intervals."""

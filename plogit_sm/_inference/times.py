@@ -23,12 +23,16 @@ def involved(layout: Layout, design: Design, weight: Array | None = None) -> lis
     return [layout.strata[code][2] for code in np.nonzero(counts)[0].tolist()]
 
 
-def default_times(spec: Specification, strata: list[Stratum]) -> Array:
-    """Return each time at which the curve can step, and the end, while all strata are followed."""
+def default_times(spec: Specification, strata: list[Stratum], most: int | None = None) -> Array:
+    """Return each time at which the curve can step, and the end, while all strata are followed.
+
+    They span at ``most`` this many intervals.
+    """
     end = min(stratum.end for stratum in strata)
     if not end:
         empty = next(stratum for stratum in strata if not stratum.end)
         raise ValueError(f"Nobody is at risk in {spec.strata.describe(empty.code)}.")
+    end = min(end, most or end)
     steps = np.arange(0 if spec.time.disjoint else end)
     if spec.time.disjoint:
         steps = np.unique(np.concatenate([[end - 1], *(stratum.intervals for stratum in strata)]))

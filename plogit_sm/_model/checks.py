@@ -1,23 +1,23 @@
 """What a user should know about a likelihood and its maximum; each is warned and noted."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 from .._design.columns import comparable
+from .._design.dependence import FEW_LEVELS
 from .._design.messages import counted, listing, text, warn
 from .._design.specification import Specification
 from .._design.study import Study
-from .._design.targets import Population
 from .._engine.arrays import Array, split_by
 from .._engine.layout import Labels, Layout
 from .._engine.newton import Fit
 from ..exceptions import AliasedColumnWarning, DataWarning, ExtremeWeightsWarning
 from .problem import Problem
 
-Finding = tuple[str, type[Warning]]
+# A note, and the class of the warning that goes with it, if any.
+Finding = tuple[str, type[Warning] | None]
 _LARGEST_WEIGHT = 20
 _SMALLEST_EFFECTIVE_SHARE = 0.25
 
@@ -26,7 +26,8 @@ def announce(findings: Iterator[Finding]) -> list[str]:
     """Warn of each finding, and return them as notes."""
     notes = []
     for message, category in findings:
-        warn(message, category)
+        if category is not None:
+            warn(message, category)
         notes.append(message)
     return notes
 
@@ -38,6 +39,7 @@ def problem_findings(problem: Problem) -> Iterator[Finding]:
     if study.cohort.follow_up.entry is not None:
         yield from _empty_risk_sets(study)
         yield from _early_certainty(study.spec, layout)
+        yield from _unweighted_gaps(problem)
     for name, own, fit in problem.weight_fits():
         found = (*_aliased(own.spec, fit.likelihood.layout), *fit_findings(own.spec, fit))
         for message, category in found:
@@ -78,7 +80,10 @@ def fit_findings(spec: Specification, fit: Fit) -> Iterator[Finding]:
 
 
 def cluster_findings(study: Study, clusters: Array | None) -> Iterator[Finding]:
-    if clusters is None or study.spec.strata.by is None:
+    if clusters is None:
+        return
+    yield from _rows_of_one_person(study, clusters)
+    if study.spec.strata.by is None:
         return
     for code, rows in split_by(study.sample.groups[study.sample.design.stratum]):
         if not np.ptp(clusters[rows]):
@@ -90,45 +95,67 @@ def cluster_findings(study: Study, clusters: Array | None) -> Iterator[Finding]:
             )
 
 
-def plan_findings(study: Study, plans: list[dict[str, Any]]) -> Iterator[Finding]:
-    """Spot a ``by`` or ``strata`` column that is a planned column under another name."""
-    strata = study.spec.strata
-    for side, name in enumerate((strata.by, strata.strata)):
-        planned = {column: None for plan in plans if name not in plan for column in plan}
-        if name is None or not planned:
-            continue
-        level = strata.cells[study.sample.design.stratum, side]
-        example = np.zeros(level.max() + 1, dtype=np.intp)
-        example[level] = np.arange(len(level))
-        for column in planned:
-            values = comparable(study.cohort.table.columns[column])
-            if (values == values[example][level]).all():
-                yield (
-                    f"In the data {name!r} fixes {column!r}, but the plan sets only {column!r}, so "
-                    f"everyone keeps the hazard of their own {name!r}. If they are one variable, "
-                    "pass its column's name as by= or strata=.",
-                    DataWarning,
-                )
-
-
-def population_findings(
-    problem: Problem, population: Population, plans: list[dict[str, Any]]
-) -> Iterator[Finding]:
-    """IPTW gives risks that are marginal over its covariates, so it cannot single people out."""
-    modelled = set(problem.study.spec.kinds)
-    ruled = any(callable(v) or np.ndim(v) for plan in plans for v in plan.values())
-    for model in problem.weight_models:
-        spec = model.studies[0].spec
-        hidden = [name for name in spec.kinds if name not in modelled]
-        chosen_by = population.chosen_by
-        visible = chosen_by is not None and set(chosen_by) <= modelled - set(model.treatment)
-        if model.kind == "treatment" and hidden and (ruled or not visible):
+def _rows_of_one_person(study: Study, clusters: Array) -> Iterator[Finding]:
+    """Spot person-period rows whose person was given as ``groups``."""
+    follow_up, entry = study.cohort.follow_up, study.cohort.follow_up.entry
+    rows = (follow_up.stop > follow_up.start).nonzero()[0]
+    if study.cohort.people.codes is not None:
+        return
+    rows = rows[np.lexsort([(follow_up.time if entry is None else entry)[rows], clusters[rows]])]
+    paired = clusters[rows[:-1]] == clusters[rows[1:]]
+    earlier, later = rows[:-1][paired], rows[1:][paired]
+    name = listing(study.spec.roles["groups"]) or "groups"
+    if entry is not None:
+        joined = np.isclose(entry[later], follow_up.time[earlier], rtol=1e-6, atol=0).sum()
+        if joined > max(len(later) / 2, 2):
             yield (
-                f"Only {model.name} adjusts for {listing(hidden)}, so this curve is for people who "
-                "have them as the whole cohort does, whatever subset=, data= or a rule selects. "
-                "If the selection is related to them, put them in the outcome's formula.",
+                f"Rows with the same {name} run back to back, like one person's periods. But each "
+                "counts as a person, so risks are averaged over rows. Pass that column as ids=.",
                 DataWarning,
             )
+    elif _one_history(study, clusters, earlier, later):
+        yield (
+            f"Rows with the same {name} end at different times, and only the last has the event, "
+            "like one person's periods. But each counts as a person followed from time 0. Pass "
+            "that column as ids=, and the start of each row as entry=.",
+            DataWarning,
+        )
+
+
+def _one_history(study: Study, clusters: Array, earlier: Array, later: Array) -> bool:
+    time, event = study.cohort.follow_up.time, study.cohort.follow_up.cause > 0
+    tied = (time[earlier] == time[later]) & (time[later] < time.max())
+    if tied.any() or (event[earlier] & (time[earlier] < time.max())).any():
+        return False
+    # Among different people, each event would be its cluster's last with this chance.
+    if -np.log(np.bincount(clusters)[clusters[event]]).sum() > np.log(1e-4):
+        return False
+    # Clones look the same, but are each in another arm, and either may end first.
+    opening = np.setdiff1d(earlier, later)
+    for name in study.spec.kinds:
+        arm = comparable(study.cohort.table.columns[name])
+        if (arm[earlier] != arm[later]).all() and 1 < len(np.unique(arm[opening])) <= FEW_LEVELS:
+            return False
+    return True
+
+
+def _unweighted_gaps(problem: Problem) -> Iterator[Finding]:
+    cohort = problem.study.cohort
+    follow_up, previous = cohort.follow_up, cohort.people.previous
+    if previous is None or all(model.kind != "censoring" for model in problem.weight_models):
+        return
+    returns = (previous >= 0) & (follow_up.start > follow_up.stop[previous])
+    returns &= follow_up.start < follow_up.stop
+    if returns.any():
+        entry = listing(problem.study.spec.roles["entry"])
+        # The note outlives remove_data(), so it names nobody.
+        people = counted(np.count_nonzero(cohort.people.totals(1.0 * returns)), "person", "people")
+        yield (
+            f"There are gaps between the rows of {people} ({entry} is after the end of the row "
+            "before), and IPCW does not weight for time missed. If missing it depends on health, "
+            "censor people at their first gap.",
+            DataWarning,
+        )
 
 
 def _aliased(spec: Specification, layout: Layout) -> Iterator[Finding]:

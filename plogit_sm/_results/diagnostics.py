@@ -70,7 +70,7 @@ class Diagnostics(Estimands):
             else:
                 own = np.unique(read_times(spec, strata, times))
             question = Question(
-                Estimand("risk", None, number), own, [design], weight[rows], rows, None
+                Estimand("risk", None, number), own, [design], weight[rows], rows, None, [False]
             )
             fitted = self._answer(question, derive=False).estimate
             observed = observed_risk(cohort.follow_up, spec.grid, weight, own, number)

@@ -32,7 +32,8 @@ class Estimands(Questions):
         ----------
         plan : dict, optional
             The value that each column is set to, such as ``{"treat": 1}``. A value may be
-            a function of the data frame. By default, the natural course.
+            a function of the data frame, which is applied to each person's first row and may be
+            called again to check it. By default, the natural course.
         times : array_like, optional
             By default, each time at which the curve can step, and the end, up to the last
             time that every stratum involved has someone at risk; thinned to 500.
@@ -246,7 +247,7 @@ class Estimands(Questions):
         ((50, 1), 0)
         """
         check_option("kind", kind, bootstrap.KINDS)
-        problem = self.model._data("The bootstrap")
+        self.model._data("The bootstrap")
         if (
             not isinstance(curve, Curve)
             or curve._origin is None
@@ -259,11 +260,14 @@ class Estimands(Questions):
         if not isinstance(reps, int | np.integer) or reps < 2:
             raise ValueError(f"reps={reps!r} must be a whole number, 2 or more.")
         entropy = int(np.random.default_rng(seed).integers(2**63))
-        warm = [WarmStart.of(fit) for fit in (self._fit, *problem.weighted.weight_fits)]
+        question, analyses = curve._origin[1], {}
+        for natural, own in zip(question.natural, self._fits(question), strict=True):
+            problem = own.model._data("The bootstrap")
+            fits = own._fit, *problem.weighted.weight_fits
+            analyses[natural] = problem.analysis, list(map(WarmStart.of, fits))
         replicator = bootstrap.Replicator(
-            problem.analysis, self._sandwich.units, self.model._spec.grid, curve._origin[1],
-            warm, kind, entropy,
-        )  # fmt: skip
+            analyses, self._sandwich.units, self.model._spec.grid, question, kind, entropy
+        )
         outcomes = bootstrap.run(replicator, reps, n_jobs, progress)
         return BootstrapCurve._of(
             curve, outcomes, f"{kind} bootstrap of {self._inference.unit_name}"

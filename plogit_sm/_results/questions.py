@@ -1,13 +1,15 @@
 """Turns plans, a population and times into a curve."""
 
 from dataclasses import replace
+from functools import cached_property
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._curve_values import CurveValues
+from .._design.columns import Column, comparable
 from .._design.expressions import caller_namespace
-from .._design.grid import is_whole
 from .._design.messages import listing, text, warn
 from .._design.targets import (
     Plan,
@@ -18,17 +20,24 @@ from .._design.targets import (
     fitted_population,
     level_plans,
     new_population,
+    planned_columns,
 )
 from .._engine.arrays import Array
+from .._engine.layout import Stratum
+from .._engine.newton import newton
 from .._inference.gcomputation import Answer, Estimand, Question
 from .._inference.influence import Units
+from .._inference.mover import PlanRisks
 from .._inference.prediction import Predictor, explaining
-from .._inference.support import supported_span
+from .._inference.support import effective_size, members, supported_span, thinly_certain
 from .._inference.times import default_times, involved, listed_times, read_times
-from .._model.checks import announce, plan_findings, population_findings
+from .._model.checks import announce, fit_findings
+from .._model.problem import Problem
 from ..curve import Curve
 from ..exceptions import ExtrapolationWarning
+from . import doubts
 from .core import ResultsCore
+from .report import report
 
 
 class _NotGiven:
@@ -79,76 +88,135 @@ class Questions(ResultsCore):
         planned = set(plans[0]).intersection(*plans[1:])
         return new_population(study.spec, data, subset, planned, namespace)
 
+    @cached_property
+    def _natural(self) -> "Questions":
+        """The same fit without treatment weights, in which people keep their own treatment."""
+        whole = self.model._data("A curve")
+        problem = Problem(whole.study, [m for m in whole.weight_models if m.kind != "treatment"])
+        fit = newton(problem.weighted.likelihood)
+        notes = announce(fit_findings(whole.study.spec, fit))
+        facts = report(problem, fit, "newton", notes)
+        return self._of(self.model._weight_model(problem), fit, self._inference, facts, self.use_t)
+
+    def _fits(self, question: Question) -> list["Questions"]:
+        return [self._natural if natural else self for natural in question.natural]
+
+    def _predictor(self, theta: Array) -> Predictor:
+        separated = self._report.outcome in ("separated", "singular")
+        return Predictor(self.model._layout, theta, self.model._spec.grid, separated)
+
     def _answer(self, question: Question, derive: bool = True) -> Answer:
         """Answer a question, with NaN for whatever separation leaves open."""
-        spec, separated = self.model._spec, self._report.outcome in ("separated", "singular")
-        with explaining(spec):
-            answer, *others = (
-                Answer(Predictor(self.model._layout, theta, spec.grid), question, separated, own)
-                for theta, own in [(self._theta, derive), *((t, False) for t in self._equally_good)]
-            )
-        for other in others:
-            answer.undetermined |= answer.disagrees(other)
+        fits = self._fits(question)
+        with explaining(self.model._spec):
+            answer = Answer([fit._predictor(fit._theta) for fit in fits], question, derive)
+            for thetas in zip_longest(*(fit._equally_good for fit in fits)):
+                pairs = zip(fits, thetas, strict=True)
+                others = [fit._predictor(fit._theta if t is None else t) for fit, t in pairs]
+                answer.undetermined |= answer.disagrees(Answer(others, question, False))
         answer.estimate = np.where(answer.undetermined, np.nan, answer.estimate)
         return answer
 
     def _curve(
         self, estimand: Estimand, given: Plans, times: Any, subset: Any, data: Any, cause: Any
     ) -> Curve:
-        spec = self.model._spec
+        spec, problem = self.model._spec, self.model._data("A curve")
         estimand = replace(estimand, cause=spec.cause_number(cause, estimand.measure))
         plans = [check_plan(spec, plan) for plan in given.plans]
+        natural = [doubts.needs_natural_fit(problem, plan) for plan in plans]
         population = self._population(plans, subset, data)
-        designs = [apply_plan(spec, population, plan) for plan in plans]
+        settings = [planned_columns(spec, population, plan) for plan in plans]
+        designs = [apply_plan(spec, population, columns) for columns in settings]
         arms = [involved(self.model._layout, design, population.weight) for design in designs]
         strata = list({stratum.code: stratum for arm in arms for stratum in arm}.values())
-        study = self.model._data("A curve").study
+        study = problem.study
         starts, stops = zip(*(supported_span(study, a, estimand.cause) for a in arms), strict=True)
-        shown = default_times(spec, strata) if times is None else read_times(spec, strata, times)
+        thin = [stratum for stratum in strata if thinly_certain(study, stratum)]
+        if times is None:
+            shown = default_times(spec, strata, min((s.end - 1 for s in thin), default=None))
+        else:
+            shown = read_times(spec, strata, times)
         listed = listed_times(shown, spec.grid.width, chosen=times is not None)
         ascending = np.union1d(shown, listed)
         units = None
         if population.rows is None:
             frequency = population.frequency if population.clusters is None else None
             units = Units(len(population.weight), population.clusters, frequency)
-        question = Question(estimand, ascending, designs, population.weight, population.rows, units)
+        question = Question(
+            estimand, ascending, designs, population.weight, population.rows, units, natural
+        )
 
         answer = self._answer(question)
-        cov = answer.covariance(self._sandwich)
+        cov, between = answer.covariance([fit._sandwich for fit in self._fits(question)])
         cause_text = None if cause is None else f"{spec.status} = {text(cause)}"
-        notes = self._curve_notes(population, plans, shown, ascending[answer.undetermined])
+        notes = [f"Averaged over {population.description}."]
         if cause is None and spec.causes is not None:
             notes.insert(0, "The event is any of the causes; pass cause= for one.")
+        if any(natural):
+            notes.append("The natural course is from the same model without IPTW.")
+            notes += self._natural._report.notes
+        notes += announce(doubts.question_findings(problem, population, plans, settings))
+        notes += announce(doubts.certain_endings(study, thin, strata, shown, times is None))
+        notes += doubts.interval_notes(study, shown, estimand.measure == "rmst")
+        if answer.undetermined.any():
+            lost = listing(ascending[answer.undetermined], quote=False)
+            notes.append(f"Separation leaves the curve undetermined (NaN) at {lost}.")
+            warn(notes[-1], ExtrapolationWarning)
+        risks = None
+        if estimand.contrast is not None:
+            risks = self._plan_risks(answer, between, arms, plans, settings, population)
         values = CurveValues(
             estimand.measure, estimand.contrast, cause_text,
             [describe_plan(plan) for plan in plans], given.levels, spec.follow_up,
             ascending, answer.estimate, cov,
             np.searchsorted(ascending, shown), np.searchsorted(ascending, listed),
             times is None, (max(starts), min(stops)), self._df, self._variance_text(),
-            notes,
+            list(dict.fromkeys(notes + self._inference.few_units_note + self._report.notes)), risks,
         )  # fmt: skip
         curve = Curve._from_state({"values": values})
         curve._origin = self._params, question
         return curve
 
+    def _plan_risks(
+        self,
+        answer: Answer,
+        cov: Array,
+        arms: list[list[Stratum]],
+        plans: list[dict[str, Any]],
+        settings: list[dict[str, Column]],
+        population: Population,
+    ) -> PlanRisks:
+        """Set how large a sample each plan's risk may claim to rest on; see docs/method.md."""
+        study, question = self.model._data("A curve").study, answer.question
+        spec, times, estimand = study.spec, question.times, question.estimand
+        means, caps = np.array([mean.value for mean in answer.means]), []
+        for number, fit in enumerate(self._fits(question)):
+            rows, weight = members(study, arms[number]), fit._fit.likelihood.sample.weight
+            caps.append(effective_size(study, rows, weight, times))
+            if (alone := (means[number] == 0) & means.any(axis=0)).any():
+                # Only those who followed a plan can show that it has no events.
+                for name, value in plans[number].items():
+                    if not callable(value) and not np.ndim(value):
+                        planned = comparable(settings[number][name])[0]
+                        rows = rows & (comparable(study.cohort.table.columns[name]) == planned)
+                followers = effective_size(study, rows, weight, times)
+                caps[-1] = np.where(alone, np.minimum(followers, caps[-1]), caps[-1])
+        cap = np.array(caps)
+        if estimand.measure == "rmst":
+            # An event comes half-way on average, and so loses half of the span.
+            return PlanRisks(
+                means, cov, np.maximum(times - (spec.grid.width or 0), 0), 2 * cap, cap / 4
+            )
+        own_events_only = (
+            spec.time.disjoint
+            and population.choice is None
+            and population.rows is not None
+            and all(plan and set(plan) <= set(spec.strata.columns) for plan in plans)
+        )
+        growth = 1 / 4 if not own_events_only else 1 / 20 if estimand.contrast == "ratio" else 0
+        begun = times > 0 if spec.grid.width is None else spec.grid.completed(times) > 0
+        return PlanRisks(means, cov, 1.0 * begun, cap, growth * cap)
+
     def _variance_text(self) -> str:
         weights = ", allowing for the estimated weights" * (self._report.weight_table is not None)
         return f"stacked {self._inference.sandwich_text}{weights}"
-
-    def _curve_notes(
-        self, population: Population, plans: list[dict[str, Any]], times: Array, undetermined: Array
-    ) -> list[str]:
-        problem, grid = self.model._data("A curve"), self.model._spec.grid
-        notes = [f"Averaged over {population.description}."]
-        notes += announce(population_findings(problem, population, plans))
-        notes += announce(plan_findings(problem.study, plans))
-        if grid.width is not None and not is_whole(times / grid.width, grid.noise):
-            notes.append(
-                f"Risks step at multiples of {text(grid.width)}; a time in between has the risk "
-                "of the step before."
-            )
-        if len(undetermined):
-            lost = listing(undetermined, quote=False)
-            notes.append(f"Separation leaves the curve undetermined (NaN) at {lost}.")
-            warn(notes[-1], ExtrapolationWarning)
-        return notes + self._inference.few_units_note + self._report.notes

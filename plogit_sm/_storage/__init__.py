@@ -24,7 +24,7 @@ for _class in (
 ):  # fmt: skip
     record(_class)
 
-FORMAT = 1
+FORMAT = 2
 _Self = TypeVar("_Self", bound="Saveable")
 
 
