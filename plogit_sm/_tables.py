@@ -3,6 +3,7 @@
 import csv
 import html
 import io
+import re
 import textwrap
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,10 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 _WIDTH = 78
+_STATISTICS = ("z", "t", "P>|z|", "P>|t|")
+_BREAKS = re.compile(r"[\x00-\x1f\x7f\x85\u2028\u2029]+")
+# Spreadsheets run a cell that opens with one of these, unless it is a number.
+_FORMULA = re.compile(r"\s*(?![+-]?(\d[\d.]*(e[+-]?\d+)?|inf)$)[=+\-@]")
 _LATEX = str.maketrans(
     {
         **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
@@ -32,18 +37,30 @@ class Grid:
     header: list[str] | None
     rows: list[list[str]]
 
+    def __post_init__(self) -> None:
+        self.title = one_line(self.title)
+        self.header = None if self.header is None else list(map(one_line, self.header))
+        self.rows = [list(map(one_line, row)) for row in self.rows]
+
     @classmethod
     def of_facts(cls, title: str, facts: list[tuple[str, str]]) -> "Grid":
         half = len(facts) // 2
         return cls(title, None, [[*a, *b] for a, b in zip(facts[:half], facts[half:], strict=True)])
 
     @classmethod
-    def of_frame(cls, title: str, frame: pd.DataFrame, formats: list[str]) -> "Grid":
+    def of_table(cls, table: SimpleTable) -> "Grid":
+        rows = [[str(cell.data) for cell in row] for row in table]
+        headed = table[0].datatype == "header"
+        return cls(table.title or "", rows[0] if headed else None, rows[headed:])
+
+    @classmethod
+    def of_frame(cls, title: str, frame: pd.DataFrame, style: str = "%.4f") -> "Grid":
+        styles = ["%.3f" if name in _STATISTICS else style for name in frame.columns]
         rows = [
-            [str(name), *map(number, values, formats)]
-            for name, values in zip(frame.index, frame.to_numpy().tolist(), strict=True)
+            [str(name), *map(number, values, styles)]
+            for name, values in zip(frame.index, frame.to_numpy(object).tolist(), strict=True)
         ]
-        return cls(title, [frame.index.name or "", *map(str, frame.columns)], rows)
+        return cls(title, [str(frame.index.name or ""), *map(str, frame.columns)], rows)
 
     @property
     def lines(self) -> list[list[str]]:
@@ -51,7 +68,8 @@ class Grid:
 
     @property
     def aligns(self) -> str:
-        return "lrlr" if self.header is None else "l" + "r" * (len(self.header) - 1)
+        size = len(self.lines[0])
+        return ("lr" * size)[:size] if self.header is None else "l" + "r" * (size - 1)
 
     @property
     def widths(self) -> list[int]:
@@ -61,18 +79,18 @@ class Grid:
         """Lay the rows out in ``width`` characters; a coefficient's name takes ``stub``."""
         widths = self.widths
         if self.header is None:
-            spare = width - sum(widths) - 1
-            widths[1] += spare // 2
-            widths[3] += spare - spare // 2
+            spare, values = width - sum(widths) - (len(widths) - 1) // 2, len(widths) // 2
+            for number in range(values):
+                widths[2 * number + 1] += (spare + number) // values
         else:
-            share, extra = divmod(width - stub - sum(widths[1:]), len(widths) - 1)
+            share, extra = divmod(width - stub - sum(widths[1:]), max(len(widths) - 1, 1))
             widths = [stub + extra, *(own + share for own in widths[1:])]
         lines = []
         for row in self.lines:
             pads = zip(row, widths, self.aligns, strict=True)
             cells = [cell.ljust(w) if side == "l" else cell.rjust(w) for cell, w, side in pads]
             if self.header is None:
-                cells[2] = "   " + cells[2][:-2]
+                cells[2::2] = ["   " + cell[:-2] for cell in cells[2::2]]
             lines.append("".join(cells))
         if self.header is not None:
             lines.insert(1, "-" * width)
@@ -99,18 +117,35 @@ class Grid:
         opening = [r"\begin{center}", *title, rf"\begin{{tabular}}{{{self.aligns}}}", r"\toprule"]
         return "\n".join([*opening, *rows, r"\bottomrule", r"\end{tabular}", r"\end{center}"])
 
+    def as_csv(self) -> str:
+        return _csv([*([[self.title]] if self.title else []), *self.lines])
 
-def number(value: float, style: str) -> str:
+
+def one_line(label: str) -> str:
+    return _BREAKS.sub(" ", label)
+
+
+def _csv(rows: list[list[str]]) -> str:
+    out = io.StringIO()
+    safe = [["'" * bool(_FORMULA.match(cell)) + cell for cell in row] for row in rows]
+    csv.writer(out, lineterminator="\n").writerows(safe)
+    return out.getvalue()
+
+
+def number(value: Any, style: str) -> str:
     """Format a number, in scientific notation if the style would hide or bloat it."""
+    if not isinstance(value, float):
+        return str(value)
     plain = style % value
     hidden = value != 0 and float(plain) == 0 and style != "%.3f"
     return f"{value:.3g}" if np.isfinite(value) and (hidden or abs(value) >= 1e6) else plain
 
 
 class _Rendering:
-    """``grids`` are drawn, then the `_notes`."""
+    """Draws the ``tables`` as they now stand, then the notes."""
 
-    grids: list[Grid]
+    def _grids(self) -> list[Grid]:
+        raise NotImplementedError
 
     def _notes(self) -> list[str]:
         raise NotImplementedError
@@ -119,14 +154,15 @@ class _Rendering:
         return self.as_text()
 
     def as_text(self) -> str:
-        tables = [grid for grid in self.grids if grid.header is not None]
+        grids = self._grids()
+        tables = [grid for grid in grids if grid.header is not None]
         stub = max((grid.widths[0] for grid in tables), default=0)
         needed = [
-            sum(g.widths) + (1 if g.header is None else stub - g.widths[0]) for g in self.grids
+            sum(g.widths) + (stub - g.widths[0] if g.header else len(g.widths) // 3) for g in grids
         ]
-        width = max(_WIDTH, *needed, *(len(grid.title) for grid in self.grids))
+        width = max([_WIDTH, *needed, *(len(grid.title) for grid in grids)])
         lines = []
-        for grid in self.grids:
+        for grid in grids:
             if grid.title:
                 lines += [grid.title.center(width).rstrip(), "=" * width]
             lines += [*grid.as_text(width, stub), "=" * width]
@@ -136,55 +172,106 @@ class _Rendering:
 
     def as_html(self) -> str:
         notes = "<br/>\n".join(map(html.escape, self._notes()))
-        return "\n".join([*(grid.as_html() for grid in self.grids), f"<p>{notes}</p>"])
+        return "\n".join([*(grid.as_html() for grid in self._grids()), f"<p>{notes}</p>"])
 
     def as_latex(self, label: str = "") -> str:
         notes = [note.translate(_LATEX) for note in self._notes()]
-        tables = [grid.as_latex() for grid in self.grids]
+        tables = [grid.as_latex() for grid in self._grids()]
         return "\n\n".join([*([rf"\label{{{label}}}"] if label else []), *tables, *notes])
 
     def as_csv(self) -> str:
-        out = io.StringIO()
-        writer = csv.writer(out, lineterminator="\n")
-        for grid in self.grids:
-            writer.writerows([*([[grid.title]] if grid.title else []), *grid.lines])
-        writer.writerows([note] for note in self._notes())
-        return out.getvalue()
+        notes = _csv([[note] for note in self._notes()])
+        return "".join(grid.as_csv() for grid in self._grids()) + notes
 
     def _repr_latex_(self) -> None:
         """Notebooks should show the HTML."""
 
 
+class _Table(SimpleTable):
+    """One of a summary's ``tables``. SimpleTable's own output would pass labels on as markup."""
+
+    def as_html(self, **_: Any) -> str:
+        return Grid.of_table(self).as_html()
+
+    def as_csv(self, **_: Any) -> str:
+        return Grid.of_table(self).as_csv()
+
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        return Grid.of_table(self).as_latex()
+
+
+def _not_offered(*_: Any, **__: Any) -> None:
+    raise NotImplementedError(
+        "This summary cannot take statsmodels' own heading or coefficient table. Add one of "
+        "another summary's .tables to its .tables instead."
+    )
+
+
 class Summary(_Rendering, summary.Summary):
+    add_table_2cols = add_table_params = _not_offered
+
     def __init__(self, grids: list[Grid], notes: list[str]) -> None:
-        self.grids, self.extra_txt = grids, "\n".join(notes)
-        self.tables = [_simple_table(grid) for grid in grids]
+        self.extra_txt = "\n".join(map(one_line, notes))
+        self.tables = [
+            _Table(grid.rows, title=grid.title)
+            if grid.header is None
+            else _Table(
+                [row[1:] for row in grid.rows],
+                grid.header[1:],
+                [row[0] for row in grid.rows],
+                title=grid.title or None,
+            )
+            for grid in grids
+        ]
+        for table, grid in zip(self.tables, grids, strict=True):
+            if grid.header is not None:
+                table[0][0].data = grid.header[0]
+
+    def _grids(self) -> list[Grid]:
+        return [Grid.of_table(table) for table in self.tables if len(table)]
 
     def _notes(self) -> list[str]:
         return (self.extra_txt or "").splitlines()
 
 
 class Summary2(_Rendering, summary2.Summary):
-    """``tables`` holds data frames, with the numbers unrounded."""
+    """``tables`` holds data frames, with the numbers unrounded. Their ``attrs`` say how to draw."""
 
-    def __init__(self, grids: list[Grid], frames: list[pd.DataFrame], notes: list[str]) -> None:
+    add_base = _not_offered
+
+    def __init__(
+        self, facts: Grid, blocks: list[tuple[str, pd.DataFrame]], notes: list[str], style: str
+    ) -> None:
         summary2.Summary.__init__(self)
-        self.grids, self.extra_txt, self.title = grids, list(notes), grids[0].title
-        self.tables = [pd.DataFrame(grids[0].rows), *frames]
+        self.extra_txt, self.title, self._style = list(notes), facts.title, style
+        self.add_df(pd.DataFrame(facts.rows), index=False, header=False)
+        for heading, block in blocks:
+            self.add_df(block, float_format=style)
+            self.tables[-1].attrs["heading"] = heading
+
+    def add_df(
+        self,
+        df: pd.DataFrame,
+        index: bool = True,
+        header: bool = True,
+        float_format: str = "%.4f",
+        align: str = "r",
+    ) -> None:
+        super().add_df(df.copy(), index, header, float_format, align)
+        self.tables[-1].attrs.update(self.settings[-1])
+
+    def _grids(self) -> list[Grid]:
+        grids = []
+        for frame in self.tables:
+            look = {"heading": "", "float_format": self._style, "index": True, "header": True}
+            look |= frame.attrs
+            grid = Grid.of_frame(str(look["heading"]), frame, str(look["float_format"]))
+            header, *rows = (line[not look["index"] :] for line in grid.lines)
+            if rows:
+                grids.append(Grid(grid.title, header if look["header"] else None, rows))
+        for grid in grids[:1]:
+            grid.title = ": ".join(filter(None, [one_line(self.title or ""), grid.title]))
+        return grids
 
     def _notes(self) -> list[str]:
-        return self.extra_txt
-
-    def add_df(self, df: pd.DataFrame, *args: Any, **options: Any) -> None:
-        self.tables.append(df)
-        rows = [
-            [str(name), *map(str, row)] for name, row in zip(df.index, df.to_numpy(), strict=True)
-        ]
-        self.grids.append(Grid("", ["", *map(str, df.columns)], rows))
-
-
-def _simple_table(grid: Grid) -> SimpleTable:
-    if grid.header is None:
-        return SimpleTable(grid.rows, title=grid.title)
-    stubs, data = [row[0] for row in grid.rows], [row[1:] for row in grid.rows]
-    return SimpleTable(data, grid.header[1:], stubs, title=grid.title or None)
+        return list(map(one_line, self.extra_txt))

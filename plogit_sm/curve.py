@@ -326,9 +326,7 @@ class Curve(Saveable):
             notes.append(doubt)
         notes.append(f"Standard errors: {values.variance}.")
         title = f"{values.name}: {' against '.join(values.plans)}"
-        return Summary(
-            [Grid.of_frame(title, frame, ["%.4f"] * frame.shape[1])], notes + values.notes
-        )
+        return Summary([Grid.of_frame(title, frame)], notes + values.notes)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -30,7 +30,9 @@ class _PooledModel(ModelCore):
     def __init__(self, endog: Any, exog: Any, status: Any, **options: Any) -> None:
         settings = self._options({"missing": "raise", **options})
         source, follow_up, columns = array_source(endog, exog)
-        terms: ParsedTerms = [(Expression.of_column(name),) for name in columns]
+        terms: ParsedTerms = [
+            (Expression.of_column(name, quote=name == "Intercept"),) for name in columns
+        ]
         self._read(None, source, (follow_up, terms), status, settings, caller_namespace(0))
 
     @classmethod
@@ -118,6 +120,9 @@ class _PooledModel(ModelCore):
         ] = "cluster",
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = False,
+        retall: bool = False,
+        skip_hessian: bool = False,
+        warn_convergence: bool = True,
         **options: Any,
     ) -> PooledLogitResults:
         """Maximise the likelihood.
@@ -150,6 +155,12 @@ class _PooledModel(ModelCore):
             ``groups`` gives the clusters, if the model does not.
         use_t : bool
             Use Student's t with G - 1 degrees of freedom, for tests, intervals and bands.
+        retall : bool
+            Keep the coefficients after each iteration, in ``mle_retvals["allvecs"]``.
+        skip_hessian : bool
+            Accepted as in statsmodels; covariances are only ever worked out on request.
+        warn_convergence : bool
+            If False, running out of iterations is noted in the summary, with no warning.
         **options
             Passed to the statsmodels optimiser.
 
@@ -168,12 +179,25 @@ class _PooledModel(ModelCore):
         problem = self._data("fit()")
         inference = Inference.read(problem, cov_type, cov_kwds)
         start = None if start_params is None else self._theta(start_params, "start_params")
-        fit = maximise(self._likelihood, start, method, (maxiter, tol), (disp, callback), options)
-        notes = self._notes + announce(fit_findings(self._spec, fit))
+        path: list[Array] = []
+
+        def record(params: Array) -> None:
+            path.append(params.copy())
+            if callback is not None:
+                callback(params)
+
+        watch = record if retall else callback
+        fit = maximise(self._likelihood, start, method, (maxiter, tol), (disp, watch), options)
+        findings = fit_findings(self._spec, fit)
+        if not warn_convergence and fit.outcome == "stopped":
+            findings = ((note, None) for note, _ in findings)
+        notes = self._notes + announce(findings)
         notes += announce(cluster_findings(problem.study, inference.clusters))
-        return PooledLogitResults._of(
+        results = PooledLogitResults._of(
             self, fit, inference, report(problem, fit, method, notes), bool(use_t)
         )
+        results._path = path if retall else None
+        return results
 
 
 def _model_state(formula: str | None, problem: Problem, notes: list[str]) -> dict[str, Any]:

@@ -4,9 +4,10 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from ._model.core import new_rows
 from ._results.figures import Figures
 from ._results.hypotheses import Hypotheses
-from ._results.summaries import Contents, contents
+from ._results.summaries import contents
 from ._tables import Grid, Summary, Summary2
 
 __all__ = ["PooledLogitResults"]
@@ -36,6 +37,7 @@ class PooledLogitResults(Hypotheses, Figures):
         which: Literal["risk", "survival", "hazard"] = "risk",
         *,
         cause: Any = None,
+        exog: Any = None,
     ) -> pd.DataFrame:
         """Predict for each person over time.
 
@@ -49,6 +51,8 @@ class PooledLogitResults(Hypotheses, Figures):
             The hazard is that of the interval which holds each time.
         cause : object, optional
             For `PooledMNLogit`. By default, any cause.
+        exog : DataFrame, optional
+            statsmodels' name for `data`.
 
         Returns
         -------
@@ -63,7 +67,8 @@ class PooledLogitResults(Hypotheses, Figures):
         0     0.44  0.52
         1     0.19  0.29
         """
-        return self.model._predict([self._theta, *self._equally_good], data, times, which, cause)
+        thetas = [self._theta, *self._equally_good]
+        return self.model._predict(thetas, new_rows(data, exog), times, which, cause)
 
     def summary(
         self,
@@ -103,7 +108,8 @@ class PooledLogitResults(Hypotheses, Figures):
         True
         """
         said = contents(self, (yname, xname, title), alpha, exponentiate, show_time)
-        return Summary(_grids(said, "%.4f"), said.notes)
+        grids = [Grid.of_frame(heading, block) for heading, block in said.blocks]
+        return Summary([Grid.of_facts(said.title, said.facts), *grids], said.notes)
 
     def summary2(
         self,
@@ -125,14 +131,5 @@ class PooledLogitResults(Hypotheses, Figures):
         """
         said = contents(self, (yname, xname, title), alpha, exponentiate, show_time)
         renamed = {"coef": "Coef.", "std err": "Std.Err."}
-        said.blocks = [(heading, block.rename(columns=renamed)) for heading, block in said.blocks]
-        return Summary2(_grids(said, float_format), [block for _, block in said.blocks], said.notes)
-
-
-def _grids(said: Contents, style: str) -> list[Grid]:
-    grids = [Grid.of_facts(said.title, said.facts)]
-    for heading, block in said.blocks:
-        formats = [style] * block.shape[1]
-        formats[-4:-2] = "%.3f", "%.3f"
-        grids.append(Grid.of_frame(heading, block, formats))
-    return grids
+        blocks = [(heading, block.rename(columns=renamed)) for heading, block in said.blocks]
+        return Summary2(Grid.of_facts(said.title, said.facts), blocks, said.notes, float_format)

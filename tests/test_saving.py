@@ -160,3 +160,53 @@ def test_format_1_still_opens():
     competing = fit(data, status="cause", time_model="np.log(time) + time:z", entry="entry")
     same_fit(saved["competing"], competing, cause=2)
     assert all("People" in str(saved[key].summary()) for key in ("weighted", "without data"))
+
+
+CUT = 0.0
+
+
+def above(values):
+    return 1.0 * (values > CUT)
+
+
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_a_function_is_checked_by_what_it_computes(remove_data, monkeypatch):
+    res = PooledLogit.from_formula("t ~ a + above(x)", DATA, "event").fit()
+    expected = res.predict(DATA)
+    if remove_data:
+        res.remove_data()
+    content = pickle.dumps(res)
+    assert not remove_data or not any(v.tobytes() in content for v in DATA["x"].to_numpy())
+    # Other code for the same function, as another Python would compile it.
+    monkeypatch.setitem(globals(), "above", lambda values: np.where(values <= CUT, 0.0, 1.0))
+    close(pickle.loads(content).predict(DATA), expected)
+    monkeypatch.setitem(globals(), "CUT", 0.1)
+    for own in (pickle.loads(content), res):
+        with pytest.raises(ValueError, match="no longer gives the values.*'above'"):
+            own.predict(DATA)
+
+
+def test_a_failed_save_changes_nothing(tmp_path, monkeypatch):
+    res, path = fit(DATA), tmp_path / "fit.pickle"
+    res.save(path)
+    path.chmod(0o600)
+    before = path.read_bytes()
+    with pytest.raises(FileNotFoundError):
+        res.save(tmp_path / "nowhere" / "fit.pickle", remove_data=True)
+
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("os.fsync", interrupt)
+        res.save(path, remove_data=True)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+    same_fit(res, PooledLogitResults.load(path))
+    mode = path.stat().st_mode
+    res.save(str(path), remove_data=True)
+    assert res.model.exog is None and path.read_bytes() != before and path.stat().st_mode == mode
+
+
+def test_a_file_with_arrow_columns_opens_without_pyarrow():
+    """The file has unused Arrow columns, and the oldest libraries are tested without pyarrow."""
+    same_fit(PooledLogitResults.load(SAVED / "format_1_arrow.pickle"), fit(cohort(60)))

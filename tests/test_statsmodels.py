@@ -10,9 +10,13 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from oracle import Dense
-from samples import close, cohort, fit
+from samples import close, cohort, fit, model
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
+from statsmodels.imputation.mice import MICE, MICEData
 from statsmodels.iolib.summary2 import summary_col
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from plogit_sm import PooledLogit
 
 DATA = cohort()
 LAYOUTS = [{}, {"by": "a"}, {"strata": "s"}, {"by": "a", "strata": "s"}, {"status": "cause"}]
@@ -136,3 +140,68 @@ print(res.risk({"W": 0.5}), res.t_test("time[A=1, 2]"), res.wald_test_terms())
         for name in ("patsy", "formulaic")
     ]
     assert outputs[0] == outputs[1] and b"W = 0.5" in outputs[0]
+
+
+def test_labels_cannot_become_formulas_markup_or_rows():
+    labels = {"p": "=1+1", "q": "@a,<b>", "r": "-two\nlines"}
+    data = DATA.assign(g=DATA["g"].map(labels)).rename(columns={"x": "+x"})
+    res = PooledLogit(data["t"], data[["+x"]], data["event"], by=data["g"]).fit()
+    summary = res.summary(title="=title")
+    for text in (summary.as_csv(), summary.tables[1].as_csv(), res.summary2().as_csv()):
+        rows = [row for row in csv.reader(io.StringIO(text)) if row[0].startswith("'+x")]
+        assert [row[0] for row in rows] == [f"'+x[g={v}]" for v in ("-two lines", "=1+1", "@a,<b>")]
+        close([float(row[1]) for row in rows], res.params[:3].round(4))
+    assert summary.as_csv().startswith("'=title") and ",-" in summary.as_csv()
+    assert "<b>" not in summary.tables[1].as_html() + summary.tables[1]._repr_html_()
+    assert "two lines" in summary.as_text() and "two lines" in str(summary.tables[1])
+
+
+def test_edits_to_a_summary_show(bladder_fit):
+    summary = bladder_fit.summary()
+    summary.tables[1][1][0].data = "Tumours, placebo"
+    del summary.tables[0]
+    assert "Tumours, placebo" in summary.as_text() and "No. People" not in summary.as_html()
+    summary = bladder_fit.summary2()
+    summary.add_title("Table 3")
+    summary.add_dict({"Trial:": "VACURG", "Year:": "1977"})
+    summary.tables[1] = summary.tables[1].iloc[:1, :2].assign(note="checked")
+    for text in (summary.as_text(), summary.as_html(), summary.as_latex(), summary.as_csv()):
+        assert all(word in text for word in ("Table 3", "VACURG", "checked"))
+        assert "size[" not in text
+
+
+def test_mice():
+    np.random.seed(0)
+    data = DATA[["t", "event", "a", "x", "z"]].assign(x=DATA["x"].where(DATA.index % 6 > 0))
+    analysis = MICE("t ~ a + x", PooledLogit, MICEData(data), init_kwds={"status": "event"})
+    pooled = analysis.fit(n_burnin=2, n_imputations=4)
+    draws = np.array([res.params for res in analysis.results_list])
+    within = np.mean([res.bse**2 for res in analysis.results_list], axis=0)
+    close(pooled.params, draws.mean(axis=0))
+    close(pooled.bse**2, within + 1.25 * draws.var(axis=0, ddof=1))
+    assert "time[8]" in str(pooled.summary())
+
+
+def test_statsmodels_own_keywords():
+    pooled = model(DATA)
+    res = pooled.fit(skip_hessian=True, retall=True)
+    close(res.mle_retvals["allvecs"][-1], res.params)
+    close(res.predict(exog=DATA[:3]), pooled.predict(res.params, exog=DATA[:3]))
+    assert res.predict(exog=DATA[:3]).shape == (3, 8)
+    assert "did not converge" in str(pooled.fit(maxiter=1, warn_convergence=False).summary())
+    with pytest.warns(ConvergenceWarning):
+        stopped = pooled.fit(method="minimize", min_method="CG", options={"maxiter": 1})
+    assert stopped.mle_retvals["iterations"] == 1
+    summaries = res.summary().add_table_params, res.summary2().add_base
+    for method in (res.initialize, *summaries):
+        with pytest.raises(NotImplementedError, match="cannot"):
+            method(res)
+
+
+def test_limits_are_refused_at_once():
+    many = cohort(100_001)
+    with pytest.raises(ValueError, match="100,000 units"):
+        model(many, "t ~ a").fit(cov_type="bias_reduced", callback=pytest.fail)
+    many = many[:8000].assign(g=np.arange(8000) // 2, h=np.arange(8000) % 4000)
+    with pytest.raises(ValueError, match=r"'C\(g\):C\(h\)' needs at least 15,992,001 columns"):
+        model(many, "t ~ C(g):C(h)")

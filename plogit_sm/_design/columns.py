@@ -1,9 +1,8 @@
 """The one place where users' columns become NumPy arrays and categoricals."""
 
-import re
-import unicodedata
+import datetime
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,36 +10,40 @@ import pandas as pd
 from pandas.api import types
 
 from .._engine.arrays import Array
-from ..exceptions import DataWarning
-from .messages import listing, rows_text, warn
+from .foreign import as_text, as_typed, for_rules, tidy
+from .messages import listing, rows_text
 
 Column = Any  # a NumPy array or a pandas Categorical
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal"}
-_LOOKS_NUMERIC = re.compile(
-    r"""[\s'"(<>=$€£+\-\u2212]*[.,]?\d[\d\s.,'\u2019_]*([eE][+-]?\d+)?[\s%$€£)"]*-?"""
-)
 
 
 @dataclass
 class Table:
-    """Clean columns without missing values. ``text`` names those that arrived as strings."""
+    """Clean columns, of which only the ``optional`` ones may have missing values.
+
+    ``text`` names those that arrived as strings. ``declared`` holds each categorical's levels,
+    unused ones included.
+    """
 
     columns: dict[str, Column]
     index: pd.Index
     text: set[str] = field(default_factory=set)
+    declared: dict[str, list[Any]] = field(default_factory=dict)
+    optional: set[str] = field(default_factory=set)
 
     def __len__(self) -> int:
         return len(self.index)
 
     def take(self, rows: Array, names: Any = None) -> "Table":
         names = self.columns if names is None else names
-        return Table(
-            {name: self.columns[name][rows] for name in names}, self.index[rows], self.text
-        )
+        columns = {name: self.columns[name][rows] for name in names}
+        return replace(self, columns=columns, index=self.index[rows])
 
     def add(self, name: str, series: pd.Series) -> None:
         self.columns[name] = clean(series)
-        if is_categorical(self.columns[name]) and not is_categorical(series):
+        if is_categorical(series):
+            self.declared[name] = list(map(as_text, series.cat.categories))
+        elif is_categorical(self.columns[name]):
             self.text.add(name)
 
 
@@ -56,6 +59,25 @@ def comparable(column: Column) -> Array:
 def private_copy(frame: pd.DataFrame) -> pd.DataFrame:
     """Copy a frame so that neither side sees the other's edits; free under pandas 3."""
     return frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)
+
+
+def rule_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    """Copy a frame for a user's function."""
+    copy = private_copy(frame)
+    for position, (_, series) in enumerate(frame.items()):
+        if (shown := for_rules(series)) is not series:
+            copy.isetitem(position, shown)
+    return copy
+
+
+def is_missing(series: pd.Series) -> Array:
+    if series.dtype.kind == "O":
+        series = tidy(series)
+    missing = np.asarray(pd.isna(series.array))
+    if series.dtype.kind == "f" and not isinstance(series.dtype, np.dtype):
+        # Nullable and Arrow floats can hold NaN beside their own NA.
+        missing = missing | np.isnan(series.to_numpy(dtype=float, na_value=np.nan))
+    return missing
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -91,21 +113,28 @@ def as_series(values: Any) -> pd.Series:
 
 
 def clean(series: pd.Series) -> Column:
-    """Convert a complete column to floats, integers, booleans, times or a categorical."""
+    """Convert a column to floats, integers, booleans, times or a categorical."""
+    series = tidy(series)
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         values = series.array
-        if np.bincount(values.codes, minlength=len(values.categories)).all():
+        if np.bincount(values.codes[values.codes >= 0], minlength=len(values.categories)).all():
             return values
         return values.remove_unused_categories()
     kind = types.infer_dtype(series) if dtype == np.dtype(object) else dtype.kind
+    if kind in ("b", "boolean", "i", "u", "integer", "empty") and series.hasnans:
+        kind = "floating"
     if kind in ("b", "boolean"):
         return series.to_numpy(dtype=bool)
     if kind in ("i", "u", "integer"):
         fits = kind == "i" or not len(series) or -(2**63) <= series.min() <= series.max() < 2**63
         return series.to_numpy(dtype=np.int64 if fits else float)
-    if kind == "f" or kind in _NUMBER_KINDS or "decimal" in str(dtype):
+    if kind == "f" and dtype.itemsize < 8:
+        return as_typed(series.to_numpy(dtype=np.float32, na_value=np.nan))
+    if kind == "f" and isinstance(dtype, np.dtype):
         return series.to_numpy(dtype=float)
+    if kind == "f" or kind in _NUMBER_KINDS or "decimal" in str(dtype):
+        return series.to_numpy(dtype=float, na_value=np.nan)
     if kind in ("m", "timedelta", "timedelta64"):
         return pd.to_timedelta(series.astype(object) if kind != "m" else series).to_numpy(
             dtype="timedelta64[ns]"
@@ -117,10 +146,13 @@ def clean(series: pd.Series) -> Column:
 
 
 def encode(column: Column) -> tuple[Array, list[Any]]:
-    """Return codes and levels: a categorical's own order, otherwise ascending."""
+    """Return codes and levels: a categorical's own order, otherwise ascending.
+
+    The codes are widened, since pandas' narrow ones overflow in arithmetic.
+    """
     if is_categorical(column):
         values = pd.Categorical(column)
-        return values.codes, values.categories.tolist()
+        return values.codes.astype(np.int32), values.categories.tolist()
     if (
         isinstance(column, np.ndarray)
         and column.dtype.kind == "i"
@@ -129,7 +161,8 @@ def encode(column: Column) -> tuple[Array, list[Any]]:
     ):
         return np.asarray(column, dtype=np.int32), [0, 1]
     codes, distinct = pd.factorize(column)
-    levels = distinct.tolist()
+    # NumPy gives times as integers or as objects, depending on their unit.
+    levels = (pd.Index(distinct) if distinct.dtype.kind in "mM" else distinct).tolist()
     try:
         order = sorted(range(len(levels)), key=levels.__getitem__)
     except TypeError:
@@ -141,15 +174,36 @@ def encode(column: Column) -> tuple[Array, list[Any]]:
 def match_levels(name: str, column: Column, levels: list[Any], index: pd.Index) -> Array:
     """Code a column by the levels seen in the fit. True matches 1, and 1 matches 1.0."""
     codes, own = encode(column)
-    position = {level: code for code, level in enumerate(levels)}
-    matched = np.array([*(position.get(level, -1) for level in own), -1], dtype=np.int32)[codes]
+    if not len(codes):
+        return codes
+    if (codes < 0).any():
+        raise ValueError(
+            f"{name!r} has no value in {rows_text(index, codes < 0)}, as happens outside the bins "
+            "of pd.cut or the keys of a map. Widen those, with -np.inf and np.inf at the ends."
+        )
+    position = {_level_key(level): code for code, level in enumerate(levels)}
+    if isinstance(levels[0], pd.Timestamp) and not isinstance(own[0], pd.Timestamp):
+        own = [
+            pd.to_datetime(level, errors="coerce") if isinstance(level, str) else level
+            for level in own
+        ]
+    matched = np.array([position.get(_level_key(level), -1) for level in own], np.int32)[codes]
     if (matched < 0).any():
-        unseen = [own[code] if code >= 0 else None for code in np.unique(codes[matched < 0])]
+        unseen = [own[code] for code in np.unique(codes[matched < 0])]
         raise ValueError(
             f"{name!r} is {listing(unseen)} in {rows_text(index, matched < 0)}, a level that the "
             f"model has not seen. Use one of {listing(levels, 12)}."
         )
     return matched
+
+
+def _level_key(level: Any) -> Any:
+    """Let a time match in any unit, and text match the bytes that it came as."""
+    if isinstance(level, datetime.date | np.datetime64):
+        return pd.Timestamp(level).value
+    if isinstance(level, datetime.timedelta | np.timedelta64):
+        return pd.Timedelta(level).value
+    return as_text(level)
 
 
 def numbers(label: str, column: Column, index: pd.Index) -> Array:
@@ -178,48 +232,6 @@ def numbers(label: str, column: Column, index: pd.Index) -> Array:
     return values
 
 
-def check_text(name: str, table: Table, as_factor: bool) -> None:
-    """Refuse text that is really numbers or labels of rows, unless ``as_factor`` is explicit."""
-    column = table.columns[name]
-    levels = [str(level) for level in column.categories]
-    if not as_factor:
-        _refuse_disguised(name, levels, column.codes, table.index)
-    spellings: dict[str, list[str]] = {}
-    for level in levels:
-        words = unicodedata.normalize("NFKC", level).casefold().split()
-        spellings.setdefault("".join(filter(str.isprintable, " ".join(words))), []).append(level)
-    doubtful = [
-        level for key, alike in spellings.items() if len(alike) > 1 or not key for level in alike
-    ]
-    if doubtful:
-        rows = np.isin(np.array(levels, dtype=object), doubtful)[column.codes]
-        warn(
-            f"{name!r} has levels that are blank or differ only in spaces, case or encoding: "
-            f"{listing(doubtful)}, in {rows_text(table.index, rows)}. They are kept apart. Tidy "
-            "them with .str.strip(), or make the column categorical if this is intended.",
-            DataWarning,
-        )
-
-
-def _refuse_disguised(name: str, levels: list[str], codes: Array, index: pd.Index) -> None:
-    numeric = np.array([_LOOKS_NUMERIC.fullmatch(level) is not None for level in levels])
-    # Two codes such as "0" and "1" give the same fit as a factor and as a number.
-    binary = len(levels) <= 2 and all(level.isdigit() for level in levels)
-    if numeric.sum() >= max(2, len(levels) / 2) and not binary:
-        unread = np.isnan(pd.to_numeric(np.array(levels, dtype=object), errors="coerce") * 1.0)
-        shown = unread if unread.any() else numeric
-        raise ValueError(
-            f"{name!r} holds numbers as text, such as {listing(np.array(levels)[shown], 3)} in "
-            f"{rows_text(index, shown[codes])}. Convert it with pd.to_numeric, or read the file "
-            f"with the right decimal=, thousands= and na_values=. For a factor, write C({name})."
-        )
-    if len(levels) > max(30, len(codes) / 2):
-        raise ValueError(
-            f"{name!r} is text with {len(levels):,} different values in {len(codes):,} rows, such "
-            f"as {listing(levels[:3])}. Convert it to numbers, or write C({name}) for a factor."
-        )
-
-
 @dataclass(frozen=True)
 class Kind:
     """What a column held in the fit, so that plans and new data can be made to match."""
@@ -227,14 +239,19 @@ class Kind:
     dtype: str
     levels: list[Any] | None = None
     ordered: bool = False
+    optional: bool = False
 
     @classmethod
-    def of(cls, column: Column) -> "Kind":
+    def of(cls, column: Column, optional: bool) -> "Kind":
         if is_categorical(column):
-            return cls("category", column.categories.tolist(), bool(column.ordered))
-        return cls(column.dtype.kind)
+            return cls("category", column.categories.tolist(), bool(column.ordered), optional)
+        return cls(column.dtype.kind, optional=optional)
 
     def conform(self, name: str, column: Column, index: pd.Index) -> Column:
+        if self.optional and (missing := np.asarray(pd.isna(column))).any():
+            known = pd.Series(self.conform(name, column[~missing], index[~missing]))
+            gapped = known.set_axis((~missing).nonzero()[0]).reindex(range(len(missing)))
+            return gapped.array if is_categorical(gapped) else clean(gapped)
         if self.levels is not None:
             codes = match_levels(name, column, self.levels, index)
             levels = pd.Index(self.levels, tupleize_cols=False)
@@ -244,6 +261,11 @@ class Kind:
         if self.dtype == column.dtype.kind and self.dtype != "f":
             return column
         if self.dtype in "mM":
+            read = pd.to_datetime if self.dtype == "M" else pd.to_timedelta
+            if is_categorical(column) or not len(column):
+                times = pd.Series(read(np.asarray(column, dtype=object), errors="coerce"))
+                if not times.hasnans:
+                    return clean(times)
             raise ValueError(f"{name!r} held dates or durations in the fit, and must do so here.")
         values = numbers(repr(name), column, index)
         whole = self.dtype == "i" and (values == np.rint(values)).all()

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._engine.arrays import Array, split_by
-from .columns import Column, clean, comparable, is_categorical, private_copy
+from .._engine.arrays import Array, spaced, split_by
+from .columns import Column, clean, comparable, is_categorical, rule_frame
 
 FEW_LEVELS = 10
 _CELL_LEVELS = 100
@@ -16,11 +16,6 @@ _SAMPLED_ROWS = 4_000
 # A pattern counts only if shuffling the values breaks it in this many rows.
 _EVIDENCE = 5
 _LABELS = ("string", "categorical")
-
-
-def spaced(size: int, most: int) -> Array:
-    """Return at most ``most`` positions, spread over ``range(size)``."""
-    return np.linspace(0, size - 1, min(size, most)).astype(np.intp)
 
 
 def columns_read(rule: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> list[Any] | None:
@@ -32,7 +27,7 @@ def columns_read(rule: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> li
 
     def values(rows: pd.DataFrame) -> list[Any] | None:
         try:
-            return np.asarray(rule(private_copy(rows))).tolist()
+            return np.asarray(rule(rule_frame(rows))).tolist()
         except Exception:
             return None
 
@@ -81,7 +76,7 @@ def follows(values: Column, columns: list[Column]) -> bool:
     codes, distinct = pd.factorize(comparable(values))
     if len(distinct) == 1 or not columns:
         return len(distinct) == 1
-    few = len(distinct) <= FEW_LEVELS
+    few, codes = len(distinct) <= FEW_LEVELS, codes + 1
     parts = [own for _, own in split_by(codes)] if few else [np.arange(len(codes))]
     rows = np.concatenate([own[spaced(len(own), _SAMPLED_ROWS)] for own in parts])
     own, columns = comparable(values)[rows], [column[rows] for column in columns]
@@ -135,7 +130,7 @@ def is_made_from(column: Column, source: Column, others: list[Column]) -> bool:
     """Whether a column looks computed from ``source``: a recoding, a power or a product."""
     rows = spaced(len(column), _SAMPLED_ROWS)
     own, base = comparable(column)[rows], comparable(source)[rows]
-    if not _varies(own):
+    if not _varies(own) or pd.isna(own).any() or pd.isna(base).any():
         return False
     levels = pd.unique(base)
     if len(levels) <= FEW_LEVELS:
@@ -143,6 +138,7 @@ def is_made_from(column: Column, source: Column, others: list[Column]) -> bool:
     if follows(column[rows], [source[rows]]):
         return True
     factors = [other[rows] for other in others if other.dtype.kind in "fiub"]
+    factors = [factor for factor in factors if not pd.isna(factor).any()]
     if column.dtype.kind not in "fi" or source.dtype.kind not in "fi":
         return False
     scaled = (base - base.mean()) / base.std()

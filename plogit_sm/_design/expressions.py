@@ -8,7 +8,7 @@ import ast
 import builtins
 import types
 from collections import ChainMap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -17,7 +17,10 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from .columns import Table, check_text
+from . import syntax
+from .columns import Table, is_categorical
+from .foreign import as_text, as_typed
+from .labels import check_comparison, check_labels
 from .messages import caller_frame
 from .splines import rcs, rqs
 
@@ -31,6 +34,17 @@ DEFAULTS: dict[str, Any] = {
 STATEFUL = "__patsy_stateful_transform__"
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _MISSING = object()
+# A column that passes through one of these may have missing values.
+_ABOUT_MISSING = {
+    "isna", "isnull", "notna", "notnull", "isnan", "isnat", "isfinite", "fillna", "nan_to_num",
+    "combine_first", "fmax", "fmin",
+}  # fmt: skip
+
+_HINTS = {
+    "truth value": " Write (a > 1) & (b > 2), with the brackets.",
+    "outermost knots": " bs() stops at the fitted range. Give it lower_bound= and upper_bound=, or "
+    "use rcs(), which goes on as a straight line.",
+}
 
 # Given a name, and None or the caller's value for it in a list: is it a column?
 # Raises if it should be one.
@@ -48,7 +62,8 @@ class Unavailable:
 class Expression:
     """Code, with what its names meant and what its stateful transforms have learnt.
 
-    ``plain`` says that it only calls functions known to treat each row alone.
+    ``plain`` says that it only calls functions known to treat each row alone. It deals with
+    missing values in its ``optional`` columns itself.
     """
 
     code: str
@@ -57,41 +72,58 @@ class Expression:
     transforms: dict[int, Any] = field(default_factory=dict)
     bare: bool = False
     plain: bool = True
+    optional: list[str] = field(default_factory=list)
 
     @classmethod
-    def of_column(cls, name: str) -> "Expression":
-        return cls(name, [name], bare=True)
+    def of_column(cls, name: str, quote: bool = False) -> "Expression":
+        return cls(f"Q({name!r})" if quote else name, [name], bare=True)
 
     @classmethod
-    def parse(cls, code: str, is_column: ColumnTest, namespace: Mapping[str, Any]) -> "Expression":
+    def parse(
+        cls, code: str, names: Iterable[Any], is_column: ColumnTest, namespace: Mapping[str, Any]
+    ) -> "Expression":
+        """``names`` are the data's columns."""
         try:
-            tree = ast.parse(code.strip(), mode="eval")
+            tree = syntax.parse(code, names)
         except SyntaxError as error:
             raise ValueError(
                 f"{code!r} is neither a column nor a Python expression. Write a name with spaces "
                 "or symbols as Q('my name')."
             ) from error
         reader = _Reader(is_column, namespace)
-        if isinstance(tree.body, ast.Name) and not reader.is_data(tree.body.id):
+        if isinstance(tree, ast.Name) and not reader.is_data(tree.id):
             # Alone, a name must be a column, even if it is also a function or a number.
-            is_column(tree.body.id, None)
+            is_column(tree.id, None)
         reader.visit(tree)
-        bare = isinstance(tree.body, ast.Name) or _quoted(tree.body) is not None
-        return cls(code, list(reader.columns), reader.constants, {}, bare, reader.plain)
+        columns = list(reader.columns)
+        bare = _column_named(tree, columns) is not None
+        optional = [name for name in columns if name in set(_about_missing(tree, columns))]
+        return cls(code, columns, reader.constants, {}, bare, reader.plain, optional)
 
     @cached_property
     def _compiled(self) -> types.CodeType:
-        tree = _Rewriter(self.columns).visit(ast.parse(self.code.strip(), mode="eval"))
+        tree = ast.Expression(_Rewriter(self.columns).visit(syntax.parse(self.code, self.columns)))
         return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+
+    @property
+    def foreign(self) -> list[str]:
+        """The caller's functions and objects in it, which may behave otherwise at another time."""
+        return [
+            name
+            for name, value in self.constants.items()
+            if value is not DEFAULTS.get(name)
+            and value is not np
+            and value is not pd
+            and not isinstance(value, np.ufunc | np.ndarray)
+            and not hasattr(value, STATEFUL)
+            and (callable(value) or hasattr(value, "__dict__"))
+        ]
 
     @property
     def stateful(self) -> bool:
         return not self.plain or any(hasattr(v, STATEFUL) for v in self.constants.values())
 
-    def evaluate(self, table: Table) -> Any:
-        """Evaluate on a table. Stateful transforms learn from the first one that they see."""
-        if self.bare:
-            return table.columns[self.columns[0]]
+    def require_available(self) -> None:
         for value in self.constants.values():
             if isinstance(value, Unavailable):
                 raise ValueError(
@@ -99,19 +131,24 @@ class Expression:
                     "bring back. Define it in a module that can be imported, and fit again."
                 )
 
-        def column(name: str) -> pd.Series:
-            return pd.Series(table.columns[name], name=name, copy=True)
+    def evaluate(self, table: Table) -> Any:
+        """Evaluate on a table. Stateful transforms learn from the first one that they see."""
+        if self.bare:
+            return table.columns[self.columns[0]]
+        self.require_available()
 
-        names = {**DEFAULTS, **self.constants, "_column": column, "_call": self._call}
+        def column(name: str) -> pd.Series:
+            values = table.columns[name]
+            # A categorical could not be filled with a new label.
+            loose = name in self.optional and is_categorical(values) and not values.ordered
+            return pd.Series(values, dtype=object if loose else None, name=name, copy=True)
+
+        names = {**DEFAULTS, **self.constants, "_column": column, "_call": self._call, "_xor": _xor}
         try:
             with np.errstate(all="ignore"):
                 return eval(self._compiled, names)
         except Exception as error:
-            hint = (
-                " Write (a > 1) & (b > 2), with the brackets."
-                if "truth value" in str(error)
-                else ""
-            )
+            hint = "".join(text for sign, text in _HINTS.items() if sign in str(error))
             texts = [name for name in self.columns if name in table.text]
             hint += f" {texts[0]!r} holds text." if texts else ""
             raise ValueError(f"Could not evaluate {self.code!r}: {error}.{hint}") from error
@@ -126,17 +163,71 @@ class Expression:
             self.transforms[slot] = transform
         return self.transforms[slot].transform(*args, **kwargs)
 
-    def check_text(self, table: Table) -> None:
-        """Check the text columns that this reads; C(), or quoted text, says they are meant."""
-        for name in self.columns:
-            if name in table.text:
-                check_text(name, table, as_factor=not self.bare and self._expects_text())
-
-    def _expects_text(self) -> bool:
-        nodes = list(ast.walk(ast.parse(self.code.strip(), mode="eval")))
-        quoted = sum(_quoted(node) is not None for node in nodes)
+    def check(self, table: Table, as_term: bool = True) -> None:
+        """Check the labels that this reads and compares; C(), or quoted text, means a factor."""
+        nodes = [] if self.bare else list(ast.walk(syntax.parse(self.code, self.columns)))
+        quoted = sum(syntax.quoted(node) is not None for node in nodes)
         strings = sum(isinstance(n, ast.Constant) and isinstance(n.value, str) for n in nodes)
-        return "C" in self.constants or strings > quoted or not self.plain
+        meant = "C" in self.constants or strings > quoted or not self.plain
+        meant |= any(isinstance(value, str) for value in self.constants.values())
+        for name in self.columns:
+            if as_term or name in table.text:
+                check_labels(name, table, as_factor=meant)
+        for first, second in _equalities(nodes):
+            for side, other in ((first, second), (second, first)):
+                column = _column_named(side, self.columns)
+                if column is not None and (value := self._fixed(other, table)) is not _MISSING:
+                    check_comparison(self.code, column, value, table)
+
+    def _fixed(self, node: ast.expr, table: Table) -> Any:
+        """Return the column or the constants that a node stands for, if it is no more than that."""
+        if (name := _column_named(node, self.columns)) is not None:
+            return table.columns[name]
+        if isinstance(node, ast.Name):
+            value = self.constants[node.id]
+            return value.tolist() if isinstance(value, np.ndarray) else value
+        try:
+            return ast.literal_eval(node)
+        except ValueError:
+            return _MISSING
+
+
+def _equalities(nodes: list[ast.AST]) -> Iterator[tuple[ast.expr, ast.expr]]:
+    for node in nodes:
+        match node:
+            case ast.Compare(left=left, ops=[ast.Eq() | ast.NotEq()], comparators=[right]):
+                yield left, right
+            case ast.Call(func=ast.Attribute(value=left, attr="isin" | "eq" | "ne"), args=[right]):
+                yield left, right
+
+
+def _column_named(node: ast.AST, columns: list[str]) -> str | None:
+    name = node.id if isinstance(node, ast.Name) else syntax.quoted(node)
+    return name if name in columns else None
+
+
+def _about_missing(tree: ast.expr, columns: list[str]) -> Iterator[str | None]:
+    for node in ast.walk(tree):
+        match node:
+            case ast.Call(func=ast.Attribute(attr=name) | ast.Name(id=name)) if (
+                name in _ABOUT_MISSING
+            ):
+                yield from (_column_named(part, columns) for part in ast.walk(node))
+            case ast.Compare(left=left, comparators=[right]) if ast.dump(left) == ast.dump(right):
+                yield _column_named(left, columns)
+
+
+def _xor(left: Any, right: Any) -> Any:
+    if not all(np.ndim(side) and np.isin(side, [0, 1]).all() for side in (left, right)):
+        raise ValueError("^ is Python's exclusive or. For a power, write **, as in I(age**2)")
+    return left ^ right
+
+
+def _constant(value: Any) -> Any:
+    """Read a value of the caller's as a column of such values would be read."""
+    if type(value) in (list, tuple, set):
+        return type(value)(map(_constant, value))
+    return float(as_typed(np.array(value))) if isinstance(value, np.float32) else as_text(value)
 
 
 def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
@@ -149,14 +240,6 @@ def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
     for _ in range(eval_env):
         frame = frame and frame.f_back
     return {} if frame is None or eval_env < 0 else ChainMap(dict(frame.f_locals), frame.f_globals)
-
-
-def _quoted(node: ast.AST) -> str | None:
-    """Return the column that a ``Q("...")`` call names."""
-    match node:
-        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
-            return str(name)
-    return None
 
 
 class _Reader(ast.NodeVisitor):
@@ -186,10 +269,10 @@ class _Reader(ast.NodeVisitor):
         if self.is_data(node.id):
             self.columns[node.id] = None
         else:
-            self.constants[node.id] = self._lookup(node.id)
+            self.constants[node.id] = _constant(self._lookup(node.id))
 
     def visit_Call(self, node: ast.Call) -> None:
-        name = _quoted(node)
+        name = syntax.quoted(node)
         if name is not None:
             self.is_column(name, [self.namespace[name]] if name in self.namespace else None)
             self.columns[name] = None
@@ -222,8 +305,14 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> ast.expr:
         return self._column(node.id) if node.id in self.columns else node
 
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if not isinstance(node.op, ast.BitXor):
+            return self.generic_visit(node)
+        sides = [self.visit(node.left), self.visit(node.right)]
+        return ast.Call(ast.Name("_xor", ast.Load()), sides, [])
+
     def visit_Call(self, node: ast.Call) -> ast.expr:
-        name = _quoted(node)
+        name = syntax.quoted(node)
         if name is not None:
             return self._column(name)
         self.calls += 1

@@ -11,8 +11,10 @@ from .._engine.arrays import Array
 from ..exceptions import DataWarning
 from .columns import Column, Table, as_series, clean, comparable, encode, numbers
 from .expressions import Expression
-from .grid import DAY, Grid, in_days, is_whole
-from .messages import counted, listing, rows_text, text, warn
+from .foreign import as_text
+from .grid import DAY, ROUGH, Grid, in_days, is_whole
+from .labels import check_labels
+from .messages import counted, listing, plain, rows_text, text, warn
 
 MAX_CAUSES = 20
 
@@ -54,6 +56,8 @@ class People:
             return np.zeros(len(column), dtype=bool)
         values = comparable(column)
         changed = (self.previous >= 0) & (values != values[self.previous])
+        if values.dtype.kind in "fmM":
+            changed &= ~(pd.isna(values) & pd.isna(values[self.previous]))
         return changed if self.late is None else changed & ~self.late
 
     def is_last(self, size: int) -> Array:
@@ -87,9 +91,10 @@ class FollowUp:
 
 def column_of(expression: Expression, table: Table) -> Column:
     """Evaluate an expression that must give one clean value per row."""
-    value = expression.evaluate(table)
     if expression.bare:
-        return value
+        return expression.evaluate(table)
+    expression.check(table, as_term=False)
+    value = expression.evaluate(table)
     if np.shape(value) != (len(table),):
         raise ValueError(f"{expression.code!r} must give one value for each row.")
     series = as_series(value)
@@ -119,38 +124,41 @@ def durations(label: str, column: Column, index: pd.Index) -> Array:
     return np.maximum(values, 0)
 
 
-def indicator(label: str, status: Expression, table: Table) -> Array:
+def indicator(label: str, name: str, table: Table) -> Array:
     """Read a status that must be 0 or 1."""
-    if not status.bare:
-        status.check_text(table)
-    column = column_of(status, table)
+    column = table.columns[name]
     if column.dtype == bool:
         return column.astype(np.int8)
     codes, levels = encode(column)
     valid = np.array([level in (0, 1, "0", "1") for level in levels])
     if valid.all():
         return np.array([int(level) for level in levels], dtype=np.int8)[codes]
-    name = status.code if status.code.isidentifier() or not status.bare else f"Q({status.code!r})"
-    example = f'status="{name} == {levels[-1]!r}"'
-    if levels == [1, 2]:
-        remedy = f"If this is R's coding, 1 for censored and 2 for an event, pass {example}."
+    code = name if name.isidentifier() else f"Q({name!r})"
+    choices = [f'status="{code} == {plain(level)!r}"' for level in levels]
+    if name.upper() == "CNSR":
+        remedy = f'If this is CDISC\'s coding, 0 for an event, pass status="{code} == 0".'
+    elif levels == [1, 2]:
+        remedy = (
+            f"If this is R's coding, 1 for censored and 2 for an event, pass {choices[1]}; if 1 "
+            f"is the event, {choices[0]}."
+        )
     else:
         remedy = (
-            f"Say which value is the event, as in {example}; the others then count as censored. "
-            "For competing causes, use PooledMNLogit."
+            f"Codings differ, so say which value is the event: {listing(choices, quote=False)}. "
+            "The others then count as censored. For competing causes, use PooledMNLogit."
         )
     raise ValueError(
-        f"{label} {status.code!r} must be 0 or 1, but is "
+        f"{label} {name!r} must be 0 or 1, but is "
         f"{listing(level for level, ok in zip(levels, valid, strict=True) if not ok)} in "
         f"{rows_text(table.index, ~valid[codes])}. {remedy}"
     )
 
 
-def competing_causes(status: Expression, table: Table, censored: Any) -> tuple[Array, list[Any]]:
+def competing_causes(status: str, table: Table, censored: Any) -> tuple[Array, list[Any]]:
     """Read a status with several causes; return codes from 1, and the causes' labels."""
-    column = column_of(status, table)
-    if status.bare and status.columns[0] in table.text:
-        status.check_text(table)
+    column, censored = table.columns[status], as_text(censored)
+    if status in table.text:
+        check_labels(status, table, as_factor=False)
     codes, levels = encode(column)
     if censored is None:
         valid = np.array(
@@ -161,20 +169,20 @@ def competing_causes(status: Expression, table: Table, censored: Any) -> tuple[A
         )
         if not valid.all():
             raise ValueError(
-                f"The status {status.code!r} must be 0 for censored and 1, 2, ... for the causes, "
+                f"The status {status!r} must be 0 for censored and 1, 2, ... for the causes, "
                 f"but is {listing(levels)} in {rows_text(table.index, ~valid[codes])}. For labels, "
                 "name the one that means censored with censored=."
             )
         levels, censored = [int(level) for level in levels], 0
     elif censored not in levels:
         raise ValueError(
-            f"censored={censored!r} is not a value of the status {status.code!r}, which has "
+            f"censored={censored!r} is not a value of the status {status!r}, which has "
             f"{listing(levels, 12)}. If nobody is censored, code the causes 1, 2, ..."
         )
     causes = [level for level in levels if level != censored]
     if len(causes) > MAX_CAUSES:
         raise ValueError(
-            f"The status {status.code!r} has {len(causes):,} causes; the limit is {MAX_CAUSES}. "
+            f"The status {status!r} has {len(causes):,} causes; the limit is {MAX_CAUSES}. "
             "Merge some, or check that this is the right column."
         )
     numbered = [0 if level == censored else causes.index(level) + 1 for level in levels]
@@ -213,8 +221,10 @@ def place(
     if not time.any():
         raise ValueError("Every follow-up time is 0. Check the column on the left of the formula.")
     tolerance = max(noise, 2e-12)
+    # Fractional times are often differences of far larger numbers, such as years.
+    rough = max(noise, ROUGH) if not is_whole(time, tolerance) else tolerance
     if entry is not None:
-        _check_rows(time, entry, cause, people, tolerance)
+        _check_rows(time, entry, cause, people, rough)
     elif (zeros := time <= 1e-15 * time.max()).any():
         time = np.where(zeros, 0, time)
         # The note outlives remove_data(), so it names nobody.
@@ -227,12 +237,12 @@ def place(
         )
 
     limit = None
-    if horizon is not None and horizon * (1 + tolerance) < time.max():
+    if horizon is not None and horizon * (1 + rough) < time.max():
         limit = horizon
         if width is None and horizon >= 1 and is_whole(time, tolerance):
             # No whole-number time lies between a fractional horizon and its floor.
             horizon = float(np.floor(horizon + 1e-9))
-        late = time > horizon * (1 + tolerance)
+        late = time > horizon * (1 + rough)
         lost = counted(np.count_nonzero(cause[late]), "later event")
         notes.append(f"Everyone is censored at {text(limit)}, which leaves out {lost}.")
         time, cause = np.where(late, horizon, time), np.where(late, 0, cause).astype(np.int8)
@@ -248,7 +258,7 @@ def place(
     stop = np.minimum(grid.started(time), grid.size)
     start = np.zeros(len(time), dtype=np.int64)
     if entry is not None:
-        start = np.where(entry < time * (1 - tolerance), grid.completed(entry), stop)
+        start = np.where(entry < time * (1 - rough), grid.completed(entry), stop)
         start = np.minimum(start, stop - (cause > 0))
         if people.previous is not None:
             start, cause = share_intervals(start, stop, cause, people.previous)

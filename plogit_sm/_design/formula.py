@@ -1,8 +1,9 @@
 """Design matrices from formulas. Patsy parses the terms and picks their coding."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +12,14 @@ import pandas as pd
 import patsy
 from patsy.builtins import C
 
-from .._engine.arrays import Array, chunks
+from .._engine.arrays import Array, chunks, spaced
 from .columns import Table, as_series, clean, comparable, encode, is_categorical, match_levels
-from .expressions import Expression
-from .messages import rows_text
+from .expressions import Expression, Unavailable
+from .messages import listing, rows_text, text
+from .syntax import escaped, unescaped
 
 MAX_COLUMNS = 5_000
+_WITNESSES = 2_000
 _BOX = type(C(0))
 
 # A term is a tuple of expressions, to be multiplied; the empty one is the intercept.
@@ -30,12 +33,14 @@ class Factor:
     """An expression that gives numbers, or one of ``levels``.
 
     It is not ``rowwise`` if a row's value depends on the other rows, as ``x - x.mean()`` does.
+    If it calls the user's own code, ``witness`` holds some rows and what it gave for them.
     """
 
     expression: Expression
     levels: list[Any] | None
     width: int
     rowwise: bool = True
+    witness: tuple[Table, Array] | None = None
 
     def values(self, table: Table) -> Array:
         if not self.rowwise:
@@ -44,7 +49,39 @@ class Factor:
                 "cannot be worked out for a plan or for new data. Use center(), standardize() or "
                 "fixed numbers in it, or make it a column first."
             )
+        if self.witness is not None and not self._unchanged(*self.witness):
+            raise ValueError(
+                f"The term {self.expression.code!r} no longer gives the values that it gave in "
+                f"the fit, so {listing(self.expression.foreign)}, or something that it reads, has "
+                "changed. Restore it, or fit again."
+            )
+        return self._computed(table)
+
+    def _computed(self, table: Table) -> Array:
         return self.checked(_unboxed(self.expression.evaluate(table))[0], table)
+
+    def _unchanged(self, table: Table, expected: Array) -> bool:
+        self.expression.require_available()
+        try:
+            values = self._computed(table)
+        except ValueError:
+            return False
+        margin = 1e-9 * np.abs(expected).max(axis=0)
+        return values.shape == expected.shape and bool((np.abs(values - expected) <= margin).all())
+
+    def anonymous(self) -> "Factor":
+        """Replace the witness's rows by made-up ones, on which the same check can be made."""
+        if self.witness is None:
+            return self
+        try:
+            table = _made_up(self.witness[0])
+            return replace(self, witness=(table, self.values(table)))
+        except ValueError:
+            lost = {name: Unavailable(repr(name)) for name in self.expression.foreign}
+            constants = {**self.expression.constants, **lost}
+            return replace(
+                self, expression=replace(self.expression, constants=constants), witness=None
+            )
 
     def checked(self, value: Any, table: Table) -> Array:
         code = self.expression.code
@@ -147,6 +184,9 @@ class Formula:
         rows[:, term.start : term.stop] = contrast
         return list(self.factors[index].levels or []), rows
 
+    def anonymous(self) -> "Formula":
+        return Formula([factor.anonymous() for factor in self.factors], self.terms, self.names)
+
     def without(self, names: set[str]) -> "Formula":
         """Drop the named terms; the others keep their coding."""
         terms, columns = [], self.names[:0]
@@ -165,13 +205,19 @@ def parse_formula(
     if not isinstance(formula, str):
         raise TypeError(f"A formula must be a string, not {type(formula).__name__}.")
     try:
-        description = patsy.ModelDesc.from_formula(formula)
+        description = patsy.ModelDesc.from_formula(escaped(formula))
     except patsy.PatsyError as error:
-        raise ValueError(f"Could not read the formula: {error}") from error
-    codes = {f.code: None for term in description.rhs_termlist for f in term.factors}
-    parsed = {code: expression(code) for code in codes}
-    left = [factor.code for term in description.lhs_termlist for factor in term.factors]
-    return left, [tuple(parsed[f.code] for f in term.factors) for term in description.rhs_termlist]
+        hint = " For a power or for all interactions, write **, not ^." * ("^" in formula)
+        raise ValueError(f"Could not read the formula: {unescaped(str(error))}{hint}") from error
+
+    def code(factor: Any) -> str:
+        # A column of this name would be taken for the intercept.
+        return "Q('Intercept')" if factor.code == "Intercept" else unescaped(factor.code)
+
+    codes = {code(factor): None for term in description.rhs_termlist for factor in term.factors}
+    parsed = {own: expression(own) for own in codes}
+    left = [code(factor) for term in description.lhs_termlist for factor in term.factors]
+    return left, [tuple(parsed[code(f)] for f in term.factors) for term in description.rhs_termlist]
 
 
 def learn_formula(
@@ -186,12 +232,17 @@ def learn_formula(
     factors, values, examples = [], {}, {}
     for index, (code, expression) in enumerate(expressions.items()):
         lesson, table = tables(expression)
-        expression.check_text(table)
+        expression.check(table)
         if lesson is not None:
             expression.evaluate(lesson)
         factor, values[index], examples[code] = _learn_factor(expression, table)
         factors.append(factor)
     position = {code: index for index, code in enumerate(expressions)}
+    for term in terms:
+        # Patsy would spend minutes on naming the columns before they could be counted.
+        widths = (factors[position[e.code]] for e in term)
+        fewest = math.prod(f.width if f.levels is None else len(f.levels) - 1 for f in widths)
+        _check_width(fewest, f"The term {':'.join(e.code for e in term)!r}", "at least ")
     stand_ins = [patsy.Term([patsy.LookupFactor(e.code) for e in term]) for term in terms]
     try:
         (info,) = patsy.design_matrix_builders(
@@ -209,7 +260,11 @@ def learn_formula(
         Term(term.name(), span.start, span.stop, list(map(part, info.term_codings[term])))
         for term, span in info.term_slices.items()
     ]
-    return Formula(factors, coded, list(info.column_names)), values
+    names = list(info.column_names)
+    for level in (level for factor in factors for level in factor.levels or []):
+        if isinstance(level, pd.Timestamp | pd.Timedelta):
+            names = [name.replace(repr(level), text(level)) for name in names]
+    return Formula(factors, coded, names), values
 
 
 def learn_covariates(
@@ -240,7 +295,26 @@ def _learn_factor(expression: Expression, table: Table) -> tuple[Factor, Array, 
         example = np.zeros((1, factor.width))
     values = factor.checked(value, table)
     factor.rowwise = expression.plain or _is_rowwise(factor, values, table)
+    if factor.rowwise and expression.foreign:
+        extremes = _extreme_rows(factor, values, table)
+        rows = np.union1d(spaced(len(table), _WITNESSES), extremes)
+        own = table.take(rows, expression.columns)
+        factor.witness = Table(own.columns, pd.RangeIndex(len(rows))), values[rows]
     return factor, values, example
+
+
+def _made_up(table: Table) -> Table:
+    """Return rows like these that are nobody's: each column rounded, and shuffled on its own."""
+    # With a known seed, the shuffle could be undone.
+    generator, columns = np.random.default_rng(), {}
+    for name, column in table.columns.items():
+        columns[name] = column[generator.permutation(len(table))]
+        if column.dtype.kind == "f" and (spread := np.nanstd(column)) > 0:
+            rounded = columns[name].round(2 - int(np.floor(np.log10(spread))))
+            # Rounding must not leave the range on which the function is known to work.
+            inside = ~((rounded < np.nanmin(column)) | (rounded > np.nanmax(column)))
+            columns[name] = np.resize(rounded[inside], len(table))
+    return Table(columns, table.index)
 
 
 def _unboxed(value: Any) -> tuple[Any, Any, Any]:
@@ -260,11 +334,15 @@ def _unboxed(value: Any) -> tuple[Any, Any, Any]:
     return value, contrast, None if levels is None else list(levels)
 
 
-def _is_rowwise(factor: Factor, values: Array, table: Table) -> bool:
-    """Test whether rows with extreme inputs or values keep their values when they stand alone."""
+def _extreme_rows(factor: Factor, values: Array, table: Table) -> list[int]:
     inputs = [comparable(table.columns[name]) for name in factor.expression.columns]
     probed = [values.reshape(len(values), -1)[:, 0], *inputs]
-    for row in {int(row) for column in probed for row in (column.argmin(), column.argmax())}:
+    return sorted({int(row) for column in probed for row in (column.argmin(), column.argmax())})
+
+
+def _is_rowwise(factor: Factor, values: Array, table: Table) -> bool:
+    """Test whether rows with extreme inputs or values keep their values when they stand alone."""
+    for row in _extreme_rows(factor, values, table):
         try:
             alone = factor.values(table.take(np.array([row]), factor.expression.columns))
         except ValueError:
@@ -274,11 +352,11 @@ def _is_rowwise(factor: Factor, values: Array, table: Table) -> bool:
     return True
 
 
-def _check_width(width: int, what: str) -> None:
+def _check_width(width: int, what: str, bound: str = "") -> None:
     if width > MAX_COLUMNS:
         raise ValueError(
-            f"{what} needs {width:,} columns; the limit is {MAX_COLUMNS:,}. Treat it as a number, "
-            "merge levels, or pass it as strata=."
+            f"{what} needs {bound}{width:,} columns; the limit is {MAX_COLUMNS:,}. Treat it as "
+            "a number, merge levels, or pass it as strata=."
         )
 
 

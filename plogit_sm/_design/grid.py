@@ -12,6 +12,10 @@ from .._engine.arrays import Array
 MAX_INTERVALS = 500_000
 DAY = np.timedelta64(1, "D")
 _TIED = 2e-12
+# The relative error of a day, taken as the difference of two decimal years, is below this.
+ROUGH = 1e-9
+# A curve may be asked for this far past the end: 1,825 days stand for five years.
+SLACK = 1e-3
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,7 @@ class Grid:
         if width is None and times.max() >= 0.5 and is_whole(times, noise):
             width = 1.0
         if width is None:
+            noise = max(noise, ROUGH)
             points = _distinct(times[times > 0], noise)
             return cls(len(points), float(points[-1]), None, points, noise)
         if times.max() / width > 2**52:
@@ -114,5 +119,5 @@ def _distinct(times: Array, noise: float) -> Array:
     values = np.unique(times)
     last = np.append(values[1:] * (1 - noise) > values[:-1], True)
     merged = last & ~np.append(True, last[:-1])
-    values[merged] = [float(f"{value:.14g}") for value in values[merged]]
+    values[merged] = [float(f"{value:.11g}") for value in values[merged]]
     return values[last]

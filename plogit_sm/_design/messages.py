@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._engine.arrays import Array
+from .foreign import as_text
 
 _PACKAGE = __name__.partition(".")[0]
 # The index of the one value that a plan gives to everyone.
@@ -44,7 +45,9 @@ def plain(value: Any) -> Any:
 def text(value: Any) -> str:
     """Format a level or a time; whole numbers have no decimal point."""
     value = plain(value)
-    return f"{value:.14g}" if isinstance(value, float) else str(value)
+    if isinstance(value, pd.Timestamp | pd.Timedelta):
+        return str(value).removesuffix(" 00:00:00")
+    return f"{value:.14g}" if isinstance(value, float) else str(as_text(value))
 
 
 def listing(values: Iterable[Any], most: int = 5, quote: bool = True) -> str:

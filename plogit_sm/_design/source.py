@@ -1,5 +1,8 @@
 """Gathers every column that a model will read, lines them up, and drops incomplete rows once."""
 
+import ast
+import functools
+import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,17 +10,23 @@ import numpy as np
 import pandas as pd
 
 from .._engine.arrays import Array
-from .columns import Table, as_frame, as_series, clean, private_copy
-from .conditions import as_python
+from ..exceptions import DataWarning
+from . import syntax
+from .columns import Table, as_frame, as_series, clean, is_missing, private_copy, rule_frame
 from .expressions import Expression
+from .foreign import tidy
 from .formula import ParsedTerms, parse_formula
-from .messages import check_option, counted, listing, rows_text, suggestion
+from .messages import check_option, counted, listing, rows_text, suggestion, warn
+
+# Dropping more than this share of people for missing values deserves a warning.
+LARGE_SHARE = 0.2
 
 
 class Source:
     """A data frame, with the arrays passed beside it attached as further columns.
 
-    ``rows`` are the positions in use among the ``index`` that the user gave.
+    ``rows`` are the positions in use among the ``index`` that the user gave. A row is
+    incomplete if it lacks a ``used`` column or one of the ``labels``, but not an ``optional`` one.
     """
 
     def __init__(
@@ -28,6 +37,9 @@ class Source:
         self.rows = np.arange(len(frame)) if rows is None else rows
         self.used: dict[str, None] = {}
         self.labels: dict[str, None] = {}
+        self.optional: dict[str, None] = {}
+        # The columns behind each column that a condition made.
+        self.made_from: dict[str, list[str]] = {}
         self.notes: list[str] = []
 
     def keep(self, mask: Array) -> None:
@@ -38,6 +50,7 @@ class Source:
         """Return a copy with only these rows, or with all."""
         other = Source(self.frame.copy(deep=False), self.index, self.rows)
         other.used, other.labels = dict(self.used), dict(self.labels)
+        other.optional = dict(self.optional)
         if mask is not None:
             other.keep(mask)
         return other
@@ -45,11 +58,17 @@ class Source:
     def fill_from(self, rows: Array, names: list[str]) -> None:
         """Fill each gap in these columns with the value in the given row."""
         for name in names:
-            if (series := self.frame[name]).hasnans:
-                positions = np.where(series.isna(), rows, np.arange(len(rows)))
-                self.frame[name] = series.array.take(positions)
+            if (missing := is_missing(series := self.require(name))).any():
+                self.frame[name] = series.array.take(np.where(missing, rows, np.arange(len(rows))))
+
+    @property
+    def names(self) -> list[Any]:
+        """The columns, and the named levels of the index."""
+        return [*self.frame.columns, *(name for name in self.frame.index.names if name is not None)]
 
     def require(self, name: str) -> pd.Series:
+        if name not in self.frame.columns and name in self.frame.index.names:
+            return pd.Series(self.frame.index.get_level_values(name), self.frame.index)
         if name not in self.frame.columns:
             hint = suggestion(name, self.frame.columns)
             if len(self.frame.columns) == 1 and str(name) in str(self.frame.columns[0]):
@@ -117,11 +136,11 @@ class Source:
 
     def _attach(self, role: str, series: pd.Series) -> str:
         name = series.name if isinstance(series.name, str) else role
-        if name in self.frame.columns:
+        if name in self.names:
             if self.require(name).equals(series):
                 return name
             name = role
-        while name in self.frame.columns:
+        while name in self.names:
             name += "_"
         self.frame[name] = series.array
         return name
@@ -134,7 +153,7 @@ class Source:
         def is_column(name: str, defined: list[Any] | None) -> bool:
             if name in reserved:
                 return True
-            if name not in self.frame.columns and defined is not None:
+            if name not in self.names and defined is not None:
                 value = defined[0]
                 several = isinstance(value, pd.DataFrame) or np.shape(_array(value))[1:] > (1,)
                 if several and len(value) == len(self.index):
@@ -146,25 +165,74 @@ class Source:
                     return False
                 self.frame[name] = self.aligned(repr(name), value).array
             self.require(name)
-            self.used[name] = None
             return True
 
-        if code in self.frame.columns or code in reserved:
+        if code in self.names or code in reserved:
             is_column(code, None)
-            return Expression.of_column(code)
-        return Expression.parse(code, is_column, namespace)
+            expression = Expression.of_column(code)
+        else:
+            expression = Expression.parse(code, self.names, is_column, namespace)
+        for name in expression.columns:
+            if name not in reserved:
+                (self.optional if name in expression.optional else self.used)[name] = None
+        return expression
 
-    def condition(self, code: str, namespace: Mapping[str, Any]) -> Expression:
-        return self.expression(code if code in self.frame.columns else as_python(code), namespace)
+    def condition(self, code: str, namespace: Mapping[str, Any]) -> tuple[pd.Series, list[str]]:
+        """Evaluate code as ``DataFrame.query`` reads it; also return the columns that it reads.
 
-    def argument(self, role: str, value: Any, namespace: Mapping[str, Any]) -> Expression:
-        """Register an argument that may also be an expression."""
-        if isinstance(value, str):
-            return self.condition(value, namespace)
+        It is missing where a value that it needs is: ``a or b`` needs no ``b`` where ``a`` holds.
+        """
+        tree = None if code in self.names else syntax.parse_condition(code)
+        variables = syntax.with_locals(tree, namespace)
+        reads: dict[str, None] = {}
+
+        def value(text: str) -> pd.Series:
+            inner = Source(self.frame.copy(deep=False), self.index, self.rows)
+            expression = inner.expression(text, variables)
+            reads.update(dict.fromkeys(expression.columns))
+            complete = ~inner.incomplete()[0]
+            inner.keep(complete)
+            table = inner.table()
+            expression.check(table, as_term=False)
+            result = expression.evaluate(table)
+            if np.shape(result) != (len(table),):
+                raise ValueError(f"{code!r} must give one value for each row.")
+            result = as_series(result).set_axis(complete.nonzero()[0])
+            return result if complete.all() else result.reindex(range(len(complete)))
+
+        def truth(node: ast.expr) -> pd.Series:
+            syntax.check_operand(node, code)
+            values = logic(node)
+            if values.dtype in (bool, "boolean"):
+                return values.astype("boolean")
+            known = ~is_missing(values)
+            flags = np.zeros(len(values), dtype=bool)
+            flags[known] = _flags(values[known], ast.unparse(node))
+            return pd.Series(pd.arrays.BooleanArray(flags, ~known))
+
+        def logic(node: ast.expr) -> pd.Series:
+            match node:
+                case ast.BoolOp(op=word, values=parts):
+                    joint = operator.and_ if isinstance(word, ast.And) else operator.or_
+                    return functools.reduce(joint, map(truth, parts))
+                case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=part):
+                    return ~truth(part)
+            return value(syntax.vectorised(node, code))
+
+        values = value(code) if tree is None else logic(tree)
+        return values.set_axis(self.frame.index).rename(code), list(reads)
+
+    def argument(self, role: str, value: Any, namespace: Mapping[str, Any]) -> str:
+        """Register an argument that may also be a condition; return its column."""
+        reads = None
+        if isinstance(value, str) and value not in self.names:
+            value, reads = self.condition(value, namespace)
         name = self.column(role, value)
         if name is None:
             raise TypeError(f"{role} is required: a column name, an expression or an array.")
-        return Expression.of_column(name)
+        if reads is not None:
+            self.made_from[name] = reads
+        return name
 
     def formula(
         self, formula: str, namespace: Mapping[str, Any], reserved: tuple[str, ...] = ()
@@ -174,24 +242,35 @@ class Source:
     def select(self, subset: Any, namespace: Mapping[str, Any]) -> tuple[Array, Array]:
         """Return which rows a subset selects, and for which it is missing."""
         if callable(subset):
-            subset = subset(private_copy(self.frame))
+            subset = subset(rule_frame(self.frame))
         if isinstance(subset, str):
-            return self._select_where(subset, namespace)
+            code, subset = subset, self.condition(subset, namespace)[0]
+            if not subset.dropna().isin([0, 1]).all():
+                raise ValueError(f"subset={code!r} must be true or false for each row.")
+            subset = subset.astype("boolean")
         if isinstance(subset, slice):
             chosen = pd.Series(np.arange(len(self.rows)), self.frame.index).loc[subset]
             subset = np.isin(np.arange(len(self.rows)), chosen.to_numpy())
+        if isinstance(subset, pd.MultiIndex | list | set) and self.index.nlevels > 1:
+            labels = pd.Series(list(subset), dtype=object)
+            subset = labels.to_numpy() if labels.map(type).eq(tuple).any() else subset
         if np.ndim(subset) != 1:
             raise TypeError("subset must be a boolean mask, an expression, or index labels.")
-        values = as_series(subset)
-        known = clean(values.dropna())
-        zero_one = len(values) == len(self.index) > 2 and values.dropna().isin([0, 1]).all()
-        if known.dtype == bool or zero_one:
-            mask = self.aligned("subset", subset)
+        values = tidy(as_series(subset))
+        known = values.dropna()
+        zero_one = len(values) == len(self.index) > 2 and known.isin([0, 1]).all()
+        if zero_one or pd.api.types.infer_dtype(known) == "boolean" or clean(known).dtype == bool:
+            mask = tidy(self.aligned("subset", subset))
             missing = mask.isna().to_numpy()
             selected = np.zeros(len(mask), dtype=bool)
             selected[~missing] = mask[~missing].to_numpy(dtype=bool)
             return selected, missing
-        unknown = ~values.isin(self.index)
+        if self.index.nlevels > 1 and not values.map(type).eq(tuple).all():
+            raise ValueError(
+                "subset needs a tuple for each label of this index. For one of its levels, give "
+                'an expression such as "site in [1, 2]".'
+            )
+        unknown = ~values.isin(list(self.index) if self.index.nlevels > 1 else self.index)
         if unknown.any() or values.duplicated().any():
             raise ValueError(
                 "subset must be a boolean mask or distinct labels of the data's index, but has "
@@ -199,25 +278,11 @@ class Source:
             )
         return self.frame.index.isin(values), np.zeros(len(self.rows), dtype=bool)
 
-    def _select_where(self, code: str, namespace: Mapping[str, Any]) -> tuple[Array, Array]:
-        inner = Source(self.frame.copy(deep=False), self.index, self.rows)
-        expression = inner.condition(code, namespace)
-        missing = inner.incomplete()[0]
-        inner.keep(~missing)
-        table = inner.table()
-        expression.check_text(table)
-        value = np.asarray(expression.evaluate(table))
-        if value.shape != (len(table),) or not np.isin(value, [0, 1]).all():
-            raise ValueError(f"subset={code!r} must be true or false for each row.")
-        selected = np.zeros(len(missing), dtype=bool)
-        selected[~missing] = value
-        return selected, missing
-
     def incomplete(self) -> tuple[Array, str]:
         """Mark the rows with a missing value in a column in use, and count them by column."""
         bad, counts = np.zeros(len(self.rows), dtype=bool), []
         for name in {**self.used, **self.labels}:
-            missing = _missing(self.frame[name])
+            missing = is_missing(self.require(name))
             if missing.any():
                 bad |= missing
                 counts.append(f"{name}: {missing.sum():,}")
@@ -236,9 +301,9 @@ class Source:
         self.keep(~bad)
 
     def table(self) -> Table:
-        table = Table({}, self.frame.index)
-        for name in self.used:
-            table.add(name, self.frame[name])
+        table = Table({}, self.frame.index, optional=self.optional.keys() - self.used.keys())
+        for name in {**self.used, **self.optional}:
+            table.add(name, self.require(name))
         return table
 
 
@@ -251,6 +316,10 @@ def formula_source(
         selected, missing = source.select(subset, namespace)
         if missing.any():
             source.notes.append(f"Dropped {counted(missing.sum(), 'row')} where subset is missing.")
+            if missing.mean() > LARGE_SHARE:
+                warn(
+                    f"{source.notes[-1]} To say where they belong, use .isna() in it.", DataWarning
+                )
         source.keep(selected)
     left, terms = source.formula(formula, namespace)
     if len(left) != 1 or left[0].startswith("Surv("):
@@ -285,7 +354,7 @@ def array_source(endog: Any, exog: Any) -> tuple[Source, Expression, list[str]]:
         source.frame[name] = (series.astype("Int8") if series.dtype.kind == "b" else series).array
         source.column(name, name)
     names = list(source.used)
-    return source, source.argument("y", endog, {}), names
+    return source, Expression.of_column(source.argument("y", endog, {})), names
 
 
 def _array(value: Any) -> Any:
@@ -293,9 +362,13 @@ def _array(value: Any) -> Any:
     return value if isinstance(value, np.ndarray | pd.DataFrame | pd.Categorical) else None
 
 
-def _missing(series: pd.Series) -> Array:
-    missing = np.asarray(pd.isna(series.array))
-    if series.dtype.kind == "f" and not isinstance(series.dtype, np.dtype):
-        # Nullable and Arrow floats can hold NaN beside their own NA.
-        missing = missing | np.isnan(series.to_numpy(dtype=float, na_value=np.nan))
-    return missing
+def _flags(values: pd.Series, code: str) -> Array:
+    """Read the operand of and, or and not. Any text would count as true."""
+    column = clean(values)
+    if column.dtype.kind not in "fiub" and len(column):
+        column = np.asarray(column, dtype=object)
+        if any(isinstance(value, str) for value in column):
+            raise ValueError(
+                f"{code!r} holds text, which is not true or false. Compare it with ==."
+            )
+    return column.astype(bool)

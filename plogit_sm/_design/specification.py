@@ -8,9 +8,11 @@ import numpy as np
 from .._engine.arrays import Array
 from .._engine.layout import Labels, Layout
 from .._engine.sample import Design
-from .columns import Kind, Table, check_text, encode, match_levels, numbers
+from .columns import Kind, Table, encode, match_levels, numbers
+from .foreign import as_text
 from .formula import Formula
 from .grid import Grid
+from .labels import check_labels
 from .messages import listing, rows_text, text
 from .time_models import TimeModel
 
@@ -32,12 +34,14 @@ class Strata:
     def learn(cls, by: str | None, strata: str | None, table: Table) -> tuple["Strata", Array]:
         codes, levels = [], []
         for name in (by, strata):
-            if name is not None and name in table.text:
-                check_text(name, table, as_factor=True)
+            if name is not None:
+                check_labels(name, table, as_factor=True)
             own = (0, [None]) if name is None else encode(table.columns[name])
             codes.append(own[0])
             levels.append(own[1])
-        pairs = np.broadcast_to(codes[0] * np.int64(len(levels[1])) + codes[1], len(table))
+        pairs = np.broadcast_to(
+            np.asarray(codes[0], dtype=np.int64) * len(levels[1]) + codes[1], len(table)
+        )
         if by is None or strata is None:
             seen, stratum = np.arange(len(levels[0]) * len(levels[1])), pairs
         else:
@@ -110,19 +114,22 @@ class Specification:
             raise ValueError("cause= is for competing events; fit them with PooledMNLogit.")
         if measure == "survival":
             raise ValueError("Survival is free of all events, and takes no cause=. Use the risk.")
-        if np.ndim(cause) or cause not in self.causes:
+        causes = list(map(as_text, self.causes))
+        if np.ndim(cause) or as_text(cause) not in causes:
             raise ValueError(f"cause={cause!r} is not one of {listing(self.causes, 20)}.")
-        return self.causes.index(cause)
+        return causes.index(as_text(cause))
 
-    def without_censoring_times(self, layout: Layout) -> "Specification":
-        """Forget the grid's points that are only some person's time of censoring."""
+    def anonymous(self, layout: Layout) -> "Specification":
+        """Forget the witnesses' rows, and the grid's points that are only times of censoring."""
+        time = replace(self.time, formula=self.time.formula and self.time.formula.anonymous())
+        spec = replace(self, formula=self.formula.anonymous(), time=time)
         if self.grid.points is None:
-            return self
+            return spec
         kept = np.zeros(self.grid.size)
         for _, _, stratum in layout.strata.values():
             own = np.append(stratum.intervals, max(stratum.end - 1, 0))
             kept[own] = self.grid.points[own]
-        return replace(self, grid=replace(self.grid, points=np.maximum.accumulate(kept)))
+        return replace(spec, grid=replace(self.grid, points=np.maximum.accumulate(kept)))
 
     def design(self, table: Table, fitted: Design | None, changed: set[str]) -> Design:
         """Code rows, reusing what the ``changed`` columns leave valid of a ``fitted`` design."""

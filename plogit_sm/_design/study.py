@@ -1,6 +1,6 @@
 """Turns a model's arguments into its specification, its cohort and the engine's sample."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,18 +12,21 @@ from .._engine.links import LINKS
 from .._engine.sample import Design, Sample
 from ..exceptions import DataWarning
 from .cohort import Cohort, cluster_codes
-from .columns import Kind, Table, numbers
+from .columns import Kind, Table, is_missing, numbers
 from .expressions import Expression
 from .followup import FollowUp, column_of, competing_causes, durations, identify, indicator, place
+from .foreign import tidy
 from .formula import ParsedTerms, learn_covariates
 from .grid import Grid
 from .messages import check_option, counted, listing, warn
-from .source import Source
+from .source import LARGE_SHARE, Source
 from .specification import Specification, Strata
 from .time_models import TimeRequest, learn_time_model
 from .weights import frequencies, row_weights, weight_matrix
 
 ENGINES = ("auto", "interpolate", "blocks")
+# A status that is missing in more than this share of rows was probably left blank on purpose.
+_BLANK_SHARE = 0.05
 
 
 @dataclass
@@ -108,9 +111,9 @@ class StudyReader:
         check_option("engine", options.engine, ENGINES)
         self.source, self.options, self.follow_up = source, options, follow_up
         self.status = source.argument("status", status, namespace)
-        if self.status.bare and self.status.columns == follow_up.columns:
+        if [self.status] == follow_up.columns:
             raise ValueError(
-                f"{self.status.code!r} is both the follow-up and the status. The left of the "
+                f"{self.status!r} is both the follow-up and the status. The left of the "
                 "formula is the time to the event or censoring."
             )
         self.clocks = ("time", *follow_up.columns) if follow_up.bare else ("time",)
@@ -140,34 +143,64 @@ class StudyReader:
                     f"The follow-up column {name!r} is also a predictor, which would use the "
                     "outcome to predict itself. Put functions of time in time_model=."
                 )
-            if name in self.status.columns:
+            if name in self.source.made_from.get(self.status, [self.status]):
                 raise ValueError(f"The status column {name!r} is also a predictor. Remove it.")
 
     def carry_forward(self, columns: list[str]) -> None:
         """Fill the gaps of columns that only a person's first row needs, from that row."""
-        frame = self.source.frame
-        gapped = [name for name in columns if frame[name].hasnans]
+        require = self.source.require
+        gapped = [name for name in columns if is_missing(require(name)).any()]
         if not gapped or self.ids is None or self.entry is None:
             return
-        person = pd.factorize(frame[self.ids])[0]
-        order = frame[self.entry].reset_index(drop=True).sort_values().index.to_numpy()
+        person = pd.factorize(require(self.ids))[0]
+        order = tidy(require(self.entry)).reset_index(drop=True).sort_values().index.to_numpy()
         first = pd.Series(order).groupby(person[order]).first().loc[person].to_numpy()
         self.source.fill_from(first, gapped)
 
-    def _drop_incomplete(self) -> None:
+    def _drop_incomplete(self) -> list[str]:
+        """Drop incomplete rows; return the reasons why that may well bias the fit."""
         source = self.source
-        if self.ids is None:
-            source.drop_incomplete(self.options.missing)
-            return
-        dropped = source.frame[self.ids][source.incomplete()[0]].dropna()
+        bad, counts = source.incomplete()
+        if not bad.any():
+            check_option("missing", self.options.missing, ("drop", "raise", "none"))
+            return []
+        people = (
+            np.arange(len(bad)) if self.ids is None else pd.factorize(source.require(self.ids))[0]
+        )
+        partial = bad & (people >= 0) & np.isin(people, people[~bad])
+        labels = [] if self.ids is None else source.require(self.ids)[partial].unique()
+        blanks = list(self._blank_conditions())
+        lost = 1 - len(np.unique(people[~bad])) / len(np.unique(people))
         source.drop_incomplete(self.options.missing)
-        partial = dropped[dropped.isin(source.frame[self.ids])].unique()
-        if len(partial):
+        doubts = blanks
+        if len(labels):
             warn(
-                f"Missing values removed only some of the rows of ids {listing(partial)}, and with "
+                f"Missing values removed only some of the rows of ids {listing(labels)}, and with "
                 "them that time at risk and any event. Fill the values in, or drop whole people.",
                 DataWarning,
             )
+        if lost > LARGE_SHARE and not blanks:
+            doubts = [
+                f"Missing values removed {lost:.0%} of people ({counts}), and the rest may differ "
+                "from them. Fill the values in, or leave those rows out with subset=."
+            ]
+        return doubts
+
+    def _blank_conditions(self) -> Iterator[str]:
+        """A status is often left blank for those to whom nothing happened."""
+        source = self.source
+        for name in dict.fromkeys([self.status, *source.made_from]):
+            missing = is_missing(source.require(name))
+            blank = [n for n in source.made_from.get(name, [name]) if n in source.names]
+            blank = [n for n in blank if is_missing(source.require(n))[missing].any()]
+            labelled = any(source.require(n).dtype.kind not in "fiub" for n in blank)
+            if blank and (missing.mean() > _BLANK_SHARE or labelled and name in source.made_from):
+                yield (
+                    f"The status {name!r} is unknown in {counted(missing.sum(), 'row')}, where "
+                    f"{listing(blank)} is missing, and they are dropped. If a blank means that "
+                    f'nothing happened, they belong: say so, as in "{blank[0]}.notna() and ..." or '
+                    "with .fillna(). If it is truly unknown, leave them out with subset=."
+                )
 
     def read(self, competing: bool) -> Study:
         source, options = self.source, self.options
@@ -175,7 +208,8 @@ class StudyReader:
             raise ValueError(
                 "There are no rows to fit. Check the data, and subset= if you gave one."
             )
-        self._drop_incomplete()
+        size, doubts = len(source.rows), self._drop_incomplete()
+        dropped = len(source.rows) < size
         table = source.table()
         if self.frequency is not None and not (counts := frequencies(self.frequency, table)).all():
             source.notes.append(f"Left out {counted((counts == 0).sum(), 'row')} of frequency 0.")
@@ -193,7 +227,22 @@ class StudyReader:
             cause, causes = competing_causes(self.status, table, options.censored)
         else:
             cause = indicator("The status", self.status, table)
-        people = identify(None if self.ids is None else source.frame[self.ids], entry, table.index)
+        people = identify(
+            None if self.ids is None else source.require(self.ids), entry, table.index
+        )
+        if dropped and not doubts and (people.totals(1.0 * cause) > 0).all():
+            doubts.append(
+                "Everyone left after dropping missing values has an event. If values are missing "
+                "for the censored alone, the risks are far too high: fill them in."
+            )
+        if self.status.upper() in ("CNSR", "CENSORED"):
+            doubts.append(
+                f"The status {self.status!r} is read as 0 for censored, though its name suggests "
+                f'the opposite. Say which is the event, with status="{self.status} == 0" or "== 1".'
+            )
+        for doubt in doubts:
+            source.notes.append(doubt)
+            warn(doubt, DataWarning)
         grid, follow_up = place(
             (time, entry, cause),
             people,
@@ -210,7 +259,7 @@ class StudyReader:
         )
         weight = self._weigh(cohort)
         if self.groups is not None:
-            cohort.clusters = cluster_codes(source.frame[self.groups], people)
+            cohort.clusters = cluster_codes(source.require(self.groups), people)
         shortened = options.horizon is not None or len(source.rows) < len(source.index)
         # With a chosen width, spare columns more likely mean a matrix on another time scale.
         widest = np.inf if options.interval is None else grid.started(time.max(keepdims=True))[0]
@@ -218,10 +267,10 @@ class StudyReader:
         event_weight = weight if matrix is None else weight * matrix.at_event(np.arange(len(time)))
         if not (follow_up.cause * event_weight).any():
             raise ValueError(
-                f"There are no events: the status {self.status.code!r} marks none within follow-up "
+                f"There are no events: the status {self.status!r} marks none within follow-up "
                 "with a positive weight. Check its coding, and horizon= and subset= if given."
             )
-        outcome = Outcome(self.follow_up.code, self.status.code, causes, grid, follow_up)
+        outcome = Outcome(self.follow_up.code, self.status, causes, grid, follow_up)
         spec, design = specify(self.predictors, outcome, cohort)
         spec.roles = self._roles(cohort)
         sample = Sample(
@@ -234,7 +283,7 @@ class StudyReader:
     def _noise(self) -> float:
         """Single-precision times carry their own, much larger, rounding error."""
         names = [*self.follow_up.columns, *([] if self.entry is None else [self.entry])]
-        dtypes = [str(self.source.frame[name].dtype).lower() for name in names]
+        dtypes = [str(self.source.require(name).dtype).lower() for name in names]
         return 6e-8 if any(d.startswith(("float32", "float[")) for d in dtypes) else 0.0
 
     def _weigh(self, cohort: Cohort) -> Array:
@@ -292,7 +341,7 @@ def specify(
     spec = Specification(
         outcome.name, outcome.status, outcome.causes, formula, time, outcome.grid, strata,
         predictors.offset,
-        kinds={name: Kind.of(table.columns[name]) for name in columns},
+        kinds={name: Kind.of(table.columns[name], name in table.optional) for name in columns},
         varying=[name for name in columns if cohort.people.changes(table.columns[name]).any()],
         roles={},
     )  # fmt: skip

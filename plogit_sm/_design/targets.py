@@ -19,9 +19,10 @@ from .columns import (
     clean,
     encode,
     is_categorical,
-    private_copy,
+    rule_frame,
 )
 from .followup import People, durations, identify
+from .foreign import tidy
 from .messages import PLAN, listing, rows_text, suggestion, text, warn
 from .source import Source
 from .specification import Specification
@@ -109,7 +110,7 @@ def _subset_choice(
 ) -> Choice:
     reads = None
     if isinstance(subset, str):
-        reads = source.where(None).condition(subset, namespace).columns
+        reads = source.condition(subset, namespace)[1]
     return Choice("subset", subset, chosen, source, known, reads)
 
 
@@ -142,7 +143,8 @@ def read_new_data(spec: Specification, data: Any, planned: set[str]) -> Source:
         raise ValueError("data has no rows.")
     for name in names:
         if name not in planned:
-            source.column(name, name)
+            source.require(name)
+            (source.optional if spec.kinds[name].optional else source.used)[name] = None
     return source
 
 
@@ -159,11 +161,11 @@ def new_population(
 ) -> Population:
     """Read an independent sample, with any of the fit's weight, cluster and id columns."""
     source = read_new_data(spec, data, planned)
-    roles = {r: [n for n in names if n in source.frame.columns] for r, names in spec.roles.items()}
+    roles = {r: [n for n in names if n in source.names] for r, names in spec.roles.items()}
     history = None
     if roles.get("ids"):
-        ids = source.frame[roles["ids"][0]]
-        if ids.hasnans or any(source.frame[name].hasnans for name in roles["entry"]):
+        ids = source.require(roles["ids"][0])
+        if ids.hasnans or any(source.require(name).hasnans for name in roles["entry"]):
             raise ValueError(
                 f"data has missing values in {listing(roles['ids'] + roles['entry'])}."
             )
@@ -205,7 +207,7 @@ def new_population(
     for name in roles.get("freq_weights", []):
         population.frequency = frequencies(name, table)
     for name in roles.get("groups", []):
-        codes, distinct = pd.factorize(source.frame[name])
+        codes, distinct = pd.factorize(source.require(name))
         if len(distinct) > 1:
             population.clusters = codes
             population.description += f", clustered by {name}"
@@ -213,7 +215,7 @@ def new_population(
 
 
 def _entries(source: Source, roles: dict[str, list[str]]) -> dict[str, Array]:
-    series = [source.frame[name] for name in roles.get("entry", [])]
+    series = [source.require(name) for name in roles.get("entry", [])]
     return {
         str(s.name): durations(f"entry {s.name!r}", clean(s), s.index)
         for s in series
@@ -265,13 +267,13 @@ def planned_columns(spec: Specification, population: Population, plan: Plan) -> 
         if callable(value) or np.ndim(value):
             _refuse_changes(label, value, population)
         if callable(value):
-            value = value(private_copy(source.frame))
+            value = value(rule_frame(source.frame))
         if np.ndim(value) == 0:
             series = as_series([value[()] if isinstance(value, np.ndarray) else value])
             columns[name] = _constant(name, series, kind)[np.zeros(len(index), dtype=np.intp)]
             continue
-        series = source.aligned(label, value)
-        if series.hasnans:
+        series = tidy(source.aligned(label, value))
+        if series.hasnans and not kind.optional:
             bad = series.isna().to_numpy()
             raise ValueError(
                 f"{label} is missing in {rows_text(index, bad)}. Give every row a value."
@@ -293,7 +295,7 @@ def _refuse_changes(label: str, given: Any, population: Population) -> None:
     source, first = source.where(keep), (np.cumsum(keep) - 1)[first[keep]]
 
     def codes() -> Array:
-        value = given(private_copy(source.frame)) if callable(given) else given
+        value = given(rule_frame(source.frame)) if callable(given) else given
         return pd.factorize(source.aligned(label, value))[0]
 
     try:
@@ -313,7 +315,7 @@ def _refuse_changes(label: str, given: Any, population: Population) -> None:
 
 
 def _constant(name: str, series: pd.Series, kind: Kind) -> Column:
-    if series.hasnans:
+    if series.hasnans and not kind.optional:
         raise ValueError(f"The plan's {name!r} is missing. Give it a value.")
     return kind.conform(name, clean(series), PLAN)
 

@@ -226,7 +226,12 @@ class _Cells:
     def _with_time(self, rows: Array, times: Array) -> Table:
         columns = {name: self.people.columns[name][rows] for name in self.mixed}
         index = pd.Index(times, name="time")
-        return Table({**columns, **dict.fromkeys(self.clocks, times)}, index, self.people.text)
+        return Table(
+            {**columns, **dict.fromkeys(self.clocks, times)},
+            index,
+            self.people.text,
+            self.people.declared,
+        )
 
     def table_for(self, expression: Expression) -> Table:
         return self.grid if self.uses_time(expression) else self.people

@@ -18,6 +18,11 @@ def chunks(size: int, length: int) -> Iterator[slice]:
         yield slice(start, min(start + length, size))
 
 
+def spaced(size: int, most: int) -> Array:
+    """Return at most ``most`` positions, spread over ``range(size)``."""
+    return np.linspace(0, size - 1, min(size, most)).astype(np.intp)
+
+
 def stable_order(codes: Array) -> Array:
     """Argsort non-negative integers, by radix sort where they are small enough."""
     if codes.size and codes.max() < 2**16:

@@ -7,6 +7,7 @@ import numpy as np
 from .._engine.arrays import Array, split_by
 from .._engine.arrow import Arrow, ArrowInverse, diagonals
 from .._engine.conditioning import find_aliased
+from .._engine.layout import Layout
 from .._engine.likelihood import GroupPoint
 from .._engine.newton import Fit
 from .._engine.piece import Piece
@@ -30,15 +31,18 @@ def unit_points(fit: Fit, units: Units, index: int) -> Iterator[tuple[int, Group
         yield unit, likelihood.evaluate_group(group, pieces, fit.point.theta[span], engine)
 
 
-def bias_reduced_influence(fit: Fit, units: Units) -> Array:
-    """Return ``(H - H_g)^-1 score_g`` for each unit g, as Mancl and DeRouen's estimator needs."""
-    layout, copies = fit.likelihood.layout, units.copies
+def check_size(units: Units, layout: Layout) -> None:
     if units.size > MAX_UNITS or units.size * layout.size > MAX_ENTRIES:
         raise ValueError(
             f'cov_type="bias_reduced" solves a system for each of {units.size:,} units and '
             f"{layout.size:,} coefficients; the limits are {MAX_UNITS:,} units and {MAX_ENTRIES:,} "
             'pairs. With so many units the correction is negligible: use cov_type="cluster".'
         )
+
+
+def bias_reduced_influence(fit: Fit, units: Units) -> Array:
+    """Return ``(H - H_g)^-1 score_g`` for each unit g, as Mancl and DeRouen's estimator needs."""
+    layout, copies = fit.likelihood.layout, units.copies
     influence = np.zeros((units.size, layout.size))
     for index, (group, span) in enumerate(layout):
         whole = fit.point.parts[index].information

@@ -74,7 +74,7 @@ class Predictor:
             group, span, stratum = self.layout.strata[code]
             shared, local = group.split(self.theta[span])
             if group.smooth:
-                intervals = np.arange(horizon if len(stratum.intervals) else 0)
+                intervals = np.arange(min(horizon, self.grid.size) if len(stratum.intervals) else 0)
                 certain = np.zeros(len(intervals), dtype=bool)
             else:
                 intervals = stratum.intervals[: np.searchsorted(stratum.intervals, horizon)]

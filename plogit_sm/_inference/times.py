@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._design.grid import Grid, in_days
+from .._design.grid import SLACK, Grid, in_days
 from .._design.messages import listing, text, warn
 from .._design.specification import Specification
 from .._engine.arrays import Array
@@ -57,15 +57,14 @@ def read_times(spec: Specification, strata: list[Stratum], times: Any) -> Array:
     if len(values) > MAX_TIMES:
         raise ValueError(f"A curve can have at most {MAX_TIMES:,} times. Thin times=.")
     grid = spec.grid
-    if values.max() > grid.limit * (1 + 1e-9 + 5 * grid.noise):
+    if values.max() > grid.limit * (1 + SLACK):
         raise ValueError(
             f"times has {listing(values[values > grid.limit], quote=False)}, after all follow-up "
             f"has ended at {text(grid.limit)}. Ask for earlier times."
         )
-    needed = min(grid.completed(values.max(keepdims=True))[0], grid.size)
-    if grid.width is None:
-        needed = min(grid.started(values.max(keepdims=True))[0], grid.size)
-    short = [stratum for stratum in strata if stratum.end < needed]
+    last = values.max(keepdims=True)
+    needed = min((grid.started if grid.width is None else grid.completed)(last)[0], grid.size)
+    short = [s for s in strata if s.end < needed and _end_time(grid, s) * (1 + SLACK) < last]
     if short:
         ends = [f"{spec.strata.describe(s.code)} ({text(_end_time(grid, s))})" for s in short]
         how = "held flat" if spec.time.disjoint else "extrapolated"

@@ -71,7 +71,7 @@ class ModelCore(Saveable, LikelihoodModel):
         }
 
     def _without_data(self) -> "ModelCore":
-        spec = self._spec.without_censoring_times(self._layout)
+        spec = self._spec.anonymous(self._layout)
         changes = {"spec": spec, "problem": None, "layout": self._layout}
         return self._from_state({**self._state(), **changes})
 
@@ -214,6 +214,7 @@ class ModelCore(Saveable, LikelihoodModel):
         which: str = "risk",
         *,
         cause: Any = None,
+        exog: Any = None,
     ) -> pd.DataFrame:
         """Predict at `params`; see `PooledLogitResults.predict`.
 
@@ -222,7 +223,7 @@ class ModelCore(Saveable, LikelihoodModel):
         >>> res.model.predict(res.params, times=[12, 24]).shape
         (86, 2)
         """
-        return self._predict([self._theta(params)], data, times, which, cause)
+        return self._predict([self._theta(params)], new_rows(data, exog), times, which, cause)
 
     def _predict(
         self, thetas: list[Array], data: Any, times: Any, which: str, cause: Any
@@ -256,6 +257,12 @@ class ModelCore(Saveable, LikelihoodModel):
             values, known = np.full((len(index), len(times)), np.nan), values
             values[complete] = known
         return pd.DataFrame(values, index, pd.Index(times, name="time"), copy=False)
+
+
+def new_rows(data: Any, exog: Any) -> Any:
+    if data is not None and exog is not None:
+        raise TypeError("data and exog are the same argument. Give one of them.")
+    return exog if data is None else data
 
 
 def check_dense(purpose: str, size: int) -> None:

@@ -119,12 +119,14 @@ def _by_statsmodels(
         iterations += 1
         progress(iterations, scaled.point(params))
 
+    # statsmodels makes SciPy's options out of its own keywords.
+    options = {"maxiter": 20_000 if maxiter is None else maxiter, **options}
+    options |= options.pop("options", None) or {}
     found = scaled.fit(
         # A simplex built around exact zeros would be far too small.
         start_params=np.full(len(scaled.scale), 1.0 if method == "nm" else 0.0),
         method=method,
-        maxiter=20_000 if maxiter is None else maxiter,
-        disp=False,
+        disp=options.pop("disp", False),
         callback=step,
         skip_hessian=True,
         warn_convergence=False,

@@ -66,7 +66,7 @@ def read_problem(
     known = [request for request in requests if not isinstance(request, IPTW | IPCW)]
     reader = StudyReader(source, *formula, status, known, options, namespace)
     censorings = [CensoringReader(r, reader, namespace) for r in requests if isinstance(r, IPCW)]
-    on_every_row = set(source.used)
+    on_every_row = {*source.used, *source.optional}
     treatments = [TreatmentReader(r, reader, namespace) for r in requests if isinstance(r, IPTW)]
     reader.carry_forward([name for name in source.used if name not in on_every_row])
     study = reader.read(competing)

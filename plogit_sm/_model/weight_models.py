@@ -113,7 +113,7 @@ class CensoringReader:
             study.notes.append(f"{name} found nobody censored before the end; its weights are 1.")
             warn(study.notes[-1], DataWarning)
             return None
-        label = "censored" if self.status is None else self.status.code
+        label = self.status or "censored"
         outcome = Outcome(study.spec.follow_up, label, None, study.spec.grid, follow_up)
         # A numerator may only depend on what the outcome model conditions on.
         by = self.predictors.by
@@ -150,7 +150,7 @@ class CensoringReader:
         marked = indicator("IPCW's status", self.status, table) > 0
         if (marked & ~last).any():
             raise ValueError(
-                f"IPCW's status {self.status.code!r} marks a row that is not the last for "
+                f"IPCW's status {self.status!r} marks a row that is not the last for "
                 f"{people.name(marked & ~last)}. Remove the rows that follow censoring."
             )
         return marked

@@ -1,7 +1,9 @@
 """The coefficients of a fit and their covariance, each worked out when first needed."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,6 +18,7 @@ from .._inference.covariance import ModelBased, Sandwich, unit_vectors
 from .._inference.separation import equally_good
 from .._model.core import ModelCore, check_dense
 from .._storage import Saveable, record
+from .._storage.files import write_pickle
 from .report import Inference, Report, units_of
 
 _Results = TypeVar("_Results", bound="ResultsCore")
@@ -37,6 +40,7 @@ class ResultsCore(Saveable, LikelihoodModelResults):
     model: ModelCore
     scale = 1.0
     _kept: Kept | None
+    _path: list[Array] | None = None
 
     def __init__(self) -> None:
         raise TypeError("Results come from a model's fit().")
@@ -82,6 +86,47 @@ class ResultsCore(Saveable, LikelihoodModelResults):
         self._diverging: Array = state["diverging"]
         self._inference: Inference = state["inference"]
         self._report: Report = state["report"]
+
+    def initialize(self, *_: Any, **__: Any) -> None:
+        """Not available: results cannot be given other coefficients or another model."""
+        raise NotImplementedError(
+            "Results cannot be given other coefficients. Use the model's loglike(), score() and "
+            "predict() at them."
+        )
+
+    @property
+    def _results(self) -> SimpleNamespace:
+        """The unlabelled results, where statsmodels' MICE looks for them."""
+        return SimpleNamespace(
+            params=self._params.copy(), cov_params=lambda: self.cov_params().to_numpy()
+        )
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Pickle the results. If that fails, neither they nor an earlier file are changed.
+
+        Parameters
+        ----------
+        fname : str, path or file
+            Where to save.
+        remove_data : bool
+            Save them as `remove_data` leaves them, and then call it. Otherwise the file holds
+            the whole data frame, unused columns included. Even without the data it holds some
+            of their values: spline knots, event times and the levels of factors.
+
+        Examples
+        --------
+        >>> import io
+        >>> file = io.BytesIO()
+        >>> res.save(file)
+        >>> PooledLogitResults.load(io.BytesIO(file.getvalue())).nobs
+        86
+        """
+        saved = copy.copy(self) if remove_data else self
+        if remove_data:
+            saved.remove_data()
+        write_pickle(saved, fname)
+        if remove_data:
+            self._restore(saved._state())
 
     def remove_data(self) -> None:
         """Drop every person's data from these results, and from files that they are saved to.
@@ -281,6 +326,7 @@ class ResultsCore(Saveable, LikelihoodModelResults):
             "converged": self.converged,
             "iterations": report.iterations,
             "engines": report.engines[:],
+            **({} if self._path is None else {"allvecs": self._path}),
         }
 
     @property

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._design.columns import encode
+from .._design.columns import clean, encode
 from .._design.messages import text
 from .._design.targets import check_plan
 from .._engine.arrays import Array
@@ -46,7 +46,7 @@ class Diagnostics(Estimands):
         if by is None:
             yield "everyone", np.ones(len(cohort.rows), dtype=bool)
             return
-        codes, levels = encode(cohort.source().require(by))
+        codes, levels = encode(clean(cohort.source().require(by)))
         if len(levels) > _MAX_LEVELS or (codes < 0).any():
             raise ValueError(f"by={by!r} must be complete, with at most {_MAX_LEVELS} levels.")
         codes = cohort.people.spread(cohort.people.at_baseline(codes))

@@ -103,6 +103,7 @@ def _unseen_differences(
     visible = [name for name in visible if name not in weighted_for]
     singled_out = population.rows is None
     for choice in choices:
+        yield from _never_met(choice)
         unseen = _unseen_columns(choice, visible)
         singled_out |= unseen is None or not weighted_for.isdisjoint(unseen)
         if unseen is None and not confounders:
@@ -114,7 +115,9 @@ def _unseen_differences(
             )
         elif unseen := [name for name in unseen or [] if name not in weighted_for]:
             remedy = "Put it in the formula, with its product with the treatment, or fit each level"
-            if {study.spec.follow_up, study.spec.status} & set(unseen):
+            if any(
+                n == study.spec.follow_up or str(n) in study.spec.status.split() for n in unseen
+            ):
                 remedy = "An outcome cannot choose people at baseline; for a landmark, fit them"
             yield (
                 f"{choice.label} reads {listing(unseen)}, which the outcome model lacks, so this "
@@ -128,6 +131,20 @@ def _unseen_differences(
             "If the selection is related to them, put them in the outcome's formula.",
             DataWarning,
         )
+
+
+def _never_met(choice: Choice) -> Iterator[Finding]:
+    """A function's comparisons cannot be read, but one that mistakes a label chooses all alike."""
+    values, frame = comparable(choice.values), choice.source.frame
+    if callable(choice.given) and (values == values[0]).all():
+        reads = columns_read(choice.given, frame) or []
+        if labels := [name for name in reads if frame[name].dtype.kind not in "fiubmM"]:
+            held = listing(frame[labels[0]].unique())
+            yield (
+                f"{choice.label} reads {listing(labels)}, but gives everyone the same value. Check "
+                f"what it compares them with: {labels[0]!r} holds {held}.",
+                DataWarning,
+            )
 
 
 def _unseen_columns(choice: Choice, visible: list[str]) -> list[Any] | None:
@@ -297,6 +314,8 @@ def certain_endings(
 def interval_notes(study: Study, times: Array, area: bool) -> Iterator[str]:
     """Say what rounding to whole intervals does to the curve."""
     grid, follow_up, weight = study.spec.grid, study.cohort.follow_up, study.sample.weight
+    if times.max() > grid.limit * (1 + 1e-9 + 5 * grid.noise):
+        yield f"Follow-up ends at {grid.limit:.6g}; the curve is held flat to {text(times.max())}."
     if grid.width is None:
         return
     width = text(grid.width)

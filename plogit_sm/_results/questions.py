@@ -10,6 +10,7 @@ import numpy as np
 from .._curve_values import CurveValues
 from .._design.columns import Column, comparable
 from .._design.expressions import caller_namespace
+from .._design.foreign import as_text
 from .._design.messages import listing, text, warn
 from .._design.targets import (
     Plan,
@@ -72,7 +73,7 @@ class Questions(ResultsCore):
                 f"{plan!r} has the levels {listing(p[plan] for p in plans)}, not two. Give two "
                 f"plans, such as {plans[-1]} and {plans[0]}."
             )
-        levels = [own[plan] for own in plans]
+        levels, reference = [as_text(own[plan]) for own in plans], as_text(reference)
         if reference is not NOT_GIVEN and (np.ndim(reference) or reference not in levels):
             raise ValueError(
                 f"With a column's name, reference is one of its levels, {listing(levels)}; not "
@@ -203,9 +204,9 @@ class Questions(ResultsCore):
                 caps[-1] = np.where(alone, np.minimum(followers, caps[-1]), caps[-1])
         cap = np.array(caps)
         if estimand.measure == "rmst":
-            # An event comes half-way on average, and so loses half of the span.
+            # Under a steady hazard, time lost has two thirds of the binomial variance.
             return PlanRisks(
-                means, cov, np.maximum(times - (spec.grid.width or 0), 0), 2 * cap, cap / 4
+                means, cov, np.maximum(times - (spec.grid.width or 0), 0), 1.5 * cap, cap / 2
             )
         own_events_only = (
             spec.time.disjoint

@@ -12,6 +12,7 @@ from .._design.messages import check_keywords, check_option
 from .._engine.arrays import Array
 from .._engine.newton import Fit
 from .._inference.influence import Units
+from .._inference.leverage import check_size
 from .._model.problem import Problem
 from .._storage import record
 
@@ -111,6 +112,8 @@ class Inference:
             float((cohort.counts[p.rows] * (p.last - p.first + (p.cause > 0))).sum())
             for p in likelihood.all_pieces()
         )
+        if cov_type == "bias_reduced":
+            check_size(units_of(cohort, clusters), likelihood.layout)
         factor = 1.0
         if cov_type == "HC1" or corrected:
             available = count if cov_type == "HC1" else cells
@@ -157,7 +160,7 @@ def _clusters(cohort: Cohort, groups: Any) -> Array | None:
     if groups is None:
         return cohort.clusters
     source = cohort.source()
-    labels = source.frame[source.column("groups", groups, as_labels=True)]
+    labels = source.require(str(source.column("groups", groups, as_labels=True)))
     codes = cluster_codes(labels, cohort.people)
     if cohort.clusters is not None and not np.array_equal(codes, cohort.clusters):
         raise ValueError("cov_kwds gives other groups than the model does. Give them once.")

@@ -145,5 +145,5 @@ def _extension_array(dtype: str, values: Any) -> Any:
         return values
     try:
         return pd.array(values, dtype=dtype)
-    except (TypeError, ValueError, ImportError, NotImplementedError):
+    except Exception:  # Without pyarrow, pandas 2 even raises a NameError.
         return values

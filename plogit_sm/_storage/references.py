@@ -1,7 +1,6 @@
 """Saves the functions, modules and transforms that a formula names."""
 
 import functools
-import hashlib
 import importlib
 import pickle
 import types
@@ -25,7 +24,7 @@ def encode_reference(value: Any, encode: Callable[[Any], Any]) -> tuple[Any, ...
     if isinstance(value, np.ufunc) and getattr(np, name, None) is value:
         return "function", "numpy", name, None
     if isinstance(value, types.FunctionType):
-        return "function", value.__module__, name, _fingerprint(value)
+        return "function", value.__module__, name, None
     try:
         return "pickled", name, pickle.dumps(value)
     except Exception:
@@ -46,18 +45,7 @@ def decode_reference(tag: str, parts: tuple[Any, ...], decode: Callable[[Any], A
         module = importlib.import_module(parts[0])
         if tag == "module":
             return module
-        function = functools.reduce(getattr, parts[1].split("."), module)
-        if parts[2] == _fingerprint(function):
-            return function
+        return functools.reduce(getattr, parts[1].split("."), module)
     except Exception:
         pass
     return Unavailable(repr(parts[1] if tag == "function" else parts[0]))
-
-
-def _fingerprint(function: Any) -> str | None:
-    """Identify a script's function: another script may use its name for something else."""
-    if getattr(function, "__module__", None) != "__main__":
-        return None
-    code = function.__code__
-    constants = [c for c in code.co_consts if not isinstance(c, types.CodeType)]
-    return hashlib.sha256(repr((code.co_code, constants, code.co_names)).encode()).hexdigest()
