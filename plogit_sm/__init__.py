@@ -1,7 +1,7 @@
 """Causal survival analysis by pooled logistic regression, without long data or the bootstrap."""
 
 from . import datasets, exceptions
-from ._design.splines import rcs, rqs
+from ._data.splines import rcs, rqs
 from .bootstrap_curve import BootstrapCurve
 from .curve import Curve
 from .model import PooledLogit, PooledMNLogit

@@ -2,12 +2,12 @@
 
 from collections import Counter
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from ._design.messages import check_alpha, check_option, counted, warn
+from ._data.messages import check_alpha, check_option, counted, warn
 from ._engine.arrays import Array
 from ._inference.bands import Scale
 from .curve import Curve
@@ -31,6 +31,7 @@ class BootstrapCurve(Curve):
 
     _replicates: Array
     _failures: dict[str, int]
+    _saved_as = "bootstrap"
 
     @classmethod
     def _of(cls, curve: Curve, outcomes: list[Array | str], description: str) -> "BootstrapCurve":
@@ -68,14 +69,7 @@ class BootstrapCurve(Curve):
             between = np.einsum("rat,rbt->abt", means, means) / (len(means) - 1)
             values = replace(values, risks=replace(values.risks, cov=between))
         values = replace(values, cov=cov, variance=variance, notes=notes + values.notes)
-        return cls._from_state({"values": values, "replicates": replicates, "failures": failures})
-
-    def _state(self) -> dict[str, Any]:
-        return {"values": self._values, "replicates": self._replicates, "failures": self._failures}
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        super()._restore(state)
-        self._replicates, self._failures = state["replicates"], state["failures"]
+        return cls._from_state(values=values, replicates=replicates, failures=failures)
 
     @property
     def replicates(self) -> Array:

@@ -1,31 +1,32 @@
 """An estimand over time, with its covariance, intervals and bands."""
 
-from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ._curve_values import CurveValues
-from ._design.messages import check_alpha, check_option, counted, text, warn
+from ._data.messages import check_alpha, check_option, counted, text, warn
 from ._engine.arrays import Array
+from ._estimands.estimator import Estimand
+from ._estimands.support import unsupported_text
+from ._estimands.values import CurveValues
 from ._inference import bands
 from ._inference.bands import Scale
-from ._inference.gcomputation import Question
-from ._inference.support import unsupported_text
-from ._plotting import Trace, curves, panels, plan_names
-from ._storage import Saveable
-from ._tables import Grid, Summary
+from ._output.canvas import Trace, panels, plan_names
+from ._output.curves import draw_curve
+from ._output.tables import Summary, TextTable
+from ._saving.saveable import Saveable
+from ._types import PlanLabels, Seed
 from .exceptions import DataWarning
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 __all__ = ["Curve", "CurveTest"]
 
 _Method = Literal["supt", "bonferroni"]
-_Seed = int | np.random.Generator | None
 _FEW_TIMES = 12
 _NOTABLE = 0.1
 
@@ -61,17 +62,12 @@ class Curve(Saveable):
     """
 
     _values: CurveValues
-    # The coefficients and the question behind the curve, for the bootstrap. Not saved.
-    _origin: tuple[Array, Question] | None = None
+    _saved_as = "curve"
+    # The coefficients and the estimand behind the curve, for the bootstrap. Not saved.
+    _origin: tuple[Array, Estimand] | None = None
 
     def __init__(self) -> None:
         raise TypeError("Curves come from the results' methods, such as risk().")
-
-    def _state(self) -> dict[str, Any]:
-        return {"values": self._values}
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._values = state["values"]
 
     @property
     def times(self) -> Array:
@@ -165,7 +161,7 @@ class Curve(Saveable):
         repeats = cov[rows[1:], rows[:-1]] >= (1 - 1e-12) * self._se[rows[1:]] * self._se[rows[:-1]]
         return np.delete(rows, repeats.nonzero()[0] + 1)
 
-    def _simulate(self, seed: int | np.random.Generator) -> Array:
+    def _simulate(self, seed: Seed) -> Array:
         cov = self._values.cov[np.ix_(self._varying, self._varying)]
         return bands.simulate_maxima(cov, self._values.df, seed)
 
@@ -173,11 +169,11 @@ class Curve(Saveable):
     def _default_maxima(self) -> Array:
         return self._simulate(bands.DEFAULT_SEED)
 
-    def _maxima(self, seed: _Seed) -> Array:
+    def _maxima(self, seed: Seed | None) -> Array:
         return self._default_maxima if seed is None else self._simulate(seed)
 
     def critical_value(
-        self, alpha: float = 0.05, method: _Method = "supt", *, seed: _Seed = None
+        self, alpha: float = 0.05, method: _Method = "supt", *, seed: Seed | None = None
     ) -> float:
         """Return the multiple of the standard error that makes a simultaneous band.
 
@@ -203,7 +199,7 @@ class Curve(Saveable):
         alpha: float = 0.05,
         method: _Method = "supt",
         scale: Scale | None = None,
-        seed: _Seed = None,
+        seed: Seed | None = None,
     ) -> Array:
         """Return limits that hold at all the curve's times at once, as times x (lower, upper).
 
@@ -228,7 +224,7 @@ class Curve(Saveable):
         critical = self.critical_value(alpha, method, seed=seed)
         return self._band(alpha, critical, scale, self._values.shown)
 
-    def test(self, *, seed: _Seed = None) -> CurveTest:
+    def test(self, *, seed: Seed | None = None) -> CurveTest:
         """Test that a contrast is null at every time; it rejects when the default band does.
 
         It warns if a small p-value comes from a time with few people left at risk.
@@ -326,7 +322,7 @@ class Curve(Saveable):
             notes.append(doubt)
         notes.append(f"Standard errors: {values.variance}.")
         title = f"{values.name}: {' against '.join(values.plans)}"
-        return Summary([Grid.of_frame(title, frame)], notes + values.notes)
+        return Summary([TextTable.of_frame(title, frame)], notes + values.notes)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -354,12 +350,12 @@ class Curve(Saveable):
 
     def plot(
         self,
-        ax: Any = None,
+        ax: "Axes | None" = None,
         twister: bool = False,
         *,
         alpha: float = 0.05,
         band: bool = True,
-        labels: Mapping[Any, str] | Sequence[str] | None = None,
+        labels: PlanLabels = None,
     ) -> "Figure":
         """Plot the curve with its band; a contrast gets a null line, and a ratio a log axis.
 
@@ -392,7 +388,5 @@ class Curve(Saveable):
         figure, (axis,) = panels(ax, 1)
         longer_is_better = values.measure == "rmst" and values.cause is None
         sides = plans[::-1] if longer_is_better else plans
-        curves.draw_curve(
-            axis, trace, (values.time_name, values.name), values.contrast, twister, sides
-        )
+        draw_curve(axis, trace, (values.time_name, values.name), values.contrast, twister, sides)
         return figure

@@ -1,109 +1,104 @@
 """The pooled logistic and pooled multinomial logistic models."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import fields
-from typing import Any, ClassVar, Literal, TypeVar
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, Literal, TypeAlias, TypeVar
 
+import numpy as np
+import pandas as pd
+import patsy
 from numpy.typing import ArrayLike
+from statsmodels.base.model import LikelihoodModel
 
-from ._design.expressions import Expression, caller_namespace
-from ._design.formula import ParsedTerms
-from ._design.messages import check_keywords
-from ._design.source import Source, array_source, formula_source
-from ._design.study import Options
+from ._data.expressions import caller_namespace
+from ._data.messages import announce, listing, suggesting_keywords
+from ._data.reading import Options
+from ._data.source import array_source, formula_source
 from ._engine.arrays import Array
-from ._model.checks import announce, cluster_findings, fit_findings, problem_findings
-from ._model.core import ModelCore
-from ._model.optimisers import maximise
-from ._model.problem import Problem, read_problem
-from ._results.report import Inference, report
+from ._engine.layout import Layout
+from ._engine.likelihood import Point
+from ._estimands.observed import row_loglikes
+from ._estimands.prediction import predict
+from ._fitting.analysis import Analysis, Remains, read_analysis
+from ._fitting.checks import analysis_findings, cluster_findings, fit_findings
+from ._fitting.fitted import Fitted, check_cells, identity
+from ._fitting.optimisers import maximise
+from ._fitting.report import Report, Variance
+from ._inference.influence import Stream, Units
+from ._saving.saveable import Saveable
+from ._terms.specification import Specification
+from ._types import Column, Data, Duration, EngineName, LinkName, Missing, Prediction, Subset, Times
 from .results import PooledLogitResults
+from .weights import IPCW, IPTW
 
 __all__ = ["PooledLogit", "PooledMNLogit"]
 
+WeightsLike: TypeAlias = Column | IPTW | IPCW | Sequence[Column | IPTW | IPCW] | None
 _Model = TypeVar("_Model", bound="_PooledModel")
 
 
-class _PooledModel(ModelCore):
-    _competing: ClassVar[bool]
+class _Names:
+    """Stands in for statsmodels' ``ModelData``; thousands of names are only made on request."""
 
-    def __init__(self, endog: Any, exog: Any, status: Any, **options: Any) -> None:
-        settings = self._options({"missing": "raise", **options})
-        source, follow_up, columns = array_source(endog, exog)
-        terms: ParsedTerms = [
-            (Expression.of_column(name, quote=name == "Intercept"),) for name in columns
-        ]
-        self._read(None, source, (follow_up, terms), status, settings, caller_namespace(0))
+    def __init__(self, spec: Specification, layout: Layout) -> None:
+        self._spec, self._layout, self.ynames = spec, layout, spec.follow_up
 
-    @classmethod
-    def _options(cls, given: dict[str, Any]) -> Options:
-        foreign = "link" if cls._competing else "censored"
-        known = [field.name for field in fields(Options) if field.name != foreign]
-        check_keywords(cls.__name__, given, known)
-        return Options(**given)
+    @cached_property
+    def xnames(self) -> list[str]:
+        return self._spec.names(self._layout.labels)
 
-    def _read(
-        self,
-        formula: str | None,
-        source: Source,
-        sides: tuple[Expression, ParsedTerms],
-        status: Any,
-        options: Options,
-        namespace: Mapping[str, Any],
+    @property
+    def param_names(self) -> list[str]:
+        return self.xnames
+
+    @property
+    def cov_names(self) -> list[str]:
+        return self.xnames
+
+
+class _PooledModel(Saveable, LikelihoodModel):
+    """What the models have in common: all but their keywords."""
+
+    formula: str | None
+    _analysis: Analysis | Remains
+    _competing: ClassVar[bool] = False
+    _saved_as = "model"
+
+    def _read_arrays(
+        self, endog: ArrayLike, exog: Any, status: ArrayLike, options: Options
     ) -> None:
-        problem = read_problem(source, sides, status, options, namespace, self._competing)
-        notes = problem.study.notes + announce(problem_findings(problem))
-        self._restore(_model_state(formula, problem, notes))
+        source, follow_up, terms = array_source(endog, exog)
+        namespace = caller_namespace(0)
+        analysis = read_analysis(
+            source, follow_up, terms, status, options, namespace, self._competing
+        )
+        analysis.notes += announce(analysis_findings(analysis))
+        self._restore(formula=None, analysis=analysis)
 
     @classmethod
-    def from_formula(
+    def _read_formula(
         cls: type[_Model],
         formula: str,
-        data: Any,
-        status: Any = None,
-        *,
-        subset: Any = None,
-        eval_env: Any = 0,
-        **options: Any,
+        data: Data,
+        status: Column | None,
+        subset: Subset,
+        eval_env: int | patsy.EvalEnvironment,
+        options: Options,
     ) -> _Model:
-        """Create the model from a formula, with the follow-up time on the left.
-
-        Parameters
-        ----------
-        formula : str
-            Such as ``"months ~ age + C(site)"``. The time model carries the intercept.
-            ``np``, `rqs` and `rcs` need no import.
-        data : DataFrame or dict
-            A pandas or polars frame, or a dict of columns. It is never changed.
-        status : str or array_like
-            A column, an expression such as ``"eventtype == 2"``, or an array.
-        subset : str or array_like, optional
-            An expression, a boolean mask or index labels, for the rows to use.
-        eval_env : int or patsy.EvalEnvironment
-            How many frames above the caller to look for the formula's other names.
-        **options
-            The keywords of the class. Per-person ones take a column's name or an array,
-            and `missing` defaults to ``"drop"``.
-
-        Examples
-        --------
-        >>> from plogit_sm import datasets
-        >>> data = datasets.load_bladder()
-        >>> model = PooledLogit.from_formula(
-        ...     "months ~ tumours", data, status="event", time_model="log"
-        ... )
-        >>> model.exog_names
-        ['tumours', 'Intercept', 'np.log(time)']
-        """
-        settings, namespace = cls._options(options), caller_namespace(eval_env)
+        namespace = caller_namespace(eval_env)
         source, follow_up, terms = formula_source(formula, data, subset, namespace)
-        model = cls.__new__(cls)
-        model._read(formula, source, (follow_up, terms), status, settings, namespace)
-        return model
+        analysis = read_analysis(
+            source, follow_up, terms, status, options, namespace, cls._competing
+        )
+        analysis.notes += announce(analysis_findings(analysis))
+        return cls._from_state(formula=formula, analysis=analysis)
 
-    def _weight_model(self, problem: Problem) -> "_PooledModel":
-        kind = PooledLogit if problem.study.spec.causes is None else PooledMNLogit
-        return kind._from_state(_model_state(None, problem, []))
+    @staticmethod
+    def _results_for(fitted: Fitted) -> PooledLogitResults:
+        """Give a model for a weight the face of any other fit."""
+        kind = PooledLogit if fitted.spec.causes is None else PooledMNLogit
+        model = kind._from_state(formula=None, analysis=fitted.analysis)
+        return PooledLogitResults._from_state(model=model, fitted=fitted)
 
     def fit(
         self,
@@ -112,7 +107,7 @@ class _PooledModel(ModelCore):
         maxiter: int | None = None,
         full_output: bool = True,
         disp: bool = False,
-        callback: Callable[[Array], Any] | None = None,
+        callback: Callable[[Array], object] | None = None,
         *,
         tol: float = 1e-10,
         cov_type: Literal[
@@ -176,32 +171,171 @@ class _PooledModel(ModelCore):
         >>> model.fit(cov_type="bias_reduced", use_t=True).converged
         True
         """
-        problem = self._data("fit()")
-        inference = Inference.read(problem, cov_type, cov_kwds)
+        analysis, path = self._analysis.require("fit()"), []
+        variance = Variance.read(analysis, cov_type, cov_kwds)
         start = None if start_params is None else self._theta(start_params, "start_params")
-        path: list[Array] = []
 
-        def record(params: Array) -> None:
+        def watch(params: Array) -> None:
             path.append(params.copy())
             if callback is not None:
                 callback(params)
 
-        watch = record if retall else callback
-        fit = maximise(self._likelihood, start, method, (maxiter, tol), (disp, watch), options)
-        findings = fit_findings(self._spec, fit)
+        fit = maximise(
+            analysis.likelihood,
+            start,
+            method,
+            maxiter=maxiter,
+            tol=tol,
+            disp=disp,
+            callback=watch if retall else callback,
+            options=options,
+        )
+        findings = fit_findings(analysis.spec, fit)
         if not warn_convergence and fit.outcome == "stopped":
             findings = ((note, None) for note, _ in findings)
-        notes = self._notes + announce(findings)
-        notes += announce(cluster_findings(problem.study, inference.clusters))
-        results = PooledLogitResults._of(
-            self, fit, inference, report(problem, fit, method, notes), bool(use_t)
+        notes = analysis.notes + announce(
+            [*findings, *cluster_findings(analysis, variance.clusters)]
         )
+        fitted = Fitted.at(
+            fit, analysis, variance, Report.of(analysis, fit, method, notes), bool(use_t)
+        )
+        results = PooledLogitResults._from_state(model=self, fitted=fitted)
         results._path = path if retall else None
         return results
 
+    @property
+    def _layout(self) -> Layout:
+        return self._analysis.layout
 
-def _model_state(formula: str | None, problem: Problem, notes: list[str]) -> dict[str, Any]:
-    return {"formula": formula, "spec": problem.study.spec, "problem": problem, "notes": notes}
+    @cached_property
+    def data(self) -> _Names:
+        """The names of the follow-up and of the coefficients, where statsmodels looks for them."""
+        return _Names(self._analysis.spec, self._analysis.layout)
+
+    @property
+    def endog(self) -> Array | None:
+        """The follow-up time of each row in use, after any horizon."""
+        return self._view(lambda own: own.cohort.follow_up.time)
+
+    @property
+    def exog(self) -> Array | None:
+        """The covariates of each row in use, without intercept or time terms."""
+        return self._view(lambda own: own.design.exog)
+
+    @property
+    def status(self) -> Array | None:
+        """For each row in use, 0 if censored, or the number of its cause, counted from 1."""
+        return self._view(lambda own: own.sample.cause)
+
+    def _view(self, part: Callable[[Analysis], Array]) -> Array | None:
+        if not isinstance(self._analysis, Analysis):
+            return None
+        view = part(self._analysis).view()
+        view.flags.writeable = False
+        return view
+
+    def _theta(self, params: ArrayLike, name: str = "params") -> Array:
+        size = len(self._layout.order)
+        if isinstance(params, pd.Series) and set(params.index) == set(self.data.xnames):
+            params = params[self.data.xnames]
+        values = np.asarray(params, dtype=float)
+        if values.shape != (size,) or not np.isfinite(values).all():
+            raise ValueError(
+                f"{name} must be {size:,} finite numbers, for {listing(self.data.xnames)}."
+            )
+        return self._layout.theta(values)
+
+    def _point(self, params: ArrayLike) -> Point:
+        return self._analysis.require("The likelihood").likelihood.evaluate(self._theta(params))
+
+    def loglike(self, params: ArrayLike) -> float:
+        """Return the (weighted) log-likelihood of the person-intervals at `params`.
+
+        Examples
+        --------
+        >>> round(res.model.loglike(res.params), 2)
+        -158.39
+        """
+        return self._point(params).loglike
+
+    def loglikeobs(self, params: ArrayLike) -> Array:
+        """Return each person's share of `loglike`, in order of first appearance.
+
+        Examples
+        --------
+        >>> res.model.loglikeobs(res.params).shape
+        (86,)
+        """
+        cohort = self._analysis.require("loglikeobs").cohort
+        return cohort.people.totals(row_loglikes(self._point(params), len(cohort.rows)))
+
+    def score(self, params: ArrayLike) -> Array:
+        """Return the exact gradient of `loglike`.
+
+        Examples
+        --------
+        >>> bool(abs(res.model.score(res.params)).max() < 1e-8)
+        True
+        """
+        return self._layout.reported_gradient(self._point(params).gradient)
+
+    def score_obs(self, params: ArrayLike) -> Array:
+        """Return the score regrouped by person, as people x coefficients.
+
+        Examples
+        --------
+        >>> res.model.score_obs(res.params).shape
+        (86, 31)
+        """
+        cohort = self._analysis.require("score_obs").cohort
+        directions = self._layout.theta(identity("score_obs", self._layout))
+        check_cells("score_obs", len(cohort.people), directions.shape[1], "Use score().")
+        stream = Stream(Units(len(cohort.rows), cohort.people.codes), [])
+        return stream.collect(self._point(params).scores(directions), directions.shape[1])
+
+    def information(self, params: ArrayLike) -> Array:
+        """Return the observed information, which is minus `hessian`.
+
+        Examples
+        --------
+        >>> res.model.information(res.params).shape
+        (31, 31)
+        """
+        directions = self._layout.theta(identity("The information", self._layout))
+        matrix = self._layout.reported_gradient(self._point(params).times(directions))
+        return (matrix + matrix.T) / 2
+
+    def hessian(self, params: ArrayLike) -> Array:
+        """Return the exact second derivatives of `loglike`.
+
+        Examples
+        --------
+        >>> res.model.hessian(res.params).shape
+        (31, 31)
+        """
+        return -self.information(params)
+
+    def predict(
+        self,
+        params: ArrayLike,
+        data: Data | None = None,
+        times: Times = None,
+        which: Prediction = "risk",
+        *,
+        cause: Hashable = None,
+        exog: Data | None = None,
+    ) -> pd.DataFrame:
+        """Predict at `params`; see `PooledLogitResults.predict`.
+
+        Examples
+        --------
+        >>> res.model.predict(res.params, times=[12, 24]).shape
+        (86, 2)
+        """
+        analysis, thetas = self._analysis, [self._theta(params)]
+        return predict(
+            analysis, thetas, data=data, exog=exog, times=times, which=which, cause=cause
+        )
 
 
 class PooledLogit(_PooledModel):
@@ -275,34 +409,87 @@ class PooledLogit(_PooledModel):
     ['tumours', 'size', 'time[1]']
     """
 
-    _competing = False
-
+    @suggesting_keywords
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        status: Any,
+        endog: ArrayLike,
+        exog: Data | ArrayLike | None,
+        status: ArrayLike,
         *,
-        time_model: Any = "disjoint",
-        interval: Any = None,
-        horizon: Any = None,
-        by: Any = None,
-        strata: Any = None,
-        groups: Any = None,
-        weights: Any = None,
-        freq_weights: Any = None,
-        entry: Any = None,
-        ids: Any = None,
-        offset: Any = None,
-        link: Literal["logit", "cloglog"] = "logit",
-        engine: Literal["auto", "interpolate", "blocks"] = "auto",
-        missing: Literal["raise", "drop"] = "raise",
+        time_model: Column = "disjoint",
+        interval: Duration | None = None,
+        horizon: Duration | None = None,
+        by: Column | None = None,
+        strata: Column | None = None,
+        groups: Column | None = None,
+        weights: WeightsLike = None,
+        freq_weights: Column | None = None,
+        entry: Column | None = None,
+        ids: Column | None = None,
+        offset: Column | None = None,
+        link: LinkName = "logit",
+        engine: EngineName = "auto",
+        missing: Missing = "raise",
     ) -> None:
-        super().__init__(
-            endog, exog, status, time_model=time_model, interval=interval, horizon=horizon, by=by,
-            strata=strata, groups=groups, weights=weights, freq_weights=freq_weights, entry=entry,
-            ids=ids, offset=offset, link=link, engine=engine, missing=missing,
-        )  # fmt: skip
+        self._read_arrays(endog, exog, status, Options.among(locals()))
+
+    @classmethod
+    @suggesting_keywords
+    def from_formula(
+        cls,
+        formula: str,
+        data: Data,
+        status: Column | None = None,
+        *,
+        subset: Subset = None,
+        eval_env: int | patsy.EvalEnvironment = 0,
+        time_model: Column = "disjoint",
+        interval: Duration | None = None,
+        horizon: Duration | None = None,
+        by: Column | None = None,
+        strata: Column | None = None,
+        groups: Column | None = None,
+        weights: WeightsLike = None,
+        freq_weights: Column | None = None,
+        entry: Column | None = None,
+        ids: Column | None = None,
+        offset: Column | None = None,
+        link: LinkName = "logit",
+        engine: EngineName = "auto",
+        missing: Missing = "drop",
+    ) -> "PooledLogit":
+        """Create the model from a formula, with the follow-up time on the left.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"months ~ age + C(site)"``. The time model carries the intercept.
+            ``np``, `rqs` and `rcs` need no import.
+        data : DataFrame or dict
+            A pandas or polars frame, or a dict of columns. It is never changed.
+        status : str or array_like
+            A column, an expression such as ``"eventtype == 2"``, or an array.
+        subset : str or array_like, optional
+            An expression, a boolean mask or index labels, for the rows to use.
+        eval_env : int or patsy.EvalEnvironment
+            How many frames above the caller to look for the formula's other names.
+
+        Notes
+        -----
+        The other keywords are those of the class. Per-person ones take a column's name or an
+        array, and `missing` defaults to ``"drop"``.
+
+        Examples
+        --------
+        >>> from plogit_sm import datasets
+        >>> data = datasets.load_bladder()
+        >>> model = PooledLogit.from_formula(
+        ...     "months ~ tumours", data, status="event", time_model="log"
+        ... )
+        >>> model.exog_names
+        ['tumours', 'Intercept', 'np.log(time)']
+        """
+        return cls._read_formula(formula, data, status, subset, eval_env, Options.among(locals()))
 
 
 class PooledMNLogit(_PooledModel):
@@ -321,8 +508,10 @@ class PooledMNLogit(_PooledModel):
         0 for censored and 1, 2, ... for the causes; or any labels, with `censored`.
     censored : object, optional
         The label that means censored.
-    **options
-        The keywords of `PooledLogit`, except `link`.
+
+    Notes
+    -----
+    The other keywords are those of `PooledLogit`, except `link`.
 
     Examples
     --------
@@ -337,7 +526,61 @@ class PooledMNLogit(_PooledModel):
 
     _competing = True
 
+    @suggesting_keywords
     def __init__(
-        self, endog: Any, exog: Any, status: Any, *, censored: Any = None, **options: Any
+        self,
+        endog: ArrayLike,
+        exog: Data | ArrayLike | None,
+        status: ArrayLike,
+        *,
+        censored: Hashable = None,
+        time_model: Column = "disjoint",
+        interval: Duration | None = None,
+        horizon: Duration | None = None,
+        by: Column | None = None,
+        strata: Column | None = None,
+        groups: Column | None = None,
+        weights: WeightsLike = None,
+        freq_weights: Column | None = None,
+        entry: Column | None = None,
+        ids: Column | None = None,
+        offset: Column | None = None,
+        engine: EngineName = "auto",
+        missing: Missing = "raise",
     ) -> None:
-        super().__init__(endog, exog, status, censored=censored, **options)
+        self._read_arrays(endog, exog, status, Options.among(locals()))
+
+    @classmethod
+    @suggesting_keywords
+    def from_formula(
+        cls,
+        formula: str,
+        data: Data,
+        status: Column | None = None,
+        *,
+        subset: Subset = None,
+        eval_env: int | patsy.EvalEnvironment = 0,
+        censored: Hashable = None,
+        time_model: Column = "disjoint",
+        interval: Duration | None = None,
+        horizon: Duration | None = None,
+        by: Column | None = None,
+        strata: Column | None = None,
+        groups: Column | None = None,
+        weights: WeightsLike = None,
+        freq_weights: Column | None = None,
+        entry: Column | None = None,
+        ids: Column | None = None,
+        offset: Column | None = None,
+        engine: EngineName = "auto",
+        missing: Missing = "drop",
+    ) -> "PooledMNLogit":
+        """Create the model from a formula, as `PooledLogit.from_formula` does.
+
+        Examples
+        --------
+        >>> model = PooledMNLogit.from_formula("months ~ size", data, "event * (1 + thiotepa)")
+        >>> model.exog_names[:2]
+        ['size[cause=1]', 'size[cause=2]']
+        """
+        return cls._read_formula(formula, data, status, subset, eval_env, Options.among(locals()))

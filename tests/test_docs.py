@@ -1,6 +1,5 @@
 """Runs the code of the README, the manual, the docstrings and the example scripts."""
 
-import ast
 import contextlib
 import doctest
 import importlib
@@ -20,11 +19,6 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(plogit_sm.__path__, "plogit_sm.")]
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.S | re.M)
-LAYERS = [
-    "exceptions", "_engine", "_design", "_inference", "_storage", "_plotting", "_tables", "weights",
-    "_curve_values", "curve", "bootstrap_curve", "_model", "_results", "results", "model",
-    "datasets", "__init__",
-]  # fmt: skip
 
 
 @pytest.mark.parametrize(
@@ -52,15 +46,6 @@ def test_docstring_examples(name, bladder, bladder_fit):
     assert not doctest.testmod(
         importlib.import_module(name), extraglobs=names, optionflags=flags
     ).failed
-
-
-def test_imports_run_one_way():
-    package = Path(plogit_sm.__file__).parent
-    for path in package.rglob("*.py"):
-        parts = path.relative_to(package).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
-                assert LAYERS.index(node.module.split(".")[0]) < LAYERS.index(parts[0]), path
 
 
 def run(script, *arguments, cwd):

@@ -124,29 +124,40 @@ class Group:
     @cached_property
     def to_reported(self) -> Triangular:
         """Undo the conditioning, then slide along null vectors until aliased terms are zero."""
-        plain, change = self._unscaled(), self._unscaled()
-        ordered = sorted(self.nulls, key=lambda null: (null[0] >= self.n_shared, -null[0]))
-        for position, vector in ordered:
+        change = self._unscaled()
+        for position, null in sorted(
+            self.unscaled_nulls, key=lambda n: (n[0] >= self.n_shared, -n[0])
+        ):
             if position < self.n_shared:
-                null = plain.times(vector[:, None])[:, 0]
                 row = change.shared[position] / null[position]
                 change.shared -= np.outer(null[: self.n_shared], row)
                 change.shift -= null[self.n_shared :].reshape(*self.local_shape, 1) * row
             else:
                 block, column = divmod(position - self.n_shared, self.local_shape[1])
-                null = plain.local[block] @ vector
                 for rows in (change.shift[block], change.local[block]):
                     rows -= np.outer(null / null[column], rows[column])
         return change
 
+    @cached_property
+    def unscaled_nulls(self) -> list[tuple[int, Array]]:
+        """The ``nulls`` in the columns' own units."""
+        change, size = self._unscaled(), self.local_shape[1]
+        return [
+            (
+                at,
+                change.times(null[:, None])[:, 0]
+                if at < self.n_shared
+                else change.local[(at - self.n_shared) // size] @ null,
+            )
+            for at, null in self.nulls
+        ]
+
     def determines(self, contrast: Array) -> bool:
         """Whether a contrast of the covariates, dropped ones included, can be estimated."""
-        for position, vector in self.nulls:
-            if position < self.n_shared:
-                null = self._unscaled().shared @ vector[: self.n_shared]
-                if abs(contrast @ null) > 1e-6 * abs(null[position]):
-                    return False
-        return True
+        return not any(
+            at < self.n_shared and abs(contrast @ null[: self.n_shared]) > 1e-6 * abs(null[at])
+            for at, null in self.unscaled_nulls
+        )
 
     def labels(self) -> Array:
         """Return the fields of `Labels` for every coordinate, as 4 x size."""

@@ -17,7 +17,7 @@ from .piece import Piece, Projector, Sums
 from .sample import CellWeights, Sample
 
 # Rows of the sample, and a function from ascending positions among them to rows x m.
-Source = tuple[Array, Projector]
+RowTerms = tuple[Array, Projector]
 
 
 @dataclass
@@ -76,7 +76,7 @@ class Point:
             for evaluation in part.evaluations:
                 yield *self.layout.strata[evaluation.piece.stratum], evaluation
 
-    def scores(self, directions: Array) -> list[Source]:
+    def scores(self, directions: Array) -> list[RowTerms]:
         """Return each row's score times the columns of ``directions``, to be streamed."""
         sources = []
         for group, span, stratum, evaluation in self.evaluations():

@@ -9,7 +9,7 @@ import numpy as np
 from .arrays import Array
 from .likelihood import Likelihood, Point
 
-Outcome = Literal["converged", "separated", "singular", "stopped"]
+Ending = Literal["converged", "separated", "singular", "stopped"]
 
 # Thresholds for the Newton decrement per event: about the square of a step in the predictor.
 _FLAT = 1e-11
@@ -22,7 +22,7 @@ class Fit:
 
     likelihood: Likelihood
     point: Point
-    outcome: Outcome
+    outcome: Ending
     iterations: int
     diverging: Array
 
@@ -39,7 +39,7 @@ def newton(
     if not point.finite:
         point = likelihood.initial
     scale = likelihood.event_total or 1.0
-    outcome: Outcome = "stopped"
+    outcome: Ending = "stopped"
     previous, iteration = np.inf, 0
     while True:
         step = point.solve(point.gradient)
@@ -66,7 +66,7 @@ def newton(
     return conclude(likelihood, point, outcome, iteration)
 
 
-def conclude(likelihood: Likelihood, point: Point, outcome: Outcome, iterations: int) -> Fit:
+def conclude(likelihood: Likelihood, point: Point, outcome: Ending, iterations: int) -> Fit:
     """Record an end point, and which coefficients it leaves undetermined."""
     lost = np.zeros(len(likelihood.layout.order), dtype=bool)
     if outcome in ("separated", "singular"):

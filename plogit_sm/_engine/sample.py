@@ -1,7 +1,7 @@
 """What the engine is given: one entry per row of data, never one per person-interval."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -106,7 +106,8 @@ class Sample:
     """Rows at risk in the intervals ``start <= k < stop``, counted from zero.
 
     A ``cause`` above zero is an event in the last of them. ``groups`` gives, for each
-    stratum, the group of strata with which it shares covariate coefficients.
+    stratum, the group of strata with which it shares covariate coefficients. If these
+    are not the cohort's own rows, ``owner`` gives a row of the same person there.
     """
 
     design: Design
@@ -119,6 +120,15 @@ class Sample:
     link: str = "logit"
     engine: str = "auto"
     matrix: WeightMatrix | None = None
+    owner: Array | None = None
+
+    def scaled(self, factor: Array | None) -> "Sample":
+        """Multiply the weights by a factor for each row of the cohort."""
+        if factor is None:
+            return self
+        return replace(
+            self, weight=self.weight * (factor if self.owner is None else factor[self.owner])
+        )
 
 
 def _take(values: Array | None, rows: Array) -> Array | None:

@@ -1,1 +1,1 @@
-"""Covariances, estimated weights, g-computation, bands and the bootstrap, on arrays."""
+"""Influence functions, covariances and limits, on arrays alone."""

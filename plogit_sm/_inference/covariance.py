@@ -1,16 +1,17 @@
 """The sandwich and model-based covariances of any linear function of the coefficients."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from .._engine.arrays import Array, chunks
 from .._engine.evaluation import Evaluation
-from .._engine.likelihood import Source
+from .._engine.likelihood import Point, RowTerms
 from .._engine.links import Rearranged, Terms
 from .._engine.newton import Fit
-from .analysis import EstimatedWeights
 from .influence import Stream, Units
 from .leverage import bias_reduced_influence, unit_points
 
@@ -19,13 +20,22 @@ _STREAMED_CELLS = 2e7
 _FEW_CLUSTERS = 5_000
 
 
+class Stacked(Protocol):
+    """Models whose coefficients move the outcome's score, as those of estimated weights do."""
+
+    fits: list[Fit]
+
+    def gradients(self, outcome: Point, directions: Array) -> list[Array]:
+        """Differentiate the outcome's score, times ``directions``, in each fit's coefficients."""
+
+
 class Sandwich:
     """The stacked sandwich of a fit and its weight models, times ``factor``."""
 
     def __init__(
         self,
         fit: Fit,
-        weights: list[EstimatedWeights],
+        weights: Sequence[Stacked],
         units: Units,
         factor: float = 1.0,
         bias_reduced: bool = False,
@@ -38,7 +48,7 @@ class Sandwich:
     def stream(self) -> Stream:
         return Stream(self.units, [piece.rows for piece in self.fit.likelihood.all_pieces()])
 
-    def sources(self, gradient: Array) -> list[Source]:
+    def sources(self, gradient: Array) -> list[RowTerms]:
         """Return the influence on the functions of ``theta`` that have these gradients."""
         point = self.fit.point
         directions = point.solve(gradient)
@@ -50,14 +60,15 @@ class Sandwich:
             sources = [(rows, lambda positions: adjusted[positions] @ gradient)]
         for weights in self.weights:
             for fit, moved in zip(weights.fits, weights.gradients(point, directions), strict=True):
-                sources += fit.point.scores(fit.point.solve(moved))
+                owner, scores = (
+                    fit.likelihood.sample.owner,
+                    fit.point.scores(fit.point.solve(moved)),
+                )
+                sources += [(rows if owner is None else owner[rows], own) for rows, own in scores]
         return sources
 
-    def cross_product(self, sources: list[Source], width: int) -> Array:
-        return self.factor * self.stream.cross_product(sources, width)
-
     def cov(self, gradient: Array) -> Array:
-        return self.cross_product(self.sources(gradient), gradient.shape[1])
+        return self.factor * self.stream.joint([self.sources(gradient)], gradient.shape[1])[0]
 
     def variances(self) -> Array:
         """Return the variance of each entry of ``params``, with nothing K x K."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._engine.arrays import Array, add_rows, chunks, stable_order
-from .._engine.likelihood import Source
+from .._engine.likelihood import RowTerms
 
 _CHUNK_CELLS = 2**18
 _BATCH_CELLS = 2**22
@@ -78,7 +78,7 @@ class Stream:
         slots[self.rank[rows]] = np.arange(len(rows), dtype=np.int32)
         return slots if len(rows) == self.size else slots[slots >= 0]
 
-    def batches(self, sources: list[Source], width: int) -> Iterator[tuple[Array, Array]]:
+    def batches(self, sources: list[RowTerms], width: int) -> Iterator[tuple[Array, Array]]:
         """Yield the codes of some units, and their units x width influences."""
         length = max(_CHUNK_CELLS // max(width, 32), 512)
         batch = length if self.single else max(_BATCH_CELLS // max(width, 32), 512)
@@ -99,13 +99,7 @@ class Stream:
                 total *= self.scale[units, None]
             yield self.codes[units], total
 
-    def cross_product(self, sources: list[Source], width: int) -> Array:
-        result = np.zeros((width, width))
-        for _, influence in self.batches(sources, width):
-            result += influence.T @ influence
-        return result
-
-    def joint(self, terms: list[list[Source]], width: int) -> tuple[Array, Array]:
+    def joint(self, terms: list[list[RowTerms]], width: int) -> tuple[Array, Array]:
         """Return the cross-product of the terms' sum, and their terms x terms x width products."""
         result, between = np.zeros((width, width)), np.zeros((len(terms), len(terms), width))
         for batches in zip(*(self.batches(sources, width) for sources in terms), strict=True):
@@ -118,13 +112,13 @@ class Stream:
             result += total.T @ total
         return result, between
 
-    def squares(self, sources: list[Source], width: int) -> Array:
+    def squares(self, sources: list[RowTerms], width: int) -> Array:
         result = np.zeros(width)
         for _, influence in self.batches(sources, width):
             result += np.einsum("nm,nm->m", influence, influence)
         return result
 
-    def collect(self, sources: list[Source], width: int) -> Array:
+    def collect(self, sources: list[RowTerms], width: int) -> Array:
         """Return every unit's influence, in the order of their codes."""
         result = np.empty((self.size, width))
         for codes, influence in self.batches(sources, width):
@@ -132,7 +126,7 @@ class Stream:
         return result
 
 
-def row_values(sources: list[Source], width: int) -> Iterator[tuple[Array, Array]]:
+def row_values(sources: list[RowTerms], width: int) -> Iterator[tuple[Array, Array]]:
     """Yield rows of the sample with what a source gives for them, in chunks."""
     for rows, project in sources:
         for part in chunks(len(rows), max(_CHUNK_CELLS // max(width, 32), 512)):

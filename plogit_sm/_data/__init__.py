@@ -1,0 +1,1 @@
+"""A data frame to a checked cohort: the only way that data enter."""

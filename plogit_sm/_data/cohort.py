@@ -1,0 +1,82 @@
+"""The rows in use: who they belong to, their follow-up, and their known weights."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from .._engine.arrays import Array
+from .columns import Table
+from .expressions import Expression
+from .followup import FollowUp, People
+from .source import Source
+
+_MAX_REPEATS = 20_000_000
+
+
+@dataclass
+class Cohort:
+    """The rows in use, which are positions ``rows`` of the ``index`` that the user gave.
+
+    ``weight`` is the product of each row's known weights, its ``frequency`` included.
+    ``sampling`` is the part of that, frequency aside, which also weights the population.
+    """
+
+    frame: pd.DataFrame
+    index: pd.Index
+    rows: Array
+    table: Table
+    people: People
+    follow_up: FollowUp
+    weight: Array
+    frequency: Array | None = None
+    sampling: Array | None = None
+    matrix: Array | None = None
+    weight_names: list[str] = field(default_factory=list)
+    clusters: Array | None = None
+
+    def source(self) -> Source:
+        return Source(self.frame.copy(deep=False), self.index, self.rows)
+
+    @property
+    def counts(self) -> Array:
+        """How many people each row stands for."""
+        return np.ones(len(self.rows)) if self.frequency is None else self.frequency
+
+    @property
+    def population_weight(self) -> Array:
+        return self.counts if self.sampling is None else self.counts * self.sampling
+
+    def repeated(self, rows: Array) -> Array:
+        """Repeat rows by their frequencies, scaled down if there would be too many."""
+        if self.frequency is None:
+            return rows
+        counts = self.frequency[rows]
+        scale = min(1.0, _MAX_REPEATS / max(counts.sum(), 1))
+        return np.repeat(rows, np.ceil(counts * scale).astype(np.int64))
+
+    def lesson(self, expression: Expression) -> Table | None:
+        """Return the rows from which a transform should learn, if not simply all of them.
+
+        Knots then do not move when a row is split in two, or stands for several people.
+        """
+        previous = self.people.previous
+        if not expression.stateful or (previous is None and self.frequency is None):
+            return None
+        fresh = self.people.is_first(len(self.rows))
+        for name in expression.columns:
+            fresh |= self.people.changes(self.table.columns[name])
+        return self.table.take(self.repeated(fresh.nonzero()[0]), expression.columns)
+
+
+def cluster_codes(labels: pd.Series, people: People) -> Array:
+    codes, distinct = pd.factorize(labels)
+    if (codes < 0).any():
+        raise ValueError(
+            f"groups is missing for {people.name(codes < 0)}. Pass groups= to the model, which "
+            "drops such rows with the other incomplete ones."
+        )
+    if len(distinct) < 2:
+        raise ValueError("groups has a single cluster, from which no variance can be estimated.")
+    people.require_constant("groups", codes, "A cluster must hold whole people.")
+    return codes

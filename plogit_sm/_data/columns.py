@@ -1,0 +1,283 @@
+"""The one place where users' columns become NumPy arrays and categoricals."""
+
+import datetime
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from .._engine.arrays import Array
+from .foreign import as_text, as_typed, for_rules, is_narrow, tidy
+from .messages import listing, rows_text
+
+# A clean column: a NumPy array or a pandas Categorical.
+Values = Any
+_NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal"}
+
+
+@dataclass
+class Table:
+    """Clean columns, of which only the ``optional`` ones may have missing values.
+
+    ``text`` names those that arrived as strings. ``declared`` holds each categorical's levels,
+    unused ones included.
+    """
+
+    columns: dict[str, Values]
+    index: pd.Index
+    text: set[str] = field(default_factory=set)
+    declared: dict[str, list[Any]] = field(default_factory=dict)
+    optional: set[str] = field(default_factory=set)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def take(self, rows: Array, names: Iterable[str] | None = None) -> "Table":
+        names = self.columns if names is None else names
+        columns = {name: self.columns[name][rows] for name in names}
+        return replace(self, columns=columns, index=self.index[rows])
+
+    def add(self, name: str, series: pd.Series) -> None:
+        self.columns[name] = clean(series)
+        if is_categorical(series):
+            self.declared[name] = list(map(as_text, series.cat.categories))
+        elif is_categorical(self.columns[name]):
+            self.text.add(name)
+
+
+def is_categorical(column: Values) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def comparable(column: Values) -> Array:
+    """Return an array whose entries are equal where the column's are."""
+    return column.codes if is_categorical(column) else column
+
+
+def private_copy(frame: pd.DataFrame) -> pd.DataFrame:
+    """Copy a frame so that neither side sees the other's edits; free under pandas 3."""
+    return frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)
+
+
+def rule_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    """Copy a frame for a user's function."""
+    copy = private_copy(frame)
+    for position, (_, series) in enumerate(frame.items()):
+        if (shown := for_rules(series)) is not series:
+            copy.isetitem(position, shown)  # type: ignore[arg-type]
+    return copy
+
+
+def is_missing(series: pd.Series) -> Array:
+    if series.dtype.kind == "O":
+        series = tidy(series)
+    missing = np.asarray(pd.isna(series.array))
+    if series.dtype.kind == "f" and not isinstance(series.dtype, np.dtype):
+        # Nullable and Arrow floats can hold NaN beside their own NA.
+        missing = missing | np.isnan(series.to_numpy(dtype=float, na_value=np.nan))
+    return missing
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return private_copy(data)
+    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
+        return pd.DataFrame({column.name: as_series(column) for column in data.get_columns()})
+    if hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    if isinstance(data, Mapping):
+        if all(np.ndim(value) == 0 for value in data.values()):
+            return pd.DataFrame(dict(data), index=[0])
+        return pd.DataFrame(dict(data), copy=True)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return pd.DataFrame(data, copy=True)
+    raise TypeError(
+        f"data must be a pandas or polars data frame or a dict of columns, "
+        f"not {type(data).__name__}."
+    )
+
+
+def as_series(values: Any) -> pd.Series:
+    """Copy a one-dimensional array of any library into a Series, keeping what is missing."""
+    if type(values).__module__.startswith("polars"):
+        series = pd.Series(values.to_numpy(), name=values.name or None, copy=True)
+        levels = getattr(values.dtype, "categories", None)
+        if type(values.dtype).__name__ == "Enum" and levels is not None:
+            return series.astype(pd.CategoricalDtype(levels.to_list()))
+        return series.astype("category") if "Categorical" in str(values.dtype) else series
+    if isinstance(values, np.ndarray) and values.dtype == np.float16:
+        values = values.astype(np.float32)
+    return pd.Series(values, copy=True)
+
+
+def clean(series: pd.Series) -> Values:
+    """Convert a column to floats, integers, booleans, times or a categorical."""
+    series = tidy(series)
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        values = series.array
+        if np.bincount(values.codes[values.codes >= 0], minlength=len(values.categories)).all():
+            return values
+        return values.remove_unused_categories()
+    kind = types.infer_dtype(series) if dtype == np.dtype(object) else dtype.kind
+    if kind in ("b", "boolean", "i", "u", "integer", "empty") and series.hasnans:
+        kind = "floating"
+    if kind in ("b", "boolean"):
+        return series.to_numpy(dtype=bool)
+    if kind in ("i", "u", "integer"):
+        fits = kind == "i" or not len(series) or -(2**63) <= series.min() <= series.max() < 2**63
+        return series.to_numpy(dtype=np.int64 if fits else float)
+    if kind == "f" and is_narrow(series):
+        return as_typed(series.to_numpy(dtype=np.float32, na_value=np.nan))
+    if kind == "f" and isinstance(dtype, np.dtype):
+        return series.to_numpy(dtype=float)
+    if kind == "f" or kind in _NUMBER_KINDS or "decimal" in str(dtype):
+        return series.to_numpy(dtype=float, na_value=np.nan)
+    if kind in ("m", "timedelta", "timedelta64"):
+        return pd.to_timedelta(series.astype(object) if kind != "m" else series).to_numpy(
+            dtype="timedelta64[ns]"
+        )
+    if kind in ("M", "datetime", "datetime64", "date"):
+        return pd.to_datetime(series, utc=True).dt.tz_localize(None).to_numpy()
+    codes, levels = encode(series)
+    return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object, tupleize_cols=False))
+
+
+def encode(column: Values) -> tuple[Array, list[Any]]:
+    """Return codes and levels: a categorical's own order, otherwise ascending.
+
+    The codes are widened, since pandas' narrow ones overflow in arithmetic.
+    """
+    if is_categorical(column):
+        values = pd.Categorical(column)
+        return values.codes.astype(np.int32), values.categories.tolist()
+    if (
+        isinstance(column, np.ndarray)
+        and column.dtype.kind == "i"
+        and len(column)
+        and (column.min(), column.max()) == (0, 1)
+    ):
+        return np.asarray(column, dtype=np.int32), [0, 1]
+    codes, distinct = pd.factorize(column)
+    # NumPy gives times as integers or as objects, depending on their unit.
+    levels = (pd.Index(distinct) if distinct.dtype.kind in "mM" else distinct).tolist()
+    try:
+        order = sorted(range(len(levels)), key=levels.__getitem__)
+    except TypeError:
+        order = sorted(range(len(levels)), key=lambda position: str(levels[position]))
+    rank = np.append(np.argsort(order), -1).astype(np.int32)
+    return rank[codes], [levels[position] for position in order]
+
+
+def match_levels(name: str, column: Values, levels: list[Hashable], index: pd.Index) -> Array:
+    """Code a column by the levels seen in the fit. True matches 1, and 1 matches 1.0."""
+    codes, own = encode(column)
+    if not len(codes):
+        return codes
+    if (codes < 0).any():
+        raise ValueError(
+            f"{name!r} has no value in {rows_text(index, codes < 0)}, as happens outside the bins "
+            "of pd.cut or the keys of a map. Widen those, with -np.inf and np.inf at the ends."
+        )
+    position = {_level_key(level): code for code, level in enumerate(levels)}
+    if isinstance(levels[0], pd.Timestamp) and not isinstance(own[0], pd.Timestamp):
+        own = [
+            pd.to_datetime(level, errors="coerce") if isinstance(level, str) else level
+            for level in own
+        ]
+    matched = np.array([position.get(_level_key(level), -1) for level in own], np.int32)[codes]
+    if (matched < 0).any():
+        unseen = [own[code] for code in np.unique(codes[matched < 0])]
+        raise ValueError(
+            f"{name!r} is {listing(unseen)} in {rows_text(index, matched < 0)}, a level that the "
+            f"model has not seen. Use one of {listing(levels, 12)}."
+        )
+    return matched
+
+
+def _level_key(level: object) -> Any:
+    """Let a time match in any unit, and text match the bytes that it came as."""
+    if isinstance(level, datetime.date | np.datetime64):
+        return pd.Timestamp(level).value
+    if isinstance(level, datetime.timedelta | np.timedelta64):
+        return pd.Timedelta(level).value
+    return as_text(level)
+
+
+def numbers(label: str, column: Values, index: pd.Index) -> Array:
+    """Return a column that can only mean numbers as finite floats."""
+    if is_categorical(column):
+        levels = np.asarray(column.categories, dtype=object)
+        values = np.asarray(pd.to_numeric(levels, errors="coerce"), dtype=float)[column.codes]
+        bad = np.isnan(values)
+        if bad.any():
+            raise ValueError(
+                f"{label} must hold numbers, but has text such as "
+                f"{listing(pd.unique(levels[column.codes[bad]]), 3)} in {rows_text(index, bad)}. "
+                "Convert it with pd.to_numeric, or read the file with the right decimal=, "
+                "thousands= and na_values=."
+            )
+    elif column.dtype.kind in "mM":
+        raise ValueError(f"{label} holds dates or durations. Convert it to numbers.")
+    else:
+        values = column.astype(float, copy=False)
+    bad = ~np.isfinite(values)
+    if bad.any():
+        raise ValueError(
+            f"{label} is infinite or undefined in {rows_text(index, bad)}. Correct those rows, "
+            "or leave them out with subset=."
+        )
+    return values
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What a column held in the fit, so that plans and new data can be made to match.
+
+    Unless ``as_typed``, the fit took single precision as it stood, and not as decimals.
+    """
+
+    dtype: str
+    levels: list[Hashable] | None = None
+    ordered: bool = False
+    optional: bool = False
+    as_typed: bool = True
+
+    @classmethod
+    def of(cls, column: Values, optional: bool) -> "Kind":
+        if is_categorical(column):
+            return cls("category", column.categories.tolist(), bool(column.ordered), optional)
+        return cls(column.dtype.kind, optional=optional)
+
+    def read(self, name: str, series: pd.Series, index: pd.Index) -> Values:
+        column = clean(series)
+        if not self.as_typed and series.dtype.kind == "f" and is_narrow(series):
+            column = column.astype(np.float32).astype(float)
+        return self._conform(name, column, index)
+
+    def _conform(self, name: str, column: Values, index: pd.Index) -> Values:
+        if self.optional and (missing := np.asarray(pd.isna(column))).any():
+            known = pd.Series(self._conform(name, column[~missing], index[~missing]))
+            gapped = known.set_axis((~missing).nonzero()[0]).reindex(range(len(missing)))
+            return gapped.array if is_categorical(gapped) else clean(gapped)
+        if self.levels is not None:
+            codes = match_levels(name, column, self.levels, index)
+            levels = pd.Index(self.levels, tupleize_cols=False)
+            return pd.Categorical.from_codes(codes, levels, self.ordered)
+        if self.dtype == "b":
+            return match_levels(name, column, [False, True], index).astype(bool)
+        if self.dtype == column.dtype.kind and self.dtype != "f":
+            return column
+        if self.dtype in "mM":
+            read = pd.to_datetime if self.dtype == "M" else pd.to_timedelta
+            if is_categorical(column) or not len(column):
+                times = pd.Series(read(np.asarray(column, dtype=object), errors="coerce"))
+                if not times.hasnans:
+                    return clean(times)
+            raise ValueError(f"{name!r} held dates or durations in the fit, and must do so here.")
+        values = numbers(repr(name), column, index)
+        whole = self.dtype == "i" and (values == np.rint(values)).all()
+        return values.astype(np.int64) if whole else values

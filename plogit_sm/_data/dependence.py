@@ -1,0 +1,155 @@
+"""Finds out what a subset, a rule or a column depends on."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._engine.arrays import Array, spaced, split_by
+from .columns import Values, clean, comparable, is_categorical, rule_frame
+
+FEW_LEVELS = 10
+_CELL_LEVELS = 100
+_PROBED_ROWS = 500
+_SAMPLED_ROWS = 4_000
+# A pattern counts only if shuffling the values breaks it in this many rows.
+_EVIDENCE = 5
+_LABELS = ("string", "categorical")
+
+
+def columns_read(rule: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> list[Hashable] | None:
+    """Find the columns that a function needs, by calling it without them.
+
+    None says that its values also come from elsewhere: the index, chance, or other data.
+    """
+    frame = frame.iloc[spaced(len(frame), _PROBED_ROWS)]
+
+    def values(rows: pd.DataFrame) -> list[Hashable] | None:
+        try:
+            return np.asarray(rule(rule_frame(rows))).tolist()
+        except Exception:
+            return None
+
+    expected = values(frame)
+    if not isinstance(expected, list) or len(expected) != len(frame):
+        return None
+    if values(frame[::-1].set_axis(frame.index)) != expected[::-1]:
+        return None
+
+    def needed(names: list[Any]) -> list[Any]:
+        if values(frame.drop(columns=names)) == expected:
+            return []
+        half = len(names) // 2
+        return needed(names[:half]) + needed(names[half:]) if half else names
+
+    return needed(list(dict.fromkeys(frame.columns)))
+
+
+def column_behind(values: Values, frame: pd.DataFrame) -> list[Hashable] | None:
+    """Name a column that alone accounts for the values, if there is one."""
+    rows = spaced(len(frame), _SAMPLED_ROWS)
+    for name, series in frame.iloc[rows].items():
+        plain = series.dtype.kind in "fiub" or pd.api.types.infer_dtype(series) in _LABELS
+        if plain and not series.hasnans and follows(values[rows], [clean(series)]):
+            return [name] if _varies(values[rows]) else None
+    return None
+
+
+def _varies(column: Values) -> bool:
+    values = comparable(column)
+    return bool((values != values[0]).any())
+
+
+def linked(first: Values, second: Values) -> bool:
+    """Whether either column is a recoding of the other."""
+    varying = _varies(first) and _varies(second)
+    return varying and (follows(first, [second]) or follows(second, [first]))
+
+
+def follows(values: Values, columns: list[Values]) -> bool:
+    """Whether the data show that ``values`` are a function of these columns.
+
+    It sees any function of a few factors, ranges of several columns, and a rising or falling
+    function of one. False means only that none was found.
+    """
+    codes, distinct = pd.factorize(comparable(values))
+    if len(distinct) == 1 or not columns:
+        return len(distinct) == 1
+    few, codes = len(distinct) <= FEW_LEVELS, codes + 1
+    parts = [own for _, own in split_by(codes)] if few else [np.arange(len(codes))]
+    rows = np.concatenate([own[spaced(len(own), _SAMPLED_ROWS)] for own in parts])
+    own, columns = comparable(values)[rows], [column[rows] for column in columns]
+    shuffled = np.random.default_rng(0).permutation(own)
+    return any(
+        not breaks(own, columns) and breaks(shuffled, columns) >= _EVIDENCE
+        for breaks in (_mixed_cells, _box_intruders if few else _turns)
+    )
+
+
+def _mixed_cells(values: Array, columns: list[Values]) -> int:
+    """Count the rows that differ from another with the same levels of every factor."""
+    cell = np.zeros(len(values), dtype=np.int64)
+    for column in columns:
+        codes, distinct = pd.factorize(comparable(column))
+        if len(distinct) <= _CELL_LEVELS or is_categorical(column):
+            cell = pd.factorize(cell * len(distinct) + codes)[0].astype(np.int64)
+    example = np.empty(len(values), dtype=np.intp)
+    example[cell] = np.arange(len(values))
+    return int((values != values[example[cell]]).sum())
+
+
+def _box_intruders(values: Array, columns: list[Values]) -> int:
+    """Count the rows within the ranges of another value's; one value may take what is left."""
+    counts = []
+    for value in pd.unique(values):
+        own = values == value
+        inside = ~own
+        for column in columns:
+            x = comparable(column)
+            if is_categorical(column):
+                inside &= np.isin(x, x[own])
+            else:
+                inside &= (x >= x[own].min()) & (x <= x[own].max())
+        counts.append(int(inside.sum()))
+    return sum(counts) - max(counts)
+
+
+def _turns(values: Array, columns: list[Values]) -> int:
+    """Count the steps against the trend, along the column that has the fewest."""
+    counts = []
+    for x in map(comparable, columns):
+        order = np.argsort(x)
+        before, after, tied = values[order[:-1]], values[order[1:]], x[order[:-1]] == x[order[1:]]
+        against = min((after > before).sum(), (after < before).sum())
+        counts.append(int(against + (tied & (after != before)).sum()))
+    return min(counts)
+
+
+def is_made_from(column: Values, source: Values, others: list[Values]) -> bool:
+    """Whether a column looks computed from ``source``: a recoding, a power or a product."""
+    rows = spaced(len(column), _SAMPLED_ROWS)
+    own, base = comparable(column)[rows], comparable(source)[rows]
+    if not _varies(own) or pd.isna(own).any() or pd.isna(base).any():
+        return False
+    levels = pd.unique(base)
+    if len(levels) <= FEW_LEVELS:
+        return any(_is_pinned(own, base == level) for level in levels)
+    if follows(column[rows], [source[rows]]):
+        return True
+    factors = [other[rows] for other in others if other.dtype.kind in "fiub"]
+    factors = [factor for factor in factors if not pd.isna(factor).any()]
+    if column.dtype.kind not in "fi" or source.dtype.kind not in "fi":
+        return False
+    scaled = (base - base.mean()) / base.std()
+    terms = np.column_stack([np.vander(scaled, 4), *(base * (1.0 * f) for f in factors)])
+    if len(np.unique(base)) < 2 * terms.shape[1]:
+        return False
+    residual = own - terms @ np.linalg.lstsq(terms, own, rcond=None)[0]
+    return bool(residual.std() < 1e-6 * own.std())
+
+
+def _is_pinned(values: Array, inside: Array) -> bool:
+    """Whether some rows all share a value, where chance would have given many another."""
+    differs = values != values[inside][0]
+    return not differs[inside].any() and inside.sum() * differs.mean() >= 2 * _EVIDENCE

@@ -1,0 +1,354 @@
+"""Python expressions over columns: the factors of a formula, a status, a subset.
+
+We evaluate them ourselves, not through patsy, to know exactly which columns each one
+reads, to let a column share its name with a function, and to keep a state that can be saved.
+"""
+
+import ast
+import builtins
+import types
+from collections import ChainMap
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from .._types import Namespace
+from . import syntax
+from .columns import Table, is_categorical
+from .foreign import as_text, as_typed
+from .labels import check_comparison, check_labels
+from .messages import caller_frame
+from .splines import rcs, rqs
+
+DEFAULTS: dict[str, Any] = {
+    **vars(builtins),
+    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
+    "np": np,
+    "rqs": rqs,
+    "rcs": rcs,
+}
+STATEFUL = "__patsy_stateful_transform__"
+_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+_MISSING = object()
+# A column that passes through one of these may have missing values.
+_ABOUT_MISSING = {
+    "isna", "isnull", "notna", "notnull", "isnan", "isnat", "isfinite", "fillna", "nan_to_num",
+    "combine_first", "fmax", "fmin",
+}  # fmt: skip
+
+_HINTS = {
+    "truth value": " Write (a > 1) & (b > 2), with the brackets.",
+    "outermost knots": " bs() stops at the fitted range. Give it lower_bound= and upper_bound=, or "
+    "use rcs(), which goes on as a straight line.",
+}
+
+# Given a name, and None or the caller's value for it in a list: is it a column?
+# Raises if it should be one.
+ColumnTest = Callable[[str, Any], bool]
+
+
+@dataclass(frozen=True)
+class Unavailable:
+    """Stands for an object of the caller's that could not be saved or found again."""
+
+    description: str
+
+
+@dataclass
+class Expression:
+    """Code, with what its names meant and what its stateful transforms have learnt.
+
+    ``plain`` says that it only calls functions known to treat each row alone. It deals with
+    missing values in its ``optional`` columns itself.
+    """
+
+    code: str
+    columns: list[str]
+    constants: dict[str, Any] = field(default_factory=dict)
+    transforms: dict[int, Any] = field(default_factory=dict)
+    bare: bool = False
+    plain: bool = True
+    optional: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of_column(cls, name: str, quote: bool = False) -> "Expression":
+        return cls(f"Q({name!r})" if quote else name, [name], bare=True)
+
+    @classmethod
+    def parse(
+        cls, code: str, names: Iterable[Hashable], is_column: ColumnTest, namespace: Namespace
+    ) -> "Expression":
+        """``names`` are the data's columns."""
+        try:
+            tree = syntax.parse(code, names)
+        except SyntaxError as error:
+            raise ValueError(
+                f"{code!r} is neither a column nor a Python expression. Write a name with spaces "
+                "or symbols as Q('my name')."
+            ) from error
+        reader = _Reader(is_column, namespace)
+        if isinstance(tree, ast.Name) and not reader.is_data(tree.id):
+            # Alone, a name must be a column, even if it is also a function or a number.
+            is_column(tree.id, None)
+        reader.visit(tree)
+        columns = list(reader.columns)
+        bare = _column_named(tree, columns) is not None
+        optional = [name for name in columns if name in set(_about_missing(tree, columns))]
+        return cls(code, columns, reader.constants, {}, bare, reader.plain, optional)
+
+    @cached_property
+    def _compiled(self) -> types.CodeType:
+        tree = ast.Expression(_Rewriter(self.columns).visit(syntax.parse(self.code, self.columns)))
+        return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+
+    @property
+    def foreign(self) -> list[str]:
+        """The caller's functions and objects in it, which may behave otherwise at another time."""
+        return [
+            name
+            for name, value in self.constants.items()
+            if value is not DEFAULTS.get(name)
+            and value is not np
+            and value is not pd
+            and not isinstance(value, np.ufunc | np.ndarray)
+            and not hasattr(value, STATEFUL)
+            and (callable(value) or hasattr(value, "__dict__"))
+        ]
+
+    @property
+    def stateful(self) -> bool:
+        return not self.plain or any(hasattr(v, STATEFUL) for v in self.constants.values())
+
+    def require_available(self) -> None:
+        for value in self.constants.values():
+            if isinstance(value, Unavailable):
+                raise ValueError(
+                    f"{self.code!r} needs {value.description}, which the saved results could not "
+                    "bring back. Define it in a module that can be imported, and fit again."
+                )
+
+    def evaluate(self, table: Table) -> Any:
+        """Evaluate on a table. Stateful transforms learn from the first one that they see."""
+        if self.bare:
+            return table.columns[self.columns[0]]
+        self.require_available()
+
+        def column(name: str) -> pd.Series:
+            values = table.columns[name]
+            # A categorical could not be filled with a new label.
+            loose = name in self.optional and is_categorical(values) and not values.ordered
+            return pd.Series(values, dtype=object if loose else None, name=name, copy=True)
+
+        names = {**DEFAULTS, **self.constants, "_column": column, "_call": self._call, "_xor": _xor}
+        try:
+            with np.errstate(all="ignore"):
+                return eval(self._compiled, names)
+        except Exception as error:
+            hint = "".join(text for sign, text in _HINTS.items() if sign in str(error))
+            texts = [name for name in self.columns if name in table.text]
+            hint += f" {texts[0]!r} holds text." if texts else ""
+            raise ValueError(f"Could not evaluate {self.code!r}: {error}.{hint}") from error
+
+    def _call(self, slot: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if not hasattr(function, STATEFUL):
+            return function(*args, **kwargs)
+        if slot not in self.transforms:
+            transform = getattr(function, STATEFUL)()
+            transform.memorize_chunk(*args, **kwargs)
+            transform.memorize_finish()
+            self.transforms[slot] = transform
+        return self.transforms[slot].transform(*args, **kwargs)
+
+    def check(self, table: Table, as_term: bool = True) -> None:
+        """Check the labels that this reads and compares; C(), or quoted text, means a factor."""
+        nodes = [] if self.bare else list(ast.walk(syntax.parse(self.code, self.columns)))
+        quoted = sum(syntax.quoted(node) is not None for node in nodes)
+        strings = sum(isinstance(n, ast.Constant) and isinstance(n.value, str) for n in nodes)
+        meant = "C" in self.constants or strings > quoted or not self.plain
+        meant |= any(isinstance(value, str) for value in self.constants.values())
+        for name in self.columns:
+            if as_term or name in table.text:
+                check_labels(name, table, as_factor=meant)
+        for first, second in _equalities(nodes):
+            for side, other in ((first, second), (second, first)):
+                column = _column_named(side, self.columns)
+                if column is not None and (value := self._fixed(other, table)) is not _MISSING:
+                    check_comparison(self.code, column, value, table)
+
+    def _fixed(self, node: ast.expr, table: Table) -> Any:
+        """Return the column or the constants that a node stands for, if it is no more than that."""
+        if (name := _column_named(node, self.columns)) is not None:
+            return table.columns[name]
+        if isinstance(node, ast.Name):
+            value = self.constants[node.id]
+            return value.tolist() if isinstance(value, np.ndarray) else value
+        try:
+            return ast.literal_eval(node)
+        except ValueError:
+            return _MISSING
+
+
+def _equalities(nodes: list[ast.AST]) -> Iterator[tuple[ast.expr, ast.expr]]:
+    for node in nodes:
+        match node:
+            case ast.Compare(left=left, ops=[ast.Eq() | ast.NotEq()], comparators=[right]):
+                yield left, right
+            case ast.Call(func=ast.Attribute(value=left, attr="isin" | "eq" | "ne"), args=[right]):
+                yield left, right
+
+
+def _column_named(node: ast.AST, columns: list[str]) -> str | None:
+    name = node.id if isinstance(node, ast.Name) else syntax.quoted(node)
+    return name if name in columns else None
+
+
+def _about_missing(tree: ast.expr, columns: list[str]) -> Iterator[str | None]:
+    for node in ast.walk(tree):
+        match node:
+            case ast.Call(func=ast.Attribute(attr=name) | ast.Name(id=name)) if (
+                name in _ABOUT_MISSING
+            ):
+                yield from (_column_named(part, columns) for part in ast.walk(node))
+            case ast.Compare(left=left, comparators=[right]) if ast.dump(left) == ast.dump(right):
+                yield _column_named(left, columns)
+
+
+def _xor(left: Any, right: Any) -> Any:
+    if not all(np.ndim(side) and np.isin(side, [0, 1]).all() for side in (left, right)):
+        raise ValueError("^ is Python's exclusive or. For a power, write **, as in I(age**2)")
+    return left ^ right
+
+
+def _constant(value: Any) -> Any:
+    """Read a value of the caller's as a column of such values would be read."""
+    if type(value) in (list, tuple, set):
+        return type(value)(map(_constant, value))
+    return float(as_typed(np.array(value))) if isinstance(value, np.float32) else as_text(value)
+
+
+# A term is a tuple of expressions, to be multiplied; the empty one is the intercept.
+ParsedTerms = list[tuple[Expression, ...]]
+
+
+def parse_formula(
+    formula: str, expression: Callable[[str], Expression]
+) -> tuple[list[str], ParsedTerms]:
+    """Return the code of each left-hand term, and the right-hand terms."""
+    if not isinstance(formula, str):
+        raise TypeError(f"A formula must be a string, not {type(formula).__name__}.")
+    try:
+        description = patsy.ModelDesc.from_formula(syntax.escaped(formula))
+    except patsy.PatsyError as error:
+        hint = " For a power or for all interactions, write **, not ^." * ("^" in formula)
+        raise ValueError(
+            f"Could not read the formula: {syntax.unescaped(str(error))}{hint}"
+        ) from error
+
+    def code(factor: Any) -> str:
+        # A column of this name would be taken for the intercept.
+        return "Q('Intercept')" if factor.code == "Intercept" else syntax.unescaped(factor.code)
+
+    codes = {code(factor): None for term in description.rhs_termlist for factor in term.factors}
+    parsed = {own: expression(own) for own in codes}
+    left = [code(factor) for term in description.lhs_termlist for factor in term.factors]
+    return left, [tuple(parsed[code(f)] for f in term.factors) for term in description.rhs_termlist]
+
+
+def caller_namespace(eval_env: int | patsy.EvalEnvironment) -> Mapping[str, Any]:
+    """Return the names seen ``eval_env`` frames above the user's call; none for -1."""
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env.namespace
+    if not isinstance(eval_env, int):
+        raise TypeError("eval_env must be a number of frames, or a patsy.EvalEnvironment.")
+    frame = caller_frame()[0]
+    for _ in range(eval_env):
+        frame = frame and frame.f_back
+    return {} if frame is None or eval_env < 0 else ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+class _Reader(ast.NodeVisitor):
+    """Sorts an expression's names into columns and constants."""
+
+    def __init__(self, is_column: ColumnTest, namespace: Namespace) -> None:
+        self.is_column, self.namespace = is_column, namespace
+        self.columns: dict[str, None] = {}
+        self.constants: dict[str, Any] = {}
+        self.plain = True
+
+    def _lookup(self, name: str) -> Any:
+        return self.namespace.get(name, DEFAULTS.get(name, _MISSING))
+
+    def is_data(self, name: str) -> bool:
+        value = self._lookup(name)
+        return self.is_column(name, None if value is _MISSING else [value])
+
+    def generic_visit(self, node: ast.AST) -> None:
+        if isinstance(node, _SCOPES):
+            raise ValueError("Formulas take no lambdas or comprehensions; define a function.")
+        if isinstance(node, ast.Attribute | ast.Subscript):
+            self.plain = False
+        super().generic_visit(node)
+
+    def visit_Name(self, node: ast.Name) -> None:
+        if self.is_data(node.id):
+            self.columns[node.id] = None
+        else:
+            self.constants[node.id] = _constant(self._lookup(node.id))
+
+    def visit_Call(self, node: ast.Call) -> None:
+        name = syntax.quoted(node)
+        if name is not None:
+            self.is_column(name, [self.namespace[name]] if name in self.namespace else None)
+            self.columns[name] = None
+            return
+        if isinstance(node.func, ast.Name):
+            name = node.func.id
+            function = self._lookup(name)
+            if not callable(function):
+                function = DEFAULTS.get(name)
+            if not callable(function):
+                raise ValueError(f"The function {name!r} in the formula is not defined.")
+            self.constants[name] = function
+            known = function in (patsy.builtins.C, patsy.builtins.I) or hasattr(function, STATEFUL)
+            self.plain &= known or isinstance(function, np.ufunc)
+        else:
+            self.visit(node.func)
+        for argument in (*node.args, *node.keywords):
+            self.visit(argument)
+
+
+class _Rewriter(ast.NodeTransformer):
+    """Routes columns through ``_column``, and calls through ``_call`` with a number each."""
+
+    def __init__(self, columns: list[str]) -> None:
+        self.columns, self.calls = columns, 0
+
+    def _column(self, name: str) -> ast.Call:
+        return ast.Call(ast.Name("_column", ast.Load()), [ast.Constant(name)], [])
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        return self._column(node.id) if node.id in self.columns else node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if not isinstance(node.op, ast.BitXor):
+            return self.generic_visit(node)
+        sides = [self.visit(node.left), self.visit(node.right)]
+        return ast.Call(ast.Name("_xor", ast.Load()), sides, [])
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        name = syntax.quoted(node)
+        if name is not None:
+            return self._column(name)
+        self.calls += 1
+        slot = ast.Constant(self.calls)
+        function = node.func if isinstance(node.func, ast.Name) else self.visit(node.func)
+        return ast.Call(
+            ast.Name("_call", ast.Load()),
+            [slot, function, *map(self.visit, node.args)],
+            [self.visit(keyword) for keyword in node.keywords],
+        )

@@ -1,0 +1,98 @@
+"""Weights that the user supplies: per row, per row and interval, and frequencies."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._engine.arrays import Array, chunks
+from .cohort import Cohort
+from .columns import Table, numbers
+from .followup import FollowUp
+from .grid import Grid
+from .messages import counted, rows_text
+from .source import Source
+
+
+def row_weights(role: str, name: str, table: Table) -> Array:
+    label = f"{role} {name!r}"
+    values = numbers(label, table.columns[name], table.index)
+    if (values < 0).any():
+        raise ValueError(
+            f"{label} is negative in {rows_text(table.index, values < 0)}. Weights must be zero "
+            "or more."
+        )
+    if not values.any():
+        raise ValueError(f"{label} is zero in every row.")
+    return values
+
+
+def frequencies(name: str, table: Table) -> Array:
+    values = row_weights("freq_weights", name, table)
+    fractional = np.abs(values - np.rint(values)) > 1e-9 * values
+    if fractional.any():
+        raise ValueError(
+            f"freq_weights {name!r} counts people, but is fractional in "
+            f"{rows_text(table.index, fractional)}. Pass sampling weights as weights=."
+        )
+    return np.rint(values)
+
+
+def apply_row_weights(cohort: Cohort, frequency: str | None, names: list[str]) -> list[str]:
+    """Set the cohort's frequencies and weights from these columns; return notes about them."""
+    table, people, notes = cohort.table, cohort.people, []
+    if frequency is not None:
+        cohort.weight = cohort.frequency = frequencies(frequency, table)
+        people.require_constant("freq_weights", cohort.frequency, "It must count whole people.")
+    for name in names:
+        values = row_weights("weights", name, table)
+        cohort.weight = cohort.weight * values
+        if people.changes(values).any():
+            notes.append(
+                f"The weights {name!r} change within people, so they weight the fit but not "
+                "the average over people."
+            )
+        else:
+            cohort.sampling = values if cohort.sampling is None else cohort.sampling * values
+    if not cohort.weight.all():
+        notes.append(f"The weight is 0 in {counted((cohort.weight == 0).sum(), 'row')}.")
+    return notes
+
+
+def weight_matrix(
+    matrices: list[Any], source: Source, grid: Grid, follow_up: FollowUp, widest: float
+) -> Array | None:
+    """Multiply rows x intervals arrays. Cells that are not at risk may hold anything.
+
+    A horizon or dropped rows can shorten follow-up, so spare columns are allowed up to ``widest``.
+    """
+    if not matrices:
+        return None
+    size = len(grid.all_ends("a matrix of weights"))
+    product = np.ones((len(source.rows), size))
+    intervals = np.arange(size)
+    for matrix in matrices:
+        shape = np.shape(matrix)
+        if len(shape) != 2 or not size <= shape[1] <= max(size, widest):
+            raise ValueError(
+                f"weights has shape {shape}. Give one weight per row, or an array of shape "
+                f"({len(source.index)}, {size}): a column for each interval."
+            )
+        positions = source.positions("weights", matrix)
+        if isinstance(matrix, pd.DataFrame):
+            matrix = matrix.to_numpy(dtype=float, na_value=np.nan)
+        values: Array = np.ma.filled(np.ma.asarray(matrix, dtype=float), np.nan)
+        bad = np.zeros(len(product), dtype=bool)
+        for rows in chunks(len(product), 1024):
+            at_risk = (intervals >= follow_up.start[rows, None]) & (
+                intervals < follow_up.stop[rows, None]
+            )
+            block = np.where(at_risk, values[positions[rows], :size], 0)
+            bad[rows] = ~(np.isfinite(block) & (block >= 0)).all(axis=1)
+            product[rows] *= block
+        if bad.any():
+            raise ValueError(
+                f"weights is negative, infinite or missing while at risk in "
+                f"{rows_text(source.frame.index, bad)}. Weights must be finite, and zero or more."
+            )
+    return product

@@ -1,0 +1,121 @@
+"""The parts that errors and warnings have in common."""
+
+import difflib
+import inspect
+import numbers
+import warnings
+from collections.abc import Callable, Collection, Iterable
+from functools import wraps
+from types import FrameType
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from .._engine.arrays import Array
+from .foreign import as_text
+
+# A note, and the class of the warning that goes with it, if any.
+Finding = tuple[str, type[Warning] | None]
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_PACKAGE = __name__.partition(".")[0]
+# The index of the one value that a plan gives to everyone.
+PLAN = pd.Index([0])
+# Keywords that people bring from other packages.
+_MEANT = {
+    **dict.fromkeys(["event", "event_col", "delta"], " The event goes in status=."),
+    **dict.fromkeys(["cluster", "cluster_col", "groups"], " Clusters go in the model's groups=."),
+}
+
+
+def caller_frame() -> tuple[FrameType | None, int]:
+    """Return the nearest frame outside the package, and its stack level for our caller."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn from the user's own line, however deep in the package we are."""
+    warnings.warn(message, category, stacklevel=caller_frame()[1])
+
+
+def announce(findings: Iterable[Finding]) -> list[str]:
+    """Warn of each finding, and return them as notes."""
+    notes = []
+    for message, category in findings:
+        if category is not None:
+            warn(message, category)
+        notes.append(message)
+    return notes
+
+
+def plain(value: object) -> Any:
+    """Unwrap a NumPy scalar, so that it prints as users would type it."""
+    return value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
+
+
+def text(value: object) -> str:
+    """Format a level or a time; whole numbers have no decimal point."""
+    value = plain(value)
+    if isinstance(value, pd.Timestamp | pd.Timedelta):
+        return str(value).removesuffix(" 00:00:00")
+    return f"{value:.14g}" if isinstance(value, float) else str(as_text(value))
+
+
+def listing(values: Iterable[object], most: int = 5, quote: bool = True) -> str:
+    items = list(values)
+    shown = ", ".join(repr(plain(item)) if quote else text(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def counted(count: float | np.number, noun: str, plural: str | None = None) -> str:
+    return f"{count:,.0f} {noun if count == 1 else plural or noun + 's'}"
+
+
+def rows_text(index: pd.Index, bad: Array) -> str:
+    """Say how many rows a mask marks, and give the first few labels."""
+    if index is PLAN:
+        return "the plan"
+    positions = bad.nonzero()[0]
+    more = ", ..." if len(positions) > 5 else ""
+    return f"{counted(len(positions), 'row')} (index {listing(index[positions[:5]])}{more})"
+
+
+def suggestion(name: object, options: Iterable[object]) -> str:
+    """Return " Did you mean ...?" if one of the options is close to the name."""
+    known = {str(option).strip().lower(): option for option in options}
+    close = difflib.get_close_matches(str(name).lower(), known, n=1)
+    return f" Did you mean {known[close[0]]!r}?" if close else ""
+
+
+def check_option(name: str, value: object, options: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(
+            f"{name}={value!r} is not one of {listing(options, 20)}.{suggestion(value, options)}"
+        )
+
+
+def check_keywords(where: str, given: Iterable[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            hint = _MEANT.get(name) or suggestion(name, known)
+            raise TypeError(f"{where} got an unknown keyword {name!r}.{hint}")
+
+
+def suggesting_keywords(method: _Function) -> _Function:
+    """Make a method of a class answer an unknown keyword with the one that was meant."""
+    known = inspect.signature(method).parameters
+
+    @wraps(method)
+    def checked(owner: object, *args: object, **keywords: object) -> object:
+        check_keywords(getattr(owner, "__name__", type(owner).__name__), keywords, known)
+        return method(owner, *args, **keywords)
+
+    return cast(_Function, checked)
+
+
+def check_alpha(alpha: float) -> None:
+    if not isinstance(alpha, numbers.Real) or not 0 < alpha < 1:
+        raise ValueError(f"alpha={alpha!r} must lie between 0 and 1; use 0.05 for 95% limits.")

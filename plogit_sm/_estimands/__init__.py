@@ -1,0 +1,1 @@
+"""A fit, plans and a population to a curve."""

@@ -1,0 +1,111 @@
+"""Bootstrap replicates of a curve: reweight the units, refit everything, average again."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from .._data.messages import warn
+from .._engine.arrays import Array, chunks
+from .._inference.influence import Units
+from .estimator import Estimand, Resampler
+from .prediction import Undetermined
+
+Resampling = Literal["fractional", "resample"]
+_BATCH = 25
+
+
+class FailedReplicate(Exception):
+    """Says why."""
+
+
+# Dask hashes the function that it is given, which comparing by arrays would prevent.
+@dataclass(frozen=True, eq=False)
+class Replicator:
+    """All that a worker needs."""
+
+    resampler: Resampler
+    estimand: Estimand
+    units: Units
+    kind: Resampling
+    seed: int
+
+    def __call__(self, numbers: range) -> list[Array | str]:
+        """Return these replicates: the estimate above each plan's mean, or why it failed."""
+        results: list[Array | str] = []
+        for number in numbers:
+            # A stream for each replicate makes the result independent of the workers.
+            generator = np.random.default_rng([self.seed, number])
+            try:
+                results.append(self._replicate(generator))
+            except FailedReplicate as failure:
+                results.append(str(failure))
+            except Undetermined:
+                results.append("a coefficient that the curve needs could not be estimated")
+        return results
+
+    def _replicate(self, generator: np.random.Generator) -> Array:
+        multiplier, first = self._multiplier(self.units, generator), self.estimand.queries[0]
+        own = None if first.units is None else self._multiplier(first.units, generator)
+        queries = [
+            replace(query, weight=query.weight * (multiplier[query.rows] if own is None else own))
+            for query in self.estimand.queries
+        ]
+        if not all(query.weight.any() for query in queries):
+            raise FailedReplicate("nobody of the population was drawn")
+        means = self.resampler(multiplier, queries)
+        return np.array([self.estimand.combine(means)[0], *(mean.value for mean in means)])
+
+    def _multiplier(self, units: Units, generator: np.random.Generator) -> Array:
+        copies = units.copies
+        if self.kind == "fractional":
+            draws: Array = generator.gamma(copies)
+        else:
+            draws = generator.multinomial(round(copies.sum()), copies / copies.sum())
+        return (draws / copies)[units.row_codes]
+
+
+def run_replicates(
+    replicator: Replicator, reps: int, n_jobs: int | None, progress: bool
+) -> list[Array | str]:
+    batches = [range(part.start, part.stop) for part in chunks(reps, _BATCH)]
+    done = _mapped(replicator, batches, n_jobs)
+    results: list[Array | str] = []
+    for batch in _shown(done, reps) if progress else done:
+        results += batch
+    return results
+
+
+def _mapped(replicator: Replicator, batches: list[range], n_jobs: int | None) -> Iterable[Any]:
+    if n_jobs == 1:
+        return map(replicator, batches)
+    try:
+        import joblib
+    except ImportError:
+        if n_jobs is not None:
+            warn("n_jobs needs joblib, which is not installed; using one process.", UserWarning)
+        return map(replicator, batches)
+    tasks = (joblib.delayed(replicator)(batch) for batch in batches)
+    try:
+        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:
+        # Some backends can only hand back all the results at once.
+        parallel = joblib.Parallel(n_jobs=n_jobs)
+    return parallel(tasks)
+
+
+def _shown(batches: Iterable[Any], total: int) -> Iterator[Any]:
+    try:
+        from tqdm.auto import tqdm
+    except ImportError:
+        count = 0
+        for batch in batches:
+            count += len(batch)
+            print(f"\rBootstrap: {count} of {total}", end="\n" * (count == total), flush=True)
+            yield batch
+        return
+    with tqdm(total=total, desc="Bootstrap") as bar:
+        for batch in batches:
+            bar.update(len(batch))
+            yield batch

@@ -1,0 +1,148 @@
+"""Checks of a fit: against Kaplan-Meier, and person by person."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.columns import clean, encode
+from .._data.messages import text
+from .._engine.arrays import Array
+from .._fitting.fitted import Fitted, check_cells
+from .._inference.covariance import Sandwich, unit_vectors
+from .._inference.influence import Units
+from .estimator import Query
+from .gcomputation import GComputation
+from .observed import numbers_at_risk, observed_risk, row_residuals
+from .plans import check_plan
+from .times import default_times, even_times, involved, listed_times, read_times
+
+_MAX_LEVELS = 20
+
+
+@dataclass
+class Comparison:
+    """The natural course and the observed risk of some of the fitted people."""
+
+    label: str
+    times: Array
+    fitted: Array
+    observed: Array
+    counts: Array
+
+
+def _levels(fitted: Fitted, by: str | None) -> Iterator[tuple[str, Array]]:
+    """Yield a label and a mask over rows for each level of a baseline column."""
+    cohort, strata = fitted.analysis.require("This check").cohort, fitted.spec.strata
+    by = by or strata.by
+    if by is None:
+        yield "everyone", np.ones(len(cohort.rows), dtype=bool)
+        return
+    codes, levels = encode(clean(cohort.source().require(by)))
+    if len(levels) > _MAX_LEVELS or (codes < 0).any():
+        raise ValueError(f"by={by!r} must be complete, with at most {_MAX_LEVELS} levels.")
+    codes = cohort.people.spread(cohort.people.at_baseline(codes))
+    for code in np.unique(codes):
+        yield f"{by} = {text(levels[code])}", codes == code
+
+
+def comparisons(
+    fitted: Fitted, by: str | None, times: Any, cause: Hashable
+) -> Iterator[Comparison]:
+    """``times`` may also be a function from a level's default times to those wanted."""
+    analysis, spec = fitted.analysis.require("This check"), fitted.spec
+    check_plan(spec, None)
+    cohort, number = analysis.cohort, spec.cause_number(cause, "risk")
+    for label, members in _levels(fitted, by):
+        weight = fitted.fit.likelihood.sample.weight * members
+        rows = (cohort.people.is_first(len(weight)) & (weight > 0)).nonzero()[0]
+        if not len(rows):
+            continue
+        design = analysis.design.take(rows)
+        strata = involved(fitted.layout, design)
+        if callable(times):
+            own = times(default_times(spec, strata))
+        else:
+            own = np.unique(read_times(spec, strata, times))
+        query = Query(design, weight[rows], own, number, rows)
+        mean = GComputation(fitted).mean_risk(query, derive=False)
+        modelled = np.where(mean.undetermined, np.nan, mean.value)
+        observed = observed_risk(cohort.follow_up, spec.grid, weight, own, number)
+        yield Comparison(label, own, modelled, observed, cohort.counts * members)
+
+
+def compare_kaplan_meier(
+    fitted: Fitted, by: str | None, times: Any, cause: Hashable
+) -> pd.DataFrame:
+    follow_up, grid = fitted.analysis.require("This check").cohort.follow_up, fitted.spec.grid
+    if times is None:
+        times = partial(listed_times, width=grid.width, chosen=False)
+    observed = "kaplan_meier" if cause is None else "aalen_johansen"
+    tables = {}
+    for own in comparisons(fitted, by, times, cause):
+        columns = {
+            "at_risk": numbers_at_risk(follow_up, grid, own.counts, own.times),
+            "natural_course": own.fitted,
+            observed: own.observed,
+            "difference": own.fitted - own.observed,
+        }
+        tables[own.label] = pd.DataFrame(columns, own.times)
+    return pd.concat(tables, names=["group", "time"])
+
+
+def fitted_hazard(fitted: Fitted, by: str | None, bins: int, cause: Hashable) -> pd.DataFrame:
+    if not isinstance(bins, int | np.integer) or bins < 1:
+        raise ValueError(f"bins={bins!r} must be a whole number, 1 or more.")
+    width = fitted.spec.grid.width
+
+    def ends(steps: Array) -> Array:
+        return even_times(float(steps[-1]), width, bins)
+
+    overall = list(comparisons(fitted, by, ends, None))
+    specific = overall if cause is None else comparisons(fitted, by, ends, cause)
+    tables = {}
+    for whole, own in zip(overall, specific, strict=True):
+        lengths = np.diff(whole.times, prepend=0) / (width or 1)
+        hazards = {
+            "fitted": _hazard(whole.fitted, own.fitted, lengths),
+            "observed": _hazard(whole.observed, own.observed, lengths),
+        }
+        tables[whole.label] = pd.DataFrame(hazards, index=whole.times)
+    return pd.concat(tables, names=["group", "time"])
+
+
+def _hazard(any_cause: Array, own: Array, lengths: Array) -> Array:
+    """Return the steady hazard that would give these risks over spans of these lengths."""
+    events = np.diff(any_cause, prepend=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        lost = np.minimum(events / (1 - any_cause + events), 1)
+        share = np.where(events > 0, np.diff(own, prepend=0) / events, 0)
+        return -np.expm1(np.log1p(-lost) / lengths) * share
+
+
+def martingale_residuals(fitted: Fitted) -> pd.Series | pd.DataFrame:
+    people = fitted.analysis.require("martingale_residuals").cohort.people
+    columns = [people.totals(by_row) for by_row in row_residuals(fitted.fit).T]
+    causes = fitted.spec.causes
+    if causes is None:
+        return pd.Series(columns[0], people.labels, name="martingale_residual")
+    return pd.DataFrame(np.column_stack(columns), people.labels, pd.Index(causes, name="cause"))
+
+
+def dfbeta(fitted: Fitted) -> pd.DataFrame:
+    analysis, size = fitted.analysis.require("dfbeta"), len(fitted.params)
+    cohort = analysis.cohort
+    count = fitted.n_covariates if fitted.spec.time.disjoint else size
+    check_cells("dfbeta", len(cohort.people), count, "Fit it on a part of the data.")
+    influence = np.zeros((len(cohort.people), count))
+    if count:
+        people = Units(len(cohort.rows), cohort.people.codes)
+        sandwich = Sandwich(fitted.fit, analysis.weights, people)
+        gradient = fitted.layout.internal_gradient(unit_vectors(size, np.arange(count)))
+        influence = sandwich.stream.collect(sandwich.sources(gradient), count)
+    influence /= cohort.people.at_baseline(cohort.counts)[:, None]
+    influence[:, fitted.diverging[:count]] = np.nan
+    return pd.DataFrame(influence, cohort.people.labels, fitted.names[:count])

@@ -1,0 +1,327 @@
+"""Where a curve may answer another question than the one that was asked."""
+
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .._data.columns import Values, comparable
+from .._data.dependence import column_behind, columns_read, follows, is_made_from, linked
+from .._data.grid import is_whole
+from .._data.messages import Finding, counted, listing, text
+from .._engine.arrays import Array
+from .._engine.layout import Stratum
+from .._fitting.analysis import Analysis
+from ..exceptions import DataWarning, ExtrapolationWarning
+from ..weights._base import WeightModel
+from .plans import is_rule
+from .population import Choice, Population
+
+# The mean distance beyond a column's fitted range, as a share of that range.
+_FAR = 0.1
+# A share of follow-up that is large enough for its rounding to show in a risk.
+_COARSE = 0.02
+
+
+def hidden_confounders(analysis: Analysis) -> Iterator[tuple[WeightModel, list[str]]]:
+    """Yield each IPTW that adjusts for columns which the outcome model lacks, with those."""
+    for model in analysis.weight_models:
+        hidden = [n for n in model.regressions[0].spec.kinds if n not in analysis.spec.kinds]
+        if model.treatment and hidden:
+            yield model, hidden
+
+
+def needs_natural_fit(analysis: Analysis, plan: dict[str, Any]) -> bool:
+    """Whether a plan leaves people on their own treatment, which IPTW has unlinked from them."""
+    for model, hidden in hidden_confounders(analysis):
+        if not plan:
+            return True
+        if not _treatment_columns(analysis, model, list(plan)):
+            raise ValueError(
+                f"The plan sets {listing(plan)} but not {listing(model.treatment)}. {model.name} "
+                f"has cut the link between that treatment and {listing(hidden)}, so this fit "
+                "cannot leave people on their own treatment. Set the treatment in the plan too, "
+                f"or put {listing(hidden)} in the outcome's formula."
+            )
+    return False
+
+
+def _treatment_columns(analysis: Analysis, model: WeightModel, names: list[str]) -> list[str]:
+    """Pick the columns that hold an IPTW's treatment, under any name or coding."""
+    baseline, arm = analysis.cohort.people.at_baseline, model.regressions[0].sample.cause
+    return [
+        name
+        for name in names
+        if name in model.treatment
+        or linked(baseline(analysis.cohort.table.columns[name]), baseline(arm))
+    ]
+
+
+def question_findings(
+    analysis: Analysis,
+    population: Population,
+    plans: list[dict[str, Any]],
+    settings: list[dict[str, Values]],
+) -> Iterator[Finding]:
+    """``settings`` holds the values that each plan gives its columns."""
+    planned = list({name: None for plan in plans for name in plan})
+    confounders = list(hidden_confounders(analysis)) if any(plans) else []
+    choices = [] if population.choice is None else [population.choice]
+    for plan, columns in zip(plans, settings, strict=True):
+        choices += [
+            Choice(
+                f"The plan for {name!r}", value, columns[name], population.source, population.known
+            )
+            for name, value in plan.items()
+            if is_rule(value)
+        ]
+    findings = (
+        *_unseen_differences(analysis, population, choices, confounders),
+        *_late_entrants(analysis, population, plans, confounders),
+        *(f for model in analysis.weight_models for f in model.plan_findings(analysis, planned)),
+        *_copied_strata(analysis, plans),
+        *_stale_columns(analysis, plans),
+        *_extrapolation(analysis, population, settings),
+    )
+    yield from dict.fromkeys(findings)
+
+
+def _unseen_differences(
+    analysis: Analysis,
+    population: Population,
+    choices: list[Choice],
+    confounders: list[tuple[WeightModel, list[str]]],
+) -> Iterator[Finding]:
+    """People differ only in the outcome model's columns, so nothing else can single them out."""
+    visible = [*analysis.spec.kinds, *analysis.spec.roles["entry"]]
+    # Under IPTW, the treatment that someone had also speaks of their hidden confounders.
+    weighted_for = {name for _, hidden in confounders for name in hidden}
+    if choices:
+        for model, _ in confounders:
+            weighted_for.update(_treatment_columns(analysis, model, list(analysis.spec.kinds)))
+    visible = [name for name in visible if name not in weighted_for]
+    singled_out = population.rows is None
+    for choice in choices:
+        yield from _never_met(choice)
+        unseen = _unseen_columns(choice, visible)
+        singled_out |= unseen is None or not weighted_for.isdisjoint(unseen)
+        if unseen is None and not confounders:
+            yield (
+                f"{choice.label} may depend on columns that the outcome model lacks, and then this "
+                "curve misses how those change the risk or the effect. Give it as a function of "
+                "the data frame's columns, so that it can be checked, and put those in the model.",
+                DataWarning,
+            )
+        elif unseen := [name for name in unseen or [] if name not in weighted_for]:
+            remedy = "Put it in the formula, with its product with the treatment, or fit each level"
+            if any(
+                n == analysis.spec.follow_up or str(n) in analysis.spec.status.split()
+                for n in unseen
+            ):
+                remedy = "An outcome cannot choose people at baseline; for a landmark, fit them"
+            yield (
+                f"{choice.label} reads {listing(unseen)}, which the outcome model lacks, so this "
+                f"curve misses how that changes the risk or the effect. {remedy} apart.",
+                DataWarning,
+            )
+    for model, hidden in confounders if singled_out else []:
+        yield (
+            f"Only {model.name} adjusts for {listing(hidden)}, so this curve is for people who "
+            "have them as the whole cohort does, whatever subset=, data= or a rule selects. "
+            "If the selection is related to them, put them in the outcome's formula.",
+            DataWarning,
+        )
+
+
+def _never_met(choice: Choice) -> Iterator[Finding]:
+    """A function's comparisons cannot be read, but one that mistakes a label chooses all alike."""
+    values, frame = comparable(choice.values), choice.source.frame
+    if callable(choice.given) and (values == values[0]).all():
+        reads = columns_read(choice.given, frame) or []
+        if labels := [name for name in reads if frame[name].dtype.kind not in "fiubmM"]:
+            held = listing(frame[labels[0]].unique())
+            yield (
+                f"{choice.label} reads {listing(labels)}, but gives everyone the same value. Check "
+                f"what it compares them with: {labels[0]!r} holds {held}.",
+                DataWarning,
+            )
+
+
+def _unseen_columns(choice: Choice, visible: list[str]) -> list[Hashable] | None:
+    """Return the other columns on which a choice depends; None if there is no telling."""
+    reads = choice.reads
+    if reads is None or not set(reads) <= set(visible):
+        if follows(choice.values, [c for name, c in choice.known.items() if name in visible]):
+            return []
+        if callable(choice.given):
+            reads = columns_read(choice.given, choice.source.frame)
+        if reads is None:
+            reads = column_behind(
+                choice.values, choice.source.frame.drop(columns=visible, errors="ignore")
+            )
+    return None if reads is None else [name for name in reads if name not in visible]
+
+
+def _late_entrants(
+    analysis: Analysis,
+    population: Population,
+    plans: list[dict[str, Any]],
+    confounders: list[tuple[WeightModel, list[str]]],
+) -> Iterator[Finding]:
+    """Whoever enters late has survived until then, and is healthier than those at time 0."""
+    sample, cohort = analysis.sample, analysis.cohort
+    if cohort.follow_up.entry is None:
+        return
+    (name,), first_event = analysis.spec.roles["entry"], sample.stop[sample.cause > 0].min()
+
+    def late(entry: Array, weight: Array) -> int:
+        return int(((analysis.spec.grid.completed(entry) >= first_event) & (weight > 0)).sum())
+
+    baseline = cohort.people.at_baseline
+    if confounders and (count := late(baseline(cohort.follow_up.entry), baseline(sample.weight))):
+        model, hidden = confounders[0]
+        yield (
+            f"{model.name} was fitted with {counted(count, 'person', 'people')} who survived to "
+            f"enter late ({name!r}), so it does not balance {listing(hidden)} as they were at time "
+            "0. Fit only those who enter at the start; or adjust in the outcome's formula, and "
+            "average over them with subset=.",
+            DataWarning,
+        )
+        return
+    columns = [
+        comparable(c) for n, c in population.table.columns.items() if _own(analysis, n, plans)
+    ]
+    ruled = any(is_rule(value) for plan in plans for value in plan.values())
+    if name not in population.known or not (ruled or any((c != c[0]).any() for c in columns)):
+        return
+    if count := late(population.known[name], population.weight):
+        earliest = text(population.known[name].min())
+        remedy = f'subset="{name} == {earliest}"' if name.isidentifier() else "subset="
+        yield (
+            f"The average includes {counted(count, 'person', 'people')} who survived to enter late "
+            f"({name!r}), so it is over healthier people than those at time 0. Average over those "
+            f"who enter first, with {remedy}, or over a baseline sample, with data=."
+            + " If some rows are one person's, pass ids=."
+            * (cohort.people.codes is None),
+            DataWarning,
+        )
+
+
+def _own(analysis: Analysis, name: str, plans: list[dict[str, Any]]) -> bool:
+    """Whether people keep their own value of one of the model's columns under some plan."""
+    return name in analysis.spec.kinds and any(name not in plan for plan in plans)
+
+
+def _copied_strata(analysis: Analysis, plans: list[dict[str, Any]]) -> Iterator[Finding]:
+    """Spot a ``by`` or ``strata`` column that is a planned column under another name."""
+    strata = analysis.spec.strata
+    for side, name in enumerate((strata.by, strata.strata)):
+        planned = {column: None for plan in plans if name not in plan for column in plan}
+        if name is None or not planned:
+            continue
+        level = strata.cells[analysis.design.stratum, side]
+        example = np.zeros(level.max() + 1, dtype=np.intp)
+        example[level] = np.arange(len(level))
+        for column in planned:
+            values = comparable(analysis.cohort.table.columns[column])
+            if (values == values[example][level]).all():
+                yield (
+                    f"In the data {name!r} fixes {column!r}, but the plan sets only {column!r}, so "
+                    f"everyone keeps the hazard of their own {name!r}. If they are one variable, "
+                    "pass its column's name as by= or strata=.",
+                    DataWarning,
+                )
+
+
+def _stale_columns(analysis: Analysis, plans: list[dict[str, Any]]) -> Iterator[Finding]:
+    """Spot a column, such as a product made by hand, that should have moved with the plan."""
+    spec, columns = analysis.spec, analysis.cohort.table.columns
+    for planned in {tuple(plan): None for plan in plans}:
+        left = [n for n in spec.kinds if n not in planned and n not in spec.strata.columns]
+        for source, name in ((source, name) for source in planned for name in left):
+            others = [columns[other] for other in left if other != name]
+            if is_made_from(columns[name], columns[source], others):
+                yield (
+                    f"In the data {name!r} is tied to {source!r}, but the plan sets {source!r} and "
+                    f"leaves {name!r} as it was. If it is made from {source!r}, write it as a term "
+                    "of the formula, or set it in the plan too.",
+                    DataWarning,
+                )
+
+
+def _extrapolation(
+    analysis: Analysis, population: Population, settings: list[dict[str, Values]]
+) -> Iterator[Finding]:
+    spec = analysis.spec
+    given = [(f"The plan's {n!r}", n, c) for columns in settings for n, c in columns.items()]
+    if population.rows is None:
+        kept = (n for n in population.table.columns if _own(analysis, n, settings))
+        given += [(f"In data, {n!r}", n, population.table.columns[n]) for n in kept]
+    for label, name, values in given:
+        fitted = analysis.cohort.table.columns[name]
+        if fitted.dtype.kind not in "fi" or name not in (*spec.formula.columns, *spec.time.columns):
+            continue
+        low, high = float(fitted.min()), float(fitted.max())
+        beyond = np.maximum(np.maximum(values - high, low - values), 0)
+        if np.average(beyond, weights=population.weight) > _FAR * (high - low):
+            yield (
+                f"{label} reaches {text(values[beyond.argmax()])}, far outside the fitted values, "
+                f"{text(low)} to {text(high)}. The curve rests on the model's form alone, and its "
+                "limits do not allow for that. Check the units, or keep within that range.",
+                ExtrapolationWarning,
+            )
+        elif (low, high) == (0, 1) and (values % 1).any() and not (fitted % 1).any():
+            yield (
+                f"{label} lies between its only fitted values, 0 and 1. That is a partial dose, "
+                "not a share of people: for a share, mix the two values' risks.",
+                ExtrapolationWarning,
+            )
+
+
+def certain_endings(
+    analysis: Analysis, thin: list[Stratum], strata: list[Stratum], times: Array, default: bool
+) -> Iterator[Finding]:
+    """Explain the ``thin`` strata, whose last few people all have the event."""
+    spec = analysis.spec
+    for stratum in thin:
+        end = spec.grid.ends(np.array([stratum.end - 1]))[0]
+        why = (
+            f"the last few at risk in {spec.strata.describe(stratum.code)} all have the event "
+            f"at {text(end)}, which makes everyone's risk there 1, with no error"
+        )
+        if default and stratum.end == min(other.end for other in strata):
+            yield f"The curve stops at {text(times.max())}: {why}.", None
+        elif spec.grid.completed(times.max(keepdims=True))[0] >= stratum.end:
+            # Without covariates this is Kaplan-Meier's own answer.
+            category = ExtrapolationWarning if spec.formula.columns else None
+            yield f"Do not rely on the end of the curve: {why}. Ask for earlier times.", category
+
+
+def interval_notes(analysis: Analysis, times: Array, area: bool) -> Iterator[str]:
+    """Say what rounding to whole intervals does to the curve."""
+    grid, follow_up, weight = analysis.spec.grid, analysis.cohort.follow_up, analysis.sample.weight
+    if times.max() > grid.limit * (1 + 1e-9 + 5 * grid.noise):
+        yield f"Follow-up ends at {grid.limit:.6g}; the curve is held flat to {text(times.max())}."
+    if grid.width is None:
+        return
+    width = text(grid.width)
+    if not is_whole(times / grid.width, grid.noise):
+        yield (
+            f"Risks step at multiples of {width}; a time in between has the risk of the step "
+            "before."
+        )
+    end = np.where(follow_up.cause > 0, follow_up.stop * grid.width, follow_up.time)
+    seen = end if follow_up.entry is None else np.maximum(end - follow_up.entry, 0)
+    unseen = 1 - (weight @ seen) / (grid.width * (weight @ (follow_up.stop - follow_up.start)))
+    if unseen > _COARSE:
+        what = "Censoring counts" if follow_up.entry is None else "Entry and censoring count"
+        yield (
+            f"{what} as a whole interval of width {width} at risk, so {unseen:.0%} of the time at "
+            "risk was never observed, and risks are too low. Use a narrower interval=."
+        )
+    if area and grid.width > _COARSE * times.max():
+        yield (
+            f"An event counts at the end of its interval, of width {width}. If events can come "
+            f"sooner, RMST is too long, and time lost too short, by about {text(grid.width / 2)} "
+            "times the risk. A narrower interval= lessens that."
+        )

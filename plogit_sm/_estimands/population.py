@@ -1,0 +1,220 @@
+"""Whom a curve or a prediction is about."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.columns import Table, Values, as_frame, clean
+from .._data.expressions import caller_namespace
+from .._data.followup import People, durations, identify
+from .._data.known_weights import frequencies, row_weights
+from .._data.messages import listing, rows_text, warn
+from .._data.source import Source
+from .._engine.arrays import Array
+from .._engine.sample import Design
+from .._fitting.analysis import Analysis
+from .._inference.influence import Units
+from .._terms.specification import Specification
+from .._types import Data, Namespace, Subset
+from ..exceptions import DataWarning
+
+
+@dataclass
+class Choice:
+    """A subset or a rule as it was ``given``, with its ``values`` for the people of ``source``.
+
+    ``known`` holds the model's columns for them, and ``reads`` the columns of an expression.
+    """
+
+    label: str
+    given: Any
+    values: Values
+    source: Source
+    known: dict[str, Values]
+    reads: Sequence[Hashable] | None = None
+
+
+@dataclass
+class Population:
+    """One row per person. ``rows`` places them among the fitted rows; None for new data.
+
+    ``known`` holds the model's columns and the times of entry. ``history`` holds every row of
+    people who have several. New data bring their own ``units``.
+    """
+
+    source: Source
+    table: Table
+    known: dict[str, Values]
+    weight: Array
+    description: str
+    choice: Choice | None = None
+    history: tuple[Source, People] | None = None
+    rows: Array | None = None
+    design: Design | None = None
+    units: Units | None = None
+
+
+def read_population(
+    analysis: Analysis, plans: list[dict[str, Any]], subset: Subset, data: Data | None
+) -> Population:
+    if data is None:
+        return _fitted_population(analysis, subset, caller_namespace(0))
+    planned = set(plans[0]).intersection(*plans[1:])
+    return _new_population(analysis.spec, data, subset, planned, caller_namespace(0))
+
+
+def _fitted_population(analysis: Analysis, subset: Subset, namespace: Namespace) -> Population:
+    cohort, spec = analysis.cohort, analysis.spec
+    source, weight = cohort.source(), cohort.population_weight
+    known = {name: cohort.table.columns[name] for name in spec.kinds}
+    known |= dict.fromkeys(spec.roles["entry"], cohort.follow_up.entry)
+    keep = first = cohort.people.is_first(len(weight))
+    history = None if first.all() else (cohort.source(), cohort.people)
+    description, choice = "everyone in the fit", None
+    if subset is not None:
+        keep = first & _selected(source, subset, namespace, first)
+        choice = _subset_choice(
+            subset, namespace, keep[first], source.where(first), _rows_of(known, first)
+        )
+        description = f"those with {subset}" if isinstance(subset, str) else "a subset of the fit"
+        description += ", by each person's first row" * (history is not None)
+    rows = keep.nonzero()[0]
+    if not weight[rows].any():
+        raise ValueError("subset selects nobody with a positive weight.")
+    table, design = cohort.table, analysis.design
+    if not keep.all():
+        source, known, weight = source.where(keep), _rows_of(known, rows), weight[rows]
+        table, design = (
+            Table({n: known[n] for n in spec.kinds}, source.frame.index),
+            design.take(rows),
+        )
+    return Population(source, table, known, weight, description, choice, history, rows, design)
+
+
+def _rows_of(columns: dict[str, Values], rows: Array) -> dict[str, Values]:
+    return {name: column[rows] for name, column in columns.items()}
+
+
+def _subset_choice(
+    subset: Subset,
+    namespace: Namespace,
+    chosen: Array,
+    source: Source,
+    known: dict[str, Values],
+) -> Choice:
+    reads = None
+    if isinstance(subset, str):
+        reads = source.condition(subset, namespace)[1]
+    return Choice("subset", subset, chosen, source, known, reads)
+
+
+def _selected(source: Source, subset: Subset, namespace: Namespace, among: Array | bool) -> Array:
+    selected, missing = source.select(subset, namespace)
+    if (missing & among).any():
+        raise ValueError(
+            f"subset is missing in {rows_text(source.frame.index, missing & among)}. Say whether "
+            "those rows belong, for example with .fillna(False)."
+        )
+    return selected
+
+
+def read_new_data(spec: Specification, data: Any, planned: set[str]) -> Source:
+    """Register the columns that new rows need, apart from those that every plan sets."""
+    names = list(spec.kinds)
+    if isinstance(data, np.ndarray | list) and not getattr(np.asarray(data).dtype, "names", None):
+        matrix, columns = np.asarray(data), spec.formula.columns
+        matrix = matrix.reshape(-1, 1) if len(columns) == 1 and matrix.ndim == 1 else matrix
+        if np.atleast_2d(matrix).shape[1:] != (len(columns),):
+            raise ValueError(
+                f"data must be a data frame, or have the columns {listing(columns, 12)}."
+            )
+        data = pd.DataFrame(np.atleast_2d(matrix), columns=columns)
+    elif isinstance(data, pd.Series):
+        data = data.to_frame() if data.name in names else data.to_frame().T
+    frame = as_frame(data)
+    source = Source(frame.rename(columns={c: str(c) for c in frame.columns if str(c) in names}))
+    if not len(source.rows):
+        raise ValueError("data has no rows.")
+    for name in names:
+        if name not in planned:
+            source.require(name)
+            (source.optional if spec.kinds[name].optional else source.used)[name] = None
+    return source
+
+
+def conformed_table(spec: Specification, source: Source) -> Table:
+    table = source.table(without=spec.kinds)
+    for name in (n for n in spec.kinds if n in source.used or n in source.optional):
+        table.columns[name] = spec.kinds[name].read(name, source.require(name), table.index)
+    return table
+
+
+def _new_population(
+    spec: Specification, data: Data, subset: Subset, planned: set[str], namespace: Namespace
+) -> Population:
+    """Read an independent sample, with any of the fit's weight, cluster and id columns."""
+    source = read_new_data(spec, data, planned)
+    roles = {r: [n for n in names if n in source.names] for r, names in spec.roles.items()}
+    history = None
+    if roles.get("ids"):
+        ids = source.require(roles["ids"][0])
+        if ids.hasnans or any(source.require(name).hasnans for name in roles["entry"]):
+            raise ValueError(
+                f"data has missing values in {listing(roles['ids'] + roles['entry'])}."
+            )
+        if not roles["entry"] and spec.roles["entry"] and ids.duplicated().any():
+            raise ValueError(
+                f"data has several rows for some {ids.name!r}, but no {spec.roles['entry'][0]!r} "
+                "to tell which is first. Add that column, or give one row for each person."
+            )
+        if roles["entry"]:
+            people = identify(ids, _entries(source, roles)[roles["entry"][0]], ids.index)
+            history, source = (source, people), source.where(people.is_first(len(ids)))
+    choice = None
+    if subset is not None:
+        chosen = _selected(source, subset, namespace, True)
+        complete = ~source.incomplete()[0]
+        among = source.where(complete)
+        known = {**among.table().columns, **_entries(among, roles)}
+        choice = _subset_choice(subset, namespace, chosen[complete], among, known)
+        source = source.where(chosen)
+        if not len(source.rows):
+            raise ValueError("subset selects nobody in data.")
+    weights = [*roles.get("weights", []), *roles.get("freq_weights", [])]
+    for name in weights:
+        source.column(name, name)
+    for name in roles.get("groups", []):
+        source.column(name, name, as_labels=True)
+    source.drop_incomplete("drop")
+    for note in source.notes:
+        warn(f"In data: {note}", DataWarning)
+
+    table = conformed_table(spec, source)
+    known = {**table.columns, **_entries(source, roles)}
+    population = Population(
+        source, table, known, np.ones(len(table)), "an independent sample", choice, history
+    )
+    for name in weights:
+        population.weight = population.weight * row_weights("weights", name, table)
+        population.description += f", weighted by {name}"
+    population.units = Units(len(table))
+    for name in roles.get("freq_weights", []):
+        population.units = Units(len(table), frequency=frequencies(name, table))
+    for name in roles.get("groups", []):
+        codes, distinct = pd.factorize(source.require(name))
+        if len(distinct) > 1:
+            population.units = Units(len(table), codes)
+            population.description += f", clustered by {name}"
+    return population
+
+
+def _entries(source: Source, roles: dict[str, list[str]]) -> dict[str, Array]:
+    series = [source.require(name) for name in roles.get("entry", [])]
+    return {
+        str(s.name): durations(f"entry {s.name!r}", clean(s), s.index)
+        for s in series
+        if len(s) and not s.hasnans
+    }

@@ -1,0 +1,132 @@
+"""How much data stand behind a curve, and where they are too few for Wald limits."""
+
+from typing import Any
+
+import numpy as np
+
+from .._data.columns import Values, comparable
+from .._data.messages import text
+from .._engine.arrays import Array
+from .._engine.layout import Stratum
+from .._fitting.analysis import Analysis
+from .._fitting.fitted import Fitted
+from .._inference.mover import PlanRisks
+from .estimator import Estimand, MeanRisk
+from .plans import is_rule
+from .population import Population
+from .times import involved
+
+_EVENTS = 5
+_AT_RISK = 10
+
+
+def members(analysis: Analysis, strata: list[Stratum]) -> Array:
+    """Mark the rows that count in these strata."""
+    inside = np.zeros(len(analysis.spec.strata.cells), dtype=bool)
+    inside[[stratum.code for stratum in strata]] = True
+    return inside[analysis.design.stratum] & (analysis.sample.weight > 0)
+
+
+def effective_size(analysis: Analysis, rows: Array, weight: Array, times: Array) -> Array:
+    """Return Kish's size for the people of these rows who have entered by each time."""
+    previous, start = analysis.cohort.people.previous, analysis.sample.start
+    rows = (rows if previous is None else rows & ~((previous >= 0) & rows[previous])).nonzero()[0]
+    if not len(rows):
+        return np.full(len(times), np.inf)
+    weight = weight[rows] / weight[rows].max()
+    reached = np.maximum(analysis.spec.grid.started(times), start[rows].min() + 1)
+    joins = np.searchsorted(reached, start[rows], side="right")
+    total, squares = (
+        np.bincount(joins, own, len(times) + 1)[:-1].cumsum()
+        for own in (weight, weight**2 / analysis.cohort.counts[rows])
+    )
+    return total**2 / squares
+
+
+def plan_risks(
+    fitted: Fitted,
+    estimand: Estimand,
+    means: list[MeanRisk],
+    cov: Array,
+    population: Population,
+    plans: list[dict[str, Any]],
+    settings: list[dict[str, Values]],
+) -> PlanRisks:
+    """Set how large a sample each plan's risk may claim to rest on; see docs/method.md."""
+    analysis, spec, times = (
+        fitted.analysis.require("A curve"),
+        fitted.spec,
+        estimand.queries[0].times,
+    )
+    values, caps = np.array([mean.value for mean in means]), []
+    for query, own, plan, columns in zip(estimand.queries, values, plans, settings, strict=True):
+        rows = members(analysis, involved(fitted.layout, query.design, query.weight))
+        weight = (fitted.natural if query.natural else fitted).fit.likelihood.sample.weight
+        caps.append(effective_size(analysis, rows, weight, times))
+        if (alone := (own == 0) & values.any(axis=0)).any():
+            # Only those who followed a plan can show that it has no events.
+            for name in (name for name, value in plan.items() if not is_rule(value)):
+                observed = comparable(analysis.cohort.table.columns[name])
+                rows = rows & (observed == comparable(columns[name])[0])
+            followers = effective_size(analysis, rows, weight, times)
+            caps[-1] = np.where(alone, np.minimum(followers, caps[-1]), caps[-1])
+    cap = np.array(caps)
+    if estimand.measure == "rmst":
+        # Under a steady hazard, time lost has two thirds of the binomial variance.
+        return PlanRisks(
+            values, cov, np.maximum(times - (spec.grid.width or 0), 0), 1.5 * cap, cap / 2
+        )
+    own_events_only = (
+        spec.time.disjoint
+        and population.choice is None
+        and population.rows is not None
+        and all(plan and set(plan) <= set(spec.strata.columns) for plan in plans)
+    )
+    growth = 1 / 4 if not own_events_only else 1 / 20 if estimand.contrast == "ratio" else 0
+    begun = times > 0 if spec.grid.width is None else spec.grid.completed(times) > 0
+    return PlanRisks(values, cov, 1.0 * begun, cap, growth * cap)
+
+
+def thinly_certain(analysis: Analysis, stratum: Stratum) -> bool:
+    """Whether a stratum ends with a handful of people, who all have the event."""
+    if not stratum.certain[-1:].any() or not 1 < stratum.end == stratum.intervals[-1] + 1:
+        return False
+    last = members(analysis, [stratum]) & (analysis.sample.stop >= stratum.end)
+    return bool(analysis.cohort.counts[last & (analysis.sample.cause > 0)].sum() < _AT_RISK)
+
+
+def supported_span(
+    analysis: Analysis, strata: list[Stratum], cause: int | None
+) -> tuple[float, float]:
+    """Return when these strata have had enough events, and when one next comes with few left.
+
+    Either is infinite if it never happens.
+    """
+    sample, cohort, present = analysis.sample, analysis.cohort, members(analysis, strata)
+    happened = sample.cause > 0 if cause is None else sample.cause == cause + 1
+    events = sample.stop[cohort.repeated((present & happened).nonzero()[0])]
+    if len(events) < _EVENTS:
+        return np.inf, np.inf
+    last = present & cohort.people.is_last(len(present))
+    thin = events[:0]
+    if cohort.counts[last & (sample.stop >= events.max())].sum() < _AT_RISK:
+        stops = np.sort(sample.stop[cohort.repeated(last.nonzero()[0])])
+        thin = events[events > (stops[-_AT_RISK] if len(stops) >= _AT_RISK else 0)]
+    start = np.partition(events, _EVENTS - 1)[_EVENTS - 1]
+    ends = analysis.spec.grid.ends(np.array([start, thin.min() if len(thin) else start]) - 1)
+    return float(ends[0]), float(ends[1]) if len(thin) else np.inf
+
+
+def unsupported_text(
+    span: tuple[float, float], earliest: float, latest: float, remedy: str = "see supported_times"
+) -> str:
+    """Say why Wald limits between two times are too narrow; empty if they are not."""
+    if span[0] == np.inf and earliest < np.inf:
+        return f"An arm has fewer than {_EVENTS} events, so Wald limits are too narrow."
+    early = f"before time {text(span[0])} (an arm has had under {_EVENTS} events)"
+    late = f"from time {text(span[1])} (an arm has under {_AT_RISK} at risk)"
+    reasons = [early] * bool(earliest < span[0]) + [late] * bool(latest >= span[1])
+    if not reasons:
+        return ""
+    remedy = remedy if earliest < span[0] else "see supported_times"
+    return f"Limits may be too narrow {' and '.join(reasons)}; {remedy}."

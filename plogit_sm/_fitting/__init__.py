@@ -1,0 +1,1 @@
+"""A model's arguments to its coefficients, with their tests and summary."""

@@ -1,0 +1,137 @@
+"""A model's arguments become an analysis: the outcome's regression with its weight models."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.expressions import Expression, ParsedTerms
+from .._data.gaps import carry_forward
+from .._data.messages import announce, check_option
+from .._data.reading import CohortReader, Options
+from .._data.source import Source
+from .._engine.layout import Layout
+from .._engine.likelihood import Likelihood
+from .._engine.links import LINKS
+from .._engine.newton import Fit
+from .._terms.regression import Regression, TermReader
+from .._terms.specification import Specification
+from .._types import Column, Namespace
+from ..exceptions import DataWarning
+from ..weights._base import Request, WeightModel, Weights, weigh
+from ..weights._summaries import weight_table
+
+_ENGINES = ("auto", "interpolate", "blocks")
+
+
+@dataclass
+class Analysis(Regression):
+    weight_models: list[WeightModel] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def weighted(self) -> tuple[Likelihood, list[Weights]]:
+        return weigh(self.sample, [model.recipe() for model in self.weight_models])
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.weighted[0]
+
+    @property
+    def weights(self) -> list[Weights]:
+        return self.weighted[1]
+
+    @property
+    def layout(self) -> Layout:
+        return self.likelihood.layout
+
+    @cached_property
+    def weight_table(self) -> pd.DataFrame | None:
+        return weight_table(self.weight_models, self.weights) if self.weight_models else None
+
+    def weight_fits(self) -> Iterator[tuple[str, Regression, Fit]]:
+        for model, weights in zip(self.weight_models, self.weights, strict=True):
+            for named, fit in zip(model.named_regressions, weights.fits, strict=True):
+                yield *named, fit
+
+    def require(self, purpose: str) -> "Analysis":
+        return self
+
+
+@dataclass
+class Remains:
+    """What remove_data() leaves of an analysis."""
+
+    spec: Specification
+    layout: Layout
+    notes: list[str]
+
+    def require(self, purpose: str) -> Analysis:
+        raise ValueError(
+            f"{purpose} needs the data, which remove_data() took out. Fit the model again."
+        )
+
+
+def read_analysis(
+    source: Source,
+    follow_up: Expression,
+    terms: ParsedTerms,
+    status: Column | None,
+    options: Options,
+    namespace: Namespace,
+    competing: bool,
+) -> Analysis:
+    check_option("link", options.link, LINKS)
+    check_option("engine", options.engine, _ENGINES)
+    reader = TermReader(source, namespace, follow_up, source.argument("status", status, namespace))
+    if [reader.status] == follow_up.columns:
+        raise ValueError(
+            f"{reader.status!r} is both the follow-up and the status. The left of the "
+            "formula is the time to the event or censoring."
+        )
+    predictors = reader.predictors(
+        terms, options.time_model, options.by, options.strata, options.offset
+    )
+    given = listed_weights(options.weights, len(source.index))
+    known = [weights for weights in given if not isinstance(weights, Request)]
+    requests = [weights for weights in given if isinstance(weights, Request)]
+    rows = CohortReader(source, follow_up, reader.status, known, options)
+
+    # Columns that only baseline weights read may have gaps after a person's first row.
+    later = [(r._label, r._register(reader)) for r in requests if not r._at_baseline]
+    on_every_row = {*source.used, *source.optional}
+    builders = [(r._label, r._register(reader)) for r in requests if r._at_baseline] + later
+    if rows.ids is not None and rows.entry is not None:
+        carry_forward(
+            source, [n for n in source.used if n not in on_every_row], rows.ids, rows.entry
+        )
+
+    cohort, outcome = rows.read(competing)
+    regression = Regression.learn(predictors, outcome, cohort)
+    analysis = Analysis(regression.spec, cohort, regression.design, notes=source.notes)
+    counts: Counter[str] = Counter()
+    for label, build in builders:
+        counts[label] += 1
+        name = label if counts[label] == 1 else f"{label} {counts[label]}"
+        model = build(name, analysis, analysis.weight_models)
+        if isinstance(model, str):
+            analysis.notes += announce([(model, DataWarning)])
+        else:
+            analysis.weight_models.append(model)
+    return analysis
+
+
+def listed_weights(weights: Any, n_rows: int) -> list[Any]:
+    """Tell several weights to multiply from one sequence of numbers."""
+    if weights is None:
+        return []
+    if isinstance(weights, tuple | list) and len(weights):
+        named = any(isinstance(item, str | Request) for item in weights)
+        arrays = np.ndim(weights[0]) > 0 and len(weights) != n_rows
+        if named or arrays:
+            return [item for item in weights if item is not None]
+    return [weights]

@@ -1,0 +1,175 @@
+"""What a user should know about a likelihood and its maximum; each is warned and noted."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
+
+from .._data.columns import comparable
+from .._data.dependence import FEW_LEVELS
+from .._data.messages import Finding, counted, listing, text
+from .._engine.arrays import Array, split_by
+from .._engine.layout import Labels, Layout
+from .._engine.newton import Fit
+from .._terms.specification import Specification
+from ..exceptions import AliasedColumnWarning, DataWarning
+from ..weights._summaries import extreme_weights
+from .analysis import Analysis
+
+
+def analysis_findings(analysis: Analysis) -> Iterator[Finding]:
+    spec, layout = analysis.spec, analysis.layout
+    yield from _aliased(spec, layout)
+    yield from _without_events(spec, layout)
+    if analysis.cohort.follow_up.entry is not None:
+        yield from _empty_risk_sets(analysis)
+        yield from _early_certainty(spec, layout)
+    yield from dict.fromkeys(f for m in analysis.weight_models for f in m.fit_findings(analysis))
+    for name, own, fit in analysis.weight_fits():
+        found = (*_aliased(own.spec, fit.likelihood.layout), *fit_findings(own.spec, fit))
+        for message, category in found:
+            if category is PerfectSeparationWarning:
+                message += " In a weight model this points to a lack of positivity."
+            yield f"In the {name} model: {message}", category
+    if analysis.weight_table is not None:
+        yield from extreme_weights(analysis.weight_table)
+
+
+def fit_findings(spec: Specification, fit: Fit) -> Iterator[Finding]:
+    if fit.outcome == "stopped":
+        yield (
+            f"The fit did not converge in {counted(fit.iterations, 'iteration')}, so its estimates "
+            "are not the maximum. Raise maxiter, or simplify the model.",
+            ConvergenceWarning,
+        )
+    elif fit.outcome != "converged":
+        labels = Labels(*(field[fit.diverging] for field in fit.likelihood.layout.labels))
+        names = listing(spec.names(labels), 8) or "a combination of the terms"
+        yield (
+            f"Separation: there is no finite estimate for {names}. Such coefficients have no "
+            "standard error; risks are given where they are still determined. Merge levels or "
+            "simplify the model.",
+            PerfectSeparationWarning,
+        )
+
+
+def cluster_findings(analysis: Analysis, clusters: Array | None) -> Iterator[Finding]:
+    if clusters is None:
+        return
+    yield from _rows_of_one_person(analysis, clusters)
+    if analysis.spec.strata.by is None:
+        return
+    for code, rows in split_by(analysis.sample.groups[analysis.sample.design.stratum]):
+        if not np.ptp(clusters[rows]):
+            yield (
+                f"Everyone with {analysis.spec.strata.group_tags(code)[0]} is in one cluster, so "
+                "the sandwich sees no variance in that model, and standard errors are far too "
+                "small. Each level of by needs several clusters.",
+                DataWarning,
+            )
+
+
+def _rows_of_one_person(analysis: Analysis, clusters: Array) -> Iterator[Finding]:
+    """Spot person-period rows whose person was given as ``groups``."""
+    follow_up, entry = analysis.cohort.follow_up, analysis.cohort.follow_up.entry
+    rows = (follow_up.stop > follow_up.start).nonzero()[0]
+    if analysis.cohort.people.codes is not None:
+        return
+    rows = rows[np.lexsort([(follow_up.time if entry is None else entry)[rows], clusters[rows]])]
+    paired = clusters[rows[:-1]] == clusters[rows[1:]]
+    earlier, later = rows[:-1][paired], rows[1:][paired]
+    name = listing(analysis.spec.roles["groups"]) or "groups"
+    if entry is not None:
+        joined = np.isclose(entry[later], follow_up.time[earlier], rtol=1e-6, atol=0).sum()
+        if joined > max(len(later) / 2, 2):
+            yield (
+                f"Rows with the same {name} run back to back, like one person's periods. But each "
+                "counts as a person, so risks are averaged over rows. Pass that column as ids=.",
+                DataWarning,
+            )
+    elif _one_history(analysis, clusters, earlier, later):
+        yield (
+            f"Rows with the same {name} end at different times, and only the last has the event, "
+            "like one person's periods. But each counts as a person followed from time 0. Pass "
+            "that column as ids=, and the start of each row as entry=.",
+            DataWarning,
+        )
+
+
+def _one_history(analysis: Analysis, clusters: Array, earlier: Array, later: Array) -> bool:
+    time, event = analysis.cohort.follow_up.time, analysis.cohort.follow_up.cause > 0
+    tied = (time[earlier] == time[later]) & (time[later] < time.max())
+    if tied.any() or (event[earlier] & (time[earlier] < time.max())).any():
+        return False
+    # Among different people, each event would be its cluster's last with this chance.
+    if -np.log(np.bincount(clusters)[clusters[event]]).sum() > np.log(1e-4):
+        return False
+    # Clones look the same, but are each in another arm, and either may end first.
+    opening = np.setdiff1d(earlier, later)
+    for name in analysis.spec.kinds:
+        arm = comparable(analysis.cohort.table.columns[name])
+        if (arm[earlier] != arm[later]).all() and 1 < len(np.unique(arm[opening])) <= FEW_LEVELS:
+            return False
+    return True
+
+
+def _aliased(spec: Specification, layout: Layout) -> Iterator[Finding]:
+    names = spec.names(layout.aliased())
+    if names:
+        yield (
+            f"Dropped {counted(len(names), 'column')} that time, strata or earlier columns already "
+            f"span: {listing(names, 12)}.",
+            AliasedColumnWarning,
+        )
+
+
+def _without_events(spec: Specification, layout: Layout) -> Iterator[Finding]:
+    places = []
+    for code, (_, _, stratum) in layout.strata.items():
+        for cause in np.flatnonzero(stratum.absent.all(axis=0)):
+            if spec.causes is not None:
+                places.append(f"{spec.strata.describe(code)} of cause {text(spec.causes[cause])}")
+            elif not stratum.certain.any():
+                places.append(spec.strata.describe(code))
+    if places:
+        yield (
+            f"There are no events in {listing(places, quote=False)}. The risk there is estimated "
+            "as 0 with no variance, which understates its uncertainty.",
+            DataWarning,
+        )
+
+
+def _empty_risk_sets(analysis: Analysis) -> Iterator[Finding]:
+    sample, follow_up, width = analysis.sample, analysis.cohort.follow_up, analysis.spec.grid.width
+    counted_rows = ((sample.weight > 0) & (sample.stop > sample.start)).nonzero()[0]
+    entry: Array = np.asarray(follow_up.entry) if width is None else sample.start * width
+    exit: Array = follow_up.time if width is None else sample.stop * width
+    gaps = []
+    for code, positions in split_by(sample.design.stratum[counted_rows]):
+        rows = counted_rows[positions]
+        rows = rows[np.argsort(entry[rows])]
+        # Continuous entry times all lie a little after zero, and that is no gap.
+        origin = entry[rows[0]] if width is None and not sample.start[rows[0]] else 0
+        covered = np.maximum.accumulate(np.append(origin, exit[rows[:-1]]))
+        for gap in (entry[rows] > covered * (1 + 1e-9 + analysis.spec.grid.noise)).nonzero()[0][:6]:
+            span = f"({text(covered[gap])}, {text(entry[rows[gap]])}]"
+            gaps.append(f"{span} in {analysis.spec.strata.describe(code)}")
+    if gaps:
+        how = "taken as 0" if analysis.spec.time.disjoint else "filled in by the time model"
+        yield (
+            f"The risk set is empty during {listing(gaps, quote=False)}. Nobody is at risk there, "
+            f"so the hazard is {how}.",
+            DataWarning,
+        )
+
+
+def _early_certainty(spec: Specification, layout: Layout) -> Iterator[Finding]:
+    for code, (_, _, stratum) in layout.strata.items():
+        early = stratum.intervals[stratum.certain & (stratum.intervals < stratum.end - 1)]
+        if len(early):
+            yield (
+                f"Everyone at risk in {spec.strata.describe(code)} has the event at time "
+                f"{text(spec.grid.ends(early)[0])}, so the risk is 1 from then on, although others "
+                "enter later. Start follow-up later, or use a smooth time_model.",
+                DataWarning,
+            )

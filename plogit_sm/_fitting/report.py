@@ -1,0 +1,153 @@
+"""The facts about a fit that outlive its data, and the choice of covariance."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.cohort import Cohort, cluster_codes
+from .._data.messages import check_keywords, check_option
+from .._engine.arrays import Array
+from .._engine.newton import Ending, Fit
+from .._inference.influence import Units
+from .._inference.leverage import check_size
+from .analysis import Analysis
+
+_COV_TYPES = {
+    "cluster": "cluster",
+    "robust": "cluster",
+    "HC0": "cluster",
+    "HC1": "HC1",
+    "bias_reduced": "bias_reduced",
+    "nonrobust": "nonrobust",
+    "naive": "nonrobust",
+}
+_FEW_UNITS = 40
+
+
+@dataclass(frozen=True)
+class Report:
+    """Counts are of people, with frequencies; ``events`` has one for each cause."""
+
+    method: str
+    outcome: Ending
+    iterations: int
+    llf: float
+    people: float
+    events: list[float]
+    person_intervals: float
+    engines: list[str]
+    weights: list[str]
+    weight_table: pd.DataFrame | None
+    notes: list[str]
+
+    @classmethod
+    def of(cls, analysis: Analysis, fit: Fit, method: str, notes: list[str]) -> "Report":
+        cohort, sample = analysis.cohort, analysis.sample
+        counts = cohort.counts * (sample.weight > 0)
+        truncations = [
+            f"{model.name} is capped at its quantiles {model.truncate[0]:g} and "
+            f"{model.truncate[1]:g}; the variance treats the caps as fixed."
+            for model in analysis.weight_models
+            if model.truncate is not None
+        ]
+        return cls(
+            method,
+            fit.outcome,
+            fit.iterations,
+            llf=fit.point.loglike,
+            people=float(cohort.people.at_baseline(cohort.counts).sum()),
+            events=np.bincount(sample.cause, counts, sample.n_causes + 1)[1:].tolist(),
+            person_intervals=float((counts * (sample.stop - sample.start).clip(0)).sum()),
+            engines=fit.likelihood.engines_used(),
+            weights=[*cohort.weight_names, *(model.name for model in analysis.weight_models)],
+            weight_table=analysis.weight_table,
+            notes=truncations + notes,
+        )
+
+
+@dataclass(frozen=True)
+class Variance:
+    """A covariance type with its independent units, and their ``factor`` for small samples.
+
+    ``cells`` counts the person-intervals in the likelihood. ``clusters`` is cleared with the data.
+    """
+
+    cov_type: str
+    corrected: bool
+    factor: float
+    n_units: float
+    clustered: bool
+    clusters: Array | None
+    cells: float
+
+    @classmethod
+    def read(cls, analysis: Analysis, cov_type: str, given: Mapping[str, Any] | None) -> "Variance":
+        check_option("cov_type", cov_type, _COV_TYPES)
+        cov_type, keywords = _COV_TYPES[cov_type], dict(given or {})
+        check_keywords("cov_kwds", keywords, ("use_correction", "groups"))
+        corrected = bool(keywords.get("use_correction"))
+        if corrected and cov_type != "cluster":
+            raise ValueError(f'use_correction is for cov_type="cluster", not {cov_type!r}.')
+        cohort, size = analysis.cohort, len(analysis.layout.order)
+        clusters = _clusters(cohort, keywords.get("groups"))
+        units, factor = units_of(cohort, clusters), 1.0
+        count = units.count
+        cells = sum(
+            float((cohort.counts[p.rows] * (p.last - p.first + (p.cause > 0))).sum())
+            for p in analysis.likelihood.all_pieces()
+        )
+        if cov_type == "bias_reduced":
+            check_size(units, analysis.layout)
+        if cov_type == "HC1" or corrected:
+            available = count if cov_type == "HC1" else cells
+            if available <= size or count < 2:
+                raise ValueError(
+                    f"This correction divides by {available:,.0f} less the {size:,} coefficients, "
+                    'which is not positive. Use cov_type="bias_reduced", or a smooth time_model.'
+                )
+            factor = count / (count - size) if cov_type == "HC1" else count / (count - 1)
+            factor *= (cells - 1) / (cells - size) if corrected else 1
+        return cls(cov_type, corrected, factor, count, clusters is not None, clusters, cells)
+
+    @property
+    def unit_name(self) -> str:
+        return "clusters" if self.clustered else "people"
+
+    @property
+    def sandwich_text(self) -> str:
+        correction = {
+            "HC1": f", times G/(G-k) = {self.factor:.4g}",
+            "bias_reduced": ", bias-reduced (Mancl and DeRouen)",
+        }.get(self.cov_type, "")
+        if self.corrected:
+            correction = f", times G/(G-1) x (N-1)/(N-k) = {self.factor:.4g}"
+        return f"sandwich over {self.n_units:,.0f} {self.unit_name}{correction}"
+
+    @property
+    def few_units_note(self) -> list[str]:
+        if self.n_units >= _FEW_UNITS or self.corrected or self.cov_type in ("HC1", "bias_reduced"):
+            return []
+        return [
+            f"With few {self.unit_name} ({self.n_units:,.0f}) and no small-sample correction, the "
+            'sandwich is likely too small. Consider fit(cov_type="bias_reduced", use_t=True).'
+        ]
+
+
+def units_of(cohort: Cohort, clusters: Array | None) -> Units:
+    if clusters is not None:
+        return Units(len(cohort.rows), clusters)
+    return Units(len(cohort.rows), cohort.people.codes, cohort.frequency)
+
+
+def _clusters(cohort: Cohort, groups: Any) -> Array | None:
+    if groups is None:
+        return cohort.clusters
+    source = cohort.source()
+    labels = source.require(str(source.column("groups", groups, as_labels=True)))
+    codes = cluster_codes(labels, cohort.people)
+    if cohort.clusters is not None and not np.array_equal(codes, cohort.clusters):
+        raise ValueError("cov_kwds gives other groups than the model does. Give them once.")
+    return codes

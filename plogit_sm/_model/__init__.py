@@ -1,1 +1,0 @@
-"""From a model's arguments to its likelihood, and from there to a maximum."""

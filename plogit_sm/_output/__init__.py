@@ -1,0 +1,1 @@
+"""Tables and plots. Matplotlib is imported on first use, and its settings kept."""

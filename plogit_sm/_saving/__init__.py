@@ -1,0 +1,1 @@
+"""Pickling as plain, versioned state, which later releases can go on reading."""

@@ -1,0 +1,163 @@
+"""Reads format 1, which was a snapshot of the classes of 0.1.0, by rewriting it as format 2.
+
+This module is frozen: it changes only if it misreads a file.
+"""
+
+import hashlib
+import types
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.expressions import Unavailable
+from .._data.foreign import as_text, tidy
+from .._fitting.analysis import Analysis
+from .codec import Decoder
+
+_Saved = dict[str, Any]
+
+
+class _Decoder(Decoder):
+    """Reads each class as a dict of its fields."""
+
+    def __init__(self, by_fingerprint: bool = False) -> None:
+        super().__init__()
+        self.by_fingerprint = by_fingerprint
+
+    def _untagged(self, tag: str, *parts: Any) -> Any:
+        if tag == "record":
+            saved = {name: self.decode(item) for name, item in parts[1].items()}
+            return Unavailable(**saved) if parts[0] == "Unavailable" else saved
+        value = super()._untagged(tag, *parts)
+        if tag == "function" and self.by_fingerprint and parts[2] != _fingerprint(value):
+            return Unavailable(repr(parts[1]))
+        return value
+
+
+def _fingerprint(function: Any) -> str | None:
+    if getattr(function, "__module__", None) != "__main__" or not hasattr(function, "__code__"):
+        return None
+    code = function.__code__
+    constants = [c for c in code.co_consts if not isinstance(c, types.CodeType)]
+    return hashlib.sha256(repr((code.co_code, constants, code.co_names)).encode()).hexdigest()
+
+
+def read_format_1(state: Any, kind: str, read: Callable[..., _Saved]) -> _Saved:
+    """Return the parts of an object of this kind, given the schema's way to ``read`` it."""
+    saved = _Decoder().decode(state)
+    if kind == "results":
+        return read(**saved, variance=saved["inference"])
+    if kind != "model":
+        return read(**saved, risks=None)
+    common = {"formula": saved["formula"], "notes": saved["notes"]}
+    if saved["problem"] is None:
+        # With no data to try a script's function on, its bytecode is all that there is.
+        saved = _Decoder(by_fingerprint=True).decode(state)
+        steps = list(map(_steps, saved["layout"]["groups"]))
+        return read(**common, terms=_terms(saved["spec"], saved["layout"]), steps=steps)
+    models = [
+        own
+        | {
+            "regressions": list(map(_regression, own["studies"])),
+            "arms": own["arms"] or ["uncensored", "censored"],
+        }
+        for own in saved["problem"]["weight_models"]
+    ]
+    parts = read(**common, outcome=_regression(saved["problem"]["study"]), weight_models=models)
+    _disown_changed_functions(parts["analysis"])
+    return parts
+
+
+def _text(value: Any) -> Any:
+    """Format 1 kept bytes as bytes, in levels and in columns."""
+    if isinstance(value, pd.Categorical):
+        return tidy(pd.Series(value)).array
+    if type(value) is dict:
+        return {key: _text(item) for key, item in value.items()}
+    return list(map(_text, value)) if type(value) is list else as_text(value)
+
+
+def _formula(saved: _Saved | None) -> _Saved | None:
+    if saved is None:
+        return None
+    extra: _Saved = {"optional": [], "witness": None}
+    return saved | {"factors": [_text(own | own["expression"]) | extra for own in saved["factors"]]}
+
+
+def _terms(spec: _Saved, options: _Saved) -> _Saved:
+    extra = {"optional": False, "as_typed": False}
+    return spec | {
+        "link": options["link"],
+        "engine": options["engine"],
+        "causes": _text(spec["causes"]),
+        "covariates": _formula(spec["formula"]),
+        "time": spec["time"] | {"formula": _formula(spec["time"]["formula"])},
+        "intervals": spec["grid"],
+        "strata": _text(spec["strata"]),
+        "kinds": {name: _text(kind) | extra for name, kind in spec["kinds"].items()},
+    }
+
+
+def _regression(study: _Saved) -> _Saved:
+    cohort, sample = study["cohort"], study["sample"]
+    return cohort | {
+        "weight": sample["weight"],
+        "matrix": sample["matrix"] and sample["matrix"]["values"],
+        "weight_names": study["weight_names"],
+        "terms": _terms(study["spec"], sample),
+        "cleaned": _text(cohort["table"]),
+        "exog": sample["design"]["exog"],
+        "time_columns": sample["design"]["time"],
+    }
+
+
+def _steps(group: _Saved) -> _Saved:
+    """Take the null vectors out of the conditioned coordinates in which they were saved."""
+    n_causes, basis, constant = group["n_causes"], group["basis"], group["constant"]
+    n_shared, size, strata = (
+        n_causes * len(group["centre"]),
+        n_causes * len(constant),
+        group["strata"],
+    )
+    bases = np.array([np.eye(1) if own["basis"] is None else own["basis"] for own in strata])
+    bases = bases if strata[0]["basis"] is not None else bases[:1]
+    moved, aliased = basis[0, 1:] - group["centre"] @ basis[1:, 1:], []
+    for position, null in group["nulls"]:
+        if position >= n_shared:
+            own = bases[min((position - n_shared) // size, len(bases) - 1)]
+            aliased.append((position, (null.reshape(n_causes, -1) @ own.T).ravel()))
+            continue
+        shared = null[:n_shared].reshape(n_causes, -1)
+        local = null[n_shared:].reshape(-1, n_causes, len(constant)) @ bases.transpose(0, 2, 1)
+        local += np.outer(shared @ moved, constant)
+        aliased.append((position, np.append(shared @ basis[1:, 1:].T, local)))
+    keys = "code", "intervals", "certain", "absent", "end"
+    return {"strata": [{key: own[key] for key in keys} for own in strata], "aliased": aliased}
+
+
+def _disown_changed_functions(analysis: Analysis) -> None:
+    """Format 1 has no witnesses, so try the user's functions on the saved data instead."""
+    spec, table, design = analysis.spec, analysis.cohort.table, analysis.design
+
+    def covariates(columns: set[str]) -> list[tuple[Any, Any]]:
+        return [(spec.formula.rebuild(table, design.exog, columns), design.exog)]
+
+    def time(_: set[str]) -> list[tuple[Any, Any]]:
+        now = spec.time.build(table, spec.grid)
+        return [(getattr(now, key), getattr(design.time, key)) for key in ("tables", "modifiers")]
+
+    for formula, pairs in ((spec.formula, covariates), (spec.time.formula, time)):
+        expressions = [] if formula is None else [own.expression for own in formula.factors]
+        for expression in (own for own in expressions if own.foreign):
+            try:
+                same = all(
+                    now is then or (now.shape == then.shape and np.allclose(now, then, 1e-9, 0))
+                    for now, then in pairs(set(expression.columns))
+                )
+            except ValueError:
+                continue
+            if not same:
+                for name in expression.foreign:
+                    expression.constants[name] = Unavailable(f"{name!r} as it was in the fit")

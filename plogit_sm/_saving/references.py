@@ -1,0 +1,55 @@
+"""Saves the functions, modules and transforms that a formula names."""
+
+import functools
+import importlib
+import pickle
+import types
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._data.expressions import DEFAULTS, STATEFUL, Unavailable
+
+
+def encode_reference(value: Any, encode: Callable[[Any], Any]) -> tuple[Any, ...]:
+    if isinstance(value, Unavailable):
+        return "unavailable", value.description
+    if isinstance(value, types.ModuleType):
+        return "module", value.__name__
+    for name, default in DEFAULTS.items():
+        if value is default:
+            return "default", name
+        if type(value) is getattr(default, STATEFUL, None):
+            return "transform", name, encode(vars(value))
+    name = getattr(value, "__qualname__", getattr(value, "__name__", type(value).__name__))
+    if isinstance(value, np.ufunc) and getattr(np, name) is value:
+        return "function", "numpy", name
+    if isinstance(value, types.FunctionType):
+        return "function", value.__module__, name
+    try:
+        return "pickled", name, pickle.dumps(value)
+    except Exception:
+        return "pickled", name, b""
+
+
+def decode_reference(tag: str, parts: tuple[Any, ...], decode: Callable[[Any], Any]) -> Any:
+    if tag == "unavailable":
+        return Unavailable(parts[0])
+    if tag == "default":
+        return DEFAULTS[parts[0]]
+    if tag == "transform":
+        kind = getattr(DEFAULTS[parts[0]], STATEFUL)
+        transform = kind.__new__(kind)
+        vars(transform).update(decode(parts[1]))
+        return transform
+    try:
+        if tag == "pickled":
+            return pickle.loads(parts[1])
+        module = importlib.import_module(parts[0])
+        if tag == "module":
+            return module
+        return functools.reduce(getattr, parts[1].split("."), module)
+    except Exception:
+        pass
+    return Unavailable(repr(parts[1] if tag == "function" else parts[0]))

@@ -1,0 +1,1 @@
+"""Formulas and time models: what a cohort's columns become in a regression."""

@@ -1,0 +1,355 @@
+"""Design matrices from formulas. Patsy parses the terms and picks their coding."""
+
+import itertools
+import math
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from patsy.builtins import C
+
+from .._data.columns import (
+    Table,
+    as_series,
+    clean,
+    comparable,
+    encode,
+    is_categorical,
+    match_levels,
+)
+from .._data.expressions import Expression, ParsedTerms, Unavailable
+from .._data.messages import listing, rows_text, text
+from .._engine.arrays import Array, chunks, spaced
+
+MAX_COLUMNS = 5_000
+_WITNESSES = 2_000
+_BOX = type(C(0))
+
+# A factor's values: rows x columns of numbers, or one integer code per row.
+FactorValues = Mapping[int, Array]
+
+
+@dataclass
+class Factor:
+    """An expression that gives numbers, or one of ``levels``.
+
+    It is not ``rowwise`` if a row's value depends on the other rows, as ``x - x.mean()`` does.
+    If it calls the user's own code, ``witness`` holds some rows and what it gave for them.
+    """
+
+    expression: Expression
+    levels: list[Hashable] | None
+    width: int
+    rowwise: bool = True
+    witness: tuple[Table, Array] | None = None
+
+    def values(self, table: Table) -> Array:
+        if not self.rowwise:
+            raise ValueError(
+                f"The term {self.expression.code!r} depends on all the rows together, so it "
+                "cannot be worked out for a plan or for new data. Use center(), standardize() or "
+                "fixed numbers in it, or make it a column first."
+            )
+        if self.witness is not None and not self._unchanged(*self.witness):
+            raise ValueError(
+                f"The term {self.expression.code!r} no longer gives the values that it gave in "
+                f"the fit, so {listing(self.expression.foreign)}, or something that it reads, has "
+                "changed. Restore it, or fit again."
+            )
+        return self._computed(table)
+
+    def _computed(self, table: Table) -> Array:
+        return self.checked(_unboxed(self.expression.evaluate(table))[0], table)
+
+    def _unchanged(self, table: Table, expected: Array) -> bool:
+        self.expression.require_available()
+        try:
+            values = self._computed(table)
+        except ValueError:
+            return False
+        margin = 1e-9 * np.abs(expected).max(axis=0)
+        return values.shape == expected.shape and bool((np.abs(values - expected) <= margin).all())
+
+    def anonymous(self) -> "Factor":
+        """Replace the witness's rows by made-up ones, on which the same check can be made."""
+        if self.witness is None:
+            return self
+        try:
+            table = _made_up(self.witness[0])
+            return replace(self, witness=(table, self.values(table)))
+        except ValueError:
+            lost = {name: Unavailable(repr(name)) for name in self.expression.foreign}
+            constants = {**self.expression.constants, **lost}
+            return replace(
+                self, expression=replace(self.expression, constants=constants), witness=None
+            )
+
+    def checked(self, value: Any, table: Table) -> Array:
+        code = self.expression.code
+        if len(value) != len(table):
+            raise ValueError(f"The term {code!r} gives {len(value)} values for {len(table)} rows.")
+        if self.levels is not None:
+            return match_levels(code, value, self.levels, table.index)
+        if value.dtype.kind not in "fiub":
+            raise ValueError(
+                f"The term {code!r} does not give numbers. Convert dates and durations first, "
+                "for example with .dt.days or .dt.year."
+            )
+        matrix = value.astype(float, copy=False).reshape(len(value), -1)
+        if not np.isfinite(matrix).all():
+            bad = ~np.isfinite(matrix).all(axis=1)
+            raise ValueError(
+                f"The term {code!r} is infinite or undefined in {rows_text(table.index, bad)}. "
+                "Correct those rows, change the term, or leave them out with subset=."
+            )
+        return matrix
+
+
+@dataclass
+class Term:
+    """Columns ``start:stop``. Each part multiplies factors, coded by a contrast or None."""
+
+    name: str
+    start: int
+    stop: int
+    parts: list[list[tuple[int, Array | None]]]
+
+
+@dataclass
+class Formula:
+    """The right-hand side of a formula, with all that it learnt from the fitted data."""
+
+    factors: list[Factor]
+    terms: list[Term]
+    names: list[str]
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return list({name: None for f in self.factors for name in f.expression.columns})
+
+    def matrix(self, values: FactorValues, size: int) -> Array:
+        """Build the design. A factor that has no values counts as one."""
+        out = np.empty((size, len(self.names)))
+        self._fill(out, self.terms, values)
+        return out
+
+    def build(self, table: Table) -> Array:
+        return self.matrix(dict(enumerate(f.values(table) for f in self.factors)), len(table))
+
+    def rebuild(self, table: Table, fitted: Array, changed: set[str]) -> Array:
+        """Return a fitted design with the terms that read ``changed`` columns built anew."""
+        touched = {i for i, f in enumerate(self.factors) if changed & set(f.expression.columns)}
+        terms = [term for term in self.terms if touched & _factors_of(term)]
+        if not terms:
+            return fitted
+        needed = set().union(*map(_factors_of, terms))
+        out = fitted.copy()
+        self._fill(out, terms, {index: self.factors[index].values(table) for index in needed})
+        return out
+
+    def _fill(self, out: Array, terms: list[Term], values: FactorValues) -> None:
+        for rows in chunks(len(out), 4096):
+            for term in terms:
+                start = term.start
+                for part in term.parts:
+                    block = np.ones((1, 1))
+                    for position, (index, contrast) in enumerate(part):
+                        coded = self._coded(index, contrast, values, rows)
+                        block = _row_product(block, coded) if position else coded
+                    out[rows, start : start + block.shape[1]] = block
+                    start += block.shape[1]
+
+    def _coded(
+        self, index: int, contrast: Array | None, values: FactorValues, rows: slice
+    ) -> Array:
+        if index not in values:
+            return np.ones((1, self._width(index, contrast)))
+        return values[index][rows] if contrast is None else contrast.take(values[index][rows], 0)
+
+    def _width(self, index: int, contrast: Array | None) -> int:
+        return self.factors[index].width if contrast is None else contrast.shape[1]
+
+    def ingredients(self) -> Iterator[list[tuple[int, int, int]]]:
+        """For each column, yield its (factor, width of the coding, column of the coding)s."""
+        for term in self.terms:
+            for part in term.parts:
+                widths = [(index, self._width(index, contrast)) for index, contrast in part[::-1]]
+                yield from map(
+                    list, itertools.product(*([(i, w, c) for c in range(w)] for i, w in widths))
+                )
+
+    def coding(self, term: Term) -> tuple[list[Any], Array] | None:
+        """For a factor's main effect, return its levels and the design row of each."""
+        index, contrast = term.parts[0][0]
+        if contrast is None or len(_factors_of(term)) > 1:
+            return None
+        rows = np.zeros((len(contrast), len(self.names)))
+        rows[:, term.start : term.stop] = contrast
+        return list(self.factors[index].levels or []), rows
+
+    def anonymous(self) -> "Formula":
+        return Formula([factor.anonymous() for factor in self.factors], self.terms, self.names)
+
+    def without(self, names: set[str]) -> "Formula":
+        """Drop the named terms; the others keep their coding."""
+        terms, columns = [], self.names[:0]
+        for term in self.terms:
+            if term.name not in names:
+                start = len(columns)
+                columns += self.names[term.start : term.stop]
+                terms.append(Term(term.name, start, len(columns), term.parts))
+        return Formula(self.factors, terms, columns)
+
+
+def learn_formula(
+    terms: ParsedTerms, tables: Callable[[Expression], tuple[Table | None, Table]]
+) -> tuple[Formula, FactorValues]:
+    """Fix a formula's knots, levels and coding, and return its factors' values.
+
+    ``tables`` gives the rows from which an expression's transforms should learn, if they
+    are special, and the rows on which to evaluate it.
+    """
+    expressions = {expression.code: expression for term in terms for expression in term}
+    factors, values, examples = [], {}, {}
+    for index, (code, expression) in enumerate(expressions.items()):
+        lesson, table = tables(expression)
+        expression.check(table)
+        if lesson is not None:
+            expression.evaluate(lesson)
+        factor, values[index], examples[code] = _learn_factor(expression, table)
+        factors.append(factor)
+    position = {code: index for index, code in enumerate(expressions)}
+    for term in terms:
+        # Patsy would spend minutes on naming the columns before they could be counted.
+        widths = (factors[position[e.code]] for e in term)
+        fewest = math.prod(f.width if f.levels is None else len(f.levels) - 1 for f in widths)
+        _check_width(fewest, f"The term {':'.join(e.code for e in term)!r}", "at least ")
+    stand_ins = [patsy.Term([patsy.LookupFactor(e.code) for e in term]) for term in terms]
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [stand_ins], lambda: [examples], patsy.EvalEnvironment([]), NA_action="raise"
+        )
+    except patsy.PatsyError as error:
+        raise ValueError(f"Could not code the formula: {error}") from error
+    _check_width(len(info.column_names), "The formula")
+
+    def part(subterm: Any) -> list[tuple[int, Array | None]]:
+        contrasts = {factor: coding.matrix for factor, coding in subterm.contrast_matrices.items()}
+        return [(position[factor.name()], contrasts.get(factor)) for factor in subterm.factors]
+
+    coded = [
+        Term(term.name(), span.start, span.stop, list(map(part, info.term_codings[term])))
+        for term, span in info.term_slices.items()
+    ]
+    names = list(info.column_names)
+    for level in (level for factor in factors for level in factor.levels or []):
+        if isinstance(level, pd.Timestamp | pd.Timedelta):
+            names = [name.replace(repr(level), text(level)) for name in names]
+    return Formula(factors, coded, names), values
+
+
+def learn_covariates(
+    terms: ParsedTerms, table: Table, lesson: Callable[[Expression], Table | None]
+) -> tuple[Formula, Array]:
+    """Learn a formula whose intercept belongs to the time model, and build its design."""
+    formula, values = learn_formula(
+        [(), *(term for term in terms if term)], lambda expression: (lesson(expression), table)
+    )
+    formula = formula.without({"Intercept"})
+    return formula, formula.matrix(values, len(table))
+
+
+def _learn_factor(expression: Expression, table: Table) -> tuple[Factor, Array, Any]:
+    """Return a factor, its values, and a one-row example from which patsy can code it."""
+    raw = expression.evaluate(table)
+    value, contrast, levels = _unboxed(raw)
+    if value.ndim == 0:
+        raise ValueError(f"The term {expression.code!r} gives one value, not one for each row.")
+    if isinstance(raw, _BOX) or is_categorical(value) or (value.dtype == bool and value.ndim == 1):
+        if levels is None:
+            levels = [False, True] if value.dtype == bool else encode(value)[1]
+        factor = Factor(expression, list(levels), 0)
+        _check_width(len(levels), f"The factor {expression.code!r}")
+        example = C([levels[0]], contrast, list(levels))
+    else:
+        factor = Factor(expression, None, 1 if value.ndim == 1 else value.shape[1])
+        example = np.zeros((1, factor.width))
+    values = factor.checked(value, table)
+    factor.rowwise = expression.plain or _is_rowwise(factor, values, table)
+    if factor.rowwise and expression.foreign:
+        extremes = _extreme_rows(factor, values, table)
+        rows = np.union1d(spaced(len(table), _WITNESSES), extremes)
+        own = table.take(rows, expression.columns)
+        factor.witness = Table(own.columns, pd.RangeIndex(len(rows))), values[rows]
+    return factor, values, example
+
+
+def _made_up(table: Table) -> Table:
+    """Return rows like these that are nobody's: each column rounded, and shuffled on its own."""
+    # With a known seed, the shuffle could be undone.
+    generator, columns = np.random.default_rng(), {}
+    for name, column in table.columns.items():
+        columns[name] = column[generator.permutation(len(table))]
+        if column.dtype.kind == "f" and (spread := np.nanstd(column)) > 0:
+            rounded = columns[name].round(2 - int(np.floor(np.log10(spread))))
+            # Rounding must not leave the range on which the function is known to work.
+            inside = ~((rounded < np.nanmin(column)) | (rounded > np.nanmax(column)))
+            columns[name] = np.resize(rounded[inside], len(table))
+    return Table(columns, table.index)
+
+
+def _unboxed(value: Any) -> tuple[Any, Any, Any]:
+    """Return a clean array, with the contrast and levels that ``C()`` may have put on it."""
+    contrast = levels = None
+    if isinstance(value, _BOX):
+        value, contrast, levels = value.data, value.contrast, value.levels
+    if isinstance(value, pd.Series | pd.Categorical) or (
+        np.ndim(value) == 1 and np.asarray(value).dtype.kind in "OUS"
+    ):
+        series = value if isinstance(value, pd.Series) else as_series(value)
+        # FactorValues that the expression itself made missing are reported by the caller.
+        gaps = series.dtype.kind != "f" and series.hasnans
+        value = pd.Categorical(series) if gaps else clean(series)
+    else:
+        value = np.asarray(value)
+    return value, contrast, None if levels is None else list(levels)
+
+
+def _extreme_rows(factor: Factor, values: Array, table: Table) -> list[int]:
+    inputs = [comparable(table.columns[name]) for name in factor.expression.columns]
+    probed = [values.reshape(len(values), -1)[:, 0], *inputs]
+    return sorted({int(row) for column in probed for row in (column.argmin(), column.argmax())})
+
+
+def _is_rowwise(factor: Factor, values: Array, table: Table) -> bool:
+    """Test whether rows with extreme inputs or values keep their values when they stand alone."""
+    for row in _extreme_rows(factor, values, table):
+        try:
+            alone = factor.values(table.take(np.array([row]), factor.expression.columns))
+        except ValueError:
+            return False
+        if np.abs(alone[0] - values[row]).max() > 1e-9 * np.abs(values[row]).max():
+            return False
+    return True
+
+
+def _check_width(width: int, what: str, bound: str = "") -> None:
+    if width > MAX_COLUMNS:
+        raise ValueError(
+            f"{what} needs {bound}{width:,} columns; the limit is {MAX_COLUMNS:,}. Treat it as "
+            "a number, merge levels, or pass it as strata=."
+        )
+
+
+def _factors_of(term: Term) -> set[int]:
+    return {index for part in term.parts for index, _ in part}
+
+
+def _row_product(left: Array, right: Array) -> Array:
+    """Multiply all pairs of columns, with those of ``left`` changing fastest."""
+    product = right[:, :, None] * left[:, None, :]
+    return product.reshape(len(product), left.shape[1] * right.shape[1])

@@ -1,0 +1,116 @@
+"""One hazard model with its data. The outcome has one, and so has each model for a weight."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from .._data.cohort import Cohort
+from .._data.columns import Kind
+from .._data.expressions import Expression, ParsedTerms
+from .._data.reading import Outcome
+from .._data.source import Source
+from .._engine.sample import Design, Sample, WeightMatrix
+from .._types import Column, Namespace
+from .formula import learn_covariates
+from .specification import Specification, Strata
+from .time_models import TimeRequest, learn_time_model
+
+
+@dataclass
+class Predictors:
+    """The right-hand side of a hazard model, read but not yet fitted."""
+
+    terms: ParsedTerms
+    time: TimeRequest
+    by: str | None = None
+    strata: str | None = None
+    offset: str | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        names = [name for term in self.terms for e in term for name in e.columns]
+        timed = [name for term in self.time.terms or [] for e in term for name in e.columns]
+        names += [name for name in timed if name not in self.time.clocks]
+        names += [name for name in (self.by, self.strata, self.offset) if name is not None]
+        return list(dict.fromkeys(names))
+
+
+@dataclass
+class TermReader:
+    """Registers right-hand sides with a source, and keeps the outcome out of them."""
+
+    source: Source
+    namespace: Namespace
+    follow_up: Expression
+    status: str
+
+    def predictors(
+        self,
+        terms: ParsedTerms,
+        time_model: Column,
+        by: Column | None = None,
+        strata: Column | None = None,
+        offset: Column | None = None,
+    ) -> Predictors:
+        clocks = ("time", *self.follow_up.columns) if self.follow_up.bare else ("time",)
+        predictors = Predictors(
+            terms,
+            TimeRequest.read(time_model, self.source, self.namespace, clocks),
+            self.source.column("by", by),
+            self.source.column("strata", strata),
+            self.source.column("offset", offset),
+        )
+        self.refuse_outcome_in(predictors.columns)
+        return predictors
+
+    def refuse_outcome_in(self, columns: list[str]) -> None:
+        for name in columns:
+            if name in self.follow_up.columns:
+                raise ValueError(
+                    f"The follow-up column {name!r} is also a predictor, which would use the "
+                    "outcome to predict itself. Put functions of time in time_model=."
+                )
+            if name in self.source.made_from.get(self.status, [self.status]):
+                raise ValueError(f"The status column {name!r} is also a predictor. Remove it.")
+
+
+@dataclass
+class Regression:
+    spec: Specification
+    cohort: Cohort
+    design: Design
+
+    @classmethod
+    def learn(cls, predictors: Predictors, outcome: Outcome, cohort: Cohort) -> "Regression":
+        """Fit the predictors' coding to the cohort, and code it."""
+        table = cohort.table
+        formula, exog = learn_covariates(predictors.terms, table, cohort.lesson)
+        strata, stratum = Strata.learn(predictors.by, predictors.strata, table)
+        time, time_terms = learn_time_model(predictors.time, cohort, outcome.grid, formula)
+        columns = {name: table.columns[name] for name in predictors.columns}
+        spec = Specification(
+            **vars(outcome),
+            formula=formula,
+            time=time,
+            strata=strata,
+            offset=predictors.offset,
+            kinds={name: Kind.of(own, name in table.optional) for name, own in columns.items()},
+            varying=[name for name, own in columns.items() if cohort.people.changes(own).any()],
+        )
+        return cls(spec, cohort, Design(exog, stratum, spec.offsets(table), time_terms))
+
+    @cached_property
+    def sample(self) -> Sample:
+        """The rows as the engine takes them."""
+        spec, cohort, follow_up = self.spec, self.cohort, self.cohort.follow_up
+        return Sample(
+            self.design,
+            follow_up.start,
+            follow_up.stop,
+            follow_up.cause,
+            cohort.weight,
+            groups=spec.strata.cells[:, 0],
+            n_causes=len(spec.causes or [1]),
+            link=spec.link,
+            engine=spec.engine,
+            matrix=None if cohort.matrix is None else WeightMatrix(cohort.matrix, follow_up.stop),
+        )

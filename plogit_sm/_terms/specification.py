@@ -1,0 +1,190 @@
+"""What a model is, apart from its data: enough to name its terms and to code new rows."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._data.columns import Kind, Table, encode, match_levels, numbers
+from .._data.foreign import as_text
+from .._data.labels import check_labels
+from .._data.messages import listing, rows_text, text
+from .._data.reading import Outcome
+from .._engine.arrays import Array
+from .._engine.layout import Labels, Layout
+from .._engine.sample import Design
+from .formula import Formula
+from .time_models import TimeModel
+
+
+@dataclass
+class Strata:
+    """The ``by`` and ``strata`` columns that are in use, with their levels.
+
+    ``cells`` lists the pairs of (by, strata) codes that occur; each is one stratum.
+    """
+
+    by: str | None
+    by_levels: list[Hashable]
+    strata: str | None
+    strata_levels: list[Hashable]
+    cells: Array
+
+    @classmethod
+    def learn(cls, by: str | None, strata: str | None, table: Table) -> tuple["Strata", Array]:
+        codes: list[Array | int] = []
+        levels: list[list[Any]] = []
+        for name in (by, strata):
+            if name is not None:
+                check_labels(name, table, as_factor=True)
+            own = (0, [None]) if name is None else encode(table.columns[name])
+            codes.append(own[0])
+            levels.append(own[1])
+        pairs = np.broadcast_to(
+            np.asarray(codes[0], dtype=np.int64) * len(levels[1]) + codes[1], len(table)
+        )
+        if by is None or strata is None:
+            seen, stratum = np.arange(len(levels[0]) * len(levels[1])), pairs
+        else:
+            seen, stratum = np.unique(pairs, return_inverse=True)
+        cells = np.column_stack(np.divmod(seen, len(levels[1])))
+        return cls(by, levels[0], strata, levels[1], cells), stratum.astype(np.int32)
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in (self.by, self.strata) if name is not None]
+
+    def codes(self, table: Table) -> Array:
+        pairs = np.zeros(len(table), dtype=np.int64)
+        for name, levels in ((self.by, self.by_levels), (self.strata, self.strata_levels)):
+            if name is not None:
+                pairs = pairs * len(levels) + match_levels(
+                    name, table.columns[name], levels, table.index
+                )
+        if len(self.columns) < 2:
+            return pairs
+        seen = self.cells @ [len(self.strata_levels), 1]
+        stratum = np.minimum(np.searchsorted(seen, pairs), len(seen) - 1)
+        unseen = seen[stratum] != pairs
+        if unseen.any():
+            by, strata = divmod(pairs[unseen][0], len(self.strata_levels))
+            raise ValueError(
+                f"Nobody in the fit had {self.by}={text(self.by_levels[by])} with {self.strata}="
+                f"{text(self.strata_levels[strata])}, as {rows_text(table.index, unseen)} would. "
+                "Merge strata, or standardise to the other rows with subset=."
+            )
+        return stratum
+
+    def group_tags(self, group: int) -> list[str]:
+        return [] if self.by is None else [f"{self.by}={text(self.by_levels[group])}"]
+
+    def stratum_tags(self, stratum: int) -> list[str]:
+        group, level = self.cells[stratum]
+        own = [] if self.strata is None else [f"{self.strata}={text(self.strata_levels[level])}"]
+        return self.group_tags(group) + own
+
+    def describe(self, stratum: int) -> str:
+        return ", ".join(self.stratum_tags(stratum)) or "the sample"
+
+
+@dataclass(kw_only=True)
+class Specification(Outcome):
+    """An outcome with its learnt right-hand side. ``varying`` columns change within a person."""
+
+    formula: Formula
+    time: TimeModel
+    strata: Strata
+    offset: str | None
+    kinds: dict[str, Kind]
+    varying: list[str]
+
+    def cause_number(self, cause: Hashable, measure: str) -> int | None:
+        """Find a cause among the model's, counting from zero; None stands for any cause."""
+        if cause is None:
+            return None
+        if self.causes is None:
+            raise ValueError("cause= is for competing events; fit them with PooledMNLogit.")
+        if measure == "survival":
+            raise ValueError("Survival is free of all events, and takes no cause=. Use the risk.")
+        causes = list(map(as_text, self.causes))
+        if not isinstance(cause, Hashable) or as_text(cause) not in causes:
+            raise ValueError(f"cause={cause!r} is not one of {listing(self.causes, 20)}.")
+        return causes.index(as_text(cause))
+
+    def anonymous(self, layout: Layout) -> "Specification":
+        """Forget the witnesses' rows, and the grid's points that are only times of censoring."""
+        time = replace(self.time, formula=self.time.formula and self.time.formula.anonymous())
+        spec = replace(self, formula=self.formula.anonymous(), time=time)
+        if self.grid.points is None:
+            return spec
+        kept = np.zeros(self.grid.size)
+        for _, _, stratum in layout.strata.values():
+            own = np.append(stratum.intervals, max(stratum.end - 1, 0))
+            kept[own] = self.grid.points[own]
+        return replace(spec, grid=replace(self.grid, points=np.maximum.accumulate(kept)))
+
+    def design(self, table: Table, fitted: Design | None, changed: set[str]) -> Design:
+        """Code rows, reusing what the ``changed`` columns leave valid of a ``fitted`` design."""
+
+        def stale(columns: list[Any]) -> bool:
+            return fitted is None or not changed.isdisjoint(columns)
+
+        if fitted is None:
+            exog, stratum, offset, time = self.formula.build(table), np.zeros(0), None, None
+        else:
+            exog = self.formula.rebuild(table, fitted.exog, changed)
+            stratum, offset, time = fitted.stratum, fitted.offset, fitted.time
+        if stale(self.strata.columns):
+            stratum = self.strata.codes(table)
+        if stale([self.offset]):
+            offset = self.offsets(table)
+        if stale(self.time.columns):
+            time = self.time.build(table, self.grid)
+        return Design(exog, stratum, offset, time)
+
+    def offsets(self, table: Table) -> Array | None:
+        if self.offset is None:
+            return None
+        return numbers(f"The offset {self.offset!r}", table.columns[self.offset], table.index)
+
+    def tags(self, cause: int, group: int, stratum: int) -> list[str]:
+        """Say to which cause, group and stratum a coefficient belongs."""
+        tags = self.strata.group_tags(group) if stratum < 0 else self.strata.stratum_tags(stratum)
+        if self.causes is None:
+            return tags
+        return [f"{self.cause_name}={text(self.causes[cause])}", *tags]
+
+    def names(self, labels: Labels) -> list[str]:
+        """Name coefficients, as in ``age[arm=1]`` and ``time[arm=1, 12]``."""
+        stepwise = self.time.disjoint
+        ends = self.grid.ends(np.where(labels.stratum < 0, 0, labels.column)) if stepwise else None
+        names, prefixes = [], {}
+        columns = (
+            labels.column if ends is None else np.where(labels.stratum < 0, labels.column, ends)
+        ).tolist()
+        keys = zip(
+            labels.cause.tolist(), labels.group.tolist(), labels.stratum.tolist(), strict=True
+        )
+        for key, column in zip(keys, columns, strict=True):
+            if key not in prefixes:
+                prefixes[key] = ", ".join(self.tags(*key))
+            tags = prefixes[key]
+            if key[2] >= 0 and stepwise:
+                names.append(f"time[{tags}, {column:.14g}]" if tags else f"time[{column:.14g}]")
+            else:
+                name = (self.formula if key[2] < 0 else self.time).names[int(column)]
+                names.append(f"{name}[{tags}]" if tags else name)
+        return _distinct(names)
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """Keep names apart where, say, a baseline column called time meets the time model."""
+    if len(set(names)) == len(names):
+        return names
+    seen: dict[str, None] = {}
+    for name in names:
+        while name in seen:
+            name += "_"
+        seen[name] = None
+    return list(seen)

@@ -1,0 +1,244 @@
+"""How the hazard depends on time: the named forms, a user's array, or a formula."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.cohort import Cohort
+from .._data.columns import Table, is_categorical
+from .._data.expressions import Expression, ParsedTerms
+from .._data.grid import Grid
+from .._data.messages import suggestion
+from .._data.source import Source
+from .._data.splines import quantile_knots, rcs, rqs
+from .._engine.arrays import Array
+from .._engine.sample import TimeTerms
+from .._types import Namespace
+from .formula import FactorValues, Formula, learn_formula
+
+NAMED = ("disjoint", "constant", "linear", "log", "spline", "log_spline")
+_SPLINE_KNOTS = 4
+_MAX_PATTERN_CELLS = 5_000_000
+
+
+@dataclass
+class TimeRequest:
+    """A ``time_model`` argument, read but not yet fitted. ``clocks`` are the names of time."""
+
+    value: Any
+    clocks: tuple[str, ...]
+    terms: ParsedTerms | None = None
+
+    @classmethod
+    def read(
+        cls, value: Any, source: Source, namespace: Namespace, clocks: tuple[str, ...]
+    ) -> "TimeRequest":
+        if not isinstance(value, str) or value in NAMED:
+            return cls(value, clocks)
+        if value.isidentifier() and value not in clocks:
+            raise ValueError(
+                f"time_model={value!r} is not one of {', '.join(map(repr, NAMED))}, an array, or a "
+                f"formula in time.{suggestion(value, NAMED)}"
+            )
+        left, terms = source.formula(value, namespace, clocks)
+        if left or not terms:
+            raise ValueError(f"time_model={value!r} must be the right-hand side of a formula.")
+        return cls(value, clocks, terms)
+
+    def marginal(self) -> "TimeRequest":
+        """Keep only the terms in time alone."""
+        if self.terms is None:
+            return self
+        clocks = set(self.clocks)
+        terms = [t for t in self.terms if t and all(clocks.issuperset(e.columns) for e in t)]
+        label = " + ".join(":".join(e.code for e in term) for term in terms)
+        return TimeRequest(label or "1", self.clocks, [(), *terms])
+
+
+@dataclass
+class TimeModel:
+    """A fitted form for time: disjoint, a fixed ``table`` by interval, or a ``formula``."""
+
+    label: str
+    names: list[str] = field(default_factory=list)
+    terms: list[tuple[str, int, int]] = field(default_factory=list)
+    table: Array | None = None
+    formula: Formula | None = None
+    clocks: tuple[str, ...] = ()
+    knots: list[float] | None = None
+
+    @property
+    def disjoint(self) -> bool:
+        return self.table is None and self.formula is None
+
+    @property
+    def columns(self) -> list[str]:
+        """The baseline columns that it reads."""
+        names = [] if self.formula is None else self.formula.columns
+        return [name for name in names if name not in self.clocks]
+
+    def build(self, table: Table, grid: Grid) -> TimeTerms | None:
+        if self.formula is None:
+            if self.table is None:
+                return None
+            return TimeTerms(self.table[None], np.zeros(len(self.names), dtype=int))
+        expressions = [factor.expression for factor in self.formula.factors]
+        cells = _Cells(expressions, self.clocks, table, grid)
+        values = [
+            factor.values(cells.table_for(factor.expression)) for factor in self.formula.factors
+        ]
+        return cells.time_terms(self.formula, dict(enumerate(values)))
+
+
+def learn_time_model(
+    request: TimeRequest, cohort: Cohort, grid: Grid, covariates: Formula
+) -> tuple[TimeModel, TimeTerms | None]:
+    """Fit a form to the events' times. A term that ``covariates`` already has is left to it."""
+    if isinstance(request.value, str) and request.value == "disjoint":
+        return TimeModel("disjoint"), None
+    table, ends = cohort.table, grid.all_ends("a smooth time model")
+    events = cohort.repeated(cohort.follow_up.cause.nonzero()[0])
+    event_times = grid.ends(cohort.follow_up.stop[events] - 1)
+    if request.terms is None:
+        if isinstance(request.value, str):
+            clock = request.clocks[-1] if "time" in covariates.columns else "time"
+            model = _named(request.value, clock, ends, event_times)
+        else:
+            model = _from_array(request.value, len(ends))
+        return model, model.build(table, grid)
+
+    expressions = [expression for term in request.terms for expression in term]
+    cells = _Cells(expressions, request.clocks, table, grid)
+
+    def tables(expression: Expression) -> tuple[Table | None, Table]:
+        if cells.uses_time(expression):
+            return cells.lesson(events, event_times) if expression.stateful else None, cells.grid
+        return cohort.lesson(expression), table
+
+    formula, values = learn_formula(request.terms, tables)
+    # Without an intercept a factor has a column more here, and must then stay.
+    shared = {t.name: covariates.names[t.start : t.stop] for t in covariates.terms}
+    untimed = {
+        ":".join(e.code for e in t) for t in request.terms if not any(map(cells.uses_time, t))
+    }
+    alike = {t.name for t in formula.terms if shared.get(t.name) == formula.names[t.start : t.stop]}
+    formula = formula.without(untimed & alike)
+    terms = [(term.name, term.start, term.stop) for term in formula.terms]
+    model = TimeModel(request.value, formula.names, terms, None, formula, request.clocks)
+    return model, cells.time_terms(formula, values)
+
+
+def _named(name: str, clock: str, ends: Array, event_times: Array) -> TimeModel:
+    knots = None
+    if name == "constant":
+        return TimeModel(name, ["Intercept"], [("Intercept", 0, 1)], np.ones((len(ends), 1)))
+    if name in ("spline", "log_spline"):
+        knots = np.unique(np.round(quantile_knots(event_times, _SPLINE_KNOTS), 12)).tolist()
+        if len(knots) < (2 if name == "spline" else 3):
+            raise ValueError(
+                f'The events fall on too few different times for time_model="{name}". Use '
+                '"disjoint" or "linear".'
+            )
+        if name == "spline":
+            term, columns = f"rqs({clock})", rqs(ends, knots)
+        else:
+            term, columns = f"rcs(np.log({clock}))", rcs(np.log(ends), np.log(knots))
+        names = [f"{term}[{column}]" for column in range(columns.shape[1])]
+    else:
+        term, columns = (clock, ends) if name == "linear" else (f"np.log({clock})", np.log(ends))
+        names = [term]
+    terms = [("Intercept", 0, 1), (term, 1, 1 + len(names))]
+    table = np.column_stack([np.ones(len(ends)), columns])
+    return TimeModel(name, ["Intercept", *names], terms, table, knots=knots)
+
+
+def _from_array(value: Any, size: int) -> TimeModel:
+    try:
+        table = np.array(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError("time_model must be a name, a formula or an array of numbers.") from error
+    table = table[:, None] if table.ndim == 1 else table
+    if table.ndim != 2 or len(table) != size or not table.size or not np.isfinite(table).all():
+        raise ValueError(
+            f"time_model must have one row of finite numbers for each of the {size:,} intervals, "
+            f"but has shape {table.shape}."
+        )
+    names = [f"time[{column}]" for column in range(table.shape[1])]
+    if isinstance(value, pd.DataFrame):
+        names = [str(name) for name in value.columns]
+    return TimeModel("array", names, [("time", 0, len(names))], table)
+
+
+class _Cells:
+    """Evaluates a time formula without a row for each person and interval.
+
+    A factor of baseline columns is evaluated on the people, and one of time on the grid. A
+    factor that mixes the two, such as ``np.log(age + time)``, gets a grid for each pattern
+    of its columns.
+    """
+
+    def __init__(
+        self, expressions: list[Expression], clocks: tuple[str, ...], people: Table, grid: Grid
+    ) -> None:
+        self.clocks, self.people = clocks, people
+        self.ends = grid.all_ends("a smooth time model")
+        mixed = {
+            name: None
+            for expression in filter(self.uses_time, expressions)
+            for name in expression.columns
+            if name not in clocks
+        }
+        self.mixed = list(mixed)
+        self.pattern, examples = None, np.zeros(1, dtype=int)
+        if mixed:
+            columns = [people.columns[name] for name in mixed]
+            keys = np.column_stack(
+                [c.codes if is_categorical(c) else pd.factorize(c)[0] for c in columns]
+            )
+            _, examples, pattern = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+            self.pattern = pattern.ravel()
+            if len(examples) * len(self.ends) > _MAX_PATTERN_CELLS:
+                raise ValueError(
+                    f"time_model mixes time with {', '.join(mixed)} inside one function, and their "
+                    f"{len(examples):,} patterns over {len(self.ends):,} intervals exceed "
+                    f"{_MAX_PATTERN_CELLS:,} cells. Write a product as time:x, or round the column."
+                )
+        self.grid = self._with_time(
+            np.repeat(examples, len(self.ends)), np.tile(self.ends, len(examples))
+        )
+
+    def uses_time(self, expression: Expression) -> bool:
+        return any(name in self.clocks for name in expression.columns)
+
+    def _with_time(self, rows: Array, times: Array) -> Table:
+        columns = {name: self.people.columns[name][rows] for name in self.mixed}
+        index = pd.Index(times, name="time")
+        return Table(
+            {**columns, **dict.fromkeys(self.clocks, times)},
+            index,
+            self.people.text,
+            self.people.declared,
+        )
+
+    def table_for(self, expression: Expression) -> Table:
+        return self.grid if self.uses_time(expression) else self.people
+
+    def lesson(self, rows: Array, times: Array) -> Table:
+        """Let knots follow the events, with both ends of follow-up added for the boundaries."""
+        return self._with_time(np.append(rows, rows[[0, 0]]), np.append(times, self.ends[[0, -1]]))
+
+    def time_terms(self, formula: Formula, values: FactorValues) -> TimeTerms:
+        timed = {i for i, factor in enumerate(formula.factors) if self.uses_time(factor.expression)}
+        tables = formula.matrix({i: values[i] for i in timed}, len(self.grid))
+        tables = tables.reshape(-1, len(self.ends), len(formula.names))
+        tracks: dict[tuple[Any, ...], int] = {(): 0}
+        keys = [tuple(p for p in parts if p[0] not in timed) for parts in formula.ingredients()]
+        track = np.array([tracks.setdefault(key, len(tracks)) for key in keys])
+        if len(tracks) == 1:
+            return TimeTerms(tables, track, self.pattern)
+        personal = {index: value for index, value in values.items() if index not in timed}
+        modifiers = np.ones((len(self.people), len(tracks)))
+        modifiers[:, track] = formula.matrix(personal, len(self.people))
+        return TimeTerms(tables, track, self.pattern, modifiers)

@@ -1,0 +1,35 @@
+"""What the public arguments accept."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from datetime import timedelta
+from typing import Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+
+class OtherFrame(Protocol):
+    """A table of another library, such as polars or Arrow."""
+
+    def to_pandas(self) -> pd.DataFrame: ...
+
+
+Data: TypeAlias = pd.DataFrame | OtherFrame | Mapping[str, Any] | np.ndarray
+# The caller's variables, which a formula or a condition may read.
+Namespace: TypeAlias = Mapping[str, Any]
+# A column's name, or one value for each row.
+Column: TypeAlias = str | ArrayLike
+Rule: TypeAlias = Callable[[pd.DataFrame], ArrayLike]
+Plan: TypeAlias = Mapping[str, Hashable | Rule | ArrayLike] | None
+Subset: TypeAlias = Column | Rule | slice | None
+Duration: TypeAlias = float | timedelta
+Times: TypeAlias = Duration | Sequence[timedelta] | ArrayLike | None
+PlanLabels: TypeAlias = Mapping[Any, str] | Sequence[str] | None
+Seed: TypeAlias = int | np.random.Generator
+# statsmodels' forms of ``R @ params = q``: text, R, or R and q.
+Hypothesis: TypeAlias = str | Sequence[str] | ArrayLike | tuple[ArrayLike, ArrayLike]
+Prediction: TypeAlias = Literal["risk", "survival", "hazard"]
+LinkName: TypeAlias = Literal["logit", "cloglog"]
+EngineName: TypeAlias = Literal["auto", "interpolate", "blocks"]
+Missing: TypeAlias = Literal["drop", "raise"]

@@ -1,0 +1,139 @@
+"""Inverse-probability weights that a model estimates for itself; pass them as ``weights``."""
+
+import numbers
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from .._terms.regression import TermReader
+from .._types import Column
+from . import _censoring, _treatment
+from ._base import Builder, Request
+
+__all__ = ["IPCW", "IPTW"]
+
+
+@dataclass(frozen=True, eq=False)
+class IPTW(Request):
+    """Inverse-probability-of-treatment weights, from a (multinomial) logistic model.
+
+    The treatment model's score is stacked with the outcome's, so every standard error
+    and band allows for the weights being estimated.
+
+    Parameters
+    ----------
+    formula : str
+        ``"treatment ~ covariates"``, for two or more arms. With start-stop rows the
+        covariates are read from each person's first row.
+    stabilize : bool
+        Multiply by the marginal probability of the treatment received.
+    truncate : float or (float, float), optional
+        Cap the weights at this upper quantile, or at these two. The variance treats the
+        caps as fixed numbers, and a capped weight as no longer depending on the model.
+
+    Examples
+    --------
+    >>> from plogit_sm import PooledLogit, datasets
+    >>> data = datasets.simulate(1000, seed=1)
+    >>> model = PooledLogit.from_formula(
+    ...     "time ~ 1", data, status="event", by="A", weights=IPTW("A ~ W")
+    ... )
+    >>> list(model.fit().weight_models)
+    ['IPTW', 'IPTW numerator']
+    """
+
+    formula: str
+    stabilize: bool = True
+    _: KW_ONLY
+    truncate: float | tuple[float, float] | None = None
+    _label, _at_baseline = "IPTW", True
+
+    def __post_init__(self) -> None:
+        _check(self.stabilize, self.truncate)
+
+    def _register(self, reader: TermReader) -> Builder:
+        return _treatment.register(reader, self.formula, self.stabilize, _quantiles(self.truncate))
+
+
+@dataclass(frozen=True, eq=False)
+class IPCW(Request):
+    """Inverse-probability-of-censoring weights, from a pooled logistic model for censoring.
+
+    Events come before censoring, so the weight in interval k is one over the probability
+    of staying uncensored through interval k - 1. The censoring model's score is stacked
+    with the outcome's.
+
+    Parameters
+    ----------
+    formula : str
+        The covariates, as the right-hand side of a formula. They may change over time.
+    status : str or array_like, optional
+        Marks the rows that end in the kind of censoring to weight for. By default, all
+        censoring before the last interval of the study.
+    time_model : str or array_like
+        The censoring hazard's form in time, as in `PooledLogit`.
+    by : str or array_like, optional
+        Fit a separate censoring model for each level, usually of the treatment.
+    stabilize : bool
+        Multiply by the probability of staying uncensored under a model in time alone.
+        That model keeps `by` if the outcome model also uses that column.
+    truncate : float or (float, float), optional
+        Cap the weights at this upper quantile over person-intervals, or at these two. The
+        variance treats the caps as fixed numbers, and a capped weight as no longer
+        depending on the model.
+
+    Examples
+    --------
+    >>> from plogit_sm import PooledLogit, datasets
+    >>> data = datasets.simulate(1000, seed=1)
+    >>> weights = IPTW("A ~ W"), IPCW("W", time_model="linear", by="A")
+    >>> model = PooledLogit.from_formula("time ~ 1", data, status="event", by="A", weights=weights)
+    >>> model.fit().weight_summary().index.tolist()
+    ['IPTW', 'IPCW', 'product']
+    """
+
+    formula: str
+    status: Column | None = None
+    time_model: Column = "disjoint"
+    by: Column | None = None
+    stabilize: bool = True
+    _: KW_ONLY
+    truncate: float | tuple[float, float] | None = None
+    _label, _at_baseline = "IPCW", False
+
+    def __post_init__(self) -> None:
+        _check(self.stabilize, self.truncate, self.status)
+
+    def _register(self, reader: TermReader) -> Builder:
+        return _censoring.register(
+            reader,
+            self.formula,
+            status=self.status,
+            time_model=self.time_model,
+            by=self.by,
+            stabilize=self.stabilize,
+            truncate=_quantiles(self.truncate),
+        )
+
+
+def _check(stabilize: object, truncate: object, status: Any = None) -> None:
+    if not isinstance(stabilize, bool | np.bool_) or np.shape(status)[1:] > (1,):
+        raise TypeError(
+            "Weights take no data of their own: they read the model's. stabilize is True or False, "
+            "and IPCW's status is one column."
+        )
+    _quantiles(truncate)
+
+
+def _quantiles(truncate: Any) -> tuple[float, float] | None:
+    if truncate is None:
+        return None
+    pair = (0, truncate) if np.ndim(truncate) == 0 else tuple(truncate)
+    valid = len(pair) == 2 and all(isinstance(share, numbers.Real) for share in pair)
+    if not valid or not 0 <= pair[0] < 0.5 < pair[1] <= 1:
+        raise ValueError(
+            f"truncate={truncate!r} must be an upper quantile such as 0.99, or a pair such as "
+            "(0.01, 0.99)."
+        )
+    return float(pair[0]), float(pair[1])

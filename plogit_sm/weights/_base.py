@@ -1,0 +1,238 @@
+"""What every kind of estimated weight is made of.
+
+A kind has three classes. Its `Request` is what the user writes. That reads a `WeightModel`, which
+holds regressions and is saved. Fitting those gives its `Weights`, which hold arrays alone.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._data.cohort import Cohort
+from .._data.followup import FollowUp
+from .._data.messages import Finding
+from .._data.reading import Outcome
+from .._engine.arrays import Array
+from .._engine.likelihood import Likelihood, Point
+from .._engine.newton import Fit
+from .._engine.sample import Sample
+from .._engine.warm import WarmStart, refit
+from .._terms.regression import Predictors, Regression, TermReader
+
+# Yields rows, their weights, and for how many people or person-intervals each holds.
+WeightValues = Iterator[tuple[Array, Array, Array]]
+# Fits a kind's models for an outcome's rows, each counted so many times; None for once.
+Recipe = Callable[[Sample, Array | None], "Weights"]
+_BINS = 2**16
+
+
+@dataclass(frozen=True)
+class Histories:
+    """Each row's previous row (None without ids), and the people that it stands for."""
+
+    previous: Array | None
+    counts: Array
+
+    @cached_property
+    def generations(self) -> list[Array]:
+        """The rows that are second in their person's history, then third, and so on."""
+        if self.previous is None:
+            return []
+        later = (self.previous >= 0).nonzero()[0]
+        following = np.full(len(self.previous), -1)
+        following[self.previous[later]] = later
+        generations, rows = [], following[self.previous < 0]
+        while len(rows := rows[rows >= 0]):
+            generations.append(rows)
+            rows = following[rows]
+        return generations
+
+    @cached_property
+    def baseline(self) -> Array:
+        """The first row of each row's person."""
+        baseline = np.arange(len(self.counts))
+        for rows in self.generations:
+            baseline[rows] = baseline[np.asarray(self.previous)[rows]]
+        return baseline
+
+    def carried(self, values: Array) -> Array:
+        """Total, for each row, the values of its person's earlier rows."""
+        total = np.zeros(len(values))
+        for rows in self.generations:
+            before = np.asarray(self.previous)[rows]
+            total[rows] = total[before] + values[before]
+        return total
+
+
+class Weights(ABC):
+    """Weights from a denominator model and, if stabilised, a numerator model.
+
+    Those that change ``by_interval`` also have the methods of the engine's `CellWeights`.
+    """
+
+    by_interval: ClassVar[bool]
+    row_weight: Array | float = 1.0
+    limits = (0.0, np.inf)
+
+    def __init__(self, fits: list[Fit], histories: Histories, outcome: Sample) -> None:
+        self.fits, self.histories, self.outcome = fits, histories, outcome
+
+    @abstractmethod
+    def values(self, *others: Any) -> WeightValues:
+        """Yield the weights, times those of others that change by interval."""
+
+    @abstractmethod
+    def masses(self) -> tuple[Array, Array]:
+        """Count each row in each arm that the weights should balance, before and after."""
+
+    @abstractmethod
+    def gradients(self, outcome: Point, directions: Array) -> list[Array]:
+        """Differentiate the outcome's score, times ``directions``, in each model's coefficients."""
+
+    @property
+    def signed_fits(self) -> Iterator[tuple[int, Fit]]:
+        """The fits, with the sign that their loss has in the log of the weight."""
+        return zip((1, -1), self.fits, strict=False)
+
+    def responsive(self, raw: Array) -> Array:
+        """Mark the uncapped weights that still depend on the models; one on a limit does."""
+        return (raw >= self.limits[0] * (1 - 1e-12)) & (raw <= self.limits[1] * (1 + 1e-12))
+
+    def truncate(self, quantiles: tuple[float, float]) -> None:
+        """Cap the weights at two exact quantiles: bin them, then sort two bins."""
+
+        def bins(weights: Array) -> Array:
+            return np.clip((np.log(weights) + 32) * (_BINS / 64), 0, _BINS - 1).astype(np.intp)
+
+        histogram = sum(
+            np.bincount(bins(weights), counts, _BINS) for _, weights, counts in self.values()
+        )
+        cumulative = np.cumsum(histogram)
+        # The allowance keeps a count that is exactly on the quantile from rounding past it.
+        targets = [share * cumulative[-1] * (1 - 1e-12) for share in quantiles]
+        chosen = np.searchsorted(cumulative, targets)
+        found = []
+        for _, weights, counts in self.values():
+            inside = np.isin(bins(weights), chosen)
+            distinct, position = np.unique(weights[inside], return_inverse=True)
+            found.append([distinct, np.bincount(position, counts[inside], len(distinct))])
+        weights, counts = np.hstack(found)
+        limits = [0.0, np.inf]
+        for side, (share, target, index) in enumerate(zip(quantiles, targets, chosen, strict=True)):
+            if 0 < share < 1:
+                own = (bins(weights) == index).nonzero()[0]
+                own = own[np.argsort(weights[own])]
+                reached = np.cumsum(counts[own]) + (cumulative[index - 1] if index else 0)
+                limits[side] = float(
+                    weights[own[min(np.searchsorted(reached, target), len(own) - 1)]]
+                )
+        self.limits = limits[0], limits[1]
+
+
+@dataclass
+class WeightModel:
+    """A denominator and perhaps a numerator. ``truncate`` holds two quantiles.
+
+    ``arms`` are the groups that they balance. ``treatment`` names the columns that hold those.
+    """
+
+    name: str
+    formula: str
+    regressions: list[Regression]
+    truncate: tuple[float, float] | None
+    arms: list[Hashable]
+    treatment: list[str] = field(default_factory=list)
+    kinds: ClassVar[dict[str, type["WeightModel"]]] = {}
+    kind: ClassVar[str]
+    weights: ClassVar[type[Weights]]
+
+    def __init_subclass__(cls) -> None:
+        WeightModel.kinds[cls.kind] = cls
+
+    @property
+    def named_regressions(self) -> Iterator[tuple[str, Regression]]:
+        return zip([self.name, f"{self.name} numerator"], self.regressions, strict=False)
+
+    def recipe(self, fitted: Weights | None = None) -> Recipe:
+        """Return the means to fit these weights, from near ``fitted``. It holds no data frame."""
+        cohort, samples = self.regressions[0].cohort, [own.sample for own in self.regressions]
+        histories = Histories(cohort.people.previous, cohort.counts * (cohort.weight > 0))
+        warm = [None] * len(samples) if fitted is None else list(map(WarmStart.of, fitted.fits))
+        return partial(_estimate, self.weights, samples, warm, histories, self.truncate)
+
+    def fit_findings(self, outcome: Regression) -> Iterator[Finding]:
+        """Say what these weights miss in the data."""
+        yield from ()
+
+    def plan_findings(self, outcome: Regression, planned: list[str]) -> Iterator[Finding]:
+        """Say why they may not serve plans that set these columns."""
+        yield from ()
+
+
+def _estimate(
+    kind: type[Weights],
+    samples: list[Sample],
+    warm: Sequence[WarmStart | None],
+    histories: Histories,
+    truncate: tuple[float, float] | None,
+    outcome: Sample,
+    multiplier: Array | None,
+) -> Weights:
+    fits = [refit(Likelihood(s.scaled(multiplier)), w) for s, w in zip(samples, warm, strict=True)]
+    if multiplier is not None:
+        histories = replace(histories, counts=histories.counts * multiplier)
+    weights = kind(fits, histories, outcome)
+    if truncate is not None:
+        weights.truncate(truncate)
+    return weights
+
+
+def weigh(
+    sample: Sample, recipes: list[Recipe], multiplier: Array | None = None
+) -> tuple[Likelihood, list[Weights]]:
+    """Fit weights in turn; return the outcome's likelihood under them all, and them."""
+    sample, estimated = sample.scaled(multiplier), []
+    for recipe in recipes:
+        estimated.append(recipe(sample, multiplier))
+        sample = replace(sample, weight=sample.weight * estimated[-1].row_weight)
+    cells: list[Any] = [weights for weights in estimated if weights.by_interval]
+    return Likelihood(sample, tuple(cells)), estimated
+
+
+# Given a name, the outcome and the earlier weight models, builds a model or says why it cannot.
+Builder = Callable[[str, Regression, list[WeightModel]], WeightModel | str]
+
+
+class Request(ABC):
+    """Weights that a user asks for. Those ``_at_baseline`` read only each person's first row."""
+
+    _label: ClassVar[str]
+    _at_baseline: ClassVar[bool]
+
+    @abstractmethod
+    def _register(self, reader: TermReader) -> Builder:
+        """Register the columns needed, before any row is dropped."""
+
+
+def regress(
+    predictors: list[Predictors], outcome: Outcome, follow_up: FollowUp, cohort: Cohort
+) -> list[Regression]:
+    """Learn logistic models for another outcome of these rows, under their sampling weights."""
+    weight = cohort.population_weight
+    cohort = replace(cohort, follow_up=follow_up, weight=weight, matrix=None, weight_names=[])
+    return [Regression.learn(own, outcome, cohort) for own in predictors]
+
+
+def row_losses(fit: Fit, with_events: bool) -> Array:
+    """Return minus the log-probability of what each row survived, and perhaps of its event."""
+    loss = np.zeros(len(fit.likelihood.sample.stop))
+    for *_, evaluation in fit.point.evaluations():
+        piece = evaluation.piece
+        loss[piece.rows] = evaluation.survival_loss()
+        if with_events:
+            loss[piece.rows[piece.events]] += evaluation.event_terms.loss
+    return loss

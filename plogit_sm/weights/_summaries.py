@@ -1,0 +1,77 @@
+"""The spread of estimated weights, and the covariate balance that they achieve."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from .._data.messages import Finding, text
+from .._engine.arrays import Array, chunks
+from ..exceptions import ExtremeWeightsWarning
+from ._base import WeightModel, Weights, WeightValues
+
+_STATISTICS = ["count", "mean", "sd", "min", "max", "effective_size"]
+_LARGEST_WEIGHT = 20
+_SMALLEST_EFFECTIVE_SHARE = 0.25
+
+
+def weight_table(models: list[WeightModel], weights: list[Weights]) -> pd.DataFrame:
+    """Describe each set of weights, and their product, over people or person-intervals."""
+    rows = {model.name: _describe(own.values()) for model, own in zip(models, weights, strict=True)}
+    if len(rows) > 1:
+        first, *others = sorted(weights, key=lambda own: not own.by_interval)
+        by_row = np.ones(len(first.outcome.stop))
+        for own in others:
+            by_row *= own.row_weight
+        values = first.values(*(own for own in others if own.by_interval))
+        rows["product"] = _describe((at, own * by_row[at], counts) for at, own, counts in values)
+    return pd.DataFrame(list(rows.values()), list(rows), _STATISTICS, dtype=float)
+
+
+def _describe(values: WeightValues) -> list[float]:
+    count = total = squares = highest = 0.0
+    lowest = np.inf
+    for _, weights, counts in values:
+        count += counts.sum()
+        total += (counts * weights).sum()
+        squares += (counts * weights**2).sum()
+        lowest, highest = weights.min(initial=lowest), weights.max(initial=highest)
+    mean = total / count
+    spread = max(squares / count - mean**2, 0) ** 0.5
+    return [count, mean, spread, lowest, highest, total**2 / squares]
+
+
+def extreme_weights(table: pd.DataFrame) -> Iterator[Finding]:
+    weights = table.iloc[-1]
+    largest, share = weights["max"] / weights["mean"], weights["effective_size"] / weights["count"]
+    if largest > _LARGEST_WEIGHT or share < _SMALLEST_EFFECTIVE_SHARE:
+        yield (
+            f"The estimated weights are extreme: the largest is {largest:,.0f} times the mean, "
+            f"and the effective sample size is {share:.0%} of the actual one. Check positivity "
+            "and the weight models, or pass truncate=.",
+            ExtremeWeightsWarning,
+        )
+
+
+def balance_table(models: list[WeightModel], weights: list[Weights]) -> pd.DataFrame:
+    rows = {}
+    for model, own in zip(models, weights, strict=True):
+        regression, first = model.regressions[0], text(model.arms[0])
+        differences = _differences(regression.design.exog, *own.masses())
+        for arm, pairs in zip(model.arms[1:], differences, strict=True):
+            for name, pair in zip(regression.spec.formula.names, pairs, strict=True):
+                rows[model.name, f"{text(arm)} vs {first}", name] = pair
+    index = pd.MultiIndex.from_tuples(list(rows), names=["weights", "comparison", "covariate"])
+    return pd.DataFrame(list(rows.values()), index, ["before", "after"])
+
+
+def _differences(exog: Array, before: Array, after: Array) -> Array:
+    """Return standardised differences from the first arm: arms x covariates x (before, after)."""
+    means = [masses @ exog / masses.sum(axis=1)[:, None] for masses in (before, after)]
+    variance = np.zeros(means[0].shape)
+    for rows in chunks(len(exog), 16384):
+        variance += np.einsum("an,anp->ap", before[:, rows], (exog[rows] - means[0][:, None]) ** 2)
+    variance /= before.sum(axis=1)[:, None]
+    spread = np.sqrt((variance[1:] + variance[0]) / 2)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.stack([(mean[1:] - mean[0]) / spread for mean in means], axis=2)

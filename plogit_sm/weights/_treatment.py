@@ -1,0 +1,107 @@
+"""Weights for a treatment given at baseline."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._data.columns import encode
+from .._data.followup import MAX_CAUSES, FollowUp, column_of
+from .._data.grid import Grid
+from .._data.messages import listing
+from .._data.reading import Outcome
+from .._engine.arrays import Array
+from .._engine.likelihood import Point
+from .._engine.newton import Fit
+from .._engine.sample import Sample
+from .._inference.influence import row_values
+from .._terms.regression import Predictors, Regression, TermReader
+from ._base import Builder, Histories, WeightModel, Weights, WeightValues, regress, row_losses
+
+
+def register(
+    reader: TermReader, formula: str, stabilize: bool, truncate: tuple[float, float] | None
+) -> Builder:
+    left, terms = reader.source.formula(formula, reader.namespace)
+    if len(left) != 1:
+        raise ValueError(f'IPTW needs "treatment ~ covariates", not {formula!r}.')
+    treatment = reader.source.expression(left[0], reader.namespace)
+    predictors, code = reader.predictors(terms, "constant"), treatment.code
+    reader.refuse_outcome_in(treatment.columns)
+    for name in set(treatment.columns) & set(predictors.columns):
+        raise ValueError(f"The treatment {name!r} is on both sides of {formula!r}.")
+
+    def build(name: str, parent: Regression, _: list[WeightModel]) -> WeightModel:
+        cohort, spec = parent.cohort, parent.spec
+        arm, arms = encode(column_of(treatment, cohort.table))
+        if not 2 <= len(arms) <= MAX_CAUSES:
+            raise ValueError(
+                f"IPTW needs a treatment with 2 to {MAX_CAUSES} arms, but {code!r} has the "
+                f"values {listing(arms)}."
+            )
+        cohort.people.require_constant(
+            f"The treatment {code!r}",
+            arm,
+            "IPTW is for a treatment given at baseline. Censor people when they leave it, and "
+            "weight for that with IPCW.",
+        )
+        # One interval on each person's first row makes this an ordinary logistic model.
+        stop = cohort.people.is_first(len(arm)).astype(np.int64)
+        follow_up = FollowUp(1.0 * stop, None, 0 * stop, stop, (arm * stop).astype(np.int8))
+        causes, grid = arms[1:] if len(arms) > 2 else None, Grid(1, 1.0, 1.0)
+        outcome = Outcome(code, code, causes, grid, spec.roles, "logit", spec.engine, code)
+        sides = [predictors, Predictors([], predictors.time)][: 1 + bool(stabilize)]
+        regressions = regress(sides, outcome, follow_up, cohort)
+        return TreatmentModel(name, formula, regressions, truncate, arms, treatment.columns)
+
+    return build
+
+
+class TreatmentWeights(Weights):
+    """One over the probability of the treatment received, from a one-interval model."""
+
+    by_interval = False
+    row_weight: Array
+
+    def __init__(self, fits: list[Fit], histories: Histories, outcome: Sample) -> None:
+        super().__init__(fits, histories, outcome)
+        losses = sum(sign * row_losses(fit, with_events=True) for sign, fit in self.signed_fits)
+        self.row_weight = self.raw = np.exp(losses)[histories.baseline]
+
+    def truncate(self, quantiles: tuple[float, float]) -> None:
+        super().truncate(quantiles)
+        self.row_weight = np.clip(self.raw, *self.limits)
+
+    def values(self, *others: "Weights") -> WeightValues:
+        rows = (self.fits[0].likelihood.sample.stop * self.histories.counts).nonzero()[0]
+        yield rows, self.row_weight[rows], self.histories.counts[rows]
+
+    def masses(self) -> tuple[Array, Array]:
+        sample = self.fits[0].likelihood.sample
+        arms = np.arange(sample.n_causes + 1)[:, None]
+        before = (sample.cause == arms) * (sample.stop > 0) * sample.weight
+        return before, before * self.row_weight
+
+    @cached_property
+    def _log_derivatives(self) -> Array:
+        """The derivative of each row's log weight in both models' coefficients."""
+        parts = []
+        for sign, fit in self.signed_fits:
+            size, weight = fit.likelihood.layout.size, fit.likelihood.sample.weight
+            part = np.zeros((len(weight), size))
+            for rows, scores in row_values(fit.point.scores(np.eye(size)), size):
+                part[rows] = scores * (-sign / weight[rows, None])
+            parts.append(part)
+        derivatives = np.hstack(parts)[self.histories.baseline]
+        derivatives[~self.responsive(self.raw)] = 0
+        return derivatives
+
+    def gradients(self, outcome: Point, directions: Array) -> list[Array]:
+        width = directions.shape[1]
+        total = np.zeros((self._log_derivatives.shape[1], width))
+        for rows, scores in row_values(outcome.scores(directions), width):
+            total += self._log_derivatives[rows].T @ scores
+        return np.split(total, [self.fits[0].likelihood.layout.size])[: len(self.fits)]
+
+
+class TreatmentModel(WeightModel):
+    kind, weights = "treatment", TreatmentWeights
