@@ -12,8 +12,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from ._data.expressions import caller_namespace
 from ._data.messages import announce, listing, suggesting_keywords
-from ._data.reading import Options
-from ._data.source import array_source, formula_source
+from ._data.reading import Options, array_source, formula_source
 from ._engine.arrays import Array
 from ._engine.layout import Layout
 from ._engine.likelihood import Point
@@ -29,11 +28,11 @@ from ._saving.saveable import Saveable
 from ._terms.specification import Specification
 from ._types import Column, Data, Duration, EngineName, LinkName, Missing, Prediction, Subset, Times
 from .results import PooledLogitResults
-from .weights import IPCW, IPTW
+from .weights._base import Request
 
 __all__ = ["PooledLogit", "PooledMNLogit"]
 
-WeightsLike: TypeAlias = Column | IPTW | IPCW | Sequence[Column | IPTW | IPCW] | None
+WeightsLike: TypeAlias = Column | Request | Sequence[Column | Request] | None
 _Model = TypeVar("_Model", bound="_PooledModel")
 
 

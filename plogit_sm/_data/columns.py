@@ -1,7 +1,7 @@
 """The one place where users' columns become NumPy arrays and categoricals."""
 
 import datetime
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -62,13 +62,20 @@ def private_copy(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)
 
 
-def rule_frame(frame: pd.DataFrame) -> pd.DataFrame:
-    """Copy a frame for a user's function."""
+def apply_rule(rule: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> Any:
+    """Call a user's function on a tidy copy of a frame."""
     copy = private_copy(frame)
     for position, (_, series) in enumerate(frame.items()):
         if (shown := for_rules(series)) is not series:
             copy.isetitem(position, shown)  # type: ignore[arg-type]
-    return copy
+    try:
+        return rule(copy)
+    except (AttributeError, KeyError):
+        # Levels of the index become columns only on demand: groupby refuses a name that is both.
+        levels = [n for n in frame.index.names if isinstance(n, str) and n not in frame.columns]
+        if not levels:
+            raise
+    return apply_rule(rule, frame.assign(**{n: frame.index.get_level_values(n) for n in levels}))
 
 
 def is_missing(series: pd.Series) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._engine.arrays import Array, spaced, split_by
-from .columns import Values, clean, comparable, is_categorical, rule_frame
+from .columns import Values, apply_rule, clean, comparable, is_categorical
 
 FEW_LEVELS = 10
 _CELL_LEVELS = 100
@@ -24,10 +24,12 @@ def columns_read(rule: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> li
     None says that its values also come from elsewhere: the index, chance, or other data.
     """
     frame = frame.iloc[spaced(len(frame), _PROBED_ROWS)]
+    if levels := [n for n in frame.index.names if n is not None and n not in frame.columns]:
+        frame = frame.reset_index(levels)
 
     def values(rows: pd.DataFrame) -> list[Hashable] | None:
         try:
-            return np.asarray(rule(rule_frame(rows))).tolist()
+            return np.asarray(apply_rule(rule, rows)).tolist()
         except Exception:
             return None
 

@@ -9,7 +9,7 @@ import builtins
 import types
 from collections import ChainMap
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +19,7 @@ import patsy.builtins
 
 from .._types import Namespace
 from . import syntax
-from .columns import Table, is_categorical
+from .columns import Table, Values, clean, is_categorical
 from .foreign import as_text, as_typed
 from .labels import check_comparison, check_labels
 from .messages import caller_frame
@@ -176,9 +176,21 @@ class Expression:
                 check_labels(name, table, as_factor=meant)
         for first, second in _equalities(nodes):
             for side, other in ((first, second), (second, first)):
-                column = _column_named(side, self.columns)
-                if column is not None and (value := self._fixed(other, table)) is not _MISSING:
-                    check_comparison(self.code, column, value, table)
+                value = self._fixed(other, table)
+                if value is not _MISSING and (column := self._part(side, table)) is not None:
+                    name = _column_named(side, self.columns) or ast.unparse(side)
+                    own = replace(table, columns={name: column})
+                    check_comparison(self.code, name, value, own)
+
+    def _part(self, node: ast.expr, table: Table) -> Values | None:
+        """Evaluate one side of a comparison, if it gives a column."""
+        if (name := _column_named(node, self.columns)) is not None:
+            return table.columns[name]
+        try:
+            value = replace(self, code=ast.unparse(node), transforms={}).evaluate(table)
+        except ValueError:
+            return None
+        return clean(value) if isinstance(value, pd.Series) else None
 
     def _fixed(self, node: ast.expr, table: Table) -> Any:
         """Return the column or the constants that a node stands for, if it is no more than that."""
@@ -213,6 +225,8 @@ def _about_missing(tree: ast.expr, columns: list[str]) -> Iterator[str | None]:
             case ast.Call(func=ast.Attribute(attr=name) | ast.Name(id=name)) if (
                 name in _ABOUT_MISSING
             ):
+                yield from (_column_named(part, columns) for part in ast.walk(node))
+            case ast.Call(keywords=keywords) if any(word.arg == "na" for word in keywords):
                 yield from (_column_named(part, columns) for part in ast.walk(node))
             case ast.Compare(left=left, comparators=[right]) if ast.dump(left) == ast.dump(right):
                 yield _column_named(left, columns)

@@ -126,8 +126,8 @@ def durations(label: str, column: Values, index: pd.Index) -> Array:
     return np.maximum(values, 0)
 
 
-def indicator(label: str, name: str, table: Table) -> Array:
-    """Read a status that must be 0 or 1."""
+def indicator(label: str, name: str, table: Table, computed: bool) -> Array:
+    """Read a status that must be 0 or 1. If ``computed``, its name is an expression."""
     column = table.columns[name]
     if column.dtype == bool:
         return column.astype(np.int8)
@@ -135,7 +135,7 @@ def indicator(label: str, name: str, table: Table) -> Array:
     valid = np.array([level in (0, 1, "0", "1") for level in levels])
     if valid.all():
         return np.array([int(level) for level in levels], dtype=np.int8)[codes]
-    code = name if name.isidentifier() else f"Q({name!r})"
+    code = name if name.isidentifier() else f"({name})" if computed else f"Q({name!r})"
     choices = [f'status="{code} == {plain(level)!r}"' for level in levels]
     if name.upper() == "CNSR":
         remedy = f'If this is CDISC\'s coding, 0 for an event, pass status="{code} == 0".'

@@ -9,8 +9,10 @@ from ..exceptions import DataWarning
 from .columns import is_missing
 from .foreign import tidy
 from .messages import check_option, counted, listing, warn
-from .source import LARGE_SHARE, Source
+from .source import Source
 
+# Dropping more than this share of people deserves a warning.
+LARGE_SHARE = 0.2
 # A status that is missing in more than this share of rows was probably left blank on purpose.
 _BLANK_SHARE = 0.05
 

@@ -58,7 +58,11 @@ def _refuse_disguised(name: str, levels: list[str], codes: Array, index: pd.Inde
     numeric = np.array([_LOOKS_NUMERIC.fullmatch(level) is not None for level in levels])
     # Two codes such as "0" and "1" give the same fit as a factor and as a number.
     binary = len(levels) <= 2 and all(level.isdigit() for level in levels)
-    if numeric.sum() >= max(2, len(levels) / 2) and not binary:
+    # Bounds alone, such as "<=20" and ">50", are the labels of classes.
+    exact = any(
+        own and not re.search("[<>]", level) for own, level in zip(numeric, levels, strict=True)
+    )
+    if numeric.sum() >= max(2, len(levels) / 2) and exact and not binary:
         unread = np.isnan(pd.to_numeric(np.array(levels, dtype=object), errors="coerce") * 1.0)
         shown = unread if unread.any() else numeric
         raise ValueError(
@@ -118,7 +122,11 @@ def check_comparison(code: str, name: str, other: Any, table: Table) -> None:
     else:
         values = list(other) if pd.api.types.is_list_like(other) else [other]
         unmet = any(_kind(value) not in {"other", *_kinds(column)} for value in values)
-    levels = table.declared.get(name, column.categories) if is_categorical(column) else column[:3]
+    levels = (
+        table.declared.get(name, column.categories)
+        if is_categorical(column)
+        else pd.unique(column[:99])[:3]
+    )
     if unmet:
         raise ValueError(
             f"{code!r} compares {name!r} with {listing(values) or 'a column of another type'}, "
@@ -127,6 +135,13 @@ def check_comparison(code: str, name: str, other: Any, table: Table) -> None:
         )
     if not is_categorical(column):
         return
+    hidden = [v for v in values if _kind(v) == "numbers" and v not in levels]
+    if hidden and (labels := [level for level in levels if isinstance(level, str)]):
+        raise ValueError(
+            f"{code!r} compares {name!r} with {listing(hidden)}, which one of its value labels "
+            f"may stand for: {listing(labels)}. Compare it with the label, or read the file with "
+            "convert_categoricals=False."
+        )
     absent = [value for value in values if isinstance(value, str) and value not in levels]
     spellings = {_spelling(level) for level in levels if isinstance(level, str)}
     misspelt = [value for value in absent if value and _spelling(value) in spellings]

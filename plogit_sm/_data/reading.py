@@ -1,20 +1,23 @@
-"""Reads a model's per-row arguments into a cohort."""
+"""Reads a model's data and per-row arguments into a cohort."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from .._types import Column, Duration
+from .._types import Column, Data, Duration, Namespace, Subset
 from ..exceptions import DataWarning
 from .cohort import Cohort, cluster_codes
-from .expressions import Expression
+from .columns import as_frame
+from .conditions import read_status, select_rows
+from .expressions import Expression, ParsedTerms
 from .followup import column_of, competing_causes, durations, identify, indicator, place
-from .gaps import drop_incomplete
+from .gaps import LARGE_SHARE, drop_incomplete
 from .grid import Grid
 from .known_weights import apply_row_weights, frequencies, weight_matrix
-from .messages import announce, counted
+from .messages import announce, counted, warn
 from .source import Source
 
 
@@ -105,7 +108,7 @@ class CohortReader:
         if competing:
             cause, causes = competing_causes(self.status, table, options.censored)
         else:
-            cause = indicator("The status", self.status, table)
+            cause = indicator("The status", self.status, table, self.status in source.made_from)
         ids = None if self.ids is None else source.require(self.ids)
         people = identify(ids, entry, table.index)
         if dropped and not doubts and (people.totals(1.0 * cause) > 0).all():
@@ -171,3 +174,53 @@ class CohortReader:
             "entry": [self.entry],
         }
         return {role: [n for n in names if n is not None] for role, names in named.items()}
+
+
+def formula_source(
+    formula: str, data: Data, subset: Subset, namespace: Namespace
+) -> tuple[Source, Expression, ParsedTerms]:
+    """Return the rows in the subset, the formula's follow-up, and its terms."""
+    source = Source(as_frame(data))
+    if subset is not None:
+        selected, missing = select_rows(source, subset, namespace)
+        if missing.any():
+            source.notes.append(f"Dropped {counted(missing.sum(), 'row')} where subset is missing.")
+            if missing.mean() > LARGE_SHARE:
+                warn(
+                    f"{source.notes[-1]} To say where they belong, use .isna() in it.", DataWarning
+                )
+        source.keep(selected)
+    left, terms = source.formula(formula, namespace)
+    if len(left) != 1 or left[0].startswith("Surv("):
+        raise ValueError(
+            f'The formula must be "follow_up ~ covariates", not {formula!r}. The event goes in '
+            "status=, and arithmetic on the follow-up inside I()."
+        )
+    return source, source.expression(left[0], namespace), terms
+
+
+def array_source(endog: Any, exog: Any) -> tuple[Source, Expression, ParsedTerms]:
+    """Return arrays as a source, with its follow-up and a term for each covariate."""
+    if np.ndim(endog) == 0:
+        raise TypeError("endog must be an array of follow-up times; for names, use from_formula.")
+    labelled = [part for part in (endog, exog) if isinstance(part, pd.Series | pd.DataFrame)]
+    source = Source(pd.DataFrame(index=labelled[0].index if labelled else range(len(endog))))
+    columns: list[tuple[str, Any]] = []
+    if hasattr(exog, "columns"):
+        frame = exog if isinstance(exog, pd.DataFrame) else as_frame(exog)
+        if not isinstance(exog, pd.DataFrame) and len(frame) == len(source.index):
+            frame.index = source.index
+        columns = [(name if isinstance(name, str) else "", own) for name, own in frame.items()]
+    elif isinstance(exog, pd.Series):
+        columns = [(exog.name if isinstance(exog.name, str) else "", exog)]
+    elif exog is not None:
+        matrix = np.asanyarray(exog)
+        columns = [("", own) for own in (matrix.T if matrix.ndim > 1 else [matrix])]
+    for position, (name, values) in enumerate(columns, start=1):
+        name, series = name or f"x{position}", source.aligned("exog", values)
+        if name in source.used:
+            raise ValueError(f"exog has several columns called {name!r}. Rename one.")
+        source.frame[name] = (series.astype("Int8") if series.dtype.kind == "b" else series).array
+        source.column(name, name)
+    terms: ParsedTerms = [(Expression.of_column(n, quote=n == "Intercept"),) for n in source.used]
+    return source, Expression.of_column(read_status(source, "y", endog, {})), terms

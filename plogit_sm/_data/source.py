@@ -1,8 +1,5 @@
 """Gathers every column that a model will read, lines them up, and drops incomplete rows once."""
 
-import ast
-import functools
-import operator
 from collections.abc import Collection
 from typing import Any
 
@@ -10,16 +7,10 @@ import numpy as np
 import pandas as pd
 
 from .._engine.arrays import Array
-from .._types import Column, Data, Namespace, Subset
-from ..exceptions import DataWarning
-from . import syntax
-from .columns import Table, as_frame, as_series, clean, is_missing, private_copy, rule_frame
+from .._types import Column, Namespace
+from .columns import Table, as_series, is_missing, private_copy
 from .expressions import Expression, ParsedTerms, parse_formula
-from .foreign import tidy
-from .messages import counted, listing, rows_text, suggestion, warn
-
-# Dropping more than this share of people for missing values deserves a warning.
-LARGE_SHARE = 0.2
+from .messages import counted, listing, rows_text, suggestion
 
 
 class Source:
@@ -177,105 +168,10 @@ class Source:
                 (self.optional if name in expression.optional else self.used)[name] = None
         return expression
 
-    def condition(self, code: str, namespace: Namespace) -> tuple[pd.Series, list[str]]:
-        """Evaluate code as ``DataFrame.query`` reads it; also return the columns that it reads.
-
-        It is missing where a value that it needs is: ``a or b`` needs no ``b`` where ``a`` holds.
-        """
-        tree = None if code in self.names else syntax.parse_condition(code)
-        variables = syntax.with_locals(tree, namespace)
-        reads: dict[str, None] = {}
-
-        def value(text: str) -> pd.Series:
-            inner = Source(self.frame.copy(deep=False), self.index, self.rows)
-            expression = inner.expression(text, variables)
-            reads.update(dict.fromkeys(expression.columns))
-            complete = ~inner.incomplete()[0]
-            inner.keep(complete)
-            table = inner.table()
-            expression.check(table, as_term=False)
-            result = expression.evaluate(table)
-            if np.shape(result) != (len(table),):
-                raise ValueError(f"{code!r} must give one value for each row.")
-            result = as_series(result).set_axis(complete.nonzero()[0])
-            return result if complete.all() else result.reindex(range(len(complete)))
-
-        def truth(node: ast.expr) -> pd.Series:
-            syntax.check_operand(node, code)
-            values = logic(node)
-            if values.dtype in (bool, "boolean"):
-                return values.astype("boolean")
-            known = ~is_missing(values)
-            flags = np.zeros(len(values), dtype=bool)
-            flags[known] = _flags(values[known], ast.unparse(node))
-            return pd.Series(pd.arrays.BooleanArray(flags, ~known))
-
-        def logic(node: ast.expr) -> pd.Series:
-            match node:
-                case ast.BoolOp(op=word, values=parts):
-                    joint = operator.and_ if isinstance(word, ast.And) else operator.or_
-                    return functools.reduce(joint, map(truth, parts))
-                case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=part):
-                    return ~truth(part)
-            return value(syntax.vectorised(node, code))
-
-        values = value(code) if tree is None else logic(tree)
-        return values.set_axis(self.frame.index).rename(code), list(reads)
-
-    def argument(self, role: str, value: Column | None, namespace: Namespace) -> str:
-        """Register an argument that may also be a condition; return its column."""
-        reads = None
-        if isinstance(value, str) and value not in self.names:
-            value, reads = self.condition(value, namespace)
-        name = self.column(role, value)
-        if name is None:
-            raise TypeError(f"{role} is required: a column name, an expression or an array.")
-        if reads is not None:
-            self.made_from[name] = reads
-        return name
-
     def formula(
         self, formula: str, namespace: Namespace, reserved: tuple[str, ...] = ()
     ) -> tuple[list[str], ParsedTerms]:
         return parse_formula(formula, lambda code: self.expression(code, namespace, reserved))
-
-    def select(self, subset: Any, namespace: Namespace) -> tuple[Array, Array]:
-        """Return which rows a subset selects, and for which it is missing."""
-        if callable(subset):
-            subset = subset(rule_frame(self.frame))
-        if isinstance(subset, str):
-            code, subset = subset, self.condition(subset, namespace)[0]
-            if not subset.dropna().isin([0, 1]).all():
-                raise ValueError(f"subset={code!r} must be true or false for each row.")
-            subset = subset.astype("boolean")
-        if isinstance(subset, slice):
-            chosen = pd.Series(np.arange(len(self.rows)), self.frame.index).loc[subset]
-            subset = np.isin(np.arange(len(self.rows)), chosen.to_numpy())
-        if isinstance(subset, pd.MultiIndex | list | set) and self.index.nlevels > 1:
-            subset = np.fromiter(subset, object)
-        if np.ndim(subset) != 1:
-            raise TypeError("subset must be a boolean mask, an expression, or index labels.")
-        values = tidy(as_series(subset))
-        known = values.dropna()
-        zero_one = len(values) == len(self.index) > 2 and known.isin([0, 1]).all()
-        if zero_one or pd.api.types.infer_dtype(known) == "boolean" or clean(known).dtype == bool:
-            mask = tidy(self.aligned("subset", subset))
-            missing = mask.isna().to_numpy()
-            selected = np.zeros(len(mask), dtype=bool)
-            selected[~missing] = mask[~missing].to_numpy(dtype=bool)
-            return selected, missing
-        if self.index.nlevels > 1 and not all(isinstance(label, tuple) for label in values):
-            raise ValueError(
-                "subset needs a tuple for each label of this index. For one of its levels, give "
-                'an expression such as "site in [1, 2]".'
-            )
-        unknown = ~values.isin(list(self.index) if self.index.nlevels > 1 else self.index)
-        if unknown.any() or values.duplicated().any():
-            raise ValueError(
-                "subset must be a boolean mask or distinct labels of the data's index, but has "
-                f"{listing(values[unknown | values.duplicated()])}."
-            )
-        return self.frame.index.isin(values), np.zeros(len(self.rows), dtype=bool)
 
     def incomplete(self) -> tuple[Array, str]:
         """Mark the rows with a missing value in a column in use, and count them by column."""
@@ -306,68 +202,6 @@ class Source:
         return table
 
 
-def formula_source(
-    formula: str, data: Data, subset: Subset, namespace: Namespace
-) -> tuple[Source, Expression, ParsedTerms]:
-    """Return the rows in the subset, the formula's follow-up, and its terms."""
-    source = Source(as_frame(data))
-    if subset is not None:
-        selected, missing = source.select(subset, namespace)
-        if missing.any():
-            source.notes.append(f"Dropped {counted(missing.sum(), 'row')} where subset is missing.")
-            if missing.mean() > LARGE_SHARE:
-                warn(
-                    f"{source.notes[-1]} To say where they belong, use .isna() in it.", DataWarning
-                )
-        source.keep(selected)
-    left, terms = source.formula(formula, namespace)
-    if len(left) != 1 or left[0].startswith("Surv("):
-        raise ValueError(
-            f'The formula must be "follow_up ~ covariates", not {formula!r}. The event goes in '
-            "status=, and arithmetic on the follow-up inside I()."
-        )
-    return source, source.expression(left[0], namespace), terms
-
-
-def array_source(endog: Any, exog: Any) -> tuple[Source, Expression, ParsedTerms]:
-    """Return arrays as a source, with its follow-up and a term for each covariate."""
-    if np.ndim(endog) == 0:
-        raise TypeError("endog must be an array of follow-up times; for names, use from_formula.")
-    labelled = [part for part in (endog, exog) if isinstance(part, pd.Series | pd.DataFrame)]
-    source = Source(pd.DataFrame(index=labelled[0].index if labelled else range(len(endog))))
-    columns: list[tuple[str, Any]] = []
-    if hasattr(exog, "columns"):
-        frame = exog if isinstance(exog, pd.DataFrame) else as_frame(exog)
-        if not isinstance(exog, pd.DataFrame) and len(frame) == len(source.index):
-            frame.index = source.index
-        columns = [(name if isinstance(name, str) else "", own) for name, own in frame.items()]
-    elif isinstance(exog, pd.Series):
-        columns = [(exog.name if isinstance(exog.name, str) else "", exog)]
-    elif exog is not None:
-        matrix = np.asanyarray(exog)
-        columns = [("", own) for own in (matrix.T if matrix.ndim > 1 else [matrix])]
-    for position, (name, values) in enumerate(columns, start=1):
-        name, series = name or f"x{position}", source.aligned("exog", values)
-        if name in source.used:
-            raise ValueError(f"exog has several columns called {name!r}. Rename one.")
-        source.frame[name] = (series.astype("Int8") if series.dtype.kind == "b" else series).array
-        source.column(name, name)
-    terms: ParsedTerms = [(Expression.of_column(n, quote=n == "Intercept"),) for n in source.used]
-    return source, Expression.of_column(source.argument("y", endog, {})), terms
-
-
 def _array(value: object) -> Any:
     """Only arrays count as data from the caller; a list is more likely to be knots."""
     return value if isinstance(value, np.ndarray | pd.DataFrame | pd.Categorical) else None
-
-
-def _flags(values: pd.Series, code: str) -> Array:
-    """Read the operand of and, or and not. Any text would count as true."""
-    column = clean(values)
-    if column.dtype.kind not in "fiub" and len(column):
-        column = np.asarray(column, dtype=object)
-        if any(isinstance(value, str) for value in column):
-            raise ValueError(
-                f"{code!r} holds text, which is not true or false. Compare it with ==."
-            )
-    return column.astype(bool)

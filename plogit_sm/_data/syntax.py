@@ -67,6 +67,13 @@ class _Names(ast.NodeTransformer):
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         return self._quote(node) or self.generic_visit(node)
 
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        match node.func:
+            case ast.Attribute(value=ast.Attribute(value=column, attr="str"), attr="decode"):
+                # Bytes are text already, and pandas would decode text to NaN.
+                return self.visit(column)
+        return self.generic_visit(node)
+
     def visit_Constant(self, node: ast.Constant) -> ast.expr:
         return ast.Constant(as_text(node.value))
 
@@ -98,6 +105,10 @@ def with_locals(tree: ast.expr | None, namespace: Namespace) -> Mapping[str, Any
                 raise ValueError(f"The variable @{name} is not defined.")
             marked[node.id] = namespace[name]
     return ChainMap(marked, namespace)  # type: ignore[arg-type]
+
+
+def shown(name: str) -> str:
+    return name.replace(_LOCAL, "@")
 
 
 def vectorised(node: ast.expr, code: str) -> str:

@@ -1,12 +1,12 @@
 """Where a curve may answer another question than the one that was asked."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from .._data.columns import Values, comparable
-from .._data.dependence import column_behind, columns_read, follows, is_made_from, linked
+from .._data.dependence import is_made_from
 from .._data.grid import is_whole
 from .._data.messages import Finding, counted, listing, text
 from .._engine.arrays import Array
@@ -14,6 +14,7 @@ from .._engine.layout import Stratum
 from .._fitting.analysis import Analysis
 from ..exceptions import DataWarning, ExtrapolationWarning
 from ..weights._base import WeightModel
+from .choices import hidden_confounders, unseen_differences
 from .plans import is_rule
 from .population import Choice, Population
 
@@ -21,40 +22,8 @@ from .population import Choice, Population
 _FAR = 0.1
 # A share of follow-up that is large enough for its rounding to show in a risk.
 _COARSE = 0.02
-
-
-def hidden_confounders(analysis: Analysis) -> Iterator[tuple[WeightModel, list[str]]]:
-    """Yield each IPTW that adjusts for columns which the outcome model lacks, with those."""
-    for model in analysis.weight_models:
-        hidden = [n for n in model.regressions[0].spec.kinds if n not in analysis.spec.kinds]
-        if model.treatment and hidden:
-            yield model, hidden
-
-
-def needs_natural_fit(analysis: Analysis, plan: dict[str, Any]) -> bool:
-    """Whether a plan leaves people on their own treatment, which IPTW has unlinked from them."""
-    for model, hidden in hidden_confounders(analysis):
-        if not plan:
-            return True
-        if not _treatment_columns(analysis, model, list(plan)):
-            raise ValueError(
-                f"The plan sets {listing(plan)} but not {listing(model.treatment)}. {model.name} "
-                f"has cut the link between that treatment and {listing(hidden)}, so this fit "
-                "cannot leave people on their own treatment. Set the treatment in the plan too, "
-                f"or put {listing(hidden)} in the outcome's formula."
-            )
-    return False
-
-
-def _treatment_columns(analysis: Analysis, model: WeightModel, names: list[str]) -> list[str]:
-    """Pick the columns that hold an IPTW's treatment, under any name or coding."""
-    baseline, arm = analysis.cohort.people.at_baseline, model.regressions[0].sample.cause
-    return [
-        name
-        for name in names
-        if name in model.treatment
-        or linked(baseline(analysis.cohort.table.columns[name]), baseline(arm))
-    ]
+# Fewer people than this cannot stand for the population at time 0.
+_FIRST_ENTRANTS = 20
 
 
 def question_findings(
@@ -65,7 +34,11 @@ def question_findings(
 ) -> Iterator[Finding]:
     """``settings`` holds the values that each plan gives its columns."""
     planned = list({name: None for plan in plans for name in plan})
-    confounders = list(hidden_confounders(analysis)) if any(plans) else []
+    confounders = list(hidden_confounders(analysis)) if planned else []
+    if not planned:
+        # The natural course mixes the arms' risks, so it needs each of them to be right.
+        arms = [analysis.spec.strata.by, *(n for m in analysis.weight_models for n in m.treatment)]
+        planned = [name for name in analysis.spec.kinds if name in arms]
     choices = [] if population.choice is None else [population.choice]
     for plan, columns in zip(plans, settings, strict=True):
         choices += [
@@ -76,7 +49,7 @@ def question_findings(
             if is_rule(value)
         ]
     findings = (
-        *_unseen_differences(analysis, population, choices, confounders),
+        *unseen_differences(analysis, population, choices, confounders),
         *_late_entrants(analysis, population, plans, confounders),
         *(f for model in analysis.weight_models for f in model.plan_findings(analysis, planned)),
         *_copied_strata(analysis, plans),
@@ -84,82 +57,6 @@ def question_findings(
         *_extrapolation(analysis, population, settings),
     )
     yield from dict.fromkeys(findings)
-
-
-def _unseen_differences(
-    analysis: Analysis,
-    population: Population,
-    choices: list[Choice],
-    confounders: list[tuple[WeightModel, list[str]]],
-) -> Iterator[Finding]:
-    """People differ only in the outcome model's columns, so nothing else can single them out."""
-    visible = [*analysis.spec.kinds, *analysis.spec.roles["entry"]]
-    # Under IPTW, the treatment that someone had also speaks of their hidden confounders.
-    weighted_for = {name for _, hidden in confounders for name in hidden}
-    if choices:
-        for model, _ in confounders:
-            weighted_for.update(_treatment_columns(analysis, model, list(analysis.spec.kinds)))
-    visible = [name for name in visible if name not in weighted_for]
-    singled_out = population.rows is None
-    for choice in choices:
-        yield from _never_met(choice)
-        unseen = _unseen_columns(choice, visible)
-        singled_out |= unseen is None or not weighted_for.isdisjoint(unseen)
-        if unseen is None and not confounders:
-            yield (
-                f"{choice.label} may depend on columns that the outcome model lacks, and then this "
-                "curve misses how those change the risk or the effect. Give it as a function of "
-                "the data frame's columns, so that it can be checked, and put those in the model.",
-                DataWarning,
-            )
-        elif unseen := [name for name in unseen or [] if name not in weighted_for]:
-            remedy = "Put it in the formula, with its product with the treatment, or fit each level"
-            if any(
-                n == analysis.spec.follow_up or str(n) in analysis.spec.status.split()
-                for n in unseen
-            ):
-                remedy = "An outcome cannot choose people at baseline; for a landmark, fit them"
-            yield (
-                f"{choice.label} reads {listing(unseen)}, which the outcome model lacks, so this "
-                f"curve misses how that changes the risk or the effect. {remedy} apart.",
-                DataWarning,
-            )
-    for model, hidden in confounders if singled_out else []:
-        yield (
-            f"Only {model.name} adjusts for {listing(hidden)}, so this curve is for people who "
-            "have them as the whole cohort does, whatever subset=, data= or a rule selects. "
-            "If the selection is related to them, put them in the outcome's formula.",
-            DataWarning,
-        )
-
-
-def _never_met(choice: Choice) -> Iterator[Finding]:
-    """A function's comparisons cannot be read, but one that mistakes a label chooses all alike."""
-    values, frame = comparable(choice.values), choice.source.frame
-    if callable(choice.given) and (values == values[0]).all():
-        reads = columns_read(choice.given, frame) or []
-        if labels := [name for name in reads if frame[name].dtype.kind not in "fiubmM"]:
-            held = listing(frame[labels[0]].unique())
-            yield (
-                f"{choice.label} reads {listing(labels)}, but gives everyone the same value. Check "
-                f"what it compares them with: {labels[0]!r} holds {held}.",
-                DataWarning,
-            )
-
-
-def _unseen_columns(choice: Choice, visible: list[str]) -> list[Hashable] | None:
-    """Return the other columns on which a choice depends; None if there is no telling."""
-    reads = choice.reads
-    if reads is None or not set(reads) <= set(visible):
-        if follows(choice.values, [c for name, c in choice.known.items() if name in visible]):
-            return []
-        if callable(choice.given):
-            reads = columns_read(choice.given, choice.source.frame)
-        if reads is None:
-            reads = column_behind(
-                choice.values, choice.source.frame.drop(columns=visible, errors="ignore")
-            )
-    return None if reads is None else [name for name in reads if name not in visible]
 
 
 def _late_entrants(
@@ -195,14 +92,17 @@ def _late_entrants(
     if name not in population.known or not (ruled or any((c != c[0]).any() for c in columns)):
         return
     if count := late(population.known[name], population.weight):
-        earliest = text(population.known[name].min())
-        remedy = f'subset="{name} == {earliest}"' if name.isidentifier() else "subset="
+        entry = population.known[name]
+        early = entry[analysis.spec.grid.completed(entry) < first_event]
+        remedy = "Average over a baseline sample, with data=."
+        if len(early) >= max(_FIRST_ENTRANTS, len(entry) / 10):
+            test = f"{'<=' if np.ptp(early) else '=='} {text(early.max())}"
+            subset = f'subset="{name} {test}"' if name.isidentifier() else "subset="
+            remedy = f"{remedy[:-1]}, or over those who enter first, with {subset}."
+        remedy += " If some rows are one person's, pass ids=." * (cohort.people.codes is None)
         yield (
             f"The average includes {counted(count, 'person', 'people')} who survived to enter late "
-            f"({name!r}), so it is over healthier people than those at time 0. Average over those "
-            f"who enter first, with {remedy}, or over a baseline sample, with data=."
-            + " If some rows are one person's, pass ids=."
-            * (cohort.people.codes is None),
+            f"({name!r}), so it is over healthier people than those at time 0. {remedy}",
             DataWarning,
         )
 

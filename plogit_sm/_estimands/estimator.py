@@ -53,7 +53,10 @@ class MeanRisk(Protocol):
     undetermined: Array
 
     def model_terms(self, scale: Array) -> list[RowTerms]:
-        """Return the influence of the fitted rows on the risk, by way of the coefficients."""
+        """Return the influence of the fitted rows on the risk, by way of the coefficients.
+
+        It is called once, and may free what it held for that.
+        """
 
     def own_terms(self, scale: Array, rows: Array, stream: Stream) -> list[RowTerms]:
         """Return the influence of each person in the average, whom ``rows`` number."""
@@ -85,10 +88,12 @@ class Estimand:
         """Return the estimate, and its derivative in each mean risk."""
         with np.errstate(divide="ignore", invalid="ignore"):
             values, slopes = zip(*map(self._measure, self.queries, means), strict=True)
-            estimate, signs = values[0], [1]
-            if self.contrast == "difference":
+            if self.contrast is None:
+                estimate, signs = values[0], [1]
+            elif self.contrast == "difference":
                 estimate, signs = values[0] - values[1], [1, -1]
-            elif self.contrast == "ratio":
+            else:
+                assert self.contrast == "ratio"
                 estimate = np.where(values[1] > 0, values[0] / values[1], np.nan)
                 signs = [1 / values[1], -estimate / values[1]]
             estimate = np.where(undetermined(means), np.nan, estimate)
@@ -103,6 +108,8 @@ class Estimand:
             value, slope = 1 - value, -slope
         elif self.measure == "rmst" and query.cause is None:
             value, slope = query.times - value, -slope
+        else:
+            assert self.measure in ("risk", "rmst")
         return value, np.where(mean.fixed, 0, slope)
 
     def covariance(self, means: list[MeanRisk], sandwich: Sandwich) -> tuple[Array, Array]:

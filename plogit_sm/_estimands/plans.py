@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.columns import Kind, Table, Values, as_series, encode, is_categorical, rule_frame
+from .._data.columns import Kind, Table, Values, apply_rule, as_series, encode, is_categorical
 from .._data.foreign import as_text, tidy
 from .._data.messages import PLAN, listing, rows_text, suggestion, text
 from .._engine.arrays import Array
@@ -56,7 +56,7 @@ def planned_columns(
         if is_rule(value):
             _refuse_changes(label, value, population)
         if callable(value):
-            value = value(rule_frame(source.frame))
+            value = apply_rule(value, source.frame)
         if np.ndim(value) == 0:
             series = as_series([value[()] if isinstance(value, np.ndarray) else value])
             columns[name] = _constant(name, series, kind)[np.zeros(len(index), dtype=np.intp)]
@@ -84,7 +84,7 @@ def _refuse_changes(label: str, given: Any, population: Population) -> None:
     source, first = source.where(keep), (np.cumsum(keep) - 1)[first[keep]]
 
     def codes() -> Array:
-        value = given(rule_frame(source.frame)) if callable(given) else given
+        value = apply_rule(given, source.frame) if callable(given) else given
         return pd.factorize(source.aligned(label, value))[0]
 
     try:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.columns import Table, Values, as_frame, clean
+from .._data.conditions import read_condition, select_rows
 from .._data.expressions import caller_namespace
 from .._data.followup import People, durations, identify
 from .._data.known_weights import frequencies, row_weights
@@ -107,12 +108,12 @@ def _subset_choice(
 ) -> Choice:
     reads = None
     if isinstance(subset, str):
-        reads = source.condition(subset, namespace)[1]
+        reads = read_condition(source, subset, namespace)[1]
     return Choice("subset", subset, chosen, source, known, reads)
 
 
 def _selected(source: Source, subset: Subset, namespace: Namespace, among: Array | bool) -> Array:
-    selected, missing = source.select(subset, namespace)
+    selected, missing = select_rows(source, subset, namespace)
     if (missing & among).any():
         raise ValueError(
             f"subset is missing in {rows_text(source.frame.index, missing & among)}. Say whether "

@@ -9,6 +9,7 @@ from .._data.messages import announce, listing, text, warn
 from .._types import Data, Plan, Subset, Times
 from ..exceptions import ExtrapolationWarning
 from . import doubts
+from .choices import needs_natural_fit
 from .estimator import Contrast, Estimand, Estimator, Measure, Query, undetermined
 from .plans import apply_plan, check_plan, describe_plan, planned_columns
 from .population import read_population
@@ -33,7 +34,7 @@ def ask(
     spec, analysis = fitted.spec, fitted.analysis.require("A curve")
     number = spec.cause_number(cause, measure)
     plans = [check_plan(spec, plan) for plan in given]
-    natural = [doubts.needs_natural_fit(analysis, plan) for plan in plans]
+    natural = [needs_natural_fit(analysis, plan) for plan in plans]
     population = read_population(analysis, plans, subset, data)
     settings = [planned_columns(spec, population, plan) for plan in plans]
     designs = [apply_plan(spec, population, columns) for columns in settings]
@@ -70,7 +71,7 @@ def ask(
         warn(notes[-1], ExtrapolationWarning)
 
     risks = None
-    if contrast is not None:
+    if contrast is not None and measure in ("risk", "rmst"):
         risks = plan_risks(fitted, estimand, means, between, population, plans, settings)
     starts, stops = zip(*(supported_span(analysis, arm, number) for arm in arms), strict=True)
     allowance = ", allowing for the estimated weights" * bool(analysis.weight_models)

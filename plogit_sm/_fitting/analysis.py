@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.conditions import read_status
 from .._data.expressions import Expression, ParsedTerms
 from .._data.gaps import carry_forward
 from .._data.messages import announce, check_option
@@ -87,7 +88,9 @@ def read_analysis(
 ) -> Analysis:
     check_option("link", options.link, LINKS)
     check_option("engine", options.engine, _ENGINES)
-    reader = TermReader(source, namespace, follow_up, source.argument("status", status, namespace))
+    reader = TermReader(
+        source, namespace, follow_up, read_status(source, "status", status, namespace)
+    )
     if [reader.status] == follow_up.columns:
         raise ValueError(
             f"{reader.status!r} is both the follow-up and the status. The left of the "

@@ -1,4 +1,4 @@
-"""What the summary of a fit says; `_tables` lays it out."""
+"""What the summary of a fit says; `_output.tables` lays it out."""
 
 from dataclasses import dataclass
 

@@ -14,6 +14,7 @@ from patsy.builtins import C
 
 from .._data.columns import (
     Table,
+    Values,
     as_series,
     clean,
     comparable,
@@ -94,6 +95,8 @@ class Factor:
             raise ValueError(f"The term {code!r} gives {len(value)} values for {len(table)} rows.")
         if self.levels is not None:
             return match_levels(code, value, self.levels, table.index)
+        if _holds_numbers(value):
+            value = np.asarray(value, dtype=float)
         if value.dtype.kind not in "fiub":
             raise ValueError(
                 f"The term {code!r} does not give numbers. Convert dates and durations first, "
@@ -269,7 +272,13 @@ def _learn_factor(expression: Expression, table: Table) -> tuple[Factor, Array, 
     value, contrast, levels = _unboxed(raw)
     if value.ndim == 0:
         raise ValueError(f"The term {expression.code!r} gives one value, not one for each row.")
-    if isinstance(raw, _BOX) or is_categorical(value) or (value.dtype == bool and value.ndim == 1):
+    # Text is handed over as a categorical, and so comes back as one when it is mapped to numbers.
+    scored = _holds_numbers(value) and table.text.issuperset(expression.columns)
+    if (
+        isinstance(raw, _BOX)
+        or (is_categorical(value) and not scored)
+        or (value.dtype == bool and value.ndim == 1)
+    ):
         if levels is None:
             levels = [False, True] if value.dtype == bool else encode(value)[1]
         factor = Factor(expression, list(levels), 0)
@@ -286,6 +295,10 @@ def _learn_factor(expression: Expression, table: Table) -> tuple[Factor, Array, 
         own = table.take(rows, expression.columns)
         factor.witness = Table(own.columns, pd.RangeIndex(len(rows))), values[rows]
     return factor, values, example
+
+
+def _holds_numbers(value: Values) -> bool:
+    return is_categorical(value) and value.categories.dtype.kind in "fi"
 
 
 def _made_up(table: Table) -> Table:

@@ -131,13 +131,16 @@ class Weights(ABC):
                     weights[own[min(np.searchsorted(reached, target), len(own) - 1)]]
                 )
         self.limits = limits[0], limits[1]
+        if not self.by_interval:
+            self.row_weight = np.clip(self.row_weight, *self.limits)
 
 
 @dataclass
 class WeightModel:
     """A denominator and perhaps a numerator. ``truncate`` holds two quantiles.
 
-    ``arms`` are the groups that they balance. ``treatment`` names the columns that hold those.
+    ``arms`` are the groups that they balance. A model with ``treatment`` columns
+    unlinks those from its covariates: plans must set them, and the natural course goes without it.
     """
 
     name: str
@@ -169,7 +172,7 @@ class WeightModel:
         yield from ()
 
     def plan_findings(self, outcome: Regression, planned: list[str]) -> Iterator[Finding]:
-        """Say why they may not serve plans that set these columns."""
+        """Say why they may not serve curves that set or compare these columns."""
         yield from ()
 
 

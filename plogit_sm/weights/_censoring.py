@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.conditions import read_status
 from .._data.dependence import linked
 from .._data.followup import FollowUp, indicator, share_intervals
 from .._data.messages import Finding, counted, listing
@@ -39,12 +40,17 @@ def register(
             "Mark the kind of censoring with status=."
         )
     marker = (
-        None if status is None else reader.source.argument("censoring", status, reader.namespace)
+        None
+        if status is None
+        else read_status(reader.source, "censoring", status, reader.namespace)
     )
     predictors = reader.predictors(terms, time_model, by)
 
     def build(name: str, parent: Regression, earlier: list[WeightModel]) -> WeightModel | str:
-        spec, follow_up = parent.spec, _censoring_times(parent, marker, earlier)
+        spec, follow_up = (
+            parent.spec,
+            _censoring_times(parent, marker, marker in reader.source.made_from, earlier),
+        )
         if not (follow_up.cause * parent.cohort.population_weight).any():
             return f"{name} found nobody censored before the end; its weights are 1."
         label = marker or "censored"
@@ -62,7 +68,7 @@ def register(
 
 
 def _censoring_times(
-    parent: Regression, status: str | None, earlier: list[WeightModel]
+    parent: Regression, status: str | None, computed: bool, earlier: list[WeightModel]
 ) -> FollowUp:
     own, people, last_interval = (
         parent.cohort.follow_up,
@@ -71,7 +77,7 @@ def _censoring_times(
     )
     marked = last = people.is_last(len(own.stop))
     if status is not None:
-        marked = indicator("IPCW's status", status, parent.cohort.table) > 0
+        marked = indicator("IPCW's status", status, parent.cohort.table, computed) > 0
         if (marked & ~last).any():
             raise ValueError(
                 f"IPCW's status {status!r} marks a row that is not the last for "
@@ -206,8 +212,8 @@ class CensoringModel(WeightModel):
                 and not any(linked(columns[name], columns[n]) for n in used)
             ):
                 yield (
-                    f"{self.name} leaves out {name!r}, which the plan sets. If censoring depends "
-                    "on it, these weights can be worse than none. Give it to IPCW, as by= or in "
+                    f"{self.name} leaves out {name!r}, on which the risks depend. If censoring "
+                    "does too, these weights can be worse than none. Give it to IPCW, as by= or in "
                     "its formula.",
                     DataWarning,
                 )

@@ -67,10 +67,6 @@ class TreatmentWeights(Weights):
         losses = sum(sign * row_losses(fit, with_events=True) for sign, fit in self.signed_fits)
         self.row_weight = self.raw = np.exp(losses)[histories.baseline]
 
-    def truncate(self, quantiles: tuple[float, float]) -> None:
-        super().truncate(quantiles)
-        self.row_weight = np.clip(self.raw, *self.limits)
-
     def values(self, *others: "Weights") -> WeightValues:
         rows = (self.fits[0].likelihood.sample.stop * self.histories.counts).nonzero()[0]
         yield rows, self.row_weight[rows], self.histories.counts[rows]

@@ -313,3 +313,29 @@ def test_the_manuals_recipe_for_visits():
 def test_the_time_zero_warning_speaks_of_clones():
     with pytest.warns(DataWarning, match="biased for clones.*add one interval"):
         model(DATA.assign(t=DATA["t"] - 1))
+
+
+def test_the_natural_course_does_not_rest_on_a_weighted_model():
+    data = draw()
+    curve = fit(data, "t ~ A + W", weights=IPTW("A ~ W")).risk(times=END)
+    assert abs(curve.estimate[0] - true_risks(None)[-1]) < 3 * curve.bse[0]
+    with pytest.warns(DataWarning, match="IPCW leaves out 'A'"):
+        fit(data, "t ~ 1", by="A", weights=IPCW("W")).risk()
+    with pytest.warns(DataWarning, match="Only IPTW adjusts for 'W'"):
+        fit(data, "t ~ 1", by="A", weights=IPTW("A ~ W")).risk(data=KINDS)
+
+
+def test_a_subset_that_is_finer_than_the_models_classes():
+    res = fit(DATA, "t ~ I(x > 0) + C(f)", by="a")
+    with pytest.warns(DataWarning, match="reads 'x', which the outcome model lacks in that detail"):
+        res.risk_difference("a", subset="x > 1")
+    assert "lacks" not in str(res.risk_difference("a", subset="x <= 0 and f > 1"))
+
+
+def test_a_handful_of_first_entrants_is_no_remedy():
+    data = DATA.assign(entry=(DATA["t"] - 1) * (DATA.index > 3), t=DATA["t"] + (DATA.index > 3))
+    data["entry"] += DATA.index > 3
+    data.loc[0, ["t", "event"]] = 1, 1
+    with pytest.warns(DataWarning, match="survived to enter late") as caught:
+        fit(data, entry="entry").risk()
+    assert "subset" not in str(caught[0].message)

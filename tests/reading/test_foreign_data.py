@@ -35,6 +35,7 @@ def through_stata(data, value_labels=None, **options):
         "cause.fillna('none') == 'cvd'",
         "cause.notna() and cause == 'cvd'",
         "event == 1 and cause == 'cvd'",
+        "cause.str.startswith('c', na=False)",
     ],
 )
 def test_a_status_about_missing_values_keeps_the_censored(status):
@@ -122,6 +123,8 @@ LABELLED = DATA.assign(
         ("word != event", "a column of another type"),
         ("lab != 'Living'", "'Living', which is not among its values"),
         ("word != 'No'", "Did you mean 'no'"),
+        ("word.str.lower() != 0", "never equal"),
+        ("word.str.upper() != 'No'", "Did you mean 'NO'"),
         ("lab and size > 1", "holds text, which is not true or false"),
     ],
 )
@@ -147,6 +150,7 @@ def test_other_comparisons_with_labels():
 def test_bytes_are_text(no, dtype):
     data = LABELLED.astype({"flag": dtype})
     assert fit(data, "months ~ size", subset=f"flag != {no!r}").nobs == 38
+    assert fit(data, "months ~ size", subset="flag.str.decode('ascii') != 'N'").nobs == 38
     res = fit(data, "months ~ flag + size")
     assert res.params.index[0] == "flag[T.Y]"
     same_curve(res.risk_difference("flag", reference=no), CLEAN.risk_difference("a"))
@@ -171,6 +175,8 @@ def test_numbers_with_a_value_label_are_no_factor():
         model(through_stata(data, {"age": {99: "Refused"}}), "months ~ age")
     with pytest.raises(ValueError, match="'age' holds numbers as text"):
         model(data.assign(age=[b"%d" % age for age in data["age"]]), "months ~ age")
+    with pytest.raises(ValueError, match="with 80, which one of its value labels may stand for"):
+        model(stata, FORMULA, subset="age != 80")
     scale = through_stata(DATA, {"size": {1: "small"}})
     with pytest.warns(DataWarning, match="mixes 6 numbers with the labels 'small'"):
         model(scale, "months ~ size")
@@ -286,6 +292,7 @@ def test_index_levels_work_by_name():
     res = fit(indexed, "t ~ x + I(2 * a)", subset="site < 40", **options)
     same_fit(res, fit(data, "t ~ x + I(2 * a)", subset="site < 40", **options))
     close(res.predict(indexed), res.predict(data))
+    same_curve(res.risk({"a": lambda d: d.a}), res.risk())
     for labels in (indexed.index[:200], list(indexed.index[:200])):
         same_fit(fit(indexed, subset=labels), fit(data[:200]))
     with pytest.raises(ValueError, match="a tuple for each label"):
@@ -331,3 +338,17 @@ def test_values_beyond_bins_and_bases():
         fit(DATA, "months ~ pd.cut(size, [0, 2, 7])").risk({"size": 7.5})
     with pytest.raises(ValueError, match="upper_bound=, or use rcs"):
         fit(DATA, "months ~ bs(size, df=3)").risk({"size": 7.5})
+
+
+def test_text_that_is_scored_or_classed():
+    data = DATA.assign(
+        grade=DATA["size"].map(lambda cm: "<=1" if cm < 2 else "2-3" if cm < 4 else ">3")
+    )
+    scores = {"<=1": 0, "2-3": 5, ">3": 20}
+    res = fit(data, f"months ~ a + grade.map({scores})")
+    expected = fit(data.assign(score=data["grade"].map(scores)), "months ~ a + score")
+    same_fit(res, expected)
+    same_curve(res.risk({"grade": ">3"}), expected.risk({"score": 20}))
+    assert model(data, "months ~ grade").exog.shape == (86, 2)
+    with pytest.raises(ValueError, match=r'status="\(size - 1\) == 0"'):
+        model(DATA, "months ~ a", "size - 1")
