@@ -2,10 +2,13 @@
 
 from . import datasets, exceptions
 from ._data.splines import rcs, rqs
+from ._progress import show_progress
 from .bootstrap_curve import BootstrapCurve
 from .curve import Curve
 from .model import PooledLogit, PooledMNLogit
 from .results import PooledLogitResults
+from .strategy import Strategy
+from .trial import TargetTrial, TargetTrialResults
 from .weights import IPCW, IPTW
 
 __version__ = "0.1.0"
@@ -18,8 +21,12 @@ __all__ = [
     "PooledLogit",
     "PooledLogitResults",
     "PooledMNLogit",
+    "Strategy",
+    "TargetTrial",
+    "TargetTrialResults",
     "datasets",
     "exceptions",
     "rcs",
     "rqs",
+    "show_progress",
 ]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, ClassVar, Literal, TypeAlias, TypeVar
+from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ from ._fitting.fitted import Fitted, check_cells, identity
 from ._fitting.optimisers import maximise
 from ._fitting.report import Report, Variance
 from ._inference.influence import Stream, Units
+from ._progress import working
 from ._saving.saveable import Saveable
 from ._terms.specification import Specification
 from ._types import Column, Data, Duration, EngineName, LinkName, Missing, Prediction, Subset, Times
@@ -33,7 +34,8 @@ from .weights._base import Request
 __all__ = ["PooledLogit", "PooledMNLogit"]
 
 WeightsLike: TypeAlias = Column | Request | Sequence[Column | Request] | None
-_Model = TypeVar("_Model", bound="_PooledModel")
+_Model = TypeVar("_Model", bound="_PooledModel[Any]")
+_Results = TypeVar("_Results", bound=PooledLogitResults)
 
 
 class _Names:
@@ -55,14 +57,16 @@ class _Names:
         return self.xnames
 
 
-class _PooledModel(Saveable, LikelihoodModel):
+class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
     """What the models have in common: all but their keywords."""
 
     formula: str | None
     _analysis: Analysis | Remains
     _competing: ClassVar[bool] = False
+    _results_class: ClassVar[Any] = PooledLogitResults
     _saved_as = "model"
 
+    @working("Reading the data")
     def _read_arrays(
         self, endog: ArrayLike, exog: Any, status: ArrayLike, options: Options
     ) -> None:
@@ -75,6 +79,7 @@ class _PooledModel(Saveable, LikelihoodModel):
         self._restore(formula=None, analysis=analysis)
 
     @classmethod
+    @working("Reading the data")
     def _read_formula(
         cls: type[_Model],
         formula: str,
@@ -118,7 +123,7 @@ class _PooledModel(Saveable, LikelihoodModel):
         skip_hessian: bool = False,
         warn_convergence: bool = True,
         **options: Any,
-    ) -> PooledLogitResults:
+    ) -> _Results:
         """Maximise the likelihood.
 
         Parameters
@@ -198,7 +203,7 @@ class _PooledModel(Saveable, LikelihoodModel):
         fitted = Fitted.at(
             fit, analysis, variance, Report.of(analysis, fit, method, notes), bool(use_t)
         )
-        results = PooledLogitResults._from_state(model=self, fitted=fitted)
+        results = self._results_class._from_state(model=self, fitted=fitted)
         results._path = path if retall else None
         return results
 
@@ -337,7 +342,7 @@ class _PooledModel(Saveable, LikelihoodModel):
         )
 
 
-class PooledLogit(_PooledModel):
+class PooledLogit(_PooledModel[PooledLogitResults]):
     r"""Pooled logistic regression for a time to an event, on one row per person.
 
     Parameters
@@ -491,7 +496,7 @@ class PooledLogit(_PooledModel):
         return cls._read_formula(formula, data, status, subset, eval_env, Options.among(locals()))
 
 
-class PooledMNLogit(_PooledModel):
+class PooledMNLogit(_PooledModel[PooledLogitResults]):
     """Pooled multinomial logistic regression for competing events.
 
     Each cause has its own covariate and time coefficients, against staying event-free.

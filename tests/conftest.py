@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from plogit_sm import PooledLogit, datasets
+from plogit_sm import IPTW, PooledLogit, TargetTrial, datasets
 
 matplotlib.use("agg")
 
@@ -34,6 +34,23 @@ def wihs_path():
     if not path:
         pytest.skip("PLOGIT_WIHS does not give the path of the WIHS file")
     return Path(path).resolve()
+
+
+@pytest.fixture(scope="session")
+def peer_data():
+    path = os.environ.get("PLOGIT_TRIALS")
+    if not path:
+        pytest.skip("PLOGIT_TRIALS does not give the folder of other packages' trial data")
+    return lambda name: pd.read_csv(Path(path) / f"{name}.csv")
+
+
+@pytest.fixture(scope="session")
+def trial():
+    return TargetTrial.from_formula(
+        "death ~ age + ldl", datasets.simulate_visits(2000, seed=1), ids="id", start="month",
+        treatment="statin", eligible="naive", strategies="per-protocol", horizon=12,
+        weights=IPTW("statin ~ age + ldl"),
+    ).fit()  # fmt: skip
 
 
 @pytest.fixture(scope="session")

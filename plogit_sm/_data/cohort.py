@@ -20,6 +20,9 @@ class Cohort:
 
     ``weight`` is the product of each row's known weights, its ``frequency`` included.
     ``sampling`` is the part of that, frequency aside, which also weights the population.
+
+    In a trial the rows are clones, and ``leads`` gives the one that stands for each row's
+    person-trial. A model for a trial's weights has periods for rows, each with an ``owner`` clone.
     """
 
     frame: pd.DataFrame
@@ -34,6 +37,19 @@ class Cohort:
     matrix: Array | None = None
     weight_names: list[str] = field(default_factory=list)
     clusters: Array | None = None
+    leads: Array | None = None
+    owner: Array | None = None
+
+    def lead_rows(self) -> Array:
+        """For each row, return the one that stands for it in the population."""
+        if self.leads is not None:
+            return self.leads
+        return self.people.spread(self.people.at_baseline(np.arange(len(self.rows))))
+
+    def is_lead(self) -> Array:
+        if self.leads is None:
+            return self.people.is_first(len(self.rows))
+        return self.leads == np.arange(len(self.rows))
 
     def source(self) -> Source:
         return Source(self.frame.copy(deep=False), self.index, self.rows)
@@ -61,9 +77,11 @@ class Cohort:
         Knots then do not move when a row is split in two, or stands for several people.
         """
         previous = self.people.previous
-        if not expression.stateful or (previous is None and self.frequency is None):
+        if not expression.stateful or (
+            previous is None and self.frequency is None and self.leads is None
+        ):
             return None
-        fresh = self.people.is_first(len(self.rows))
+        fresh = self.is_lead()
         for name in expression.columns:
             fresh |= self.people.changes(self.table.columns[name])
         return self.table.take(self.repeated(fresh.nonzero()[0]), expression.columns)

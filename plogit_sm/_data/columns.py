@@ -69,7 +69,10 @@ def apply_rule(rule: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> Any:
         if (shown := for_rules(series)) is not series:
             copy.isetitem(position, shown)  # type: ignore[arg-type]
     try:
-        return rule(copy)
+        values = rule(copy)
+        # An array of the rule's making is in the order of its frame, whatever else has that length.
+        own = isinstance(values, np.ndarray) and values.shape == (len(frame),)
+        return as_series(values).set_axis(frame.index) if own else values
     except (AttributeError, KeyError):
         # Levels of the index become columns only on demand: groupby refuses a name that is both.
         levels = [n for n in frame.index.names if isinstance(n, str) and n not in frame.columns]

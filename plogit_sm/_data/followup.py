@@ -221,14 +221,14 @@ def place(
     notes: list[str],
 ) -> tuple[Grid, FollowUp]:
     """Censor each row at the horizon, and put it on a grid."""
-    width, limit = _positive("interval", interval), _positive("horizon", horizon)
+    width, limit = positive("interval", interval), positive("horizon", horizon)
     if not time.any():
         raise ValueError("Every follow-up time is 0. Check the column on the left of the formula.")
     tolerance = max(noise, 2e-12)
     # Fractional times are often differences of far larger numbers, such as years.
     rough = max(noise, ROUGH) if not is_whole(time, tolerance) else tolerance
     if entry is not None:
-        _check_rows(time, entry, cause, people, rough)
+        check_rows(time, entry, cause, people, rough)
     elif (zeros := time <= 1e-15 * time.max()).any():
         time = np.where(zeros, 0, time)
         # The note outlives remove_data(), so it names nobody.
@@ -278,7 +278,7 @@ def place(
     return grid, FollowUp(time, entry, start, stop, cause)
 
 
-def _positive(name: str, value: object) -> float | None:
+def positive(name: str, value: object) -> float | None:
     value = in_days(value)
     if value is None:
         return None
@@ -291,7 +291,7 @@ def _positive(name: str, value: object) -> float | None:
     return float(value)
 
 
-def _check_rows(time: Array, entry: Array, cause: Array, people: People, tolerance: float) -> None:
+def check_rows(time: Array, entry: Array, cause: Array, people: People, tolerance: float) -> None:
     backwards = entry >= time * (1 - tolerance)
     if backwards.any():
         raise ValueError(

@@ -13,12 +13,14 @@ import numpy as np
 import pandas as pd
 
 from .._engine.arrays import Array
+from .._progress import clear
 from .foreign import as_text
 
 # A note, and the class of the warning that goes with it, if any.
 Finding = tuple[str, type[Warning] | None]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_PACKAGE = __name__.partition(".")[0]
+# Our decorators and cached properties put frames of the standard library between ours.
+_OURS = (__name__.partition(".")[0], "contextlib", "functools")
 # The index of the one value that a plan gives to everyone.
 PLAN = pd.Index([0])
 # Keywords that people bring from other packages.
@@ -31,13 +33,14 @@ _MEANT = {
 def caller_frame() -> tuple[FrameType | None, int]:
     """Return the nearest frame outside the package, and its stack level for our caller."""
     frame, level = inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
         frame, level = frame.f_back, level + 1
     return frame, level
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the user's own line, however deep in the package we are."""
+    clear()
     warnings.warn(message, category, stacklevel=caller_frame()[1])
 
 

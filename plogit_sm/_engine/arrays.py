@@ -7,6 +7,8 @@ import numpy as np
 import numpy.typing as npt
 from scipy.sparse import csr_matrix
 
+from .._progress import tick
+
 Array = npt.NDArray[Any]
 Rows = Array | slice
 _SPARSE_PAYS = 8_000
@@ -15,6 +17,7 @@ _SPARSE_PAYS = 8_000
 def chunks(size: int, length: int) -> Iterator[slice]:
     """Cut ``range(size)`` into slices of at most ``length``."""
     for start in range(0, size, length):
+        tick()
         yield slice(start, min(start + length, size))
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._progress import tick
 from .arrays import Array, Rows
 from .links import Loss, Terms, cell_odds
 from .piece import Piece, Projector, Sums
@@ -20,6 +21,7 @@ def row_blocks(first: Array, last: Array) -> Iterator[slice]:
         start = max(stop - max(_BLOCK_CELLS // width, _MIN_ROWS), 0)
         width = max(int(last[stop - 1] - first[start:stop].min()), 1)
         start = max(stop - max(_BLOCK_CELLS // width, _MIN_ROWS), 0)
+        tick()
         yield slice(start, stop)
         stop = start
 

@@ -121,10 +121,10 @@ class Evaluation:
 
         return project
 
-    def residual_cells(self, rows: Array) -> Array:
-        """Return minus the weighted slope of every cell, as causes x rows x steps."""
+    def residual_cells(self, rows: Array, n_steps: int | None = None) -> Array:
+        """Return minus the weighted slope of every cell, as causes x rows x the first steps."""
         piece = self.piece
-        cells = np.zeros((len(self.row), len(rows), len(self.step)))
+        cells = np.zeros((len(self.row), len(rows), len(self.step) if n_steps is None else n_steps))
         steps, terms = self.blocks.weighted_terms(rows, 1)
         cells[..., steps] = terms.slope * -piece.weight[rows, None]
         positions = piece.cause[rows].nonzero()[0]

@@ -9,6 +9,7 @@ import numpy as np
 from .._data.messages import warn
 from .._engine.arrays import Array, chunks
 from .._inference.influence import Units
+from .._progress import tick, working
 from .estimator import Estimand, Resampler
 from .prediction import Undetermined
 
@@ -70,10 +71,12 @@ def run_replicates(
     replicator: Replicator, reps: int, n_jobs: int | None, progress: bool
 ) -> list[Array | str]:
     batches = [range(part.start, part.stop) for part in chunks(reps, _BATCH)]
-    done = _mapped(replicator, batches, n_jobs)
     results: list[Array | str] = []
-    for batch in _shown(done, reps) if progress else done:
-        results += batch
+    with working(f"Bootstrap of {reps:,}", shown=not progress):
+        done = _mapped(replicator, batches, n_jobs)
+        for batch in _shown(done, reps) if progress else done:
+            results += batch
+            tick(f"{len(results):,} done")
     return results
 
 

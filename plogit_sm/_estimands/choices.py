@@ -1,6 +1,6 @@
 """Whether a fit can tell apart the people whom a plan, a subset or a rule singles out."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import pandas as pd
@@ -25,6 +25,13 @@ def hidden_confounders(analysis: Analysis) -> Iterator[tuple[WeightModel, list[s
 
 def needs_natural_fit(analysis: Analysis, plan: dict[str, Any]) -> bool:
     """Whether a plan leaves people on their own treatment, which IPTW has unlinked from them."""
+    if analysis.protocol is not None:
+        if "arm" not in plan and len(analysis.protocol.flow) > 1:
+            raise ValueError(
+                "A trial has no natural course: every plan must set 'arm', to one of "
+                f"{listing(analysis.protocol.flow.index, 12)}."
+            )
+        return False
     if not plan:
         return any(model.treatment for model in analysis.weight_models)
     for model, hidden in hidden_confounders(analysis):
@@ -40,6 +47,8 @@ def needs_natural_fit(analysis: Analysis, plan: dict[str, Any]) -> bool:
 
 def _treatment_columns(analysis: Analysis, model: WeightModel, names: list[str]) -> list[str]:
     """Pick the columns that hold an IPTW's treatment, under any name or coding."""
+    if analysis.protocol is not None:
+        return []
     baseline, arm = analysis.cohort.people.at_baseline, model.regressions[0].sample.cause
     return [
         name
@@ -65,6 +74,11 @@ def unseen_differences(
     visible = [name for name in visible if name not in weighted_for]
     singled_out = False
     for choice in choices:
+        if analysis.protocol is not None and "arm" in _reads(choice):
+            raise ValueError(
+                f"{choice.label} reads 'arm', but every person-trial is in every arm. To choose "
+                "people by the treatment that they had, read the treatment's own column."
+            )
         yield from _never_met(choice)
         unseen = _unseen_columns(analysis, choice, visible)
         singled_out |= unseen is None or not weighted_for.isdisjoint(unseen)
@@ -99,11 +113,17 @@ def unseen_differences(
         )
 
 
+def _reads(choice: Choice) -> Sequence[Hashable]:
+    if callable(choice.given):
+        return columns_read(choice.given, choice.source.frame) or []
+    return choice.reads or []
+
+
 def _never_met(choice: Choice) -> Iterator[Finding]:
     """A function's comparisons cannot be read, but one that mistakes a label chooses all alike."""
     values, frame = comparable(choice.values), choice.source.frame
     if callable(choice.given) and (values == values[0]).all():
-        reads = columns_read(choice.given, frame) or []
+        reads = [name for name in _reads(choice) if name in frame.columns]
         if labels := [name for name in reads if frame[name].dtype.kind not in "fiubmM"]:
             held = listing(frame[labels[0]].unique())
             yield (

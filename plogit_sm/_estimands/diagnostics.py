@@ -44,7 +44,7 @@ def _levels(fitted: Fitted, by: str | None) -> Iterator[tuple[str, Array]]:
     codes, levels = encode(clean(cohort.source().require(by)))
     if len(levels) > _MAX_LEVELS or (codes < 0).any():
         raise ValueError(f"by={by!r} must be complete, with at most {_MAX_LEVELS} levels.")
-    codes = cohort.people.spread(cohort.people.at_baseline(codes))
+    codes = codes if cohort.leads is not None else codes[cohort.lead_rows()]
     for code in np.unique(codes):
         yield f"{by} = {text(levels[code])}", codes == code
 
@@ -58,6 +58,8 @@ def comparisons(
     cohort, number = analysis.cohort, spec.cause_number(cause, "risk")
     for label, members in _levels(fitted, by):
         weight = fitted.fit.likelihood.sample.weight * members
+        if cohort.leads is not None:
+            weight = weight * (cohort.follow_up.stop > 0)
         rows = (cohort.people.is_first(len(weight)) & (weight > 0)).nonzero()[0]
         if not len(rows):
             continue

@@ -117,7 +117,7 @@ def _copied_strata(analysis: Analysis, plans: list[dict[str, Any]]) -> Iterator[
     strata = analysis.spec.strata
     for side, name in enumerate((strata.by, strata.strata)):
         planned = {column: None for plan in plans if name not in plan for column in plan}
-        if name is None or not planned:
+        if name is None or not planned or strata.arm_levels:
             continue
         level = strata.cells[analysis.design.stratum, side]
         example = np.zeros(level.max() + 1, dtype=np.intp)

@@ -27,10 +27,9 @@ def followers_at_risk(
 ) -> Callable[[Array], list[tuple[str, Array]]]:
     """Return a function that counts, at any times, those whose data follow each plan."""
     cohort, population = analysis.cohort, read_population(analysis, [], subset, None)
-    people = cohort.people.spread(np.arange(len(cohort.people)))
-    position = np.full(len(cohort.people), -1)
-    position[people[population.rows]] = np.arange(len(population.weight))
-    position = position[people]
+    position = np.full(len(cohort.rows), -1)
+    position[population.rows] = np.arange(len(population.weight))
+    position = position[cohort.lead_rows()]
     masks = []
     for plan in plans:
         follows = position >= 0

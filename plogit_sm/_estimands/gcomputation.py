@@ -55,7 +55,7 @@ class GComputation:
             fitted = self._fit_for(query)
             analysis = fitted.analysis.require("The bootstrap")
             pairs = zip(analysis.weight_models, analysis.weights, strict=True)
-            recipes = [model.recipe(weights) for model, weights in pairs]
+            recipes = [model.recipe(analysis.cohort, weights) for model, weights in pairs]
             warm, grid = WarmStart.of(fitted.fit), fitted.spec.grid
             refits[query.natural] = partial(_refitted, analysis.sample, recipes, warm, grid)
         return partial(_resampled, refits)

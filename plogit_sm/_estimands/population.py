@@ -72,9 +72,10 @@ def _fitted_population(analysis: Analysis, subset: Subset, namespace: Namespace)
     source, weight = cohort.source(), cohort.population_weight
     known = {name: cohort.table.columns[name] for name in spec.kinds}
     known |= dict.fromkeys(spec.roles["entry"], cohort.follow_up.entry)
-    keep = first = cohort.people.is_first(len(weight))
-    history = None if first.all() else (cohort.source(), cohort.people)
-    description, choice = "everyone in the fit", None
+    keep = first = cohort.is_lead()
+    history = None if first.all() or cohort.leads is not None else (cohort.source(), cohort.people)
+    everyone = "everyone in the fit" if cohort.leads is None else "all eligible person-trials"
+    description, choice = everyone, None
     if subset is not None:
         keep = first & _selected(source, subset, namespace, first)
         choice = _subset_choice(
@@ -82,6 +83,7 @@ def _fitted_population(analysis: Analysis, subset: Subset, namespace: Namespace)
         )
         description = f"those with {subset}" if isinstance(subset, str) else "a subset of the fit"
         description += ", by each person's first row" * (history is not None)
+        description += " at the start of a trial" * (cohort.leads is not None)
     rows = keep.nonzero()[0]
     if not weight[rows].any():
         raise ValueError("subset selects nobody with a positive weight.")

@@ -19,6 +19,7 @@ from .._engine.trajectories import Course, Readout, cause_shares
 from .._fitting.analysis import Analysis, Remains
 from .._fitting.fitted import Fitted, check_cells
 from .._inference.separation import DISAGREEMENT
+from .._progress import working
 from .._terms.specification import Specification
 from .._types import Data, Prediction, Times
 from ..exceptions import ExtrapolationWarning, NotEstimableError
@@ -154,6 +155,7 @@ def predictors(fitted: Fitted) -> list[Predictor]:
     return [Predictor(fitted.layout, theta, fitted.spec.grid, separated) for theta in thetas]
 
 
+@working("Predicting")
 def predict(
     analysis: Analysis | Remains,
     thetas: list[Array],
@@ -228,6 +230,8 @@ def prediction_rows(
     spec = analysis.spec
     if data is None:
         whole = analysis.require("predict() without data=")
+        if whole.protocol is not None:
+            raise ValueError("For a trial, give predict() the data, with a column for the arm.")
         check_plan(spec, None)
         people, design = whole.cohort.people, whole.design
         design = design if people.baseline is None else design.take(people.baseline)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._data.messages import announce, listing, text, warn
+from .._progress import working
 from .._types import Data, Plan, Subset, Times
 from ..exceptions import ExtrapolationWarning
 from . import doubts
@@ -18,6 +19,7 @@ from .times import default_times, involved, listed_times, read_times
 from .values import CurveValues
 
 
+@working("Estimating a curve")
 def ask(
     estimator: Estimator,
     measure: Measure,

@@ -24,7 +24,8 @@ def members(analysis: Analysis, strata: list[Stratum]) -> Array:
     """Mark the rows that count in these strata."""
     inside = np.zeros(len(analysis.spec.strata.cells), dtype=bool)
     inside[[stratum.code for stratum in strata]] = True
-    return inside[analysis.design.stratum] & (analysis.sample.weight > 0)
+    sample = analysis.sample
+    return inside[sample.design.stratum] & (sample.weight > 0) & (sample.stop > 0)
 
 
 def effective_size(analysis: Analysis, rows: Array, weight: Array, times: Array) -> Array:
@@ -61,7 +62,9 @@ def plan_risks(
     values, caps = np.array([mean.value for mean in means]), []
     for query, own, plan, columns in zip(estimand.queries, values, plans, settings, strict=True):
         rows = members(analysis, involved(fitted.layout, query.design, query.weight))
-        weight = (fitted.natural if query.natural else fitted).fit.likelihood.sample.weight
+        weight = (
+            (fitted.natural if query.natural else fitted).analysis.require("A curve").first_weights
+        )
         caps.append(effective_size(analysis, rows, weight, times))
         if (alone := (own == 0) & values.any(axis=0)).any():
             # Only those who followed a plan can show that it has no events.

@@ -1,9 +1,9 @@
 """A model's arguments become an analysis: the outcome's regression with its weight models."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,12 @@ from .._data.gaps import carry_forward
 from .._data.messages import announce, check_option
 from .._data.reading import CohortReader, Options
 from .._data.source import Source
+from .._engine.arrays import Array
 from .._engine.layout import Layout
 from .._engine.likelihood import Likelihood
 from .._engine.links import LINKS
 from .._engine.newton import Fit
+from .._progress import working
 from .._terms.regression import Regression, TermReader
 from .._terms.specification import Specification
 from .._types import Column, Namespace
@@ -26,17 +28,27 @@ from ..exceptions import DataWarning
 from ..weights._base import Request, WeightModel, Weights, weigh
 from ..weights._summaries import weight_table
 
-_ENGINES = ("auto", "interpolate", "blocks")
+ENGINES = ("auto", "interpolate", "blocks")
+
+
+@dataclass(frozen=True)
+class TrialProtocol:
+    """What a trial did: in words, and as counts by arm. It outlives the data."""
+
+    lines: list[str]
+    flow: pd.DataFrame
 
 
 @dataclass
 class Analysis(Regression):
     weight_models: list[WeightModel] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    protocol: TrialProtocol | None = None
 
     @cached_property
+    @working("Weighting")
     def weighted(self) -> tuple[Likelihood, list[Weights]]:
-        return weigh(self.sample, [model.recipe() for model in self.weight_models])
+        return weigh(self.sample, [model.recipe(self.cohort) for model in self.weight_models])
 
     @property
     def likelihood(self) -> Likelihood:
@@ -49,6 +61,12 @@ class Analysis(Regression):
     @property
     def layout(self) -> Layout:
         return self.likelihood.layout
+
+    @cached_property
+    def first_weights(self) -> Array:
+        """Each row's weight at baseline, estimated weights included."""
+        factors = [own.at_start() for own in self.weights]
+        return reduce(np.multiply, factors, self.likelihood.sample.weight)
 
     @cached_property
     def weight_table(self) -> pd.DataFrame | None:
@@ -70,6 +88,7 @@ class Remains:
     spec: Specification
     layout: Layout
     notes: list[str]
+    protocol: TrialProtocol | None
 
     def require(self, purpose: str) -> Analysis:
         raise ValueError(
@@ -87,7 +106,7 @@ def read_analysis(
     competing: bool,
 ) -> Analysis:
     check_option("link", options.link, LINKS)
-    check_option("engine", options.engine, _ENGINES)
+    check_option("engine", options.engine, ENGINES)
     reader = TermReader(
         source, namespace, follow_up, read_status(source, "status", status, namespace)
     )
@@ -116,16 +135,25 @@ def read_analysis(
     cohort, outcome = rows.read(competing)
     regression = Regression.learn(predictors, outcome, cohort)
     analysis = Analysis(regression.spec, cohort, regression.design, notes=source.notes)
+    add_weight_models(analysis, builders, analysis.weight_models)
+    return analysis
+
+
+def add_weight_models(
+    analysis: Analysis, builders: Sequence[tuple[str, Any]], context: object
+) -> None:
+    """Build each kind's models in turn, numbering those of one kind."""
     counts: Counter[str] = Counter()
     for label, build in builders:
         counts[label] += 1
         name = label if counts[label] == 1 else f"{label} {counts[label]}"
-        model = build(name, analysis, analysis.weight_models)
+        model = build(name, analysis, context)
         if isinstance(model, str):
             analysis.notes += announce([(model, DataWarning)])
+        elif model is None:
+            analysis.notes.append(f"{name} has nothing to weight for; its weights are 1.")
         else:
             analysis.weight_models.append(model)
-    return analysis
 
 
 def listed_weights(weights: Any, n_rows: int) -> list[Any]:

@@ -15,6 +15,7 @@ from .._terms.specification import Specification
 from ..exceptions import AliasedColumnWarning, DataWarning
 from ..weights._summaries import extreme_weights
 from .analysis import Analysis
+from .trial_audit import thin_arms
 
 
 def analysis_findings(analysis: Analysis) -> Iterator[Finding]:
@@ -31,7 +32,11 @@ def analysis_findings(analysis: Analysis) -> Iterator[Finding]:
             if category is PerfectSeparationWarning:
                 message += " In a weight model this points to a lack of positivity."
             yield f"In the {name} model: {message}", category
-    if analysis.weight_table is not None:
+    for model, weights in zip(analysis.weight_models, analysis.weights, strict=True):
+        yield from model.estimate_findings(weights)
+    if analysis.protocol is not None:
+        yield from thin_arms(analysis)
+    elif analysis.weight_table is not None:
         yield from extreme_weights(analysis.weight_table)
 
 

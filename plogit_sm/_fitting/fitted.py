@@ -14,6 +14,7 @@ from .._engine.layout import Layout
 from .._engine.newton import Fit, newton
 from .._inference.covariance import ModelBased, Sandwich, unit_vectors
 from .._inference.separation import equally_good
+from .._progress import working
 from .._terms.specification import Specification
 from .analysis import Analysis, Remains
 from .checks import fit_findings
@@ -60,7 +61,12 @@ class Fitted:
         leading = self.cov(np.arange(size if size <= _MAX_KEPT else self.n_covariates))
         return replace(
             self,
-            analysis=Remains(self.spec.anonymous(self.layout), self.layout, self.analysis.notes),
+            analysis=Remains(
+                self.spec.anonymous(self.layout),
+                self.layout,
+                self.analysis.notes,
+                self.analysis.protocol,
+            ),
             variance=replace(self.variance, clusters=None),
             kept=Kept(self.variances, leading, list(map(self.layout.params, self.equally_good))),
         )
@@ -68,9 +74,10 @@ class Fitted:
     def weight_models(self) -> Iterator[tuple[str, "Fitted"]]:
         """Yield each model for a weight as a fit in its own right."""
         for name, own, fit in self.analysis.require("weight_models").weight_fits():
-            analysis = Analysis(
-                own.spec, replace(own.cohort, clusters=self.variance.clusters), own.design
-            )
+            clusters, owner = self.variance.clusters, own.cohort.owner
+            if clusters is not None and owner is not None:
+                clusters = pd.factorize(clusters[owner])[0]
+            analysis = Analysis(own.spec, replace(own.cohort, clusters=clusters), own.design)
             analysis.weighted = fit.likelihood, []
             variance = Variance.read(analysis, "cluster", None)
             yield (
@@ -170,6 +177,7 @@ class Fitted:
             return self.kept.leading
         return self._computed_cov(unit_vectors(len(self.params), np.arange(self._n_leading)))
 
+    @working("Estimating errors")
     def _computed_cov(self, contrasts: Array) -> Array:
         if not contrasts.shape[1]:
             return np.zeros((0, 0))
@@ -192,6 +200,7 @@ class Fitted:
         return self.contrast_cov(unit_vectors(len(self.params), positions))
 
     @cached_property
+    @working("Estimating errors")
     def variances(self) -> Array:
         if self.kept is not None:
             return self.kept.variances

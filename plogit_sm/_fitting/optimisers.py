@@ -12,6 +12,7 @@ from .._engine.arrays import Array
 from .._engine.arrow import diagonals
 from .._engine.likelihood import Likelihood, Point
 from .._engine.newton import Fit, conclude, newton
+from .._progress import clear, working
 
 _SCIPY_OPTIONS = {
     "bfgs": ("gtol", "norm", "epsilon"),
@@ -27,6 +28,7 @@ _SCIPY_OPTIONS = {
 _ARRIVED = 0.01
 
 
+@working("Fitting")
 def maximise(
     likelihood: Likelihood,
     start: Array | None,
@@ -45,6 +47,7 @@ def maximise(
 
     def progress(iteration: int, point: Point) -> None:
         if disp:
+            clear()
             elapsed = time.perf_counter() - started
             line = f"Iteration {iteration}: log-likelihood {point.loglike:.6f} ({elapsed:.1f} s)"
             print(line, flush=True)

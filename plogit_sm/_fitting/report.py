@@ -47,6 +47,11 @@ class Report:
     def of(cls, analysis: Analysis, fit: Fit, method: str, notes: list[str]) -> "Report":
         cohort, sample = analysis.cohort, analysis.sample
         counts = cohort.counts * (sample.weight > 0)
+        happened = counts
+        if cohort.leads is not None:
+            # One event may end several of a person's clones.
+            events = np.asarray(cohort.people.totals(1.0 * (sample.cause > 0)))
+            happened = counts / np.maximum(cohort.people.spread(events), 1)
         truncations = [
             f"{model.name} is capped at its quantiles {model.truncate[0]:g} and "
             f"{model.truncate[1]:g}; the variance treats the caps as fixed."
@@ -59,7 +64,7 @@ class Report:
             fit.iterations,
             llf=fit.point.loglike,
             people=float(cohort.people.at_baseline(cohort.counts).sum()),
-            events=np.bincount(sample.cause, counts, sample.n_causes + 1)[1:].tolist(),
+            events=np.bincount(sample.cause, happened, sample.n_causes + 1)[1:].tolist(),
             person_intervals=float((counts * (sample.stop - sample.start).clip(0)).sum()),
             engines=fit.likelihood.engines_used(),
             weights=[*cohort.weight_names, *(model.name for model in analysis.weight_models)],

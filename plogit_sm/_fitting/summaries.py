@@ -8,6 +8,7 @@ import pandas as pd
 from .._data.messages import check_alpha, counted, listing, text
 from .._engine.layout import Labels
 from .._inference.bands import pointwise_value, two_sided_pvalue
+from ..weights._trial import SWITCH
 from .fitted import Fitted
 
 _MAX_TIME_ROWS = 60
@@ -65,7 +66,12 @@ def contents(
             blocks.append((heading, table[own]))
     notes = _notes(fitted, 0 if show_time else size - n_covariates)
     default = "Pooled Logit" if spec.causes is None else "Pooled Multinomial Logit"
-    if spec.cause_name != "cause":
+    if fitted.analysis.protocol is not None:
+        default = f"Target Trial: {default}"
+    elif spec.cause_name == SWITCH:
+        default = "Treatment Model"
+        notes.insert(0, "The events are the periods in which the treatment changes.")
+    elif spec.cause_name != "cause":
         default = "Treatment Model"
         notes.insert(0, f"The events are the people above the lowest level of {spec.status}.")
     return Contents(
@@ -125,7 +131,8 @@ def _facts(fitted: Fitted, yname: str) -> list[tuple[str, str]]:
 
 def _notes(fitted: Fitted, hidden: int) -> list[str]:
     spec, report, variance = fitted.spec, fitted.report, fitted.variance
-    notes = []
+    protocol = fitted.analysis.protocol
+    notes = [] if protocol is None else protocol.lines[:]
     if hidden:
         kind = "disjoint indicator" if spec.time.disjoint else "term"
         notes.append(f"Time: {counted(hidden, kind)}, not shown; pass show_time=True.")
@@ -134,7 +141,8 @@ def _notes(fitted: Fitted, hidden: int) -> list[str]:
     if spec.time.knots is not None:
         notes.append(f"Knots for time: {', '.join(f'{knot:g}' for knot in spec.time.knots)}.")
     if spec.strata.by is not None:
-        notes.append(f"A separate model for each level of {spec.strata.by}.")
+        by = spec.strata.by + " and arm" * bool(spec.strata.arm_levels)
+        notes.append(f"A separate model for each level of {by}.")
     if spec.strata.strata is not None:
         notes.append(f"A separate time model for each level of {spec.strata.strata}.")
     if spec.offset is not None:

@@ -78,7 +78,7 @@ def panels(ax: "Axes | Sequence[Axes] | None", count: int) -> "tuple[Figure, lis
         ax = plt.subplots(1, count, figsize=size, sharey=True, layout="constrained")[1]
     axes = list(np.array(ax, dtype=object).ravel())
     if len(axes) != count:
-        raise ValueError(f"The plot needs {count} axes, one for each cause. Pass them, or cause=.")
+        raise ValueError(f"The plot needs {count} axes, one for each cause or arm. Pass that many.")
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
     return axes[0].figure, axes

@@ -85,7 +85,7 @@ def draw_curve(
         null = float(contrast == "ratio")
         (axis.axvline if twister else axis.axhline)(null, color=GREY, linewidth=0.9, linestyle=":")
         if contrast == "ratio":
-            _log_axis(axis, twister)
+            log_axis(axis, twister)
         if twister:
             _centre(axis, contrast == "ratio")
             if not earlier:
@@ -107,7 +107,7 @@ def _limits_key(trace: Trace) -> "Artist":
     return Patch(color=GREY, alpha=0.25, linewidth=0, label=trace.meaning)
 
 
-def _log_axis(axis: "Axes", horizontal: bool) -> None:
+def log_axis(axis: "Axes", horizontal: bool) -> None:
     from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
     (axis.set_xscale if horizontal else axis.set_yscale)("log")

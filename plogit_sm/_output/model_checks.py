@@ -5,8 +5,10 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from .canvas import GREY, Trace, colour, label_axes, legend, literal
+from .curves import log_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,3 +47,25 @@ def _finish(axis: "Axes", labels: tuple[str, str], keys: list[Any]) -> None:
     axis.set_xlim(left=0)
     axis.set_ylim(bottom=0)
     legend(axis, [Line2D([], [], color=GREY, label=label, **look) for label, look in keys])
+
+
+def draw_weights(axis: "Axes", table: pd.DataFrame, number: int, labels: tuple[str, str]) -> None:
+    """Draw one arm's weights over time. ``labels`` are those of time and of the panel."""
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    own, times, keys = colour(number), table.index.to_numpy(), []
+    for low, high, alpha in (("1%", "99%", 0.15), ("25%", "75%", 0.35)):
+        axis.fill_between(times, table[low], table[high], color=own, alpha=alpha, linewidth=0)
+        keys.append(Patch(color=GREY, alpha=alpha, linewidth=0, label=f"{low} to {high}"))
+    axis.plot(times, table["mean"], color=own, linewidth=1.6)
+    axis.plot(times, table[["min", "max"]], color=own, linewidth=0.9, linestyle=":")
+    lines = [
+        Line2D([], [], color=GREY, ls=style, label=name)
+        for name, style in (("Mean", "-"), ("Range", ":"))
+    ]
+    log_axis(axis, horizontal=False)
+    axis.set_xlim(0, times[-1] * 1.02)
+    axis.set_title(literal(labels[1]))
+    label_axes(axis, labels[0], "Weight")
+    legend(axis, [*lines, *keys], "upper left", curves=False)

@@ -51,7 +51,7 @@ def read_format_1(state: Any, kind: str, read: Callable[..., _Saved]) -> _Saved:
         return read(**saved, variance=saved["inference"])
     if kind != "model":
         return read(**saved, risks=None)
-    common = {"formula": saved["formula"], "notes": saved["notes"]}
+    common = {"formula": saved["formula"], "notes": saved["notes"], "trial": None}
     if saved["problem"] is None:
         # With no data to try a script's function on, its bytecode is all that there is.
         saved = _Decoder(by_fingerprint=True).decode(state)
@@ -62,6 +62,7 @@ def read_format_1(state: Any, kind: str, read: Callable[..., _Saved]) -> _Saved:
         | {
             "regressions": list(map(_regression, own["studies"])),
             "arms": own["arms"] or ["uncensored", "censored"],
+            "details": {},
         }
         for own in saved["problem"]["weight_models"]
     ]
@@ -104,6 +105,8 @@ def _regression(study: _Saved) -> _Saved:
     cohort, sample = study["cohort"], study["sample"]
     return cohort | {
         "weight": sample["weight"],
+        "leads": None,
+        "owner": None,
         "matrix": sample["matrix"] and sample["matrix"]["values"],
         "weight_names": study["weight_names"],
         "terms": _terms(study["spec"], sample),
@@ -134,7 +137,11 @@ def _steps(group: _Saved) -> _Saved:
         local += np.outer(shared @ moved, constant)
         aliased.append((position, np.append(shared @ basis[1:, 1:].T, local)))
     keys = "code", "intervals", "certain", "absent", "end"
-    return {"strata": [{key: own[key] for key in keys} for own in strata], "aliased": aliased}
+    return {
+        "code": group["code"],
+        "strata": [{key: own[key] for key in keys} for own in strata],
+        "aliased": aliased,
+    }
 
 
 def _disown_changed_functions(analysis: Analysis) -> None:

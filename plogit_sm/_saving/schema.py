@@ -18,7 +18,7 @@ from .._data.grid import Grid
 from .._engine.layout import Group, Layout, Stratum
 from .._engine.sample import Design, TimeTerms
 from .._estimands.values import CurveValues
-from .._fitting.analysis import Analysis, Remains
+from .._fitting.analysis import Analysis, Remains, TrialProtocol
 from .._fitting.fitted import Fitted, Kept
 from .._fitting.report import Report, Variance
 from .._inference.mover import PlanRisks
@@ -38,14 +38,14 @@ _FACTOR = "levels width rowwise"
 _TERM = "name start stop parts"
 _TIME = "label names terms table clocks knots"
 _GRID = "size limit width points noise"
-_STRATA = "by by_levels strata strata_levels cells"
+_STRATA = "by by_levels strata strata_levels cells arm_levels"
 _KIND = "dtype levels ordered optional as_typed"
 _OPTIONS = "follow_up status causes cause_name roles link engine offset varying"
-_DATA = "frame index rows weight frequency sampling matrix weight_names clusters"
+_DATA = "frame index rows weight frequency sampling matrix weight_names clusters leads owner"
 _PEOPLE = "labels codes previous baseline late"
 _FOLLOW_UP = "time entry start stop cause"
 _TIME_COLUMNS = "tables track pattern modifiers"
-_WEIGHT_MODEL = "name formula truncate arms treatment"
+_WEIGHT_MODEL = "name formula truncate arms treatment details"
 _STEPS = "code intervals certain absent end"
 _VARIANCE = "cov_type corrected factor n_units clustered clusters cells"
 _REPORT = (
@@ -143,14 +143,18 @@ def _read_regression(saved: Saved) -> Regression:
 def _write_steps(layout: Layout) -> list[Saved]:
     """Without data: each level of ``by`` has its strata's steps, and undetermined directions."""
     return [
-        {"strata": [_write(own, _STEPS) for own in group.strata], "aliased": group.unscaled_nulls}
+        {
+            "code": group.code,
+            "strata": [_write(own, _STEPS) for own in group.strata],
+            "aliased": group.unscaled_nulls,
+        }
         for group in layout.groups
     ]
 
 
 def _read_steps(saved: list[Saved], spec: Specification) -> Layout:
     width, n_time, groups = len(spec.formula.names), max(len(spec.time.names), 1), []
-    for code, own in enumerate(saved):
+    for own in saved:
         strata: list[Stratum] = []
         for steps in own["strata"]:
             first, basis = strata[-1].blocks.stop if strata else 0, np.eye(n_time)
@@ -158,7 +162,7 @@ def _read_steps(saved: list[Saved], spec: Specification) -> Layout:
                 Stratum(**steps, first_block=first, basis=None if spec.time.disjoint else basis)
             )
         unscaled = np.zeros(width), np.eye(width + 1), np.zeros(n_time)
-        group = Group(code, len(spec.causes or [1]), strata, *unscaled, nulls=own["aliased"])
+        group = Group(own["code"], len(spec.causes or [1]), strata, *unscaled, nulls=own["aliased"])
         group.free = group.present()
         group.free[[position for position, _ in group.nulls]] = False
         groups.append(group)
@@ -166,7 +170,11 @@ def _read_steps(saved: list[Saved], spec: Specification) -> Layout:
 
 
 def _write_model(formula: str | None, analysis: Analysis | Remains) -> Saved:
-    saved = {"formula": formula, "notes": analysis.notes}
+    saved = {
+        "formula": formula,
+        "notes": analysis.notes,
+        "trial": _write(analysis.protocol, "lines flow"),
+    }
     if isinstance(analysis, Remains):
         return saved | {
             "terms": _write_terms(analysis.spec),
@@ -180,12 +188,13 @@ def _write_model(formula: str | None, analysis: Analysis | Remains) -> Saved:
     return saved | {"outcome": _write_regression(analysis), "weight_models": weight_models}
 
 
-def _read_model(formula: str | None, notes: list[str], **saved: Any) -> Saved:
+def _read_model(formula: str | None, notes: list[str], trial: Saved | None, **saved: Any) -> Saved:
+    protocol = None if trial is None else TrialProtocol(**trial)
     if "outcome" not in saved:
         spec = _read_terms(saved["terms"])
         return {
             "formula": formula,
-            "analysis": Remains(spec, _read_steps(saved["steps"], spec), notes),
+            "analysis": Remains(spec, _read_steps(saved["steps"], spec), notes, protocol),
         }
     outcome = _read_regression(saved["outcome"])
     weight_models = [
@@ -194,7 +203,9 @@ def _read_model(formula: str | None, notes: list[str], **saved: Any) -> Saved:
         )
         for own in saved["weight_models"]
     ]
-    analysis = Analysis(outcome.spec, outcome.cohort, outcome.design, weight_models, notes)
+    analysis = Analysis(
+        outcome.spec, outcome.cohort, outcome.design, weight_models, notes, protocol
+    )
     return {"formula": formula, "analysis": analysis}
 
 

@@ -24,6 +24,7 @@ class Predictors:
     by: str | None = None
     strata: str | None = None
     offset: str | None = None
+    by_arm: bool = False
 
     @property
     def columns(self) -> list[str]:
@@ -31,7 +32,7 @@ class Predictors:
         timed = [name for term in self.time.terms or [] for e in term for name in e.columns]
         names += [name for name in timed if name not in self.time.clocks]
         names += [name for name in (self.by, self.strata, self.offset) if name is not None]
-        return list(dict.fromkeys(names))
+        return list(dict.fromkeys(names + ["arm"] * self.by_arm))
 
 
 @dataclass
@@ -84,7 +85,7 @@ class Regression:
         """Fit the predictors' coding to the cohort, and code it."""
         table = cohort.table
         formula, exog = learn_covariates(predictors.terms, table, cohort.lesson)
-        strata, stratum = Strata.learn(predictors.by, predictors.strata, table)
+        strata, stratum = Strata.learn(predictors.by, predictors.strata, predictors.by_arm, table)
         time, time_terms = learn_time_model(predictors.time, cohort, outcome.grid, formula)
         columns = {name: table.columns[name] for name in predictors.columns}
         spec = Specification(
@@ -113,4 +114,5 @@ class Regression:
             link=spec.link,
             engine=spec.engine,
             matrix=None if cohort.matrix is None else WeightMatrix(cohort.matrix, follow_up.stop),
+            owner=cohort.owner,
         )

@@ -1,7 +1,8 @@
 """What a model is, apart from its data: enough to name its terms and to code new rows."""
 
+import math
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,8 @@ from .time_models import TimeModel
 class Strata:
     """The ``by`` and ``strata`` columns that are in use, with their levels.
 
-    ``cells`` lists the pairs of (by, strata) codes that occur; each is one stratum.
+    ``cells`` lists the pairs of (by, strata) codes that occur; each is one stratum. With
+    ``arm_levels``, each level of ``by`` is split by a trial's arm, which runs fastest in its code.
     """
 
     by: str | None
@@ -30,59 +32,71 @@ class Strata:
     strata: str | None
     strata_levels: list[Hashable]
     cells: Array
+    arm_levels: list[Hashable] = field(default_factory=list)
 
     @classmethod
-    def learn(cls, by: str | None, strata: str | None, table: Table) -> tuple["Strata", Array]:
-        codes: list[Array | int] = []
-        levels: list[list[Any]] = []
-        for name in (by, strata):
+    def learn(
+        cls, by: str | None, strata: str | None, by_arm: bool, table: Table
+    ) -> tuple["Strata", Array]:
+        pairs, levels = np.zeros(len(table), dtype=np.int64), []
+        for name in (by, "arm" if by_arm else None, strata):
+            own: list[Any] = [None]
             if name is not None:
                 check_labels(name, table, as_factor=True)
-            own = (0, [None]) if name is None else encode(table.columns[name])
-            codes.append(own[0])
-            levels.append(own[1])
-        pairs = np.broadcast_to(
-            np.asarray(codes[0], dtype=np.int64) * len(levels[1]) + codes[1], len(table)
-        )
-        if by is None or strata is None:
-            seen, stratum = np.arange(len(levels[0]) * len(levels[1])), pairs
+                codes, own = encode(table.columns[name])
+                pairs = pairs * len(own) + codes
+            levels.append(own)
+        if by is None or (strata is None and not by_arm):
+            seen, stratum = np.arange(math.prod(map(len, levels))), pairs
         else:
             seen, stratum = np.unique(pairs, return_inverse=True)
-        cells = np.column_stack(np.divmod(seen, len(levels[1])))
-        return cls(by, levels[0], strata, levels[1], cells), stratum.astype(np.int32)
+        cells = np.column_stack(np.divmod(seen, len(levels[2])))
+        learnt = cls(by, levels[0], strata, levels[2], cells, levels[1] if by_arm else [])
+        return learnt, stratum.astype(np.int32)
+
+    @property
+    def _factors(self) -> list[tuple[str, list[Hashable]]]:
+        arm = "arm" if self.arm_levels else None
+        factors = (
+            (self.by, self.by_levels),
+            (arm, self.arm_levels),
+            (self.strata, self.strata_levels),
+        )
+        return [(name, levels) for name, levels in factors if name is not None]
 
     @property
     def columns(self) -> list[str]:
-        return [name for name in (self.by, self.strata) if name is not None]
+        return [name for name, _ in self._factors]
 
     def codes(self, table: Table) -> Array:
         pairs = np.zeros(len(table), dtype=np.int64)
-        for name, levels in ((self.by, self.by_levels), (self.strata, self.strata_levels)):
-            if name is not None:
-                pairs = pairs * len(levels) + match_levels(
-                    name, table.columns[name], levels, table.index
-                )
+        for name, levels in self._factors:
+            pairs = pairs * len(levels) + match_levels(
+                name, table.columns[name], levels, table.index
+            )
         if len(self.columns) < 2:
             return pairs
         seen = self.cells @ [len(self.strata_levels), 1]
         stratum = np.minimum(np.searchsorted(seen, pairs), len(seen) - 1)
-        unseen = seen[stratum] != pairs
-        if unseen.any():
-            by, strata = divmod(pairs[unseen][0], len(self.strata_levels))
+        if (unseen := seen[stratum] != pairs).any():
+            tags = self._tags(*divmod(pairs[unseen][0], len(self.strata_levels)))
             raise ValueError(
-                f"Nobody in the fit had {self.by}={text(self.by_levels[by])} with {self.strata}="
-                f"{text(self.strata_levels[strata])}, as {rows_text(table.index, unseen)} would. "
-                "Merge strata, or standardise to the other rows with subset=."
+                f"Nobody in the fit had {' with '.join(tags)}, as {rows_text(table.index, unseen)} "
+                "would. Merge strata, or standardise to the other rows with subset=."
             )
         return stratum
 
     def group_tags(self, group: int) -> list[str]:
-        return [] if self.by is None else [f"{self.by}={text(self.by_levels[group])}"]
+        group, arm = divmod(group, len(self.arm_levels) or 1)
+        tags = [] if self.by is None else [f"{self.by}={text(self.by_levels[group])}"]
+        return tags + [f"arm={text(level)}" for level in self.arm_levels[arm : arm + 1]]
 
-    def stratum_tags(self, stratum: int) -> list[str]:
-        group, level = self.cells[stratum]
+    def _tags(self, group: int, level: int) -> list[str]:
         own = [] if self.strata is None else [f"{self.strata}={text(self.strata_levels[level])}"]
         return self.group_tags(group) + own
+
+    def stratum_tags(self, stratum: int) -> list[str]:
+        return self._tags(*self.cells[stratum])
 
     def describe(self, stratum: int) -> str:
         return ", ".join(self.stratum_tags(stratum)) or "the sample"

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-__all__ = ["load_bladder", "load_rotterdam", "simulate"]
+__all__ = ["load_bladder", "load_heart", "load_rotterdam", "simulate", "simulate_visits"]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -35,6 +35,29 @@ def load_bladder() -> pd.DataFrame:
     (86, 5)
     """
     return _read("bladder.csv")
+
+
+def load_heart() -> pd.DataFrame:
+    """Load the Stanford heart transplant programme's waiting list.
+
+    Returns
+    -------
+    DataFrame
+        103 patients, with ``days`` from acceptance to ``death`` or censoring, the ``wait`` in
+        days for a transplant (missing if there was none), ``age`` in years, and prior bypass
+        ``surgery``.
+
+    Notes
+    -----
+    From Crowley and Hu (1977), by way of ``jasa`` in Terry Therneau's R package survival (LGPL,
+    version 2 or later). The one follow-up of 0 days is recorded as 1.
+
+    Examples
+    --------
+    >>> load_heart().shape
+    (103, 5)
+    """
+    return _read("heart.csv")
 
 
 def load_rotterdam() -> pd.DataFrame:
@@ -109,3 +132,54 @@ def simulate(n: int, seed: int | np.random.Generator | None = None) -> pd.DataFr
             "W": confounder,
         }
     )
+
+
+def simulate_visits(
+    n: int, months: int = 24, seed: int | np.random.Generator | None = None
+) -> pd.DataFrame:
+    """Draw monthly visits, in which cholesterol and statins each affect the other.
+
+    Parameters
+    ----------
+    n : int
+        The number of people.
+    months : int
+        The length of the study.
+    seed : int or numpy.random.Generator, optional
+        By default, a fresh sample each time.
+
+    Returns
+    -------
+    DataFrame
+        A row for each ``id`` and ``month``, counted from 0. At the visit: ``age`` at entry,
+        ``ldl`` in mmol/L, and ``naive`` if there has been no statin yet. Then ``statin``, then
+        ``death`` within the month, and for survivors ``lost`` at its end.
+
+    Notes
+    -----
+    People with high LDL are more likely to start a statin, to stay on it, to die and to be lost.
+    A statin lowers next month's LDL, and the hazard itself. Starting, stopping and loss are
+    logistic in ``age`` and ``ldl``.
+
+    Examples
+    --------
+    >>> simulate_visits(100, seed=1).columns.tolist()
+    ['id', 'month', 'age', 'ldl', 'naive', 'statin', 'death', 'lost']
+    """
+    generator, visits = np.random.default_rng(seed), []
+    person, age = np.arange(n), generator.uniform(45, 80, n).round()
+    ldl, on, naive = generator.normal(3.5, 0.7, n), np.zeros(n, dtype=bool), np.ones(n, dtype=bool)
+    for month in range(months):
+        old, high = (age - 62) / 10, ldl - 3.5
+        draws = generator.random((3, len(person)))
+        on = draws[0] < expit(np.where(on, 3.3, -2.8) + 0.1 * old + 0.5 * high)
+        death = draws[1] < expit(-4.4 + 0.5 * old + 0.8 * high - 0.3 * on)
+        lost = ~death & (draws[2] < expit(-4.4 - 0.2 * old + 0.5 * high))
+        visit = {"id": person, "month": month, "age": age, "ldl": ldl, "naive": naive}
+        visits.append(
+            pd.DataFrame(visit | {"statin": 1 * on, "death": 1 * death, "lost": 1 * lost})
+        )
+        ldl = 3.5 + 0.8 * high - 0.15 * on + generator.normal(0, 0.42, len(person))
+        stays = ~death & ~lost
+        person, age, ldl, on, naive = (own[stays] for own in (person, age, ldl, on, naive & ~on))
+    return pd.concat(visits).sort_values(["id", "month"], ignore_index=True)

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._terms.regression import TermReader
 from .._types import Column
-from . import _censoring, _treatment
-from ._base import Builder, Request
+from . import _censoring, _treatment, _trial
+from ._base import Builder, Request, TrialBuilder
 
 __all__ = ["IPCW", "IPTW"]
 
@@ -25,12 +25,19 @@ class IPTW(Request):
     ----------
     formula : str
         ``"treatment ~ covariates"``, for two or more arms. With start-stop rows the
-        covariates are read from each person's first row.
+        covariates are read from each person's first row. In a `TargetTrial` they are read in
+        every period.
     stabilize : bool
         Multiply by the marginal probability of the treatment received.
     truncate : float or (float, float), optional
         Cap the weights at this upper quantile, or at these two. The variance treats the
         caps as fixed numbers, and a capped weight as no longer depending on the model.
+    numerator : str, optional
+        Stabilise by the same model on these covariates alone, such as ``"sex + age"``. They must
+        be fixed within a person, and in the outcome model.
+    time_model : str or array_like
+        In a `TargetTrial`, how starting and stopping depend on the data's own time; see
+        `PooledLogit`.
 
     Examples
     --------
@@ -47,13 +54,32 @@ class IPTW(Request):
     stabilize: bool = True
     _: KW_ONLY
     truncate: float | tuple[float, float] | None = None
+    numerator: str | None = None
+    time_model: Column = "constant"
     _label, _at_baseline = "IPTW", True
 
     def __post_init__(self) -> None:
         _check(self.stabilize, self.truncate)
+        if self.numerator is not None and not self.stabilize:
+            raise ValueError("numerator is a way to stabilise, so it needs stabilize=True.")
 
     def _register(self, reader: TermReader) -> Builder:
-        return _treatment.register(reader, self.formula, self.stabilize, _quantiles(self.truncate))
+        if not isinstance(self.time_model, str) or self.time_model != "constant":
+            raise ValueError("IPTW's time_model is for a TargetTrial; here it weights at baseline.")
+        return _treatment.register(
+            reader, self.formula, self.numerator, self.stabilize, _quantiles(self.truncate)
+        )
+
+    def _register_trial(self, reader: TermReader, treatment: str) -> TrialBuilder:
+        return _trial.register_adherence(
+            reader,
+            self.formula,
+            treatment=treatment,
+            numerator=self.numerator,
+            time_model=self.time_model,
+            stabilize=self.stabilize,
+            truncate=_quantiles(self.truncate),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,15 +132,12 @@ class IPCW(Request):
         _check(self.stabilize, self.truncate, self.status)
 
     def _register(self, reader: TermReader) -> Builder:
-        return _censoring.register(
-            reader,
-            self.formula,
-            status=self.status,
-            time_model=self.time_model,
-            by=self.by,
-            stabilize=self.stabilize,
-            truncate=_quantiles(self.truncate),
-        )
+        model = _censoring.read_model(reader, self.formula, self.status, self.time_model, self.by)
+        return _censoring.builder(model, self.stabilize, _quantiles(self.truncate))
+
+    def _register_trial(self, reader: TermReader, treatment: str) -> TrialBuilder:
+        model = _censoring.read_model(reader, self.formula, self.status, self.time_model, self.by)
+        return _trial.loss_builder(model, self.stabilize, _quantiles(self.truncate))
 
 
 def _check(stabilize: object, truncate: object, status: Any = None) -> None:

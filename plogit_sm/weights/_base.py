@@ -22,6 +22,7 @@ from .._engine.newton import Fit
 from .._engine.sample import Sample
 from .._engine.warm import WarmStart, refit
 from .._terms.regression import Predictors, Regression, TermReader
+from .._trials.clones import Trial
 
 # Yields rows, their weights, and for how many people or person-intervals each holds.
 WeightValues = Iterator[tuple[Array, Array, Array]]
@@ -93,6 +94,10 @@ class Weights(ABC):
     def gradients(self, outcome: Point, directions: Array) -> list[Array]:
         """Differentiate the outcome's score, times ``directions``, in each model's coefficients."""
 
+    def at_start(self) -> Array | float:
+        """Return the factor by which each row's first interval differs from its `row_weight`."""
+        return 1.0
+
     @property
     def signed_fits(self) -> Iterator[tuple[int, Fit]]:
         """The fits, with the sign that their loss has in the log of the weight."""
@@ -141,6 +146,7 @@ class WeightModel:
 
     ``arms`` are the groups that they balance. A model with ``treatment`` columns
     unlinks those from its covariates: plans must set them, and the natural course goes without it.
+    ``details`` are keywords for its `Weights`, as arrays and built-in types.
     """
 
     name: str
@@ -149,6 +155,7 @@ class WeightModel:
     truncate: tuple[float, float] | None
     arms: list[Hashable]
     treatment: list[str] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
     kinds: ClassVar[dict[str, type["WeightModel"]]] = {}
     kind: ClassVar[str]
     weights: ClassVar[type[Weights]]
@@ -160,15 +167,22 @@ class WeightModel:
     def named_regressions(self) -> Iterator[tuple[str, Regression]]:
         return zip([self.name, f"{self.name} numerator"], self.regressions, strict=False)
 
-    def recipe(self, fitted: Weights | None = None) -> Recipe:
+    def recipe(self, cohort: Cohort, fitted: Weights | None = None) -> Recipe:
         """Return the means to fit these weights, from near ``fitted``. It holds no data frame."""
-        cohort, samples = self.regressions[0].cohort, [own.sample for own in self.regressions]
-        histories = Histories(cohort.people.previous, cohort.counts * (cohort.weight > 0))
+        samples = [own.sample for own in self.regressions]
+        histories = Histories(
+            cohort.people.previous, cohort.counts * (cohort.population_weight > 0)
+        )
         warm = [None] * len(samples) if fitted is None else list(map(WarmStart.of, fitted.fits))
-        return partial(_estimate, self.weights, samples, warm, histories, self.truncate)
+        kind = partial(self.weights, **self.details)
+        return partial(_estimate, kind, samples, warm, histories, self.truncate)
 
     def fit_findings(self, outcome: Regression) -> Iterator[Finding]:
         """Say what these weights miss in the data."""
+        yield from ()
+
+    def estimate_findings(self, weights: Weights) -> Iterator[Finding]:
+        """Say what the fitted models show to be wrong with them."""
         yield from ()
 
     def plan_findings(self, outcome: Regression, planned: list[str]) -> Iterator[Finding]:
@@ -177,7 +191,7 @@ class WeightModel:
 
 
 def _estimate(
-    kind: type[Weights],
+    kind: Callable[[list[Fit], Histories, Sample], Weights],
     samples: list[Sample],
     warm: Sequence[WarmStart | None],
     histories: Histories,
@@ -209,6 +223,9 @@ def weigh(
 # Given a name, the outcome and the earlier weight models, builds a model or says why it cannot.
 Builder = Callable[[str, Regression, list[WeightModel]], WeightModel | str]
 
+# The same for a trial, which gives None if there is nothing to weight for.
+TrialBuilder = Callable[[str, Regression, Trial], WeightModel | str | None]
+
 
 class Request(ABC):
     """Weights that a user asks for. Those ``_at_baseline`` read only each person's first row."""
@@ -219,6 +236,9 @@ class Request(ABC):
     @abstractmethod
     def _register(self, reader: TermReader) -> Builder:
         """Register the columns needed, before any row is dropped."""
+
+    def _register_trial(self, reader: TermReader, treatment: str) -> TrialBuilder:
+        raise ValueError(f"{self._label} cannot weight a target trial.")
 
 
 def regress(

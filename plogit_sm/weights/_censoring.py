@@ -1,13 +1,15 @@
 """Weights for censoring, made block by block from the censoring model's hazards."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from .._data.columns import Table
 from .._data.conditions import read_status
 from .._data.dependence import linked
-from .._data.followup import FollowUp, indicator, share_intervals
+from .._data.followup import FollowUp, People, indicator, share_intervals
 from .._data.messages import Finding, counted, listing
 from .._data.reading import Outcome
 from .._engine.arrays import Array, running_total, stable_order
@@ -23,16 +25,32 @@ from ._base import Builder, Histories, WeightModel, Weights, WeightValues, regre
 from ._coupling import check_coupling_size, coupling
 
 
-def register(
-    reader: TermReader,
-    formula: str,
-    *,
-    status: Column | None,
-    time_model: Column,
-    by: Column | None,
-    stabilize: bool,
-    truncate: tuple[float, float] | None,
-) -> Builder:
+@dataclass
+class Censoring:
+    """An ``IPCW`` with its columns registered. ``status`` may be ``computed`` from a condition."""
+
+    formula: str
+    predictors: Predictors
+    status: str | None
+    computed: bool
+
+    def marked(self, table: Table, people: People) -> Array:
+        """Mark the rows that end in this kind of censoring, unless they end in an event."""
+        last = people.is_last(len(table))
+        if self.status is None:
+            return last
+        marked = indicator("IPCW's status", self.status, table, self.computed) > 0
+        if (marked & ~last).any():
+            raise ValueError(
+                f"IPCW's status {self.status!r} marks a row that is not the last for "
+                f"{people.name(marked & ~last)}. Remove the rows that follow censoring."
+            )
+        return marked
+
+
+def read_model(
+    reader: TermReader, formula: str, status: Column | None, time_model: Column, by: Column | None
+) -> Censoring:
     left, terms = reader.source.formula(formula, reader.namespace)
     if left:
         raise ValueError(
@@ -44,16 +62,18 @@ def register(
         if status is None
         else read_status(reader.source, "censoring", status, reader.namespace)
     )
-    predictors = reader.predictors(terms, time_model, by)
+    computed = marker in reader.source.made_from
+    return Censoring(formula, reader.predictors(terms, time_model, by), marker, computed)
+
+
+def builder(model: Censoring, stabilize: bool, truncate: tuple[float, float] | None) -> Builder:
+    formula, predictors = model.formula, model.predictors
 
     def build(name: str, parent: Regression, earlier: list[WeightModel]) -> WeightModel | str:
-        spec, follow_up = (
-            parent.spec,
-            _censoring_times(parent, marker, marker in reader.source.made_from, earlier),
-        )
+        spec, follow_up = parent.spec, _censoring_times(parent, model, earlier)
         if not (follow_up.cause * parent.cohort.population_weight).any():
             return f"{name} found nobody censored before the end; its weights are 1."
-        label = marker or "censored"
+        label = model.status or "censored"
         outcome = Outcome(spec.follow_up, label, None, spec.grid, spec.roles, "logit", spec.engine)
         # A numerator may only depend on what the outcome model conditions on.
         conditioned = predictors.by in spec.kinds and predictors.by not in spec.varying
@@ -67,22 +87,9 @@ def register(
     return build
 
 
-def _censoring_times(
-    parent: Regression, status: str | None, computed: bool, earlier: list[WeightModel]
-) -> FollowUp:
-    own, people, last_interval = (
-        parent.cohort.follow_up,
-        parent.cohort.people,
-        parent.spec.grid.size,
-    )
-    marked = last = people.is_last(len(own.stop))
-    if status is not None:
-        marked = indicator("IPCW's status", status, parent.cohort.table, computed) > 0
-        if (marked & ~last).any():
-            raise ValueError(
-                f"IPCW's status {status!r} marks a row that is not the last for "
-                f"{people.name(marked & ~last)}. Remove the rows that follow censoring."
-            )
+def _censoring_times(parent: Regression, kind: Censoring, earlier: list[WeightModel]) -> FollowUp:
+    own, people = parent.cohort.follow_up, parent.cohort.people
+    marked, last_interval = kind.marked(parent.cohort.table, people), parent.spec.grid.size
     marked = marked & (people.spread(people.totals(1.0 * own.cause)) == 0)
     marked = (marked & (own.stop < last_interval)).astype(np.int8)
     if people.previous is not None:

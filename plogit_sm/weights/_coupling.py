@@ -63,7 +63,7 @@ class _Part:
         return total
 
 
-class _Side:
+class Side:
     """One model, read chunk by chunk."""
 
     def __init__(self, point: Point, n_rows: int) -> None:
@@ -71,17 +71,21 @@ class _Side:
         self.locator = Locator([entry[-1].piece.rows for entry in self.entries], n_rows)
         self.longest = max((len(entry[-1].step) for entry in self.entries), default=1)
 
-    def parts(
-        self, rows: Array, person: Array, cells: Callable[[Evaluation, Array], Array]
-    ) -> Iterator[_Part]:
+    def pieces(self, rows: Array) -> Iterator[tuple[Evaluation, slice, slice, Array, Array]]:
+        """Yield each piece that has any of these rows, its covariate and time coefficients in
+        theta, which of the rows it has, and their positions in it."""
         for index, members, positions in self.locator.find(rows):
             group, span, stratum, evaluation = self.entries[index]
             middle, size = span.start + group.n_shared, group.local_shape[1]
             local = slice(middle + stratum.blocks.start * size, middle + stratum.blocks.stop * size)
+            yield evaluation, slice(span.start, middle), local, members, positions
+
+    def parts(
+        self, rows: Array, person: Array, cells: Callable[[Evaluation, Array], Array]
+    ) -> Iterator[_Part]:
+        for evaluation, shared, local, members, positions in self.pieces(rows):
             own = cells(evaluation, positions)
-            yield _Part(
-                evaluation, positions, person[members], slice(span.start, middle), local, own
-            )
+            yield _Part(evaluation, positions, person[members], shared, local, own)
 
 
 def coupling(
@@ -100,7 +104,7 @@ def coupling(
         mask = responsive(piece.rows[positions], piece.intervals)
         return cells if mask is None else cells * mask
 
-    own, others = _Side(outcome, len(person)), [_Side(point, len(person)) for point in censoring]
+    own, others = Side(outcome, len(person)), [Side(point, len(person)) for point in censoring]
     results = [np.zeros((outcome.layout.size, point.layout.size)) for point in censoring]
     longest = max(side.longest for side in (own, *others))
     for rows, codes in _people_chunks(person, max(_CHUNK_CELLS // longest, _MIN_ROWS)):

@@ -1,6 +1,6 @@
 """The spread of estimated weights, and the covariate balance that they achieve."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -54,18 +54,27 @@ def extreme_weights(table: pd.DataFrame) -> Iterator[Finding]:
 
 
 def balance_table(models: list[WeightModel], weights: list[Weights]) -> pd.DataFrame:
-    rows = {}
+    frames = []
     for model, own in zip(models, weights, strict=True):
-        regression, first = model.regressions[0], text(model.arms[0])
-        differences = _differences(regression.design.exog, *own.masses())
-        for arm, pairs in zip(model.arms[1:], differences, strict=True):
-            for name, pair in zip(regression.spec.formula.names, pairs, strict=True):
-                rows[model.name, f"{text(arm)} vs {first}", name] = pair
-    index = pd.MultiIndex.from_tuples(list(rows), names=["weights", "comparison", "covariate"])
-    return pd.DataFrame(list(rows.values()), index, ["before", "after"])
+        regression = model.regressions[0]
+        differences = standardised_differences(regression.design.exog, *own.masses())
+        frames.append(
+            balance_frame(model.name, model.arms, regression.spec.formula.names, differences)
+        )
+    return pd.concat(frames)
 
 
-def _differences(exog: Array, before: Array, after: Array) -> Array:
+def balance_frame(
+    name: str, arms: list[Hashable], columns: list[str], differences: Array
+) -> pd.DataFrame:
+    pairs = [f"{text(arm)} vs {text(arms[0])}" for arm in arms[1 : len(differences) + 1]]
+    index = pd.MultiIndex.from_product(
+        [[name], pairs, columns], names=["weights", "comparison", "covariate"]
+    )
+    return pd.DataFrame(differences.reshape(-1, 2), index, ["before", "after"])
+
+
+def standardised_differences(exog: Array, before: Array, after: Array) -> Array:
     """Return standardised differences from the first arm: arms x covariates x (before, after)."""
     means = [masses @ exog / masses.sum(axis=1)[:, None] for masses in (before, after)]
     variance = np.zeros(means[0].shape)

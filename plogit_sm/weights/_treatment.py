@@ -1,10 +1,12 @@
 """Weights for a treatment given at baseline."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
 
 from .._data.columns import encode
+from .._data.expressions import Expression
 from .._data.followup import MAX_CAUSES, FollowUp, column_of
 from .._data.grid import Grid
 from .._data.messages import listing
@@ -15,20 +17,49 @@ from .._engine.newton import Fit
 from .._engine.sample import Sample
 from .._inference.influence import row_values
 from .._terms.regression import Predictors, Regression, TermReader
+from .._terms.specification import Specification
+from .._types import Column
 from ._base import Builder, Histories, WeightModel, Weights, WeightValues, regress, row_losses
 
 
-def register(
-    reader: TermReader, formula: str, stabilize: bool, truncate: tuple[float, float] | None
-) -> Builder:
+def read_treatment(
+    reader: TermReader, formula: str, numerator: str | None, time_model: Column
+) -> tuple[Expression, Predictors, Predictors]:
+    """Register the treatment, and the right-hand sides of the denominator and the numerator."""
     left, terms = reader.source.formula(formula, reader.namespace)
     if len(left) != 1:
         raise ValueError(f'IPTW needs "treatment ~ covariates", not {formula!r}.')
     treatment = reader.source.expression(left[0], reader.namespace)
-    predictors, code = reader.predictors(terms, "constant"), treatment.code
-    reader.refuse_outcome_in(treatment.columns)
-    for name in set(treatment.columns) & set(predictors.columns):
+    below = reader.predictors(terms, time_model)
+    others, fewer = reader.source.formula("1" if numerator is None else numerator, reader.namespace)
+    if others not in ([], left):
+        raise ValueError(f"numerator={numerator!r} must be the right-hand side of a formula.")
+    above = Predictors(fewer, below.time.marginal())
+    reader.refuse_outcome_in([*treatment.columns, *above.columns])
+    for name in set(treatment.columns) & {*below.columns, *above.columns}:
         raise ValueError(f"The treatment {name!r} is on both sides of {formula!r}.")
+    return treatment, below, above
+
+
+def check_numerator(columns: Iterable[str], outcome: Specification) -> None:
+    """The treatment stays tied to a numerator's columns, so the outcome must adjust for them."""
+    if lacking := [n for n in columns if n not in outcome.kinds or n in outcome.varying]:
+        raise ValueError(
+            f"IPTW's numerator has {listing(lacking)}, so the weights do not adjust for that, and "
+            "nor does the outcome model at baseline. Add it to the outcome's formula, or take it "
+            "out of the numerator."
+        )
+
+
+def register(
+    reader: TermReader,
+    formula: str,
+    numerator: str | None,
+    stabilize: bool,
+    truncate: tuple[float, float] | None,
+) -> Builder:
+    treatment, below, above = read_treatment(reader, formula, numerator, "constant")
+    code = treatment.code
 
     def build(name: str, parent: Regression, _: list[WeightModel]) -> WeightModel:
         cohort, spec = parent.cohort, parent.spec
@@ -49,8 +80,8 @@ def register(
         follow_up = FollowUp(1.0 * stop, None, 0 * stop, stop, (arm * stop).astype(np.int8))
         causes, grid = arms[1:] if len(arms) > 2 else None, Grid(1, 1.0, 1.0)
         outcome = Outcome(code, code, causes, grid, spec.roles, "logit", spec.engine, code)
-        sides = [predictors, Predictors([], predictors.time)][: 1 + bool(stabilize)]
-        regressions = regress(sides, outcome, follow_up, cohort)
+        check_numerator(above.columns, spec)
+        regressions = regress([below, above][: 1 + bool(stabilize)], outcome, follow_up, cohort)
         return TreatmentModel(name, formula, regressions, truncate, arms, treatment.columns)
 
     return build

@@ -1,0 +1,257 @@
+"""What a reviewer asks of a trial: its protocol, its flow, its weights and its long data."""
+
+import math
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.columns import Values, clean, encode, is_categorical
+from .._data.followup import positive
+from .._data.messages import Finding, counted, listing, text
+from .._engine.arrays import Array, chunks, count_at_risk, run_starts, stable_order
+from .._trials.clones import Trial
+from .._types import Duration
+from ..exceptions import DataWarning, ExtremeWeightsWarning
+from ..weights._summaries import balance_frame, standardised_differences
+from .analysis import Analysis, TrialProtocol
+
+_MAX_CELLS = 400_000_000
+# An arm is thin if its weights leave fewer effective clones than this, and under a fifth of all.
+_FEW = 20
+_FEW_STARTERS = 10
+_QUANTILES = {"min": 0, "1%": 0.01, "25%": 0.25, "median": 0.5, "75%": 0.75, "99%": 0.99, "max": 1}
+
+
+def describe_trial(
+    analysis: Analysis, trial: Trial, eligible: str | None, kept: Any, horizon: int | None
+) -> TrialProtocol:
+    periods, clones, spec = trial.periods, trial.clones, analysis.spec
+    starts = np.unique(periods.starts(clones.start))
+    who = "each person's first period" if eligible is None else f"each period in which {eligible}"
+    if kept is not None:
+        first = f"each person's first period in which {eligible}" if eligible else who
+        who = first if isinstance(kept, str) else f"{who}, at the chosen starts"
+    when = (
+        f"at {text(starts[0])}"
+        if len(starts) == 1
+        else f"from {text(starts[0])} to {text(starts[-1])}"
+    )
+    people = counted(len(analysis.cohort.people), "person", "people")
+    count, contrast = counted(clones.trial[-1] + 1, "person-trial"), "intention to treat"
+    limit = "" if horizon is None else f", or {text(horizon * periods.width)} at most"
+    if any(own.sustain or own.grace or own.when for own in trial.strategies.values()):
+        contrast = "per protocol"
+    weights = [
+        f"{model.name} on {model.formula}, by the previous treatment"
+        + ", from the second period on" * (not trial.weight_baseline)
+        if model.treatment
+        else f"{model.name} on {model.formula}"
+        for model in analysis.weight_models
+    ]
+    lines = [
+        f"Eligibility: {who}. That makes {count} of {people}, starting {when}.",
+        *(
+            f"Arm {text(arm)}: for {trial.treatment.name}, {own}."
+            for arm, own in trial.strategies.items()
+        ),
+        f"Follow-up: in periods of {text(periods.width)}, from the trial's start until "
+        f"{spec.status}, the end of the data or a deviation{limit}.",
+        f"Contrast: {contrast}, over all eligible person-trials.",
+        f"Weight models: {'; '.join(weights) or 'none'}.",
+    ]
+    return TrialProtocol(lines, _flow(analysis, trial, horizon))
+
+
+def _flow(analysis: Analysis, trial: Trial, horizon: int | None) -> pd.DataFrame:
+    periods, clones, follow_up = trial.periods, trial.clones, analysis.cohort.follow_up
+    last, followed = clones.stop - 1, follow_up.stop > 0
+    ended = followed & ~clones.deviates & (follow_up.cause == 0)
+    lost = trial.lost[last]
+    if not trial.lost.any():
+        lost = (periods.number[last] < periods.final) & (follow_up.stop != horizon)
+    counts = {
+        "person_trials": followed,
+        "person_periods": follow_up.stop,
+        "events": follow_up.cause > 0,
+    }
+    for code, cause in enumerate(analysis.spec.causes or [], start=1):
+        counts[f"events: {text(cause)}"] = follow_up.cause == code
+    counts |= {
+        "deviations": followed & clones.deviates,
+        "losses": ended & lost,
+        "completed": ended & ~lost,
+    }
+    size, person = len(trial.strategies), periods.person[clones.start]
+    columns = {
+        "eligible": np.full(size, clones.trial[-1] + 1),
+        "people": [len(run_starts(person[followed & (clones.arm == arm)])) for arm in range(size)],
+        **{name: np.bincount(clones.arm, own, size) for name, own in counts.items()},
+    }
+    arms = pd.Index(list(trial.strategies), name="arm", tupleize_cols=False)
+    return pd.DataFrame(columns, arms).astype(np.int64)
+
+
+def design_findings(analysis: Analysis, trial: Trial, weighted: bool) -> Iterator[Finding]:
+    clones, person = trial.clones, trial.periods.person[trial.clones.start]
+    stopped = clones.deviates & (clones.stop > clones.start)
+    if stopped.any() and not weighted:
+        yield (
+            f"The strategies stop {counted(stopped.sum(), 'clone')} after the start, and no "
+            "weights stand in for them. Unless deviating is unrelated to the event, the risks are "
+            f'biased. Pass weights=IPTW("{trial.treatment.name} ~ ...").',
+            DataWarning,
+        )
+    for number, (arm, strategy) in enumerate(trial.strategies.items()):
+        deadline = clones.waiting.astype(np.int64) + strategy.grace
+        due = (clones.arm == number) & (clones.begins >= deadline) & (clones.stop >= deadline)
+        waiting = int((due & stopped).sum() - (due & stopped & (clones.stop > deadline)).sum())
+        starters = len(
+            np.unique(person[due & (clones.stop > deadline) & (clones.begins == deadline)])
+        )
+        if (
+            strategy.grace
+            and strategy.timing == "natural"
+            and starters < min(_FEW_STARTERS, waiting / 5)
+        ):
+            yield (
+                f"Few people carry the arm {text(arm)}: as its grace period ends, "
+                f"{counted(waiting, 'clone')} stop, and {counted(starters, 'person', 'people')} "
+                "who start then stand in for them all. Its later risks cannot be trusted. Use a "
+                'wider interval= with fewer periods of grace, or timing="uniform".',
+                ExtremeWeightsWarning,
+            )
+    for model in analysis.weight_models:
+        below = model.regressions[0].spec
+        lacking = [
+            n
+            for n in below.kinds
+            if n not in (*analysis.spec.kinds, trial.start_column, below.strata.by)
+        ]
+        if model.treatment and lacking and not trial.weight_baseline:
+            yield (
+                f"With weight_baseline=False nothing adjusts the first period's treatment for "
+                f"{listing(lacking)}. Add that to the outcome's formula.",
+                DataWarning,
+            )
+
+
+def _arms(analysis: Analysis) -> Iterator[tuple[Hashable, Array]]:
+    """Yield each arm, and its clones from the longest followed to the shortest."""
+    codes, levels = encode(analysis.cohort.table.columns["arm"])
+    order = stable_order(analysis.sample.stop)[::-1]
+    for code, level in enumerate(levels):
+        yield level, order[(codes == code)[order] & (analysis.sample.weight > 0)[order]]
+
+
+def cell_weights(analysis: Analysis, rows: Array, intervals: Array) -> Array:
+    """Return the product of the estimated weights; ``intervals`` is as in `RunningWeights`."""
+    ones = np.ones(np.broadcast_shapes((len(rows), 1), intervals.shape))
+    factors: list[Any] = analysis.weights
+    return math.prod((own.block(rows, intervals) for own in factors), start=ones)
+
+
+def _over_time(analysis: Analysis) -> Iterator[tuple[Hashable, float, Array]]:
+    """Yield an arm, a time, and the weights of its clones at risk then."""
+    for arm, rows in _arms(analysis):
+        stop = analysis.sample.stop[rows]
+        at_risk = count_at_risk(0 * stop, stop, None, int(stop.max(initial=0)))
+        for interval, (time, count) in enumerate(
+            zip(analysis.spec.grid.ends(np.arange(len(at_risk))), at_risk, strict=True)
+        ):
+            yield arm, float(time), cell_weights(analysis, rows[:count], np.array([interval]))[:, 0]
+
+
+def _effective(weights: Array) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def thin_arms(analysis: Analysis) -> Iterator[Finding]:
+    found = set()
+    for arm, time, weights in _over_time(analysis) if analysis.weights else []:
+        if arm not in found and (size := _effective(weights)) < min(_FEW, len(weights) / 5):
+            found.add(arm)
+            yield (
+                f"Few people carry the arm {text(arm)}: at time {text(time)} its "
+                f"{counted(len(weights), 'clone')} have the weight of {size:.0f}. Limits from then "
+                "on are too narrow. Check positivity and the weight models, or pass truncate= or "
+                "horizon=.",
+                ExtremeWeightsWarning,
+            )
+
+
+def weights_over_time(analysis: Analysis) -> pd.DataFrame:
+    rows = {
+        (arm, time): [
+            len(own),
+            _effective(own),
+            own.mean(),
+            *np.quantile(own, [*_QUANTILES.values()]),
+        ]
+        for arm, time, own in _over_time(analysis)
+    }
+    index = pd.MultiIndex.from_tuples(list(rows), names=["arm", "time"])
+    table = pd.DataFrame(
+        list(rows.values()), index, ["at_risk", "effective_size", "mean", *_QUANTILES]
+    )
+    return table
+
+
+def arm_balance(analysis: Analysis, time: Duration) -> pd.DataFrame:
+    """Compare the baseline covariates of the arms' clones that are at risk at a time."""
+    spec, sample = analysis.spec, analysis.sample
+    interval = spec.grid.started(np.array([positive("time", time)])) - 1
+    table = analysis.cohort.source()
+    columns: dict[str, Array] = {}
+    names = [
+        n
+        for own in (analysis, *(m.regressions[0] for m in analysis.weight_models))
+        for n in own.spec.kinds
+    ]
+    rows = (sample.stop > interval).nonzero()[0]
+    for name in dict.fromkeys(n for n in names if n != "arm" and n in table.names):
+        column = clean(table.require(name).iloc[rows])
+        if is_categorical(column):
+            columns |= {
+                f"{name}[{text(level)}]": 1.0 * (column == level) for level in column.categories
+            }
+        elif column.dtype.kind in "fib":
+            columns[name] = 1.0 * column
+    codes, arms = encode(analysis.cohort.table.columns["arm"])
+    before = (codes[rows] == np.arange(len(arms))[:, None]) * sample.weight[rows]
+    if not before.any(axis=1).all():
+        raise ValueError(f"Not every arm has someone at risk at time {text(time)}.")
+    after = before * cell_weights(analysis, rows, interval)[:, 0]
+    exog = np.array(list(columns.values())).reshape(-1, len(rows)).T
+    return balance_frame("all", arms, list(columns), standardised_differences(exog, before, after))
+
+
+def expand(analysis: Analysis) -> pd.DataFrame:
+    spec, cohort, stop = analysis.spec, analysis.cohort, analysis.sample.stop
+    names = [name for name in spec.kinds if name not in ("arm", "trial")]
+    if stop.sum() * (len(names) + 6) > _MAX_CELLS:
+        raise ValueError(
+            f"The long data would have {stop.sum():,} rows of {len(names) + 6} columns; the "
+            f"limit is {_MAX_CELLS:,} values. Audit a part, with trials=, horizon= or subset=."
+        )
+    rows = np.repeat(np.arange(len(stop)), stop)
+    interval = np.arange(len(rows)) - (np.cumsum(stop) - stop)[rows]
+    weight = cohort.weight[rows]
+    for part in chunks(len(rows), 2**18):
+        weight[part] *= cell_weights(analysis, rows[part], interval[part, None])[:, 0]
+    cause, table = analysis.sample.cause[rows] * (interval == stop[rows] - 1), cohort.table.columns
+    person = cohort.people.spread(cohort.people.labels.to_numpy())
+    columns = [
+        (cohort.people.labels.name or "id", person[rows]),
+        ("trial", table["trial"][rows]),
+        ("arm", table["arm"][rows]),
+        ("time", spec.grid.ends(interval)),
+        (spec.status, cause.astype(np.int64)),
+        ("weight", weight),
+        *((name, table[name][rows]) for name in names),
+    ]
+    frame: dict[Hashable, Values] = {}
+    for name, values in columns:
+        frame[f"{name}_" if name in frame else name] = values
+    return pd.DataFrame(frame, copy=False)

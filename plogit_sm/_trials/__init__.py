@@ -1,0 +1,1 @@
+"""A trial's histories: each person's periods, and the clones that follow them."""

@@ -1,0 +1,204 @@
+"""Cuts people's rows into periods, and refuses histories that are not whole."""
+
+import re
+import unicodedata
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._data.columns import Table, clean, is_missing
+from .._data.conditions import read_condition
+from .._data.followup import People, check_rows, durations, identify, positive
+from .._data.foreign import is_narrow
+from .._data.grid import ROUGH, Grid, is_whole
+from .._data.messages import counted, warn
+from .._data.source import Source
+from .._engine.arrays import Array, Rows
+from .._types import Duration, Namespace
+from ..exceptions import DataWarning
+
+_MAX_PERIODS = 100_000_000
+
+
+@dataclass
+class Periods:
+    """One entry for each person and period, person by person and in order of time.
+
+    ``row`` is the row of the ``source`` that holds a period's start, and ``number`` counts periods
+    from time 0. By person: their periods are ``bounds[i]:bounds[i + 1]``, they leave at ``exit``
+    with the ``cause`` of ``last_row``, unless they are ``cut`` short by the horizon. ``made`` holds
+    the columns that change within a row. The study's last period has the number ``final``.
+    """
+
+    source: Source
+    people: People
+    grid: Grid
+    row: Array
+    person: Array
+    number: Array
+    bounds: Array
+    exit: Array
+    last_row: Array
+    cause: Array
+    cut: Array
+    final: int
+    made: dict[str, Array] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    @property
+    def width(self) -> float:
+        return self.grid.width or 1.0
+
+    def starts(self, positions: Rows) -> Array:
+        """Return the times at which periods start; whole ones as integers."""
+        if self.width == int(self.width):
+            return self.number[positions].astype(np.int64) * int(self.width)
+        return self.grid.ends(self.number[positions] - 1)
+
+    def at_exit(self, by_person: Array) -> Array:
+        """Put each person's value in their last period, unless the horizon comes first."""
+        values = np.zeros(len(self), dtype=by_person.dtype)
+        values[self.bounds[1:] - 1] = by_person * ~self.cut
+        return values
+
+    def rows_at(self, positions: Array, names: Collection[str] | None = None) -> Source:
+        """Return these periods as rows, with the named columns or with all."""
+        frame, rows = self.source.frame, self.row[positions]
+        if names is not None:
+            frame = frame[[name for name in frame.columns if name in names]]
+        frame = frame.take(rows)
+        made = {n: v[positions] for n, v in self.made.items() if names is None or n in names}
+        return Source(frame.assign(**made), self.source.index, self.source.rows[rows])
+
+    def table(self, source: Source, positions: Array, names: Collection[str], use: str) -> Table:
+        """Clean the columns of `rows_at` these periods, none of which may be missing."""
+        for name in names:
+            optional = name in self.source.optional and name not in self.source.used
+            (source.optional if optional else source.used)[name] = None
+            if not optional:
+                self.require_known(name, is_missing(source.require(name)), positions, use)
+        return source.table()
+
+    def require_known(self, name: str, missing: Array, positions: Array, use: str) -> None:
+        if missing.any():
+            bad = np.zeros(len(self.source.rows), dtype=bool)
+            bad[self.row[positions[missing]]] = True
+            raise ValueError(
+                f"{name!r} is missing for {self.people.name(bad)}, in {use}. A history cannot have "
+                f"holes: fill them in, as with .groupby(ids)[{name!r}].ffill(), or leave those "
+                "people out."
+            )
+
+    def holds(self, role: str, code: str, namespace: Namespace) -> Array:
+        """Evaluate a column or a condition in every period."""
+        source, rows = self.source, self.row
+        if any(re.search(rf"\b{re.escape(name)}\b", code) for name in self.made):
+            written = unicodedata.normalize("NFKC", code)
+            names = [n for n in source.names if unicodedata.normalize("NFKC", str(n)) in written]
+            source, rows = self.rows_at(np.arange(len(self)), names), np.arange(len(self))
+        values, reads = read_condition(source, code, namespace)
+        if made := [name for name in reads if name in ("arm", "trial")]:
+            raise ValueError(f"{role}={code!r} is read before any trial, so has no {made[0]!r}.")
+        missing = is_missing(values)
+        self.require_known(code, missing[rows], np.arange(len(self)), f"the rows that {role} reads")
+        flags = clean(values.astype(object).mask(missing, False) if missing.any() else values)
+        if flags.dtype.kind not in "biuf" or not np.isin(flags, [0, 1]).all():
+            raise ValueError(f"{role}={code!r} must be true or false for each row.")
+        return flags.astype(bool)[rows]
+
+
+def read_periods(
+    source: Source,
+    cause: Array,
+    *,
+    ids: str | None,
+    start: str | None,
+    stop: str | None,
+    interval: Duration | None,
+    most: int | None,
+) -> Periods:
+    """Keep at ``most`` this many periods of each person."""
+    index, width = source.frame.index, positive("interval", interval)
+
+    def times(role: str, name: str) -> Array:
+        return durations(f"{role} {name!r}", clean(source.require(name)), index)
+
+    begin = np.zeros(len(index)) if start is None else times("start", start)
+    end = begin + (width or 1) if stop is None else times("stop", stop)
+    if width is None and not (is_whole(begin) and is_whole(end)):
+        raise ValueError(
+            "The times are not whole numbers, so a trial needs the length of a period. Pass "
+            "interval=, in their units."
+        )
+    labels = None if ids is None else source.require(ids)
+    if start is None and labels is not None and labels.duplicated().any():
+        raise ValueError(f"There are several rows for some {ids!r}. Pass start= to order them.")
+    people = identify(labels, begin, index)
+    if start is None and (zeros := end == 0).any():
+        source.notes.append(
+            f"A time of 0 counts in the first period: {counted(zeros.sum(), 'row')}."
+        )
+        warn(f"A time of 0 counts in the first period: {people.name(zeros)}.", DataWarning)
+        end = np.where(zeros, 1e-6 * (width or 1), end)
+    tolerance = (
+        2e-12
+        if is_whole(end)
+        else 1e-6
+        if any(is_narrow(source.require(n)) for n in (start, stop) if n)
+        else ROUGH
+    )
+    check_rows(end, begin, cause, people, tolerance)
+    if people.previous is not None:
+        gaps = (people.previous >= 0) & (begin > end[people.previous] * (1 + tolerance))
+        if gaps.any():
+            raise ValueError(
+                f"There are gaps between the rows of {people.name(gaps)}. A trial needs the "
+                "treatment in every period: fill the gaps, or end each history at its first one."
+                + " Without stop=, a row lasts one interval=."
+                * (stop is None)
+            )
+
+    grid = Grid.covering(end, width or 1.0, tolerance / 10)
+    person = people.spread(np.arange(len(people)))
+    order = np.lexsort([begin, person])
+    opening = people.is_first(len(index))[order]
+    high = grid.started(end)[order]
+    low = np.where(opening, grid.completed(begin[order]), np.roll(high, 1))
+    last = np.append(opening[1:], True)
+    final, cut = int(high.max()) - 1, np.zeros(len(people), dtype=bool)
+    if most is not None:
+        limit = (low[opening] + most)[person[order]]
+        cut, low, high = (high > limit)[last], np.minimum(low, limit), np.minimum(high, limit)
+    counts = high - low
+    if counts.sum() > _MAX_PERIODS:
+        raise ValueError(
+            f"The data span {counts.sum():,} person-periods; the limit is {_MAX_PERIODS:,}. Pass a "
+            "wider interval=, or a horizon=."
+        )
+    ends = np.cumsum(counts)
+    row = np.repeat(order.astype(np.int32), counts)
+    number = np.arange(len(row), dtype=np.int32) - np.repeat((ends - high).astype(np.int32), counts)
+    periods = Periods(
+        source, people, grid, row, person.astype(np.int32)[row], number,
+        bounds=np.append(0, ends[last]), exit=end[order[last]], last_row=order[last],
+        cause=cause[order[last]], cut=cut, final=final,
+    )  # fmt: skip
+    if start is not None and not np.array_equal(starts := periods.starts(slice(None)), begin[row]):
+        periods.made[start] = starts
+    return periods
+
+
+def mark_treated(periods: Periods, name: str) -> None:
+    """Make the column "treated": 1 in each period that starts at or after the time in ``name``."""
+    series, column = periods.source.require(name), clean(periods.source.require(name))
+    periods.people.require_constant(f"treated_from {name!r}", column, "It is one time a person.")
+    known, first = ~is_missing(series), np.full(len(series), np.inf)
+    if column.dtype.kind in "fi":
+        known &= column != np.inf
+    if known.any():
+        since = durations(f"treated_from {name!r}", column[known], series.index[known])
+        first[known] = np.where(since > 0, periods.grid.started(since), 0)
+    periods.made["treated"] = (periods.number >= first[periods.row]).astype(np.int64)

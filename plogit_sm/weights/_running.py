@@ -1,0 +1,206 @@
+"""A clone's weight, as a difference between two entries of a running sum over its periods."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._engine.arrays import Array, stable_order
+from .._engine.blocks import row_blocks
+from .._engine.likelihood import Point, time_gradient
+from .._engine.newton import Fit
+from .._engine.sample import Sample
+from .._inference.influence import Locator
+from ._base import Histories, Weights, WeightValues, row_losses
+from ._coupling import Side
+
+_CHUNK_ENTRIES = 2**21
+# A cell that is not at risk may hold anything finite.
+_LARGEST_LOG = 600.0
+
+
+class RunningWeights(Weights):
+    """The product of one over the models' probabilities, over some ``spans`` of a clone's periods.
+
+    Periods lie in slots, with people between ``bounds``. The models' rows are in ``slots``, and
+    belong to the ``groups`` that the weights balance. A clone's interval k is slot ``origin + k``,
+    and its weight has the periods up to ``lag`` before that. ``shares`` holds a log factor by
+    ``arm`` and interval. ``spread`` gives the intervals at which an even grace period opens, is
+    taken up and stops binding, and its length.
+    """
+
+    by_interval = True
+
+    def __init__(
+        self,
+        fits: list[Fit],
+        histories: Histories,
+        outcome: Sample,
+        *,
+        slots: Array,
+        bounds: Array,
+        origin: Array,
+        spans: list[tuple[Array, Array]],
+        lag: int,
+        arm: Array,
+        groups: Array,
+        shares: Array | None = None,
+        spread: Array | None = None,
+        skipped: int = 0,
+        unmodelled: Array | None = None,
+    ) -> None:
+        super().__init__(fits, histories, outcome)
+        self.slots, self.bounds, self.spans, self.groups = slots, bounds, spans, groups
+        self.first, self.arm, self.shares = origin + 1 - lag, arm, shares
+        self.spread, self.skipped = spread, skipped
+        steps = np.zeros(bounds[-1] + 1)
+        for sign, fit in self.signed_fits:
+            steps[slots + 1] += sign * row_losses(fit, with_events=True)
+        # Each person's spare slot takes their total off again, so that no digits are lost.
+        steps[bounds[1:]] = -np.add.reduceat(steps, bounds[:-1])
+        self.sums = np.cumsum(steps, out=steps)
+        self._couplings: tuple[Point, list[Array]] | None = None
+
+    def _ends(self, rows: Array, intervals: Array) -> Iterator[tuple[Array, Array]]:
+        """For each span, yield the entry at which it opens, and the one that each cell reaches."""
+        for low, high in self.spans:
+            reached = self.first[rows, None] + intervals
+            np.minimum(reached, high[rows, None], out=reached)
+            yield low[rows], np.maximum(reached, low[rows, None], out=reached)
+
+    def _raw(self, rows: Array, intervals: Array) -> Array:
+        """``intervals`` is a row for all, or a column with one for each of the rows."""
+        logs = np.zeros(np.broadcast_shapes((len(rows), 1), intervals.shape))
+        for low, reached in self._ends(rows, intervals):
+            logs += self.sums.take(reached)
+            logs -= self.sums[low, None]
+        if self.shares is not None:
+            arm = self.arm[rows]
+            alike = intervals.ndim == 1 and not np.ptp(arm)
+            logs += self.shares[arm[0] if alike else arm[:, None], intervals]
+        if self.spread is not None:
+            logs += self._even_start(rows, intervals)
+            logs -= self._even_start(rows, np.array([self.skipped - 1]))
+        return np.exp(np.minimum(logs, _LARGEST_LOG, out=logs), out=logs)
+
+    def _even_start(self, rows: Array, intervals: Array) -> Array:
+        """Return the log of the strategy's chance of the clone's start, or wait, so far."""
+        assert self.spread is not None
+        opens, begins, free, length = self.spread[:, rows, None]
+        reached = np.minimum(intervals, free - 1)
+        left = np.where(reached >= begins, 1, length - (reached - opens))
+        return np.log(np.where(reached < opens, 1, np.maximum(left, 1) / (length + 1)))
+
+    def block(self, rows: Array, intervals: Array) -> Array:
+        if not len(rows):
+            return np.zeros((0, len(intervals)))
+        weights = self._raw(rows, intervals)
+        return weights if self.limits == Weights.limits else np.clip(weights, *self.limits)
+
+    def at_event(self, rows: Array) -> Array:
+        return self.block(rows, self.outcome.stop[rows, None] - 1).ravel()
+
+    def at_start(self) -> Array:
+        return self.block(np.arange(len(self.arm)), np.zeros(1, dtype=np.intp))[:, 0]
+
+    def values(self, *others: Any) -> WeightValues:
+        stop, counts = self.outcome.stop, self.histories.counts
+        rows = (stop * counts).nonzero()[0]
+        rows = rows[stable_order(stop[rows])]
+        for part in row_blocks(0 * rows, stop[rows]):
+            own, intervals = rows[part], np.arange(stop[rows[part.stop - 1]])
+            weights = self.block(own, intervals)
+            for other in others:
+                weights *= other.block(own, intervals)
+            cells = np.repeat(own, stop[own])
+            yield cells, weights[intervals < stop[own, None]], counts[cells]
+
+    def masses(self) -> tuple[Array, Array]:
+        """Count the periods of each group, plainly and by one over their own probability."""
+        fit = self.fits[0]
+        before = (
+            self.groups == np.arange(self.groups.max() + 1)[:, None]
+        ) * fit.likelihood.sample.weight
+        return before, before * np.exp(row_losses(fit, with_events=True))
+
+    def gradients(self, outcome: Point, directions: Array) -> list[Array]:
+        if self._couplings is None or self._couplings[0] is not outcome:
+            sizes = np.cumsum([fit.likelihood.layout.size for fit in self.fits])
+            matrix = np.zeros((outcome.layout.size, sizes[-1]))
+            side = Side(outcome, len(self.arm))
+            for base, rows, derivatives in self._running_derivatives(int(sizes[-1])):
+                self._couple(matrix, side, rows, derivatives, base)
+            self._couplings = outcome, np.split(matrix, sizes[:-1], axis=1)
+        return [matrix.T @ directions for matrix in self._couplings[1]]
+
+    def _running_derivatives(self, width: int) -> Iterator[tuple[int, slice, Array]]:
+        """For some people at a time, yield their first slot, their clones, and the derivative of
+        their running sums in every coefficient."""
+        models = []
+        for sign, fit in self.signed_fits:
+            sample, size = fit.likelihood.sample, fit.likelihood.layout.size
+            scores = fit.point.scores(-sign * np.eye(size))
+            models.append(
+                (
+                    size,
+                    sample.weight,
+                    scores,
+                    Locator([rows for rows, _ in scores], len(self.slots)),
+                )
+            )
+        marks = np.arange(0, self.bounds[-1], max(_CHUNK_ENTRIES // width, 1024))
+        edges = np.unique(
+            np.append(self.bounds[np.searchsorted(self.bounds, marks)], self.bounds[-1])
+        )
+        for low, high in itertools.pairwise(edges.tolist()):
+            rows = np.arange(*np.searchsorted(self.slots, np.array([low, high], self.slots.dtype)))
+            derivatives, column = np.zeros((high - low + 1, width)), 0
+            for size, weight, scores, locator in models:
+                for index, members, positions in locator.find(rows):
+                    order = stable_order(positions)
+                    own, values = rows[members[order]], scores[index][1](positions[order])
+                    values /= weight[own, None]
+                    derivatives[self.slots[own] - low + 1, column : column + size] = values
+                column += size
+            clones = slice(*np.searchsorted(self.first, np.array([low, high], self.first.dtype)))
+            yield low, clones, np.cumsum(derivatives, axis=0, out=derivatives)
+
+    def _couple(
+        self, matrix: Array, side: Side, clones: slice, derivatives: Array, base: int
+    ) -> None:
+        """Add these clones' residuals, times their design and their log weights' derivative."""
+        for evaluation, shared, local, _, found in side.pieces(
+            np.arange(clones.start, clones.stop)
+        ):
+            piece, positions = evaluation.piece, np.sort(found)
+            for part in row_blocks(piece.first[positions], piece.last[positions] + 1):
+                own = positions[part]
+                rows, steps = piece.rows[own], min(piece.last[own[-1]] + 1, len(piece.intervals))
+                cells, intervals = evaluation.residual_cells(own, steps), piece.intervals[:steps]
+                if self.limits != Weights.limits:
+                    cells *= self.responsive(self._raw(rows, intervals))
+                tracks = (
+                    np.ones((1, len(own))) if piece.modifiers is None else piece.modifiers[own].T
+                )
+                by_row = np.zeros((len(cells), len(own), matrix.shape[1]))
+                by_step = np.zeros((len(piece.intervals), len(cells), len(tracks), matrix.shape[1]))
+                for low, reached in self._ends(rows, intervals):
+                    opening, reached = derivatives[low - base], reached - base
+                    for cause, residuals in enumerate(cells):
+                        by_row[cause] += _gathered(residuals, reached, derivatives)
+                        by_row[cause] -= residuals.sum(axis=1)[:, None] * opening
+                        for track, factor in enumerate(tracks):
+                            scaled = residuals.T * factor
+                            sums = _gathered(scaled, reached.T, derivatives) - scaled @ opening
+                            by_step[:steps, cause, track] += sums
+                matrix[shared] += (piece.exog[own, 1:].T @ by_row).reshape(-1, matrix.shape[1])
+                matrix[local] += time_gradient(piece.table, by_step).reshape(-1, matrix.shape[1])
+
+
+def _gathered(weights: Array, entries: Array, table: Array) -> Array:
+    """Return the sum over j of ``weights[i, j] * table[entries[i, j]]``."""
+    pointers = np.arange(len(weights) + 1) * weights.shape[1]
+    shape = len(weights), len(table)
+    return sparse.csr_matrix((weights.ravel(), entries.ravel(), pointers), shape) @ table

@@ -1,0 +1,219 @@
+"""Trials against long data, a brute-force stack, and other packages' recorded answers."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from long_trial import LongTrial, histories
+from samples import allow, close, same_curve
+from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
+
+from plogit_sm import IPCW, IPTW, Strategy, TargetTrial
+
+DATA = histories()
+LAYOUT = {"ids": "id", "start": "month", "treatment": "a"}
+NEVER = Strategy(0)
+STRATEGIES = {
+    "sustained": Strategy(1),
+    "initiation": Strategy(1, sustain=False),
+    "grace": Strategy(1, grace=2),
+    "grace, initiation": Strategy(1, grace=1, sustain=False),
+    "uniform": Strategy(1, grace=2, timing="uniform"),
+    "dynamic": Strategy(1, when="high"),
+    "dynamic with grace": Strategy(1, when="high", grace=1),
+    "excused": Strategy(1, excused="ill"),
+    "everything": Strategy(1, when="high", grace=2, timing="uniform", sustain=False, excused="ill"),
+}
+pytestmark = allow("Few people carry", "no weights stand in")
+
+
+def trial(data=DATA, formula="y ~ x", strategies="per-protocol", **options):
+    return TargetTrial.from_formula(formula, data, strategies=strategies, **LAYOUT | options)
+
+
+def check(model, long, plans=({"arm": 1}, {"arm": 0}), end=3, cause=None, clusters="id"):
+    expanded = model.expand()
+    assert expanded["arm"].tolist() == long.cells["arm"].tolist()
+    close(expanded["time"], long.cells["time"])
+    close(expanded["weight"], long.weight, 1e-8)
+    estimate, cov = long.difference(plans, end, cause or 1, clusters)
+    curve = model.fit().risk_difference(*plans, times=range(1, end + 1), cause=cause)
+    close(curve.estimate, estimate, 1e-8)
+    close(curve.cov(), cov, 1e-7)
+
+
+@pytest.mark.parametrize("stabilize", [True, False])
+@pytest.mark.parametrize("name", STRATEGIES)
+def test_each_kind_of_strategy(name, stabilize):
+    strategies = {0: NEVER, 1: STRATEGIES[name]}
+    weights = IPTW("a ~ x + v", stabilize), IPCW("x + a", "lost", "constant", stabilize=stabilize)
+    model = trial(
+        DATA, "y ~ arm + x + trial", strategies, eligible="ok", weights=weights, time_model="linear"
+    )
+    options = {"iptw": "x + v", "ipcw": "x + a", "stabilize": stabilize, "eligible": "ok"}
+    check(model, LongTrial(DATA, strategies, "arm + x + trial + time", **options))
+
+
+PER_PROTOCOL = {0: NEVER, 1: Strategy(1)}
+
+
+@pytest.mark.parametrize(
+    ("formula", "ours", "terms", "theirs"),
+    [
+        ("y ~ x", {"horizon": 3}, "0 + C(arm):C(time) + C(arm):x", {"horizon": 3}),
+        ("y ~ arm", {"time_model": "time + time:x"}, "arm + time + time:x", {}),
+        ("y ~ x", {"strata": "arm", "time_model": "log"}, "x + arm * np.log(time)", {}),
+        (
+            "y ~ x",
+            {"by": "v", "time_model": "constant", "weights": IPTW("a ~ x + v")},
+            "arm * v * x",
+            {"iptw": "x + v"},
+        ),
+        (
+            "y ~ arm + x",
+            {"time_model": "linear", "weight_baseline": False},
+            "arm + x + time",
+            {"baseline": False},
+        ),
+        (
+            "y ~ arm + v + trial",
+            {
+                "time_model": "linear",
+                "weights": IPTW("a ~ x + v", numerator="v", time_model="linear"),
+            },
+            "arm + v + trial + time",
+            {"iptw": "x + v + month", "numerator": "v + month"},
+        ),
+        (
+            "y ~ arm",
+            {"time_model": "linear", "weights": IPTW("a ~ x + month", truncate=0.9)},
+            "arm + time",
+            {"iptw": "x + month", "truncate": 0.9},
+        ),
+        (
+            "y ~ arm",
+            {"time_model": "linear", "weights": IPCW("x", "lost", "linear", by="a")},
+            "arm + time",
+            {"iptw": None, "ipcw": "a * (x + month)"},
+        ),
+    ],
+    ids=["disjoint", "x by time", "strata", "by", "no baseline", "numerator", "truncated", "loss"],
+)
+def test_models_and_weights(formula, ours, terms, theirs, engine):
+    model = trial(DATA, formula, **{"weights": IPTW("a ~ x"), **ours}, eligible="ok", engine=engine)
+    check(model, LongTrial(DATA, PER_PROTOCOL, terms, **{"iptw": "x", **theirs}, eligible="ok"))
+
+
+def test_sampling_weights_clusters_causes_and_disjoint_loss():
+    data = DATA[DATA["month"] < 4]
+    weights = "w", IPTW("a ~ x"), IPCW("x + a", "lost")
+    model = trial(data, "cause ~ arm + x", weights=weights, groups="site", time_model="linear")
+    options = {"iptw": "x", "ipcw": "x + a + C(month)", "weights": "w", "status": "cause"}
+    check(
+        model, LongTrial(data, PER_PROTOCOL, "arm + x + time", **options), cause=2, clusters="site"
+    )
+
+
+def test_three_levels():
+    data = histories(500, 4, levels=3)
+    model = trial(data, "y ~ arm + x", weights=IPTW("a ~ x"), eligible="ok", time_model="linear")
+    strategies = {level: Strategy(level) for level in range(3)}
+    long = LongTrial(data, strategies, "C(arm) + x + time", iptw="x", eligible="ok")
+    check(model, long, ({"arm": 2}, {"arm": 1}))
+
+
+def test_chunks_change_nothing(monkeypatch):
+    def curve():
+        data, weights = histories(700), (IPTW("a ~ x"), IPCW("x + a", "lost"))
+        strategies = {0: NEVER, 1: STRATEGIES["everything"]}
+        return (
+            trial(data, strategies=strategies, weights=weights, eligible="ok")
+            .fit()
+            .risk_difference("arm")
+        )
+
+    expected = curve()
+    monkeypatch.setattr("plogit_sm.weights._running._CHUNK_ENTRIES", 1)
+    monkeypatch.setattr("plogit_sm._engine.blocks._BLOCK_CELLS", 100)
+    same_curve(curve(), expected)
+
+
+def people(n=500, seed=0):
+    rng = np.random.default_rng(seed)
+    x, wait = rng.normal(size=n), rng.exponential(100, n).round()
+    days, end = np.ceil(rng.exponential(250 * np.exp(-0.4 * x))), rng.integers(100, 300, n)
+    data = pd.DataFrame({"id": range(n), "x": x, "days": np.minimum(days, end), "y": days <= end})
+    return data.assign(wait=np.where(wait < data["days"], wait, np.nan))
+
+
+@pytest.mark.parametrize("eligible", [None, "from_ < 70 and x > -1"])
+def test_splitting_rows_changes_nothing(eligible):
+    whole, rng = people().assign(from_=0), np.random.default_rng(1)
+    options = {
+        "strategies": {"none": NEVER, "soon": Strategy(1, grace=2)},
+        "weights": (IPTW("treated ~ rcs(x) + from_"), IPCW("x + treated", time_model="linear")),
+        "interval": 30, "ids": "id", "start": "from_", "eligible": eligible,
+    }  # fmt: skip
+
+    def curve(data, **layout):
+        res = TargetTrial.from_formula("y ~ rcs(x)", data, **options, **layout).fit()
+        return res.risk_difference("arm", reference="none")
+
+    expected = curve(whole, stop="days", treated_from="wait")
+    cut = whole["days"] * rng.uniform(0.1, 0.9, len(whole))
+    split = pd.concat([whole.assign(from_=cut), whole.assign(days=cut, y=False)])
+    same_curve(
+        curve(split.sample(frac=1, random_state=0), stop="days", treated_from="wait"), expected
+    )
+    long = whole.loc[whole.index.repeat(np.ceil(whole["days"] / 30))]
+    long = long.assign(from_=30 * long.groupby("id").cumcount().to_numpy())
+    long = long.assign(
+        y=long["y"] & (long["from_"] + 30 >= long["days"]), treated=long["from_"] >= long["wait"]
+    )
+    same_curve(curve(long, treatment="treated"), expected)
+
+
+def error(res, name="arm"):
+    return res.bse[name] * (res.nobs / (res.nobs - 1)) ** 0.5
+
+
+def test_trial_emulations_example(peer_data):
+    data = peer_data("trial_example")
+    options = {"ids": "id", "start": "period", "treatment": "treatment", "eligible": "eligible"}
+
+    def model(wrap, strategies="itt"):
+        terms = " + ".join(f"{wrap}(catvar{c}) + nvar{c}" for c in "ABC")
+        formula = f"outcome ~ arm + trial + {terms}"
+        return TargetTrial.from_formula(
+            formula, data, strategies=strategies, time_model="linear", **options
+        )
+
+    res = model("I").fit()
+    assert res.flow()[["person_trials", "person_periods"]].sum().tolist() == [22_710, 1_939_053]
+    assert res.params["arm"] == pytest.approx(-0.279511046771, abs=1e-6)
+    assert error(res) == pytest.approx(0.309527599563, abs=1e-4)
+    assert len(model("I", "per-protocol").expand()) == 963_883
+    with pytest.warns(PerfectSeparationWarning, match=r"C\(catvarA\)\[T.3\]"):
+        res = model("C").fit()
+    assert res.params["arm"] == pytest.approx(-0.268581621197, abs=1e-6)
+    risks = [res.risk({"arm": arm}, times=6).estimate[0] for arm in (0, 1)]
+    assert risks == pytest.approx([0.027621639, 0.021254780], abs=1e-7)
+
+
+def test_trial_emulations_raw_data(peer_data):
+    def fit(**options):
+        return TargetTrial.from_formula(
+            "Y ~ arm + trial + X1 + X2 + X3 + X4 + age_s", peer_data("trial_raw"), ids="ID",
+            start="t", treatment="A", eligible="eligible", strategies="per-protocol",
+            time_model="linear", **options,
+        ).fit()  # fmt: skip
+
+    res = fit(trials=range(2, 9))
+    assert (len(res.expand()), res.nobs) == (1041, 181)
+    assert res.params["arm"] == pytest.approx(-1.87374327, abs=1e-6)
+    assert error(res) == pytest.approx(1.26128915, abs=1e-4)
+    res = fit(
+        weights=IPTW("A ~ X1 + X2 + X3 + X4 + age_s", numerator="X3 + X4"), weight_baseline=False
+    )
+    assert len(res.expand()) == 4138
+    assert res.params["arm"] == pytest.approx(-1.1285224840, abs=1e-8)
+    assert res.bse["arm"] == pytest.approx(0.4653407733, abs=1e-8)
