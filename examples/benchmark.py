@@ -1,6 +1,7 @@
 """Speed and memory, as ratios measured side by side.
 
-    python examples/benchmark.py [--wihs path/to/lau.csv] [--only peers ...] [--quick]
+    python examples/benchmark.py [--wihs path/to/lau.csv] [--seqdata path/to/SEQdata.csv]
+        [--only peers ...] [--quick]
 
 The peers need the `benchmark` extra. Each figure comes from a fresh process: the median of up to
 seven runs (at registry scale, the best of three processes), and the peak memory of that whole
@@ -62,8 +63,8 @@ def heading(*cells: str) -> None:
 
 
 class Benchmark:
-    def __init__(self, wihs: Path | None, quick: bool, output: Path) -> None:
-        self.wihs, self.quick, self.output = wihs, quick, output
+    def __init__(self, wihs: Path | None, seqdata: Path | None, quick: bool, output: Path) -> None:
+        self.wihs, self.seqdata, self.quick, self.output = wihs, seqdata, quick, output
         self.million = 10_000 if quick else 1_000_000
 
     def measure(self, case, *args, **options) -> Timing:
@@ -186,6 +187,26 @@ class Benchmark:
             "`import plogit_sm`", f"{ours:.2f} s", f"{ours / theirs:.2f}x `import statsmodels.api`"
         )
 
+    def trials(self) -> None:
+        heading("trial", "plogit_sm", "other", "ratio")
+        for weighted in [False, True] if self.seqdata else []:
+            case = cases.peer_trial, self.seqdata, 1 if self.quick else 10, weighted
+            ours, peer = (self.measure(*case, tool) for tool in ("plogit_sm", "pySEQTarget"))
+            gap = (
+                "" if weighted else f"; gap in the arm {abs(ours.estimate - peer.estimate)[0]:.0e}"
+            )
+            label = "weighted per protocol" if weighted else "intention to treat"
+            show(
+                label,
+                ours,
+                f"pySEQTarget: {peer}",
+                f"{peer.seconds / ours.seconds:.0f}x faster{gap}",
+            )
+        n = self.million // 10
+        ours, logit = (self.measure(cases.large_trial, n, plain) for plain in (False, True))
+        ratio = f"{ours.seconds / logit.seconds:.1f}x its time"
+        show(f"{n:,} people, 60 months, both weights", ours, f"one `smf.logit`: {logit}", ratio)
+
     def scaling(self) -> None:
         from matplotlib.figure import Figure
 
@@ -221,14 +242,15 @@ def _import_seconds(module: str) -> float:
 
 
 def main() -> None:
-    sections = ["peers", "long_data", "registry", "parts", "scaling"]
+    sections = ["peers", "long_data", "registry", "parts", "trials", "scaling"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--wihs", type=Path, help="the authors' WIHS file; see paper.py")
+    parser.add_argument("--seqdata", type=Path, help="SEQdata.csv, from pySEQTarget's repository")
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
     parser.add_argument("--quick", action="store_true", help="a hundredth of the people")
     parser.add_argument("--output", type=Path, default=Path("output"))
     options = parser.parse_args()
-    benchmark = Benchmark(options.wihs, options.quick, options.output)
+    benchmark = Benchmark(options.wihs, options.seqdata, options.quick, options.output)
     for section in options.only:
         getattr(benchmark, section)()
 

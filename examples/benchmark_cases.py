@@ -10,7 +10,7 @@ import per_protocol
 import statsmodels.formula.api as smf
 from scipy.special import expit
 
-from plogit_sm import PooledLogit, PooledMNLogit
+from plogit_sm import IPCW, IPTW, PooledLogit, PooledMNLogit, TargetTrial, datasets
 
 COVARIATES = [f"x{number}" for number in range(10)]
 
@@ -134,3 +134,44 @@ def blocks_against_exp(n):
         for _ in range(7)
     ]
     return np.median(turns, axis=0)
+
+
+def peer_trial(path, copies, weighted, tool):
+    """Sequential trials on copies of pySEQTarget's SEQdata, with its default outcome model."""
+    one = pd.read_csv(path)
+    data = pd.concat([one.assign(ID=one["ID"] + 1000 * k) for k in range(1, copies + 1)])
+    data = data.reset_index(drop=True)
+    if tool == "pySEQTarget":
+        return benchmark_peers.seqtarget_trial(data, weighted)
+    data, covariates = data.rename(columns={"time": "month"}), "sex + N + L + P"
+    options = {"strategies": "per-protocol" if weighted else "itt"}
+    if weighted:
+        weights = IPTW(f"tx_init ~ {covariates}", time_model="time + I(time**2)")
+        options |= {"weights": weights, "weight_baseline": False}
+
+    def work():
+        res = TargetTrial.from_formula(
+            f"outcome ~ arm + trial + I(trial**2) + {covariates}", data, ids="ID", start="month",
+            treatment="tx_init", eligible="eligible", **options,
+            time_model="time + I(time**2) + time:arm",
+        ).fit()  # fmt: skip
+        return res.params[["arm"]].to_numpy(), res.risk_difference("arm").bse
+
+    return work
+
+
+def large_trial(n, yardstick=False):
+    visits = datasets.simulate_visits(n, 60, seed=0)
+    if yardstick:
+        formula = "death ~ statin + age + ldl + month"
+        return lambda: (smf.logit(formula, visits).fit(disp=False).params.to_numpy(), None)
+
+    def work():
+        res = TargetTrial.from_formula(
+            "death ~ age + ldl + rcs(trial)", visits, ids="id", start="month", treatment="statin",
+            eligible="naive", strategies="per-protocol",
+            weights=(IPTW("statin ~ age + ldl"), IPCW("age + ldl", status="lost")),
+        ).fit()  # fmt: skip
+        return res.risk_difference("arm").conf_band(), None
+
+    return work

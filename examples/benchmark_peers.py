@@ -87,3 +87,27 @@ def glm_difference(example: Example, form: str, times):
         odds = live * np.exp((X @ beta[: X.shape[1]])[:, None] + basis @ beta[X.shape[1] :])
         risks.append(1 - np.cumprod(1 / (1 + odds), axis=1).mean(axis=0))
     return (risks[0] - risks[1])[np.asarray(times) - 1], None
+
+
+def seqtarget_trial(data, weighted):
+    """Return the work of expanding, fitting and drawing up the risks, which have no errors."""
+    import polars
+    from pySEQTarget import SEQopts, SEQuential
+
+    frame = polars.DataFrame({name: data[name].to_numpy() for name in data})
+
+    def work():
+        trial = SEQuential(
+            frame, "ID", "time", "eligible", "tx_init", "outcome", ["N", "L", "P"], ["sex"],
+            method="censoring" if weighted else "ITT",
+            parameters=SEQopts(weighted=weighted, km_curves=True),
+        )  # fmt: skip
+        trial.expand()
+        trial.fit()
+        trial.survival()
+        params = trial.outcome_model[0]["outcome"].params
+        # Its follow-up counts from 0, and ours from 1.
+        arm, by_time = params[params.index.str.contains("tx_init")]
+        return np.array([arm - by_time]), None
+
+    return work

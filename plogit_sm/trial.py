@@ -34,7 +34,7 @@ class TargetTrialResults(PooledLogitResults):
     Examples
     --------
     >>> trial.risk_difference("arm", times=12).estimate.round(2)
-    array([-0.1])
+    array([-0.08])
     """
 
     model: "TargetTrial"

@@ -99,3 +99,11 @@ def test_bands_example(tmp_path):
     pytest.importorskip("joblib")
     printed = run("bands.py", "--samples", "1", "--people", "250", "--jobs", "1", cwd=tmp_path)
     assert printed.count("risk_difference") == 17
+
+
+def test_trials_example_finds_the_truth(tmp_path):
+    pytest.importorskip("joblib")
+    arguments = "--samples", "6", "--truth", "200000", "--jobs", "1"
+    for line in run("trials.py", *arguments, cwd=tmp_path).splitlines()[2:]:
+        bias, se = map(float, line.split()[-6:-4])
+        assert abs(bias) < 3 * se / 6**0.5

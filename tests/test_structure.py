@@ -9,7 +9,8 @@ import pytest
 import plogit_sm
 
 LAYERS = [
-    "exceptions", "_types", "_progress", "_engine", "_data", "_terms", "strategy", "_trials", "_inference", "_output", "weights",
+    "exceptions", "_types", "_progress", "_engine", "_data", "_terms", "strategy", "_trials",
+    "_inference", "_output", "weights",
     "_fitting", "_estimands", "_saving", "curve", "bootstrap_curve", "_estimand_methods",
     "results", "model", "trial", "datasets", "__init__",
 ]  # fmt: skip

@@ -1,6 +1,7 @@
 """The direct engine: every cell at risk, in blocks that fit the cache."""
 
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from .piece import Piece, Projector, Sums
 
 _BLOCK_CELLS = 2**16
 _MIN_ROWS = 128
+# A piece of up to this many cells keeps their weights from one pass to the next.
+_KEPT_CELLS = 2**22
 
 
 def row_blocks(first: Array, last: Array) -> Iterator[slice]:
@@ -130,9 +133,20 @@ class _Tile:
         return terms
 
     def weighted_terms(self, steps: slice, order: int) -> Terms:
-        piece, terms = self.blocks.piece, self.terms(steps, order)
-        for factor in piece.cell_weights:
-            weights = factor.block(piece.rows[self.rows], piece.intervals[steps])
+        terms = self.terms(steps, order)
+        if self.blocks.piece.cell_weights:
+            weights = self._weights(steps)
             for values in terms[: order + 1]:
                 values *= weights
         return terms
+
+    def _weights(self, steps: slice) -> Array:
+        piece, rows = self.blocks.piece, self.rows
+        key = (rows.start, rows.stop) if isinstance(rows, slice) else None
+        if key in piece.kept_weights:
+            return piece.kept_weights[key]
+        blocks = (own.block(piece.rows[rows], piece.intervals[steps]) for own in piece.cell_weights)
+        weights = reduce(np.multiply, blocks)
+        if key is not None and piece.n_cells <= _KEPT_CELLS:
+            piece.kept_weights[key] = weights
+        return weights

@@ -49,6 +49,11 @@ class Piece:
         return weight
 
     @cached_property
+    def kept_weights(self) -> dict[object, Array]:
+        """The cell weights of the blocks engine's tiles, by their rows."""
+        return {}
+
+    @cached_property
     def delayed(self) -> bool:
         return bool(self.first.any())
 

@@ -18,7 +18,8 @@ from .population import Choice, Population
 def hidden_confounders(analysis: Analysis) -> Iterator[tuple[WeightModel, list[str]]]:
     """Yield each IPTW that adjusts for columns which the outcome model lacks, with those."""
     for model in analysis.weight_models:
-        hidden = [n for n in model.regressions[0].spec.kinds if n not in analysis.spec.kinds]
+        spec = model.regressions[0].spec
+        hidden = [n for n in spec.kinds if n not in (*analysis.spec.kinds, spec.strata.by)]
         if model.treatment and hidden:
             yield model, hidden
 

@@ -104,7 +104,9 @@ def draw(axis: "Axes", trace: Trace, number: int, upward: bool = False) -> None:
         axis.plot(*points, "osD^"[number % 4], **look)
         return
     if trace.style == "step":
-        times, values = np.repeat(times, 2)[1:], np.repeat(values, 2, axis=0)[:-1]
+        # The last step gets a little width, or its limits could not be seen.
+        times = np.append(np.repeat(times, 2)[1:], times[-1] * 1.015)
+        values = np.repeat(values, 2, axis=0)
     shade = axis.fill_betweenx if upward else axis.fill_between
     shade(times, values[:, 1], values[:, 2], color=colour(number), alpha=0.18, linewidth=0)
     points = (values[:, 0], times) if upward else (times, values[:, 0])

@@ -64,8 +64,10 @@ def draw_weights(axis: "Axes", table: pd.DataFrame, number: int, labels: tuple[s
         Line2D([], [], color=GREY, ls=style, label=name)
         for name, style in (("Mean", "-"), ("Range", ":"))
     ]
+    # The legend needs room above the largest weight.
+    axis.set_ymargin(0.2)
     log_axis(axis, horizontal=False)
     axis.set_xlim(0, times[-1] * 1.02)
     axis.set_title(literal(labels[1]))
     label_axes(axis, labels[0], "Weight")
-    legend(axis, [*lines, *keys], "upper left", curves=False)
+    axis.legend(handles=[*lines, *keys], loc="upper left", ncols=2, frameon=False, fontsize="small")

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from .._engine.arrays import Array, stable_order
@@ -60,22 +61,33 @@ class RunningWeights(Weights):
             steps[slots + 1] += sign * row_losses(fit, with_events=True)
         # Each person's spare slot takes their total off again, so that no digits are lost.
         steps[bounds[1:]] = -np.add.reduceat(steps, bounds[:-1])
-        self.sums = np.cumsum(steps, out=steps)
+        longest = int(outcome.stop.max())
+        self.sums = np.append(np.cumsum(steps, out=steps), np.zeros(longest))
+        # Where one span holds all of every clone's periods, its cells are one run of the sums.
+        idle, last = outcome.stop == 0, self.first + outcome.stop - 1
+        whole = [(idle | ((low <= self.first) & (high >= last))).all() for low, high in spans]
+        self.runs = sliding_window_view(self.sums, longest) if whole == [True] else None
         self._couplings: tuple[Point, list[Array]] | None = None
 
     def _ends(self, rows: Array, intervals: Array) -> Iterator[tuple[Array, Array]]:
         """For each span, yield the entry at which it opens, and the one that each cell reaches."""
         for low, high in self.spans:
-            reached = self.first[rows, None] + intervals
+            reached = self.first[rows, None] + intervals.astype(self.first.dtype)
             np.minimum(reached, high[rows, None], out=reached)
             yield low[rows], np.maximum(reached, low[rows, None], out=reached)
 
     def _raw(self, rows: Array, intervals: Array) -> Array:
         """``intervals`` is a row for all, or a column with one for each of the rows."""
-        logs = np.zeros(np.broadcast_shapes((len(rows), 1), intervals.shape))
-        for low, reached in self._ends(rows, intervals):
-            logs += self.sums.take(reached)
-            logs -= self.sums[low, None]
+        if self.runs is not None and intervals.ndim == 1 and len(intervals) > 1:
+            logs = self.runs[self.first[rows], intervals[0] : intervals[-1] + 1]
+            if logs.shape[1] > len(intervals):
+                logs = logs.take(intervals - intervals[0], axis=1)
+            logs -= self.sums[self.spans[0][0][rows], None]
+        else:
+            logs = np.zeros(np.broadcast_shapes((len(rows), 1), intervals.shape))
+            for low, reached in self._ends(rows, intervals):
+                logs += self.sums.take(reached)
+                logs -= self.sums[low, None]
         if self.shares is not None:
             arm = self.arm[rows]
             alike = intervals.ndim == 1 and not np.ptp(arm)

@@ -14,9 +14,18 @@ from pathlib import Path
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+from long_trial import histories
 from samples import cohort, fit, split_rows
 
-from plogit_sm import IPCW, IPTW, Curve, PooledLogitResults
+from plogit_sm import (
+    IPCW,
+    IPTW,
+    Curve,
+    PooledLogitResults,
+    Strategy,
+    TargetTrial,
+    TargetTrialResults,
+)
 
 DATA = cohort(70, end=5)
 NEW = DATA[:6].assign(g="q", a=1)
@@ -28,6 +37,9 @@ def readings(saved):
         extra = [saved.replicates] if hasattr(saved, "replicates") else []
         limits = [saved.conf_int(), saved.conf_band(), saved.test(), saved.supported_times]
         return [saved.estimate, saved.cov(), *limits, *extra, saved.summary().tables[0].title]
+    if isinstance(saved, TargetTrialResults):
+        curve = saved.risk_difference("arm")
+        return [str(saved.summary()), saved.flow(), saved.expand(), curve.estimate, curve.cov()]
     if not isinstance(saved, PooledLogitResults):
         return readings(saved.fit())
     values = [str(saved.summary()), saved.params, saved.cov_params(), saved.predict(NEW)]
@@ -58,6 +70,11 @@ def objects():
         made[f"{name}, without data"].remove_data()
     res = made["weighted rows"]
     curve = res.risk_difference("a")
+    made["trial"] = TargetTrial.from_formula(
+        "y ~ x", histories(60, 4), ids="id", start="month", treatment="a", eligible="ok",
+        strategies={0: Strategy(0), 1: Strategy(1, grace=1, timing="uniform")},
+        weights=(IPTW("a ~ x"), IPCW("x", "lost", "constant")),
+    ).fit()  # fmt: skip
     return made | {"model": made["smooth"].model, "curve": curve, "boot": res.bootstrap(curve, 9)}
 
 

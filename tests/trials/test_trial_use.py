@@ -1,0 +1,332 @@
+"""Trials as users meet them: their tables, their errors, and the rest of the package."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from long_trial import histories
+from samples import allow, close, cohort, fit, same_curve
+from scipy.special import expit
+
+from plogit_sm import IPCW, IPTW, Strategy, TargetTrial, datasets
+from plogit_sm.exceptions import DataWarning, ExtremeWeightsWarning
+
+DATA = histories(500)
+WEIGHTS = IPTW("a ~ x + v"), IPCW("x", status="lost", time_model="constant")
+
+
+def trial(data=DATA, formula="y ~ x", **options):
+    layout = {"ids": "id", "start": "month", "treatment": "a", "eligible": "ok", "horizon": 4}
+    options = layout | {"strategies": "per-protocol", "weights": WEIGHTS} | options
+    return TargetTrial.from_formula(formula, data, **options)
+
+
+def words(shown):
+    return " ".join(str(shown).split())
+
+
+@allow("no weights stand in", "Few people carry")
+def test_a_small_trial_worked_out_by_hand():
+    data = pd.DataFrame(
+        {"days": [25, 15, 40, 35, 40], "y": [1, 1, 0, 1, 0], "wait": [5, 12, 0, None, 25]}
+    )
+    model = TargetTrial.from_formula(
+        "y ~ 1", data.iloc[::-1], stop="days", treated_from="wait", interval=10,
+        strategies={"soon": Strategy(1, grace=2), "never": Strategy(0)},
+    )  # fmt: skip
+    ends = model.expand().groupby(["arm", "id"], observed=True)[["time", "y"]].max()
+    # The second dies before their first treated period, and so counts in both arms.
+    assert ends.loc["never"].to_numpy().tolist() == [[10, 0], [20, 1], [40, 1], [30, 0]]
+    assert ends.loc["soon"].to_numpy().tolist() == [[30, 1], [20, 1], [40, 0], [20, 0], [20, 0]]
+    assert model.flow().loc["soon"].tolist() == [5, 5, 5, 13, 2, 2, 0, 1]
+    assert model.fit().n_events == 3
+
+
+@pytest.mark.parametrize("link", ["logit", "cloglog"])
+def test_the_long_data_give_the_same_coefficients(link):
+    res = trial(DATA, "y ~ arm + x + trial", time_model="linear", link=link).fit()
+
+    long, links = res.expand(), sm.families.links
+    family = sm.families.Binomial(links.Logit() if link == "logit" else links.CLogLog())
+    glm = smf.glm("y ~ arm + x + trial + time", long, family=family, var_weights=long["weight"])
+    close(res.params, glm.fit(tol=1e-13).params[res.params.index], 1e-6)
+
+
+def test_tables_for_a_reviewer():
+    res = trial().fit()
+    long, flow = res.expand(), res.flow()
+    by_arm = long.groupby("arm")
+    assert flow["people"].tolist() == by_arm["id"].nunique().tolist()
+    assert flow["events"].tolist() == by_arm["y"].sum().tolist()
+    assert flow["person_trials"].sum() == DATA["ok"].sum() == flow["eligible"][0]
+    ends = flow[["events", "deviations", "losses", "completed"]]
+    assert ends.sum(axis=1).tolist() == flow["person_trials"].tolist() and ends.all(axis=None)
+    lost = long.assign(month=long["trial"] + long["time"] - 1).merge(DATA[["id", "month", "lost"]])
+    assert flow["losses"].tolist() == lost.groupby("arm")["lost"].sum().tolist()
+    spread = long.groupby(["arm", "time"])["weight"].agg(["size", "mean", "median", "max"])
+    close(res.weights_over_time()[["at_risk", "mean", "median", "max"]], spread)
+    close(
+        res.weight_summary().loc["product", ["count", "mean"]], [len(long), long["weight"].mean()]
+    )
+    first = [own[own["time"] == 1] for _, own in by_arm]
+    gap = np.diff([np.average(own["x"], weights=own["weight"]) for own in first])
+    pooled = np.mean([own["x"].var(ddof=0) for own in first]) ** 0.5
+    close(res.balance(time=1).loc["all", "1 vs 0", "x"]["after"], gap[0] / pooled)
+    before, after = res.balance().loc["IPCW", "censored vs uncensored", "x"]
+    assert abs(after) < before / 3
+    said = words(res.summary())
+    for part in (
+        "Eligibility: each period in which ok",
+        "Arm 1: for a, take 1",
+        "per protocol",
+        "or 4 at most",
+        "IPTW on a ~ x + v",
+    ):
+        assert part in said
+    assert "intention to treat" in words(trial(strategies="itt", weights=None).fit().summary())
+    assert [axis.get_title() for axis in res.plot_weights().axes] == ["arm = 0", "arm = 1"]
+    shown = " ".join(text.get_text() for text in res.plot_risk("arm").axes[0].texts)
+    assert f"arm = 1 {flow['person_trials'][1]}" in shown
+    assert res.weight_models["IPTW"].nobs == res.nobs == len(res.dfbeta)
+
+
+def test_the_users_data_are_left_alone_and_their_order_does_not_matter():
+    data = DATA.sample(frac=1, random_state=0).assign(id=lambda d: "p" + d["id"].astype(str))
+    before = data.copy()
+    same_curve(trial(data).fit().risk_difference("arm"), trial().fit().risk_difference("arm"))
+    pd.testing.assert_frame_equal(data, before)
+
+
+@allow("outcome model lacks")
+def test_subsets_rules_and_new_data():
+    res, eligible = trial(DATA, "y ~ x + v").fit(), DATA[DATA["ok"]]
+    expected = res.predict(eligible.assign(arm=1), times=3)[3.0]
+    close(res.risk({"arm": 1}, times=3).estimate, [expected.mean()])
+    for subset in (
+        "x > 0",
+        DATA["x"] > 0,
+        (DATA["x"] > 0).to_numpy(),
+        lambda d: (d["x"] > 0).to_numpy(),
+    ):
+        close(
+            res.risk({"arm": 1}, times=3, subset=subset).estimate,
+            [expected[eligible["x"] > 0].mean()],
+        )
+    close(res.risk({"arm": 1}, times=3, data=eligible).estimate, [expected.mean()])
+    ruled = res.predict(eligible.assign(arm=eligible["v"]), times=3)
+    close(res.risk({"arm": lambda d: d["v"]}, times=3).estimate, ruled.mean())
+    for call, message in (
+        (res.risk, "no natural course"),
+        (res.predict, "give predict.. the data"),
+        (lambda: res.risk({"arm": 1}, subset="arm == 1"), "every person-trial is in every arm"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+def test_first_and_chosen_trials():
+    first = DATA["ok"] & (DATA.groupby("id")["ok"].cumsum() == 1)
+    for trials, eligible in (("first", first), ([1, 2], "ok and 1 <= month <= 2")):
+        same_curve(
+            *(t.fit().risk({"arm": 1}) for t in (trial(trials=trials), trial(eligible=eligible)))
+        )
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"groups": "site", "weights": ("w", *WEIGHTS)}], ids=["people", "sites"]
+)
+def test_the_bootstrap(options):
+    res = trial(**options).fit()
+    curve = res.risk_difference("arm", times=[1, 4])
+    # Three Monte Carlo errors of a standard deviation from 100 draws.
+    np.testing.assert_allclose(res.bootstrap(curve, 100).bse, curve.bse, rtol=0.22)
+
+
+def test_a_replicate_is_a_fresh_analysis_of_resampled_people(monkeypatch):
+    counts = np.random.default_rng(0).poisson(1, 500)
+    weights = IPTW("a ~ x", False), IPCW("x", "lost", stabilize=False)
+    res = trial(weights=weights).fit()
+    people = res.model._analysis.cohort.people
+    multiplier = 1.0 * people.spread(counts[people.labels])
+    monkeypatch.setattr(
+        "plogit_sm._estimands.bootstrap.Replicator._multiplier", lambda *_: multiplier
+    )
+    again = trial(weights=(counts[DATA["id"]], *weights)).fit().risk_difference("arm")
+    close(res.bootstrap(res.risk_difference("arm"), 2).replicates[0], again.estimate)
+
+
+def test_saving():
+    strategies = {"never": Strategy(0), "soon": Strategy(1, grace=1, timing="uniform")}
+    res = trial(DATA, "cause ~ x", strategies=strategies, by="v", time_model="log").fit()
+    again = pickle.loads(pickle.dumps(res))
+    same_curve(*(own.risk_difference("arm", cause=2) for own in (again, res)))
+    pd.testing.assert_frame_equal(again.expand(), res.expand())
+    again.remove_data()
+    small = pickle.loads(pickle.dumps(again))
+    assert str(small.summary()) == str(res.summary()) and small.flow().equals(res.flow())
+    close(*(own.predict(DATA[:9].assign(arm="soon")) for own in (small, res)))
+    with pytest.raises(ValueError, match="remove_data"):
+        small.expand()
+
+
+def test_per_protocol_analysis_of_a_randomised_trial():
+    rng, n, rows = np.random.default_rng(0), 30_000, []
+    assigned, present = rng.integers(0, 2, n), np.ones(n, dtype=bool)
+    for month in range(4):
+        sick = rng.random(n) < 0.3
+        adherent = rng.random(n) < expit(3 - (1 + 2 * assigned) * sick)
+        y = rng.random(n) < 0.04 + 0.2 * sick - 0.02 * assigned * adherent
+        visit = {"id": range(n), "month": month, "sick": sick, "adherent": adherent, "y": y}
+        rows.append(pd.DataFrame(visit).assign(assigned=assigned)[present])
+        present &= ~y
+    options = {
+        "treatment": "adherent",
+        "eligible": None,
+        "by": "assigned",
+        "strategies": {"adhere": Strategy(1)},
+    }
+
+    def error(formula):
+        res = trial(pd.concat(rows), "y ~ 1", weights=IPTW(formula), **options).fit()
+        curve = res.risk_difference("assigned", times=4)
+        return abs(curve.estimate[0] - (0.9**4 - 0.92**4)) / curve.bse[0]
+
+    with pytest.warns(DataWarning, match="IPTW leaves out 'assigned'"):
+        assert error("adherent ~ sick * assigned") < 3 < error("adherent ~ sick")
+
+
+def changed(name, value, where):
+    person = DATA.loc[DATA["ok"] & (DATA["month"] == 3), "id"].iloc[0]
+    data = DATA.astype({name: float})
+    data.loc[(data["id"] == person) & data.eval(where), name] = value
+    return data, f"ids {person}"
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (("month", 9, "month == 3"), "gaps between the rows of"),
+        (("month", 2, "month == 3"), "overlap in time for"),
+        (("y", 1, "month == 2"), "after the event for"),
+        (("a", np.nan, "month == 2"), "'a' is missing for"),
+        (("x", np.nan, "month == 3"), "'x' is missing for"),
+        (("ok", np.nan, "month == 2"), "'ok' is missing for"),
+        (("lost", 1, "month == 2"), "not the last for"),
+    ],
+)
+def test_broken_histories_name_the_people(change, message):
+    data, named = changed(*change)
+    with pytest.raises(ValueError, match=f"{message} {named}"):
+        trial(data)
+
+
+def test_values_that_are_never_needed_may_be_missing():
+    data = DATA.assign(first_x=DATA["x"].where(DATA["ok"]))
+    same_curve(trial(data, "y ~ first_x").fit().risk({"arm": 1}), trial().fit().risk({"arm": 1}))
+
+
+GRACE = {0: Strategy(0), 1: Strategy(1, grace=1)}
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        *[
+            ({"data": DATA.assign(**{n: 1})}, f"column called '{n}'")
+            for n in ("arm", "trial", "time")
+        ],
+        (
+            {"data": DATA.assign(y=DATA["y"].mask(DATA.index == 7))},
+            r"'y' is missing in 1 row \(index 7",
+        ),
+        ({"strategies": {"high": Strategy(2)}}, "Nobody follows the strategy 'high'"),
+        ({"eligible": "ok and a == 0"}, "Nobody follows the strategy 1"),
+        ({"strategies": "perprotocol"}, "Did you mean 'per-protocol'"),
+        ({"strategies": [Strategy(1)]}, "strategies must be"),
+        ({"eligible": "x > 99"}, "Nobody is eligible"),
+        ({"eligible": "x"}, "true or false"),
+        ({"eligible": "trial < 3"}, "before any trial"),
+        ({"formula": "y ~ a + x"}, "Write arm instead"),
+        ({"treated_from": "w"}, "treatment=.*or else treated_from="),
+        ({"start": None}, "Pass start="),
+        ({"horizon": 2.5}, "multiple of the period"),
+        ({"subset": "x > 0"}, "only some of the rows"),
+        ({"weights": "x ** 2"}, "no column"),
+        ({"groups": "month"}, "changes within a person"),
+        ({"weights": IPTW("v ~ x")}, "the trial's treatment is 'a'"),
+        ({"weights": IPCW("x", by="arm")}, "fitted before cloning"),
+        ({"weights": IPTW("a ~ x + v", numerator="v")}, "numerator has 'v'"),
+        ({"weights": IPTW("a ~ x + v", numerator="x")}, "numerator's 'x' changes within a person"),
+        ({"weights": IPTW("a ~ x + month", numerator="month")}, "numerator has 'trial'"),
+        ({"weights": IPTW("a ~ x", numerator="1"), "strategies": GRACE}, "not valid for 1"),
+        (
+            {"weights": IPTW("a ~ x", numerator="1"), "eligible": "x > 0"},
+            "treatment before a trial",
+        ),
+        ({"stratgies": "itt"}, "Did you mean 'strategies'"),
+    ],
+)
+def test_clear_errors(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        trial(**options)
+
+
+def test_bad_strategies():
+    for options in ({"grace": -1}, {"grace": 1.5}, {"timing": "even"}, {"when": DATA["high"]}):
+        with pytest.raises((TypeError, ValueError)):
+            Strategy(1, **options)
+    with pytest.raises(ValueError, match="needs two levels"):
+        trial(histories(levels=3), strategies={1: Strategy(1, grace=1, timing="uniform")})
+
+
+def test_sizes_that_cannot_fit(monkeypatch):
+    data = {"days": [1e9, 1e9], "y": [1, 0], "wait": [5, None]}
+    with pytest.raises(ValueError, match="2,000,000,000 person-periods.*interval="):
+        TargetTrial.from_formula("y ~ 1", data, stop="days", treated_from="wait", strategies="itt")
+    monkeypatch.setattr("plogit_sm._fitting.trial_audit._MAX_CELLS", 1000)
+    with pytest.raises(ValueError, match="Audit a part"):
+        trial().expand()
+
+
+def test_warnings_about_the_design():
+    with pytest.warns(DataWarning, match="no weights stand in for them"):
+        trial(weights=None)
+    with pytest.warns(DataWarning, match="nothing adjusts the first period's treatment for 'v'"):
+        trial(weight_baseline=False)
+    last = ~DATA["id"].duplicated(keep="last") & (DATA["y"] == 0)
+    with pytest.warns(DataWarning, match="IPCW leaves out the treatment"):
+        trial(DATA.assign(lost=last & (DATA["a"] == 1)))
+    with pytest.warns(ExtremeWeightsWarning, match="Few people carry the arm soon: as its grace"):
+        TargetTrial.from_formula(
+            "death ~ 1", datasets.load_heart(), stop="days", treated_from="wait", horizon=180,
+            strategies={"soon": Strategy(1, grace=60)}, weights=IPTW("treated ~ age"),
+        )  # fmt: skip
+    odd = DATA.assign(u=DATA["a"] + np.random.default_rng(0).normal(0, 0.4, len(DATA)))
+    with pytest.warns(ExtremeWeightsWarning, match="clones have the weight of"):
+        trial(odd, weights=IPTW("a ~ u"))
+
+
+def test_where_nobody_stops_there_is_no_model_for_stopping():
+    data = DATA.assign(a=DATA.groupby("id")["a"].cummax())
+    res = trial(data, eligible=None).fit()
+    assert not res.weight_models["IPTW"].params.index.str.contains("previous=1").any()
+    weights = res.expand().query("arm == 1").groupby("id")["weight"]
+    only = trial(data, eligible=None, weights=WEIGHTS[0]).expand().query("arm == 1")
+    assert only.groupby("id")["weight"].std().max() < 1e-12 < weights.std().max()
+
+
+def test_a_numerator_in_an_ordinary_fit():
+    data = cohort()
+    res = fit(data, "t ~ a + z", weights=IPTW("a ~ x + z", numerator="z"))
+    below, above = (
+        smf.logit(f"a ~ {terms}", data).fit(disp=0).predict() for terms in ("x + z", "z")
+    )
+    weights = np.where(data["a"], above / below, (1 - above) / (1 - below))
+    close(res.params, fit(data, "t ~ a + z", weights=weights).params, 1e-7)
+    with pytest.raises(ValueError, match="numerator has 'z'"):
+        fit(data, "t ~ a", weights=IPTW("a ~ x + z", numerator="z"))
+    with pytest.raises(ValueError, match="time_model is for a TargetTrial"):
+        fit(data, weights=IPTW("a ~ x", time_model="log"))
