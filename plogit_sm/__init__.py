@@ -5,9 +5,12 @@ from ._data.splines import rcs, rqs
 from ._progress import show_progress
 from .bootstrap_curve import BootstrapCurve
 from .curve import Curve
+from .dose_response import DoseResponse
+from .imputation import ImputedResults, pool
 from .model import PooledLogit, PooledMNLogit
 from .results import PooledLogitResults
 from .strategy import Strategy
+from .tables import JournalTable, Subgroups
 from .trial import TargetTrial, TargetTrialResults
 from .weights import IPCW, IPTW
 
@@ -18,14 +21,19 @@ __all__ = [
     "IPTW",
     "BootstrapCurve",
     "Curve",
+    "DoseResponse",
+    "ImputedResults",
+    "JournalTable",
     "PooledLogit",
     "PooledLogitResults",
     "PooledMNLogit",
     "Strategy",
+    "Subgroups",
     "TargetTrial",
     "TargetTrialResults",
     "datasets",
     "exceptions",
+    "pool",
     "rcs",
     "rqs",
     "show_progress",

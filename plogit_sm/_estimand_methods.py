@@ -1,22 +1,33 @@
-"""The public methods that every kind of results has: estimands, their bootstrap and their plot."""
+"""The public methods that every kind of results has: estimands, their tables and their plots."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
-from ._data.messages import check_option, text
+from ._data.messages import check_alpha, check_option, text
+from ._estimands import doses, reports
+from ._estimands.algebra import Combined, Contrast, Measure
+from ._estimands.answers import Origin, over_time, same_fit
 from ._estimands.bootstrap import Replicator, Resampling, run_replicates
-from ._estimands.estimator import Contrast, Estimator, Measure
-from ._estimands.figures import followers_at_risk
-from ._estimands.plans import NOT_GIVEN, describe_plan, level_plans, two_plans
-from ._estimands.questions import ask
-from ._output.canvas import panels, plan_names
+from ._estimands.estimator import Estimator
+from ._estimands.followers import at_risk_counter
+from ._estimands.plans import NOT_GIVEN, several_plans, two_plans
+from ._estimands.quantiles import quantiles, read_shares
+from ._estimands.questions import Question, pose
+from ._estimands.risk_table import distinct_names, find_reference
+from ._fitting.analysis import Analysis
+from ._output.canvas import panels
 from ._output.curves import draw_risks
-from ._types import Data, Plan, PlanLabels, Seed, Subset, Times
+from ._output.look import Clock, plan_colors, plan_names
+from ._types import Colors, Data, Duration, Plan, PlanLabels, Seed, Subset, Times, TimeUnit
 from .bootstrap_curve import BootstrapCurve
 from .curve import Curve
+from .dose_response import DoseResponse
+from .tables import JournalTable, Subgroups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,27 +39,19 @@ class EstimandMethods(ABC):
 
     @property
     @abstractmethod
-    def _estimator(self) -> Estimator: ...
+    def _estimators(self) -> list[Estimator]:
+        """One estimator; or one for each imputed data set, whose answers are pooled."""
 
-    def _curve(
-        self,
-        measure: Measure,
-        contrast: Contrast | None,
-        plans: list[Plan],
-        levels: list[str] | None,
-        times: Times,
-        subset: Subset,
-        data: Data | None,
-        cause: Hashable,
-    ) -> Curve:
-        estimator = self._estimator
-        values, estimand = ask(
-            estimator, measure, contrast, plans,
-            levels=levels, times=times, subset=subset, data=data, cause=cause,
-        )  # fmt: skip
-        curve = Curve._from_state(values=values)
-        curve._origin = estimator.fitted.params, estimand
-        return curve
+    @property
+    def _analyses(self) -> list[Analysis]:
+        return [own.fitted.analysis.require("A curve") for own in self._estimators]
+
+    def _pose(self, measure: Measure, plans: list[Plan], *whom: Any) -> list[Question]:
+        return [pose(estimator, measure, plans, *whom) for estimator in self._estimators]
+
+    def _curve(self, measure: Measure, plan: Plan, times: Times, *whom: Any) -> Curve:
+        origins = [Origin(q.estimator, q.measures[0]) for q in self._pose(measure, [plan], *whom)]
+        return Curve._made(over_time(origins, times), origins)
 
     def _contrast(
         self,
@@ -56,10 +59,13 @@ class EstimandMethods(ABC):
         contrast: Contrast,
         plan: Plan | str,
         reference: Plan | Hashable,
-        *where: Any,
+        times: Times,
+        *whom: Any,
     ) -> Curve:
-        analysis = self._estimator.fitted.analysis.require("A curve")
-        return self._curve(measure, contrast, *two_plans(analysis, plan, reference), *where)
+        plans, levels = two_plans(self._analyses, plan, reference)
+        questions = self._pose(measure, plans, *whom)
+        origins = [Origin(q.estimator, Combined(contrast, *q.measures)) for q in questions]
+        return Curve._made(over_time(origins, times, levels), origins)
 
     def risk(
         self,
@@ -100,7 +106,7 @@ class EstimandMethods(ABC):
         array([0.304, 0.434])
         >>> rule = res.risk({"thiotepa": lambda d: d["tumours"] > 1}, subset="size < 3")
         """
-        return self._curve("risk", None, [plan], None, times, subset, data, cause)
+        return self._curve("risk", plan, times, subset, data, cause)
 
     def survival(
         self,
@@ -118,7 +124,7 @@ class EstimandMethods(ABC):
         >>> res.survival({"thiotepa": 1}, times=12).estimate.round(3)
         array([0.696])
         """
-        return self._curve("survival", None, [plan], None, times, subset, data, cause)
+        return self._curve("survival", plan, times, subset, data, cause)
 
     def cumulative_hazard(
         self,
@@ -138,7 +144,7 @@ class EstimandMethods(ABC):
         >>> res.cumulative_hazard({"thiotepa": 1}, times=12).estimate.round(3)
         array([0.363])
         """
-        return self._curve("cumulative_hazard", None, [plan], None, times, subset, data, cause)
+        return self._curve("cumulative_hazard", plan, times, subset, data, cause)
 
     def rmst(
         self,
@@ -159,7 +165,7 @@ class EstimandMethods(ABC):
         >>> res.rmst({"thiotepa": 1}, times=59).estimate.round(1)
         array([34.7])
         """
-        return self._curve("rmst", None, [plan], None, times, subset, data, cause)
+        return self._curve("rmst", plan, times, subset, data, cause)
 
     def risk_difference(
         self,
@@ -236,6 +242,224 @@ class EstimandMethods(ABC):
         """
         return self._contrast("rmst", "difference", plan, reference, times, subset, data, cause)
 
+    def quantile(
+        self,
+        plan: Plan | str | Sequence[Plan] = None,
+        q: ArrayLike = 0.5,
+        *,
+        subset: Subset = None,
+        data: Data | None = None,
+        cause: Hashable = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Estimate the first time at which the risk reaches `q`; by default, the median.
+
+        The limits are the times at which the risk's pointwise limits do, as Brookmeyer and
+        Crowley's are. A time that follow-up does not reach is NaN, and the ``note`` says so.
+
+        Parameters
+        ----------
+        plan : dict, str or list of dict, optional
+            A plan; or a column or several plans, which add ``plan`` to the index.
+        q : float or array_like
+            Shares between 0 and 1.
+        subset, data, cause
+            As in `risk`.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``ci_lower``, ``ci_upper`` and ``note``, indexed by ``q``.
+
+        Examples
+        --------
+        >>> res.quantile({"thiotepa": 0})
+             estimate  ci_lower  ci_upper note
+        q
+        0.5      16.0       6.0      29.0
+        """
+        check_alpha(alpha)
+        shares, (plans, levels) = read_shares(q), several_plans(self._analyses, plan)
+        questions = self._pose("risk", plans, subset, data, cause)
+        frames = [
+            quantiles([Origin(own.estimator, own.measures[i]) for own in questions], shares, alpha)
+            for i in range(len(plans))
+        ]
+        if plans[0] is plan:
+            return frames[0]
+        return pd.concat(frames, keys=levels or distinct_names(plans), names=["plan"])
+
+    def dose_response(
+        self,
+        column: str,
+        values: ArrayLike | None = None,
+        *,
+        time: Duration,
+        plan: Plan = None,
+        subset: Subset = None,
+        data: Data | None = None,
+        cause: Hashable = None,
+    ) -> DoseResponse:
+        """Estimate the risk by one time if everyone had each value of an exposure.
+
+        Its shape is the model's: put ``rcs(column)`` in the formula to let it bend.
+
+        Parameters
+        ----------
+        column : str
+            A numeric column of the model.
+        values : array_like, optional
+            By default 25 doses, evenly spaced over the middle 95% of people; or all, if few.
+        time : float
+            The time by which to give the risk.
+        plan : dict, optional
+            Other columns to set as well.
+        subset, data, cause
+            As in `risk`.
+
+        Returns
+        -------
+        DoseResponse
+
+        Examples
+        --------
+        >>> res.dose_response("tumours", [1, 4], time=24, plan={"thiotepa": 1}).estimate.round(2)
+        array([0.35, 0.59])
+        """
+        grid, seen = doses.read_doses(self._analyses, column, values)
+        questions = self._pose("risk", doses.dose_plans(column, grid, plan), subset, data, cause)
+        answer, at = doses.dose_values(questions, column, grid, plan, time)
+        return DoseResponse._from_state(values=answer, time=at, seen=seen)
+
+    def risk_table(
+        self,
+        plans: str | Plan | Sequence[Plan],
+        times: Times = None,
+        reference: Plan | Hashable = NOT_GIVEN,
+        *,
+        subset: Subset = None,
+        data: Data | None = None,
+        cause: Hashable = None,
+        nnt: bool = False,
+        e_value: bool = False,
+        pvalues: bool = False,
+        alpha: float = 0.05,
+        limits: Literal["wald", "mover"] = "wald",
+        labels: PlanLabels = None,
+        time_unit: TimeUnit = None,
+        decimals: int | None = None,
+    ) -> JournalTable:
+        """Make a Table 2: each plan's people, events and risk, with its difference and ratio.
+
+        Parameters
+        ----------
+        plans : str or list of dict
+            A column, for a row at each of its levels; or plans.
+        times : array_like, optional
+            In the units of the follow-up, whatever `time_unit` is. By default, round times.
+        reference : level, dict or None, optional
+            What the others are compared with; by default the first. A plan that is not among
+            `plans`, such as None for the natural course, is put before them.
+        subset, data, cause
+            As in `risk`.
+        nnt : bool
+            Add the number needed to treat: minus one over the difference, so that it is negative
+            for harm. If the difference's limits hold 0, its own pass through infinity.
+        e_value : bool
+            Add the E-value of the ratio, and of its limit nearer to 1.
+        pvalues : bool
+            Add each contrast's pointwise p-value.
+        alpha : float
+            One minus the confidence level.
+        limits : {"wald", "mover"}
+            The contrasts' limits; see `Curve.conf_int`. "mover" is safer with few events.
+        labels, time_unit
+            As in `plot_risk`. They change the printed form alone.
+        decimals : int, optional
+            Of the percentages. By default 1, or more for rare events.
+
+        Returns
+        -------
+        JournalTable
+            Its ``summary_frame()`` is indexed by time and plan. It has ``people``, ``events``,
+            ``risk``, ``difference`` and ``ratio``, the last three with ``_se``, ``_lower`` and
+            ``_upper``. The counts are of those whose data follow the plan, without weights.
+
+        Examples
+        --------
+        >>> table = res.risk_table("thiotepa", times=[12, 24])
+        >>> table.summary_frame().loc[24, ["people", "events", "risk", "difference"]].round(2)
+              people  events  risk  difference
+        plan
+        0       48.0    25.0  0.57        0.00
+        1       38.0    16.0  0.43       -0.13
+        """
+        chosen, levels = several_plans(self._analyses, plans)
+        position = find_reference(chosen, levels, reference)
+        if position is None:
+            chosen, levels, position = [reference, *chosen], None, 0
+        parts = reports.risk_report(
+            self._pose("risk", chosen, subset, data, cause), levels, position, times,
+            alpha=alpha, limits=limits, nnt=nnt, e_value=e_value, pvalues=pvalues, labels=labels,
+            time_unit=time_unit, decimals=decimals,
+        )  # fmt: skip
+        return JournalTable._from_state(**parts)
+
+    def subgroups(
+        self,
+        treatment: Plan | str,
+        by: str | Sequence[str],
+        time: Duration,
+        *,
+        reference: Plan | Hashable = NOT_GIVEN,
+        scale: Literal["difference", "ratio"] = "difference",
+        subset: Subset = None,
+        data: Data | None = None,
+        cause: Hashable = None,
+        alpha: float = 0.05,
+        limits: Literal["wald", "mover"] = "wald",
+        labels: PlanLabels = None,
+        time_unit: TimeUnit = None,
+        decimals: int | None = None,
+    ) -> Subgroups:
+        """Estimate an effect within subgroups, and test whether it differs between them.
+
+        It warns if the model gives a column no way to modify the treatment's hazard ratio.
+
+        Parameters
+        ----------
+        treatment, reference
+            What to compare, as `plan` and `reference` in `risk_difference`.
+        by : str or list of str
+            Baseline columns, or conditions such as ``"age >= 65"``. Each is taken on its own.
+        time : float
+            The time by which to compare the risks.
+        scale : {"difference", "ratio"}
+            The contrast, and so the scale on which heterogeneity is tested.
+        subset, data, cause, alpha, limits, labels, time_unit, decimals
+            As in `risk_table`.
+
+        Returns
+        -------
+        Subgroups
+            A table, with ``heterogeneity`` and a forest ``plot()``.
+
+        Examples
+        --------
+        >>> res.subgroups("thiotepa", by="tumours > 1", time=24).heterogeneity.round(2)
+                     statistic  df  pvalue
+        by
+        tumours > 1       0.01   1    0.94
+        """
+        plans, levels = two_plans(self._analyses, treatment, reference)
+        parts = reports.subgroup_report(
+            self._pose("risk", plans, subset, data, cause), levels, by, time, scale,
+            alpha=alpha, limits=limits, labels=labels, time_unit=time_unit, decimals=decimals,
+        )  # fmt: skip
+        return Subgroups._from_state(**parts)
+
     def bootstrap(
         self,
         curve: Curve,
@@ -275,19 +499,22 @@ class EstimandMethods(ABC):
         ((50, 1), 0)
         """
         check_option("kind", kind, ("fractional", "resample"))
-        fitted = self._estimator.fitted
+        estimator, *others = self._estimators
+        if others:
+            raise ValueError("Bootstrap the curve of each imputed data set's fit, and pool those.")
+        fitted = estimator.fitted
         fitted.analysis.require("The bootstrap")
-        origin = curve._origin if isinstance(curve, Curve) else None
-        if origin is None or origin[0] is not fitted.params:
+        origins = (curve._origins if isinstance(curve, Curve) else None) or []
+        if len(origins) != 1 or not same_fit(origins[0].estimator, estimator):
             raise ValueError(
                 "bootstrap takes a curve that these results made, not one loaded from a file, as "
                 'in res.bootstrap(res.risk_difference("treat")).'
             )
         if not isinstance(reps, int | np.integer) or reps < 2:
             raise ValueError(f"reps={reps!r} must be a whole number, 2 or more.")
-        estimand, entropy = origin[1], int(np.random.default_rng(seed).integers(2**63))
-        resampler = self._estimator.resampler(estimand.queries)
-        replicator = Replicator(resampler, estimand, fitted.sandwich.units, kind, entropy)
+        estimand, entropy = origins[0].estimand, int(np.random.default_rng(seed).integers(2**63))
+        resampler, units = estimator.resampler(estimand.queries), fitted.sandwich.units
+        replicator = Replicator(resampler, estimand, curve._values.times, units, kind, entropy)
         outcomes = run_replicates(replicator, reps, n_jobs, progress)
         return BootstrapCurve._of(
             curve, outcomes, f"{kind} bootstrap of {fitted.variance.unit_name}"
@@ -306,6 +533,11 @@ class EstimandMethods(ABC):
         band: bool = True,
         at_risk: bool = True,
         labels: PlanLabels = None,
+        colors: Colors = None,
+        percent: bool = False,
+        survival: bool = False,
+        shade: bool = True,
+        time_unit: TimeUnit = None,
     ) -> "Figure":
         """Plot risk curves with their bands, and the numbers at risk beneath.
 
@@ -313,7 +545,7 @@ class EstimandMethods(ABC):
         ----------
         plans : str, dict or list of dict, optional
             A column, for a curve at each of its levels; or one or more plans. By default,
-            the natural course.
+            the natural course, or a trial's arms.
         ax : Axes or list of Axes, optional
             Where to draw; one for each cause.
         times, subset, data
@@ -325,9 +557,21 @@ class EstimandMethods(ABC):
         band : bool
             Shade each curve's sup-t band, or if False its pointwise intervals.
         at_risk : bool
-            Show the unadjusted numbers at risk among those whose data follow each plan.
+            Show the unadjusted numbers at risk among those whose data follow each plan. They
+            follow the axis's ticks. Plans on a continuous column have none.
         labels : dict or list, optional
             A name for each level of a column, as a dict; or for each plan, as a list.
+        colors : str, dict or list, optional
+            One colour for all, such as ``"black"`` for greyscale; or one for each level or plan.
+            By default, any colour cycle that you have set, or else a colour-blind-safe one.
+        percent : bool
+            Show risks in percent.
+        survival : bool
+            Draw survival free of every event, in place of risk.
+        shade : bool
+            If False, draw the curves alone.
+        time_unit : tuple, optional
+            A name for a unit of time and its length in the data's, such as ``("Years", 365.25)``.
 
         Returns
         -------
@@ -337,31 +581,31 @@ class EstimandMethods(ABC):
         --------
         >>> figure = res.plot_risk("thiotepa", labels={0: "Placebo", 1: "Thiotepa"})
         """
-        analysis = self._estimator.fitted.analysis.require("A curve")
-        chosen: list[Any]
-        if isinstance(plans, str):
-            chosen = level_plans(analysis, plans)
-        else:
-            chosen = [plans] if plans is None or isinstance(plans, Mapping) else list(plans)
-        if not chosen:
-            raise ValueError("Give at least one plan.")
-        levels = [text(plan[plans]) for plan in chosen] if isinstance(plans, str) else None
-        names = plan_names(labels, list(map(describe_plan, chosen)), levels)
+        analysis, spec = self._analyses[0], self._analyses[0].spec
+        plans = "arm" if plans is None and analysis.protocol is not None else plans
+        chosen, values = several_plans(self._analyses, plans)
+        levels = None if values is None else list(map(text, values))
+        names = plan_names(labels, distinct_names(chosen), levels)
+        clock, inks = Clock.read(time_unit, spec.follow_up), plan_colors(colors, names, levels)
         causes = list(cause) if isinstance(cause, list | tuple) else [cause]
-        if cause is None and analysis.spec.causes is not None:
-            causes = analysis.spec.causes
-        estimated = [
-            [self.risk(plan, times=times, subset=subset, data=data, cause=c) for plan in chosen]
-            for c in causes
-        ]
-        among = None if data is not None else subset
-        counts = followers_at_risk(analysis, chosen, names, among) if at_risk else None
-        figure, axes = panels(ax, len(causes))
-        for axis, own, label in zip(axes, estimated, causes, strict=True):
-            traces = [
-                curve._trace(name, alpha, band) for curve, name in zip(own, names, strict=True)
-            ]
-            title = None if label is None else f"{analysis.spec.status} = {text(label)}"
-            quantity = "Risk" if label is None else "Cumulative incidence"
-            draw_risks(axis, traces, (analysis.spec.follow_up, quantity, title), counts)
+        if cause is None and not survival:
+            causes = spec.causes or causes
+        drawn = []
+        for own in causes:
+            questions = self._pose("survival" if survival else "risk", chosen, subset, data, own)
+            origins = zip(
+                *([Origin(q.estimator, m) for m in q.measures] for q in questions), strict=True
+            )
+            curves = [Curve._made(over_time(list(each), times), None) for each in origins]
+            traces = [c._trace(n, alpha, band, shade) for c, n in zip(curves, names, strict=True)]
+            drawn.append([trace.converted(clock, percent) for trace in traces])
+        counts = at_risk_counter(questions, clock.length) if at_risk else None
+        figure, axes = panels(ax, len(causes), sharey=False)
+        for axis, traces, own in zip(axes, drawn, causes, strict=True):
+            title = None if own is None else f"{spec.status} = {text(own)}"
+            quantity = "Survival" if survival else "Risk" if own is None else "Cumulative incidence"
+            top = (100 if percent else 1) if survival else None
+            draw_risks(
+                axis, traces, (clock.name, quantity + " (%)" * percent, title), inks, counts, top
+            )
         return figure

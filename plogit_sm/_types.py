@@ -26,6 +26,10 @@ Subset: TypeAlias = Column | Rule | slice | None
 Duration: TypeAlias = float | timedelta
 Times: TypeAlias = Duration | Sequence[timedelta] | ArrayLike | None
 PlanLabels: TypeAlias = Mapping[Any, str] | Sequence[str] | None
+# One of matplotlib's colours for all curves, or one for each: by level, or as a list.
+Colors: TypeAlias = str | Mapping[Any, Any] | Sequence[Any] | None
+# A name for the unit in which to show time, and its length in the data's units.
+TimeUnit: TypeAlias = tuple[str, Duration] | None
 Seed: TypeAlias = int | np.random.Generator
 # statsmodels' forms of ``R @ params = q``: text, R, or R and q.
 Hypothesis: TypeAlias = str | Sequence[str] | ArrayLike | tuple[ArrayLike, ArrayLike]

@@ -41,6 +41,7 @@ class BootstrapCurve(Curve):
         if len(drawn) < 2:
             raise ValueError(f'The replicates failed: {reasons}. Try kind="fractional".')
         values, notes, replicates = curve._values, [], drawn[:, 0].copy()
+        estimates = values.estimates
         if failures:
             failed = len(outcomes) - len(replicates)
             notes.append(
@@ -48,33 +49,34 @@ class BootstrapCurve(Curve):
             )
         with np.errstate(divide="ignore", invalid="ignore"):
             spread = (
-                values.estimate * np.log(replicates) if values.contrast == "ratio" else replicates
+                estimates.value * np.log(replicates) if estimates.kind == "ratio" else replicates
             )
             spread = spread - spread[0]
             spread -= spread.mean(axis=0)
-        lost = ~np.isfinite(spread).all(axis=0) | np.isnan(values.estimate)
+        lost = ~np.isfinite(spread).all(axis=0) | np.isnan(estimates.value)
         spread[:, lost] = 0
         cov = spread.T @ spread / (len(replicates) - 1)
         cov[lost], cov[:, lost] = np.nan, np.nan
-        if count := (lost & np.isfinite(curve._se)).sum():
+        if count := (lost & np.isfinite(estimates.se)).sum():
             notes.append(
                 f"Some replicates are undefined at {counted(count, 'time')}; those have no error."
             )
         for note in notes:
             warn(note, BootstrapWarning)
         variance = f"{description}, {len(replicates):,} replicates"
-        if values.risks is not None:
+        if estimates.risks is not None:
             means = drawn[:, 1:] - drawn[0, 1:]
             means -= means.mean(axis=0)
             between = np.einsum("rat,rbt->abt", means, means) / (len(means) - 1)
-            values = replace(values, risks=replace(values.risks, cov=between))
-        values = replace(values, cov=cov, variance=variance, notes=notes + values.notes)
+            estimates = replace(estimates, risks=replace(estimates.risks, cov=between))
+        basis = replace(values.basis, variance=variance, notes=notes + values.basis.notes)
+        values = replace(values, estimates=replace(estimates, cov=cov), basis=basis)
         return cls._from_state(values=values, replicates=replicates, failures=failures)
 
     @property
     def replicates(self) -> Array:
         """The replicates that succeeded, as replicates x times."""
-        return self._replicates[:, self._values.shown]
+        return self._values.estimates.reported(self._replicates[:, self._values.shown])
 
     @property
     def failures(self) -> dict[str, int]:
@@ -89,7 +91,8 @@ class BootstrapCurve(Curve):
     def _percentiles(self, alpha: float, rows: Array) -> Array:
         check_alpha(alpha)
         with np.errstate(invalid="ignore"):
-            return np.quantile(self._replicates[:, rows], [alpha / 2, 1 - alpha / 2], axis=0).T
+            replicates = self._values.estimates.reported(self._replicates[:, rows])
+            return np.quantile(replicates, [alpha / 2, 1 - alpha / 2], axis=0).T
 
     def conf_int(
         self,
@@ -110,7 +113,9 @@ class BootstrapCurve(Curve):
             return super().conf_int(alpha, scale)
         return self._percentiles(alpha, self._values.shown)
 
-    def _frame(self, rows: Array, alpha: float, band: bool, scale: Scale | None) -> pd.DataFrame:
+    def _frame(
+        self, rows: Array, alpha: float, band: bool, scale: Scale | None, pvalues: bool
+    ) -> pd.DataFrame:
         lower, upper = self._percentiles(alpha, rows).T
-        frame = super()._frame(rows, alpha, band, scale)
+        frame = super()._frame(rows, alpha, band, scale, pvalues)
         return frame.assign(percentile_lower=lower, percentile_upper=upper)

@@ -1,23 +1,28 @@
 """An estimand over time, with its covariance, intervals and bands."""
 
+import numbers
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from ._data.messages import check_alpha, check_option, counted, text, warn
+from ._data.messages import counted, text, warn
 from ._engine.arrays import Array
-from ._estimands.estimator import Estimand
+from ._estimands.algebra import Contrast
+from ._estimands.answers import Origin, combined, over_time
 from ._estimands.support import unsupported_text
 from ._estimands.values import CurveValues
-from ._inference import bands
 from ._inference.bands import Scale
-from ._output.canvas import Trace, panels, plan_names
-from ._output.curves import draw_curve
-from ._output.tables import Summary, TextTable
+from ._inference.estimates import BandMethod, Estimates
+from ._output.canvas import Trace, panels
+from ._output.curves import Null, draw_curve
+from ._output.limits import MOVER, limits_frame, limits_note, limits_table, limits_trace
+from ._output.look import Clock, plan_colors, plan_names
+from ._output.tables import Summary
 from ._saving.saveable import Saveable
-from ._types import PlanLabels, Seed
+from ._types import Colors, PlanLabels, Seed, TimeUnit
 from .exceptions import DataWarning
 
 if TYPE_CHECKING:
@@ -26,7 +31,7 @@ if TYPE_CHECKING:
 
 __all__ = ["Curve", "CurveTest"]
 
-_Method = Literal["supt", "bonferroni"]
+_Self = TypeVar("_Self", bound="Curve")
 _FEW_TIMES = 12
 _NOTABLE = 0.1
 
@@ -51,6 +56,9 @@ class Curve(Saveable):
     hazards, and the linear scale otherwise. So are bands, except that a contrast's is built
     from each plan's own limits, which holds when an arm has had few events.
 
+    Curves from one fit can be added, subtracted and divided, with their joint covariance. Any
+    curve can be multiplied or shifted by a number, and its limits go with it.
+
     Examples
     --------
     >>> curve = res.risk_difference("thiotepa", times=[12, 59])
@@ -59,15 +67,82 @@ class Curve(Saveable):
     time
     12.0     -0.19  0.10     -0.39      0.01
     59.0     -0.19  0.12     -0.42      0.04
+    >>> few, many = (res.risk_difference("thiotepa", subset=s) for s in ("size < 3", "size >= 3"))
+    >>> (few - many).test().pvalue > 0.05
+    True
     """
 
     _values: CurveValues
     _saved_as = "curve"
-    # The coefficients and the estimand behind the curve, for the bootstrap. Not saved.
-    _origin: tuple[Array, Estimand] | None = None
+    # The estimand with its fit, or with each imputed one, for arithmetic and the bootstrap.
+    _origins: list[Origin] | None = None
+    # NumPy's numbers then leave arithmetic to us.
+    __array_ufunc__ = None
 
     def __init__(self) -> None:
         raise TypeError("Curves come from the results' methods, such as risk().")
+
+    @staticmethod
+    def _made(values: CurveValues, origins: list[Origin] | None) -> "Curve":
+        curve = Curve._from_state(values=values)
+        curve._origins = origins
+        return curve
+
+    def _rescaled(self: _Self, factor: object, shift: object) -> _Self:
+        if not isinstance(factor, numbers.Real) or not isinstance(shift, numbers.Real):
+            raise TypeError(
+                "A curve can be multiplied only by a number. It can be added to, subtracted from "
+                "or divided by a number or another curve."
+            )
+        if not factor or not np.isfinite(float(factor) + float(shift)):
+            raise ValueError("A curve's multiple must be finite and not 0, and its shift finite.")
+        estimates = self._values.estimates.rescaled(float(factor), float(shift))
+        values = replace(self._values, estimates=estimates)
+        curve = self._from_state(**self._state() | {"values": values})
+        curve._origins = self._origins
+        return curve
+
+    def _combined(self, contrast: Contrast, other: "Curve") -> "Curve":
+        whole = self._values.whole and other._values.whole
+        origins = combined(contrast, *((c._origins, c._values.estimates) for c in (self, other)))
+        if not whole and not np.array_equal(self.times, other.times):
+            raise ValueError("The curves are at different times. Give both the same times=.")
+        return self._made(over_time(origins, None if whole else self.times), origins)
+
+    def __add__(self, other: "Curve | float") -> "Curve":
+        return (
+            self._combined("sum", other) if isinstance(other, Curve) else self._rescaled(1, other)
+        )
+
+    def __sub__(self, other: "Curve | float") -> "Curve":
+        if isinstance(other, Curve):
+            return self._combined("difference", other)
+        return -self.__rsub__(other)
+
+    def __truediv__(self, other: "Curve | float") -> "Curve":
+        if isinstance(other, Curve):
+            return self._combined("ratio", other)
+        return self._rescaled(1 / float(other) if isinstance(other, numbers.Real) else other, 0)
+
+    def __mul__(self: _Self, factor: float) -> _Self:
+        return self._rescaled(factor, 0)
+
+    def __neg__(self: _Self) -> _Self:
+        return self._rescaled(-1, 0)
+
+    def __rsub__(self: _Self, shift: float) -> _Self:
+        return self._rescaled(-1, shift)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    @cached_property
+    def _shown(self) -> Estimates:
+        return self._values.estimates.take(self._values.shown)
+
+    @cached_property
+    def _distinct(self) -> Estimates:
+        """The estimates that a band covers: in order of time, and each once."""
+        return self._values.estimates.take(np.unique(self._values.shown))
 
     @property
     def times(self) -> Array:
@@ -77,12 +152,12 @@ class Curve(Saveable):
     @property
     def estimate(self) -> Array:
         """The estimate at each time."""
-        return self._values.estimate[self._values.shown]
+        return self._shown.estimate
 
     @property
     def bse(self) -> Array:
         """The standard error at each time, on the estimate's own scale."""
-        return self._se[self._values.shown]
+        return self._shown.se
 
     @property
     def supported_times(self) -> Array:
@@ -91,12 +166,8 @@ class Curve(Saveable):
         They begin once each plan's strata have had five events, and end before an event with
         under ten people still followed. A contrast's default band and test hold before them too.
         """
-        start, stop = self._values.supported
+        start, stop = self._values.basis.supported
         return self.times[(self.times >= start) & (self.times < stop)]
-
-    @cached_property
-    def _se(self) -> Array:
-        return np.sqrt(np.diag(self._values.cov))
 
     def cov(self) -> Array:
         """Return the covariance of the estimates, as times x times.
@@ -106,33 +177,7 @@ class Curve(Saveable):
         >>> res.risk(times=[12, 24, 36]).cov().shape
         (3, 3)
         """
-        return self._values.cov[np.ix_(self._values.shown, self._values.shown)]
-
-    def _limits(self, critical: float, scale: Scale | None, rows: Array) -> Array:
-        values = self._values
-        scale = values.scales[0] if scale is None else scale
-        check_option("scale", scale, values.scales)
-        estimate, se = values.estimate[rows], self._se[rows]
-        if values.risks is None or scale != "mover":
-            return np.column_stack(bands.limits(estimate, se, critical, scale))
-        below, above = values.risks.reach(critical, rows, values.contrast == "ratio")
-        if values.measure == "rmst" and values.cause is None:
-            # Time lost runs the other way.
-            below, above = above, below
-        reach = np.where(np.isnan(se), np.nan, [-below, above])
-        with np.errstate(over="ignore"):
-            return (estimate * np.exp(reach) if values.contrast == "ratio" else estimate + reach).T
-
-    def _band(self, alpha: float, critical: float, scale: Scale | None, rows: Array) -> Array:
-        if scale is not None or self._values.risks is None:
-            return self._limits(critical, scale, rows)
-        band = self._limits(critical, "mover", rows)
-        interval = self._limits(self._pointwise(alpha), None, rows)
-        return np.where([True, False], np.minimum(band, interval), np.maximum(band, interval))
-
-    def _pointwise(self, alpha: float) -> float:
-        check_alpha(alpha)
-        return bands.pointwise_value(alpha, self._values.df)
+        return self._shown.factor**2 * self._shown.cov
 
     def conf_int(self, alpha: float = 0.05, scale: Scale | None = None) -> Array:
         """Return pointwise limits, as times x (lower, upper).
@@ -150,30 +195,10 @@ class Curve(Saveable):
         >>> res.risk_difference("thiotepa", times=59).conf_int().round(2)
         array([[-0.42,  0.04]])
         """
-        return self._limits(self._pointwise(alpha), scale, self._values.shown)
-
-    @cached_property
-    def _varying(self) -> Array:
-        """The rows that enter the maximum: those with a variance, less mere repeats."""
-        rows = np.unique(self._values.shown)
-        rows = rows[self._se[rows] > 0]
-        cov = self._values.cov
-        repeats = cov[rows[1:], rows[:-1]] >= (1 - 1e-12) * self._se[rows[1:]] * self._se[rows[:-1]]
-        return np.delete(rows, repeats.nonzero()[0] + 1)
-
-    def _simulate(self, seed: Seed) -> Array:
-        cov = self._values.cov[np.ix_(self._varying, self._varying)]
-        return bands.simulate_maxima(cov, self._values.df, seed)
-
-    @cached_property
-    def _default_maxima(self) -> Array:
-        return self._simulate(bands.DEFAULT_SEED)
-
-    def _maxima(self, seed: Seed | None) -> Array:
-        return self._default_maxima if seed is None else self._simulate(seed)
+        return self._shown.interval(alpha, scale)
 
     def critical_value(
-        self, alpha: float = 0.05, method: _Method = "supt", *, seed: Seed | None = None
+        self, alpha: float = 0.05, method: BandMethod = "supt", *, seed: Seed | None = None
     ) -> float:
         """Return the multiple of the standard error that makes a simultaneous band.
 
@@ -184,20 +209,12 @@ class Curve(Saveable):
         >>> round(res.risk_difference("thiotepa").critical_value(), 1)
         2.7
         """
-        check_option("method", method, ("supt", "bonferroni"))
-        pointwise, size = self._pointwise(alpha), len(self._varying)
-        if method == "bonferroni":
-            return self._pointwise(
-                alpha / max((self._se[np.unique(self._values.shown)] > 0).sum(), 1)
-            )
-        if size <= 1:
-            return pointwise
-        return bands.supt_value(self._maxima(seed), size, alpha, self._values.df)
+        return self._distinct.critical_value(alpha, method, seed)
 
     def conf_band(
         self,
         alpha: float = 0.05,
-        method: _Method = "supt",
+        method: BandMethod = "supt",
         scale: Scale | None = None,
         seed: Seed | None = None,
     ) -> Array:
@@ -221,71 +238,64 @@ class Curve(Saveable):
         >>> res.risk_difference("thiotepa").conf_band()[-1].round(1)
         array([-0.5,  0.1])
         """
-        critical = self.critical_value(alpha, method, seed=seed)
-        return self._band(alpha, critical, scale, self._values.shown)
+        return self._shown.band(alpha, self.critical_value(alpha, method, seed=seed), scale)
 
     def test(self, *, seed: Seed | None = None) -> CurveTest:
         """Test that a contrast is null at every time; it rejects when the default band does.
 
-        It warns if a small p-value comes from a time with few people left at risk.
+        A ratio's null is 1, and that of any other combination of curves 0. It warns if a small
+        p-value comes from a time with few people left at risk.
 
         Examples
         --------
         >>> res.risk_difference("thiotepa").test().pvalue > 0.05
         True
         """
-        values = self._values
-        if values.contrast is None:
-            raise ValueError("Only a contrast, such as risk_difference(), has a null to test.")
-        rows = values.shown[self.bse > 0]
-        if not len(rows):
-            return CurveTest(np.nan, np.nan)
-        estimate = values.estimate[rows]
-        distance = estimate * np.log(estimate) if values.contrast == "ratio" else estimate
-        wald = statistics = np.abs(distance / self._se[rows])
-        maxima, size = self._maxima(seed), len(self._varying)
-        floors = np.zeros(len(rows))
-        if values.risks is not None:
-            statistics = values.risks.distance(rows, values.contrast == "ratio")
-            statistics = np.where(np.isinf(statistics), wald, statistics)
-            # The band holds the pointwise interval, so that must exclude the null too.
-            floors = bands.two_sided_pvalue(wald, values.df)
-        pvalues = np.maximum(bands.supt_pvalues(maxima, size, statistics, values.df), floors)
-        best = np.lexsort([-statistics, pvalues])[0]
-        peak = values.times[rows[best]]
-        earliest = peak if values.risks is None else np.inf
-        if pvalues[best] < _NOTABLE and (
-            doubt := unsupported_text(values.supported, earliest, peak)
-        ):
-            warn(f"This p-value comes from time {text(peak)}. {doubt}", DataWarning)
-        return CurveTest(float(statistics[best]), float(pvalues[best]))
+        statistic, pvalue, row = self._distinct.test(seed)
+        if row is not None and pvalue < _NOTABLE:
+            peak = np.unique(self.times)[row]
+            earliest = peak if self._distinct.risks is None else np.inf
+            if doubt := unsupported_text(self._values.basis.supported, earliest, peak):
+                warn(f"This p-value comes from time {text(peak)}. {doubt}", DataWarning)
+        return CurveTest(statistic, pvalue)
 
-    def _frame(self, rows: Array, alpha: float, band: bool, scale: Scale | None) -> pd.DataFrame:
-        columns = {"estimate": self._values.estimate[rows], "se": self._se[rows]}
-        limits = {"ci": self._limits(self._pointwise(alpha), scale, rows)}
-        if band:
-            limits["band"] = self._band(alpha, self.critical_value(alpha), scale, rows)
-        for name, pairs in limits.items():
-            columns[f"{name}_lower"], columns[f"{name}_upper"] = pairs.T
-        return pd.DataFrame(columns, pd.Index(self._values.times[rows], name="time"))
+    def _frame(
+        self, rows: Array, alpha: float, band: bool, scale: Scale | None, pvalues: bool
+    ) -> pd.DataFrame:
+        critical = self.critical_value(alpha) if band else None
+        index = pd.Index(self._values.times[rows], name="time")
+        return limits_frame(
+            self._values.estimates.take(rows), index, alpha, critical, scale, pvalues
+        )
 
     def summary_frame(
-        self, alpha: float = 0.05, band: bool = False, *, scale: Scale | None = None
+        self,
+        alpha: float = 0.05,
+        band: bool = False,
+        *,
+        scale: Scale | None = None,
+        pvalues: bool = False,
     ) -> pd.DataFrame:
         """Return the curve as a table indexed by time.
 
         The columns are ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``, and with `band`
-        the sup-t ``band_lower`` and ``band_upper``.
+        the sup-t ``band_lower`` and ``band_upper``. With `pvalues`, a contrast has a ``pvalue``
+        for each time on its own, which is below `alpha` where the interval excludes the null.
 
         Examples
         --------
         >>> res.risk(times=[12, 24]).summary_frame(band=True).shape
         (2, 6)
         """
-        return self._frame(self._values.shown, alpha, band, scale)
+        return self._frame(self._values.shown, alpha, band, scale, pvalues)
 
     def summary(
-        self, alpha: float = 0.05, band: bool = False, *, scale: Scale | None = None
+        self,
+        alpha: float = 0.05,
+        band: bool = False,
+        *,
+        scale: Scale | None = None,
+        pvalues: bool = False,
     ) -> Summary:
         """Return a short table at round times, with notes. The arguments are `summary_frame`'s.
 
@@ -297,32 +307,27 @@ class Curve(Saveable):
         59          -0.1892        0.1159       -0.4165        0.0380
         ...
         """
-        values = self._values
-        frame = self._frame(values.listed, alpha, band, scale)
-        frame.index = pd.Index(map(text, frame.index), name=values.time_name)
-        frame.columns = [c.replace("ci_", "CI ").replace("_", " ") for c in frame.columns]
-        frame = frame.rename(columns={"se": "std err"})
-        level = f"{100 * (1 - alpha):g}%"
-        student = "" if values.df is None else f", from t with {values.df:,.0f} df"
-        mover = "from each plan's own limits (MOVER)"
-        kind = mover if scale == "mover" else f"on the {scale or values.scales[0]} scale"
-        notes = [f"CI: pointwise {level}, {kind}{student}."]
-        mover_band = values.risks is not None and scale in (None, "mover")
+        values, basis = self._values, self._values.basis
+        frame = self._frame(values.listed, alpha, band, scale, pvalues)
+        notes = [limits_note(self._distinct, alpha, scale)]
+        mover_band = values.estimates.risks is not None and scale in (None, "mover")
         if band:
             over, critical = counted(len(values.shown), "time"), self.critical_value(alpha)
-            how = f", {mover}" * mover_band
-            notes.append(f"Band: {level} sup-t over {over}, critical value {critical:.2f}{how}.")
+            notes.append(
+                f"Band: {100 * (1 - alpha):g}% sup-t over {over}, critical value "
+                f"{critical:.2f}{f', {MOVER}' * mover_band}."
+            )
         times = values.times[values.shown if band else values.listed]
         earliest = np.inf if scale == "mover" else times.min()
         remedy = "see supported_times"
         if mover_band and scale is None:
             earliest = values.times[values.listed].min()
             remedy = 'bands and scale="mover" allow for few events'
-        if doubt := unsupported_text(values.supported, earliest, times.max(), remedy):
+        if doubt := unsupported_text(basis.supported, earliest, times.max(), remedy):
             notes.append(doubt)
-        notes.append(f"Standard errors: {values.variance}.")
-        title = f"{values.name}: {' against '.join(values.plans)}"
-        return Summary([TextTable.of_frame(title, frame)], notes + values.notes)
+        title = f"{values.name}: {values.wording.joined()}"
+        table = limits_table(title, frame.rename_axis(basis.time_name))
+        return Summary([table], notes + basis.closing_notes)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -330,22 +335,29 @@ class Curve(Saveable):
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    def _trace(self, label: str, alpha: float, band: bool) -> Trace:
-        values, rows = self._values, np.unique(self._values.shown)
-        critical = self.critical_value(alpha) if band else self._pointwise(alpha)
-        kind = "simultaneous band" if band else "pointwise intervals"
-        style = "line" if values.measure == "rmst" else "step"
-        if not values.whole and len(rows) <= _FEW_TIMES:
+    def _trace(self, label: str, alpha: float, band: bool, shade: bool) -> Trace:
+        values, estimates, times = self._values, self._distinct, np.unique(self.times)
+        wording, origin = values.wording, None
+        style = "line" if wording.measure == "rmst" else "step"
+        if not values.whole and len(times) <= _FEW_TIMES:
             style = "points"
-        origin = None
-        if values.whole and values.contrast != "ratio":
-            origin = float(values.measure == "survival")
-        limits = (
-            self._band(alpha, critical, None, rows) if band else self._limits(critical, None, rows)
-        )
-        meaning = f"{100 * (1 - alpha):g}% {kind}"
-        return Trace(
-            label, values.times[rows], values.estimate[rows], limits, meaning, style, origin
+        if values.whole and wording.contrast != "ratio" and wording.title is None:
+            start = wording.measure == "survival" and wording.contrast is None
+            origin = float(estimates.reported(float(start)))
+        trace = Trace(label, times, estimates.estimate, style=style, origin=origin)
+        return limits_trace(trace, estimates, alpha, band, shade)
+
+    def _null(self, plans: list[str], percent: bool) -> Null | None:
+        wording, estimates = self._values.wording, self._distinct
+        if estimates.null is None or wording.contrast == "sum":
+            return None
+        benefit = wording.measure == "survival" or (wording.measure == "rmst" and not wording.cause)
+        sides = plans[:: -1 if benefit == (estimates.factor > 0) else 1]
+        return Null(
+            float(estimates.reported(estimates.null)) * (100 if percent else 1),
+            sides if wording.title is None and estimates.null in (0, 1) else None,
+            estimates.kind == "ratio" and estimates.factor > 0 and not estimates.shift,
+            np.isin(np.unique(self.times), self.supported_times),
         )
 
     def plot(
@@ -356,6 +368,10 @@ class Curve(Saveable):
         alpha: float = 0.05,
         band: bool = True,
         labels: PlanLabels = None,
+        colors: Colors = None,
+        percent: bool = False,
+        shade: bool = True,
+        time_unit: TimeUnit = None,
     ) -> "Figure":
         """Plot the curve with its band; a contrast gets a null line, and a ratio a log axis.
 
@@ -372,6 +388,8 @@ class Curve(Saveable):
             Shade the sup-t band, or if False the pointwise intervals.
         labels : dict or list, optional
             A name for each level of a column, as a dict; or for each plan, as a list.
+        colors, percent, shade, time_unit
+            As in `PooledLogitResults.plot_risk`.
 
         Returns
         -------
@@ -382,11 +400,18 @@ class Curve(Saveable):
         >>> curve = res.risk_difference("thiotepa")
         >>> figure = curve.plot(twister=True, labels={0: "placebo", 1: "thiotepa"})
         """
-        values = self._values
-        plans = plan_names(labels, values.plans, values.levels)
-        trace = self._trace(" against ".join(plans), alpha, band)
+        values, wording, name = self._values, self._values.wording, self._values.name
+        plans = plan_names(labels, wording.plans, wording.levels)
+        clock, chosen = (
+            Clock.read(time_unit, values.basis.time_name),
+            plan_colors(colors, [name], None),
+        )
+        null = self._null(plans, percent)
+        if percent:
+            if wording.measure not in ("risk", "survival") or (null and null.logarithmic):
+                raise ValueError(f"percent= is for risks and their differences, not for: {name}.")
+            name += " (percentage points)" if wording.contrast == "difference" else " (%)"
+        trace = self._trace(wording.joined(plans), alpha, band, shade).converted(clock, percent)
         figure, (axis,) = panels(ax, 1)
-        longer_is_better = values.measure == "rmst" and values.cause is None
-        sides = plans[::-1] if longer_is_better else plans
-        draw_curve(axis, trace, (values.time_name, values.name), values.contrast, twister, sides)
+        draw_curve(axis, trace, (clock.name, name), chosen, null, twister)
         return figure

@@ -97,6 +97,9 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         analysis.notes += announce(analysis_findings(analysis))
         return cls._from_state(formula=formula, analysis=analysis)
 
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.formula or self._analysis.spec.status}. See fit().>"
+
     @staticmethod
     def _results_for(fitted: Fitted) -> PooledLogitResults:
         """Give a model for a weight the face of any other fit."""

@@ -1,7 +1,7 @@
 """The results of a pooled logistic fit."""
 
 import copy
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from os import PathLike
 from types import SimpleNamespace
@@ -13,22 +13,28 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
-from ._data.messages import check_alpha
+from ._data.messages import check_alpha, counted
 from ._engine.arrays import Array
 from ._estimand_methods import EstimandMethods
-from ._estimands import diagnostics, figures
+from ._estimands import diagnostics, figures, propensity
+from ._estimands.baseline import describe_baseline
 from ._estimands.estimator import Estimator
 from ._estimands.gcomputation import GComputation
 from ._estimands.prediction import predict
+from ._estimands.reports import baseline_report
 from ._fitting import hypotheses
 from ._fitting.fitted import Fitted, identity
 from ._fitting.summaries import contents
 from ._inference.bands import pointwise_value, two_sided_pvalue
 from ._inference.covariance import ModelBased
+from ._output.balance import draw_love
+from ._output.canvas import panels
+from ._output.look import plan_colors
 from ._output.tables import Summary, Summary2, TextTable
 from ._saving.files import write_pickle
 from ._saving.saveable import Saveable
-from ._types import Data, Hypothesis, Prediction, Times
+from ._types import Colors, Data, Duration, Hypothesis, PlanLabels, Prediction, Times, TimeUnit
+from .tables import JournalTable
 from .weights._summaries import balance_table
 
 if TYPE_CHECKING:
@@ -67,8 +73,16 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         raise TypeError("Results come from a model's fit().")
 
     @property
-    def _estimator(self) -> Estimator:
-        return GComputation(self._fitted)
+    def _estimators(self) -> list[Estimator]:
+        return [GComputation(self._fitted)]
+
+    def __repr__(self) -> str:
+        facts = f"{counted(self.nobs, 'person', 'people')}, {counted(self.n_events, 'event')}"
+        formula = self.model.formula or self._fitted.spec.status
+        return f"<{type(self).__name__}: {formula}; {facts}. See summary().>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
     @property
     def _use_t(self) -> bool:
@@ -466,7 +480,12 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         return diagnostics.fitted_hazard(self._fitted, by, bins, cause)
 
     def plot_kaplan_meier(
-        self, ax: "Axes | None" = None, *, by: str | None = None, cause: Hashable = None
+        self,
+        ax: "Axes | None" = None,
+        *,
+        by: str | None = None,
+        cause: Hashable = None,
+        time_unit: TimeUnit = None,
     ) -> "Figure":
         """Plot the natural course over one minus Kaplan-Meier; see `compare_kaplan_meier`.
 
@@ -474,7 +493,7 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         --------
         >>> figure = res.plot_kaplan_meier()
         """
-        return figures.plot_kaplan_meier(self._fitted, ax, by, cause)
+        return figures.plot_kaplan_meier(self._fitted, ax, by, cause, time_unit)
 
     def plot_hazard(
         self,
@@ -483,6 +502,7 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         by: str | None = None,
         bins: int = 15,
         cause: Hashable = None,
+        time_unit: TimeUnit = None,
     ) -> "Figure":
         """Plot the fitted hazard, with the observed one in `bins` spans; see `fitted_hazard`.
 
@@ -492,7 +512,7 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         --------
         >>> figure = res.plot_hazard(bins=6)
         """
-        return figures.plot_hazard(self._fitted, ax, by, bins, cause)
+        return figures.plot_hazard(self._fitted, ax, by, bins, cause, time_unit)
 
     @property
     def martingale_residuals(self) -> pd.Series | pd.DataFrame:
@@ -551,6 +571,103 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         self.weight_summary()
         analysis = self._fitted.analysis.require("balance()")
         return balance_table(analysis.weight_models, analysis.weights)
+
+    def baseline_table(
+        self,
+        treatment: str | None = None,
+        columns: Sequence[str] | None = None,
+        *,
+        time: Duration | None = None,
+        labels: PlanLabels = None,
+    ) -> JournalTable:
+        """Make a Table 1: each arm's means, before and after weighting, and their difference.
+
+        Parameters
+        ----------
+        treatment : str, optional
+            The column that holds the arms. By default the treatment of the `IPTW`, a trial's
+            ``arm``, or `by`.
+        columns : list of str, optional
+            Any of the data's columns. By default, those that the models use.
+        time : float, optional
+            Describe those at risk at this time, under the weights that they have then.
+        labels : dict, optional
+            A name for each arm.
+
+        Returns
+        -------
+        JournalTable
+            Its ``summary_frame()`` has each arm's mean and the ``smd``, under ``before`` and,
+            if the fit has weights of any kind, ``after``.
+
+        Examples
+        --------
+        >>> res.baseline_table().summary_frame()["before"].round(2)
+        thiotepa      0     1   smd
+        covariate
+        tumours    1.92  2.32  0.23
+        size       2.06  1.92 -0.10
+        """
+        analysis = self._fitted.analysis.require("baseline_table()")
+        baseline = describe_baseline(analysis, treatment, columns, time)
+        return JournalTable._from_state(**baseline_report(baseline, labels))
+
+    def plot_balance(
+        self,
+        treatment: str | None = None,
+        ax: "Axes | None" = None,
+        *,
+        columns: Sequence[str] | None = None,
+        time: Duration | None = None,
+        colors: Colors = None,
+    ) -> "Figure":
+        """Draw a love plot of the standardised differences in `baseline_table`.
+
+        Examples
+        --------
+        >>> figure = trial.plot_balance()
+        """
+        analysis = self._fitted.analysis.require("plot_balance()")
+        differences = describe_baseline(analysis, treatment, columns, time).largest
+        chosen = plan_colors(colors, list(differences.columns), None)
+        figure, (axis,) = panels(ax, 1, inches=(6.4, max(3, 1.2 + 0.24 * len(differences))))
+        draw_love(axis, differences, chosen)
+        return figure
+
+    def fitted_weights(self) -> pd.DataFrame:
+        """Return each person's propensity and weights; in a trial, each clone's.
+
+        ``propensity`` is the fitted probability of the higher level of the treatment at baseline;
+        with more levels there is a column for each. Each estimated weight has a column under its
+        name, and ``weight`` is their product with any known weights. A weight that changes over
+        time is given for the last interval at risk.
+
+        Examples
+        --------
+        >>> trial.fitted_weights().columns.tolist()
+        ['propensity', 'IPTW', 'weight']
+        """
+        self.weight_summary()
+        return propensity.fitted_weights(self._fitted.analysis.require("fitted_weights()"))
+
+    def plot_overlap(
+        self,
+        ax: "Axes | Sequence[Axes] | None" = None,
+        *,
+        labels: PlanLabels = None,
+        colors: Colors = None,
+    ) -> "Figure":
+        """Plot the distribution of the propensity in each arm of the treatment.
+
+        More than two levels get a panel each. A trial's are for the periods that its `IPTW`
+        models, with a panel for each previous treatment.
+
+        Examples
+        --------
+        >>> figure = trial.plot_overlap(labels={0: "None", 1: "Statin"})
+        """
+        analysis = self._fitted.analysis.require("plot_overlap()")
+        return propensity.plot_overlap(analysis, ax, labels, colors)
 
     def remove_data(self) -> None:
         """Drop every person's data from these results, and from files that they are saved to.

@@ -9,6 +9,7 @@ import patsy
 from ._data.expressions import caller_namespace
 from ._data.messages import announce, suggesting_keywords, text
 from ._data.reading import Options
+from ._estimands.baseline import describe_baseline
 from ._fitting import trial_audit
 from ._fitting.checks import analysis_findings
 from ._fitting.trial_analysis import TrialOptions, read_trial
@@ -105,7 +106,9 @@ class TargetTrialResults(PooledLogitResults):
         """
         if time is None:
             return super().balance()
-        return trial_audit.arm_balance(self._fitted.analysis.require("balance()"), time)
+        return describe_baseline(
+            self._fitted.analysis.require("balance()"), None, None, time
+        ).balance()
 
 
 class TargetTrial(_PooledModel[TargetTrialResults]):

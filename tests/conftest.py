@@ -29,6 +29,17 @@ def bladder_fit(bladder):
 
 
 @pytest.fixture(scope="session")
+def imputed_fits():
+    data, rng = datasets.load_bladder(), np.random.default_rng(0)
+    drawn = (data["size"].where(data.index % 5 > 0, rng.choice(data["size"], 86)) for _ in range(3))
+    formula = "months ~ tumours + size"
+    return [
+        PooledLogit.from_formula(formula, data.assign(size=size), "event", by="thiotepa").fit()
+        for size in drawn
+    ]
+
+
+@pytest.fixture(scope="session")
 def wihs_path():
     path = os.environ.get("PLOGIT_WIHS")
     if not path:

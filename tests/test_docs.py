@@ -40,8 +40,14 @@ def test_links_lead_somewhere():
 
 
 @pytest.mark.parametrize("name", MODULES)
-def test_docstring_examples(name, bladder, bladder_fit, trial):
-    names = {**vars(plogit_sm), "trial": trial, "data": bladder, "res": bladder_fit}
+def test_docstring_examples(name, bladder, bladder_fit, trial, imputed_fits):
+    names = {
+        "fits": imputed_fits,
+        **vars(plogit_sm),
+        "trial": trial,
+        "data": bladder,
+        "res": bladder_fit,
+    }
     flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
     assert not doctest.testmod(
         importlib.import_module(name), extraglobs=names, optionflags=flags

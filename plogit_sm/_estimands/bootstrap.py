@@ -10,7 +10,9 @@ from .._data.messages import warn
 from .._engine.arrays import Array, chunks
 from .._inference.influence import Units
 from .._progress import tick, working
-from .estimator import Estimand, Resampler
+from .algebra import Estimand
+from .estimator import Resampler
+from .joint import mover_form
 from .prediction import Undetermined
 
 Resampling = Literal["fractional", "resample"]
@@ -28,6 +30,7 @@ class Replicator:
 
     resampler: Resampler
     estimand: Estimand
+    times: Array
     units: Units
     kind: Resampling
     seed: int
@@ -47,16 +50,19 @@ class Replicator:
         return results
 
     def _replicate(self, generator: np.random.Generator) -> Array:
-        multiplier, first = self._multiplier(self.units, generator), self.estimand.queries[0]
-        own = None if first.units is None else self._multiplier(first.units, generator)
+        multiplier, asked = self._multiplier(self.units, generator), self.estimand.queries
+        other = next((query.sample for query in asked if query.sample is not None), None)
+        own = multiplier if other is None else self._multiplier(other.units, generator)
         queries = [
-            replace(query, weight=query.weight * (multiplier[query.rows] if own is None else own))
-            for query in self.estimand.queries
+            replace(q, weight=q.weight * (multiplier if q.sample is None else own)[q.rows])
+            for q in asked
         ]
         if not all(query.weight.any() for query in queries):
             raise FailedReplicate("nobody of the population was drawn")
-        means = self.resampler(multiplier, queries)
-        return np.array([self.estimand.combine(means)[0], *(mean.value for mean in means)])
+        means = dict(zip(asked, self.resampler(multiplier, queries, self.times), strict=True))
+        form = mover_form(self.estimand, means, self.times)
+        plans = [] if form is None else [means[query].value for query in form[0]]
+        return np.array([self.estimand.evaluate(means, self.times)[0], *plans])
 
     def _multiplier(self, units: Units, generator: np.random.Generator) -> Array:
         copies = units.copies

@@ -103,7 +103,7 @@ def unseen_differences(
                 f"so this curve misses how that changes the risk or the effect. {remedy} apart.",
                 DataWarning,
             )
-    if population.rows is None:
+    if population.sample is not None:
         singled_out, confounders = True, list(hidden_confounders(analysis))
     for model, hidden in confounders if singled_out else []:
         yield (

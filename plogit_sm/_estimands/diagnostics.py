@@ -18,7 +18,7 @@ from .estimator import Query
 from .gcomputation import GComputation
 from .observed import numbers_at_risk, observed_risk, row_residuals
 from .plans import check_plan
-from .times import default_times, even_times, involved, listed_times, read_times
+from .times import even_times, involved, listed_times, read_times, step_times, thinned
 
 _MAX_LEVELS = 20
 
@@ -66,11 +66,11 @@ def comparisons(
         design = analysis.design.take(rows)
         strata = involved(fitted.layout, design)
         if callable(times):
-            own = times(default_times(spec, strata))
+            own = times(thinned(step_times(spec, strata)))
         else:
             own = np.unique(read_times(spec, strata, times))
-        query = Query(design, weight[rows], own, number, rows)
-        mean = GComputation(fitted).mean_risk(query, derive=False)
+        query = Query(design, weight[rows], number, rows)
+        mean = GComputation(fitted).mean_risk(query, own, derive=False)
         modelled = np.where(mean.undetermined, np.nan, mean.value)
         observed = observed_risk(cohort.follow_up, spec.grid, weight, own, number)
         yield Comparison(label, own, modelled, observed, cohort.counts * members)

@@ -154,7 +154,7 @@ def _extrapolation(
 ) -> Iterator[Finding]:
     spec = analysis.spec
     given = [(f"The plan's {n!r}", n, c) for columns in settings for n, c in columns.items()]
-    if population.rows is None:
+    if population.sample is not None:
         kept = (n for n in population.table.columns if _own(analysis, n, settings))
         given += [(f"In data, {n!r}", n, population.table.columns[n]) for n in kept]
     for label, name, values in given:

@@ -39,14 +39,14 @@ class GComputation:
     def _fit_for(self, query: Query) -> Fitted:
         return self.fitted.natural if query.natural else self.fitted
 
-    def mean_risk(self, query: Query, derive: bool = True) -> MeanRisk:
+    def mean_risk(self, query: Query, times: Array, derive: bool = True) -> MeanRisk:
         fitted = self._fit_for(query)
         first, *others = predictors(fitted)
         with explaining(fitted.spec):
-            mean = _mean(first, query, fitted.sandwich if derive else None)
+            mean = _mean(first, query, times, fitted.sandwich if derive else None)
             for other in others:
-                gap = np.abs(_mean(other, query, None).value - mean.value)
-                mean.undetermined |= gap > DISAGREEMENT * (query.times if query.area else 1)
+                gap = np.abs(_mean(other, query, times, None).value - mean.value)
+                mean.undetermined |= gap > DISAGREEMENT * (times if query.area else 1)
         return mean
 
     def resampler(self, queries: list[Query]) -> Resampler:
@@ -73,22 +73,25 @@ def _refitted(
 
 
 def _resampled(
-    refits: Mapping[bool, Callable[[Array], Predictor]], multiplier: Array, queries: list[Query]
+    refits: Mapping[bool, Callable[[Array], Predictor]],
+    multiplier: Array,
+    queries: list[Query],
+    times: Array,
 ) -> list[MeanRisk]:
     fits = {natural: own(multiplier) for natural, own in refits.items()}
     for query in queries:
         strata = involved(fits[query.natural].layout, query.design, query.weight)
         if not all(stratum.end for stratum in strata):
             raise FailedReplicate("nobody of a stratum was drawn")
-    return [_mean(fits[query.natural], query, None) for query in queries]
+    return [_mean(fits[query.natural], query, times, None) for query in queries]
 
 
-def _mean(predictor: Predictor, query: Query, sandwich: Sandwich | None) -> "_Mean":
-    mean = _Mean(predictor, query, sandwich, complement=False)
+def _mean(predictor: Predictor, query: Query, times: Array, sandwich: Sandwich | None) -> "_Mean":
+    mean = _Mean(predictor, query, times, sandwich, complement=False)
     if predictor.separated:
-        mean.settle(query.times if query.area else 1.0)
+        mean.settle(times if query.area else 1.0)
     elif query.logged and (1 - mean.value[~mean.fixed] < _SMALL_SURVIVAL).any():
-        return _Mean(predictor, query, sandwich, complement=True)
+        return _Mean(predictor, query, times, sandwich, complement=True)
     return mean
 
 
@@ -106,9 +109,14 @@ class _Mean:
     """A `MeanRisk`. Without a sandwich it has a value alone."""
 
     def __init__(
-        self, predictor: Predictor, query: Query, sandwich: Sandwich | None, complement: bool
+        self,
+        predictor: Predictor,
+        query: Query,
+        times: Array,
+        sandwich: Sandwich | None,
+        complement: bool,
     ) -> None:
-        times, self.complement, self.sandwich = query.times, complement, sandwich
+        self.complement, self.sandwich = complement, sandwich
         self.weight = query.weight / query.weight.sum()
         self.value, self.undetermined = np.zeros(len(times)), np.zeros(len(times), dtype=bool)
         self.parts = []

@@ -1,6 +1,6 @@
 """What a plan does to a population."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -114,6 +114,29 @@ def apply_plan(spec: Specification, population: Population, columns: dict[str, V
     return spec.design(table, population.design, set(columns))
 
 
+def is_continuous(column: Values) -> bool:
+    """Whether a column has too many values for any to have followers of its own."""
+    if is_categorical(column):
+        return False
+    return any(len(pd.unique(own)) > _MAX_LEVELS for own in (column[:1000], column))
+
+
+def several_plans(
+    analyses: list[Analysis], plans: str | Plan | Sequence[Plan]
+) -> tuple[list[Any], list[Hashable] | None]:
+    """Read a column's name, a plan or a list of them; for a column, also return its levels."""
+    if isinstance(plans, str):
+        chosen = level_plans(analyses[0], plans)
+        if any(level_plans(other, plans) != chosen for other in analyses[1:]):
+            raise ValueError(f"{plans!r} has other levels in some imputed data. Give plans.")
+        return chosen, [plan[plans] for plan in chosen]
+    if plans is None or isinstance(plans, Mapping):
+        return [plans], None
+    if not (listed := list(plans)):
+        raise ValueError("Give at least one plan.")
+    return listed, None
+
+
 def level_plans(analysis: Analysis, name: str) -> list[dict[str, Any]]:
     """Return a plan for each level of a column, in ascending order."""
     if name not in analysis.spec.kinds:
@@ -143,7 +166,7 @@ NOT_GIVEN: Any = _NotGiven()
 
 
 def two_plans(
-    analysis: Analysis, plan: Plan | str, reference: Any
+    analyses: list[Analysis], plan: Plan | str, reference: Any
 ) -> tuple[list[Plan], list[str] | None]:
     """Read a contrast's plans; also return their levels, if they were given by a column's name."""
     if not isinstance(plan, str):
@@ -153,7 +176,7 @@ def two_plans(
                 "the natural course; or the name of a column with two levels."
             )
         return [plan, reference], None
-    plans = level_plans(analysis, plan)
+    plans = several_plans(analyses, plan)[0]
     if len(plans) != 2:
         raise ValueError(
             f"{plan!r} has the levels {listing(p[plan] for p in plans)}, not two. Give two "

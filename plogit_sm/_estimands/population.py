@@ -1,5 +1,6 @@
 """Whom a curve or a prediction is about."""
 
+import hashlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +22,7 @@ from .._inference.influence import Units
 from .._terms.specification import Specification
 from .._types import Data, Namespace, Subset
 from ..exceptions import DataWarning
+from .estimator import OtherSample
 
 
 @dataclass
@@ -40,10 +42,10 @@ class Choice:
 
 @dataclass
 class Population:
-    """One row per person. ``rows`` places them among the fitted rows; None for new data.
+    """One row per person. ``rows`` places them among the fitted rows, or in another ``sample``.
 
     ``known`` holds the model's columns and the times of entry. ``history`` holds every row of
-    people who have several. New data bring their own ``units``.
+    people who have several.
     """
 
     source: Source
@@ -51,11 +53,11 @@ class Population:
     known: dict[str, Values]
     weight: Array
     description: str
-    choice: Choice | None = None
-    history: tuple[Source, People] | None = None
-    rows: Array | None = None
+    choice: Choice | None
+    history: tuple[Source, People] | None
+    rows: Array
     design: Design | None = None
-    units: Units | None = None
+    sample: OtherSample | None = None
 
 
 def read_population(
@@ -160,6 +162,7 @@ def _new_population(
 ) -> Population:
     """Read an independent sample, with any of the fit's weight, cluster and id columns."""
     source = read_new_data(spec, data, planned)
+    whole = source.where(None)
     roles = {r: [n for n in names if n in source.names] for r, names in spec.roles.items()}
     history = None
     if roles.get("ids"):
@@ -197,21 +200,32 @@ def _new_population(
 
     table = conformed_table(spec, source)
     known = {**table.columns, **_entries(source, roles)}
-    population = Population(
-        source, table, known, np.ones(len(table)), "an independent sample", choice, history
-    )
+    weight, description = np.ones(len(table)), "an independent sample"
+    description += f" with {subset}" if isinstance(subset, str) else ""
     for name in weights:
-        population.weight = population.weight * row_weights("weights", name, table)
-        population.description += f", weighted by {name}"
-    population.units = Units(len(table))
+        weight = weight * row_weights("weights", name, table)
+        description += f", weighted by {name}"
+    # Units span the whole frame, so that curves for its subsets can be combined.
+    units = Units(len(whole.rows))
     for name in roles.get("freq_weights", []):
-        population.units = Units(len(table), frequency=frequencies(name, table))
+        frequencies(name, table)
+        counts = pd.to_numeric(whole.require(name), errors="coerce").to_numpy(float, na_value=1)
+        units = Units(len(counts), frequency=np.rint(np.nan_to_num(counts, posinf=1)).clip(1))
     for name in roles.get("groups", []):
-        codes, distinct = pd.factorize(source.require(name))
-        if len(distinct) > 1:
-            population.units = Units(len(table), codes)
-            population.description += f", clustered by {name}"
-    return population
+        if source.require(name).nunique() > 1:
+            units = Units(units.n_rows, pd.factorize(whole.require(name))[0].clip(0))
+            description += f", clustered by {name}"
+    sample = OtherSample(units, _digest(spec, whole) + bytes([units.codes is None]))
+    return Population(
+        source, table, known, weight, description, choice, history, source.rows, sample=sample
+    )
+
+
+def _digest(spec: Specification, source: Source) -> bytes:
+    digest = hashlib.sha256(pd.util.hash_pandas_object(source.index).to_numpy().tobytes())
+    for name in (name for name in spec.kinds if source.names.count(name) == 1):
+        digest.update(pd.util.hash_pandas_object(source.require(name)).to_numpy().tobytes())
+    return digest.digest()
 
 
 def _entries(source: Source, roles: dict[str, list[str]]) -> dict[str, Array]:

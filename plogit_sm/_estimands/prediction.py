@@ -25,7 +25,7 @@ from .._types import Data, Prediction, Times
 from ..exceptions import ExtrapolationWarning, NotEstimableError
 from .plans import check_plan
 from .population import conformed_table, read_new_data
-from .times import default_times, involved, read_times
+from .times import involved, read_times, step_times, thinned
 
 _ESTIMABLE = 1e-5
 
@@ -174,7 +174,7 @@ def predict(
     number = spec.cause_number(cause, which)
     design, index, complete = prediction_rows(analysis, exog if data is None else data)
     strata = involved(layout, design)
-    times = default_times(spec, strata) if times is None else read_times(spec, strata, times)
+    times = thinned(step_times(spec, strata)) if times is None else read_times(spec, strata, times)
     check_cells("predict", len(index), len(times), "Ask for fewer times=, or predict in parts.")
     ascending, position = np.unique(times, return_inverse=True)
 

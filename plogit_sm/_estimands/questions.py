@@ -1,37 +1,41 @@
-"""Turns plans, a population and times into a curve's values, with the doubts about them."""
+"""Turns plans and a population into estimands, with the doubts about them."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
-
-from .._data.messages import announce, listing, text, warn
-from .._progress import working
-from .._types import Data, Plan, Subset, Times
-from ..exceptions import ExtrapolationWarning
+from .._data.columns import Values
+from .._data.messages import announce, text
+from .._fitting.analysis import Analysis
+from .._types import Data, Plan, Subset
 from . import doubts
+from .algebra import Measure, Measured
 from .choices import needs_natural_fit
-from .estimator import Contrast, Estimand, Estimator, Measure, Query, undetermined
-from .plans import apply_plan, check_plan, describe_plan, planned_columns
-from .population import read_population
-from .support import plan_risks, supported_span, thinly_certain
-from .times import default_times, involved, listed_times, read_times
-from .values import CurveValues
+from .estimator import Estimator, Query
+from .plans import apply_plan, check_plan, describe_plan, is_rule, planned_columns
+from .population import Population, read_population
 
 
-@working("Estimating a curve")
-def ask(
+@dataclass(frozen=True)
+class Question:
+    """A measure under each of some ``plans``, whose columns take the values of ``settings``."""
+
+    estimator: Estimator
+    analysis: Analysis
+    plans: list[dict[str, Any]]
+    population: Population
+    settings: list[dict[str, Values]]
+    measures: list[Measured]
+
+
+def pose(
     estimator: Estimator,
     measure: Measure,
-    contrast: Contrast | None,
     given: Sequence[Plan],
-    *,
-    levels: list[str] | None,
-    times: Times,
     subset: Subset,
     data: Data | None,
     cause: Hashable,
-) -> tuple[CurveValues, Estimand]:
+) -> Question:
     fitted = estimator.fitted
     spec, analysis = fitted.spec, fitted.analysis.require("A curve")
     number = spec.cause_number(cause, measure)
@@ -39,25 +43,22 @@ def ask(
     natural = [needs_natural_fit(analysis, plan) for plan in plans]
     population = read_population(analysis, plans, subset, data)
     settings = [planned_columns(spec, population, plan) for plan in plans]
-    designs = [apply_plan(spec, population, columns) for columns in settings]
-
-    arms = [involved(fitted.layout, design, population.weight) for design in designs]
-    strata = list({stratum.code: stratum for arm in arms for stratum in arm}.values())
-    thin = [stratum for stratum in strata if thinly_certain(analysis, stratum)]
-    if times is None:
-        shown = default_times(spec, strata, min((s.end - 1 for s in thin), default=None))
-    else:
-        shown = read_times(spec, strata, times)
-    listed = listed_times(shown, spec.grid.width, chosen=times is not None)
-    ascending = np.union1d(shown, listed)
-
-    query = Query(
-        designs[0], population.weight, ascending, number, population.rows, population.units,
-        area=measure == "rmst", logged=measure == "cumulative_hazard" and number is None,
-    )  # fmt: skip
-    queries = [replace(query, design=d, natural=n) for d, n in zip(designs, natural, strict=True)]
-    estimand, means = Estimand(measure, contrast, queries), list(map(estimator.mean_risk, queries))
-    cov, between = estimand.covariance(means, fitted.sandwich)
+    whole = spec.time.disjoint and population.choice is None and population.sample is None
+    queries = [
+        Query(
+            apply_plan(spec, population, columns),
+            population.weight,
+            number,
+            population.rows,
+            population.sample,
+            area=measure == "rmst",
+            logged=measure == "cumulative_hazard" and number is None,
+            natural=own_treatment,
+            constants={n: columns[n][:1].copy() for n, value in plan.items() if not is_rule(value)},
+            own_events=whole and bool(plan) and set(plan) <= set(spec.strata.columns),
+        )
+        for plan, columns, own_treatment in zip(plans, settings, natural, strict=True)
+    ]
 
     notes = [f"Averaged over {population.description}."]
     if cause is None and spec.causes is not None:
@@ -66,34 +67,9 @@ def ask(
         notes.append("The natural course is from the same model without IPTW.")
         notes += fitted.natural.report.notes
     notes += announce(doubts.question_findings(analysis, population, plans, settings))
-    notes += announce(doubts.certain_endings(analysis, thin, strata, shown, times is None))
-    notes += doubts.interval_notes(analysis, shown, measure == "rmst")
-    if lost := listing(ascending[undetermined(means)], quote=False):
-        notes.append(f"Separation leaves the curve undetermined (NaN) at {lost}.")
-        warn(notes[-1], ExtrapolationWarning)
-
-    risks = None
-    if contrast is not None and measure in ("risk", "rmst"):
-        risks = plan_risks(fitted, estimand, means, between, population, plans, settings)
-    starts, stops = zip(*(supported_span(analysis, arm, number) for arm in arms), strict=True)
-    allowance = ", allowing for the estimated weights" * bool(analysis.weight_models)
-    values = CurveValues(
-        measure=measure,
-        contrast=contrast,
-        cause=None if cause is None else f"{spec.status} = {text(cause)}",
-        plans=list(map(describe_plan, plans)),
-        levels=levels,
-        time_name=spec.follow_up,
-        times=ascending,
-        estimate=estimand.combine(means)[0],
-        cov=cov,
-        shown=np.searchsorted(ascending, shown),
-        listed=np.searchsorted(ascending, listed),
-        whole=times is None,
-        supported=(max(starts), min(stops)),
-        df=fitted.df,
-        variance=f"stacked {fitted.variance.sandwich_text}{allowance}",
-        notes=list(dict.fromkeys(notes + fitted.variance.few_units_note + fitted.report.notes)),
-        risks=risks,
-    )
-    return values, estimand
+    named = None if cause is None else f"{spec.status} = {text(cause)}"
+    measures = [
+        Measured(measure, query, named, describe_plan(plan), population.description, notes)
+        for query, plan in zip(queries, plans, strict=True)
+    ]
+    return Question(estimator, analysis, plans, population, settings, measures)

@@ -1,19 +1,14 @@
 """How much data stand behind a curve, and where they are too few for Wald limits."""
 
-from typing import Any
-
 import numpy as np
 
-from .._data.columns import Values, comparable
+from .._data.columns import comparable
 from .._data.messages import text
 from .._engine.arrays import Array
 from .._engine.layout import Stratum
 from .._fitting.analysis import Analysis
 from .._fitting.fitted import Fitted
-from .._inference.mover import PlanRisks
-from .estimator import Estimand, MeanRisk
-from .plans import is_rule
-from .population import Population
+from .estimator import Query
 from .times import involved
 
 _EVENTS = 5
@@ -44,50 +39,37 @@ def effective_size(analysis: Analysis, rows: Array, weight: Array, times: Array)
     return total**2 / squares
 
 
-def plan_risks(
-    fitted: Fitted,
-    estimand: Estimand,
-    means: list[MeanRisk],
-    cov: Array,
-    population: Population,
-    plans: list[dict[str, Any]],
-    settings: list[dict[str, Values]],
-) -> PlanRisks:
-    """Set how large a sample each plan's risk may claim to rest on; see docs/method.md."""
-    analysis, spec, times = (
-        fitted.analysis.require("A curve"),
-        fitted.spec,
-        estimand.queries[0].times,
-    )
-    values, caps = np.array([mean.value for mean in means]), []
-    for query, own, plan, columns in zip(estimand.queries, values, plans, settings, strict=True):
+def size_caps(
+    fitted: Fitted, queries: list[Query], values: Array, times: Array, ratio: bool
+) -> tuple[Array, Array, Array]:
+    """Set how large a sample each mean may claim to rest on; see docs/method.md.
+
+    Return the ``span``, ``cap`` and ``cap_per_event`` of `PlanRisks`.
+    """
+    analysis, grid = fitted.analysis.require("A curve"), fitted.spec.grid
+    growth = 1 / 4 if not all(q.own_events for q in queries) else 1 / 20 if ratio else 0
+    begun = times > 0 if grid.width is None else grid.completed(times) > 0
+    caps = []
+    for query, own in zip(queries, values, strict=True):
         rows = members(analysis, involved(fitted.layout, query.design, query.weight))
         weight = (
             (fitted.natural if query.natural else fitted).analysis.require("A curve").first_weights
         )
-        caps.append(effective_size(analysis, rows, weight, times))
+        cap = effective_size(analysis, rows, weight, times)
         if (alone := (own == 0) & values.any(axis=0)).any():
             # Only those who followed a plan can show that it has no events.
-            for name in (name for name, value in plan.items() if not is_rule(value)):
-                observed = comparable(analysis.cohort.table.columns[name])
-                rows = rows & (observed == comparable(columns[name])[0])
-            followers = effective_size(analysis, rows, weight, times)
-            caps[-1] = np.where(alone, np.minimum(followers, caps[-1]), caps[-1])
-    cap = np.array(caps)
-    if estimand.measure == "rmst":
-        # Under a steady hazard, time lost has two thirds of the binomial variance.
-        return PlanRisks(
-            values, cov, np.maximum(times - (spec.grid.width or 0), 0), 1.5 * cap, cap / 2
-        )
-    own_events_only = (
-        spec.time.disjoint
-        and population.choice is None
-        and population.rows is not None
-        and all(plan and set(plan) <= set(spec.strata.columns) for plan in plans)
-    )
-    growth = 1 / 4 if not own_events_only else 1 / 20 if estimand.contrast == "ratio" else 0
-    begun = times > 0 if spec.grid.width is None else spec.grid.completed(times) > 0
-    return PlanRisks(values, cov, 1.0 * begun, cap, growth * cap)
+            for name, value in query.constants.items():
+                rows = rows & (comparable(analysis.cohort.table.columns[name]) == comparable(value))
+            cap = np.where(
+                alone, np.minimum(effective_size(analysis, rows, weight, times), cap), cap
+            )
+        if query.area:
+            # Under a steady hazard, time lost has two thirds of the binomial variance.
+            caps.append([np.maximum(times - (grid.width or 0), 0), 1.5 * cap, cap / 2])
+        else:
+            caps.append([1.0 * begun, cap, growth * cap])
+    span, cap, cap_per_event = np.array(caps).transpose(1, 0, 2)
+    return span, cap, cap_per_event
 
 
 def thinly_certain(analysis: Analysis, stratum: Stratum) -> bool:
@@ -121,7 +103,10 @@ def supported_span(
 
 
 def unsupported_text(
-    span: tuple[float, float], earliest: float, latest: float, remedy: str = "see supported_times"
+    span: tuple[float, float],
+    earliest: float,
+    latest: float,
+    remedy: str | None = "see supported_times",
 ) -> str:
     """Say why Wald limits between two times are too narrow; empty if they are not."""
     if span[0] == np.inf and earliest < np.inf:
@@ -131,5 +116,5 @@ def unsupported_text(
     reasons = [early] * bool(earliest < span[0]) + [late] * bool(latest >= span[1])
     if not reasons:
         return ""
-    remedy = remedy if earliest < span[0] else "see supported_times"
-    return f"Limits may be too narrow {' and '.join(reasons)}; {remedy}."
+    remedy = remedy if earliest < span[0] or not remedy else "see supported_times"
+    return f"Limits may be too narrow {' and '.join(reasons)}{f'; {remedy}' if remedy else ''}."

@@ -23,7 +23,7 @@ def involved(layout: Layout, design: Design, weight: Array | None = None) -> lis
     return [layout.strata[code][2] for code in np.nonzero(counts)[0].tolist()]
 
 
-def default_times(spec: Specification, strata: list[Stratum], most: int | None = None) -> Array:
+def step_times(spec: Specification, strata: list[Stratum], most: int | None = None) -> Array:
     """Return each time at which the curve can step, and the end, while all strata are followed.
 
     They span at ``most`` this many intervals.
@@ -37,9 +37,13 @@ def default_times(spec: Specification, strata: list[Stratum], most: int | None =
     if spec.time.disjoint:
         steps = np.unique(np.concatenate([[end - 1], *(stratum.intervals for stratum in strata)]))
         steps = steps[steps < end]
-    if len(steps) > DEFAULT_COUNT:
-        steps = steps[np.linspace(0, len(steps) - 1, DEFAULT_COUNT).round().astype(int)]
     return spec.grid.ends(steps)
+
+
+def thinned(times: Array) -> Array:
+    if len(times) <= DEFAULT_COUNT:
+        return times
+    return times[np.linspace(0, len(times) - 1, DEFAULT_COUNT).round().astype(int)]
 
 
 def read_times(spec: Specification, strata: list[Stratum], times: Any) -> Array:
@@ -110,3 +114,9 @@ def _round_times(end: float, width: float | None) -> Array:
         step = width * np.ceil(step / width)
     times = np.array([float(f"{step * count:.14g}") for count in range(1, 9)])
     return np.append(times[times < end - 0.2 * step], end)
+
+
+def one_time(time: Any) -> Any:
+    if time is None or np.size(time) != 1:
+        raise ValueError(f"time must be one time, in the units of the follow-up; not {time!r}.")
+    return time

@@ -68,6 +68,24 @@ class Analysis(Regression):
         factors = [own.at_start() for own in self.weights]
         return reduce(np.multiply, factors, self.likelihood.sample.weight)
 
+    @property
+    def regressions(self) -> list[Regression]:
+        """The outcome's regression, and each weight's denominator."""
+        return [self, *(model.regressions[0] for model in self.weight_models)]
+
+    def weights_at(self, rows: Array, interval: Array | None) -> Array:
+        """Return all these rows' weights together, in an interval or else in their first."""
+        matrix = self.cohort.matrix
+        if interval is None:
+            weight, interval = self.first_weights[rows], self.sample.start[rows]
+            interval = np.minimum(interval, self.spec.grid.size - 1)
+        else:
+            weight = self.likelihood.sample.weight[rows]
+            factors: list[Any] = [own for own in self.weights if own.by_interval]
+            for own in factors:
+                weight = weight * own.block(rows, interval)[:, 0]
+        return weight if matrix is None else weight * matrix[rows, interval]
+
     @cached_property
     def weight_table(self) -> pd.DataFrame | None:
         return weight_table(self.weight_models, self.weights) if self.weight_models else None

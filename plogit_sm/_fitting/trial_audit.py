@@ -7,14 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.columns import Values, clean, encode, is_categorical
-from .._data.followup import positive
+from .._data.columns import Values, encode
 from .._data.messages import Finding, counted, listing, text
 from .._engine.arrays import Array, chunks, count_at_risk, run_starts, stable_order
 from .._trials.clones import Trial
-from .._types import Duration
 from ..exceptions import DataWarning, ExtremeWeightsWarning
-from ..weights._summaries import balance_frame, standardised_differences
 from .analysis import Analysis, TrialProtocol
 
 _MAX_CELLS = 400_000_000
@@ -196,35 +193,6 @@ def weights_over_time(analysis: Analysis) -> pd.DataFrame:
         list(rows.values()), index, ["at_risk", "effective_size", "mean", *_QUANTILES]
     )
     return table
-
-
-def arm_balance(analysis: Analysis, time: Duration) -> pd.DataFrame:
-    """Compare the baseline covariates of the arms' clones that are at risk at a time."""
-    spec, sample = analysis.spec, analysis.sample
-    interval = spec.grid.started(np.array([positive("time", time)])) - 1
-    table = analysis.cohort.source()
-    columns: dict[str, Array] = {}
-    names = [
-        n
-        for own in (analysis, *(m.regressions[0] for m in analysis.weight_models))
-        for n in own.spec.kinds
-    ]
-    rows = (sample.stop > interval).nonzero()[0]
-    for name in dict.fromkeys(n for n in names if n != "arm" and n in table.names):
-        column = clean(table.require(name).iloc[rows])
-        if is_categorical(column):
-            columns |= {
-                f"{name}[{text(level)}]": 1.0 * (column == level) for level in column.categories
-            }
-        elif column.dtype.kind in "fib":
-            columns[name] = 1.0 * column
-    codes, arms = encode(analysis.cohort.table.columns["arm"])
-    before = (codes[rows] == np.arange(len(arms))[:, None]) * sample.weight[rows]
-    if not before.any(axis=1).all():
-        raise ValueError(f"Not every arm has someone at risk at time {text(time)}.")
-    after = before * cell_weights(analysis, rows, interval)[:, 0]
-    exog = np.array(list(columns.values())).reshape(-1, len(rows)).T
-    return balance_frame("all", arms, list(columns), standardised_differences(exog, before, after))
 
 
 def expand(analysis: Analysis) -> pd.DataFrame:

@@ -22,7 +22,7 @@ def pointwise_value(alpha: float, df: float | None) -> float:
     return -float(special.ndtri(alpha / 2) if df is None else special.stdtrit(df, alpha / 2))
 
 
-def two_sided_pvalue(statistic: Array, df: float | None) -> Array:
+def two_sided_pvalue(statistic: Array, df: Array | float | None) -> Array:
     size = -np.abs(statistic)
     return 2 * (special.ndtr(size) if df is None else special.stdtr(df, size))
 
@@ -84,7 +84,9 @@ def supt_pvalues(maxima: Array, size: int, statistics: Array, df: float | None) 
     return np.clip(np.maximum(above, 10) / len(maxima), single, np.minimum(1.0, size * single))
 
 
-def limits(estimate: Array, se: Array, critical: float, scale: Scale) -> tuple[Array, Array]:
+def limits(
+    estimate: Array, se: Array, critical: Array | float, scale: Scale
+) -> tuple[Array, Array]:
     """Build Wald limits on a scale, and bring them back. Without variance they collapse."""
     margin = critical * se
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):

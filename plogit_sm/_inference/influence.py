@@ -104,9 +104,13 @@ class Stream:
         result, between = np.zeros((width, width)), np.zeros((len(terms), len(terms), width))
         for batches in zip(*(self.batches(sources, width) for sources in terms), strict=True):
             total, *others = influences = [influence for _, influence in batches]
-            for a, b in zip(*np.triu_indices(len(terms)), strict=True):
-                between[a, b] += np.einsum("nm,nm->m", influences[a], influences[b])
-                between[b, a] = between[a, b]
+            if width < len(terms):
+                stacked = np.array([own.T for own in influences]).transpose(1, 0, 2)
+                between += (stacked @ stacked.transpose(0, 2, 1)).transpose(1, 2, 0)
+            else:
+                for a, b in zip(*np.triu_indices(len(terms)), strict=True):
+                    between[a, b] += np.einsum("nm,nm->m", influences[a], influences[b])
+                    between[b, a] = between[a, b]
             for influence in others:
                 total += influence
             result += total.T @ total

@@ -4,7 +4,10 @@ A Wald error is too small while an arm has had few events. A plan's own limits a
 binomial share, which stay honest down to no events at all. See docs/method.md.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from itertools import combinations
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -21,10 +24,12 @@ _ALIKE = 0.25
 
 @dataclass(frozen=True)
 class PlanRisks:
-    """The two plans' mean risks, or mean times lost, as plans x times.
+    """The mean risks, or mean times lost, that some contrasts are made of, as plans x contrasts.
 
-    ``cov`` is plans x plans x times. ``span`` is the most that a mean can be. A plan's effective
-    size is at most ``cap``, plus ``cap_per_event`` for each effective event.
+    A contrast adds the ``means`` times their ``signs``. A ratio's log adds logs instead: of
+    ``divisors``, which move one for one with the means. ``cov`` is plans x plans x contrasts.
+    ``span`` is the most that a mean can be. A plan's effective size is at most ``cap``, plus
+    ``cap_per_event`` for each effective event.
     """
 
     means: Array
@@ -32,40 +37,56 @@ class PlanRisks:
     span: Array
     cap: Array
     cap_per_event: Array
+    signs: Array
+    divisors: Array | None
 
-    def reach(self, critical: Array | float, rows: Array, ratio: bool) -> tuple[Array, Array]:
-        """Return how far the first less the second, or its log ratio, may be too high and low."""
-        span = np.where(self.span[rows] > 0, self.span[rows], np.inf)
-        share, cov = np.clip(self.means[:, rows] / span, 0, 1), self.cov[..., rows] / span**2
+    def take(self, rows: Array) -> "PlanRisks":
+        return PlanRisks.merged([self], lambda arrays: arrays[0][..., rows])
+
+    @classmethod
+    def merged(cls, parts: "list[PlanRisks]", merge: Callable[[list[Array]], Array]) -> "PlanRisks":
+        columns = ([getattr(part, field.name) for part in parts] for field in fields(cls))
+        merged: list[Any] = [None if own[0] is None else merge(own) for own in columns]
+        return cls(*merged)
+
+    def reach(self, critical: Array | float) -> tuple[Array, Array]:
+        """Return how far each contrast, or its log, may be too high and too low."""
+        span = np.where(self.span > 0, self.span, np.inf)
+        share, cov = np.clip(self.means / span, 0, 1), self.cov / span / span[:, None]
         share[share < 1e-14] = 0
-        se = np.sqrt([cov[0, 0], cov[1, 1]]) * (share > 0)
+        se = np.sqrt(np.einsum("aat->at", cov)) * (share > 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             size = np.where(se > 0, share * (1 - share) / se**2, np.inf)
             events = np.where(se > 0, size * share, 0)
-            size = np.minimum(size, self.cap[:, rows] + self.cap_per_event[:, rows] * events)
-            below = _below(share, size, critical)
-            above = _below(1 - share, size, critical)
-            correlation = np.where(se.all(axis=0), cov[0, 1] / se[0] / se[1], 0).clip(-1, 1)
-            if ratio:
-                below, above, se = -np.log1p(-below / share), np.log1p(above / share), se / share
+            size = np.minimum(size, self.cap + self.cap_per_event * events)
+            correlation = np.where(se * se[:, None] > 0, cov / se / se[:, None], 0).clip(-1, 1)
+            below, above = _below(share, size, critical), _below(1 - share, size, critical)
+            below, above, se, signs = (
+                below * self.span,
+                above * self.span,
+                se * self.span,
+                self.signs,
+            )
+            if self.divisors is not None:
+                below, above = (
+                    np.abs(np.log1p(np.maximum(own / self.divisors, -1))) for own in (-below, above)
+                )
+                se, signs = se / np.abs(self.divisors), signs * np.sign(self.divisors)
             # What nearly equal plans have in common cancels, and so does its skewness.
-            apart = _combined(se[0], se[1], correlation) / (_ALIKE * se.max(axis=0))
+            apart = _combined(signs * se, correlation) / (_ALIKE * np.abs(signs * se).max(axis=0))
             skew = np.where(apart < 1, apart, 1)
             below, above = (skew * own + (1 - skew) * critical * se for own in (below, above))
-            unit = 1 if ratio else self.span[rows]
             return (
-                unit * _combined(below[0], above[1], correlation),
-                unit * _combined(above[0], below[1], correlation),
+                _combined(signs * np.where(signs > 0, below, above), correlation),
+                _combined(signs * np.where(signs > 0, above, below), correlation),
             )
 
-    def distance(self, rows: Array, ratio: bool) -> Array:
-        """Return the critical value at which each time's limits just reach no effect."""
-        first, second = self.means[:, rows]
-        gap = np.log(first / second) if ratio else first - second
-        low, high = np.zeros(len(rows)), np.full(len(rows), _FARTHEST)
+    def distance(self, gap: Array) -> Array:
+        """Return the critical value at which each contrast's limits just span a ``gap``."""
+        low, high = np.zeros(len(gap)), np.full(len(gap), _FARTHEST)
         for _ in range(30):
             middle = (low + high) / 2
-            excluded = np.where(gap > 0, *self.reach(middle, rows, ratio)) < np.abs(gap)
+            excluded = np.where(gap > 0, *self.reach(middle)) < np.abs(gap)
             low, high = np.where(excluded, middle, low), np.where(excluded, high, middle)
         return np.where(high < _FARTHEST, low, np.inf)
 
@@ -80,6 +101,9 @@ def _below(share: Array, size: Array, critical: Array | float) -> Array:
     return np.maximum(distance, 0)
 
 
-def _combined(first: Array, second: Array, correlation: Array) -> Array:
-    square = (first - second) ** 2 + 2 * (1 - correlation) * first * second
-    return np.where(np.isinf(first + second), np.inf, np.sqrt(square))
+def _combined(terms: Array, correlation: Array) -> Array:
+    """Return the spread of a sum, in a form that keeps its digits when the terms cancel."""
+    square = terms.sum(axis=0) ** 2
+    for a, b in combinations(range(len(terms)), 2):
+        square -= 2 * (1 - correlation[a, b]) * terms[a] * terms[b]
+    return np.where(np.isinf(terms).any(axis=0), np.inf, np.sqrt(np.maximum(square, 0)))

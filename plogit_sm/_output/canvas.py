@@ -1,24 +1,20 @@
-"""What all the plots share: axes, colours, labels and the drawing of one curve."""
+"""What all the plots share: axes, labels and the drawing of one curve."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data.messages import text
 from .._engine.arrays import Array
-from .._types import PlanLabels
+from .look import Clock, Pen, grey
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-# Okabe and Ito's colour-blind-safe palette. Line styles keep curves apart in greyscale.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_LINES = ("-", "--", "-.", ":")
-GREY = "0.35"
 
 
 @dataclass(frozen=True)
@@ -43,25 +39,15 @@ class Trace:
             return self.times, values
         return np.append(0, self.times), np.vstack([np.full(values.shape[1], self.origin), values])
 
-
-def plan_names(labels: PlanLabels, defaults: list[str], levels: list[str] | None) -> list[str]:
-    """Name plans by the user's labels: a dict by level for a column, otherwise a list."""
-    if labels is None:
-        return defaults
-    if levels is not None:
-        # Risk plots and contrasts order a column's levels oppositely, so a list could mislead.
-        named = {text(k): str(v) for k, v in labels.items()} if isinstance(labels, Mapping) else {}
-        if not named.keys() >= set(levels):
-            raise ValueError(f"labels must be a dict with a name for each of {', '.join(levels)}.")
-        return [named[level] for level in levels]
-    names = [labels] if isinstance(labels, str) else list(map(str, labels))
-    if isinstance(labels, Mapping) or len(names) != len(defaults):
-        raise ValueError(f"labels must be a list with a name for each of {'; '.join(defaults)}.")
-    return names
-
-
-def colour(number: int) -> str:
-    return _COLOURS[number % len(_COLOURS)]
+    def converted(self, clock: Clock, percent: bool = False) -> "Trace":
+        factor = 100 if percent else 1
+        return replace(
+            self,
+            times=self.times / clock.length,
+            estimate=factor * self.estimate,
+            limits=None if self.limits is None else factor * self.limits,
+            origin=self.origin and factor * self.origin,
+        )
 
 
 def literal(label: str) -> str:
@@ -69,19 +55,39 @@ def literal(label: str) -> str:
     return ("\u200b" if label.startswith("_") else "") + label.replace("$", r"\$")
 
 
-def panels(ax: "Axes | Sequence[Axes] | None", count: int) -> "tuple[Figure, list[Axes]]":
+def panels(
+    ax: "Axes | Sequence[Axes] | None",
+    count: int,
+    sharey: bool = True,
+    inches: tuple[float, float] | None = None,
+) -> "tuple[Figure, list[Axes]]":
     """Return a figure and ``count`` axes: the user's, or new ones side by side."""
     if ax is None:
         import matplotlib.pyplot as plt
 
-        size = (6.4 if count == 1 else 5.2 * count, 4.8)
-        ax = plt.subplots(1, count, figsize=size, sharey=True, layout="constrained")[1]
+        width, height = plt.rcParams["figure.figsize"]
+        size = inches or (width if count == 1 else 0.8125 * width * count, height)
+        ax = plt.subplots(1, count, figsize=size, sharey=sharey, layout="constrained")[1]
     axes = list(np.array(ax, dtype=object).ravel())
     if len(axes) != count:
         raise ValueError(f"The plot needs {count} axes, one for each cause or arm. Pass that many.")
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
-    return axes[0].figure, axes
+    figure = axes[0].figure
+    if "inline" in _backend():
+        figure._repr_mimebundle_ = partial(_shown_once, figure)
+    return figure, axes
+
+
+def _backend() -> str:
+    pyplot = sys.modules.get("matplotlib.pyplot")
+    return "" if pyplot is None else pyplot.get_backend()
+
+
+def _shown_once(figure: "Figure", **_: object) -> None:
+    """A notebook shows a cell's value, and then every open figure. So close one that it shows."""
+    if "inline" in _backend():
+        sys.modules["matplotlib.pyplot"].close(figure.figure)
 
 
 def label_axes(axis: "Axes", x: str, y: str) -> None:
@@ -89,33 +95,93 @@ def label_axes(axis: "Axes", x: str, y: str) -> None:
     axis.set_ylabel(literal(y))
 
 
-def draw(axis: "Axes", trace: Trace, number: int, upward: bool = False) -> None:
-    """Draw a trace and its limits in the style with this number; time may run ``upward``."""
+def draw(axis: "Axes", trace: Trace, pen: Pen, upward: bool = False) -> None:
+    """Draw a trace and its limits; time may run ``upward``."""
     times, values = trace.path()
-    look: dict[str, Any] = {
-        "color": colour(number),
-        "label": literal(trace.label),
-        "gid": "estimate",
-    }
+    look: dict[str, Any] = {"color": pen.color, "label": literal(trace.label), "gid": "estimate"}
     if trace.style == "points":
         errors = {"xerr" if upward else "yerr": np.abs(values[:, 1:] - values[:, :1]).T}
         points = (values[:, 0], times) if upward else (times, values[:, 0])
-        axis.errorbar(*points, **errors, fmt="none", capsize=3, color=colour(number))
-        axis.plot(*points, "osD^"[number % 4], **look)
+        axis.errorbar(*points, **errors, fmt="none", capsize=3, color=pen.color)
+        axis.plot(*points, marker=pen.marker, linestyle="None", **look)
         return
     if trace.style == "step":
         # The last step gets a little width, or its limits could not be seen.
         times = np.append(np.repeat(times, 2)[1:], times[-1] * 1.015)
         values = np.repeat(values, 2, axis=0)
-    shade = axis.fill_betweenx if upward else axis.fill_between
-    shade(times, values[:, 1], values[:, 2], color=colour(number), alpha=0.18, linewidth=0)
+    if trace.limits is not None:
+        shade = axis.fill_betweenx if upward else axis.fill_between
+        shade(times, values[:, 1], values[:, 2], color=pen.color, alpha=0.16, linewidth=0)
     points = (values[:, 0], times) if upward else (times, values[:, 0])
-    axis.plot(*points, linestyle=_LINES[number % len(_LINES)], linewidth=1.6, **look)
+    axis.plot(*points, linestyle=pen.line, **look)
+
+
+def limits_key(trace: Trace) -> "list[Artist]":
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    if trace.limits is None:
+        return []
+    if trace.style == "points":
+        return [Line2D([], [], color=grey(), marker="|", markersize=10, ls="", label=trace.meaning)]
+    return [Patch(color=grey(), alpha=0.25, linewidth=0, label=trace.meaning)]
 
 
 def legend(
-    axis: "Axes", keys: "Sequence[Artist]", location: Any = "best", curves: bool = True
+    axis: "Axes",
+    keys: "Sequence[Artist]",
+    location: Any = "best",
+    curves: bool = True,
+    columns: int = 1,
 ) -> None:
     """Show the labelled curves, then ``keys`` that explain the marks."""
-    handles = axis.get_legend_handles_labels()[0] if curves else []
-    axis.legend(handles=[*handles, *keys], loc=location, frameon=False, fontsize="small")
+    from matplotlib import rcParams, rcParamsDefault
+
+    ours: dict[str, Any] = {"frameon": False, "fontsize": "small", "loc": location}
+    settings: Any = rcParams, rcParamsDefault
+    look = {
+        k: v for k, v in ours.items() if settings[0][f"legend.{k}"] == settings[1][f"legend.{k}"]
+    }
+    if handles := [*(axis.get_legend_handles_labels()[0] if curves else []), *keys]:
+        axis.legend(handles=handles, ncols=columns, **look)
+
+
+def null_line(axis: "Axes", value: float, upright: bool) -> None:
+    (axis.axvline if upright else axis.axhline)(value, color=grey(), linewidth=0.9, linestyle=":")
+
+
+def log_axis(axis: "Axes", horizontal: bool) -> None:
+    """Tick a log axis at round numbers, as many as suit its present range."""
+    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+    (axis.set_xscale if horizontal else axis.set_yscale)("log")
+    low, high = axis.get_xlim() if horizontal else axis.get_ylim()
+    span = max(high, 1) / min(low, 1)
+    multiples = (1.0,) if span > 1000 else (1.0, 2.0, 5.0) if span > 6 else (1, 1.5, 2, 3, 5, 7)
+    own = axis.xaxis if horizontal else axis.yaxis
+    own.set_major_locator(LogLocator(subs=multiples if span > 2.5 else (1, 1.25, 1.5, 2, 4, 6, 8)))
+    own.set_major_formatter(StrMethodFormatter("{x:g}"))
+    own.set_minor_formatter(NullFormatter())
+
+
+def favours(axis: "Axes", sides: Sequence[str], null: float) -> None:
+    """Say, above the axes, which plans the values below and above the ``null`` favour."""
+    texts = (f"\u2190 Favours {sides[0]}", f"Favours {sides[1]} \u2192")
+    for words, shift, side in zip(texts, (-6, 6), ("right", "left"), strict=True):
+        axis.annotate(
+            literal(words),
+            (null, 1),
+            (shift, 4),
+            xycoords=("data", "axes fraction"),
+            textcoords="offset points",
+            ha=side,
+            fontsize="small",
+        )
+
+
+def centre(axis: "Axes", null: float, logarithmic: bool) -> None:
+    limits = np.array(axis.get_xlim())
+    reach = np.abs(np.log(limits / null) if logarithmic else limits - null).max() * np.array(
+        [-1, 1]
+    )
+    axis.set_xlim(null * np.exp(reach) if logarithmic else null + reach)

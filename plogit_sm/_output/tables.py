@@ -13,10 +13,12 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 _WIDTH = 78
-_STATISTICS = ("z", "t", "P>|z|", "P>|t|")
+_STATISTICS = ("z", "t", "P", "P>|z|", "P>|t|")
 _BREAKS = re.compile(r"[\x00-\x1f\x7f\x85\u2028\u2029]+")
-# Spreadsheets run a cell that opens with one of these, unless it is a number.
-_FORMULA = re.compile(r"\s*(?![+-]?(\d[\d.]*(e[+-]?\d+)?|inf)$)[=+\-@]")
+# Spreadsheets run a cell that opens with one of these, unless it is a number or an interval.
+_NUMBER = r"[+-]?(\d[\d.,]*(e[+-]?\d+)?|inf)"
+_FORMULA = re.compile(rf"\s*(?!{_NUMBER}( \({_NUMBER}( to {_NUMBER})?\))?$)[=+\-@]")
+_MINUS = re.compile(r"(?<![^ (])-(?=\d)")
 _LATEX = str.maketrans(
     {
         **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
@@ -30,11 +32,15 @@ _LATEX = str.maketrans(
 
 @dataclass
 class TextTable:
-    """Rows of text. Without a ``header`` they are pairs of a name and a value, side by side."""
+    """Rows of text. Without a ``header`` they are pairs of a name and a value, side by side.
+
+    The first ``stubs`` columns name a row.
+    """
 
     title: str
     header: list[str] | None
     rows: list[list[str]]
+    stubs: int = 1
 
     def __post_init__(self) -> None:
         self.title = one_line(self.title)
@@ -68,7 +74,7 @@ class TextTable:
     @property
     def aligns(self) -> str:
         size = len(self.lines[0])
-        return ("lr" * size)[:size] if self.header is None else "l" + "r" * (size - 1)
+        return ("lr" * size)[:size] if self.header is None else ("l" * self.stubs).ljust(size, "r")
 
     @property
     def widths(self) -> list[int]:
@@ -107,9 +113,7 @@ class TextTable:
 
     def as_latex(self) -> str:
         # The braces keep a leading bracket or star from being read as an option of \\.
-        rows = [
-            "{}" + " & ".join(cell.translate(_LATEX) for cell in row) + r" \\" for row in self.lines
-        ]
+        rows = ["{}" + " & ".join(map(latex_cell, row)) + r" \\" for row in self.lines]
         if self.header is not None:
             rows.insert(1, r"\midrule")
         title = [self.title.translate(_LATEX) + r" \par"] if self.title else []
@@ -118,6 +122,10 @@ class TextTable:
 
     def as_csv(self) -> str:
         return _csv([*([[self.title]] if self.title else []), *self.lines])
+
+
+def latex_cell(cell: str) -> str:
+    return _MINUS.sub("$-$", cell.translate(_LATEX))
 
 
 def one_line(label: str) -> str:
@@ -140,7 +148,7 @@ def number(value: object, style: str) -> str:
     return f"{value:.3g}" if np.isfinite(value) and (hidden or abs(value) >= 1e6) else plain
 
 
-class _Rendering:
+class Rendering:
     """Draws the ``tables`` as they now stand, then the notes."""
 
     def _grids(self) -> list[TextTable]:
@@ -206,7 +214,7 @@ def _not_offered(*_: object, **__: object) -> None:
     )
 
 
-class Summary(_Rendering, summary.Summary):
+class Summary(Rendering, summary.Summary):
     add_table_2cols = add_table_params = _not_offered
 
     def __init__(self, grids: list[TextTable], notes: list[str]) -> None:
@@ -233,7 +241,7 @@ class Summary(_Rendering, summary.Summary):
         return (self.extra_txt or "").splitlines()
 
 
-class Summary2(_Rendering, summary2.Summary):
+class Summary2(Rendering, summary2.Summary):
     """``tables`` holds data frames, with the numbers unrounded. Their ``attrs`` say how to draw."""
 
     add_base = _not_offered

@@ -13,6 +13,7 @@ import pandas as pd
 
 from .._data.expressions import Unavailable
 from .._data.foreign import as_text, tidy
+from .._estimands.algebra import KINDS
 from .._fitting.analysis import Analysis
 from .codec import Decoder
 
@@ -50,7 +51,7 @@ def read_format_1(state: Any, kind: str, read: Callable[..., _Saved]) -> _Saved:
     if kind == "results":
         return read(**saved, variance=saved["inference"])
     if kind != "model":
-        return read(**saved, risks=None)
+        return read(**saved | _curve(saved["values"]))
     common = {"formula": saved["formula"], "notes": saved["notes"], "trial": None}
     if saved["problem"] is None:
         # With no data to try a script's function on, its bytecode is all that there is.
@@ -69,6 +70,22 @@ def read_format_1(state: Any, kind: str, read: Callable[..., _Saved]) -> _Saved:
     parts = read(**common, outcome=_regression(saved["problem"]["study"]), weight_models=models)
     _disown_changed_functions(parts["analysis"])
     return parts
+
+
+def _curve(saved: _Saved) -> _Saved:
+    """Format 1 kept no risks behind a contrast, which so keeps its Wald band."""
+
+    def pick(keys: str) -> _Saved:
+        return {key: saved[key] for key in keys.split()}
+
+    kind, size = KINDS[saved["contrast"] or saved["measure"]], len(saved["times"])
+    df = None if saved["df"] is None else np.full(size, saved["df"])
+    return pick("times shown listed whole") | {
+        "wording": pick("measure contrast cause plans levels"),
+        "basis": pick("time_name supported variance notes"),
+        "estimates": {"kind": kind, "value": saved["estimate"], "cov": saved["cov"], "df": df},
+        "risks": None,
+    }
 
 
 def _text(value: Any) -> Any:

@@ -17,10 +17,11 @@ from .._data.followup import FollowUp, People
 from .._data.grid import Grid
 from .._engine.layout import Group, Layout, Stratum
 from .._engine.sample import Design, TimeTerms
-from .._estimands.values import CurveValues
+from .._estimands.values import Basis, CurveValues, Wording
 from .._fitting.analysis import Analysis, Remains, TrialProtocol
 from .._fitting.fitted import Fitted, Kept
 from .._fitting.report import Report, Variance
+from .._inference.estimates import Estimates
 from .._inference.mover import PlanRisks
 from .._terms.formula import Factor, Formula, Term
 from .._terms.regression import Regression
@@ -53,11 +54,11 @@ _REPORT = (
     "notes"
 )
 _KEPT = "variances leading equally_good"
-_CURVE = (
-    "measure contrast cause plans levels time_name times estimate cov shown listed whole "
-    "supported df variance notes"
-)
-_RISKS = "means cov span cap cap_per_event"
+_TIMES = "times shown listed whole"
+_WORDING = "measure contrast cause plans levels title"
+_BASIS = "time_name supported variance notes n_units imputations"
+_ESTIMATES = "kind value cov df factor shift"
+_RISKS = "means cov span cap cap_per_event signs divisors"
 
 
 def _write(value: object, keys: str) -> Any:
@@ -231,14 +232,24 @@ def _read_results(model: Any, **saved: Any) -> Saved:
 
 
 def _write_curve(values: CurveValues, **others: Any) -> Saved:
-    return {"values": _write(values, _CURVE), "risks": _write(values.risks, _RISKS), **others}
+    return (
+        others
+        | _write(values, _TIMES)
+        | {
+            "wording": _write(values.wording, _WORDING),
+            "basis": _write(values.basis, _BASIS),
+            "estimates": _write(values.estimates, _ESTIMATES),
+            "risks": _write(values.estimates.risks, _RISKS),
+        }
+    )
 
 
-def _read_curve(values: Saved, risks: Saved | None, **others: Any) -> Saved:
-    return {
-        "values": CurveValues(**values, risks=None if risks is None else PlanRisks(**risks)),
-        **others,
-    }
+def _read_curve(
+    wording: Saved, basis: Saved, estimates: Saved, risks: Saved | None, **saved: Any
+) -> Saved:
+    read = Estimates(**estimates, risks=None if risks is None else PlanRisks(**risks))
+    values = CurveValues(Wording(**wording), Basis(**basis), read, **_pick(saved, _TIMES))
+    return saved | {"values": values}
 
 
 class Entry(NamedTuple):
@@ -249,9 +260,14 @@ class Entry(NamedTuple):
     read: Callable[..., Saved]
 
 
+_TABLE_PARTS = "_title", "_numbers", "_strings", "_footnotes"
 SCHEMA = {
     "model": Entry(("formula", "_analysis"), _write_model, _read_model),
     "results": Entry(("model", "_fitted"), _write_results, _read_results),
     "curve": Entry(("_values",), _write_curve, _read_curve),
     "bootstrap": Entry(("_values", "_replicates", "_failures"), _write_curve, _read_curve),
+    "doses": Entry(("_values", "_time", "_seen"), _write_curve, _read_curve),
+    "table": Entry(_TABLE_PARTS, dict, dict),
+    "subgroups": Entry((*_TABLE_PARTS, "_everyone", "_tests", "_forest"), dict, dict),
+    "imputed": Entry(("_fits",), dict, dict),
 }

@@ -140,6 +140,21 @@ class Weights(ABC):
             self.row_weight = np.clip(self.row_weight, *self.limits)
 
 
+@dataclass(frozen=True)
+class Propensities:
+    """For each row of a model for treatment ``name``: the level ``taken``, and each one's chance.
+
+    A treatment that can change also has its ``previous`` level. ``first_rows`` finds the model's
+    row for the start of each of the outcome's rows, or -1.
+    """
+
+    name: str
+    taken: Array
+    chances: Array
+    previous: Array | None
+    first_rows: Callable[[Array], Array]
+
+
 @dataclass
 class WeightModel:
     """A denominator and perhaps a numerator. ``truncate`` holds two quantiles.
@@ -176,6 +191,14 @@ class WeightModel:
         warm = [None] * len(samples) if fitted is None else list(map(WarmStart.of, fitted.fits))
         kind = partial(self.weights, **self.details)
         return partial(_estimate, kind, samples, warm, histories, self.truncate)
+
+    def propensities(self, hazards: Array) -> Propensities:
+        """Read a ``treatment`` model's fitted probabilities, given as rows x causes."""
+        regression = self.regressions[0]
+        chances = np.column_stack([1 - hazards.sum(axis=1), hazards])
+        return Propensities(
+            regression.spec.status, regression.sample.cause, chances, None, np.array
+        )
 
     def fit_findings(self, outcome: Regression) -> Iterator[Finding]:
         """Say what these weights miss in the data."""

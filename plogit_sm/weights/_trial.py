@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from .._data.cohort import Cohort
-from .._data.columns import Values, clean
+from .._data.columns import Values, clean, match_levels
 from .._data.followup import FollowUp, People
 from .._data.messages import Finding
 from .._data.reading import Outcome
@@ -18,7 +18,7 @@ from .._terms.regression import Predictors, Regression, TermReader
 from .._trials.clones import Trial, covered
 from .._types import Column
 from ..exceptions import DataWarning
-from ._base import TrialBuilder, WeightModel, Weights, row_losses
+from ._base import Propensities, TrialBuilder, WeightModel, Weights, row_losses
 from ._censoring import Censoring
 from ._running import RunningWeights
 from ._treatment import check_numerator, read_treatment
@@ -26,6 +26,7 @@ from ._treatment import check_numerator, read_treatment
 # The name of the event in a model for a treatment that may change.
 SWITCH = "switch"
 _PREVIOUS = "previous"
+_CHANGES = " changes"
 _UNLIKELY = 1e-3
 
 
@@ -65,7 +66,7 @@ def register_adherence(
             trial,
             positions,
             cause,
-            status=f"{treatment} changes",
+            status=treatment + _CHANGES,
             causes=own.levels if several else None,
             cause_name=SWITCH,
             extra={by: pd.Categorical.from_codes(previous, pd.Index(own.levels))},
@@ -235,6 +236,21 @@ class _TrialModel(WeightModel):
 
 class AdherenceModel(_TrialModel):
     kind = "adherence"
+
+    def propensities(self, hazards: Array) -> Propensities:
+        regression, slots = self.regressions[0], self.details["slots"]
+        previous = regression.cohort.table.columns[str(regression.spec.strata.by)]
+        previous = match_levels(_PREVIOUS, previous, self.arms, regression.cohort.table.index)
+        stays = previous[:, None] == np.arange(len(self.arms))
+        chances = np.where(stays, 1 - hazards.sum(axis=1, keepdims=True), hazards)
+
+        def first_rows(clones: Array) -> Array:
+            origin = self.details["origin"][clones]
+            rows = np.minimum(np.searchsorted(slots, origin), len(slots) - 1)
+            return np.where(slots[rows] == origin, rows, -1)
+
+        name = regression.spec.status.removesuffix(_CHANGES)
+        return Propensities(name, self.details["groups"], chances, previous, first_rows)
 
 
 class LossModel(_TrialModel):

@@ -1,0 +1,176 @@
+"""Estimates estimands: one over time, or several side by side.
+
+Each function takes them for every imputed data set, and pools. An ordinary fit is a list of one.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.messages import Finding, announce, counted, listing, text
+from .._engine.arrays import Array
+from .._engine.layout import Stratum
+from .._inference.estimates import Estimates
+from .._inference.pooling import pooled
+from .._progress import working
+from .._types import Times
+from ..exceptions import DataWarning, ExtrapolationWarning
+from . import doubts
+from .algebra import Combined, Contrast, Estimand, Rescaled
+from .estimator import Estimator
+from .joint import Joint
+from .support import supported_span, thinly_certain
+from .times import involved, listed_times, read_times, step_times, thinned
+from .values import Basis, CurveValues, Wording
+
+# Dividing by an estimate within this many errors of zero gives limits that mean little.
+_CLEAR_OF_ZERO = 3
+
+
+class Origin(NamedTuple):
+    """An estimand, and the fit to put it to."""
+
+    estimator: Estimator
+    estimand: Estimand
+
+
+def same_fit(first: Estimator, second: Estimator) -> bool:
+    return type(first) is type(second) and first.fitted.params is second.fitted.params
+
+
+def combined(contrast: Contrast, *sides: tuple[list[Origin] | None, Estimates]) -> list[Origin]:
+    """Combine the estimands of two curves, each as its estimates have been rescaled."""
+    operands = []
+    for origins, estimates in sides:
+        if origins is None:
+            raise ValueError(
+                "A loaded, copied or bootstrapped curve no longer knows its fit, which a joint "
+                "covariance needs. Make both curves from the results, and combine them first."
+            )
+        scaled = estimates.factor, estimates.shift
+        operands.append(
+            [(e, own if scaled == (1, 0) else Rescaled(own, *scaled)) for e, own in origins]
+        )
+    pairs = list(zip(*operands, strict=False))
+    if len(operands[0]) != len(operands[1]) or not all(same_fit(a[0], b[0]) for a, b in pairs):
+        raise ValueError(
+            "The curves come from different fits, so their covariance is unknown. Fit one model "
+            "to all the people, with by= if need be, and choose groups with subset=."
+        )
+    origins = [Origin(a[0], Combined(contrast, a[1], b[1])) for a, b in pairs]
+    if len({query.sample for query in origins[0].estimand.queries} - {None}) > 1:
+        raise ValueError(
+            "The curves average over different data=, which may share people. Put them in one "
+            "frame, and choose from it with subset=."
+        )
+    return origins
+
+
+class Scope:
+    """The strata that some estimands of one fit draw on, and so the times that they can serve."""
+
+    def __init__(self, estimator: Estimator, estimands: list[Estimand]) -> None:
+        self.fitted, self.leaves = estimator.fitted, [m for own in estimands for m in own.leaves]
+        self.analysis, layout = self.fitted.analysis.require("A curve"), self.fitted.layout
+        self.arms: dict[tuple[int | None, tuple[int, ...]], list[Stratum]] = {}
+        for query in dict.fromkeys(leaf.query for leaf in self.leaves):
+            arm = involved(layout, query.design, query.weight)
+            self.arms[query.cause, tuple(stratum.code for stratum in arm)] = arm
+        self.strata = list({s.code: s for arm in self.arms.values() for s in arm}.values())
+        self.thin = [s for s in self.strata if thinly_certain(self.analysis, s)]
+
+    def steps(self, to_the_end: bool = False) -> Array:
+        most = None if to_the_end else min((s.end - 1 for s in self.thin), default=None)
+        return step_times(self.fitted.spec, self.strata, most)
+
+    def basis(self, times: Array, default: bool, lost: Array) -> Basis:
+        """Warn of the doubts about these times, among which the ``lost`` are undetermined."""
+        fitted, analysis = self.fitted, self.analysis
+        notes = [note for leaf in self.leaves for note in leaf.notes]
+        notes += announce(doubts.certain_endings(analysis, self.thin, self.strata, times, default))
+        notes += doubts.interval_notes(analysis, times, any(m.query.area for m in self.leaves))
+        if len(lost):
+            why = f"Separation leaves the curve undetermined (NaN) at {listing(lost, quote=False)}."
+            notes += announce([(why, ExtrapolationWarning)])
+        spans = [supported_span(analysis, arm, key[0]) for key, arm in self.arms.items()]
+        allowance = ", allowing for the estimated weights" * bool(analysis.weight_models)
+        return Basis(
+            fitted.spec.follow_up,
+            (max(start for start, _ in spans), min(stop for _, stop in spans)),
+            f"stacked {fitted.variance.sandwich_text}{allowance}",
+            list(dict.fromkeys(notes + fitted.variance.few_units_note + fitted.report.notes)),
+            fitted.variance.n_units,
+        )
+
+
+def common_steps(scopes: list[Scope], to_the_end: bool = False) -> Array:
+    steps = [scope.steps(to_the_end) for scope in scopes]
+    union = reduce(np.union1d, steps)
+    return union[union <= min(own[-1] for own in steps)]
+
+
+def chosen_times(scopes: list[Scope], times: Times) -> Array:
+    return [read_times(scope.fitted.spec, scope.strata, times) for scope in scopes][0]
+
+
+@working("Estimating a curve")
+def over_time(origins: list[Origin], times: Times, levels: list[str] | None = None) -> CurveValues:
+    scopes = [Scope(estimator, [estimand]) for estimator, estimand in origins]
+    shown = thinned(common_steps(scopes)) if times is None else chosen_times(scopes, times)
+    listed = listed_times(shown, scopes[0].fitted.spec.grid.width, chosen=times is not None)
+    ascending = np.union1d(shown, listed)
+    rows = np.searchsorted(ascending, shown), np.searchsorted(ascending, listed)
+    wording, parts = replace(Wording.of(origins[0].estimand), levels=levels), []
+    for origin, scope in zip(origins, scopes, strict=True):
+        joint = Joint(origin.estimator, [origin.estimand], ascending)
+        estimates = joint.along_time(origin.estimand)
+        basis = scope.basis(shown, times is None, ascending[joint.undetermined])
+        basis.notes.extend(announce(_weak_divisors(origin, np.unique(shown))))
+        parts.append(CurveValues(wording, basis, estimates, ascending, *rows, times is None))
+    return CurveValues.pooled(parts)
+
+
+def _weak_divisors(origin: Origin, times: Array) -> Iterator[Finding]:
+    for node in origin.estimand.nodes():
+        if isinstance(node, Combined) and node.kind == "quotient":
+            divisor = Joint(origin.estimator, [node.right], times).along_time(node.right)
+            if len(weak := times[np.abs(divisor.value) < _CLEAR_OF_ZERO * divisor.se]):
+                yield (
+                    f"The divisor may be zero at {counted(len(weak), 'time')}, up to "
+                    f"{text(weak[-1])}, so the limits there cannot be trusted. Subtract the "
+                    "curves instead.",
+                    DataWarning,
+                )
+
+
+class Sections(NamedTuple):
+    """``estimates`` holds, for each family of estimands, their joint estimates at each time."""
+
+    times: Array
+    estimates: list[list[Estimates]]
+    basis: Basis
+
+
+@working("Estimating risks")
+def side_by_side(asked: list[tuple[Estimator, list[list[Estimand]]]], times: Times) -> Sections:
+    """Answer families of like estimands; by default, at round times."""
+    every = [[estimand for family in families for estimand in family] for _, families in asked]
+    scopes = [Scope(estimator, own) for (estimator, _), own in zip(asked, every, strict=True)]
+    if times is None:
+        chosen = listed_times(common_steps(scopes), scopes[0].fitted.spec.grid.width, chosen=False)
+    else:
+        chosen = np.unique(chosen_times(scopes, times))
+    answers, bases = [], []
+    for (estimator, families), estimands, scope in zip(asked, every, scopes, strict=True):
+        joint = Joint(estimator, estimands, chosen)
+        answers.append(list(map(joint.side_by_side, families)))
+        bases.append(scope.basis(chosen, times is None, chosen[joint.undetermined]))
+    basis = Basis.pooled(bases)
+    estimates = [
+        [pooled(list(parts), basis.n_units) for parts in zip(*family, strict=True)]
+        for family in zip(*answers, strict=True)
+    ]
+    return Sections(chosen, estimates, basis)

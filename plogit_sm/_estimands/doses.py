@@ -1,0 +1,79 @@
+"""Risk against an exposure: the doses to set, and the risks under them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._data.columns import is_categorical
+from .._data.messages import listing
+from .._engine.arrays import Array
+from .._fitting.analysis import Analysis
+from .._types import Duration, Plan
+from .algebra import Estimand
+from .answers import side_by_side
+from .plans import check_plan, describe_plan, is_continuous
+from .questions import Question
+from .times import one_time
+from .values import CurveValues, Wording
+
+_DEFAULT_COUNT = 25
+_MAX_COUNT = 200
+_RUG = 201
+
+
+def _seen_doses(analysis: Analysis, column: str) -> Array:
+    """Return evenly spaced quantiles of an exposure at baseline, from the least to the most."""
+    if not isinstance(column, str):
+        raise TypeError(f"dose_response takes a column's name, not {column!r}.")
+    if column not in analysis.spec.kinds:
+        check_plan(analysis.spec, {column: None})
+    cohort, values = analysis.cohort, analysis.cohort.table.columns[column]
+    if is_categorical(values) or values.dtype.kind not in "fi":
+        raise ValueError(f"{column!r} does not hold doses. Compare its levels with risk_table().")
+    rows = cohort.repeated((cohort.is_lead() & (cohort.weight > 0)).nonzero()[0])
+    return np.nanquantile(values[rows], np.linspace(0, 1, _RUG), method="nearest").astype(float)
+
+
+def read_doses(analyses: list[Analysis], column: str, values: Any) -> tuple[Array, Array]:
+    """Return the doses to estimate at, and some that were seen in the data."""
+    seen = np.mean([_seen_doses(analysis, column) for analysis in analyses], axis=0)
+    return _chosen_doses(analyses[0], column, values, seen), seen
+
+
+def _chosen_doses(analysis: Analysis, column: str, values: Any, seen: Array) -> Array:
+    if values is None:
+        fitted = analysis.cohort.table.columns[column]
+        # The tails rest on a few people, and would stretch the plot.
+        low, high = seen[5], seen[-6]
+        if not is_continuous(fitted):
+            return np.unique(fitted[~np.isnan(fitted)]).astype(float)
+        return np.linspace(*((low, high) if low < high else (seen[0], seen[-1])), _DEFAULT_COUNT)
+    doses = np.ravel(list(values) if isinstance(values, set | range) else values)
+    if doses.dtype.kind not in "fiu" or not np.isfinite(doses).all():
+        raise ValueError(
+            f"values must be numbers, in the units of {column!r}; not {listing(doses)}."
+        )
+    if not 1 <= len(doses := np.unique(doses)) <= _MAX_COUNT:
+        raise ValueError(f"values must hold 1 to {_MAX_COUNT} doses, not {len(doses):,}.")
+    return doses.astype(float)
+
+
+def dose_plans(column: str, doses: Array, others: Plan) -> list[Plan]:
+    if not isinstance(others, Mapping | None) or column in (others or {}):
+        raise ValueError(f'plan must set columns other than {column!r}, as in {{"treat": 1}}.')
+    return [{**(others or {}), column: dose} for dose in doses.tolist()]
+
+
+def dose_values(
+    questions: list[Question], column: str, doses: Array, others: Plan, time: Duration
+) -> tuple[CurveValues, float]:
+    """Return the risks as a curve along the doses, and their time."""
+    asked = [(own.estimator, [list[Estimand](own.measures)]) for own in questions]
+    times, ((risks,),), basis = side_by_side(asked, one_time(time))
+    plans = [describe_plan(others)] * bool(others) + [column]
+    wording, rows = (
+        Wording("risk", None, questions[0].measures[0].cause, plans),
+        np.arange(len(doses)),
+    )
+    return CurveValues(wording, basis, risks, doses, rows, rows, False), float(times[0])

@@ -1,0 +1,97 @@
+"""Each person's fitted weights and propensity, and the overlap of propensities between arms."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.messages import text
+from .._fitting.analysis import Analysis
+from .._output.balance import draw_overlap
+from .._output.canvas import panels
+from .._output.look import plan_colors, plan_names
+from .._types import Colors, PlanLabels
+from ..weights._base import Propensities, WeightModel, Weights
+from .observed import row_residuals
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def _propensities(model: WeightModel, weights: Weights) -> Propensities | None:
+    if not model.treatment:
+        return None
+    sample = weights.fits[0].likelihood.sample
+    happened = sample.cause[:, None] == np.arange(1, sample.n_causes + 1)
+    return model.propensities(happened - row_residuals(weights.fits[0]))
+
+
+def fitted_weights(analysis: Analysis) -> pd.DataFrame:
+    cohort, sample = analysis.cohort, analysis.sample
+    followed = (sample.stop > sample.start).nonzero()[0]
+    if analysis.protocol is None:
+        first = cohort.people.at_baseline(np.arange(len(cohort.rows)))
+        last, index = first.copy(), cohort.people.labels
+        if cohort.people.codes is not None:
+            ordered = followed[np.argsort(sample.stop[followed], kind="stable")]
+            last[cohort.people.codes[ordered]] = ordered
+    else:
+        first = last = followed
+        keys = {
+            cohort.people.labels.name or "id": cohort.people.spread(cohort.people.labels.to_numpy())
+        }
+        keys |= {name: cohort.table.columns[name] for name in ("trial", "arm")}
+        index = pd.MultiIndex.from_arrays(
+            [own[followed] for own in keys.values()], names=list(keys)
+        )
+    columns: dict[str, Any] = {}
+    total = cohort.weight[last] / cohort.counts[last]
+    if cohort.matrix is not None:
+        total = total * cohort.matrix[last, np.maximum(sample.stop[last] - 1, 0)]
+    for model, weights in zip(analysis.weight_models, analysis.weights, strict=True):
+        if (own := _propensities(model, weights)) is not None:
+            rows, suffix = own.first_rows(first), model.name.removeprefix("IPTW")
+            chances = np.where(rows[:, None] < 0, np.nan, own.chances[rows])
+            if len(model.arms) == 2:
+                columns[f"propensity{suffix}"] = chances[:, 1]
+            else:
+                names = [f"propensity{suffix}[{text(arm)}]" for arm in model.arms]
+                columns |= dict(zip(names, chances.T, strict=True))
+        cells: Any = weights
+        columns[model.name] = (
+            cells.at_event(last) if weights.by_interval else cells.row_weight[last]
+        )
+        total = total * columns[model.name]
+    return pd.DataFrame(columns | {"weight": total}, index)
+
+
+def plot_overlap(
+    analysis: Analysis, ax: "Axes | Sequence[Axes] | None", labels: PlanLabels, colors: Colors
+) -> "Figure":
+    pairs = [
+        p for p in zip(analysis.weight_models, analysis.weights, strict=True) if p[0].treatment
+    ]
+    if not pairs:
+        raise ValueError("The fit has no model for the treatment. Pass IPTW as weights=.")
+    own, sample = _propensities(*pairs[0]), pairs[0][1].fits[0].likelihood.sample
+    assert own is not None
+    levels = list(map(text, pairs[0][0].arms))
+    names = plan_names(labels, [f"{own.name} = {level}" for level in levels], levels)
+    chosen, counted = plan_colors(colors, names, levels), (sample.stop * sample.weight) > 0
+    groups = {"": counted}
+    if own.previous is not None:
+        groups = {
+            f"After {names[p]}": counted & (own.previous == p) for p in np.unique(own.previous)
+        }
+    views = list(product(groups, range(len(levels) == 2, len(levels))))
+    figure, axes = panels(ax, len(views), sharey=False)
+    for axis, (title, level) in zip(axes, views, strict=True):
+        arms = [groups[title] & (own.taken == arm) for arm in range(len(levels))]
+        drawn = [
+            (n, own.chances[a, level], sample.weight[a]) for n, a in zip(names, arms, strict=True)
+        ]
+        draw_overlap(axis, drawn, (f"Probability of {names[level]}", title), chosen)
+    return figure

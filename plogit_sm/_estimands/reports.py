@@ -1,0 +1,144 @@
+"""Puts a journal's tables together: their numbers, their printed cells, titles and notes."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.messages import check_alpha, check_option, text
+from .._inference.bands import Scale
+from .._output.journal import baseline_strings, level_text, risk_strings, subgroup_strings
+from .._output.look import Clock, plan_names
+from .._types import Duration, PlanLabels, Times, TimeUnit
+from .algebra import Contrast
+from .baseline import Baseline
+from .questions import Question
+from .risk_table import distinct_names, e_values, needed_to_treat, risk_frame
+from .subgroups import subgroup_frames
+from .support import unsupported_text
+from .times import one_time
+from .values import Basis, Wording
+
+# What a `JournalTable` is made of.
+Parts = dict[str, Any]
+
+
+def _limit_notes(basis: Basis, times: Any, limits: Scale | None) -> list[str]:
+    notes = ["Limits for contrasts are built from each plan's own (MOVER)."] * (limits == "mover")
+    earliest = np.inf if limits == "mover" else times.min()
+    if doubt := unsupported_text(basis.supported, earliest, times.max(), None):
+        early = earliest < basis.supported[0]
+        notes.append(doubt + ' Pass limits="mover" to allow for few events.' * bool(early))
+    return notes + basis.closing_notes
+
+
+def _read_limits(limits: str, alpha: float) -> Scale | None:
+    check_alpha(alpha)
+    check_option("limits", limits, ("wald", "mover"))
+    return "mover" if limits == "mover" else None
+
+
+def risk_report(
+    questions: list[Question],
+    levels: list[Hashable] | None,
+    reference: int,
+    times: Times,
+    *,
+    alpha: float,
+    limits: str,
+    nnt: bool,
+    e_value: bool,
+    pvalues: bool,
+    labels: PlanLabels,
+    time_unit: TimeUnit,
+    decimals: int | None,
+) -> Parts:
+    first, scale = questions[0], _read_limits(limits, alpha)
+    clock, described = (
+        Clock.read(time_unit, first.analysis.spec.follow_up),
+        distinct_names(first.plans),
+    )
+    names = plan_names(labels, described, None if levels is None else list(map(text, levels)))
+    if len(first.plans) < 2 and (nnt or e_value or pvalues):
+        raise ValueError("nnt, e_value and pvalues are for contrasts. Give two or more plans.")
+    frame, basis = risk_frame(
+        questions, times, levels or [*names], reference, alpha=alpha, scale=scale, pvalues=pvalues
+    )
+    notes = []
+    if frame["people"].count():
+        notes.append("People and events are unadjusted counts of those who followed each plan.")
+    if nnt:
+        frame = frame.join(needed_to_treat(frame))
+        notes.append("NNTB and NNTH: the number to treat for one event fewer, or one more.")
+    if e_value:
+        frame = frame.join(e_values(frame))
+    notes += _limit_notes(basis, frame.index.unique("time"), scale)
+    outcome = Wording.of(first.measures[0]).name
+    if first.analysis.spec.causes is None:
+        outcome += f" of {first.analysis.spec.status}"
+    return {
+        "title": f"{outcome} under each plan",
+        "numbers": frame,
+        "strings": risk_strings(frame, names, reference, clock, alpha, decimals),
+        "footnotes": notes,
+    }
+
+
+def subgroup_report(
+    questions: list[Question],
+    levels: list[str] | None,
+    by: str | Sequence[str],
+    time: Duration,
+    contrast: Contrast,
+    *,
+    alpha: float,
+    limits: str,
+    labels: PlanLabels,
+    time_unit: TimeUnit,
+    decimals: int | None,
+) -> Parts:
+    check_option("scale", contrast, ("difference", "ratio"))
+    first, scale, ratio = questions[0], _read_limits(limits, alpha), contrast == "ratio"
+    columns: list[Any] = list(dict.fromkeys(by)) if isinstance(by, list | tuple) else [by]
+    if not columns:
+        raise ValueError("Give by= at least one column.")
+    clock = Clock.read(time_unit, first.analysis.spec.follow_up)
+    names = plan_names(labels, distinct_names(first.plans), levels)
+    frame, tests, at, basis = subgroup_frames(
+        questions, columns, one_time(time), contrast, alpha, scale
+    )
+    effect = Wording("risk", contrast, first.measures[0].cause, names).name
+    effect += f" by {clock.moment(at)}"
+    how = "ratios, on the log scale" if ratio else "differences"
+    notes = [f"Heterogeneity: Wald's test of equal {how}, with their joint covariance."]
+    numbers = frame.iloc[1:]
+    if isinstance(by, str):
+        numbers = numbers.set_axis(pd.Index(list(numbers.index.get_level_values("level")), name=by))
+    label = f"{effect}{'' if ratio else ', %'} ({level_text(alpha)})"
+    return {
+        "title": f"{effect}: {' against '.join(names)}",
+        "numbers": numbers,
+        "strings": subgroup_strings(frame, tests, names, ratio, alpha, decimals),
+        "footnotes": notes + _limit_notes(basis, np.array([at]), scale),
+        "everyone": frame.iloc[:1].reset_index(drop=True),
+        "tests": tests,
+        "forest": {"label": label, "sides": names, "ratio": ratio},
+    }
+
+
+def baseline_report(baseline: Baseline, labels: PlanLabels) -> Parts:
+    levels = list(map(text, baseline.arms))
+    names = plan_names(labels, [f"{baseline.treatment} = {own}" for own in levels], levels)
+    largest = "largest " * (len(levels) > 2)
+    notes = [
+        f"SMD: the {largest}difference from {names[0]} in means, over the pooled standard "
+        "deviation before weighting."
+    ]
+    notes += ["The weighted number is Kish's effective size."] * ("after" in baseline.sizes)
+    return {
+        "title": f"Baseline characteristics by {baseline.treatment}",
+        "numbers": baseline.means,
+        "strings": baseline_strings(baseline.means, baseline.spreads, names, baseline.sizes),
+        "footnotes": notes + baseline.notes,
+    }

@@ -1,0 +1,201 @@
+"""Pooling over imputed data sets, by Rubin's rules."""
+
+import copy
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations
+from typing import Any, overload
+
+import numpy as np
+import pandas as pd
+
+from ._data.messages import counted, listing
+from ._estimand_methods import EstimandMethods
+from ._estimands.answers import over_time, same_fit
+from ._estimands.estimator import Estimator
+from ._estimands.values import CurveValues
+from ._fitting.fitted import Fitted
+from ._inference.estimates import Estimates
+from ._inference.pooling import pooled
+from ._output.tables import Summary, TextTable
+from ._saving.saveable import Saveable
+from .curve import Curve
+from .results import PooledLogitResults
+
+__all__ = ["ImputedResults", "pool"]
+
+
+class ImputedResults(EstimandMethods, Saveable):
+    """One model's fits to several imputed data sets, from `pool`.
+
+    It has the curves, tables and plots of `PooledLogitResults`, each pooled by Rubin's rules, and
+    the covariates' pooled coefficients. Counts of people and events are means over the data sets.
+
+    Examples
+    --------
+    >>> pool(fits).risk_difference("thiotepa", times=24).estimate.round(1)
+    array([-0.1])
+    """
+
+    _fits: list[PooledLogitResults]
+    _saved_as = "imputed"
+
+    def __init__(self) -> None:
+        raise TypeError("These come from pool().")
+
+    @property
+    def _estimators(self) -> list[Estimator]:
+        return [estimator for fit in self._fits for estimator in fit._estimators]
+
+    @cached_property
+    def _coefficients(self) -> tuple[pd.Index, Estimates]:
+        fits = [fit._fitted for fit in self._fits]
+        names = [own.names[: own.n_covariates] for own in fits]
+        if odd := {name for own in names for name in own.symmetric_difference(names[0])}:
+            raise ValueError(f"Only some of the fits have {listing(odd)}. Merge rare levels.")
+        if not len(names[0]):
+            raise ValueError("The model has no covariates. Ask for a curve or a risk_table().")
+        at = [own.positions(names[0]) for own in fits]
+        parts = [
+            Estimates("linear", own.params[rows], own.cov(rows), None)
+            for own, rows in zip(fits, at, strict=True)
+        ]
+        return names[0], pooled(parts, min(own.variance.n_units for own in fits))
+
+    @property
+    def params(self) -> pd.Series:
+        """The covariates' coefficients. Those of time may differ in number, and are left out."""
+        return pd.Series(self._coefficients[1].estimate, self._coefficients[0])
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return pd.Series(self._coefficients[1].se, self._coefficients[0])
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values, from t with Barnard and Rubin's degrees of freedom."""
+        return pd.Series(self._coefficients[1].pvalues(), self._coefficients[0])
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return limits for `params`.
+
+        Examples
+        --------
+        >>> pool(fits).conf_int().shape
+        (4, 2)
+        """
+        return pd.DataFrame(self._coefficients[1].interval(alpha), self._coefficients[0])
+
+    def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
+        """Summarise the pooled coefficients; with `exponentiate`, as odds or hazard ratios.
+
+        Examples
+        --------
+        >>> "odds ratio" in pool(fits).summary(exponentiate=True).as_text()
+        True
+        """
+        fits, limits = [fit._fitted for fit in self._fits], self.conf_int(alpha)
+        columns = {"coef": self.params, "std err": self.bse}
+        if exponentiate:
+            ratio = "hazard ratio" if fits[0].spec.link == "cloglog" else "odds ratio"
+            columns, limits = {ratio: self.params.transform("exp")}, limits.transform("exp")
+        table = pd.DataFrame(columns)
+        table["df"] = [f"{own:,.0f}" for own in np.asarray(self._coefficients[1].df)]
+        table["P>|t|"] = self.pvalues
+        table[[f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]] = limits
+        notes = ["Pooled by Rubin's rules, with Barnard and Rubin's degrees of freedom."]
+        notes += dict.fromkeys(note for own in fits for note in own.report.notes)
+        return Summary([TextTable.of_frame(self._title, table)], notes)
+
+    @property
+    def _title(self) -> str:
+        formula = self._fits[0].model.formula or self._fits[0]._fitted.spec.status
+        return f"{formula}; {counted(len(self._fits), 'imputation')}"
+
+    def __repr__(self) -> str:
+        return f"<ImputedResults: {self._title}. See summary().>"
+
+
+@overload
+def pool(items: Iterable[Curve]) -> Curve: ...
+@overload
+def pool(items: Iterable[PooledLogitResults]) -> ImputedResults: ...
+def pool(items: Iterable[Curve] | Iterable[PooledLogitResults]) -> Curve | ImputedResults:
+    """Pool one analysis of several imputed data sets, by Rubin's rules.
+
+    Limits use t with Barnard and Rubin's degrees of freedom, and ratios are pooled as logs.
+
+    Parameters
+    ----------
+    items : list of Curve, or list of results
+        The same curve, or the same model's fit, from each data set.
+
+    Returns
+    -------
+    Curve or ImputedResults
+        A curve has the usual bands, tests and plots. Results give any curve, table or plot.
+
+    Examples
+    --------
+    >>> from plogit_sm import pool
+    >>> curve = pool([fit.risk_difference("thiotepa") for fit in fits])
+    >>> table = pool(fits).risk_table("thiotepa", times=24)
+    """
+    given: list[Any] = list(items) if isinstance(items, Iterable) else [items]
+    if not any(all(isinstance(own, kind) for own in given) for kind in (Curve, PooledLogitResults)):
+        kinds = listing(dict.fromkeys(type(own).__name__ for own in given), quote=False)
+        raise TypeError(f"pool takes a list of curves, or of fitted results; not of {kinds}.")
+    if len(given) < 2:
+        raise ValueError("pool needs two or more items: one from each imputed data set.")
+    if isinstance(given[0], Curve):
+        return _pooled_curve(given)
+    _require_alike([_model_facts(fit._fitted) for fit in given])
+    _require_distinct([estimator for fit in given for estimator in fit._estimators])
+    return ImputedResults._from_state(fits=[copy.copy(fit) for fit in given])
+
+
+def _model_facts(fitted: Fitted) -> dict[str, object]:
+    spec = fitted.spec
+    return {
+        "outcome": (spec.follow_up, spec.status),
+        "terms": [term.name for term in spec.formula.terms],
+        "by and strata": spec.strata.columns,
+        "time model": spec.time.label,
+        "link": spec.link,
+        "weights": fitted.report.weights,
+    }
+
+
+def _require_alike(facts: list[dict[str, object]]) -> None:
+    for number, own in enumerate(facts):
+        for name in (name for name in own if own[name] != facts[0][name]):
+            raise ValueError(
+                f"Items 0 and {number} differ in their {name}: {facts[0][name]!r} and "
+                f"{own[name]!r}. pool takes the same analysis of each imputed data set."
+            )
+
+
+def _require_distinct(estimators: list[Estimator]) -> None:
+    if any(same_fit(*pair) for pair in combinations(estimators, 2)):
+        raise ValueError("Two items come from the same fit. Fit each imputed data set in turn.")
+
+
+def _pooled_curve(curves: list[Curve]) -> Curve:
+    parts = [curve._values for curve in curves]
+    if any(own.basis.imputations > 1 for own in parts):
+        raise ValueError("A curve is pooled already. Pool those of all the data sets at once.")
+    _require_alike([{"estimand": own.name, "plans": own.wording.plans} for own in parts])
+    known = [origin for curve in curves for origin in curve._origins or []]
+    _require_distinct([origin.estimator for origin in known])
+    origins, first = known if len(known) == len(curves) else None, parts[0]
+    if all(
+        np.array_equal(o.times, first.times) and np.array_equal(o.shown, first.shown) for o in parts
+    ):
+        return Curve._made(CurveValues.pooled(parts), origins)
+    if origins is None or not all(own.whole for own in parts):
+        raise ValueError("The curves are at different times. Give them all the same times=.")
+    values = over_time(origins, None, first.wording.levels)
+    estimates = values.estimates.rescaled(first.estimates.factor, first.estimates.shift)
+    return Curve._made(replace(values, estimates=estimates), origins)
