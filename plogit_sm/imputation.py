@@ -14,6 +14,7 @@ from ._data.messages import counted, listing
 from ._estimand_methods import EstimandMethods
 from ._estimands.answers import over_time, same_fit
 from ._estimands.estimator import Estimator
+from ._estimands.questions import AVERAGED_OVER
 from ._estimands.values import CurveValues
 from ._fitting.fitted import Fitted
 from ._inference.estimates import Estimates
@@ -168,6 +169,11 @@ def _model_facts(fitted: Fitted) -> dict[str, object]:
     }
 
 
+def _curve_facts(values: CurveValues) -> dict[str, object]:
+    population = [note for note in values.basis.notes if note.startswith(AVERAGED_OVER)]
+    return {"estimand": values.name, "plans": values.wording.plans, "population": population}
+
+
 def _require_alike(facts: list[dict[str, object]]) -> None:
     for number, own in enumerate(facts):
         for name in (name for name in own if own[name] != facts[0][name]):
@@ -186,7 +192,7 @@ def _pooled_curve(curves: list[Curve]) -> Curve:
     parts = [curve._values for curve in curves]
     if any(own.basis.imputations > 1 for own in parts):
         raise ValueError("A curve is pooled already. Pool those of all the data sets at once.")
-    _require_alike([{"estimand": own.name, "plans": own.wording.plans} for own in parts])
+    _require_alike(list(map(_curve_facts, parts)))
     known = [origin for curve in curves for origin in curve._origins or []]
     _require_distinct([origin.estimator for origin in known])
     origins, first = known if len(known) == len(curves) else None, parts[0]

@@ -16,7 +16,7 @@ from ._data.reading import Options, array_source, formula_source
 from ._engine.arrays import Array
 from ._engine.layout import Layout
 from ._engine.likelihood import Point
-from ._estimands.observed import row_loglikes
+from ._engine.residuals import row_loglikes
 from ._estimands.prediction import predict
 from ._fitting.analysis import Analysis, Remains, read_analysis
 from ._fitting.checks import analysis_findings, cluster_findings, fit_findings

@@ -191,7 +191,7 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
             column ``treated``, which is 1 in each period that starts at or after that time.
         eligible : str or array_like, optional
             A column or condition. Each period in which it holds starts a person-trial. By
-            default, each person's first period does.
+            default, each person's first period does. ``previous`` is the last period's treatment.
         trials : "first" or list, optional
             Keep each person's first trial, or those with these starts.
         weights : IPTW, IPCW, str or tuple, optional

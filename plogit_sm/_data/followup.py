@@ -126,8 +126,11 @@ def durations(label: str, column: Values, index: pd.Index) -> Array:
     return np.maximum(values, 0)
 
 
-def indicator(label: str, name: str, table: Table, computed: bool) -> Array:
-    """Read a status that must be 0 or 1. If ``computed``, its name is an expression."""
+def indicator(label: str, name: str, table: Table, computed: bool, trial: bool = False) -> Array:
+    """Read a status that must be 0 or 1. If ``computed``, its name is an expression.
+
+    A ``trial`` has it on the left of its formula.
+    """
     column = table.columns[name]
     if column.dtype == bool:
         return column.astype(np.int8)
@@ -136,9 +139,10 @@ def indicator(label: str, name: str, table: Table, computed: bool) -> Array:
     if valid.all():
         return np.array([int(level) for level in levels], dtype=np.int8)[codes]
     code = name if name.isidentifier() else f"({name})" if computed else f"Q({name!r})"
-    choices = [f'status="{code} == {plain(level)!r}"' for level in levels]
+    form = 'the formula "{} == {!r} ~ ..."' if trial else 'status="{} == {!r}"'
+    choices = [form.format(code, plain(level)) for level in levels]
     if name.upper() == "CNSR":
-        remedy = f'If this is CDISC\'s coding, 0 for an event, pass status="{code} == 0".'
+        remedy = f"If this is CDISC's coding, 0 for an event, pass {form.format(code, 0)}."
     elif levels == [1, 2]:
         remedy = (
             f"If this is R's coding, 1 for censored and 2 for an event, pass {choices[1]}; if 1 "
@@ -147,7 +151,8 @@ def indicator(label: str, name: str, table: Table, computed: bool) -> Array:
     else:
         remedy = (
             f"Codings differ, so say which value is the event: {listing(choices, quote=False)}. "
-            "The others then count as censored. For competing causes, use PooledMNLogit."
+            "The others then count as censored. For competing causes, "
+            + ("name the value for no event as censored=." if trial else "use PooledMNLogit.")
         )
     raise ValueError(
         f"{label} {name!r} must be 0 or 1, but is "

@@ -49,7 +49,7 @@ def needs_natural_fit(analysis: Analysis, plan: dict[str, Any]) -> bool:
 def _treatment_columns(analysis: Analysis, model: WeightModel, names: list[str]) -> list[str]:
     """Pick the columns that hold an IPTW's treatment, under any name or coding."""
     if analysis.protocol is not None:
-        return []
+        return model.treatment
     baseline, arm = analysis.cohort.people.at_baseline, model.regressions[0].sample.cause
     return [
         name

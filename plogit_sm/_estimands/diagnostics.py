@@ -11,12 +11,13 @@ import pandas as pd
 from .._data.columns import clean, encode
 from .._data.messages import text
 from .._engine.arrays import Array
+from .._engine.residuals import row_residuals
 from .._fitting.fitted import Fitted, check_cells
 from .._inference.covariance import Sandwich, unit_vectors
 from .._inference.influence import Units
 from .estimator import Query
 from .gcomputation import GComputation
-from .observed import numbers_at_risk, observed_risk, row_residuals
+from .observed import numbers_at_risk, observed_risk
 from .plans import check_plan
 from .times import even_times, involved, listed_times, read_times, step_times, thinned
 

@@ -22,6 +22,8 @@ from .population import Choice, Population
 _FAR = 0.1
 # A share of follow-up that is large enough for its rounding to show in a risk.
 _COARSE = 0.02
+# After this many intervals, a part of one does not show in a risk.
+_FINE = 200
 # Fewer people than this cannot stand for the population at time 0.
 _FIRST_ENTRANTS = 20
 
@@ -205,7 +207,7 @@ def interval_notes(analysis: Analysis, times: Array, area: bool) -> Iterator[str
     if grid.width is None:
         return
     width = text(grid.width)
-    if not is_whole(times / grid.width, grid.noise):
+    if not is_whole(times[times < _FINE * grid.width] / grid.width, grid.noise):
         yield (
             f"Risks step at multiples of {width}; a time in between has the risk of the step "
             "before."

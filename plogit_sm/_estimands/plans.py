@@ -29,6 +29,8 @@ def check_plan(spec: Specification, plan: Any) -> dict[str, Any]:
                 f"The plan sets {name!r}, which the model never uses, so it would change nothing."
                 f"{suggestion(name, spec.kinds)} The model uses "
                 f"{listing(spec.kinds, 12) or 'no column'}."
+                + " In a trial, plans set 'arm'."
+                * ("arm" in spec.kinds)
             )
     varying = [name for name in spec.varying if name not in plan]
     if varying:

@@ -13,20 +13,10 @@ from .._output.balance import draw_overlap
 from .._output.canvas import panels
 from .._output.look import plan_colors, plan_names
 from .._types import Colors, PlanLabels
-from ..weights._base import Propensities, WeightModel, Weights
-from .observed import row_residuals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-
-def _propensities(model: WeightModel, weights: Weights) -> Propensities | None:
-    if not model.treatment:
-        return None
-    sample = weights.fits[0].likelihood.sample
-    happened = sample.cause[:, None] == np.arange(1, sample.n_causes + 1)
-    return model.propensities(happened - row_residuals(weights.fits[0]))
 
 
 def fitted_weights(analysis: Analysis) -> pd.DataFrame:
@@ -52,7 +42,8 @@ def fitted_weights(analysis: Analysis) -> pd.DataFrame:
     if cohort.matrix is not None:
         total = total * cohort.matrix[last, np.maximum(sample.stop[last] - 1, 0)]
     for model, weights in zip(analysis.weight_models, analysis.weights, strict=True):
-        if (own := _propensities(model, weights)) is not None:
+        if model.treatment:
+            own = model.propensities(weights)
             rows, suffix = own.first_rows(first), model.name.removeprefix("IPTW")
             chances = np.where(rows[:, None] < 0, np.nan, own.chances[rows])
             if len(model.arms) == 2:
@@ -76,8 +67,7 @@ def plot_overlap(
     ]
     if not pairs:
         raise ValueError("The fit has no model for the treatment. Pass IPTW as weights=.")
-    own, sample = _propensities(*pairs[0]), pairs[0][1].fits[0].likelihood.sample
-    assert own is not None
+    own, sample = pairs[0][0].propensities(pairs[0][1]), pairs[0][1].fits[0].likelihood.sample
     levels = list(map(text, pairs[0][0].arms))
     names = plan_names(labels, [f"{own.name} = {level}" for level in levels], levels)
     chosen, counted = plan_colors(colors, names, levels), (sample.stop * sample.weight) > 0

@@ -15,6 +15,8 @@ from .estimator import Estimator, Query
 from .plans import apply_plan, check_plan, describe_plan, is_rule, planned_columns
 from .population import Population, read_population
 
+AVERAGED_OVER = "Averaged over"
+
 
 @dataclass(frozen=True)
 class Question:
@@ -60,7 +62,7 @@ def pose(
         for plan, columns, own_treatment in zip(plans, settings, natural, strict=True)
     ]
 
-    notes = [f"Averaged over {population.description}."]
+    notes = [f"{AVERAGED_OVER} {population.description}."]
     if cause is None and spec.causes is not None:
         notes.insert(0, "The event is any of the causes; pass cause= for one.")
     if any(natural):

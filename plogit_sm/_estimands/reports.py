@@ -112,16 +112,19 @@ def subgroup_report(
     effect += f" by {clock.moment(at)}"
     how = "ratios, on the log scale" if ratio else "differences"
     notes = [f"Heterogeneity: Wald's test of equal {how}, with their joint covariance."]
-    numbers = frame.iloc[1:]
-    if isinstance(by, str):
-        numbers = numbers.set_axis(pd.Index(list(numbers.index.get_level_values("level")), name=by))
+    numbers, found = frame.drop(columns=["by", "level"]), list(frame["level"][1:])
+    index = pd.Index(found, name=columns[0], tupleize_cols=False)
+    if not isinstance(by, str):
+        # An index cannot hold both True and 1.
+        found = [int(level) if isinstance(level, bool) else level for level in found]
+        index = pd.MultiIndex.from_arrays([list(frame["by"][1:]), found], names=["by", "level"])
     label = f"{effect}{'' if ratio else ', %'} ({level_text(alpha)})"
     return {
         "title": f"{effect}: {' against '.join(names)}",
-        "numbers": numbers,
+        "numbers": numbers.iloc[1:].set_axis(index),
         "strings": subgroup_strings(frame, tests, names, ratio, alpha, decimals),
         "footnotes": notes + _limit_notes(basis, np.array([at]), scale),
-        "everyone": frame.iloc[:1].reset_index(drop=True),
+        "everyone": numbers.iloc[:1],
         "tests": tests,
         "forest": {"label": label, "sides": names, "ratio": ratio},
     }

@@ -150,16 +150,7 @@ def subgroup_frames(
     columns |= {"estimate": effects.estimate, "se": effects.se}
     columns["ci_lower"], columns["ci_upper"] = effects.interval(alpha, scale).T
     rows = [(split.name, level) for split in splits[0] for level in split.levels]
-    index = pd.MultiIndex.from_arrays(
-        [
-            pd.Index(own, dtype=object, tupleize_cols=False)
-            for own in zip(("", ""), *rows, strict=True)
-        ],
-        names=["by", "level"],
-    )
-    tests = [
-        effects.take((index.get_level_values("by") == name).nonzero()[0]).homogeneity()
-        for name in names
-    ]
+    frame = pd.DataFrame([("", ""), *rows], columns=["by", "level"], dtype=object).assign(**columns)
+    tests = [effects.take(np.flatnonzero(frame["by"] == name)).homogeneity() for name in names]
     heterogeneity = pd.DataFrame(tests, pd.Index(names, name="by"), ["statistic", "df", "pvalue"])
-    return pd.DataFrame(columns, index), heterogeneity, float(times[0]), basis
+    return frame, heterogeneity, float(times[0]), basis

@@ -28,18 +28,19 @@ class Wording:
     title: str | None = None
 
     @classmethod
-    def of(cls, estimand: Estimand, with_population: bool | None = None) -> "Wording":
-        if with_population is None:
-            with_population = len({leaf.population for leaf in estimand.leaves}) > 1
+    def of(cls, estimand: Estimand) -> "Wording":
         if isinstance(estimand, Measured):
-            plan = estimand.plan + f" in {estimand.population}" * with_population
-            return cls(estimand.measure, None, estimand.cause, [plan])
+            return cls(estimand.measure, None, estimand.cause, [estimand.plan])
         if isinstance(estimand, Rescaled):
-            inner = cls.of(estimand.inner, with_population)
+            inner = cls.of(estimand.inner)
             return replace(inner, title=inner.rescaled_name(estimand.factor, estimand.shift))
         assert isinstance(estimand, Combined)
-        sides = left, right = [cls.of(s, with_population) for s in (estimand.left, estimand.right)]
-        plans = [f"({own.joined()})" if own.contrast else own.joined() for own in sides]
+        sides = left, right = cls.of(estimand.left), cls.of(estimand.right)
+        whom = [{leaf.population for leaf in s.leaves} for s in (estimand.left, estimand.right)]
+        plans = []
+        for side, own in zip(sides, whom, strict=True):
+            where = f" in {min(own)}" * (len(own) == 1 and whom[0] != whom[1])
+            plans.append(f"({side.joined()}{where})" if side.contrast else side.joined() + where)
         measure = left.measure if left.measure == right.measure else "mixed"
         title = f"{_OPENINGS[estimand.contrast]} {_lower(left.name)}"
         if left.name != right.name:

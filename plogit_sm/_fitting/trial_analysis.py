@@ -1,9 +1,9 @@
 """A target trial's arguments become an analysis whose rows are clones."""
 
 import functools
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,8 @@ from .analysis import ENGINES, Analysis, add_weight_models, listed_weights
 from .trial_audit import describe_trial, design_findings
 
 _RESERVED = ("arm", "trial", "time")
+# Conditions may read the treatment of the period before, unless the data use the name.
+_PREVIOUS = "previous"
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,10 @@ def read_trial(
     ids = source.column("ids", options.ids, as_labels=True)
     start, stop = source.column("start", design.start), source.column("stop", design.stop)
     _select(source, subset, namespace, ids, {start, stop})
+    if re.search(r"(?<![\w.'\"])time(?![\w'\"(])", formula):
+        raise ValueError(
+            'The formula has time. Terms in it go in time_model=, as "arm * rcs(time)".'
+        )
     left, terms = source.formula(formula, namespace)
     if len(left) != 1:
         raise ValueError(f'The formula must be "event ~ covariates", not {formula!r}.')
@@ -110,9 +116,13 @@ def read_trial(
         by_arm = predictors.by is not None
         predictors = replace(predictors, by=predictors.by or "arm", by_arm=by_arm)
 
-    holds = functools.cache(partial(periods.holds, namespace=namespace))
+    conditions = [eligible, *(code for s in strategies.values() for code in (s.when, s.excused))]
+    if _PREVIOUS not in source.names and any(_PREVIOUS in code for code in conditions if code):
+        periods.made[_PREVIOUS] = pd.Index(history.levels).to_numpy()[history.previous]
+        source.frame[_PREVIOUS] = periods.made[_PREVIOUS][0]
+    holds = functools.cache(lambda role, code: periods.holds(role, code, namespace)[0])
     begin = _trial_starts(
-        periods, None if eligible is None else holds("eligible", eligible), design.trials
+        periods, _eligible(periods, eligible, treatment, namespace), design.trials
     )
     end = periods.bounds[1:][periods.person[begin]].astype(np.int32)
     end = end if horizon is None else np.minimum(end, begin + min(horizon, len(periods)))
@@ -230,7 +240,7 @@ def _read_events(
     levels = encode(table.columns[status])[1]
     numbered = 0 in levels and all(isinstance(level, int | float) for level in levels)
     if options.censored is None and not (numbered and max(levels) > 1):
-        return indicator("The event", status, table, status in source.made_from), None
+        return indicator("The event", status, table, status in source.made_from, trial=True), None
     if options.link != "logit":
         raise ValueError(
             f"link={options.link!r} is for one kind of event, but {status!r} has several."
@@ -254,6 +264,21 @@ def _strategies(given: Any, treatment: Treatment) -> dict[Hashable, Strategy]:
     return {name: given[name] for name in encode(np.fromiter(given, object, len(given)))[1]}
 
 
+def _eligible(
+    periods: Periods, code: str | None, treatment: str, namespace: Namespace
+) -> Array | None:
+    if code is None:
+        return None
+    eligible, reads = periods.holds("eligible", code, namespace)
+    if treatment in reads:
+        doubt = (
+            f"eligible reads {treatment!r}, which in a trial's first period is what the arms "
+            f'compare. For those not yet treated, write "{_PREVIOUS} == 0": the period before.'
+        )
+        periods.source.notes += announce([(doubt, DataWarning)])
+    return eligible
+
+
 def _trial_starts(periods: Periods, eligible: Array | None, kept: Any) -> Array:
     begin = periods.bounds[:-1] if eligible is None else eligible.nonzero()[0]
     if isinstance(kept, str):
@@ -263,11 +288,12 @@ def _trial_starts(periods: Periods, eligible: Array | None, kept: Any) -> Array:
         wanted = np.array(
             [in_days(start) for start in np.ravel(list(kept) if np.iterable(kept) else kept)], float
         )
-        if not is_whole(wanted / periods.width):
+        if not periods.lag.any() and not is_whole(wanted / periods.width):
             raise ValueError(
                 f"trials must be starts of periods: multiples of {text(periods.width)}."
             )
-        begin = begin[np.isin(periods.number[begin], np.rint(wanted / periods.width))]
+        starts, wanted = (np.round(t / periods.width, 6) for t in (periods.starts(begin), wanted))
+        begin = begin[np.isin(starts, wanted)]
     if not len(begin):
         raise ValueError("Nobody is eligible for any trial. Check eligible= and trials=.")
     return begin.astype(np.int32)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.columns import Values, encode
-from .._data.messages import Finding, counted, listing, text
+from .._data.messages import Finding, counted, listing, plain, text
 from .._engine.arrays import Array, chunks, count_at_risk, run_starts, stable_order
 from .._trials.clones import Trial
 from ..exceptions import DataWarning, ExtremeWeightsWarning
@@ -41,8 +41,10 @@ def describe_trial(
     if any(own.sustain or own.grace or own.when for own in trial.strategies.values()):
         contrast = "per protocol"
     weights = [
-        f"{model.name} on {model.formula}, by the previous treatment"
-        + ", from the second period on" * (not trial.weight_baseline)
+        f"{model.name} on {model.formula}, by the previous treatment (at first, "
+        f"{text(trial.treatment.levels[0])})"
+        + ", from the second period on"
+        * (not trial.weight_baseline)
         if model.treatment
         else f"{model.name} on {model.formula}"
         for model in analysis.weight_models
@@ -67,7 +69,7 @@ def _flow(analysis: Analysis, trial: Trial, horizon: int | None) -> pd.DataFrame
     ended = followed & ~clones.deviates & (follow_up.cause == 0)
     lost = trial.lost[last]
     if not trial.lost.any():
-        lost = (periods.number[last] < periods.final) & (follow_up.stop != horizon)
+        lost = periods.before_the_end(last) & (follow_up.stop != horizon)
     counts = {
         "person_trials": followed,
         "person_periods": follow_up.stop,
@@ -100,7 +102,22 @@ def design_findings(analysis: Analysis, trial: Trial, weighted: bool) -> Iterato
             f'biased. Pass weights=IPTW("{trial.treatment.name} ~ ...").',
             DataWarning,
         )
+    treatment = trial.treatment
+    before, size = treatment.previous[clones.start], len(treatment.levels)
+    eligible = np.bincount(before[analysis.cohort.is_lead()], minlength=size)
     for number, (arm, strategy) in enumerate(trial.strategies.items()):
+        able = np.bincount(
+            before[(clones.arm == number) & (clones.stop > clones.start)], minlength=size
+        )
+        for level in ((eligible >= _FEW_STARTERS) & (able == 0)).nonzero()[0]:
+            yield (
+                f"{counted(eligible[level], 'person-trial')} start when {treatment.name!r} is "
+                f"already {text(treatment.levels[level])}, and none of them follows the arm "
+                f'{text(arm)}, so the arms are of different people. Keep to trials="first", or '
+                f'add "previous != {plain(treatment.levels[level])!r}" to eligible=.',
+                # Only with treated_from is that so by construction.
+                DataWarning if "treated" in trial.periods.made else None,
+            )
         deadline = clones.waiting.astype(np.int64) + strategy.grace
         due = (clones.arm == number) & (clones.begins >= deadline) & (clones.stop >= deadline)
         waiting = int((due & stopped).sum() - (due & stopped & (clones.stop > deadline)).sum())

@@ -23,6 +23,7 @@ class _TicksToTheEnd(AutoLocator):
 
     def __init__(self, end: float) -> None:
         super().__init__()
+        self.set_params(steps=[1, 2, 5, 10])
         self.end = end
 
     def tick_values(self, vmin: float, vmax: float) -> Any:

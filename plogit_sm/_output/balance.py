@@ -45,8 +45,9 @@ def draw_overlap(
 ) -> None:
     """Draw each arm's propensities, given with their weights, as a share of that arm."""
     every = np.concatenate([chances for _, chances, _ in arms])
-    # Rare treatments would fill only the first bin of a whole axis.
-    edges = np.linspace(0, 1 if every.max() > 0.4 else 1.05 * every.max(), _BINS + 1)
+    # Rare choices would fill only one end of a whole axis.
+    low = 0 if every.min() < 0.6 else 1 - 1.05 * (1 - every.min())
+    edges = np.linspace(low, 1 if every.max() > 0.4 else 1.05 * every.max(), _BINS + 1)
     for (name, chances, weight), pen in zip(arms, pens(axis, len(arms), colors), strict=True):
         if len(chances):
             shares = 100 * np.histogram(chances, edges, weights=weight)[0] / weight.sum()
@@ -54,6 +55,6 @@ def draw_overlap(
             axis.stairs(shares, edges, color=pen.color, linestyle=pen.line, label=literal(name))
     label_axes(axis, labels[0], "Share of the arm (%)")
     axis.set_title(literal(labels[1]))
-    axis.set_xlim(0, edges[-1])
+    axis.set_xlim(edges[0], edges[-1])
     axis.set_ymargin(0.15)
     legend(axis, [])

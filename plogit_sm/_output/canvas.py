@@ -1,6 +1,7 @@
 """What all the plots share: axes, labels and the drawing of one curve."""
 
 import sys
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_LABEL_WIDTH = 64
 
 
 @dataclass(frozen=True)
@@ -98,7 +101,10 @@ def label_axes(axis: "Axes", x: str, y: str) -> None:
 def draw(axis: "Axes", trace: Trace, pen: Pen, upward: bool = False) -> None:
     """Draw a trace and its limits; time may run ``upward``."""
     times, values = trace.path()
-    look: dict[str, Any] = {"color": pen.color, "label": literal(trace.label), "gid": "estimate"}
+    label = literal(
+        textwrap.fill(trace.label, _LABEL_WIDTH) if len(trace.label) > _LABEL_WIDTH else trace.label
+    )
+    look: dict[str, Any] = {"color": pen.color, "label": label, "gid": "estimate"}
     if trace.style == "points":
         errors = {"xerr" if upward else "yerr": np.abs(values[:, 1:] - values[:, :1]).T}
         points = (values[:, 0], times) if upward else (times, values[:, 0])

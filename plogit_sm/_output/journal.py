@@ -47,7 +47,7 @@ def needed_to_treat(values: Sequence[float] | Array) -> str:
     """Write Altman's form, in which limits on both sides of no effect pass through infinity."""
 
     def one(value: float) -> str:
-        size = figure(abs(value), 0 if abs(value) >= 100 else 1)
+        size = figure(abs(value), 0 if abs(value) >= 10 else 1)
         return f"NNT{'B' if value > 0 else 'H'} {size}" if np.isfinite(value) else size
 
     estimate, lower, upper = values
@@ -124,13 +124,20 @@ def subgroup_strings(
     columns[f"{'Ratio' if ratio else 'Difference, %'} ({level_text(alpha)})"] = [
         interval(row, 2) if ratio else interval(row, decimals, 100) for row in effects
     ]
-    by = frame.index.get_level_values("by")
+    by = frame["by"]
     columns["P (heterogeneity)"] = [
         pvalue(tests["pvalue"][name]) if first and name else ""
         for name, first in zip(by, ~by.duplicated(), strict=True)
     ]
-    stubs = [(name or "Overall", text(level)) for name, level in frame.index]
+    stubs = [
+        (name or "Overall", _level_text(level))
+        for name, level in zip(by, frame["level"], strict=True)
+    ]
     return pd.DataFrame(columns, pd.MultiIndex.from_tuples(stubs, names=["Subgroup", "Level"]))
+
+
+def _level_text(level: object) -> str:
+    return ("no", "yes")[level] if isinstance(level, bool) else text(level)
 
 
 def baseline_strings(
@@ -138,10 +145,10 @@ def baseline_strings(
 ) -> pd.DataFrame:
     """Word means by arm. A row without ``spreads`` is a share, and is given in percent."""
     shares, columns = spreads.isna().all(axis=1).to_numpy(), {}
-    largest = spreads.max(axis=1).to_numpy()
+    largest = spreads.max(axis=1).to_numpy() / 2
     with np.errstate(divide="ignore", invalid="ignore"):
         places = np.nan_to_num(1 - np.floor(np.log10(largest)), posinf=1).clip(0, 6).astype(int)
-    places = np.where(largest < 100, places.clip(1), places)
+    places = np.where(largest < 50, places.clip(1), places)
     for stage, counts in sizes.items():
         suffix = "" if stage == "before" else " (weighted)"
         *arms, differences = frame[stage].to_numpy().T
@@ -183,7 +190,7 @@ def latex_table(table: TextTable, notes: list[str], label: str) -> str:
         [
             r"\begin{table}[htbp]",
             rf"\caption{{{latex_cell(table.title)}}}" + rf"\label{{{label}}}" * bool(label),
-            r"\centering\small",
+            r"\centering\small\setlength{\tabcolsep}{4pt}",
             r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
             rf"\begin{{tabular}}{{{table.aligns}}}",
             r"\toprule",

@@ -13,6 +13,7 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 _WIDTH = 78
+_LONG_TITLE = 90
 _STATISTICS = ("z", "t", "P", "P>|z|", "P>|t|")
 _BREAKS = re.compile(r"[\x00-\x1f\x7f\x85\u2028\u2029]+")
 # Spreadsheets run a cell that opens with one of these, unless it is a number or an interval.
@@ -167,11 +168,12 @@ class Rendering:
         needed = [
             sum(g.widths) + (stub - g.widths[0] if g.header else len(g.widths) // 3) for g in grids
         ]
-        width = max([_WIDTH, *needed, *(len(grid.title) for grid in grids)])
+        width = max([_WIDTH, *needed, *(min(len(grid.title), _LONG_TITLE) for grid in grids)])
         lines = []
         for grid in grids:
             if grid.title:
-                lines += [grid.title.center(width).rstrip(), "=" * width]
+                title = textwrap.wrap(grid.title, width, break_on_hyphens=False)
+                lines += [*(line.center(width).rstrip() for line in title), "=" * width]
             lines += [*grid.as_text(width, stub), "=" * width]
         for note in self._notes():
             lines += textwrap.wrap(note, width, subsequent_indent="  ", break_on_hyphens=False)

@@ -43,11 +43,11 @@ class Treatment:
         previous[periods.bounds[:-1]] = 0
         return cls(name, levels, taken.astype(np.int8), previous.astype(np.int8))
 
-    def equals(self, level: Hashable, arm: Hashable) -> Array:
+    def equals(self, level: Hashable, arm: Hashable, role: str) -> Array:
         if as_text(level) not in self.levels:
             raise ValueError(
                 f"Nobody follows the strategy {arm!r}: it needs {self.name!r} to be {level!r}, but "
-                f"that is only ever {listing(self.levels, 12)}."
+                f"that is only ever {listing(self.levels, 12)}. Set the Strategy's {role}."
             )
         return self.taken == self.levels.index(as_text(level))
 
@@ -111,10 +111,10 @@ def _follow(
     def first(mask: Array, since: Array) -> Array:
         return np.minimum(_following(mask)[since], end)
 
-    on, waiting, excused, stop = treatment.equals(strategy.value, arm), start, end, end
+    on, waiting, excused, stop = treatment.equals(strategy.value, arm, "value"), start, end, end
     if strategy.when is not None:
         waiting = first(holds("when", strategy.when), start)
-        early = first(~treatment.equals(strategy.otherwise, arm), start)
+        early = first(~treatment.equals(strategy.otherwise, arm, "otherwise="), start)
         stop = np.where(early < waiting, early, end)
     if strategy.excused is not None:
         excused = first(holds("excused", strategy.excused), start)

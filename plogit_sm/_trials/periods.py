@@ -6,6 +6,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from .._data.columns import Table, clean, is_missing
 from .._data.conditions import read_condition
@@ -26,9 +27,10 @@ class Periods:
     """One entry for each person and period, person by person and in order of time.
 
     ``row`` is the row of the ``source`` that holds a period's start, and ``number`` counts periods
-    from time 0. By person: their periods are ``bounds[i]:bounds[i + 1]``, they leave at ``exit``
-    with the ``cause`` of ``last_row``, unless they are ``cut`` short by the horizon. ``made`` holds
-    the columns that change within a row. The study's last period has the number ``final``.
+    from time 0. By person: their periods are ``bounds[i]:bounds[i + 1]`` and run from their entry,
+    so lie ``lag`` after those of the ``grid``; the study ends in the one numbered ``final``; they
+    leave at ``exit`` with the ``cause`` of ``last_row``, unless ``cut`` short by the horizon.
+    ``made`` holds the columns that change within a row.
     """
 
     source: Source
@@ -42,7 +44,8 @@ class Periods:
     last_row: Array
     cause: Array
     cut: Array
-    final: int
+    final: Array
+    lag: Array
     made: dict[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -54,9 +57,14 @@ class Periods:
 
     def starts(self, positions: Rows) -> Array:
         """Return the times at which periods start; whole ones as integers."""
-        if self.width == int(self.width):
-            return self.number[positions].astype(np.int64) * int(self.width)
-        return self.grid.ends(self.number[positions] - 1)
+        lag = self.lag[self.person[positions]] if self.lag.any() else np.zeros(1)
+        if self.width == int(self.width) and not (self.lag % 1).any():
+            return self.number[positions].astype(np.int64) * int(self.width) + lag.astype(np.int64)
+        return self.grid.ends(self.number[positions] - 1) + lag
+
+    def before_the_end(self, positions: Rows) -> Array:
+        """Mark the periods after which the study goes on."""
+        return self.number[positions] < self.final[self.person[positions]]
 
     def at_exit(self, by_person: Array) -> Array:
         """Put each person's value in their last period, unless the horizon comes first."""
@@ -92,8 +100,8 @@ class Periods:
                 "people out."
             )
 
-    def holds(self, role: str, code: str, namespace: Namespace) -> Array:
-        """Evaluate a column or a condition in every period."""
+    def holds(self, role: str, code: str, namespace: Namespace) -> tuple[Array, list[str]]:
+        """Evaluate a column or a condition in every period; also return the columns read."""
         source, rows = self.source, self.row
         if any(re.search(rf"\b{re.escape(name)}\b", code) for name in self.made):
             written = unicodedata.normalize("NFKC", code)
@@ -103,11 +111,15 @@ class Periods:
         if made := [name for name in reads if name in ("arm", "trial")]:
             raise ValueError(f"{role}={code!r} is read before any trial, so has no {made[0]!r}.")
         missing = is_missing(values)
-        self.require_known(code, missing[rows], np.arange(len(self)), f"the rows that {role} reads")
+        for name in [*(n for n in reads if n in source.names), code] if missing.any() else []:
+            gaps = missing if name == code else missing & is_missing(source.require(name))
+            self.require_known(
+                name, gaps[rows], np.arange(len(self)), f"the rows that {role} reads"
+            )
         flags = clean(values.astype(object).mask(missing, False) if missing.any() else values)
         if flags.dtype.kind not in "biuf" or not np.isin(flags, [0, 1]).all():
             raise ValueError(f"{role}={code!r} must be true or false for each row.")
-        return flags.astype(bool)[rows]
+        return flags.astype(bool)[rows], reads
 
 
 def read_periods(
@@ -124,7 +136,13 @@ def read_periods(
     index, width = source.frame.index, positive("interval", interval)
 
     def times(role: str, name: str) -> Array:
-        return durations(f"{role} {name!r}", clean(source.require(name)), index)
+        series = source.require(name)
+        if series.dtype.kind == "M" or isinstance(series.dtype, pd.PeriodDtype):
+            raise ValueError(
+                f"{role} {name!r} holds dates. Number calendar months, as 12 * year + month less "
+                "the study's first; or subtract the study's first date, which gives days."
+            )
+        return durations(f"{role} {name!r}", clean(series), index)
 
     begin = np.zeros(len(index)) if start is None else times("start", start)
     end = begin + (width or 1) if stop is None else times("stop", stop)
@@ -136,6 +154,8 @@ def read_periods(
     labels = None if ids is None else source.require(ids)
     if start is None and labels is not None and labels.duplicated().any():
         raise ValueError(f"There are several rows for some {ids!r}. Pass start= to order them.")
+    if ids is None and stop is None and start is not None:
+        raise ValueError("Each row would be a person, followed for one period. Pass ids= or stop=.")
     people = identify(labels, begin, index)
     if start is None and (zeros := end == 0).any():
         source.notes.append(
@@ -162,13 +182,16 @@ def read_periods(
             )
 
     grid = Grid.covering(end, width or 1.0, tolerance / 10)
-    person = people.spread(np.arange(len(people)))
+    person, entry = people.spread(np.arange(len(people))), people.at_baseline(begin)
+    # A period that began before someone entered would give them time in which they cannot die.
+    lag = entry - grid.completed(entry) * (width or 1.0)
+    lag[lag <= 1e-9 * (width or 1.0) + tolerance * entry] = 0
     order = np.lexsort([begin, person])
     opening = people.is_first(len(index))[order]
-    high = grid.started(end)[order]
+    high = grid.started(end - lag[person])[order]
     low = np.where(opening, grid.completed(begin[order]), np.roll(high, 1))
     last = np.append(opening[1:], True)
-    final, cut = int(high.max()) - 1, np.zeros(len(people), dtype=bool)
+    final, cut = grid.started(end.max() - lag) - 1, np.zeros(len(people), dtype=bool)
     if most is not None:
         limit = (low[opening] + most)[person[order]]
         cut, low, high = (high > limit)[last], np.minimum(low, limit), np.minimum(high, limit)
@@ -184,7 +207,7 @@ def read_periods(
     periods = Periods(
         source, people, grid, row, person.astype(np.int32)[row], number,
         bounds=np.append(0, ends[last]), exit=end[order[last]], last_row=order[last],
-        cause=cause[order[last]], cut=cut, final=final,
+        cause=cause[order[last]], cut=cut, final=final, lag=lag,
     )  # fmt: skip
     if start is not None and not np.array_equal(starts := periods.starts(slice(None)), begin[row]):
         periods.made[start] = starts
@@ -200,5 +223,6 @@ def mark_treated(periods: Periods, name: str) -> None:
         known &= column != np.inf
     if known.any():
         since = durations(f"treated_from {name!r}", column[known], series.index[known])
+        since = since - periods.people.spread(periods.lag)[known]
         first[known] = np.where(since > 0, periods.grid.started(since), 0)
     periods.made["treated"] = (periods.number >= first[periods.row]).astype(np.int64)

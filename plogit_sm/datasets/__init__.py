@@ -6,7 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-__all__ = ["load_bladder", "load_heart", "load_rotterdam", "simulate", "simulate_visits"]
+__all__ = [
+    "load_bladder",
+    "load_colon",
+    "load_heart",
+    "load_rotterdam",
+    "simulate",
+    "simulate_visits",
+]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -35,6 +42,34 @@ def load_bladder() -> pd.DataFrame:
     (86, 5)
     """
     return _read("bladder.csv")
+
+
+def load_colon() -> pd.DataFrame:
+    """Load a three-arm trial of chemotherapy after surgery for colon cancer.
+
+    Returns
+    -------
+    DataFrame
+        929 patients, given ``rx``: "Obs" (observation), "Lev" (levamisole) or "Lev+5FU" (with
+        fluorouracil). At baseline: ``sex``, ``age``, ``obstruct``, ``perfor``, ``adhere``,
+        positive ``nodes`` (18 missing), ``node4`` (more than four), ``differ`` (grade, 23 missing),
+        ``extent`` and ``surg`` (a long wait to register). Follow-up in days: ``days`` with
+        ``death``, and ``rtime`` with ``recur``.
+
+    Notes
+    -----
+    From Moertel et al. (1990, 1995), by way of ``colon`` in Terry Therneau's R package survival
+    (LGPL, version 2 or later).
+
+    Examples
+    --------
+    >>> load_colon()["rx"].value_counts(sort=False).to_dict()
+    {'Obs': 315, 'Lev': 310, 'Lev+5FU': 304}
+    """
+    data = _read("colon.csv")
+    data["rx"] = pd.Categorical(data["rx"], ["Obs", "Lev", "Lev+5FU"])
+    data["sex"] = data["sex"].map({0: "female", 1: "male"})
+    return data
 
 
 def load_heart() -> pd.DataFrame:

@@ -19,6 +19,7 @@ from .._data.reading import Outcome
 from .._engine.arrays import Array
 from .._engine.likelihood import Likelihood, Point
 from .._engine.newton import Fit
+from .._engine.residuals import row_residuals
 from .._engine.sample import Sample
 from .._engine.warm import WarmStart, refit
 from .._terms.regression import Predictors, Regression, TermReader
@@ -192,9 +193,9 @@ class WeightModel:
         kind = partial(self.weights, **self.details)
         return partial(_estimate, kind, samples, warm, histories, self.truncate)
 
-    def propensities(self, hazards: Array) -> Propensities:
-        """Read a ``treatment`` model's fitted probabilities, given as rows x causes."""
-        regression = self.regressions[0]
+    def propensities(self, weights: Weights) -> Propensities:
+        """Read a ``treatment`` model's fitted probabilities."""
+        regression, hazards = self.regressions[0], fitted_chances(weights.fits[0])
         chances = np.column_stack([1 - hazards.sum(axis=1), hazards])
         return Propensities(
             regression.spec.status, regression.sample.cause, chances, None, np.array
@@ -282,3 +283,9 @@ def row_losses(fit: Fit, with_events: bool) -> Array:
         if with_events:
             loss[piece.rows[piece.events]] += evaluation.event_terms.loss
     return loss
+
+
+def fitted_chances(fit: Fit) -> Array:
+    """Return the probability of each cause, for a model whose rows last one interval."""
+    sample = fit.likelihood.sample
+    return (sample.cause[:, None] == np.arange(1, sample.n_causes + 1)) - row_residuals(fit)

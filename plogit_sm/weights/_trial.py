@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from .._data.cohort import Cohort
-from .._data.columns import Values, clean, match_levels
+from .._data.columns import Values, clean, is_missing, match_levels
 from .._data.followup import FollowUp, People
 from .._data.messages import Finding
 from .._data.reading import Outcome
@@ -18,7 +18,7 @@ from .._terms.regression import Predictors, Regression, TermReader
 from .._trials.clones import Trial, covered
 from .._types import Column
 from ..exceptions import DataWarning
-from ._base import Propensities, TrialBuilder, WeightModel, Weights, row_losses
+from ._base import Propensities, TrialBuilder, WeightModel, Weights, fitted_chances
 from ._censoring import Censoring
 from ._running import RunningWeights
 from ._treatment import check_numerator, read_treatment
@@ -26,8 +26,9 @@ from ._treatment import check_numerator, read_treatment
 # The name of the event in a model for a treatment that may change.
 SWITCH = "switch"
 _PREVIOUS = "previous"
-_CHANGES = " changes"
 _UNLIKELY = 1e-3
+# A count this many errors from what a model expects is not chance.
+_MISFIT = 5
 
 
 def register_adherence(
@@ -66,7 +67,7 @@ def register_adherence(
             trial,
             positions,
             cause,
-            status=treatment + _CHANGES,
+            status=f"{treatment} changes",
             causes=own.levels if several else None,
             cause_name=SWITCH,
             extra={by: pd.Categorical.from_codes(previous, pd.Index(own.levels))},
@@ -80,7 +81,9 @@ def register_adherence(
             details |= {"spread": np.vstack([marks, clones.spread]), "skipped": skipped}
         if stabilize and numerator is None:
             details["shares"] = _shares(trial, parent, clones.deviates, skipped)
-        return AdherenceModel(name, formula, regressions, truncate, own.levels, ["arm"], details)
+        return AdherenceModel(
+            name, formula, regressions, truncate, own.levels, ["arm", treatment], details
+        )
 
     return build
 
@@ -91,12 +94,19 @@ def loss_builder(
     def build(name: str, parent: Regression, trial: Trial) -> WeightModel | str:
         periods, clones = trial.periods, trial.clones
         _refuse_trial_columns("IPCW", model.predictors.columns, trial.treatment.name)
+        if model.status is not None:
+            missing = is_missing(periods.source.require(model.status))
+            if missing.any():
+                raise ValueError(
+                    f"IPCW's status {model.status!r} is missing for "
+                    f"{periods.people.name(missing)}. If a blank means not lost, fill it with 0."
+                )
         marked = model.marked(periods.source.table(), periods.people)[periods.last_row]
         # Whoever has left by an event, or by an earlier kind of loss, cannot leave again.
         exposed = covered(clones.start, clones.stop, len(periods)) & ~trial.lost
         exposed &= periods.at_exit(periods.cause) == 0
         if model.status is None:
-            exposed &= periods.number < periods.final
+            exposed &= periods.before_the_end(slice(None))
         lost, positions = periods.at_exit(marked) & exposed, exposed.nonzero()[0]
         if not lost.any():
             return f"{name} found nobody censored before the end; its weights are 1."
@@ -237,7 +247,8 @@ class _TrialModel(WeightModel):
 class AdherenceModel(_TrialModel):
     kind = "adherence"
 
-    def propensities(self, hazards: Array) -> Propensities:
+    def propensities(self, weights: Weights) -> Propensities:
+        hazards = fitted_chances(weights.fits[0])
         regression, slots = self.regressions[0], self.details["slots"]
         previous = regression.cohort.table.columns[str(regression.spec.strata.by)]
         previous = match_levels(_PREVIOUS, previous, self.arms, regression.cohort.table.index)
@@ -249,8 +260,30 @@ class AdherenceModel(_TrialModel):
             rows = np.minimum(np.searchsorted(slots, origin), len(slots) - 1)
             return np.where(slots[rows] == origin, rows, -1)
 
-        name = regression.spec.status.removesuffix(_CHANGES)
-        return Propensities(name, self.details["groups"], chances, previous, first_rows)
+        return Propensities(
+            self.treatment[1], self.details["groups"], chances, previous, first_rows
+        )
+
+    def estimate_findings(self, weights: Weights) -> Iterator[Finding]:
+        """Check the model on people's first periods, whose previous treatment is only assumed."""
+        sample, opening = self.regressions[0].sample, self.details["bounds"][:-1]
+        first = np.isin(self.details["slots"], opening) & (sample.weight > 0)
+        changes = fitted_chances(weights.fits[0])[first].sum(axis=1)
+        weight, changed = sample.weight[first], sample.cause[first] > 0
+        seen, expected, total = weight @ changed, weight @ changes, weight.sum()
+        error = np.sqrt(weight**2 @ np.maximum(changes * (1 - changes), (changed - changes) ** 2))
+        smaller = min(seen, expected, total - seen, total - expected)
+        if abs(seen - expected) > max(_MISFIT * error, smaller / 4):
+            # Other levels than 0 and 1 may be in an order that nobody chose.
+            unsure = self.arms != [0, 1]
+            yield (
+                f"{self.name} takes {self.treatment[1]!r} to be {self.arms[0]!r} before a person's "
+                f"first row, and expects {expected / total:.0%} to change from it there; "
+                f"{seen / total:.0%} do. A term that marks first rows would mend that."
+                + " If another level is the untreated one, put it first, with pd.Categorical."
+                * unsure,
+                DataWarning if unsure else None,
+            )
 
 
 class LossModel(_TrialModel):
@@ -261,8 +294,7 @@ class LossModel(_TrialModel):
         if (taken := self.details.get("unmodelled")) is None or not np.ptp(taken):
             return
         regression, sample = self.regressions[0], self.regressions[0].sample
-        chance = -np.expm1(-row_losses(weights.fits[0], with_events=True))
-        hazard = np.where(sample.cause > 0, 1 - chance, chance)
+        hazard = np.nan_to_num(fitted_chances(weights.fits[0])[:, 0])
         residual, variance = (
             sample.weight * (sample.cause - hazard),
             sample.weight * hazard * (1 - hazard),

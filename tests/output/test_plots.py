@@ -1,8 +1,12 @@
+import pickle
+
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from samples import close, cohort, fit
+
+from plogit_sm import datasets
 
 
 def texts(axis):
@@ -81,3 +85,91 @@ def test_diagnostic_plots_show_their_tables(bladder_fit):
 def test_a_list_of_labels_cannot_swap_a_columns_levels(bladder_fit):
     with pytest.raises(ValueError, match="a dict with a name for each of 1, 0"):
         bladder_fit.risk_difference("thiotepa").plot(labels=["placebo", "drug"])
+
+
+def at_risk(axis):
+    axis.figure.canvas.draw()
+    numbers = [text for text in axis.texts if text.get_text().isdigit()]
+    return [(text.xy[0], int(text.get_text())) for text in numbers]
+
+
+def test_numbers_at_risk_follow_the_axis(bladder, bladder_fit):
+    def expected(ticks, length):
+        arms = (bladder["months"][bladder["thiotepa"] == arm] for arm in (0, 1))
+        return [(tick, (months >= tick * length).sum()) for months in arms for tick in ticks]
+
+    axis = bladder_fit.plot_risk("thiotepa").axes[0]
+    axis.set_xticks([0, 12, 36], ["0", "1", "3"])
+    assert at_risk(axis) == expected([0, 12, 36], 1)
+    years = bladder_fit.plot_risk("thiotepa", time_unit=("Years", 12))
+    axis = pickle.loads(pickle.dumps(years)).axes[0]
+    assert at_risk(axis) == expected(range(5), 12) and axis.get_xlabel() == "Years"
+    axis.set_xlim(0, 2)
+    assert at_risk(axis) == expected(axis.get_xticks(), 12) and axis.get_xticks()[-1] == 2
+    axis.figure.set_layout_engine("none")
+    axis.clear()
+    assert not at_risk(axis)
+
+
+def test_plans_on_a_continuous_column_have_no_numbers_at_risk():
+    data = cohort().assign(x=lambda d: d["x"].round(1))
+    assert not fit(data).plot_risk([{"x": 0}, {"x": 1}]).axes[0].texts
+
+
+def test_percent_survival_and_no_shading(bladder_fit):
+    options = {"percent": True, "shade": False, "time_unit": ("Years", 12)}
+    axis = bladder_fit.plot_risk("thiotepa", survival=True, **options).axes[0]
+    curve, line = bladder_fit.survival({"thiotepa": 0}), estimates(axis)[0]
+    close(line.get_ydata()[::2], [100, *100 * curve.estimate])
+    close(line.get_xdata()[2::2], curve.times / 12)
+    assert axis.get_ylabel() == "Survival (%)" and not axis.collections
+    curve = bladder_fit.risk_difference("thiotepa")
+    axis = curve.plot(percent=True).axes[0]
+    close(axis.collections[0].get_paths()[0].vertices[:, 1].min(), 100 * curve.conf_band().min())
+    for wrong in (bladder_fit.rmst(), bladder_fit.risk_ratio("thiotepa")):
+        with pytest.raises(ValueError, match="percent= is for risks"):
+            wrong.plot(percent=True)
+    with pytest.raises(ValueError, match=r'\("Years", 365.25\)'):
+        curve.plot(time_unit="years")
+
+
+def test_colours_and_styles(bladder_fit):
+    def looks(**options):
+        lines = estimates(bladder_fit.plot_risk("thiotepa", **options).axes[0])
+        return [(line.get_color(), line.get_linestyle()) for line in lines]
+
+    assert looks() == [("#0072B2", "-"), ("#D55E00", "--")]
+    assert looks(colors="black") == [("black", "-"), ("black", "--")]
+    assert looks(colors={1: "r", 0: "b"}) == looks(colors=["b", "r"]) == [("b", "-"), ("r", "--")]
+    cycle = matplotlib.cycler(color=["teal", "navy"], linestyle=[":", "-"])
+    with matplotlib.rc_context({"axes.prop_cycle": cycle, "lines.linewidth": 3, "figure.figsize": (7, 3)}):
+        assert looks() == [("teal", ":"), ("navy", "-")]
+        figure = bladder_fit.risk().plot()
+        assert estimates(figure.axes[0])[0].get_linewidth() == 3 and figure.get_figheight() == 3
+        assert bladder_fit.plot_kaplan_meier().axes[0].lines[0].get_color() == "teal"
+    axis = plt.subplots()[1]
+    axis.set_prop_cycle(color=["olive", "plum"])
+    assert looks(ax=axis) == [("olive", "-"), ("plum", "--")]
+    with pytest.raises(ValueError, match='pass "black"'):
+        looks(colors="greyscale")
+
+
+def test_early_ratios_and_rare_causes_do_not_flatten_the_rest():
+    data = datasets.load_colon()
+    curve = fit(data, "days ~ 1", "death", by="rx").risk_ratio({"rx": "Lev+5FU"}, {"rx": "Obs"})
+    low, high = curve.plot().axes[0].get_ylim()
+    late = curve.conf_band()[curve.times > 730]
+    assert np.nanmax(curve.conf_band()) > 20 and 0.3 < low < late.min() < late.max() < high < 4
+    data = cohort(900).assign(cause=lambda d: d["event"] * (1 + (d.index % 25 == 0)))
+    common, rare = fit(data, status="cause").plot_risk("a").axes
+    assert rare.get_ylim()[1] < common.get_ylim()[1] / 4
+
+
+def test_a_notebook_shows_a_plot_once_and_results_in_words(bladder_fit, monkeypatch):
+    assert not hasattr(bladder_fit.plot_risk(), "_repr_mimebundle_")
+    monkeypatch.setattr(plt, "get_backend", lambda: "module://matplotlib_inline.backend_inline")
+    figure = bladder_fit.plot_risk()
+    assert plt.fignum_exists(figure.number)
+    assert figure._repr_mimebundle_(include=None) is None and not plt.fignum_exists(figure.number)
+    assert "86 people, 47 events" in repr(bladder_fit) and "0x" not in repr(bladder_fit.model)
+    assert bladder_fit._repr_html_() == bladder_fit.summary().as_html()

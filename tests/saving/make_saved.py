@@ -21,10 +21,14 @@ from plogit_sm import (
     IPCW,
     IPTW,
     Curve,
+    DoseResponse,
+    ImputedResults,
+    JournalTable,
     PooledLogitResults,
     Strategy,
     TargetTrial,
     TargetTrialResults,
+    pool,
 )
 
 DATA = cohort(70, end=5)
@@ -37,6 +41,10 @@ def readings(saved):
         extra = [saved.replicates] if hasattr(saved, "replicates") else []
         limits = [saved.conf_int(), saved.conf_band(), saved.test(), saved.supported_times]
         return [saved.estimate, saved.cov(), *limits, *extra, saved.summary().tables[0].title]
+    if isinstance(saved, JournalTable | DoseResponse):
+        return [str(saved), saved.summary_frame()]
+    if isinstance(saved, ImputedResults):
+        return [str(saved.summary()), *readings(saved.risk_ratio("a"))]
     if isinstance(saved, TargetTrialResults):
         curve = saved.risk_difference("arm")
         return [str(saved.summary()), saved.flow(), saved.expand(), curve.estimate, curve.cov()]
@@ -75,6 +83,13 @@ def objects():
         strategies={0: Strategy(0), 1: Strategy(1, grace=1, timing="uniform")},
         weights=(IPTW("a ~ x"), IPCW("x", "lost", "constant")),
     ).fit()  # fmt: skip
+    made["imputed"] = pool([fit(DATA.assign(x=DATA[name])) for name in ("x", "z")])
+    made["pooled"], made["doses"] = (
+        1 - made["imputed"].risk_ratio("a"),
+        res.dose_response("x", time=3, plan={"a": 1}),
+    )
+    made["table"], made["subgroups"] = res.risk_table("a"), res.subgroups("a", ["x > 0"], 3)
+    made["baseline"] = res.baseline_table()
     return made | {"model": made["smooth"].model, "curve": curve, "boot": res.bootstrap(curve, 9)}
 
 

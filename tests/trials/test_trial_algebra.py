@@ -145,6 +145,7 @@ def people(n=500, seed=0):
     return data.assign(wait=np.where(wait < data["days"], wait, np.nan))
 
 
+@allow("is already 1")
 @pytest.mark.parametrize("eligible", [None, "from_ < 70 and x > -1"])
 def test_splitting_rows_changes_nothing(eligible):
     whole, rng = people().assign(from_=0), np.random.default_rng(1)

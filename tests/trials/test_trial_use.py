@@ -243,7 +243,7 @@ GRACE = {0: Strategy(0), 1: Strategy(1, grace=1)}
             r"'y' is missing in 1 row \(index 7",
         ),
         ({"strategies": {"high": Strategy(2)}}, "Nobody follows the strategy 'high'"),
-        ({"eligible": "ok and a == 0"}, "Nobody follows the strategy 1"),
+        ({"eligible": DATA["ok"] & (DATA["a"] == 0)}, "Nobody follows the strategy 1"),
         ({"strategies": "perprotocol"}, "Did you mean 'per-protocol'"),
         ({"strategies": [Strategy(1)]}, "strategies must be"),
         ({"eligible": "x > 99"}, "Nobody is eligible"),
@@ -330,3 +330,94 @@ def test_a_numerator_in_an_ordinary_fit():
         fit(data, "t ~ a", weights=IPTW("a ~ x + z", numerator="z"))
     with pytest.raises(ValueError, match="time_model is for a TargetTrial"):
         fit(data, weights=IPTW("a ~ x", time_model="log"))
+
+
+def in_days(entry):
+    """The usual histories on 30-day rows, moved later by each person's ``entry``."""
+    shift = entry(DATA["id"])
+    return DATA.assign(start=30 * DATA["month"] + shift, stop=30 * DATA["month"] + 30 + shift)
+
+
+@pytest.mark.parametrize("entry", [lambda i: 1, lambda i: i % 30, lambda i: i % 7 / 3])
+def test_periods_run_from_each_persons_entry(entry):
+    data = in_days(entry)
+    res = trial(data, start="start", stop="stop", interval=30, horizon=120).fit()
+    expected = trial().fit()
+    same_curve(res.risk_difference("arm"), expected.risk_difference("arm"))
+    assert res.flow().equals(expected.flow())
+    first = res.expand().groupby("id")["trial"].min()
+    close(first, data[data["ok"]].groupby("id")["start"].min())
+    one = trial(data, start="start", stop="stop", interval=30, horizon=120, trials=[first.iloc[0]])
+    assert one.expand()["trial"].nunique() == 1
+
+
+@allow("no weights stand in")
+def test_treatment_on_the_day_of_entry_counts_from_the_first_period():
+    data = cohort(300).assign(s=lambda d: d["site"], e=lambda d: d["site"] + 30 * d["t"])
+    data["since"] = data["s"].where(data["a"] == 1)
+    res = TargetTrial.from_formula(
+        "event ~ x", data, start="s", stop="e", treated_from="since", interval=30, strategies="itt"
+    ).fit()
+    same_curve(res.risk_difference("arm"), fit(data, "t ~ x", by="a").risk_difference("a"))
+
+
+def test_a_wrong_level_before_the_first_row_is_doubted():
+    data = datasets.simulate_visits(2000, seed=1)
+    data["drug"] = data["statin"].map({0: "none", 1: "aspirin"})
+
+    def run(data):
+        return TargetTrial.from_formula(
+            "death ~ 1", data, ids="id", start="month", treatment="drug", strategies="itt",
+            eligible="naive | (month < 3)", weights=IPTW("drug ~ ldl"),
+        ).fit()  # fmt: skip
+
+    with pytest.warns(DataWarning, match="to be 'aspirin' before a person's first row"):
+        run(data)
+    ordered = run(data.assign(drug=pd.Categorical(data["drug"], ["none", "aspirin"])))
+    assert "(at first, none)" in words(ordered.summary())
+
+
+@allow("no weights stand in")
+def test_eligibility_and_the_treatment():
+    def heart(eligible):
+        return TargetTrial.from_formula(
+            "death ~ 1", datasets.load_heart(), stop="days", treated_from="wait", interval=30,
+            strategies={"soon": Strategy(1, grace=1), "never": Strategy(0)}, eligible=eligible,
+        )  # fmt: skip
+
+    with pytest.warns(DataWarning, match="already 1, and none of them follows the arm never"):
+        heart("age > 0")
+    with pytest.warns(DataWarning, match="eligible reads 'treated'"):
+        heart("treated == 0")
+    data = datasets.load_heart()
+    periods = np.ceil(data["days"] / 30)
+    waited = np.fmin(periods, np.ceil(data["wait"] / 30) + 1)
+    assert heart("previous == 0").flow()["eligible"].tolist() == [waited.sum()] * 2
+    before = DATA.groupby("id")["a"].shift(fill_value=0)
+    named = trial(DATA.assign(b=before), eligible="b == 0")
+    assert trial(eligible="previous == 0").flow().equals(named.flow())
+
+
+def test_the_effect_in_the_treated_needs_the_confounders_in_the_formula():
+    with pytest.warns(DataWarning, match="Only IPTW adjusts for 'x', 'v'"):
+        trial(formula="y ~ 1").fit().risk_difference("arm", subset="a == 1")
+    res = trial(formula="y ~ x + v").fit()
+    treated, others = (res.risk({"arm": 0}, subset=f"a == {a}", times=4) for a in (1, 0))
+    assert treated.estimate > others.estimate
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "message"),
+    [
+        ({"lost": DATA["lost"].mask(DATA.index == 7)}, {}, "'lost' is missing for ids"),
+        ({"y": DATA["y"] + 1}, {}, 'the formula "y == 2 ~ ..."'),
+        ({"v": DATA["v"].mask(DATA.index == 0)}, {"eligible": "v < 2"}, r"\['v'\].ffill"),
+        ({"month": pd.to_datetime(DATA["month"], unit="D")}, {}, "Number calendar months"),
+        ({}, {"formula": "y ~ arm * time"}, "go in time_model="),
+        ({}, {"ids": None}, "Pass ids= or stop="),
+        ({"a": DATA["a"] + 1}, {"strategies": {1: Strategy(2, when="high")}}, "otherwise="),
+    ],
+)
+def test_first_attempts_get_the_remedy(changes, options, message):
+    with pytest.raises(ValueError, match=message):
+        trial(DATA.assign(**changes), **options)

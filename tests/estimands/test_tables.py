@@ -1,0 +1,274 @@
+"""Risk tables, subgroups, quantiles and doses, against the curves and against other methods."""
+
+import io
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracle import Dense, stacked_means
+from samples import allow, close, cohort, fit, split_rows
+from scipy import stats
+from statsmodels.duration.survfunc import SurvfuncRight
+
+from plogit_sm import IPCW, IPTW, PooledLogit, datasets
+from plogit_sm.exceptions import DataWarning
+
+DATA = cohort(400)
+FITS = {
+    "by": lambda: fit(DATA, "t ~ x + s", by="a"),
+    "weighted": lambda: fit(
+        DATA,
+        "t ~ x + a * s",
+        weights=("w", IPTW("a ~ x"), IPCW("z + a + x")),
+        groups="site",
+        use_t=True,
+    ),
+    "rows": lambda: fit(split_rows(DATA), "t ~ x + a * s", ids="id", entry="entry", strata="g"),
+    "causes": lambda: fit(DATA, "t ~ x + s", "cause", by="a", time_model="log", freq_weights="f"),
+}
+
+
+def limits(frame, name):
+    return frame[[name, f"{name}_se", f"{name}_lower", f"{name}_upper"]]
+
+
+@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize("kind", ["wald", "mover"])
+def test_a_risk_table_holds_the_curves_and_the_counts(name, kind):
+    res, times, cause = FITS[name](), [3, 8], 2 if name == "causes" else None
+    asked = {"times": times, "cause": cause, "subset": "x > -1"}
+    frame = res.risk_table("a", **asked, pvalues=True, alpha=0.1, limits=kind).summary_frame()
+    assert frame.index.tolist() == [(3, 0), (3, 1), (8, 0), (8, 1)]
+    for arm in (0, 1):
+        own, people = frame.xs(arm, level="plan"), DATA.query("x > -1 and a == @arm")
+        close(limits(own, "risk"), res.risk({"a": arm}, **asked).summary_frame(0.1))
+        count = people["f"] if cause else people["t"] * 0 + 1
+        happened = people["cause"] == 2 if cause else people["event"] == 1
+        assert own["people"].tolist() == [count.sum()] * 2
+        assert own["events"].tolist() == [count[happened & (people["t"] <= t)].sum() for t in times]
+    for contrast in ("difference", "ratio"):
+        curve = getattr(res, f"risk_{contrast}")("a", **asked)
+        expected = curve.summary_frame(0.1, scale=None if kind == "wald" else kind, pvalues=True)
+        close(limits(own, contrast).join(own[f"{contrast}_pvalue"]), expected, 1e-7)
+
+
+def test_a_trials_table_counts_as_its_flow_does(trial):
+    frame = trial.risk_table("arm", 12).summary_frame().loc[12]
+    counts = ["people", "person_trials", "events"]
+    close(frame[counts], trial.flow()[counts], 0)
+    close(frame["difference_se"][1:], trial.risk_difference("arm", times=12).bse)
+    effects = trial.subgroups("arm", "age > 60", 12).summary_frame()
+    close(effects["se"][1:], trial.risk_difference("arm", subset="age > 60", times=12).bse)
+    assert effects["person_trials"].sum() == trial.flow()["person_trials"].sum()
+    assert trial.quantile("arm", 0.05)["estimate"].is_monotonic_increasing
+
+
+def test_references_and_plans():
+    res = fit(DATA, "t ~ g + x")
+    frame = res.risk_table("g", 5, "q").summary_frame().loc[5]
+    close(frame["difference"], frame["risk"] - frame["risk"]["q"])
+    assert frame.loc["q", ["difference", "ratio"]].tolist() == [0, 1]
+    plans = [{"g": "p"}, {"g": "q"}]
+    close(res.risk_table(plans, 5, {"g": "q"}).summary_frame()["ratio"], frame["ratio"][:2])
+    natural = res.risk_table(plans, 5, None).summary_frame().loc[5]
+    assert natural.index.tolist() == ["natural course", "g = p", "g = q"]
+    assert natural["people"].iloc[0] == len(DATA)
+    doses = res.risk_table([{"x": 0}, {"x": 1}], 5)
+    assert doses.summary_frame()["people"].isna().all() and "People" not in str(doses)
+    assert "Ratio" not in str(res.risk_table(None))
+    with pytest.raises(ValueError, match="one of the levels, 'p', 'q', 'r'"):
+        res.risk_table("g", 5, "s")
+
+
+def test_numbers_needed_to_treat_and_e_values():
+    res = PooledLogit.from_formula("days ~ 1", datasets.load_colon(), "death", by="rx").fit()
+    table = res.risk_table("rx", 1826, nnt=True, e_value=True)
+    (_, reference), (_, weak), (_, strong) = table.summary_frame().iterrows()
+    close(
+        strong[["nnt", "nnt_lower", "nnt_upper"]], -1 / limits(strong, "difference").iloc[[0, 2, 3]]
+    )
+    # At its E-value, a confounder's bounding factor is the observed ratio.
+    for e, ratio in strong[["e_value", "ratio"]], strong[["e_value_limit", "ratio_upper"]]:
+        close(e**2 / (2 * e - 1), 1 / ratio)
+    assert weak["e_value_limit"] == 1 and reference[["nnt", "e_value"]].isna().all()
+    words = table.as_frame()["NNT (95% CI)"].tolist()
+    assert words[0] == "" and " to inf to NNTH " in words[1] and words[2].startswith("NNTB 9.")
+
+
+def test_the_printed_forms():
+    data = DATA.assign(a=DATA["a"].map({0: "=no", 1: "5% & <b>"}), t=DATA["t"] * 30)
+    res = fit(data, "t ~ x", by="a", interval=30)
+    labels = {"=no": "=no", "5% & <b>": "5% & <b>"}
+    table = res.risk_table("a", 240, "=no", labels=labels, time_unit=("Months", 30))
+    row, cells = table.summary_frame().iloc[0], table.as_frame().loc["8", "5% & <b>"]
+    d, low, high = (100 * row[f"difference{end}"] for end in ("", "_lower", "_upper"))
+    assert cells["Difference, % (95% CI)"] == f"{d:.1f} ({low:.1f} to {high:.1f})" and d < 0
+    assert all(cell in str(table) for cell in cells)
+    read = pd.read_csv(io.StringIO(table.as_csv()), dtype=str)
+    assert read.iloc[0, 2:].tolist() == cells.tolist() and read["Plan"][1] == "'=no"
+    assert "5% &amp; &lt;b&gt;" in table.as_html() == table._repr_html_()
+    assert r"5\% \& $<$b$>$" in table.as_latex() and f"$-${-d:.1f}" in table.as_latex()
+    again = pickle.loads(pickle.dumps(table))
+    assert str(again) == str(table) and again.summary_frame().equals(table.summary_frame())
+
+
+def test_rare_events_keep_their_figures():
+    data = DATA.assign(f=np.where(DATA["event"] == 1, 1, 3000))
+    table = fit(data, "t ~ 1", by="a", freq_weights="f").risk_table("a", 8)
+    risk = table.summary_frame()["risk"].iloc[0]
+    assert table.as_frame()["Risk, % (95% CI)"].iloc[0].startswith(f"{100 * risk:.3f} (")
+
+
+@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize("scale", ["difference", "ratio"])
+def test_subgroups_are_subsets_with_a_joint_test(name, scale):
+    res, cause = FITS[name](), 1 if name == "causes" else None
+    effects = res.subgroups("a", "s", 6, scale=scale, cause=cause)
+    contrast = getattr(res, f"risk_{scale}")
+    first, second = (contrast("a", subset=f"s == {s}", times=6, cause=cause) for s in (0, 1))
+    expected = pd.concat([first.summary_frame(), second.summary_frame()])
+    close(effects.summary_frame()[expected.columns], expected)
+    close(
+        effects.overall[expected.columns],
+        contrast("a", times=6, cause=cause).summary_frame().iloc[0],
+    )
+    gap = first - second if scale == "difference" else first / second
+    close(effects.heterogeneity["pvalue"], gap.summary_frame(pvalues=True)["pvalue"], 1e-7)
+    assert effects.summary_frame()["people"].sum() == effects.overall["people"] == res.nobs
+    assert str(pickle.loads(pickle.dumps(effects))) == str(effects)
+
+
+def test_heterogeneity_over_three_levels_equals_a_brute_force_stack():
+    res = fit(DATA, "t ~ g + x", by="a", cov_kwds={"use_correction": False})
+    dense = Dense(DATA, "g + x", by="a")
+    one, none = (dense.risk_function(DATA.assign(a=a)) for a in (1, 0))
+    inside = 1.0 * pd.get_dummies(DATA["g"]).to_numpy()
+    curves = [lambda t: (one(t) - none(t))[:, [5]] * inside, lambda t: inside]
+    means, cov = stacked_means(dense.scores, dense.theta(res), curves, np.ones(len(DATA)))
+    effects = means[:3] / means[3:]
+    gradient = np.diff(np.hstack([np.diag(1 / means[3:]), np.diag(-effects / means[3:])]), axis=0)
+    statistic = np.diff(effects) @ np.linalg.solve(gradient @ cov @ gradient.T, np.diff(effects))
+    test = res.subgroups("a", ["g", "x > 0"], 6).heterogeneity.loc["g"]
+    close(test, [statistic, 2, stats.chi2.sf(statistic, 2)], 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "able"),
+    [
+        ("t ~ a + s", {}, False),
+        ("t ~ a", {}, False),
+        ("t ~ a * x + s", {}, False),
+        ("t ~ s", {"strata": "a"}, False),
+        ("t ~ a", {"strata": "s"}, False),
+        ("t ~ a * C(s)", {}, True),
+        ("t ~ s", {"by": "a"}, True),
+        ("t ~ a", {"by": "s"}, True),
+        ("t ~ 1", {"by": "s", "strata": "a"}, True),
+        ("t ~ a + s", {"time_model": "time + time:a:s"}, True),
+    ],
+)
+def test_subgroups_say_when_the_model_allows_no_modification(formula, options, able):
+    res = fit(DATA, formula, **options)
+    if able:
+        assert "no way" not in str(res.subgroups("a", "s", 6))
+        return
+    with pytest.warns(DataWarning, match="gives 's' no way to modify the hazard ratio of 'a'"):
+        assert "no way to modify" in str(res.subgroups("a", "s", 6))
+
+
+def test_subgroup_columns():
+    data = DATA.assign(band=pd.cut(DATA["x"], [-9, 0, 9]), gaps=DATA["s"].mask(DATA.index == 3))
+    res = fit(data, "t ~ x + s", by="a")
+    effects = res.subgroups("a", ["band", "x > 0", "s"], 6)
+    frame = effects.summary_frame()
+    close(frame.loc["band"], frame.loc["x > 0"])
+    assert [level for _, level in effects.as_frame().index[3:]] == ["no", "yes", "0", "1"]
+    marks = [line for line in effects.plot().axes[0].lines if line.get_gid() == "estimate"]
+    close([line.get_xdata()[0] for line in marks[1:]], 100 * frame["estimate"])
+    other = res.subgroups("a", "s", 6, data=cohort(seed=3)).summary_frame()
+    close(
+        other["se"][1:], res.risk_difference("a", times=6, data=cohort(seed=3), subset="s == 1").bse
+    )
+    for by, message in {
+        "x": "pd.cut",
+        "gaps": r"missing in 1 row \(index 3",
+        "sx": "no column",
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            res.subgroups("a", by, 6)
+    with pytest.raises(ValueError, match="one time"):
+        res.subgroups("a", "s", [3, 6])
+
+
+@pytest.mark.parametrize("size", [41, 301, 4001])
+def test_quantiles_are_kaplan_meiers(size):
+    rng = np.random.default_rng(size)
+    event, censoring = rng.exponential(1, size), rng.uniform(0.2, 3, size)
+    data = pd.DataFrame({"t": np.minimum(event, censoring), "event": event < censoring})
+    res, peer = (
+        fit(data, "t ~ 1", cov_kwds={"use_correction": False}),
+        SurvfuncRight(data["t"], data["event"]),
+    )
+    frame = res.quantile(q=[0.26, 0.5])
+    close(frame["estimate"], [peer.quantile(q) for q in frame.index], 0)
+    expected = [peer.quantile_ci(q, method="asinsqrt") for q in frame.index]
+    close(frame[["ci_lower", "ci_upper"]], expected, 0)
+
+
+def test_quantiles_read_every_step_of_a_smooth_curve():
+    res = PooledLogit.from_formula(
+        "days ~ age", datasets.load_colon(), "death", by="rx", time_model="log"
+    ).fit()
+    frame = res.quantile("rx", [0.3, 0.6])
+    every = res.risk({"rx": "Obs"}, times=np.arange(500, 1400)).summary_frame()
+    reached = (every[["estimate", "ci_upper", "ci_lower"]] >= 0.3).idxmax()
+    assert frame.loc["Obs", 0.3].tolist() == [*reached, ""]
+    never = frame.loc["Lev+5FU", 0.6]
+    assert np.isnan(never["estimate"]) and never["note"] == "not reached by time 3309"
+    with pytest.raises(ValueError, match="0.5 is the median"):
+        res.quantile(q=50)
+
+
+def test_a_quantile_that_is_hit_exactly_and_one_of_a_cause():
+    data = pd.DataFrame({"t": np.arange(1, 11), "event": 1})
+    frame = fit(data, "t ~ 1").quantile(q=[0.5, 0.95])
+    assert frame["estimate"].tolist() == [5, 10] and np.isnan(frame["ci_upper"][0.95])
+    res = fit(DATA, status="cause")
+    curve = res.risk({"a": 0}, cause=1)
+    expected = curve.times[curve.estimate >= 0.2][0]
+    assert res.quantile({"a": 0}, 0.2, cause=1)["estimate"].tolist() == [expected]
+
+
+def test_doses_equal_a_brute_force_stack():
+    res = fit(DATA, "t ~ a + x + I(x**2)", cov_kwds={"use_correction": False})
+    dense, doses = Dense(DATA, "a + x + I(x**2)"), [-1, 0, 0.5, 1]
+    curves = [dense.risk_function(DATA.assign(x=x)) for x in doses]
+    means, cov = stacked_means(
+        dense.scores, dense.theta(res), [lambda t, c=c: c(t)[:, [5]] for c in curves], np.ones(400)
+    )
+    response = pickle.loads(pickle.dumps(res.dose_response("x", doses[::-1], time=6)))
+    close(response.estimate, means)
+    close(response.cov(), cov, 1e-8)
+    close(response.conf_int()[:1], res.risk({"x": -1}, times=6).conf_int())
+    draws = np.random.default_rng(0).multivariate_normal(0 * means, cov, 40_000) / response.bse
+    angles = np.arcsin(np.sqrt([response.conf_band()[:, 1], means, response.conf_int()[:, 1]]))
+    widening = (angles[0] - angles[1]) / (angles[2] - angles[1])
+    close(1.96 * widening, [np.quantile(np.abs(draws).max(axis=1), 0.95)] * 4, 0.015)
+    axis = response.plot(percent=True).axes[0]
+    close(axis.lines[0].get_ydata(), 100 * means)
+    assert axis.get_xlabel() == "x" and axis.get_ylabel() == "Risk by t = 6 (%)"
+
+
+@allow("leaves out")
+@pytest.mark.parametrize("name", FITS)
+def test_default_doses(name):
+    res = FITS[name]()
+    response = res.dose_response("x", time=4, plan={"a": 1})
+    assert (
+        len(response.values) == 25
+        and 0.93 < DATA["x"].between(*response.values[[0, -1]]).mean() < 0.97
+    )
+    close(response.bse[:1], res.risk({"a": 1, "x": response.values[0]}, times=4).bse)
+    with pytest.raises(ValueError, match="other than 'x'"):
+        res.dose_response("x", time=4, plan={"x": 1})
