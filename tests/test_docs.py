@@ -113,3 +113,10 @@ def test_trials_example_finds_the_truth(tmp_path):
     for line in run("trials.py", *arguments, cwd=tmp_path).splitlines()[2:]:
         bias, se = map(float, line.split()[-6:-4])
         assert abs(bias) < 3 * se / 6**0.5
+
+
+def test_report_coverage_example(tmp_path):
+    pytest.importorskip("joblib")
+    lines = run("report_coverage.py", "--samples", "8", "--jobs", "1", cwd=tmp_path).splitlines()
+    pooled = [float(line.split()[-1]) for line in lines if "pooled" in line]
+    assert len(pooled) == 5 and min(pooled) >= 75

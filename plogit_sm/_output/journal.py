@@ -156,7 +156,9 @@ def baseline_strings(
             names, counts, arms, spreads[stage].to_numpy().T, strict=True
         ):
             columns[name + suffix] = [figure(count, 0)] + [
-                figure(100 * mean, 1) if share else f"{figure(mean, own)} ({figure(sd, own)})"
+                figure(100 * mean, 1)
+                if share
+                else f"{figure(mean, own)} ({figure(sd, own)})".replace(",", "")
                 for mean, sd, share, own in zip(means, sds, shares, places, strict=True)
             ]
         columns[f"SMD{suffix}"] = ["", *(figure(value, 2) for value in differences)]

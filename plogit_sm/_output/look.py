@@ -42,7 +42,13 @@ class Clock:
         )
 
     def text(self, time: float) -> str:
-        return text(time if self.length == 1 else float(f"{time / self.length:.3g}"))
+        if self.length == 1:
+            return text(time)
+        shown = time / self.length
+        # Day 365 is the first year's end.
+        return text(
+            round(shown) if abs(round(shown) - shown) < 2e-3 * shown else float(f"{shown:.3g}")
+        )
 
     def moment(self, time: float) -> str:
         """Write "5 years" if the name is that of a unit, and otherwise "futime = 5"."""
