@@ -5,24 +5,32 @@ weights that give the same sums. Both engines then run the same `Trajectories`.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .arrays import Array, Rows, chunks
-from .chebyshev import Panel, cover, terms_needed
+from .chebyshev import Expansion, Panel, Target, expand
+from .coordinates import Coordinates
 from .trajectories import Course, Trajectories
 
-_TOLERANCE = 1e-12
-_NODES = (16, 24, 36, 54, 80)
+_TOLERANCE = 3e-13
 _BLOCK_CELLS = 2**16
+_KEPT_CELLS = 2**20
+
+# Some of a list of rows, and their curves.
+_Block = tuple[slice, Trajectories]
 
 
 @dataclass
 class _Table:
+    """The ``members``' curves, expanded from those of a panel's nodes along a ``course``."""
+
+    members: Array
     panel: Panel
-    nodes: Trajectories
-    coefficients: Array
+    expansion: Expansion
+    course: Course
+    kept: list[_Block] | None
 
 
 @dataclass(frozen=True)
@@ -57,57 +65,66 @@ class Centred:
         return result
 
 
+def _blocks(course: Course, row: Array, modifiers: Array | None) -> Iterator[_Block]:
+    n_steps = max(len(course.step), 1)
+    length = max(_BLOCK_CELLS // n_steps, min(64, 16 * _BLOCK_CELLS // n_steps), 1)
+    for part in chunks(row.shape[1], length):
+        yield (
+            part,
+            Trajectories(course, row[:, part], None if modifiers is None else modifiers[part]),
+        )
+
+
 class Curves:
     """The curves of rows that share a course; ``row`` is causes x rows."""
 
     def __init__(self, course: Course, row: Array, modifiers: Array | None, engine: str) -> None:
         self.course, self.row, self.modifiers = course, row, modifiers
-        n_causes, n_rows = row.shape
+        n_rows, self.width = row.shape[1], len(course.readout.times)
         self.tables: list[_Table] = []
-        # The table that serves each row; -1 for the direct route.
+        # The table that serves each row, or -1 for the direct route; and its place there.
         self.owner = np.full(n_rows, -1, dtype=np.int16)
-        self.origin = np.zeros(len(course.readout.times))
+        self.position = np.zeros(n_rows, dtype=np.int32)
         worthwhile = engine == "interpolate" or (
             engine == "auto" and n_rows > 64 and n_rows * len(course.step) > 20_000
         )
-        if worthwhile and n_causes == 1 and modifiers is None and not course.readout.complement:
+        if worthwhile and not course.readout.complement and np.isfinite(course.step[..., 0]).any():
             self._tabulate(thrifty=engine == "auto")
 
     def _tabulate(self, thrifty: bool) -> None:
-        course = self.course
-        level = float(np.logaddexp.reduce(course.step[:, 0, 0], initial=-1e300))
-        if course.certain.any():
-            self.origin = Trajectories(course, np.full((1, 1), -np.inf)).values[0]
-        for panel, members in cover(self.row[0], level, 8.0):
-            count = self.row.shape[1] if members is None else len(members)
-            if panel is None:
-                continue
-            for size in _NODES[int(panel.top + level > 0) :]:
-                if thrifty and count <= size:
-                    break
-                table = self._resolved(panel, size)
-                if table is not None:
-                    self.owner[slice(None) if members is None else members] = len(self.tables)
-                    self.tables.append(table)
-                    break
+        coordinates = Coordinates(self.row, self.modifiers, self.course.step)
+        course = replace(self.course, step=coordinates.step)
+        kept: list[_Block] = []
 
-    def _resolved(self, panel: Panel, size: int) -> _Table | None:
-        """Tabulate at ``size`` nodes, unless the risks or their derivatives need more."""
-        nodes = Trajectories(self.course, panel.nodes(size)[None])
-        transform = panel.transform(size)
-        values = transform @ (nodes.values - self.origin)
-        slopes = transform @ nodes.row_gradient[0]
-        scale = np.abs(values).max(axis=0) + np.abs(slopes).max(axis=0) + self.origin
-        if terms_needed(np.maximum(np.abs(values), np.abs(slopes)), _TOLERANCE, scale) > size - 2:
-            return None
-        return _Table(panel, nodes, values[: terms_needed(values, _TOLERANCE / 30, scale)])
+        def tabulate(nodes: Array, modifiers: Array | None, _: int) -> Array:
+            values = np.empty((1 + len(nodes), nodes.shape[1], self.width))
+            kept.clear()
+            for part, block in _blocks(course, nodes, modifiers):
+                values[0, part], values[1:, part] = block.values, block.row_gradient
+                if nodes.size * len(course.step) <= _KEPT_CELLS:
+                    kept.append((part, block))
+            return values
 
-    def _direct(self, rows: Array) -> Iterator[tuple[slice, Trajectories]]:
-        n_steps = max(len(self.course.step), 1)
-        length = max(_BLOCK_CELLS // n_steps, min(64, 64 * _BLOCK_CELLS // n_steps), 1)
-        for part in chunks(len(rows), length):
-            modifiers = None if self.modifiers is None else self.modifiers[rows[part]]
-            yield part, Trajectories(self.course, self.row[:, rows[part]], modifiers)
+        def most_nodes(rows: Rows) -> float:
+            return len(self.owner[rows]) / 2
+
+        level = float(np.logaddexp.reduce(course.step[:, :, 0], axis=None))
+        target = Target(
+            tabulate, _TOLERANCE, level, 8.0, vanish=not course.certain.any(), joint=True,
+            first_size=16, most_nodes=most_nodes if thrifty else None,
+        )  # fmt: skip
+        for members, panel, expansion in expand(coordinates, None, target):
+            if expansion is not None:
+                self.owner[members], self.position[members] = (
+                    len(self.tables),
+                    np.arange(len(members)),
+                )
+                curves = replace(expansion, coefficients=expansion.coefficients[:, 0].T.copy())
+                self.tables.append(_Table(members, panel, curves, course, kept[:] or None))
+
+    def _direct(self, rows: Array) -> Iterator[_Block]:
+        modifiers = None if self.modifiers is None else self.modifiers[rows]
+        return _blocks(self.course, self.row[:, rows], modifiers)
 
     def values(self, rows: Array, weight: Array, scale: Array, centre: Array) -> Array:
         """Return ``weight * (curve - centre) * scale``, as rows x times."""
@@ -122,16 +139,15 @@ class Curves:
                     own = members[part]
                     result[own] = (block.values - centre) * scale * weight[own, None]
                 continue
-            table = self.tables[index]
-            own = members if rank else slice(None)
-            predictor = np.minimum(self.row[0, rows[own]], table.panel.top)
-            basis = table.panel.basis(predictor, len(table.coefficients), weight[own])
-            left = np.vstack([basis, weight[own]]).T
-            right = np.vstack([table.coefficients, self.origin - centre]) * scale
+            expansion, own = self.tables[index].expansion, members if rank else slice(None)
+            basis = expansion.basis(self.position[rows[own]] * (owner[own] == index))
+            left = np.vstack([basis, np.ones(basis.shape[1])])
+            left *= weight[own]
+            right = np.vstack([expansion.coefficients, -centre]) * scale
             if rank:
-                result[own] = left @ right
+                result[own] = left.T @ right
             else:
-                np.matmul(left, right, out=result)
+                np.matmul(left.T, right, out=result)
         return result
 
     def total(
@@ -142,29 +158,30 @@ class Curves:
         The gradient is causes x columns x times.
         Both gradients are skipped if there is no ``time_gradient`` to add to.
         """
-        value = np.zeros(len(self.origin))
-        gradient = np.zeros((len(self.row), exog.width, len(value)))
-        for block, origin, moments in self._stand_ins(weight, exog):
-            value += moments[:, 0] @ (block.values - origin)
+        value, gradient = np.zeros(self.width), np.zeros((len(self.row), exog.width, self.width))
+        for block, moments in self._stand_ins(weight, exog):
+            value += moments[:, 0] @ block.values
             if time_gradient is not None:
-                gradient += moments.T @ block.row_gradient
-                block.add_time_gradient(moments[:, 0], time_gradient)
-        if self.origin.any():
-            value += self.origin * weight[self.owner >= 0].sum()
+                gradient += moments[:, : exog.width].T @ block.row_gradient
+                tracks = np.delete(moments, slice(1, exog.width), axis=1)
+                block.add_time_gradient(tracks.T, time_gradient)
         return value, gradient
 
-    def _stand_ins(
-        self, weight: Array, exog: Centred
-    ) -> Iterator[tuple[Trajectories, Array | float, Array]]:
+    def _stand_ins(self, weight: Array, exog: Centred) -> Iterator[tuple[Trajectories, Array]]:
+        """Yield curves, with their weights times ``exog`` and times the later modifiers."""
+        modifiers = np.zeros((len(weight), 0)) if self.modifiers is None else self.modifiers[:, 1:]
         direct = (self.owner < 0).nonzero()[0]
         for part, block in self._direct(direct):
-            yield block, 0.0, weight[direct[part], None] * exog.take(direct[part])
-        for index, table in enumerate(self.tables):
-            members = (self.owner == index).nonzero()[0]
-            size = len(table.nodes.values)
-            moments = np.zeros((size, exog.width))
-            for part in chunks(len(members), 4096):
-                rows = members[part]
-                basis = table.panel.basis(self.row[0, rows], size, weight[rows])
-                moments += exog.weighted(basis, rows)
-            yield table.nodes, self.origin, table.panel.transform(size).T @ moments
+            rows = direct[part]
+            yield block, weight[rows, None] * np.hstack([exog.take(rows), modifiers[rows]])
+        for table in self.tables:
+            moments = np.zeros((len(table.expansion.degrees), exog.width + modifiers.shape[1]))
+            for part in chunks(len(table.members), 2048):
+                rows = table.members[part]
+                basis = table.expansion.basis(part) * weight[rows]
+                moments[:, : exog.width] += exog.weighted(basis, rows)
+                moments[:, exog.width :] += basis @ modifiers[rows]
+            weights = table.panel.stand_ins(table.expansion, moments)
+            for part, block in table.kept or _blocks(table.course, *table.panel.rows()):
+                yield block, weights[part]
+            table.kept = None

@@ -8,7 +8,7 @@ import numpy as np
 from .._progress import tick
 from .arrays import Array, Rows
 from .links import Loss, Terms, cell_odds
-from .piece import Piece, Projector, Sums
+from .piece import Columns, Piece, Projector
 
 _BLOCK_CELLS = 2**16
 _MIN_ROWS = 128
@@ -57,25 +57,24 @@ class Blocks:
         tile = _Tile(self, rows)
         return tile.span, tile.weighted_terms(tile.span, order)
 
-    def accumulate(self, sums: Sums) -> None:
-        piece = self.piece
-        ones = np.ones(len(self.step))
+    def totals(self, orders: range, columns: Columns | None, width: int) -> tuple[Array, Array]:
+        piece, n_causes, ones = self.piece, len(self.row), np.ones(len(self.step))
+        counts = 1, n_causes, n_causes * (n_causes + 1) // 2
+        by_row = np.zeros((sum(counts[order] for order in orders), len(piece.rows)))
         # Steps go last while adding up, where they are contiguous.
-        step_slope = np.zeros((*sums.step_slope.shape[1:], len(ones)))
-        cross = np.zeros((*sums.cross.shape[1:], len(ones)))
+        by_step = np.zeros((len(by_row), width, len(ones)))
         for rows in row_blocks(piece.first, piece.last):
-            tile, weight = _Tile(self, rows), piece.weight[rows]
-            columns = tracked(cross_columns(piece, rows) * weight[:, None], tile.modifiers)
-            columns = np.ascontiguousarray(columns.transpose(0, 2, 1))
+            tile = _Tile(self, rows)
+            left = None if columns is None else columns(rows).T * piece.weight[rows]
             for steps in tile.windows():
-                loss, slope, curvature = tile.weighted_terms(steps, 2)
-                sums.loss += float(weight @ (loss @ ones[steps]))
-                sums.row_slope[:, rows] += (slope @ ones[steps]) * weight
-                sums.row_curvature[:, :, rows] += (curvature @ ones[steps]) * weight
-                step_slope[..., steps] += columns[:, 0] @ slope
-                cross[..., steps] += columns[:, None] @ curvature[:, None]
-        sums.step_slope += step_slope.transpose(2, 0, 1)
-        sums.cross += cross.transpose(4, 0, 1, 2, 3)
+                for at, cells in enumerate(tile.weighted_terms(steps, orders[-1]).listed(orders)):
+                    by_row[at, rows] += cells @ ones[steps]
+                    if left is not None and at >= (0 in orders):
+                        # Beside the curvature, a slope needs only the modifiers, which come first.
+                        used = self.step.shape[2] if 2 in orders and at <= n_causes else width
+                        by_step[at, :used, steps] += left[:used] @ cells
+        by_row *= piece.weight
+        return by_row, by_step.transpose(2, 0, 1)
 
     def projector(self, directions: Array) -> Projector:
         piece = self.piece

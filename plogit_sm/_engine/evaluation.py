@@ -1,15 +1,16 @@
 """One piece at given coefficients: an engine for the cells survived, plus its events."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import numpy as np
 
-from .arrays import Array, chunks, run_starts, segment_sums
-from .blocks import Blocks, cross_columns, row_blocks, tracked
+from .arrays import Array, Rows, add_rows, chunks, run_starts, segment_sums, stable_order
+from .blocks import Blocks, cross_columns, tracked
+from .coordinates import MAX_AXES
 from .interpolate import Interpolation
 from .links import Loss, Terms
-from .piece import Engine, Piece, Projector, Sums
+from .piece import Columns, Engine, Piece, Projector, Sums
 
 
 @dataclass
@@ -48,13 +49,47 @@ class Evaluation:
         slope[:, self.piece.events] = self.event_terms.slope * self.piece.event_weight
         return slope
 
+    def take(self, members: Array) -> "Evaluation":
+        piece, row = self.piece.take(members), self.row[:, members]
+        return Evaluation(piece, self.loss, row, self.step, self.engine)
+
     def sums(self) -> Sums:
         """Total every cell at risk."""
-        sums = Sums(self.piece, self.step)
-        self._engine().accumulate(sums)
+        piece, (n_steps, n_causes, n_tracks) = self.piece, self.step.shape
+        width = piece.exog.shape[1] + n_tracks - 1
+
+        def columns(rows: Rows) -> Array:
+            if piece.modifiers is None:
+                return piece.exog[rows]
+            own = cross_columns(piece, rows)
+            return (own[:, :, None] * piece.modifiers[rows][:, None]).reshape(len(own), -1)
+
+        by_row, by_step = self._engine().totals(range(3), columns, width * n_tracks)
+        by_step = by_step.reshape(n_steps, len(by_row), width, n_tracks)
+        slopes, pairs = slice(1, 1 + n_causes), _pair_positions(n_causes)
+        sums = Sums(
+            float(by_row[0].sum()),
+            by_row[slopes],
+            by_row[None, 2:] if n_causes == 1 else by_row[pairs],
+            by_step[:, slopes, 0].copy(),
+            np.ascontiguousarray(by_step[:, pairs].transpose(0, 1, 4, 2, 3)),
+        )
         self._add_events(sums)
-        self.row_slope = sums.row_slope
+        self.row_slope = sums.row_slope.copy()
         return sums
+
+    def slope_totals(self, columns: Columns, width: int) -> tuple[Array, Array]:
+        """As `Engine.totals` for the slopes, with the events."""
+        piece = self.piece
+        by_row, by_step = self._engine().totals(range(1, 2), columns, width)
+        by_step = np.ascontiguousarray(by_step)
+        for part in chunks(len(piece.events), 4096):
+            events = piece.events[part]
+            slope = self._event_slope[:, events]
+            by_row[:, events] += slope
+            cells = (slope.T[:, :, None] * columns(events)[:, None]).reshape(len(events), -1)
+            add_rows(by_step.reshape(len(by_step), -1), piece.last[events], cells)
+        return by_row, by_step
 
     def _add_events(self, sums: Sums) -> None:
         piece, terms = self.piece, self.event_terms
@@ -86,10 +121,10 @@ class Evaluation:
         n_causes, _, width = shared.shape
         right = -shared.reshape(-1, width)
         if piece.table is None:
-            over_time = self._projector(-local[:, :, None, :])
+            over_time = self.projector(-local[:, :, None, :])
         else:
             per_cause = np.einsum("kdq,jc->kjdcq", piece.table, np.eye(n_causes))
-            over_time = self._projector(per_cause.reshape(*self.step.shape, local.shape[1]))
+            over_time = self.projector(per_cause.reshape(*self.step.shape, local.shape[1]))
             right = np.vstack([right, -local[0]])
 
         def project(rows: Array) -> Array:
@@ -103,7 +138,8 @@ class Evaluation:
 
         return project
 
-    def _projector(self, directions: Array) -> Projector:
+    def projector(self, directions: Array) -> Projector:
+        """As `Engine.projector`, with the events."""
         piece, survived = self.piece, self._engine().projector(directions)
 
         def project(rows: Array) -> Array:
@@ -132,18 +168,37 @@ class Evaluation:
         cells[:, positions, piece.last[events]] = -self._event_slope[:, events]
         return cells
 
-    def survival_loss(self) -> Array:
-        """Return minus the log-probability of the steps that each row survives."""
-        blocks = self.blocks
-        total = np.zeros(len(self.piece.rows))
-        for rows in row_blocks(self.piece.first, self.piece.last):
-            total[rows] = blocks.terms(rows, 0)[1].loss.sum(axis=1)
+    def survived(self, before_entry: bool = False) -> tuple[Array, "Evaluation"]:
+        """Return rows, and them without weights or events; perhaps in the steps before entry."""
+        piece, members = self.piece, np.arange(len(self.piece.rows))
+        if before_entry:
+            members = stable_order(piece.first)[np.count_nonzero(piece.first == 0) :]
+            piece = replace(piece.take(members), last=piece.first[members], first=0 * members)
+        plain = replace(piece, weight=np.ones(len(members)), cause=0 * piece.cause, cell_weights=())
+        row = self.row[:, members] if before_entry else self.row
+        return members, Evaluation(plain, self.loss, row, self.step, self.engine)
+
+    def survival_loss(self, before_entry: bool = False) -> Array:
+        """Return minus the log-probability of the steps that each row survives, or skips."""
+        total, (members, plain) = np.zeros(len(self.piece.rows)), self.survived(before_entry)
+        if len(members):
+            total[members] = plain._engine().totals(range(1), None, 0)[0][0]
         return total
+
+
+@cache
+def _pair_positions(n_causes: int) -> Array:
+    """Find each entry of the curvature in `Terms.listed`."""
+    positions = np.zeros((n_causes, n_causes), dtype=int)
+    upper = np.triu_indices(n_causes)
+    positions[upper] = positions.T[upper] = 1 + n_causes + np.arange(len(upper[0]))
+    return positions
 
 
 def uses_interpolation(piece: Piece, n_causes: int, engine: str) -> bool:
     """Choose an engine. ``auto`` compares rough costs, in units of one direct cell."""
-    if engine == "blocks" or n_causes > 1 or not piece.separable:
+    if engine == "blocks" or n_causes > MAX_AXES or not all(w.smooth for w in piece.cell_weights):
         return False
-    cost = 8_000 + 20 * len(piece.rows) + 30 * len(piece.intervals)
-    return engine == "interpolate" or piece.n_cells > cost
+    n_axes = n_causes + (piece.modifiers is not None)
+    cost = 20_000 + 20 * len(piece.rows) + 30 * len(piece.intervals)
+    return engine == "interpolate" or piece.n_cells > cost * n_axes**2

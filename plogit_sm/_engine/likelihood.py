@@ -1,7 +1,7 @@
 """The log-likelihood of a sample, with its exact score and information."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -75,6 +75,21 @@ class Point:
         for part in self.parts:
             for evaluation in part.evaluations:
                 yield *self.layout.strata[evaluation.piece.stratum], evaluation
+
+    def reweighted(self, weights: CellWeights) -> "Point":
+        """Return a point whose `scores` have one more cell weight; its totals are not changed."""
+        parts = []
+        for part in self.parts:
+            evaluations = [
+                replace(
+                    own, piece=replace(own.piece, cell_weights=(*own.piece.cell_weights, weights))
+                )
+                for own in part.evaluations
+            ]
+            for own in evaluations:
+                own.sums()
+            parts.append(replace(part, evaluations=evaluations))
+        return Point(self.layout, self.theta, parts)
 
     def scores(self, directions: Array) -> list[RowTerms]:
         """Return each row's score times the columns of ``directions``, to be streamed."""

@@ -23,6 +23,13 @@ class Terms(NamedTuple):
     slope: Array
     curvature: Array
 
+    def listed(self, orders: range) -> list[Array]:
+        """List these orders' functions: the loss, each slope, and the curvature's upper half."""
+        listed = [self.loss] * (0 in orders) + (list(self.slope) if 1 in orders else [])
+        if 2 in orders:
+            listed += [own for cause, row in enumerate(self.curvature) for own in row[cause:]]
+        return listed
+
 
 class Loss(Protocol):
     """Any function of the cells that the engines can sum."""

@@ -7,11 +7,9 @@ the predictor ``row[j, i] + step[k, j] @ modifiers[i]``.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
-import numpy as np
-
-from .arrays import Array
+from .arrays import Array, Rows
 from .sample import CellWeights
 
 
@@ -61,10 +59,10 @@ class Piece:
     def n_cells(self) -> int:
         return int((self.last - self.first).sum()) + len(self.events)
 
-    @property
-    def separable(self) -> bool:
-        """Whether each cell depends on one number per row and one per step."""
-        return self.modifiers is None and not self.cell_weights
+    @cached_property
+    def weighted_parts(self) -> dict[bool, list[Any]]:
+        """The interpolating engine's expansions of the cell weights, which no pass changes."""
+        return {}
 
     def take(self, members: Array) -> "Piece":
         names = ("rows", "exog", "offset", "first", "last", "cause", "weight", "modifiers")
@@ -72,31 +70,34 @@ class Piece:
         return replace(self, **{k: v[members] for k, v in columns.items() if v is not None})
 
 
+@dataclass
 class Sums:
     """Weighted totals of a loss's terms, by row and by step.
 
-    ``cross[k, j, d, c]`` totals curvature (j, c) times modifier d times ``exog``.
+    ``cross[k, j, d, c]`` totals curvature (j, c) times modifier d times `cross_columns`.
     """
 
-    def __init__(self, piece: Piece, step: Array) -> None:
-        n_steps, n_causes, n_tracks = step.shape
-        n_rows, width = piece.exog.shape
-        self.loss = 0.0
-        self.row_slope = np.zeros((n_causes, n_rows))
-        self.row_curvature = np.zeros((n_causes, n_causes, n_rows))
-        self.step_slope = np.zeros(step.shape)
-        # Modifiers after the first follow exog, so that one product serves both.
-        self.cross = np.zeros((n_steps, n_causes, n_tracks, n_causes, width + n_tracks - 1))
+    loss: float
+    row_slope: Array
+    row_curvature: Array
+    step_slope: Array
+    cross: Array
 
 
 Projector = Callable[[Array], Array]
+# Gives rows x width for some of a piece's rows.
+Columns = Callable[[Rows], Array]
 
 
 class Engine(Protocol):
-    """Sums over the cells that a piece's rows survive."""
+    """Weighted sums over the cells that a piece's rows survive."""
 
-    def accumulate(self, sums: Sums) -> None:
-        """Add those cells to ``sums``."""
+    def totals(self, orders: range, columns: Columns | None, width: int) -> tuple[Array, Array]:
+        """Total the functions of `Terms.listed`.
+
+        Return them as functions x rows; and times ``columns``, as steps x functions x width.
+        The second may lack the loss; beside the curvature, slopes need only a column a track.
+        """
 
     def projector(self, directions: Array) -> Projector:
         """Return a function from ascending rows to their weighted slopes times ``directions``.

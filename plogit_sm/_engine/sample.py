@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from .arrays import Array, split_by
+from .chebyshev import Expansion
 
 # A covariate x time term with at most this many distinct values separates within each.
 _FEW_VALUES = 32
@@ -80,11 +81,27 @@ class Design:
 class CellWeights(Protocol):
     """Weights that change from one interval to the next."""
 
+    @property
+    def smooth(self) -> bool:
+        """Whether they are also `SmoothWeights`."""
+
     def block(self, rows: Array, intervals: Array) -> Array:
         """Return rows x intervals; cells that are not at risk may hold any finite value."""
 
     def at_event(self, rows: Array) -> Array:
         """Return the weight of each row in the interval of its event."""
+
+
+class SmoothWeights(CellWeights, Protocol):
+    """Cell weights that are smooth functions of a few numbers for each row."""
+
+    def expansions(
+        self, rows: Array, intervals: Array, ends: Array, thrifty: bool
+    ) -> Iterator[tuple[Array, Expansion | None]]:
+        """Share out ascending positions among the rows, with their weights' expansion if any.
+
+        Each row needs it in the first ``ends`` of the intervals.
+        """
 
 
 @dataclass(frozen=True)
@@ -93,6 +110,7 @@ class WeightMatrix:
 
     values: Array
     stop: Array
+    smooth = False
 
     def block(self, rows: Array, intervals: Array) -> Array:
         return self.values[np.ix_(rows, intervals)]

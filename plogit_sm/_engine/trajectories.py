@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Array, chunks, running_total
-from .blocks import tracked
 from .likelihood import time_gradient
 from .links import Link, cell_odds
 
@@ -63,7 +62,7 @@ class Trajectories:
     """The curves of a block of rows. ``values`` is rows x times."""
 
     def __init__(self, course: Course, row: Array, modifiers: Array | None = None) -> None:
-        self.course, self.modifiers = course, modifiers
+        self.course = course
         readout = course.readout
         odds, _ = cell_odds(row, modifiers, course.step)
         loss, self.slope, _ = course.link.survive(odds, 1)
@@ -100,10 +99,12 @@ class Trajectories:
             curves += readout.needed(running_total(self.direct))
         return readout.finish(curves)
 
-    def add_time_gradient(self, weight: Array, total: Array) -> None:
-        """Add the weighted risk's derivative in the time coefficients: blocks x size x times."""
+    def add_time_gradient(self, weights: Array, total: Array) -> None:
+        """Add the weighted risk's derivative in the time coefficients: blocks x size x times.
+
+        ``weights`` is tracks x rows: each row's weight times each of its modifiers.
+        """
         readout, table = self.course.readout, self.course.table
-        weights = tracked(weight[:, None], self.modifiers)[..., 0]
         n_causes, _, n_steps = self.slope.shape
         # Constants of the derivative join the rows, so that one product gives all of it.
         left = [self.slope[:, None] * weights[:, :, None]]

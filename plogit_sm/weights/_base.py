@@ -69,6 +69,42 @@ class Histories:
             total[rows] = total[before] + values[before]
         return total
 
+    def ahead(self, values: Array) -> Array:
+        """Total, for each row, the values of its person's later rows."""
+        total = np.zeros(values.shape)
+        for rows in reversed(self.generations):
+            total[np.asarray(self.previous)[rows]] = total[rows] + values[rows]
+        return total
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Some weights' count, sum, sum of squares and range."""
+
+    count: float = 0.0
+    total: float = 0.0
+    squares: float = 0.0
+    lowest: float = np.inf
+    highest: float = 0.0
+
+    @classmethod
+    def of(cls, values: WeightValues, by_row: Array) -> "Moments":
+        moments = cls()
+        for rows, weights, counts in values:
+            own = weights * by_row[rows]
+            sums = counts.sum(), counts @ own, counts @ own**2
+            moments += cls(*sums, own.min(initial=np.inf), own.max(initial=0))
+        return moments
+
+    def __add__(self, other: "Moments") -> "Moments":
+        return Moments(
+            self.count + other.count,
+            self.total + other.total,
+            self.squares + other.squares,
+            min(self.lowest, other.lowest),
+            max(self.highest, other.highest),
+        )
+
 
 class Weights(ABC):
     """Weights from a denominator model and, if stabilised, a numerator model.
@@ -94,6 +130,10 @@ class Weights(ABC):
     @abstractmethod
     def gradients(self, outcome: Point, directions: Array) -> list[Array]:
         """Differentiate the outcome's score, times ``directions``, in each model's coefficients."""
+
+    def moments(self, by_row: Array, *others: Any) -> Moments:
+        """Sum up the `values`, each times a factor for its row."""
+        return Moments.of(self.values(*others), by_row)
 
     def at_start(self) -> Array | float:
         """Return the factor by which each row's first interval differs from its `row_weight`."""

@@ -1,8 +1,7 @@
-"""Weights for censoring, made block by block from the censoring model's hazards."""
+"""Reads an IPCW into its regressions, and doubts what they may miss."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,17 +11,12 @@ from .._data.dependence import linked
 from .._data.followup import FollowUp, People, indicator, share_intervals
 from .._data.messages import Finding, counted, listing
 from .._data.reading import Outcome
-from .._engine.arrays import Array, running_total, stable_order
-from .._engine.blocks import row_blocks
-from .._engine.likelihood import Point
-from .._engine.newton import Fit
-from .._engine.sample import Sample
-from .._inference.influence import Locator
+from .._engine.arrays import Array
 from .._terms.regression import Predictors, Regression, TermReader
 from .._types import Column
 from ..exceptions import DataWarning
-from ._base import Builder, Histories, WeightModel, Weights, WeightValues, regress, row_losses
-from ._coupling import check_coupling_size, coupling
+from ._base import Builder, WeightModel, regress
+from ._staying import CensoringWeights
 
 
 @dataclass
@@ -101,93 +95,6 @@ def _censoring_times(parent: Regression, kind: Censoring, earlier: list[WeightMo
             left = left | (model.regressions[0].cohort.follow_up.cause > 0)
     stop = np.minimum(own.stop - left, last_interval - 1)
     return FollowUp(own.time, own.entry, np.minimum(own.start, stop), stop, marked * ~left)
-
-
-class CensoringWeights(Weights):
-    """One over the probability of staying uncensored through the interval before."""
-
-    by_interval = True
-
-    def __init__(self, fits: list[Fit], histories: Histories, outcome: Sample) -> None:
-        super().__init__(fits, histories, outcome)
-        check_coupling_size(outcome, fits[0].likelihood.layout)
-        self._models = []
-        losses = np.zeros(len(outcome.stop))
-        for sign, fit in self.signed_fits:
-            blocks = [evaluation.blocks for *_, evaluation in fit.point.evaluations()]
-            locator = Locator([own.piece.rows for own in blocks], len(losses))
-            self._models.append((sign, blocks, locator))
-            losses += sign * row_losses(fit, with_events=False)
-        self._log_at_entry = histories.carried(losses)
-        self._at_event = np.exp(self._log_at_entry + losses)
-        self._couplings: tuple[Point, list[Array]] | None = None
-
-    def _raw(self, rows: Array, intervals: Array) -> Array:
-        logs = np.empty((len(rows), len(intervals)))
-        logs[:] = self._log_at_entry[rows, None]
-        for sign, blocks, locator in self._models:
-            for index, members, positions in locator.find(rows):
-                steps, terms = blocks[index].terms(positions, 0)
-                earlier = np.searchsorted(blocks[index].piece.intervals[steps], intervals)
-                part = running_total(terms.loss).take(earlier, axis=1)
-                part *= sign
-                if len(members) == len(rows):
-                    logs += part
-                else:
-                    logs[members] += part
-        return np.exp(logs, out=logs)
-
-    def block(self, rows: Array, intervals: Array) -> Array:
-        weights = self._raw(rows, intervals)
-        return weights if self.limits == Weights.limits else np.clip(weights, *self.limits)
-
-    def at_event(self, rows: Array) -> Array:
-        return np.clip(self._at_event[rows], *self.limits)
-
-    def values(self, *others: Any) -> WeightValues:
-        start, stop, counts = self.outcome.start, self.outcome.stop, self.histories.counts
-        fits = [fit for weights in (self, *others) for fit in weights.fits]
-        steps = [piece.intervals + 1 for fit in fits for piece in fit.likelihood.all_pieces()]
-        edges = np.unique(np.concatenate([[0, stop.max()], *steps]))
-        rows = ((stop > start) & (counts > 0) & (self.outcome.weight > 0)).nonzero()[0]
-        rows = rows[stable_order(stop[rows])]
-        first = np.searchsorted(edges, start[rows], side="right") - 1
-        last = np.searchsorted(edges, stop[rows])
-        for part in row_blocks(first, last):
-            own, span = rows[part], edges[first[part].min() : last[part].max() + 1]
-            lengths = np.diff(np.clip(span, start[own, None], stop[own, None]), axis=1)
-            row, column = lengths.nonzero()
-            weights = self.block(own, span[:-1])
-            for other in others:
-                weights *= other.block(own, span[:-1])
-            yield own[row], weights[row, column], lengths[row, column] * counts[own[row]]
-
-    def masses(self) -> tuple[Array, Array]:
-        """Count each row's two kinds of interval, plainly and by one over their probability."""
-        fit = self.fits[0]
-        before, after = np.zeros((2, 2, len(fit.likelihood.sample.stop)))
-        for *_, evaluation in fit.point.evaluations():
-            piece, blocks = evaluation.piece, evaluation.blocks
-            before[0, piece.rows] = after[0, piece.rows] = piece.last - piece.first
-            for rows in row_blocks(piece.first, piece.last):
-                after[0, piece.rows[rows]] += np.expm1(blocks.terms(rows, 0)[1].loss).sum(axis=1)
-            censored = piece.rows[piece.events]
-            before[1, censored], after[1, censored] = 1, np.exp(evaluation.event_terms.loss)
-        weight = fit.likelihood.sample.weight
-        return before * weight, after * weight
-
-    def _responsive(self, rows: Array, intervals: Array) -> Array | None:
-        if self.limits == Weights.limits:
-            return None
-        return self.responsive(self._raw(rows, intervals))
-
-    def gradients(self, outcome: Point, directions: Array) -> list[Array]:
-        if self._couplings is None or self._couplings[0] is not outcome:
-            points = [fit.point for fit in self.fits]
-            matrices = coupling(outcome, points, self.histories.baseline, self._responsive)
-            self._couplings = outcome, matrices
-        pairs = zip(self.signed_fits, self._couplings[1], strict=True)
-        return [sign * (matrix.T @ directions) for (sign, _), matrix in pairs]
 
 
 class CensoringModel(WeightModel):

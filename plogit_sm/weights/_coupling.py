@@ -1,174 +1,241 @@
 """How the outcome's weighted score moves with the coefficients of a censoring model.
 
-A person's log weight at interval k has the derivative ``sum over l < k of g_l z_l``, with
-``g`` the censoring model's slope and ``z`` its design row. So the matrix that we need totals
-``residual_k x_k g_l z_l'`` over every pair of intervals l < k within a person.
+A log weight at interval k has the derivative ``sum over l < k of g_l z_l``, with ``g`` the
+censoring model's slope and ``z`` its design row. So we total ``residual_k x_k g_l z_l'`` over every
+pair l < k within a person. First each row is paired with itself, as if its values had held from
+time 0. Expanding ``g`` in a few terms turns that into sums by step, with no matrix of pairs. Then
+the time before a row's start is taken off, and the person's earlier rows are put in.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
-from .._engine.arrays import Array, add_rows, running_total
-from .._engine.blocks import tracked
+from .._engine.arrays import Array, Rows, chunks, running_total
+from .._engine.blocks import cross_columns
+from .._engine.chebyshev import Expansion
 from .._engine.evaluation import Evaluation
-from .._engine.layout import Layout
+from .._engine.interpolate import expand_cells
 from .._engine.likelihood import Point, time_gradient
-from .._engine.sample import Sample
-from .._inference.influence import Locator
+from .._engine.links import cell_odds
+from .._inference.influence import Locator, row_values
+from ._base import Histories
 
-_MAX_ENTRIES = 200_000_000
-_CHUNK_CELLS = 2**17
-_MIN_ROWS = 256
-
-
-def check_coupling_size(outcome: Sample, layout: Layout) -> None:
-    if layout.groups[0].smooth:
-        return
-    steps = len(np.unique(outcome.stop[outcome.cause > 0]))
-    if outcome.design.time is not None:
-        steps = int(outcome.stop.max())
-    if steps * layout.size > _MAX_ENTRIES:
-        raise ValueError(
-            f"The stacked sandwich would pair {steps:,} outcome times with {layout.size:,} "
-            f"censoring terms; the limit is {_MAX_ENTRIES:,} pairs. Pass a wider interval=, or "
-            'give IPCW a smooth time_model such as "spline".'
-        )
-
-
-@dataclass
-class _Part:
-    """Rows of one piece within a chunk of people, and where its coefficients sit in theta."""
-
-    evaluation: Evaluation
-    positions: Array
-    person: Array
-    shared: slice
-    local: slice
-    cells: Array
-
-    @property
-    def exog(self) -> Array:
-        return self.evaluation.piece.exog[self.positions, 1:]
-
-    @property
-    def modifiers(self) -> Array | None:
-        modifiers = self.evaluation.piece.modifiers
-        return None if modifiers is None else modifiers[self.positions]
-
-    def by_person(self, values: Array, n_people: int) -> Array:
-        total = np.zeros((n_people, values.shape[1]))
-        add_rows(total, self.person, values)
-        return total
+_SCORE_ENTRIES = 2**25
+_KEPT_ENTRIES = 2**22
+_DIRECT_ROWS = 16
 
 
 class Side:
-    """One model, read chunk by chunk."""
+    """One model, in which any rows can be found."""
 
     def __init__(self, point: Point, n_rows: int) -> None:
-        self.entries = list(point.evaluations())
-        self.locator = Locator([entry[-1].piece.rows for entry in self.entries], n_rows)
-        self.longest = max((len(entry[-1].step) for entry in self.entries), default=1)
+        self.size, self.entries = point.layout.size, []
+        for group, span, stratum, evaluation in point.evaluations():
+            middle, size = span.start + group.n_shared, group.local_shape[1]
+            local = slice(middle + stratum.blocks.start * size, middle + stratum.blocks.stop * size)
+            self.entries.append((evaluation, slice(span.start, middle), local))
+        self.locator = Locator([own.piece.rows for own, _, _ in self.entries], n_rows)
 
     def pieces(self, rows: Array) -> Iterator[tuple[Evaluation, slice, slice, Array, Array]]:
         """Yield each piece that has any of these rows, its covariate and time coefficients in
         theta, which of the rows it has, and their positions in it."""
         for index, members, positions in self.locator.find(rows):
-            group, span, stratum, evaluation = self.entries[index]
-            middle, size = span.start + group.n_shared, group.local_shape[1]
-            local = slice(middle + stratum.blocks.start * size, middle + stratum.blocks.stop * size)
-            yield evaluation, slice(span.start, middle), local, members, positions
-
-    def parts(
-        self, rows: Array, person: Array, cells: Callable[[Evaluation, Array], Array]
-    ) -> Iterator[_Part]:
-        for evaluation, shared, local, members, positions in self.pieces(rows):
-            own = cells(evaluation, positions)
-            yield _Part(evaluation, positions, person[members], shared, local, own)
+            yield *self.entries[index], members, positions
 
 
-def coupling(
-    outcome: Point,
-    censoring: list[Point],
-    person: Array,
-    responsive: Callable[[Array, Array], Array | None],
-) -> list[Array]:
-    """Return outcome coefficients x censoring coefficients, for each censoring model.
+_Entry = tuple[Evaluation, slice, slice]
 
-    ``responsive`` marks the cells whose weights are not truncated.
+
+def _outer(*factors: Array | None) -> Array:
+    """Multiply rows x columns arrays into every product of their columns, the last fastest."""
+    first, *others = (own for own in factors if own is not None)
+    for own in others:
+        first = (first[:, :, None] * own[:, None]).reshape(len(first), -1)
+    return first
+
+
+@dataclass
+class _Pairs:
+    """Rows of one outcome piece, paired with themselves in one panel of a censoring piece.
+
+    ``slopes`` expands the censoring slope, as steps x terms. ``by_step`` totals the residuals times
+    those terms, the censoring tracks and `cross_columns`. ``shared`` and ``local`` are the
+    outcome's coefficients x the censoring covariates.
     """
 
-    def residuals(evaluation: Evaluation, positions: Array) -> Array:
-        cells, piece = evaluation.residual_cells(positions), evaluation.piece
-        mask = responsive(piece.rows[positions], piece.intervals)
-        return cells if mask is None else cells * mask
+    outcome: _Entry
+    censoring: _Entry
+    slopes: Array
+    by_step: Array
+    shared: Array
+    local: Array
 
-    own, others = Side(outcome, len(person)), [Side(point, len(person)) for point in censoring]
-    results = [np.zeros((outcome.layout.size, point.layout.size)) for point in censoring]
-    longest = max(side.longest for side in (own, *others))
-    for rows, codes in _people_chunks(person, max(_CHUNK_CELLS // longest, _MIN_ROWS)):
-        lefts = list(own.parts(rows, codes, residuals))
-        for other, result in zip(others, results, strict=True):
-            for right in other.parts(rows, codes, _slopes):
-                _add_pairs(result, lefts, right, int(codes[-1]) + 1)
-    return results
-
-
-def _people_chunks(person: Array, length: int) -> Iterator[tuple[Array, Array]]:
-    """Yield the rows of whole people, with those people numbered from zero."""
-    order = np.argsort(person, kind="stable")
-    codes = np.cumsum(np.diff(person[order], prepend=-1) > 0)
-    start = 0
-    while start < len(order):
-        stop = int(np.searchsorted(codes, codes[min(start + length, len(order)) - 1], side="right"))
-        yield order[start:stop], codes[start:stop] - codes[start]
-        start = stop
-
-
-def _slopes(evaluation: Evaluation, positions: Array) -> Array:
-    cells = np.zeros((len(positions), len(evaluation.step)))
-    steps, terms = evaluation.blocks.terms(positions, 1)
-    cells[:, steps] = terms.slope[0]
-    return cells
-
-
-def _increments(right: _Part) -> Iterator[tuple[int, Array]]:
-    """Yield each covariate or smooth time coefficient, with its ``g z`` as rows x steps."""
-    for column, values in enumerate(right.exog.T, start=right.shared.start):
-        yield column, right.cells * values[:, None]
-    table, modifiers = right.evaluation.piece.table, right.modifiers
-    if table is not None:
-        for column, basis in enumerate(table.transpose(2, 1, 0), start=right.local.start):
-            yield column, right.cells * (basis if modifiers is None else modifiers @ basis)
+    def add_to(self, total: Array, directions: Array) -> None:
+        (left, *own), (right, right_shared, right_local) = self.outcome, self.censoring
+        shared, local = (directions[span] for span in own)
+        if not (shared.any() or local.any()):
+            return
+        total[right_shared] += self.shared.T @ shared + self.local.T @ local
+        (n_steps, n_causes, *_), table, width = self.by_step.shape, left.piece.table, local.shape[1]
+        if table is None:
+            over_time = local.reshape(-1, n_causes, 1, width)[:n_steps]
+        else:
+            over_time = table[:n_steps, None] @ local.reshape(n_causes, -1, width)
+        covariates, count = slice(1, left.piece.exog.shape[1]), len(self.slopes)
+        following = np.searchsorted(
+            left.piece.intervals[:n_steps], right.piece.intervals[:count], "right"
+        )
+        moved = np.zeros((len(right.step), 1, self.by_step.shape[3], width))
+        later = np.zeros((n_steps + 1, width))
+        for term, track in np.ndindex(self.by_step.shape[2:4]):
+            sums = self.by_step[:, :, term, track]
+            cells = sums[..., covariates].reshape(n_steps, -1) @ shared
+            cells += np.einsum("kjd,kjdm->km", np.delete(sums, covariates, axis=2), over_time)
+            np.cumsum(cells[::-1], axis=0, out=later[-2::-1])
+            moved[:count, 0, track] += self.slopes[:, term, None] * later[following]
+        total[right_local] += time_gradient(right.piece.table, moved).reshape(-1, width)
 
 
-def _add_pairs(result: Array, lefts: list[_Part], right: _Part, n_people: int) -> None:
-    intervals = right.evaluation.piece.intervals
-    earlier = [np.searchsorted(intervals, left.evaluation.piece.intervals) for left in lefts]
-    for column, increments in _increments(right):
-        derivative = running_total(right.by_person(increments, n_people))
-        for left, count in zip(lefts, earlier, strict=True):
-            cells = left.cells * derivative.take(count, axis=1).take(left.person, axis=0)
-            weights = tracked(np.ones((len(left.person), 1)), left.modifiers)[..., 0]
-            result[left.shared, column] += (cells.sum(axis=2) @ left.exog).ravel()
-            by_step = (weights @ cells).transpose(2, 0, 1)[..., None]
-            result[left.local, column] += time_gradient(
-                left.evaluation.piece.table, by_step
-            ).ravel()
-    if right.evaluation.piece.table is None:
-        slopes = right.by_person(right.cells, n_people)
-        for left in lefts:
-            _add_disjoint(result[:, right.local], left, slopes[left.person], intervals)
+def _pair(
+    outcome: _Entry, censoring: _Entry, own: Array, theirs: Array, basis: Array, slopes: Array
+) -> _Pairs:
+    """Pair the rows at ``own`` and ``theirs`` in the two pieces; ``basis`` is rows x terms."""
+    whole = len(own) == len(outcome[0].piece.rows)
+    left, right = outcome[0] if whole else outcome[0].take(own), censoring[0].piece
+    piece, (n_steps, n_causes, n_tracks), n_terms = left.piece, left.step.shape, basis.shape[1]
+    covariates = right.exog[theirs, 1:]
+    tracks = None if right.modifiers is None else right.modifiers[theirs]
+    shapes = [
+        (n_terms, 1 if tracks is None else tracks.shape[1], piece.exog.shape[1] + n_tracks - 1),
+        (n_terms, n_tracks, covariates.shape[1]),
+    ]
+    widths = [int(np.prod(shape)) for shape in shapes]
+
+    def columns(rows: Rows) -> Array:
+        mine, its = (None if own is None else own[rows] for own in (piece.modifiers, tracks))
+        products = (its, cross_columns(piece, rows)), (mine, covariates[rows])
+        return np.hstack([_outer(basis[rows], *factors) for factors in products])
+
+    totals = np.split(-left.slope_totals(columns, sum(widths))[1], widths[:1], axis=2)
+    by_step, paired = (
+        t.reshape(n_steps, n_causes, *s) for t, s in zip(totals, shapes, strict=True)
+    )
+    earlier = np.searchsorted(right.intervals[: len(slopes)], piece.intervals)
+    running = running_total(slopes.T).T[earlier]
+    local = time_gradient(piece.table, np.einsum("ks,kjsdq->kjdq", running, paired))
+    shared = np.zeros((n_causes, piece.exog.shape[1] - 1, covariates.shape[1]))
+    if shared.size:
+        directions = np.zeros((n_steps, n_causes, n_tracks, n_causes * n_terms))
+        directions[:, :, 0] = np.kron(np.eye(n_causes), running[:, None])
+        project = left.projector(directions)
+        for part in chunks(len(own), 8192):
+            sums = project(np.arange(part.start, part.stop)).reshape(-1, n_causes, n_terms)
+            by_row = np.einsum("njs,ns->jn", sums, basis[part])
+            shared -= piece.exog[part, 1:].T @ (by_row[:, :, None] * covariates[part])
+    size, reached = covariates.shape[1], int(piece.last.max()) + 1
+    shared, local = (m.reshape(m.shape[0] * m.shape[1], size) for m in (shared, local))
+    return _Pairs(outcome, censoring, slopes, by_step[:reached].copy(), shared, local)
 
 
-def _add_disjoint(result: Array, left: _Part, slopes: Array, intervals: Array) -> None:
-    """Add the columns of disjoint censoring times, each of which acts on all later cells."""
-    piece = left.evaluation.piece
-    first_later = np.searchsorted(piece.intervals, intervals, side="right")
-    later = running_total(left.cells[..., ::-1])[..., ::-1].take(first_later, axis=2)
-    result[left.shared] += (left.exog.T @ (later * slopes)).reshape(-1, len(intervals))
-    pairs = left.cells.transpose(0, 2, 1)[:, None] @ tracked(slopes, left.modifiers)
-    pairs *= np.arange(len(piece.intervals))[:, None] >= first_later
-    by_step = pairs.transpose(2, 0, 1, 3)
-    result[left.local] += time_gradient(piece.table, by_step).reshape(-1, len(intervals))
+class Coupling:
+    """The derivative of an ``outcome``'s score in the coefficients of signed censoring models."""
+
+    def __init__(
+        self, outcome: Point, models: list[tuple[int, Side]], histories: Histories
+    ) -> None:
+        self.outcome, self.models, self.histories = outcome, models, histories
+        self.side = Side(outcome, len(histories.counts))
+        self.matrices: list[Array] | None = None
+        self.pairs: list[list[_Pairs]] = [[] for _ in models]
+        self.direct: list[list[tuple[_Entry, Array]]] = [[] for _ in models]
+        for (_, model), pairs, direct in zip(models, self.pairs, self.direct, strict=True):
+            for entry in model.entries:
+                for members, expansion in _slope_expansions(entry[0]):
+                    if expansion is None:
+                        direct.append((entry, members))
+                    else:
+                        basis, slopes = expansion.basis(slice(None)), expansion.coefficients[:, 0]
+                        pairs += self._pairs(entry, members, basis.T, slopes)
+
+    def _pairs(
+        self, censoring: _Entry, members: Array, basis: Array, slopes: Array
+    ) -> Iterator[_Pairs]:
+        for left, shared, local, found, positions in self.side.pieces(
+            censoring[0].piece.rows[members]
+        ):
+            order = np.argsort(positions)
+            found, own = found[order], positions[order]
+            yield _pair((left, shared, local), censoring, own, members[found], basis[found], slopes)
+
+    def _direct_pairs(self, censoring: _Entry, members: Array) -> Iterator[_Pairs]:
+        """Rows that no expansion serves are each a term of their own."""
+        model = censoring[0]
+        for part in chunks(len(members), _DIRECT_ROWS):
+            own = model.take(members[part])
+            odds, _ = cell_odds(own.row, own.piece.modifiers, model.step[: own.piece.last.max()])
+            slopes = model.loss.survive(odds, 1).slope[0].T
+            yield from self._pairs(censoring, members[part], np.eye(slopes.shape[1]), slopes)
+
+    def times(self, directions: Array) -> list[Array]:
+        """Return, for each model, its coefficients x the columns of ``directions``."""
+        size, width = directions.shape
+        if (
+            self.matrices is None
+            and size <= 2 * width
+            and size * self.models[0][1].size <= _KEPT_ENTRIES
+        ):
+            self.matrices = self._computed(np.eye(size))
+        if self.matrices is None:
+            return self._computed(directions)
+        return [matrix @ directions for matrix in self.matrices]
+
+    def _computed(self, directions: Array) -> list[Array]:
+        totals = [np.zeros((model.size, directions.shape[1])) for _, model in self.models]
+        for total, pairs, direct in zip(totals, self.pairs, self.direct, strict=True):
+            for own in chain(pairs, *(self._direct_pairs(*rows) for rows in direct)):
+                own.add_to(total, directions)
+        delayed = any(own.piece.delayed for _, model in self.models for own, _, _ in model.entries)
+        if delayed or self.histories.generations:
+            length = max(_SCORE_ENTRIES // len(self.histories.counts), 4)
+            for part in chunks(directions.shape[1], length):
+                self._add_histories([total[:, part] for total in totals], directions[:, part])
+        return [sign * total for (sign, _), total in zip(self.models, totals, strict=True)]
+
+    def _add_histories(self, totals: list[Array], directions: Array) -> None:
+        scores = np.zeros((len(self.histories.counts), directions.shape[1]))
+        for rows, own in row_values(self.outcome.scores(directions), directions.shape[1]):
+            scores[rows] = -own
+        self._add_spans(totals, scores, before_entry=True)
+        if self.histories.generations:
+            self._add_spans(totals, -self.histories.ahead(scores), before_entry=False)
+
+    def _add_spans(self, totals: list[Array], values: Array, before_entry: bool) -> None:
+        """Add each row's ``values`` times the derivative of its losses, in its span or before."""
+        for (_, model), total in zip(self.models, totals, strict=True):
+            for evaluation, shared, local in model.entries:
+                members, span = evaluation.survived(before_entry)
+                if len(members):
+                    gradients = _loss_gradient(span, values)
+                    total[shared] += gradients[0]
+                    total[local] += gradients[1]
+
+
+def _loss_gradient(model: Evaluation, values: Array) -> tuple[Array, Array]:
+    piece, width, (n_steps, _, n_tracks) = model.piece, values.shape[1], model.step.shape
+
+    def columns(rows: Rows) -> Array:
+        tracks = None if piece.modifiers is None else piece.modifiers[rows]
+        return _outer(tracks, values[piece.rows[rows]])
+
+    by_row, by_step = model.slope_totals(columns, n_tracks * width)
+    covariates = np.zeros((len(values), piece.exog.shape[1] - 1))
+    covariates[piece.rows] = piece.exog[:, 1:] * by_row.T
+    local = time_gradient(piece.table, by_step.reshape(n_steps, 1, n_tracks, width))
+    return covariates.T @ values, local.reshape(-1, width)
+
+
+def _slope_expansions(model: Evaluation) -> Iterator[tuple[Array, Expansion | None]]:
+    return expand_cells(model.piece, model.loss, model.row, model.step, range(1, 2), thrifty=False)

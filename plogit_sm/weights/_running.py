@@ -32,7 +32,7 @@ class RunningWeights(Weights):
     taken up and stops binding, and its length.
     """
 
-    by_interval = True
+    by_interval, smooth = True, False
 
     def __init__(
         self,

@@ -1,5 +1,6 @@
 """The spread of estimated weights, and the covariate balance that they achieve."""
 
+import math
 from collections.abc import Hashable, Iterator
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from .._data.messages import Finding, text
 from .._engine.arrays import Array, chunks
 from ..exceptions import ExtremeWeightsWarning
-from ._base import WeightModel, Weights, WeightValues
+from ._base import Moments, WeightModel, Weights
 
 _STATISTICS = ["count", "mean", "sd", "min", "max", "effective_size"]
 _LARGEST_WEIGHT = 20
@@ -17,28 +18,19 @@ _SMALLEST_EFFECTIVE_SHARE = 0.25
 
 def weight_table(models: list[WeightModel], weights: list[Weights]) -> pd.DataFrame:
     """Describe each set of weights, and their product, over people or person-intervals."""
-    rows = {model.name: _describe(own.values()) for model, own in zip(models, weights, strict=True)}
+    ones = np.ones(len(weights[0].outcome.stop))
+    rows = {model.name: own.moments(ones) for model, own in zip(models, weights, strict=True)}
     if len(rows) > 1:
         first, *others = sorted(weights, key=lambda own: not own.by_interval)
-        by_row = np.ones(len(first.outcome.stop))
-        for own in others:
-            by_row *= own.row_weight
-        values = first.values(*(own for own in others if own.by_interval))
-        rows["product"] = _describe((at, own * by_row[at], counts) for at, own, counts in values)
-    return pd.DataFrame(list(rows.values()), list(rows), _STATISTICS, dtype=float)
+        by_row = math.prod((own.row_weight for own in others), start=ones)
+        rows["product"] = first.moments(np.asarray(by_row), *(o for o in others if o.by_interval))
+    return pd.DataFrame(list(map(_describe, rows.values())), list(rows), _STATISTICS, dtype=float)
 
 
-def _describe(values: WeightValues) -> list[float]:
-    count = total = squares = highest = 0.0
-    lowest = np.inf
-    for _, weights, counts in values:
-        count += counts.sum()
-        total += (counts * weights).sum()
-        squares += (counts * weights**2).sum()
-        lowest, highest = weights.min(initial=lowest), weights.max(initial=highest)
-    mean = total / count
-    spread = max(squares / count - mean**2, 0) ** 0.5
-    return [count, mean, spread, lowest, highest, total**2 / squares]
+def _describe(own: Moments) -> list[float]:
+    mean = own.total / own.count
+    spread = max(own.squares / own.count - mean**2, 0) ** 0.5
+    return [own.count, mean, spread, own.lowest, own.highest, own.total**2 / own.squares]
 
 
 def extreme_weights(table: pd.DataFrame) -> Iterator[Finding]:

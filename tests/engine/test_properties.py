@@ -112,7 +112,7 @@ def test_chunk_sizes_change_nothing(monkeypatch, engine):
         expected = fit(data, "t ~ x", groups=groups, engine="blocks", **options)
         curve, bse = expected.risk_difference("a"), expected.bse
         with monkeypatch.context() as patch:
-            for name in ("interpolate._CHUNK", "assembly._CHUNK", "blocks._BLOCK_CELLS"):
+            for name in ("table._CHUNK", "assembly._CHUNK", "blocks._BLOCK_CELLS"):
                 patch.setattr(f"plogit_sm._engine.{name}", 100)
             for name in ("_CHUNK_CELLS", "_BATCH_CELLS"):
                 patch.setattr(f"plogit_sm._inference.influence.{name}", 100)
