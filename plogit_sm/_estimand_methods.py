@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from ._data.messages import check_alpha, check_option, text
 from ._estimands import doses, reports
 from ._estimands.algebra import Combined, Contrast, Measure
-from ._estimands.answers import Origin, over_time, same_fit
+from ._estimands.answers import Origin, over_time
+from ._estimands.arithmetic import same_fit
 from ._estimands.bootstrap import Replicator, Resampling, run_replicates
 from ._estimands.estimator import Estimator
 from ._estimands.followers import at_risk_counter
@@ -581,8 +582,7 @@ class EstimandMethods(ABC):
         --------
         >>> figure = res.plot_risk("thiotepa", labels={0: "Placebo", 1: "Thiotepa"})
         """
-        analysis, spec = self._analyses[0], self._analyses[0].spec
-        plans = "arm" if plans is None and analysis.protocol is not None else plans
+        spec = self._analyses[0].spec
         chosen, values = several_plans(self._analyses, plans)
         levels = None if values is None else list(map(text, values))
         names = plan_names(labels, distinct_names(chosen), levels)
@@ -598,7 +598,7 @@ class EstimandMethods(ABC):
             )
             curves = [Curve._made(over_time(list(each), times), None) for each in origins]
             traces = [c._trace(n, alpha, band, shade) for c, n in zip(curves, names, strict=True)]
-            drawn.append([trace.converted(clock, percent) for trace in traces])
+            drawn.append([trace.converted(clock, 100 if percent else 1) for trace in traces])
         counts = at_risk_counter(questions, clock.length) if at_risk else None
         figure, axes = panels(ax, len(causes), sharey=False)
         for axis, traces, own in zip(axes, drawn, causes, strict=True):

@@ -11,7 +11,8 @@ import pandas as pd
 from ._data.messages import counted, text, warn
 from ._engine.arrays import Array
 from ._estimands.algebra import Contrast
-from ._estimands.answers import Origin, combined, over_time
+from ._estimands.answers import Origin, over_time
+from ._estimands.arithmetic import combined
 from ._estimands.support import unsupported_text
 from ._estimands.values import CurveValues
 from ._inference.bands import Scale
@@ -104,10 +105,14 @@ class Curve(Saveable):
 
     def _combined(self, contrast: Contrast, other: "Curve") -> "Curve":
         whole = self._values.whole and other._values.whole
-        origins = combined(contrast, *((c._origins, c._values.estimates) for c in (self, other)))
+        origins, *scaling = combined(
+            contrast, *((c._origins, c._values.estimates) for c in (self, other))
+        )
         if not whole and not np.array_equal(self.times, other.times):
             raise ValueError("The curves are at different times. Give both the same times=.")
-        return self._made(over_time(origins, None if whole else self.times), origins)
+        return self._made(over_time(origins, None if whole else self.times), origins)._rescaled(
+            *scaling
+        )
 
     def __add__(self, other: "Curve | float") -> "Curve":
         return (
@@ -132,6 +137,12 @@ class Curve(Saveable):
 
     def __rsub__(self: _Self, shift: float) -> _Self:
         return self._rescaled(-1, shift)
+
+    def __rtruediv__(self, _: object) -> "Curve":
+        raise TypeError(
+            "A number cannot be divided by a curve. Swap a ratio's plans; or, for a number needed "
+            "to treat, use risk_table(nnt=True)."
+        )
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -310,6 +321,10 @@ class Curve(Saveable):
         values, basis = self._values, self._values.basis
         frame = self._frame(values.listed, alpha, band, scale, pvalues)
         notes = [limits_note(self._distinct, alpha, scale)]
+        if pvalues:
+            notes.append(
+                f"P: against {float(self._distinct.reported(self._distinct.null or 0)):.6g}."
+            )
         mover_band = values.estimates.risks is not None and scale in (None, "mover")
         if band:
             over, critical = counted(len(values.shown), "time"), self.critical_value(alpha)
@@ -347,17 +362,19 @@ class Curve(Saveable):
         trace = Trace(label, times, estimates.estimate, style=style, origin=origin)
         return limits_trace(trace, estimates, alpha, band, shade)
 
-    def _null(self, plans: list[str], percent: bool) -> Null | None:
+    def _null(self, plans: list[str], factor: float) -> Null | None:
         wording, estimates = self._values.wording, self._distinct
         if estimates.null is None or wording.contrast == "sum":
             return None
         benefit = wording.measure == "survival" or (wording.measure == "rmst" and not wording.cause)
         sides = plans[:: -1 if benefit == (estimates.factor > 0) else 1]
         return Null(
-            float(estimates.reported(estimates.null)) * (100 if percent else 1),
+            float(estimates.reported(estimates.null)) * factor,
             sides if wording.title is None and estimates.null in (0, 1) else None,
             estimates.kind == "ratio" and estimates.factor > 0 and not estimates.shift,
-            np.isin(np.unique(self.times), self.supported_times),
+            np.isin(np.unique(self.times), self.supported_times)
+            if estimates.kind == "ratio"
+            else None,
         )
 
     def plot(
@@ -406,12 +423,15 @@ class Curve(Saveable):
             Clock.read(time_unit, values.basis.time_name),
             plan_colors(colors, [name], None),
         )
-        null = self._null(plans, percent)
+        factor = 100 if percent else 1.0
+        if wording.measure == "rmst" and wording.contrast != "ratio" and time_unit is not None:
+            factor, name = 1 / clock.length, f"{name} ({clock.name.lower()})"
+        null = self._null(plans, factor)
         if percent:
             if wording.measure not in ("risk", "survival") or (null and null.logarithmic):
                 raise ValueError(f"percent= is for risks and their differences, not for: {name}.")
             name += " (percentage points)" if wording.contrast == "difference" else " (%)"
-        trace = self._trace(wording.joined(plans), alpha, band, shade).converted(clock, percent)
+        trace = self._trace(wording.joined(plans), alpha, band, shade).converted(clock, factor)
         figure, (axis,) = panels(ax, 1)
         draw_curve(axis, trace, (clock.name, name), chosen, null, twister)
         return figure

@@ -167,6 +167,6 @@ class DoseResponse(Saveable):
         risk = f"{values.name} by {clock.moment(self._time)}" + " (%)" * percent
         chosen = plan_colors(colors, [self._column], None)
         figure, (axis,) = panels(ax, 1)
-        trace = trace.converted(Clock(""), percent)
+        trace = trace.converted(Clock(""), 100 if percent else 1)
         draw_doses(axis, trace, (self._column, risk), chosen, np.unique(self._seen))
         return figure

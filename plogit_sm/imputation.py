@@ -10,9 +10,10 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
-from ._data.messages import counted, listing
+from ._data.messages import counted, listing, warn
 from ._estimand_methods import EstimandMethods
-from ._estimands.answers import over_time, same_fit
+from ._estimands.answers import over_time
+from ._estimands.arithmetic import same_fit
 from ._estimands.estimator import Estimator
 from ._estimands.questions import AVERAGED_OVER
 from ._estimands.values import CurveValues
@@ -22,16 +23,21 @@ from ._inference.pooling import pooled
 from ._output.tables import Summary, TextTable
 from ._saving.saveable import Saveable
 from .curve import Curve
+from .exceptions import DataWarning
 from .results import PooledLogitResults
 
 __all__ = ["ImputedResults", "pool"]
+
+# Imputed eligibility can move the number of people, but seldom by this factor.
+_UNEVEN = 1.1
 
 
 class ImputedResults(EstimandMethods, Saveable):
     """One model's fits to several imputed data sets, from `pool`.
 
-    It has the curves, tables and plots of `PooledLogitResults`, each pooled by Rubin's rules, and
-    the covariates' pooled coefficients. Counts of people and events are means over the data sets.
+    It has the estimands of `PooledLogitResults`, with their tables and plots, pooled by Rubin's
+    rules; and the covariates' pooled coefficients. Counts of people and events are means over the
+    data sets. Check balance and the model in each fit.
 
     Examples
     --------
@@ -152,8 +158,8 @@ def pool(items: Iterable[Curve] | Iterable[PooledLogitResults]) -> Curve | Imput
         raise ValueError("pool needs two or more items: one from each imputed data set.")
     if isinstance(given[0], Curve):
         return _pooled_curve(given)
-    _require_alike([_model_facts(fit._fitted) for fit in given])
-    _require_distinct([estimator for fit in given for estimator in fit._estimators])
+    _check_fits([estimator for fit in given for estimator in fit._estimators])
+    _check_sizes([fit._fitted.variance.n_units for fit in given])
     return ImputedResults._from_state(fits=[copy.copy(fit) for fit in given])
 
 
@@ -183,9 +189,19 @@ def _require_alike(facts: list[dict[str, object]]) -> None:
             )
 
 
-def _require_distinct(estimators: list[Estimator]) -> None:
+def _check_fits(estimators: list[Estimator]) -> None:
+    _require_alike([_model_facts(own.fitted) for own in estimators])
     if any(same_fit(*pair) for pair in combinations(estimators, 2)):
         raise ValueError("Two items come from the same fit. Fit each imputed data set in turn.")
+
+
+def _check_sizes(sizes: list[float]) -> None:
+    if sizes and max(sizes) > _UNEVEN * min(sizes):
+        warn(
+            f"The fits are of {min(sizes):,.0f} to {max(sizes):,.0f} people or clusters. Rubin's "
+            "rules are for imputations of the same people, not for sites or subgroups.",
+            DataWarning,
+        )
 
 
 def _pooled_curve(curves: list[Curve]) -> Curve:
@@ -194,7 +210,8 @@ def _pooled_curve(curves: list[Curve]) -> Curve:
         raise ValueError("A curve is pooled already. Pool those of all the data sets at once.")
     _require_alike(list(map(_curve_facts, parts)))
     known = [origin for curve in curves for origin in curve._origins or []]
-    _require_distinct([origin.estimator for origin in known])
+    _check_fits([origin.estimator for origin in known])
+    _check_sizes([own.basis.n_units for own in parts if own.basis.n_units])
     origins, first = known if len(known) == len(curves) else None, parts[0]
     if all(
         np.array_equal(o.times, first.times) and np.array_equal(o.shown, first.shown) for o in parts

@@ -590,7 +590,7 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         columns : list of str, optional
             Any of the data's columns. By default, those that the models use.
         time : float, optional
-            Describe those at risk at this time, under the weights that they have then.
+            Give the baseline values of those at risk at this time, under their weights then.
         labels : dict, optional
             A name for each arm.
 

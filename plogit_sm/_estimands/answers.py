@@ -19,7 +19,7 @@ from .._progress import working
 from .._types import Times
 from ..exceptions import DataWarning, ExtrapolationWarning
 from . import doubts
-from .algebra import Combined, Contrast, Estimand, Rescaled
+from .algebra import Combined, Estimand
 from .estimator import Estimator
 from .joint import Joint
 from .support import supported_span, thinly_certain
@@ -35,38 +35,6 @@ class Origin(NamedTuple):
 
     estimator: Estimator
     estimand: Estimand
-
-
-def same_fit(first: Estimator, second: Estimator) -> bool:
-    return type(first) is type(second) and first.fitted.params is second.fitted.params
-
-
-def combined(contrast: Contrast, *sides: tuple[list[Origin] | None, Estimates]) -> list[Origin]:
-    """Combine the estimands of two curves, each as its estimates have been rescaled."""
-    operands = []
-    for origins, estimates in sides:
-        if origins is None:
-            raise ValueError(
-                "A loaded, copied or bootstrapped curve no longer knows its fit, which a joint "
-                "covariance needs. Make both curves from the results, and combine them first."
-            )
-        scaled = estimates.factor, estimates.shift
-        operands.append(
-            [(e, own if scaled == (1, 0) else Rescaled(own, *scaled)) for e, own in origins]
-        )
-    pairs = list(zip(*operands, strict=False))
-    if len(operands[0]) != len(operands[1]) or not all(same_fit(a[0], b[0]) for a, b in pairs):
-        raise ValueError(
-            "The curves come from different fits, so their covariance is unknown. Fit one model "
-            "to all the people, with by= if need be, and choose groups with subset=."
-        )
-    origins = [Origin(a[0], Combined(contrast, a[1], b[1])) for a, b in pairs]
-    if len({query.sample for query in origins[0].estimand.queries} - {None}) > 1:
-        raise ValueError(
-            "The curves average over different data=, which may share people. Put them in one "
-            "frame, and choose from it with subset=."
-        )
-    return origins
 
 
 class Scope:
@@ -155,12 +123,16 @@ class Sections(NamedTuple):
 
 
 @working("Estimating risks")
-def side_by_side(asked: list[tuple[Estimator, list[list[Estimand]]]], times: Times) -> Sections:
-    """Answer families of like estimands; by default, at round times."""
+def side_by_side(
+    asked: list[tuple[Estimator, list[list[Estimand]]]], times: Times, unit: float = 1
+) -> Sections:
+    """Answer families of like estimands; by default, at round multiples of a ``unit`` of time."""
     every = [[estimand for family in families for estimand in family] for _, families in asked]
     scopes = [Scope(estimator, own) for (estimator, _), own in zip(asked, every, strict=True)]
     if times is None:
-        chosen = listed_times(common_steps(scopes), scopes[0].fitted.spec.grid.width, chosen=False)
+        steps, width = common_steps(scopes), scopes[0].fitted.spec.grid.width
+        chosen = unit * listed_times(steps / unit, width if unit == 1 else None, chosen=False)
+        chosen[-1] = steps[-1]
     else:
         chosen = np.unique(chosen_times(scopes, times))
     answers, bases = [], []

@@ -124,7 +124,8 @@ def describe_baseline(
         if not len(rows):
             raise ValueError(f"Not every arm has someone at risk at time {text(at)}.")
         after = analysis.weights_at(rows, interval)
-        notes = [f"Among the {'person-trials' if trial else 'people'} at risk at time {text(at)}."]
+        who = "person-trials" if trial else "people"
+        notes = [f"Values at baseline, of the {who} who are at risk at time {text(at)}."]
     name, codes, arms = _arms(analysis, treatment, rows)
     inside = codes == np.arange(len(arms))[:, None]
     if not inside.any(axis=1).all():
@@ -158,7 +159,13 @@ def describe_baseline(
             means = stages @ values / stages.sum(axis=2)
             squares = (stages * (values - means[..., None]) ** 2).sum(axis=2) / stages.sum(axis=2)
             spreads = np.sqrt(squares * (size := np.array([*sizes.values()])) / (size - 1))
-            smd = standardised_differences(values[:, None], stages[0], stages[-1])
+            # Each arm against every earlier one, beginning with the first.
+            smd = np.concatenate(
+                [
+                    standardised_differences(values[:, None], *stages[[0, -1], a:])
+                    for a in range(len(arms) - 1)
+                ]
+            )
         labels.append(label)
         moments.append([means, spreads * (np.nan if share else 1)])
         differences.append(smd[:, 0, : len(masses)])
@@ -187,4 +194,6 @@ def _tabulated(
     largest = np.take_along_axis(differences, worst, axis=1).transpose(0, 2, 1)
     means = frame(np.concatenate([moments[:, 0], largest], axis=2), [*arms, "smd"])
     spreads = frame(moments[:, 1], arms)
-    return Baseline(name, arms, means, spreads, differences.transpose(1, 0, 2), sizes, notes)
+    return Baseline(
+        name, arms, means, spreads, differences.transpose(1, 0, 2)[: len(arms) - 1], sizes, notes
+    )

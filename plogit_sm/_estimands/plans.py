@@ -127,6 +127,8 @@ def several_plans(
     analyses: list[Analysis], plans: str | Plan | Sequence[Plan]
 ) -> tuple[list[Any], list[Hashable] | None]:
     """Read a column's name, a plan or a list of them; for a column, also return its levels."""
+    if plans is None and analyses[0].protocol is not None:
+        plans = "arm"
     if isinstance(plans, str):
         chosen = level_plans(analyses[0], plans)
         if any(level_plans(other, plans) != chosen for other in analyses[1:]):

@@ -83,5 +83,11 @@ def plot_overlap(
         drawn = [
             (n, own.chances[a, level], sample.weight[a]) for n, a in zip(names, arms, strict=True)
         ]
-        draw_overlap(axis, drawn, (f"Probability of {names[level]}", title), chosen)
+        draw_overlap(
+            axis,
+            drawn,
+            (f"Probability of {names[level]}", title),
+            chosen,
+            own.chances[groups[title], int(len(levels) == 2) :],
+        )
     return figure

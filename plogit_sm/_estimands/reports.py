@@ -8,7 +8,13 @@ import pandas as pd
 
 from .._data.messages import check_alpha, check_option, text
 from .._inference.bands import Scale
-from .._output.journal import baseline_strings, level_text, risk_strings, subgroup_strings
+from .._output.journal import (
+    FIXED_RATIO,
+    baseline_strings,
+    level_text,
+    risk_strings,
+    subgroup_strings,
+)
 from .._output.look import Clock, plan_names
 from .._types import Duration, PlanLabels, Times, TimeUnit
 from .algebra import Contrast
@@ -24,10 +30,13 @@ from .values import Basis, Wording
 Parts = dict[str, Any]
 
 
-def _limit_notes(basis: Basis, times: Any, limits: Scale | None) -> list[str]:
-    notes = ["Limits for contrasts are built from each plan's own (MOVER)."] * (limits == "mover")
+def _shared_notes(
+    frame: pd.DataFrame, basis: Basis, times: Any, clock: Clock, limits: Scale | None
+) -> list[str]:
+    notes = ["An event counts in each person-trial that it ends."] * ("person_trials" in frame)
+    notes += ["Limits for contrasts are built from each plan's own (MOVER)."] * (limits == "mover")
     earliest = np.inf if limits == "mover" else times.min()
-    if doubt := unsupported_text(basis.supported, earliest, times.max(), None):
+    if doubt := unsupported_text(basis.supported, earliest, times.max(), None, clock.moment):
         early = earliest < basis.supported[0]
         notes.append(doubt + ' Pass limits="mover" to allow for few events.' * bool(early))
     return notes + basis.closing_notes
@@ -63,7 +72,14 @@ def risk_report(
     if len(first.plans) < 2 and (nnt or e_value or pvalues):
         raise ValueError("nnt, e_value and pvalues are for contrasts. Give two or more plans.")
     frame, basis = risk_frame(
-        questions, times, levels or [*names], reference, alpha=alpha, scale=scale, pvalues=pvalues
+        questions,
+        times,
+        levels or [*names],
+        reference,
+        alpha=alpha,
+        scale=scale,
+        pvalues=pvalues,
+        unit=clock.length,
     )
     notes = []
     if frame["people"].count():
@@ -73,7 +89,7 @@ def risk_report(
         notes.append("NNTB and NNTH: the number to treat for one event fewer, or one more.")
     if e_value:
         frame = frame.join(e_values(frame))
-    notes += _limit_notes(basis, frame.index.unique("time"), scale)
+    notes += _shared_notes(frame, basis, frame.index.unique("time"), clock, scale)
     outcome = Wording.of(first.measures[0]).name
     if first.analysis.spec.causes is None:
         outcome += f" of {first.analysis.spec.status}"
@@ -112,6 +128,7 @@ def subgroup_report(
     effect += f" by {clock.moment(at)}"
     how = "ratios, on the log scale" if ratio else "differences"
     notes = [f"Heterogeneity: Wald's test of equal {how}, with their joint covariance."]
+    notes += [FIXED_RATIO] * (not tests["modifiable"].all())
     numbers, found = frame.drop(columns=["by", "level"]), list(frame["level"][1:])
     index = pd.Index(found, name=columns[0], tupleize_cols=False)
     if not isinstance(by, str):
@@ -123,9 +140,9 @@ def subgroup_report(
         "title": f"{effect}: {' against '.join(names)}",
         "numbers": numbers.iloc[1:].set_axis(index),
         "strings": subgroup_strings(frame, tests, names, ratio, alpha, decimals),
-        "footnotes": notes + _limit_notes(basis, np.array([at]), scale),
+        "footnotes": notes + _shared_notes(frame, basis, np.array([at]), clock, scale),
         "everyone": numbers.iloc[:1],
-        "tests": tests,
+        "tests": tests.drop(columns="modifiable"),
         "forest": {"label": label, "sides": names, "ratio": ratio},
     }
 
@@ -133,11 +150,8 @@ def subgroup_report(
 def baseline_report(baseline: Baseline, labels: PlanLabels) -> Parts:
     levels = list(map(text, baseline.arms))
     names = plan_names(labels, [f"{baseline.treatment} = {own}" for own in levels], levels)
-    largest = "largest " * (len(levels) > 2)
-    notes = [
-        f"SMD: the {largest}difference from {names[0]} in means, over the pooled standard "
-        "deviation before weighting."
-    ]
+    which = f"the difference from {names[0]}" if len(levels) == 2 else "the largest difference"
+    notes = [f"SMD: {which} in means, over the pooled standard deviation before weighting."]
     notes += ["The weighted number is Kish's effective size."] * ("after" in baseline.sizes)
     return {
         "title": f"Baseline characteristics by {baseline.treatment}",

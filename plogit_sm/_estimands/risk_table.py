@@ -79,6 +79,7 @@ def risk_frame(
     alpha: float,
     scale: Scale | None,
     pvalues: bool,
+    unit: float,
 ) -> tuple[pd.DataFrame, Basis]:
     def families(question: Question) -> list[list[Estimand]]:
         risks, base = question.measures, question.measures[reference]
@@ -89,7 +90,7 @@ def risk_frame(
         return [[*risks], *(contrasts if others else [])]
 
     chosen, (risks, *contrasts), basis = side_by_side(
-        [(own.estimator, families(own)) for own in questions], times
+        [(own.estimator, families(own)) for own in questions], times, unit
     )
     cause = questions[0].measures[0].query.cause
     columns = mean_counts(

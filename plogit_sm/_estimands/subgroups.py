@@ -1,5 +1,6 @@
 """One contrast within each level of some columns."""
 
+import re
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.columns import Values, clean, encode, is_missing
+from .._data.columns import clean, encode, is_missing
 from .._data.conditions import read_condition
 from .._data.dependence import follows
 from .._data.expressions import caller_namespace
@@ -49,10 +50,18 @@ def _split(question: Question, name: str) -> _Split:
         series, reads = population.source.require(name), [name]
     else:
         series, reads = read_condition(population.source, name, caller_namespace(0))
+    spec = question.analysis.spec
+    if outcome := {spec.follow_up, *re.findall(r"\w+", spec.status)}.intersection(reads) - {
+        *spec.kinds
+    }:
+        raise ValueError(
+            f"by={name!r} reads {listing(outcome)}, which is not known at baseline. To compare "
+            "people by what happens later, do a landmark analysis."
+        )
     if (missing := is_missing(series)).any():
         raise ValueError(
             f"by={name!r} is missing in {rows_text(series.index, missing)}. Give those rows a "
-            "level of their own, or leave them out with subset=."
+            "level of their own, here and in the model; or impute them, and pool the fits."
         )
     counted = population.weight > 0
     own, levels = encode(clean(series[counted]))
@@ -81,6 +90,14 @@ def modifiers(spec: Specification, treatment: set[str]) -> set[str]:
     return {name for own in products if own & treatment for name in own} & set(spec.kinds)
 
 
+def _can_modify(question: Question, split: _Split) -> bool:
+    treatment, known = {name for plan in question.plans for name in plan}, question.population.known
+    able = modifiers(question.analysis.spec, treatment) - treatment
+    return bool(able & set(split.reads)) or follows(
+        split.codes, [known[n] for n in able if n in known]
+    )
+
+
 def _findings(question: Question, split: _Split) -> Iterator[Finding]:
     analysis, population = question.analysis, question.population
     treatment = {name for plan in question.plans for name in plan}
@@ -89,9 +106,7 @@ def _findings(question: Question, split: _Split) -> Iterator[Finding]:
     unseen = list(
         unseen_differences(analysis, population, [choice], list(hidden_confounders(analysis)))
     )
-    able = modifiers(analysis.spec, treatment) - treatment
-    columns: list[Values] = [population.known[name] for name in able if name in population.known]
-    if able & set(split.reads) or follows(split.codes, columns):
+    if _can_modify(question, split):
         yield from unseen
         return
     consequence = (
@@ -153,4 +168,5 @@ def subgroup_frames(
     frame = pd.DataFrame([("", ""), *rows], columns=["by", "level"], dtype=object).assign(**columns)
     tests = [effects.take(np.flatnonzero(frame["by"] == name)).homogeneity() for name in names]
     heterogeneity = pd.DataFrame(tests, pd.Index(names, name="by"), ["statistic", "df", "pvalue"])
+    heterogeneity["modifiable"] = [_can_modify(questions[0], split) for split in splits[0]]
     return frame, heterogeneity, float(times[0]), basis

@@ -1,5 +1,7 @@
 """How much data stand behind a curve, and where they are too few for Wald limits."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._data.columns import comparable
@@ -107,12 +109,13 @@ def unsupported_text(
     earliest: float,
     latest: float,
     remedy: str | None = "see supported_times",
+    moment: Callable[[float], str] = lambda time: f"time {text(time)}",
 ) -> str:
     """Say why Wald limits between two times are too narrow; empty if they are not."""
     if span[0] == np.inf and earliest < np.inf:
         return f"An arm has fewer than {_EVENTS} events, so Wald limits are too narrow."
-    early = f"before time {text(span[0])} (an arm has had under {_EVENTS} events)"
-    late = f"from time {text(span[1])} (an arm has under {_AT_RISK} at risk)"
+    early = f"before {moment(span[0])} (an arm has had under {_EVENTS} events)"
+    late = f"from {moment(span[1])} (an arm has under {_AT_RISK} at risk)"
     reasons = [early] * bool(earliest < span[0]) + [late] * bool(latest >= span[1])
     if not reasons:
         return ""

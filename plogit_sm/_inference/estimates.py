@@ -153,8 +153,8 @@ class Estimates:
         """Return the critical value at which each value's limits just reach the null."""
         if self.null is None:
             raise ValueError(
-                "Only a contrast, such as risk_difference(), has a null to test. Subtract one "
-                "curve from another, and test that."
+                "Only a contrast, such as risk_difference(), has a null to test; a shifted ratio "
+                "or a ratio of differences has none. To test a / b = r, test a - r * b."
             )
         scale = self.scales[0] if scale is None else scale
         check_option("scale", scale, self.scales)

@@ -42,9 +42,9 @@ def draw_overlap(
     arms: Sequence[tuple[str, Array, Array]],
     labels: tuple[str, str],
     colors: list[Any] | None,
+    every: Array,
 ) -> None:
-    """Draw each arm's propensities, given with their weights, as a share of that arm."""
-    every = np.concatenate([chances for _, chances, _ in arms])
+    """Draw each arm's weighted propensities, as a share of it, on an axis that holds ``every``."""
     # Rare choices would fill only one end of a whole axis.
     low = 0 if every.min() < 0.6 else 1 - 1.05 * (1 - every.min())
     edges = np.linspace(low, 1 if every.max() > 0.4 else 1.05 * every.max(), _BINS + 1)

@@ -42,8 +42,7 @@ class Trace:
             return self.times, values
         return np.append(0, self.times), np.vstack([np.full(values.shape[1], self.origin), values])
 
-    def converted(self, clock: Clock, percent: bool = False) -> "Trace":
-        factor = 100 if percent else 1
+    def converted(self, clock: Clock, factor: float = 1) -> "Trace":
         return replace(
             self,
             times=self.times / clock.length,

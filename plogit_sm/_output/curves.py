@@ -29,13 +29,13 @@ if TYPE_CHECKING:
 class Null:
     """A contrast's ``value`` under no effect. ``sides`` name the plans that less and more favour.
 
-    A ratio has a ``logarithmic`` axis, whose range is set by the ``trusted`` times.
+    A ratio's axis is ``logarithmic`` unless shifted. Its range is set by the ``trusted`` times.
     """
 
     value: float
     sides: Sequence[str] | None
     logarithmic: bool
-    trusted: Array
+    trusted: Array | None
 
 
 def draw_risks(
@@ -92,9 +92,9 @@ def draw_curve(
         null_line(axis, null.value, upright=twister)
         if null.logarithmic:
             (axis.set_xscale if twister else axis.set_yscale)("log")
-            if earlier or free:
-                value_limits(*_ratio_range(trace, null, before if earlier else ()))
-        elif twister:
+        if null.trusted is not None and (earlier or free):
+            value_limits(*_ratio_range(trace, null, null.trusted, before if earlier else ()))
+        elif twister and null.trusted is None:
             axis.autoscale(axis="x")
         if twister:
             centre(axis, null.value, null.logarithmic)
@@ -110,18 +110,21 @@ def draw_curve(
         legend(axis, limits_key(trace))
 
 
-def _ratio_range(trace: Trace, null: Null, kept: Sequence[float]) -> tuple[float, float]:
+def _ratio_range(
+    trace: Trace, null: Null, trusted: Array, kept: Sequence[float]
+) -> tuple[float, float]:
     """The first few events give ratios and limits that would flatten the rest."""
     times, values = replace(trace, origin=None).path()
-    trusted = null.trusted if null.trusted.any() else times >= np.median(times)
+    trusted = trusted if trusted.any() else times >= np.median(times)
     settled = trusted & (times >= min(times[-1] / 5, times[trusted][-1]))
     if trace.style == "points":
         trusted = settled = times >= 0
     shown = np.concatenate([[null.value], values[trusted, 0], values[settled].ravel()])
-    low, high = np.log(shown[shown > 0].min()), np.log(shown[shown > 0].max())
-    room = 0.08 * max(high - low, 0.2)
-    ends = [np.exp(low - room), np.exp(high + room), *(end for end in kept if end > 0)]
-    return min(ends), max(ends)
+    shown = np.log(shown[shown > 0]) if null.logarithmic else shown[~np.isnan(shown)]
+    ends = np.array([shown.min(), shown.max()]) + np.array([-0.08, 0.08]) * max(np.ptp(shown), 0.2)
+    if null.logarithmic:
+        ends, kept = np.exp(ends), [end for end in kept if end > 0]
+    return min([*ends, *kept]), max([*ends, *kept])
 
 
 def draw_doses(

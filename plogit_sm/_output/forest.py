@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._engine.arrays import Array
 from .canvas import centre, favours, literal, log_axis, null_line
+from .journal import FIXED_RATIO
 from .look import pens
 
 if TYPE_CHECKING:
@@ -86,6 +87,8 @@ def draw_forest(
             axis.plot(limits, [height] * 2, color=pen.color, linestyle="-")
             marker = "D" if row.bold else "s"
             axis.plot(estimate, height, marker=marker, color=pen.color, gid="estimate")
+    if any(row.cells[-1].endswith("*") for row in rows):
+        write(FIXED_RATIO, 1, ends[-1], len(rows) + 0.2, ha="right", fontsize=0.85 * size)
     null_line(axis, null, upright=True)
     if ratio:
         axis.set_xscale("log", nonpositive="mask")

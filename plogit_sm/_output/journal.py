@@ -12,6 +12,7 @@ from .tables import TextTable, latex_cell
 
 UNKNOWN = "NA"
 REFERENCE = "Reference"
+FIXED_RATIO = "* The model assumes one hazard ratio for these subgroups."
 
 
 def level_text(alpha: float) -> str:
@@ -126,7 +127,9 @@ def subgroup_strings(
     ]
     by = frame["by"]
     columns["P (heterogeneity)"] = [
-        pvalue(tests["pvalue"][name]) if first and name else ""
+        pvalue(tests["pvalue"][name]) + "*" * (not tests["modifiable"][name])
+        if first and name
+        else ""
         for name, first in zip(by, ~by.duplicated(), strict=True)
     ]
     stubs = [

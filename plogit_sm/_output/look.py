@@ -42,7 +42,7 @@ class Clock:
         )
 
     def text(self, time: float) -> str:
-        if self.length == 1:
+        if self.length == 1 or np.isinf(time):
             return text(time)
         shown = time / self.length
         # Day 365 is the first year's end.

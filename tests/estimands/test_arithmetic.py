@@ -192,3 +192,19 @@ def test_a_difference_between_subgroups_covers_its_truth():
         statistics.append((first - second).estimate[0] / (first - second).bse[0])
     assert stats.binomtest(int((np.abs(statistics) > 1.96).sum()), 600, 0.05).pvalue > 0.05
     assert abs(np.std(statistics) - 1) < 2 / np.sqrt(2 * 600)
+
+
+def test_equal_expressions_have_the_same_limits_and_null():
+    res = fit(DATA)
+    a, b = (res.risk({"a": arm}, times=TIMES) for arm in (1, 0))
+    gap = res.risk_difference("a", times=TIMES)
+    for first, second in [
+        (100 * a / b, 100 * (a / b)),
+        (a / (1.3 * b), a / b / 1.3),
+        ((a - b) / b, a / b - 1),
+        (100 * (b - a) / b, 100 - 100 * a / b),
+        (-gap / b, 1 - a / b),
+    ]:
+        close(*(own.summary_frame(band=True, pvalues=True) for own in (first, second)))
+        assert first.test() == pytest.approx((a / b).test())
+    assert "P: against 100." in str((100 * a / b).summary(pvalues=True))

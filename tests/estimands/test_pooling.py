@@ -8,6 +8,7 @@ from samples import close, cohort, fit, same_curve
 from scipy import stats
 
 from plogit_sm import pool
+from plogit_sm.exceptions import DataWarning
 
 DATA, TIMES = cohort(300), [3, 8]
 RNG = np.random.default_rng(0)
@@ -96,6 +97,10 @@ def test_bootstrapped_curves_can_be_pooled():
         (lambda: [FITS[0], FITS[0]], "same fit"),
         (lambda: [FITS[0].risk(), FITS[0].risk()], "same fit"),
         (lambda: [FITS[0], fit(DATA, "t ~ x", by="a")], "differ in their terms"),
+        (
+            lambda: [FITS[0].risk(), fit(DATA, "t ~ x + s", "cause == 1", by="a").risk()],
+            "their outcome",
+        ),
         (lambda: [FITS[0].risk({"a": 0}), FITS[1].risk({"a": 1})], "differ in their plans"),
         (lambda: [FITS[0].risk(), FITS[1].survival()], "differ in their estimand"),
         (lambda: [FITS[0].risk(), FITS[1].risk(subset="s == 1")], "differ in their population"),
@@ -107,3 +112,10 @@ def test_bootstrapped_curves_can_be_pooled():
 def test_unlike_things_are_not_pooled(items, message):
     with pytest.raises((ValueError, TypeError), match=message):
         pool(items())
+
+
+def test_sites_are_not_imputations():
+    sites = [fit(DATA[:200]), fit(DATA[200:])]
+    for items in sites, [res.risk(times=4) for res in sites]:
+        with pytest.warns(DataWarning, match="100 to 200 people"):
+            pool(items)

@@ -174,7 +174,9 @@ def test_subgroups_say_when_the_model_allows_no_modification(formula, options, a
         assert "no way" not in str(res.subgroups("a", "s", 6))
         return
     with pytest.warns(DataWarning, match="gives 's' no way to modify the hazard ratio of 'a'"):
-        assert "no way to modify" in str(res.subgroups("a", "s", 6))
+        effects = res.subgroups("a", "s", 6)
+    assert "no way to modify" in str(effects) and effects.as_frame().iloc[1, -1].endswith("*")
+    assert any("assumes one hazard ratio" in t.get_text() for t in effects.plot().axes[0].texts)
 
 
 def test_subgroup_columns():
@@ -197,6 +199,9 @@ def test_subgroup_columns():
     }.items():
         with pytest.raises(ValueError, match=message):
             res.subgroups("a", by, 6)
+    for outcome in ("event", "t > 3"):
+        with pytest.raises(ValueError, match="not known at baseline"):
+            res.subgroups("a", outcome, 6)
     with pytest.raises(ValueError, match="one time"):
         res.subgroups("a", "s", [3, 6])
 
@@ -272,3 +277,9 @@ def test_default_doses(name):
     close(response.bse[:1], res.risk({"a": 1, "x": response.values[0]}, times=4).bse)
     with pytest.raises(ValueError, match="other than 'x'"):
         res.dose_response("x", time=4, plan={"x": 1})
+
+
+def test_default_times_and_notes_are_in_the_unit_shown(bladder_fit):
+    table = bladder_fit.risk_table("thiotepa", time_unit=("Years", 12))
+    assert table.summary_frame().index.unique("time").tolist() == [12, 24, 36, 48, 59]
+    assert "from 2.92 years" in " ".join(str(table).split())

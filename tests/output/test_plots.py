@@ -126,6 +126,9 @@ def test_percent_survival_and_no_shading(bladder_fit):
     curve = bladder_fit.risk_difference("thiotepa")
     axis = curve.plot(percent=True).axes[0]
     close(axis.collections[0].get_paths()[0].vertices[:, 1].min(), 100 * curve.conf_band().min())
+    axis = bladder_fit.rmst().plot(time_unit=("Years", 12)).axes[0]
+    close(estimates(axis)[0].get_ydata()[1:], bladder_fit.rmst().estimate / 12)
+    assert axis.get_ylabel() == "RMST (years)"
     for wrong in (bladder_fit.rmst(), bladder_fit.risk_ratio("thiotepa")):
         with pytest.raises(ValueError, match="percent= is for risks"):
             wrong.plot(percent=True)
@@ -160,6 +163,8 @@ def test_early_ratios_and_rare_causes_do_not_flatten_the_rest():
     low, high = curve.plot().axes[0].get_ylim()
     late = curve.conf_band()[curve.times > 730]
     assert np.nanmax(curve.conf_band()) > 20 and 0.3 < low < late.min() < late.max() < high < 4
+    low, high = (1 - curve).plot(percent=True).axes[0].get_ylim()
+    assert -200 < low < 100 - 100 * late.max() and high < 100
     data = cohort(900).assign(cause=lambda d: d["event"] * (1 + (d.index % 25 == 0)))
     common, rare = fit(data, status="cause").plot_risk("a").axes
     assert rare.get_ylim()[1] < common.get_ylim()[1] / 4

@@ -48,7 +48,10 @@ def test_three_arms_factors_and_gaps():
     assert frame.index.tolist() == ["f[1]", "f[2]", "f[3]", "bmi", "bmi missing", "s"]
     close(frame.iloc[:3, :3], pd.crosstab(data["f"], data["g"], normalize="columns"))
     close(frame.iloc[3, :3], data.groupby("g")["bmi"].mean())
-    largest = res.balance()["before"].xs("x", level="covariate").abs().max()
+    mean, variance = data.groupby("g")["x"].mean(), data.groupby("g")["x"].var(ddof=0)
+    largest = max(
+        (mean[a] - mean[b]) / np.sqrt(variance[[a, b]].mean()) for a in "pqr" for b in "pqr"
+    )
     close(abs(res.baseline_table().summary_frame().loc["x", ("before", "smd")]), largest)
     assert len(res.plot_overlap().axes) == 3
 
