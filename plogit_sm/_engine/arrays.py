@@ -64,16 +64,28 @@ def running_total(values: Array) -> Array:
     return total
 
 
-def add_rows(total: Array, positions: Array, values: Array) -> None:
+def row_products(*factors: Array | None) -> Array:
+    """Multiply rows x columns arrays into every product of their columns, the last fastest."""
+    first, *others = (own for own in factors if own is not None)
+    for own in others:
+        first = np.einsum("na,nb->nab", first, own).reshape(len(first), -1)
+    return first
+
+
+def add_rows(total: Array, positions: Array, values: Array, distinct: bool = False) -> None:
     """Add each row of ``values`` to row ``positions[i]`` of ``total``; positions may repeat."""
     size = len(positions)
     if not size:
         return
-    if (positions[1:] > positions[:-1]).all():
-        if positions[-1] - positions[0] == size - 1:
-            total[positions[0] : positions[-1] + 1] += values
+    ascending = (positions[1:] > positions[:-1]).all()
+    if ascending and positions[-1] - positions[0] == size - 1:
+        total[positions[0] : positions[-1] + 1] += values
+        return
+    if ascending or distinct:
+        if size == len(total):
+            total += values.take(np.argsort(positions), axis=0)
         else:
-            total[positions] += values
+            total[positions] = total.take(positions, axis=0) + values
         return
     order = stable_order(positions)
     starts = run_starts(positions[order])

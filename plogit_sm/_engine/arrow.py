@@ -42,6 +42,16 @@ class Arrow:
     cross: Array
     local: Array
 
+    def of(self, position: int | None) -> "Arrow":
+        """Pick one from a stack of matrices; or for None, make a stack of one."""
+        return Arrow(self.shared[position], self.cross[position], self.local[position])
+
+    def diagonal(self) -> Array:
+        local = diagonals(self.local)
+        return np.concatenate(
+            [diagonals(self.shared), local.reshape(*local.shape[:-2], -1)], axis=-1
+        )
+
     def times(self, vectors: Array) -> Array:
         shared, local = _split(vectors, self.cross)
         top = self.shared @ shared + flat(self.cross).T @ flat(local)

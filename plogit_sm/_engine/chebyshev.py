@@ -211,7 +211,7 @@ def _resolve(panel: Panel, target: Target, n_steps: int, most: float) -> Expansi
     if (spans := steepness * panel.width).max() > _WIDEST:
         return int(spans.argmax())
     panel.sizes = np.where(panel.wide, [target.first_size] + [6] * (len(spans) - 1), 1)
-    tabulate = target.probe or target.tabulate
+    tabulate, spare = target.probe or target.tabulate, 2
     while True:
         tick()
         if panel.sizes.max() > _MAX_SIZE or panel.sizes.prod() > _MAX_NODES:
@@ -228,11 +228,12 @@ def _resolve(panel: Panel, target: Target, n_steps: int, most: float) -> Expansi
         sizes[0] = max(sizes[0], 2 * target.tolerance)
         kept = (sizes > target.tolerance).nonzero()[0]
         degrees = np.column_stack(np.unravel_index(kept, tuple(panel.sizes)))
-        enough = np.where(panel.wide, degrees.max(axis=0) + 3, 1)
+        enough = np.where(panel.wide, degrees.max(axis=0) + 1 + spare, 1)
         if (enough > panel.sizes).any():
             panel.sizes = np.where(enough > panel.sizes + 1, panel.sizes * 3 // 2, enough)
         elif tabulate is not target.tabulate:
-            panel.sizes, tabulate = enough, target.tabulate
+            # The probe has shown the decay, so one spare term will confirm it.
+            panel.sizes, tabulate, spare = enough - panel.wide, target.tabulate, 1
         else:
             break
     lines = zip(panel.axes, panel.low, panel.width, panel.wide, strict=True)

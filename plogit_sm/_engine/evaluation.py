@@ -5,7 +5,16 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from .arrays import Array, Rows, add_rows, chunks, run_starts, segment_sums, stable_order
+from .arrays import (
+    Array,
+    Rows,
+    add_rows,
+    chunks,
+    row_products,
+    run_starts,
+    segment_sums,
+    stable_order,
+)
 from .blocks import Blocks, cross_columns, tracked
 from .coordinates import MAX_AXES
 from .interpolate import Interpolation
@@ -59,10 +68,8 @@ class Evaluation:
         width = piece.exog.shape[1] + n_tracks - 1
 
         def columns(rows: Rows) -> Array:
-            if piece.modifiers is None:
-                return piece.exog[rows]
-            own = cross_columns(piece, rows)
-            return (own[:, :, None] * piece.modifiers[rows][:, None]).reshape(len(own), -1)
+            tracks = None if piece.modifiers is None else piece.modifiers[rows]
+            return row_products(cross_columns(piece, rows), tracks)
 
         by_row, by_step = self._engine().totals(range(3), columns, width * n_tracks)
         by_step = by_step.reshape(n_steps, len(by_row), width, n_tracks)
@@ -87,9 +94,27 @@ class Evaluation:
             events = piece.events[part]
             slope = self._event_slope[:, events]
             by_row[:, events] += slope
-            cells = (slope.T[:, :, None] * columns(events)[:, None]).reshape(len(events), -1)
+            cells = row_products(slope.T, columns(events))
             add_rows(by_step.reshape(len(by_step), -1), piece.last[events], cells)
         return by_row, by_step
+
+    def gradients(self, values: Array) -> tuple[Array, Array]:
+        """Total each row's gradient of the loss times its ``values``, which are for all the sample.
+
+        Return covariates x columns for each cause in turn, and steps x causes x tracks x columns.
+        """
+        piece, width = self.piece, values.shape[1]
+
+        def columns(rows: Rows) -> Array:
+            tracks = None if piece.modifiers is None else piece.modifiers[rows]
+            return row_products(tracks, values.take(piece.rows[rows], axis=0))
+
+        by_row, by_step = self.slope_totals(columns, self.step.shape[2] * width)
+        shared = np.zeros((len(by_row), piece.exog.shape[1] - 1, width))
+        for rows in chunks(len(piece.rows) if shared.size else 0, 4096):
+            left = piece.exog[rows, 1:].T * by_row[:, None, rows]
+            shared += left @ values.take(piece.rows[rows], axis=0)
+        return shared.reshape(-1, width), by_step.reshape(*self.step.shape, width)
 
     def _add_events(self, sums: Sums) -> None:
         piece, terms = self.piece, self.event_terms

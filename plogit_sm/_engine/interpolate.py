@@ -43,7 +43,9 @@ def expand_cells(
         return np.concatenate([own.argmax(axis=0), own.argmin(axis=0), spaced(n_steps, _PROBES)])
 
     def most_nodes(rows: Rows) -> float:
-        return float((piece.last[rows] - piece.first[rows]).sum() / max(piece.last[rows].max(), 1))
+        """A node's cells cost about twice as much as a row's."""
+        cells = (piece.last[rows] - piece.first[rows]).sum()
+        return float(cells / max(2 * piece.last[rows].max(), 1))
 
     # Many rows repay a low degree; few rows repay fewer panels.
     reach = 0.25 if len(piece.rows) > 20_000 else 4.0

@@ -76,6 +76,15 @@ class Point:
             for evaluation in part.evaluations:
                 yield *self.layout.strata[evaluation.piece.stratum], evaluation
 
+    def score_products(self, values: Array) -> Array:
+        """Total each row's score times its row of ``values``, as coefficients x columns."""
+        total = np.zeros((self.layout.size, values.shape[1]))
+        for group, span, stratum, evaluation in self.evaluations():
+            (shared, local), (own, by_step) = group.split(total[span]), evaluation.gradients(values)
+            shared -= own.reshape(shared.shape)
+            local[stratum.blocks] -= time_gradient(evaluation.piece.table, by_step)
+        return total
+
     def reweighted(self, weights: CellWeights) -> "Point":
         """Return a point whose `scores` have one more cell weight; its totals are not changed."""
         parts = []

@@ -136,7 +136,9 @@ class Table:
             bounds = high[:count] @ np.maximum(basis, 0) + low[:count] @ np.minimum(basis, 0)
             for index in np.argsort(-bounds.max(axis=1)).tolist():
                 start, stop = edges[index : index + 2]
-                hopeful = bounds[index] > best + 1e-13 * abs(best) if best > -np.inf else True
+                hopeful = bounds[index] > best * (1 + 1e-13 * np.sign(best))
+                if not hopeful.any():
+                    break
                 own = (hopeful & (first < stop) & (last > start)).nonzero()[0]
                 if len(own):
                     steps = np.arange(start, stop)[:, None]

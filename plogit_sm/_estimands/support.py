@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._data.columns import comparable
+from .._data.columns import comparable, encode
 from .._data.messages import text
 from .._engine.arrays import Array
 from .._engine.layout import Stratum
@@ -43,10 +43,10 @@ def effective_size(analysis: Analysis, rows: Array, weight: Array, times: Array)
 
 def size_caps(
     fitted: Fitted, queries: list[Query], values: Array, times: Array, ratio: bool
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     """Set how large a sample each mean may claim to rest on; see docs/method.md.
 
-    Return the ``span``, ``cap`` and ``cap_per_event`` of `PlanRisks`.
+    Return the ``span``, ``cap``, ``cap_per_event`` and ``slack`` of `PlanRisks`.
     """
     analysis, grid = fitted.analysis.require("A curve"), fitted.spec.grid
     growth = 1 / 4 if not all(q.own_events for q in queries) else 1 / 20 if ratio else 0
@@ -58,6 +58,13 @@ def size_caps(
             (fitted.natural if query.natural else fitted).analysis.require("A curve").first_weights
         )
         cap = effective_size(analysis, rows, weight, times)
+        slack = np.zeros(len(times))
+        if analysis.protocol is not None:
+            # One event's worth, if some person-trial follows two arms at once.
+            slack = (
+                np.bincount(analysis.cohort.lead_rows(), analysis.sample.stop > 0).max() > 1
+            ) / cap
+            cap = np.minimum(cap, _size_over_time(analysis, query, times))
         if (alone := (own == 0) & values.any(axis=0)).any():
             # Only those who followed a plan can show that it has no events.
             for name, value in query.constants.items():
@@ -67,11 +74,27 @@ def size_caps(
             )
         if query.area:
             # Under a steady hazard, time lost has two thirds of the binomial variance.
-            caps.append([np.maximum(times - (grid.width or 0), 0), 1.5 * cap, cap / 2])
+            caps.append([np.maximum(times - (grid.width or 0), 0), 1.5 * cap, cap / 2, slack])
         else:
-            caps.append([1.0 * begun, cap, growth * cap])
-    span, cap, cap_per_event = np.array(caps).transpose(1, 0, 2)
-    return span, cap, cap_per_event
+            caps.append([1.0 * begun, cap, growth * cap, slack])
+    span, cap, cap_per_event, slack = np.array(caps).transpose(1, 0, 2)
+    return span, cap, cap_per_event, slack
+
+
+def _size_over_time(analysis: Analysis, query: Query, times: Array) -> Array | float:
+    """Return the harmonic mean, up to each time, of an arm's effective size had nobody died.
+
+    After a grace period a few clones stand in for many, which the first weights do not show.
+    """
+    assert analysis.protocol is not None
+    flow = analysis.protocol.flow
+    if "arm" not in query.constants or not flow["deviations"].any():
+        return np.inf
+    arm = encode(analysis.cohort.table.columns["arm"])[1].index(query.constants["arm"][0])
+    at_risk, events, effective = analysis.arm_sizes[arm]
+    alive = np.append(1, np.cumprod(1 - events / at_risk)[:-1])
+    harmonic = np.arange(1, len(alive) + 1) / np.cumsum(alive / effective)
+    return np.asarray(harmonic[np.clip(analysis.spec.grid.completed(times), 1, len(alive)) - 1])
 
 
 def thinly_certain(analysis: Analysis, stratum: Stratum) -> bool:

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.columns import encode
 from .._data.conditions import read_status
 from .._data.expressions import Expression, ParsedTerms
 from .._data.gaps import carry_forward
 from .._data.messages import announce, check_option
 from .._data.reading import CohortReader, Options
 from .._data.source import Source
-from .._engine.arrays import Array
+from .._engine.arrays import Array, count_at_risk, stable_order
 from .._engine.layout import Layout
 from .._engine.likelihood import Likelihood
 from .._engine.links import LINKS
@@ -85,6 +86,31 @@ class Analysis(Regression):
             for own in factors:
                 weight = weight * own.block(rows, interval)[:, 0]
         return weight if matrix is None else weight * matrix[rows, interval]
+
+    def arm_weights(self) -> Iterator[tuple[int, Array, Array]]:
+        """For a trial's arms and then each interval, yield the arm, its clones at risk, and their
+        weights without the known ones."""
+        codes, stop = encode(self.cohort.table.columns["arm"])[0], self.sample.stop
+        order = stable_order(stop)[::-1]
+        factors: list[Any] = self.weights
+        for arm in range(codes.max() + 1):
+            rows = order[((codes == arm) & (self.sample.weight > 0))[order]]
+            at_risk = count_at_risk(0 * rows, stop[rows], None, int(stop[rows].max(initial=0)))
+            for interval, count in enumerate(at_risk):
+                blocks = (own.block(rows[:count], np.array([interval]))[:, 0] for own in factors)
+                yield arm, rows[:count], reduce(np.multiply, blocks, np.ones(count))
+
+    @cached_property
+    def arm_sizes(self) -> dict[int, Array]:
+        """For each arm of a trial: its clones at risk, events and Kish's size, by interval."""
+        sizes: dict[int, list[tuple[Any, ...]]] = {}
+        codes, sample = encode(self.cohort.table.columns["arm"])[0], self.sample
+        ended = (sample.cause * sample.weight).nonzero()[0]
+        for arm, rows, weights in self.arm_weights():
+            own = sizes.setdefault(arm, [])
+            events = np.count_nonzero((codes[ended] == arm) & (sample.stop[ended] == len(own) + 1))
+            own.append((len(rows), events, weights.sum() ** 2 / (weights @ weights)))
+        return {arm: np.array(own).T for arm, own in sizes.items()}
 
     @cached_property
     def weight_table(self) -> pd.DataFrame | None:

@@ -37,7 +37,7 @@ def analysis_findings(analysis: Analysis) -> Iterator[Finding]:
     if analysis.protocol is not None:
         yield from thin_arms(analysis)
     elif analysis.weight_table is not None:
-        yield from extreme_weights(analysis.weight_table)
+        yield from extreme_weights(analysis.weight_table, len(analysis.cohort.people))
 
 
 def fit_findings(spec: Specification, fit: Fit) -> Iterator[Finding]:

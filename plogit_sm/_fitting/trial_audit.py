@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterator
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from .._data.columns import Values, encode
 from .._data.messages import Finding, counted, listing, plain, text
-from .._engine.arrays import Array, chunks, count_at_risk, run_starts, stable_order
+from .._engine.arrays import Array, chunks, run_starts
 from .._trials.clones import Trial
 from ..exceptions import DataWarning, ExtremeWeightsWarning
 from .analysis import Analysis, TrialProtocol
@@ -151,14 +152,6 @@ def design_findings(analysis: Analysis, trial: Trial, weighted: bool) -> Iterato
             )
 
 
-def _arms(analysis: Analysis) -> Iterator[tuple[Hashable, Array]]:
-    """Yield each arm, and its clones from the longest followed to the shortest."""
-    codes, levels = encode(analysis.cohort.table.columns["arm"])
-    order = stable_order(analysis.sample.stop)[::-1]
-    for code, level in enumerate(levels):
-        yield level, order[(codes == code)[order] & (analysis.sample.weight > 0)[order]]
-
-
 def cell_weights(analysis: Analysis, rows: Array, intervals: Array) -> Array:
     """Return the product of the estimated weights; ``intervals`` is as in `RunningWeights`."""
     ones = np.ones(np.broadcast_shapes((len(rows), 1), intervals.shape))
@@ -166,45 +159,28 @@ def cell_weights(analysis: Analysis, rows: Array, intervals: Array) -> Array:
     return math.prod((own.block(rows, intervals) for own in factors), start=ones)
 
 
-def _over_time(analysis: Analysis) -> Iterator[tuple[Hashable, float, Array]]:
-    """Yield an arm, a time, and the weights of its clones at risk then."""
-    for arm, rows in _arms(analysis):
-        stop = analysis.sample.stop[rows]
-        at_risk = count_at_risk(0 * stop, stop, None, int(stop.max(initial=0)))
-        for interval, (time, count) in enumerate(
-            zip(analysis.spec.grid.ends(np.arange(len(at_risk))), at_risk, strict=True)
-        ):
-            yield arm, float(time), cell_weights(analysis, rows[:count], np.array([interval]))[:, 0]
-
-
-def _effective(weights: Array) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights))
-
-
 def thin_arms(analysis: Analysis) -> Iterator[Finding]:
-    found = set()
-    for arm, time, weights in _over_time(analysis) if analysis.weights else []:
-        if arm not in found and (size := _effective(weights)) < min(_FEW, len(weights) / 5):
-            found.add(arm)
+    arms = encode(analysis.cohort.table.columns["arm"])[1]
+    for arm, (at_risk, _, size) in analysis.arm_sizes.items() if analysis.weights else []:
+        for interval in (size < np.minimum(_FEW, at_risk / 5)).nonzero()[0][:1]:
             yield (
-                f"Few people carry the arm {text(arm)}: at time {text(time)} its "
-                f"{counted(len(weights), 'clone')} have the weight of {size:.0f}. Limits from then "
-                "on are too narrow. Check positivity and the weight models, or pass truncate= or "
-                "horizon=.",
+                f"Few people carry the arm {text(arms[arm])}: at time "
+                f"{text(analysis.spec.grid.ends(np.array([interval]))[0])} its "
+                f"{counted(at_risk[interval], 'clone')} have the weight of {size[interval]:.0f}. "
+                "Limits from then on are too narrow. Check positivity and the weight models, or "
+                "pass truncate= or horizon=.",
                 ExtremeWeightsWarning,
             )
 
 
 def weights_over_time(analysis: Analysis) -> pd.DataFrame:
-    rows = {
-        (arm, time): [
-            len(own),
-            _effective(own),
-            own.mean(),
-            *np.quantile(own, [*_QUANTILES.values()]),
-        ]
-        for arm, time, own in _over_time(analysis)
-    }
+    arms, rows = encode(analysis.cohort.table.columns["arm"])[1], {}
+    for arm, intervals in groupby(analysis.arm_weights(), key=lambda own: own[0]):
+        sizes = analysis.arm_sizes[arm][2]
+        times = analysis.spec.grid.ends(np.arange(len(sizes))).tolist()
+        for time, size, (*_, own) in zip(times, sizes, intervals, strict=True):
+            quantiles = np.quantile(own, [*_QUANTILES.values()])
+            rows[arms[arm], time] = [len(own), size, own.mean(), *quantiles]
     index = pd.MultiIndex.from_tuples(list(rows), names=["arm", "time"])
     table = pd.DataFrame(
         list(rows.values()), index, ["at_risk", "effective_size", "mean", *_QUANTILES]

@@ -90,11 +90,18 @@ class Stream:
             order = np.arange(len(rows)) if (owner[1:] >= owner[:-1]).all() else stable_order(owner)
             plans.append((project, rank, order, np.searchsorted(owner[order], edges).tolist()))
         for index, units in enumerate(chunks(self.size, batch)):
-            total = np.zeros((units.stop - units.start, width))
+            total, count = None, units.stop - units.start
             for project, rank, order, bounds in plans:
                 for start in range(bounds[index], bounds[index + 1], length):
                     positions = order[start : min(start + length, bounds[index + 1])]
-                    add_rows(total, rank[positions] - units.start, project(positions))
+                    places, values = rank[positions] - units.start, project(positions)
+                    if total is None and np.array_equal(places, np.arange(count)):
+                        total = values
+                        continue
+                    total = np.zeros((count, width)) if total is None else total
+                    distinct = np.bincount(places).max() == 1
+                    add_rows(total, places, values, distinct)
+            total = np.zeros((count, width)) if total is None else total
             if self.scale is not None:
                 total *= self.scale[units, None]
             yield self.codes[units], total

@@ -5,16 +5,20 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._engine.arrays import Array, split_by
-from .._engine.arrow import Arrow, ArrowInverse, diagonals
+from .._engine.arrow import Arrow, ArrowInverse, block_product
 from .._engine.conditioning import find_aliased
 from .._engine.layout import Layout
 from .._engine.likelihood import GroupPoint
 from .._engine.newton import Fit
 from .._engine.piece import Piece
+from .._engine.unit_information import unit_batches
 from .influence import Units
 
-MAX_UNITS = 100_000
 MAX_ENTRIES = 100_000_000
+# Units with more rows than this on average are evaluated one by one, by the engines' sums.
+_LARGE_UNIT = 50
+# Without a unit, an inverse this many times as large has lost a coefficient.
+_SUSPECT = 1e6
 
 
 def unit_points(fit: Fit, units: Units, index: int) -> Iterator[tuple[int, GroupPoint]]:
@@ -32,11 +36,11 @@ def unit_points(fit: Fit, units: Units, index: int) -> Iterator[tuple[int, Group
 
 
 def check_size(units: Units, layout: Layout) -> None:
-    if units.size > MAX_UNITS or units.size * layout.size > MAX_ENTRIES:
+    if units.size * layout.size > MAX_ENTRIES:
         raise ValueError(
-            f'cov_type="bias_reduced" solves a system for each of {units.size:,} units and '
-            f"{layout.size:,} coefficients; the limits are {MAX_UNITS:,} units and {MAX_ENTRIES:,} "
-            'pairs. With so many units the correction is negligible: use cov_type="cluster".'
+            f'cov_type="bias_reduced" keeps a solution for each of {units.size:,} units and '
+            f"{layout.size:,} coefficients; the limit is {MAX_ENTRIES:,} pairs. With so many units "
+            'the correction is negligible: use cov_type="cluster".'
         )
 
 
@@ -45,22 +49,63 @@ def bias_reduced_influence(fit: Fit, units: Units) -> Array:
     layout, copies = fit.likelihood.layout, units.copies
     influence = np.zeros((units.size, layout.size))
     for index, (group, span) in enumerate(layout):
-        whole = fit.point.parts[index].information
-        reference = np.concatenate([diagonals(whole.shared), diagonals(whole.local).ravel()])
-        for unit, own in unit_points(fit, units, index):
-            share = 1 / copies[unit]
-            rest = Arrow(
-                whole.shared - share * own.information.shared,
-                whole.cross - share * own.information.cross,
-                whole.local - share * own.information.local,
+        point, inverse = fit.point.parts[index], fit.point.inverses[index]
+        whole = point.information
+        batches = unit_batches(layout, group, point, units.row_codes)
+        if units.n_rows > _LARGE_UNIT * units.size:
+            batches = (
+                (np.array([unit]), own.gradient[None], own.information.of(None))
+                for unit, own in unit_points(fit, units, index)
             )
-            left = np.concatenate([diagonals(rest.shared), diagonals(rest.local).ravel()])
+        for codes, scores, own in batches:
+            share = 1 / copies[codes, None, None]
+            rest = Arrow(
+                whole.shared - share * own.shared,
+                whole.cross - share[..., None] * own.cross,
+                whole.local - share[..., None] * own.local,
+            )
             # A coefficient that only this unit informs fits it exactly, and has no score.
-            free = group.free & (left > 1e-10 * reference)
-            inverse = ArrowInverse(rest, free)
-            if inverse.singular or np.abs(inverse.shared).max(initial=0) > 1e8 * np.abs(
-                fit.point.inverses[index].shared
-            ).max(initial=0):
-                inverse = ArrowInverse(rest, find_aliased(rest, free)[0])
-            influence[unit, span] = inverse.solve(own.gradient[:, None])[:, 0]
+            free = group.free & (rest.diagonal() > 1e-10 * whole.diagonal())
+            influence[codes, span], sizes = _solve_each(rest, free, scores, whole.diagonal())
+            usual = _solve_each(whole.of(None), group.free[None], scores[:1], whole.diagonal())[1]
+            for row in (~(sizes < _SUSPECT * usual)).nonzero()[0].tolist():
+                influence[codes[row], span] = _solve_with_care(
+                    rest.of(row), free[row], scores[row], inverse
+                )
     return influence
+
+
+def _solve_each(
+    matrices: Arrow, free: Array, vectors: Array, reference: Array
+) -> tuple[Array, Array]:
+    """Solve many arrow systems. Also return each inverse's size, scaled by ``reference``."""
+    count, n_blocks, size, n_shared = matrices.cross.shape
+    scale = free / np.sqrt(np.maximum(reference, 1e-200))
+    scales = scale[:, :n_shared], scale[:, n_shared:].reshape(count, n_blocks, size)
+    sizes = []
+
+    def inverse(matrix: Array, scale: Array) -> Array:
+        outer = scale[..., None] * scale[..., None, :]
+        # The ridge turns a singular matrix into a suspect one.
+        scaled = matrix * outer + np.eye(scale.shape[-1]) * np.where(scale > 0, 1e-15, 1)[..., None]
+        inverted = 1 / scaled if scale.shape[-1] == 1 else np.linalg.inv(scaled)
+        sizes.append(np.abs(inverted).reshape(count, -1).max(axis=1, initial=1))
+        return inverted * outer
+
+    local = inverse(matrices.local, scales[1])
+    cross = matrices.cross.reshape(count, n_blocks * size, n_shared)
+    lean = block_product(local, matrices.cross).reshape(cross.shape)
+    shared = inverse(matrices.shared - cross.transpose(0, 2, 1) @ lean, scales[0])
+    head, tail = vectors[:, :n_shared, None], vectors[:, n_shared:, None]
+    top = shared @ (head - lean.transpose(0, 2, 1) @ tail)
+    bottom = block_product(local, tail.reshape(count, n_blocks, size, 1)).reshape(tail.shape)
+    return np.hstack([top, bottom - lean @ top])[..., 0], np.maximum(*sizes)
+
+
+def _solve_with_care(rest: Arrow, free: Array, score: Array, whole: ArrowInverse) -> Array:
+    """Leave out what cannot be estimated without the unit."""
+    inverse = ArrowInverse(rest, free)
+    largest, usual = (np.abs(own.shared).max(initial=0) for own in (inverse, whole))
+    if inverse.singular or largest > 1e8 * usual:
+        inverse = ArrowInverse(rest, find_aliased(rest, free)[0])
+    return inverse.solve(score[:, None])[:, 0]

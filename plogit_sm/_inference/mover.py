@@ -29,7 +29,8 @@ class PlanRisks:
     A contrast adds the ``means`` times their ``signs``. A ratio's log adds logs instead: of
     ``divisors``, which move one for one with the means. ``cov`` is plans x plans x contrasts.
     ``span`` is the most that a mean can be. A plan's effective size is at most ``cap``, plus
-    ``cap_per_event`` for each effective event.
+    ``cap_per_event`` for each effective event. Plans that share events differ by the few that
+    they do not, so their limits also reach a ``slack`` further.
     """
 
     means: Array
@@ -37,6 +38,7 @@ class PlanRisks:
     span: Array
     cap: Array
     cap_per_event: Array
+    slack: Array
     signs: Array
     divisors: Array | None
 
@@ -67,7 +69,11 @@ class PlanRisks:
                 se * self.span,
                 self.signs,
             )
+            slack = self.slack * self.span
             if self.divisors is not None:
+                slack = np.log1p(
+                    np.divide(slack, np.abs(self.divisors), where=slack > 0, out=slack)
+                )
                 below, above = (
                     np.abs(np.log1p(np.maximum(own / self.divisors, -1))) for own in (-below, above)
                 )
@@ -76,9 +82,10 @@ class PlanRisks:
             apart = _combined(signs * se, correlation) / (_ALIKE * np.abs(signs * se).max(axis=0))
             skew = np.where(apart < 1, apart, 1)
             below, above = (skew * own + (1 - skew) * critical * se for own in (below, above))
+            slack = (np.abs(signs) * slack).max(axis=0)
             return (
-                _combined(signs * np.where(signs > 0, below, above), correlation),
-                _combined(signs * np.where(signs > 0, above, below), correlation),
+                slack + _combined(signs * np.where(signs > 0, below, above), correlation),
+                slack + _combined(signs * np.where(signs > 0, above, below), correlation),
             )
 
     def distance(self, gap: Array) -> Array:

@@ -58,7 +58,7 @@ _TIMES = "times shown listed whole"
 _WORDING = "measure contrast cause plans levels title"
 _BASIS = "time_name supported variance notes n_units imputations"
 _ESTIMATES = "kind value cov df factor shift"
-_RISKS = "means cov span cap cap_per_event signs divisors"
+_RISKS = "means cov span cap cap_per_event slack signs divisors"
 
 
 def _write(value: object, keys: str) -> Any:

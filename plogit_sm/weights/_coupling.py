@@ -13,7 +13,7 @@ from itertools import chain
 
 import numpy as np
 
-from .._engine.arrays import Array, Rows, chunks, running_total
+from .._engine.arrays import Array, Rows, chunks, row_products, running_total
 from .._engine.blocks import cross_columns
 from .._engine.chebyshev import Expansion
 from .._engine.evaluation import Evaluation
@@ -47,14 +47,6 @@ class Side:
 
 
 _Entry = tuple[Evaluation, slice, slice]
-
-
-def _outer(*factors: Array | None) -> Array:
-    """Multiply rows x columns arrays into every product of their columns, the last fastest."""
-    first, *others = (own for own in factors if own is not None)
-    for own in others:
-        first = (first[:, :, None] * own[:, None]).reshape(len(first), -1)
-    return first
 
 
 @dataclass
@@ -117,7 +109,7 @@ def _pair(
     def columns(rows: Rows) -> Array:
         mine, its = (None if own is None else own[rows] for own in (piece.modifiers, tracks))
         products = (its, cross_columns(piece, rows)), (mine, covariates[rows])
-        return np.hstack([_outer(basis[rows], *factors) for factors in products])
+        return np.hstack([row_products(basis[rows], *factors) for factors in products])
 
     totals = np.split(-left.slope_totals(columns, sum(widths))[1], widths[:1], axis=2)
     by_step, paired = (
@@ -218,23 +210,11 @@ class Coupling:
             for evaluation, shared, local in model.entries:
                 members, span = evaluation.survived(before_entry)
                 if len(members):
-                    gradients = _loss_gradient(span, values)
-                    total[shared] += gradients[0]
-                    total[local] += gradients[1]
-
-
-def _loss_gradient(model: Evaluation, values: Array) -> tuple[Array, Array]:
-    piece, width, (n_steps, _, n_tracks) = model.piece, values.shape[1], model.step.shape
-
-    def columns(rows: Rows) -> Array:
-        tracks = None if piece.modifiers is None else piece.modifiers[rows]
-        return _outer(tracks, values[piece.rows[rows]])
-
-    by_row, by_step = model.slope_totals(columns, n_tracks * width)
-    covariates = np.zeros((len(values), piece.exog.shape[1] - 1))
-    covariates[piece.rows] = piece.exog[:, 1:] * by_row.T
-    local = time_gradient(piece.table, by_step.reshape(n_steps, 1, n_tracks, width))
-    return covariates.T @ values, local.reshape(-1, width)
+                    covariates, by_step = span.gradients(values)
+                    total[shared] += covariates
+                    total[local] += time_gradient(span.piece.table, by_step).reshape(
+                        -1, values.shape[1]
+                    )
 
 
 def _slope_expansions(model: Evaluation) -> Iterator[tuple[Array, Expansion | None]]:

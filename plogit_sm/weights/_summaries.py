@@ -33,10 +33,11 @@ def _describe(own: Moments) -> list[float]:
     return [own.count, mean, spread, own.lowest, own.highest, own.total**2 / own.squares]
 
 
-def extreme_weights(table: pd.DataFrame) -> Iterator[Finding]:
+def extreme_weights(table: pd.DataFrame, n_people: int) -> Iterator[Finding]:
     weights = table.iloc[-1]
     largest, share = weights["max"] / weights["mean"], weights["effective_size"] / weights["count"]
-    if largest > _LARGEST_WEIGHT or share < _SMALLEST_EFFECTIVE_SHARE:
+    # Among many people, one matters only if they carry about a hundredth of the variance.
+    if largest > max(_LARGEST_WEIGHT, n_people**0.5 / 10) or share < _SMALLEST_EFFECTIVE_SHARE:
         yield (
             f"The estimated weights are extreme: the largest is {largest:,.0f} times the mean, "
             f"and the effective sample size is {share:.0%} of the actual one. Check positivity "

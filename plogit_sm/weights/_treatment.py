@@ -1,7 +1,6 @@
 """Weights for a treatment given at baseline."""
 
 from collections.abc import Iterable
-from functools import cached_property
 
 import numpy as np
 
@@ -97,6 +96,7 @@ class TreatmentWeights(Weights):
         super().__init__(fits, histories, outcome)
         losses = sum(sign * row_losses(fit, with_events=True) for sign, fit in self.signed_fits)
         self.row_weight = self.raw = np.exp(losses)[histories.baseline]
+        self._coupling: tuple[Point, Array] | None = None
 
     def values(self, *others: "Weights") -> WeightValues:
         rows = (self.fits[0].likelihood.sample.stop * self.histories.counts).nonzero()[0]
@@ -108,9 +108,8 @@ class TreatmentWeights(Weights):
         before = (sample.cause == arms) * (sample.stop > 0) * sample.weight
         return before, before * self.row_weight
 
-    @cached_property
     def _log_derivatives(self) -> Array:
-        """The derivative of each row's log weight in both models' coefficients."""
+        """Return the derivative of each row's log weight in both models' coefficients."""
         parts = []
         for sign, fit in self.signed_fits:
             size, weight = fit.likelihood.layout.size, fit.likelihood.sample.weight
@@ -123,10 +122,9 @@ class TreatmentWeights(Weights):
         return derivatives
 
     def gradients(self, outcome: Point, directions: Array) -> list[Array]:
-        width = directions.shape[1]
-        total = np.zeros((self._log_derivatives.shape[1], width))
-        for rows, scores in row_values(outcome.scores(directions), width):
-            total += self._log_derivatives[rows].T @ scores
+        if self._coupling is None or self._coupling[0] is not outcome:
+            self._coupling = outcome, outcome.score_products(self._log_derivatives())
+        total = self._coupling[1].T @ directions
         return np.split(total, [self.fits[0].likelihood.layout.size])[: len(self.fits)]
 
 

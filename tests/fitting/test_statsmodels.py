@@ -200,8 +200,10 @@ def test_statsmodels_own_keywords():
 
 def test_limits_are_refused_at_once():
     many = cohort(100_001)
-    with pytest.raises(ValueError, match="100,000 units"):
-        model(many, "t ~ a").fit(cov_type="bias_reduced", callback=pytest.fail)
+    with pytest.raises(ValueError, match="100,000,000 pairs"):
+        model(many.assign(t=many["t"] - many["w"] / 3), "t ~ a").fit(
+            cov_type="bias_reduced", callback=pytest.fail
+        )
     many = many[:8000].assign(g=np.arange(8000) // 2, h=np.arange(8000) % 4000)
     with pytest.raises(ValueError, match=r"'C\(g\):C\(h\)' needs at least 15,992,001 columns"):
         model(many, "t ~ C(g):C(h)")

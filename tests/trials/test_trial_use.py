@@ -421,3 +421,18 @@ def test_the_effect_in_the_treated_needs_the_confounders_in_the_formula():
 def test_first_attempts_get_the_remedy(changes, options, message):
     with pytest.raises(ValueError, match=message):
         trial(DATA.assign(**changes), **options)
+
+
+def test_a_band_allows_for_the_few_who_carry_a_grace_period():
+    data = datasets.simulate_visits(4000, seed=3)
+    # Those who start as the grace period ends stand in for most of the arm. None of them dies then.
+    starts = data["naive"] & (data["statin"] == 1) & (data["month"] == 3)
+    data.loc[starts, "death"] = 0
+    data["lost"] = data["lost"] * (1 - data["death"])
+    res = TargetTrial.from_formula(
+        "death ~ 1", data, ids="id", start="month", treatment="statin", horizon=12,
+        strategies={0: Strategy(0), 1: Strategy(1, grace=3)}, weights=IPTW("statin ~ age + ldl"),
+    ).fit()  # fmt: skip
+    curve = res.risk_difference("arm")
+    # The true difference at month 4, from examples/trials.py, is -0.0062.
+    assert curve.conf_band(scale="linear")[3, 1] < -0.0062 < curve.conf_band()[3, 1]
