@@ -126,11 +126,7 @@ class Benchmark:
             plan[form] = cases.registry, (n, form), {}
             plan |= {(form, k): (cases.registry, (v[0], form), v[1]) for k, v in variants.items()}
         plan["untied"] = cases.registry, (n // 5,), {"continuous": True}
-        rounds = [
-            {key: in_fresh_process(_measure, *case, 0) for key, case in plan.items()}
-            for _ in range(1 if self.quick else 3)
-        ]
-        best = {key: min((r[key] for r in rounds), key=lambda t: t.seconds) for key in plan}
+        best = self._best(plan, 3)
 
         heading("case", "measured", "ratio")
         show(f"yardstick: `smf.logit`, {n:,} rows", best["yardstick"], "")
@@ -145,6 +141,49 @@ class Benchmark:
                     f"{ratio:.2f}x" + " per column" * (columns > 1),
                 )
         show(f"{n // 5:,} people, untied times", best["untied"], "")
+
+    def models(self) -> None:
+        """As `registry`, for the models whose cells depend on two numbers or more."""
+        n, plan = self.million, {"yardstick": (cases.yardstick, (self.million,), {})}
+        models = {
+            "two causes": {"status": "cause"},
+            "covariate x time": {"time_model": "rcs(time) + np.log(time):x0"},
+            "IPTW and IPCW": {"weighted": True},
+        }
+        for name, own in models.items():
+            plan[name] = cases.registry, (n,), own
+            plan[name, "people"] = cases.registry, (n // 10,), own
+            plan[name, "days"] = cases.registry, (n,), own | {"days": 36_530}
+            plan[name, "related"] = cases.registry, (n,), own | {"related": True}
+        plan["three"] = cases.registry, (n // 10,), {"status": "cause", "causes": 3}
+        reduced = {"time_model": "spline", "cov_type": "bias_reduced"}
+        for days in (3653, 36_530):
+            plan[days] = cases.registry, (n // 10,), reduced | {"days": days}
+        best = self._best(plan, 2)
+
+        def ratio(key, other) -> str:
+            return f"{best[key].seconds / best[other].seconds:.1f}x"
+
+        print(f"\nYardstick: `smf.logit`, {n:,} rows: {best['yardstick']}")
+        heading(
+            f"{n:,} people", "measured", "yardsticks", "over a tenth of the people",
+            "ten times the intervals", "related covariates, in yardsticks",
+        )  # fmt: skip
+        for name in models:
+            show(
+                name, best[name], ratio(name, "yardstick"), ratio(name, (name, "people")),
+                ratio((name, "days"), name), ratio((name, "related"), "yardstick"),
+            )  # fmt: skip
+        heading(f"{n // 10:,} people", "measured", "ten times the intervals")
+        show("three causes", best["three"], "")
+        show("`bias_reduced`, spline time", best[3653], ratio(36_530, 3653))
+
+    def _best(self, plan: dict, n_rounds: int) -> dict:
+        rounds = [
+            {key: in_fresh_process(_measure, *case, 0) for key, case in plan.items()}
+            for _ in range(1 if self.quick else n_rounds)
+        ]
+        return {key: min((r[key] for r in rounds), key=lambda t: t.seconds) for key in plan}
 
     def parts(self) -> None:
         n = self.million // 20
@@ -242,7 +281,7 @@ def _import_seconds(module: str) -> float:
 
 
 def main() -> None:
-    sections = ["peers", "long_data", "registry", "parts", "trials", "scaling"]
+    sections = ["peers", "long_data", "registry", "models", "parts", "trials", "scaling"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--wihs", type=Path, help="the authors' WIHS file; see paper.py")
     parser.add_argument("--seqdata", type=Path, help="SEQdata.csv, from pySEQTarget's repository")

@@ -15,8 +15,13 @@ from plogit_sm import IPCW, IPTW, PooledLogit, PooledMNLogit, TargetTrial, datas
 COVARIATES = [f"x{number}" for number in range(10)]
 
 
-def registry_data(n, days=3653, text=False, continuous=False, outlier=False):
-    """Ten normal covariates, a confounded treatment, and about 2,000 of 3,653 days at risk."""
+def registry_data(
+    n, days=3653, text=False, continuous=False, outlier=False, causes=2, related=False
+):
+    """Ten normal covariates, a confounded treatment, and about 2,000 of 3,653 days at risk.
+
+    With `related`, covariates also bear on the cause, on censoring, and on the hazard's shape.
+    """
     rng = np.random.default_rng(0)
     columns = {name: rng.normal(size=n) for name in COVARIATES}
     treated = rng.random(n) < expit(0.5 * columns["x0"] - 0.3 * columns["x1"])
@@ -24,10 +29,19 @@ def registry_data(n, days=3653, text=False, continuous=False, outlier=False):
         b * columns[name] for b, name in zip(np.linspace(0.3, -0.2, 10), COVARIATES, strict=True)
     )
     event_time = rng.exponential(2.2 * np.exp(0.3 * treated - predictor))
-    censoring_time = np.minimum(rng.exponential(1.1, n), 1)
+    censoring_time = rng.exponential(1.1, n)
+    if related:
+        event_time **= np.exp(-0.1 * columns["x0"])
+        censoring_time *= np.exp(0.3 * columns["x2"] - 0.2 * columns["x3"])
+    censoring_time = np.minimum(censoring_time, 1)
     time, event = np.minimum(event_time, censoring_time) * days, event_time <= censoring_time
     columns |= {"time": time if continuous else np.ceil(time).astype(int), "event": event}
-    columns |= {"treated": treated.astype(int), "cause": event * rng.integers(1, 3, n, np.int8)}
+    columns |= {
+        "treated": treated.astype(int),
+        "cause": event * rng.integers(1, causes + 1, n, np.int8),
+    }
+    if related:
+        columns["cause"][event & (rng.random(n) < expit(0.6 * columns["x4"] - 1))] = 2
     if text:
         columns["region"] = np.array([f"region {i}" for i in range(20)], object)[
             rng.integers(0, 20, n)
@@ -39,13 +53,16 @@ def registry_data(n, days=3653, text=False, continuous=False, outlier=False):
     return pd.DataFrame(columns, copy=False)
 
 
-def registry(n, time_model="disjoint", status="event", **shape):
+def registry(n, time_model="disjoint", status="event", weighted=False, cov_type="cluster", **shape):
     data, kind = registry_data(n, **shape), PooledLogit if status == "event" else PooledMNLogit
     terms = " + ".join(COVARIATES + ["region"] * ("region" in data))
     options = {"time_model": time_model, "groups": data.get("site")}
+    if weighted:
+        options["weights"] = IPTW(f"treated ~ {terms}"), IPCW(f"treated + {terms}")
 
     def work():
-        res = kind.from_formula(f"time ~ {terms}", data, status, by="treated", **options).fit()
+        res = kind.from_formula(f"time ~ {terms}", data, status, by="treated", **options)
+        res = res.fit(cov_type=cov_type)
         str(res.summary())
         times = np.linspace(0.01, 0.99, 100) * shape.get("days", 3653)
         curve = res.risk_difference("treated", times=times, cause=None if status == "event" else 1)

@@ -4,7 +4,7 @@ Interpolation stands a few made-up rows at Chebyshev nodes in for all the real o
 weights that give the same sums. Both engines then run the same `Trajectories`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -119,36 +119,53 @@ class Curves:
                     len(self.tables),
                     np.arange(len(members)),
                 )
-                curves = replace(expansion, coefficients=expansion.coefficients[:, 0].T.copy())
+                curves = replace(expansion, coefficients=expansion.coefficients[:, 0].copy())
                 self.tables.append(_Table(members, panel, curves, course, kept[:] or None))
 
     def _direct(self, rows: Array) -> Iterator[_Block]:
         modifiers = None if self.modifiers is None else self.modifiers[rows]
         return _blocks(self.course, self.row[:, rows], modifiers)
 
-    def values(self, rows: Array, weight: Array, scale: Array, centre: Array) -> Array:
-        """Return ``weight * (curve - centre) * scale``, as rows x times."""
-        owner = self.owner[rows]
-        counts = np.bincount(owner + 1, minlength=1)
-        result = np.empty((len(rows), len(centre)))
-        # The largest share goes first and fills every row, which spares it a scatter.
-        for rank, index in enumerate(np.argsort(-counts)[: np.count_nonzero(counts)] - 1):
-            members = (owner == index).nonzero()[0]
-            if index < 0:
-                for part, block in self._direct(rows[members]):
-                    own = members[part]
-                    result[own] = (block.values - centre) * scale * weight[own, None]
-                continue
-            expansion, own = self.tables[index].expansion, members if rank else slice(None)
-            basis = expansion.basis(self.position[rows[own]] * (owner[own] == index))
-            left = np.vstack([basis, np.ones(basis.shape[1])])
-            left *= weight[own]
-            right = np.vstack([expansion.coefficients, -centre]) * scale
-            if rank:
-                result[own] = left.T @ right
-            else:
-                np.matmul(left.T, right, out=result)
-        return result
+    def reader(
+        self, order: Array, weight: Array, scale: Array, centre: Array, tolerance: float = 0
+    ) -> Callable[[Array], Array]:
+        """Return what gives ``weight * (curve - centre) * scale`` at positions within ``order``.
+
+        Terms that matter less than ``tolerance`` are left out.
+        """
+        owners, places, readers = self.owner[order], np.zeros(len(order), dtype=np.int32), []
+        for index, table in enumerate(self.tables):
+            expansion = table.expansion.trimmed(tolerance)
+            mine = (owners == index).nonzero()[0]
+            places[mine] = np.arange(len(mine))
+            # Gathered once, into the order in which they will be read.
+            expansion = expansion.take(self.position[order[mine]])
+            right = np.vstack([expansion.coefficients.T, -centre]) * scale
+            readers.append((replace(expansion, scale=expansion.scale * weight[mine]), right))
+
+        def read(positions: Array) -> Array:
+            owner, result = owners[positions], np.empty((len(positions), len(centre)))
+            counts = np.bincount(owner + 1, minlength=1)
+            # The largest share goes first and fills every row, which spares it a scatter.
+            for rank, index in enumerate(np.argsort(-counts)[: np.count_nonzero(counts)] - 1):
+                members = (owner == index).nonzero()[0] if rank or index < 0 else slice(None)
+                own = positions[members]
+                if index < 0:
+                    for part, block in self._direct(order[own]):
+                        values = (block.values - centre) * scale * weight[own[part], None]
+                        result[np.asarray(members)[part]] = values
+                    continue
+                expansion, right = readers[index]
+                left = np.vstack(
+                    [expansion.basis(places[own] * (owner[members] == index)), weight[own]]
+                ).T
+                if rank:
+                    result[members] = left @ right
+                else:
+                    np.matmul(left, right, out=result)
+            return result
+
+        return read
 
     def total(
         self, weight: Array, exog: Centred, time_gradient: Array | None

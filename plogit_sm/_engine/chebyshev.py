@@ -49,14 +49,18 @@ class Expansion:
         """Return terms x rows."""
         basis, scale = None, self.scale[rows]
         for points, degrees in zip(self.points, self.degrees.T, strict=True):
-            own = _polynomials(
-                points[rows], int(degrees.max()) + 1, scale if basis is None else 1.0
-            )
-            if len(self.points) == 1 and len(own) == len(degrees):
+            size = int(degrees.max()) + 1
+            own = _polynomials(points[rows], size, scale if basis is None else 1.0)
+            if len(self.points) == 1 and size == len(degrees):
                 return own
             own = own.take(degrees, axis=0)
             basis = own if basis is None else np.multiply(basis, own, out=basis)
-        return scale[None] if basis is None else basis
+        return scale[None].copy() if basis is None else basis
+
+    def trimmed(self, tolerance: float) -> "Expansion":
+        kept = (self.sizes > tolerance) | (np.arange(len(self.sizes)) == 0)
+        degrees, coefficients = self.degrees[kept], self.coefficients[..., kept]
+        return replace(self, degrees=degrees, coefficients=coefficients, sizes=self.sizes[kept])
 
     def take(self, rows: Array) -> "Expansion":
         return replace(self, points=[own[rows] for own in self.points], scale=self.scale[rows])
@@ -193,7 +197,8 @@ def expand(
 def _cover(predictor: Array, target: Target) -> Iterator[tuple[Array, int]]:
     """Yield the rows of each occupied range of odds; the extreme ones, as too deep to expand."""
     edge = np.log(target.reach) - target.level
-    if predictor.max() <= edge:
+    # A few more terms cost less than parting the rows.
+    if predictor.max() <= edge + np.log(_RATIO) * (target.reach < 1):
         yield np.arange(len(predictor)), 0
         return
     last = int(_HIGHEST / np.log(_RATIO))

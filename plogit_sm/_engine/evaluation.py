@@ -21,6 +21,8 @@ from .interpolate import Interpolation
 from .links import Loss, Terms
 from .piece import Columns, Engine, Piece, Projector, Sums
 
+_CACHED_ROWS = 512
+
 
 @dataclass
 class Evaluation:
@@ -154,11 +156,12 @@ class Evaluation:
 
         def project(rows: Array) -> Array:
             exog = piece.exog.take(rows, axis=0)[:, 1:]
-            left = [slope[rows, None] * exog for slope in row_slope]
+            left = row_products(row_slope[:, rows].T, exog)
             if piece.table is not None:
-                return np.hstack([*left, over_time(rows)]) @ right
+                return np.hstack([left, over_time(rows)]) @ right
             result = over_time(rows)
-            result += np.hstack(left) @ right
+            for part in chunks(len(rows) if left.shape[1] else 0, _CACHED_ROWS):
+                result[part] += left[part] @ right
             return result
 
         return project
@@ -175,9 +178,10 @@ class Evaluation:
                 slope = self._event_slope[cause, events]
                 if piece.modifiers is not None:
                     slope *= piece.modifiers[events, track]
-                part = directions[piece.last[events], cause, track]
+                part = directions[:, cause, track][piece.last[events]]
                 part *= slope[:, None]
-                result[positions] += part
+                part += result.take(positions, axis=0)
+                result[positions] = part
             return result
 
         return project

@@ -220,7 +220,7 @@ def _add_covariates(point: GroupPoint, group: Group, piece: Piece, sums: Sums) -
     for rows in chunks(len(piece.rows), 4096):
         exog = piece.exog[rows]
         gradient += sums.row_slope[:, rows] @ exog
-        gram += exog.T @ (sums.row_curvature[:, :, rows, None] * exog)
+        gram += np.multiply(exog.T, sums.row_curvature[:, :, None, rows], order="C") @ exog
     point.gradient[: group.n_shared] -= gradient[:, 1:].ravel()
     shared = point.information.shared
     shared += gram[:, :, 1:, 1:].transpose(0, 2, 1, 3).reshape(shared.shape)

@@ -30,6 +30,8 @@ from .times import involved
 _SMALL_SURVIVAL = 1e-3
 # A risk on its way to 0 or 1 is within this of it when a separated fit stops.
 _AT_LIMIT = 1e-7
+# A term this small in a person's own curve does not show in a variance.
+_NEGLIGIBLE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -166,10 +168,9 @@ class _Mean:
         scale = -scale if self.complement else scale
 
         def source(part: _Part) -> RowTerms:
-            order = stream.ordered(rows[part.rows])
+            own = rows[part.rows]
+            order = stream.ordered(own)
             weight = self.weight[part.rows[order]]
-            return rows[part.rows[order]], lambda positions: part.curves.values(
-                order[positions], weight[positions], scale, self.value
-            )
+            return own[order], part.curves.reader(order, weight, scale, self.value, _NEGLIGIBLE)
 
         return [source(part) for part in self.parts]

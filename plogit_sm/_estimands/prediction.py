@@ -118,9 +118,11 @@ class Predictor:
         horizon = int(self.grid.completed(times[-1:])[0])
         for target in self.targets(design, np.arange(len(result)), horizon):
             curves = self.curves(target, times, cause, False, False)
+            read = curves.reader(
+                np.arange(len(target.rows)), np.ones(len(target.rows)), ones, zeros
+            )
             for part in chunks(len(target.rows), 4096):
-                rows = np.arange(part.start, part.stop)
-                values = curves.values(rows, np.ones(len(rows)), ones, zeros)
+                values = read(np.arange(part.start, part.stop))
                 # Interpolation may stray past these bounds in the thirteenth digit.
                 result[target.rows[part]] = np.maximum.accumulate(np.clip(values, 0, 1), axis=1)
         return np.subtract(1, result, out=result) if complement else result

@@ -82,18 +82,20 @@ class Stream:
         """Yield the codes of some units, and their units x width influences."""
         length = max(_CHUNK_CELLS // max(width, 32), 512)
         batch = length if self.single else max(_BATCH_CELLS // max(width, 32), 512)
-        edges = np.arange(-(-self.size // batch) + 1)
+        edges = np.arange(-(-self.size // batch) + 1, dtype=np.int32)
         plans = []
         for rows, project in sources:
             rank = self.rank[rows]
             owner = rank // batch
-            order = np.arange(len(rows)) if (owner[1:] >= owner[:-1]).all() else stable_order(owner)
-            plans.append((project, rank, order, np.searchsorted(owner[order], edges).tolist()))
+            order = None if (owner[1:] >= owner[:-1]).all() else stable_order(owner)
+            bounds = np.searchsorted(owner if order is None else owner[order], edges)
+            plans.append((project, rank, order, bounds.tolist()))
         for index, units in enumerate(chunks(self.size, batch)):
             total, count = None, units.stop - units.start
             for project, rank, order, bounds in plans:
                 for start in range(bounds[index], bounds[index + 1], length):
-                    positions = order[start : min(start + length, bounds[index + 1])]
+                    stop = min(start + length, bounds[index + 1])
+                    positions = np.arange(start, stop) if order is None else order[start:stop]
                     places, values = rank[positions] - units.start, project(positions)
                     if total is None and np.array_equal(places, np.arange(count)):
                         total = values
