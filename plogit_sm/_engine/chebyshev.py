@@ -130,11 +130,8 @@ class Panel:
         return self.width > _NO_WIDTH * np.minimum(1, np.abs(self.low))
 
     def _nodes(self) -> Array:
-        lines = zip(self.low, self.width, self.sizes, strict=True)
-        grid = np.meshgrid(
-            *(a + w * np.cos(_angles(n) / 2) ** 2 for a, w, n in lines), indexing="ij"
-        )
-        return np.reshape(grid, (len(self.sizes), -1))
+        key = tuple(self.sizes.tolist())
+        return self.low[:, None] + self.width[:, None] * _unit_grid(key)
 
     def rows(self) -> tuple[Array, Array | None]:
         """Return the nodes as made-up rows."""
@@ -216,12 +213,15 @@ def _resolve(panel: Panel, target: Target, n_steps: int, most: float) -> Expansi
     if (spans := steepness * panel.width).max() > _WIDEST:
         return int(spans.argmax())
     panel.sizes = np.where(panel.wide, [target.first_size] + [6] * (len(spans) - 1), 1)
+    if panel.wide.sum() == 1 and panel.wide[0]:
+        # On one axis, spare nodes cost less than another try.
+        panel.sizes[0] = 48 if target.probe else min(26, max(most, target.first_size))
     tabulate, spare = target.probe or target.tabulate, 2
     while True:
         tick()
         if panel.sizes.max() > _MAX_SIZE or panel.sizes.prod() > _MAX_NODES:
             return int(panel.sizes.argmax())
-        if panel.sizes.prod() > most:
+        if panel.sizes.prod() > most and tabulate is target.tabulate:
             return None
         coefficients = panel.coefficients(tabulate(*panel.rows(), n_steps))
         magnitudes = np.abs(coefficients)
@@ -252,8 +252,9 @@ def _resolve(panel: Panel, target: Target, n_steps: int, most: float) -> Expansi
 
 
 @lru_cache(maxsize=128)
-def _angles(size: int) -> Array:
-    return np.pi * (np.arange(size) + 0.5) / size
+def _unit_grid(sizes: tuple[int, ...]) -> Array:
+    lines = (np.cos(np.pi * (np.arange(size) + 0.5) / (2 * size)) ** 2 for size in sizes)
+    return np.reshape(np.meshgrid(*lines, indexing="ij"), (len(sizes), -1))
 
 
 @lru_cache(maxsize=128)

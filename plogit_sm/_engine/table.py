@@ -4,13 +4,13 @@ Steps are taken in spans. A row meets all the spans that it outlasts through the
 the one in which it ends cell by cell. A late start is the same sum again, subtracted.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
-from .arrays import Array, Rows, chunks, runs, stable_order
+from .arrays import Array, Rows, chunks, run_starts, running_total, runs, segment_sums, stable_order
 from .chebyshev import Expansion
-from .piece import Projector
+from .piece import Columns, Projector
 
 # What it costs to handle a span, in nanoseconds; roughly.
 _OVERHEAD = 12_000
@@ -46,10 +46,13 @@ class Table:
             for part in chunks(len(order), self.chunk):
                 yield order[part], self.first[order[part]], -self.expansion.basis(order[part])
 
-    def totals(self, columns: Callable[[Rows], Array] | None, width: int) -> tuple[Array, Array]:
+    def totals(self, columns: Columns | None, width: int) -> tuple[Array, Array]:
         """Total the cells: functions x rows; and times ``columns``, steps x functions x width."""
         n_steps, n_functions, n_terms = self.expansion.coefficients.shape
-        span = self._span(n_functions * (1.3 + 0.07 * (n_terms + width)))
+        per_cell = n_functions * (2 + 0.1 * (n_terms + width))
+        span, per_row = self._span(per_cell), n_steps / len(self.last)
+        if n_terms * (2.5 * n_functions + width * (1 + 6 * per_row)) < 2 * span * per_cell:
+            return self._totals_by_step(columns, width)
         steps = self._by_span(span)
         earlier = np.zeros((len(steps), 1, n_functions, n_terms))
         np.cumsum(steps[:-1].sum(axis=1, keepdims=True), axis=0, out=earlier[1:])
@@ -75,6 +78,23 @@ class Table:
         later = np.cumsum(moments[:0:-1], axis=0)[::-1]
         by_step[:-1] += both[:-1, n_functions:] @ later
         return by_row, by_step.reshape(len(steps) * span, n_functions, width)[:n_steps]
+
+    def _totals_by_step(self, columns: Columns | None, width: int) -> tuple[Array, Array]:
+        """Spans of one step need no cells, and sparse products then beat a loop for few terms."""
+        coefficients = self.expansion.coefficients
+        n_steps, n_functions, n_terms = coefficients.shape
+        earlier = running_total(coefficients.transpose(1, 2, 0))
+        by_row = np.zeros((n_functions, len(self.last)))
+        moments = np.zeros((n_terms, n_steps + 1, width))
+        for rows, ends, basis in self._sweeps():
+            by_row[:, rows] += np.einsum("frn,rn->fn", earlier.take(ends, axis=2), basis)
+            if columns is not None:
+                starts = run_starts(ends)
+                moments[:, ends[starts]] += segment_sums(
+                    basis, np.arange(len(ends)), starts, columns(rows)
+                )
+        np.cumsum(moments[:, ::-1], axis=1, out=moments[:, ::-1])
+        return by_row, coefficients @ moments[:, 1:].transpose(1, 0, 2)
 
     def projector(self, directions: Array, modifiers: Array | None) -> Projector:
         """Return a function from ascending rows to their cells times ``directions``.
