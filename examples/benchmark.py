@@ -149,6 +149,7 @@ class Benchmark:
             "two causes": {"status": "cause"},
             "covariate x time": {"time_model": "rcs(time) + np.log(time):x0"},
             "IPTW and IPCW": {"weighted": True},
+            "doubly robust": {"robust": True},
         }
         for name, own in models.items():
             plan[name] = cases.registry, (n,), own

@@ -53,16 +53,25 @@ def registry_data(
     return pd.DataFrame(columns, copy=False)
 
 
-def registry(n, time_model="disjoint", status="event", weighted=False, cov_type="cluster", **shape):
+def registry(
+    n,
+    time_model="disjoint",
+    status="event",
+    weighted=False,
+    cov_type="cluster",
+    robust=False,
+    **shape,
+):
     data, kind = registry_data(n, **shape), PooledLogit if status == "event" else PooledMNLogit
     terms = " + ".join(COVARIATES + ["region"] * ("region" in data))
     options = {"time_model": time_model, "groups": data.get("site")}
-    if weighted:
-        options["weights"] = IPTW(f"treated ~ {terms}"), IPCW(f"treated + {terms}")
+    weights = IPTW(f"treated ~ {terms}"), IPCW(f"treated + {terms}")
+    options["weights"] = weights if weighted else None
 
     def work():
         res = kind.from_formula(f"time ~ {terms}", data, status, by="treated", **options)
         res = res.fit(cov_type=cov_type)
+        res = res.doubly_robust(*weights) if robust else res
         str(res.summary())
         times = np.linspace(0.01, 0.99, 100) * shape.get("days", 3653)
         curve = res.risk_difference("treated", times=times, cause=None if status == "event" else 1)

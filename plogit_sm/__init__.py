@@ -6,11 +6,12 @@ from ._progress import show_progress
 from .bootstrap_curve import BootstrapCurve
 from .curve import Curve
 from .dose_response import DoseResponse
+from .doubly_robust import DoublyRobustResults
 from .imputation import ImputedResults, pool
 from .model import PooledLogit, PooledMNLogit
 from .results import PooledLogitResults
 from .strategy import Strategy
-from .tables import JournalTable, Subgroups
+from .tables import ForestTable, JournalTable, Subgroups
 from .trial import TargetTrial, TargetTrialResults
 from .weights import IPCW, IPTW
 
@@ -22,6 +23,8 @@ __all__ = [
     "BootstrapCurve",
     "Curve",
     "DoseResponse",
+    "DoublyRobustResults",
+    "ForestTable",
     "ImputedResults",
     "JournalTable",
     "PooledLogit",

@@ -17,12 +17,12 @@ from ._estimands.arithmetic import same_fit
 from ._estimands.estimator import Estimator
 from ._estimands.questions import AVERAGED_OVER
 from ._estimands.values import CurveValues
-from ._fitting.fitted import Fitted
 from ._inference.estimates import Estimates
 from ._inference.pooling import pooled
 from ._output.tables import Summary, TextTable
 from ._saving.saveable import Saveable
 from .curve import Curve
+from .doubly_robust import DoublyRobustResults
 from .exceptions import DataWarning
 from .results import PooledLogitResults
 
@@ -30,6 +30,7 @@ __all__ = ["ImputedResults", "pool"]
 
 # Imputed eligibility can move the number of people, but seldom by this factor.
 _UNEVEN = 1.1
+_Results = PooledLogitResults | DoublyRobustResults
 
 
 class ImputedResults(EstimandMethods, Saveable):
@@ -45,7 +46,7 @@ class ImputedResults(EstimandMethods, Saveable):
     array([-0.1])
     """
 
-    _fits: list[PooledLogitResults]
+    _fits: list[_Results]
     _saved_as = "imputed"
 
     def __init__(self) -> None:
@@ -57,7 +58,7 @@ class ImputedResults(EstimandMethods, Saveable):
 
     @cached_property
     def _coefficients(self) -> tuple[pd.Index, Estimates]:
-        fits = [fit._fitted for fit in self._fits]
+        fits = [own.fitted for own in self._estimators]
         names = [own.names[: own.n_covariates] for own in fits]
         if odd := {name for own in names for name in own.symmetric_difference(names[0])}:
             raise ValueError(f"Only some of the fits have {listing(odd)}. Merge rare levels.")
@@ -103,7 +104,7 @@ class ImputedResults(EstimandMethods, Saveable):
         >>> "odds ratio" in pool(fits).summary(exponentiate=True).as_text()
         True
         """
-        fits, limits = [fit._fitted for fit in self._fits], self.conf_int(alpha)
+        fits, limits = [own.fitted for own in self._estimators], self.conf_int(alpha)
         columns = {"coef": self.params, "std err": self.bse}
         if exponentiate:
             ratio = "hazard ratio" if fits[0].spec.link == "cloglog" else "odds ratio"
@@ -118,7 +119,9 @@ class ImputedResults(EstimandMethods, Saveable):
 
     @property
     def _title(self) -> str:
-        formula = self._fits[0].model.formula or self._fits[0]._fitted.spec.status
+        first = self._fits[0]
+        outcome = first.outcome if isinstance(first, DoublyRobustResults) else first
+        formula = outcome.model.formula or outcome._fitted.spec.status
         return f"{formula}; {counted(len(self._fits), 'imputation')}"
 
     def __repr__(self) -> str:
@@ -128,8 +131,8 @@ class ImputedResults(EstimandMethods, Saveable):
 @overload
 def pool(items: Iterable[Curve]) -> Curve: ...
 @overload
-def pool(items: Iterable[PooledLogitResults]) -> ImputedResults: ...
-def pool(items: Iterable[Curve] | Iterable[PooledLogitResults]) -> Curve | ImputedResults:
+def pool(items: Iterable[_Results]) -> ImputedResults: ...
+def pool(items: Iterable[Curve] | Iterable[_Results]) -> Curve | ImputedResults:
     """Pool one analysis of several imputed data sets, by Rubin's rules.
 
     Limits use t with Barnard and Rubin's degrees of freedom, and ratios are pooled as logs.
@@ -151,7 +154,10 @@ def pool(items: Iterable[Curve] | Iterable[PooledLogitResults]) -> Curve | Imput
     >>> table = pool(fits).risk_table("thiotepa", times=24)
     """
     given: list[Any] = list(items) if isinstance(items, Iterable) else [items]
-    if not any(all(isinstance(own, kind) for own in given) for kind in (Curve, PooledLogitResults)):
+    if not any(
+        all(isinstance(own, kind) for own in given)
+        for kind in (Curve, PooledLogitResults, DoublyRobustResults)
+    ):
         kinds = listing(dict.fromkeys(type(own).__name__ for own in given), quote=False)
         raise TypeError(f"pool takes a list of curves, or of fitted results; not of {kinds}.")
     if len(given) < 2:
@@ -159,13 +165,14 @@ def pool(items: Iterable[Curve] | Iterable[PooledLogitResults]) -> Curve | Imput
     if isinstance(given[0], Curve):
         return _pooled_curve(given)
     _check_fits([estimator for fit in given for estimator in fit._estimators])
-    _check_sizes([fit._fitted.variance.n_units for fit in given])
+    _check_sizes([fit._estimators[0].fitted.variance.n_units for fit in given])
     return ImputedResults._from_state(fits=[copy.copy(fit) for fit in given])
 
 
-def _model_facts(fitted: Fitted) -> dict[str, object]:
-    spec = fitted.spec
+def _model_facts(estimator: Estimator) -> dict[str, object]:
+    fitted, spec = estimator.fitted, estimator.fitted.spec
     return {
+        "estimator": getattr(estimator, "description", "g-computation"),
         "outcome": (spec.follow_up, spec.status),
         "terms": [term.name for term in spec.formula.terms],
         "by and strata": spec.strata.columns,
@@ -190,7 +197,7 @@ def _require_alike(facts: list[dict[str, object]]) -> None:
 
 
 def _check_fits(estimators: list[Estimator]) -> None:
-    _require_alike([_model_facts(own.fitted) for own in estimators])
+    _require_alike([_model_facts(own) for own in estimators])
     if any(same_fit(*pair) for pair in combinations(estimators, 2)):
         raise ValueError("Two items come from the same fit. Fit each imputed data set in turn.")
 

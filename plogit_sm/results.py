@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 from functools import cached_property
 from os import PathLike
 from types import SimpleNamespace
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
+from ._data.expressions import caller_namespace
 from ._data.messages import check_alpha, counted
 from ._engine.arrays import Array
 from ._estimand_methods import EstimandMethods
@@ -23,6 +24,7 @@ from ._estimands.gcomputation import GComputation
 from ._estimands.prediction import predict
 from ._estimands.reports import baseline_report
 from ._fitting import hypotheses
+from ._fitting.companion import fitted_like, weighted_by_arm
 from ._fitting.fitted import Fitted, identity
 from ._fitting.summaries import contents
 from ._inference.bands import pointwise_value, two_sided_pvalue
@@ -31,10 +33,13 @@ from ._output.balance import draw_love
 from ._output.canvas import panels
 from ._output.look import plan_colors
 from ._output.tables import Summary, Summary2, TextTable
+from ._progress import working
 from ._saving.files import write_pickle
 from ._saving.saveable import Saveable
 from ._types import Colors, Data, Duration, Hypothesis, PlanLabels, Prediction, Times, TimeUnit
+from .doubly_robust import DoublyRobustResults
 from .tables import JournalTable
+from .weights import IPCW, IPTW
 from .weights._summaries import balance_table
 
 if TYPE_CHECKING:
@@ -427,6 +432,41 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         return predict(
             analysis, thetas, data=data, exog=exog, times=times, which=which, cause=cause
         )
+
+    @working("Weighting")
+    def doubly_robust(
+        self, treatment: IPTW, censoring: IPCW | Sequence[IPCW] | None = None
+    ) -> DoublyRobustResults:
+        """Augment this fit with models for treatment and censoring, so that one side may be wrong.
+
+        The fit must have one row a person, no delayed entry, and no estimated weights.
+
+        Parameters
+        ----------
+        treatment : IPTW
+            Its left is a column that this fit uses.
+        censoring : IPCW or list of IPCW, optional
+            By default, censoring depends on time and arm alone.
+
+        Returns
+        -------
+        DoublyRobustResults
+
+        Examples
+        --------
+        >>> robust = res.doubly_robust(IPTW("thiotepa ~ tumours"), IPCW("size", by="thiotepa"))
+        >>> table = robust.risk_table("thiotepa", times=24)
+        """
+        models = (
+            censoring
+            if isinstance(censoring, list | tuple)
+            else [censoring] * (censoring is not None)
+        )
+        whole = self._fitted.analysis.require("doubly_robust()")
+        analysis = weighted_by_arm(whole, treatment, cast(list[IPCW], models), caller_namespace(0))
+        model = self.model._from_state(formula=f"{whole.spec.follow_up} ~ 1", analysis=analysis)
+        weighted = self._from_state(model=model, fitted=fitted_like(self._fitted, analysis))
+        return DoublyRobustResults._from_state(outcome=copy.copy(self), weighted=weighted)
 
     def compare_kaplan_meier(
         self, by: str | None = None, *, times: Times = None, cause: Hashable = None

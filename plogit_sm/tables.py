@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ._output.canvas import panels
-from ._output.forest import draw_forest, forest_inches, forest_rows
+from ._output.forest import ForestRow, draw_forest, forest_inches
 from ._output.journal import latex_table, text_table
 from ._output.look import plan_colors
 from ._output.tables import Rendering, TextTable
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["JournalTable", "Subgroups"]
+__all__ = ["ForestTable", "JournalTable", "Subgroups"]
 
 
 class JournalTable(Rendering, Saveable):
@@ -110,7 +110,34 @@ class JournalTable(Rendering, Saveable):
         return self.as_html()
 
 
-class Subgroups(JournalTable):
+class ForestTable(JournalTable):
+    """A table of effects that also has a forest plot, from ``compare()``.
+
+    Examples
+    --------
+    >>> robust = res.doubly_robust(IPTW("thiotepa ~ tumours + size"))
+    >>> robust.compare(times=24).summary_frame().shape
+    (4, 6)
+    """
+
+    _forest: dict[str, Any]
+    _saved_as = "forest"
+
+    def plot(self, ax: "Axes | None" = None, *, colors: Colors = None) -> "Figure":
+        """Draw each effect with its interval, and the table's text beside it.
+
+        Examples
+        --------
+        >>> figure = res.subgroups("thiotepa", by=["tumours > 1", "size > 2"], time=24).plot()
+        """
+        forest, chosen = self._forest, plan_colors(colors, ["the effects"], None)
+        header, rows = forest["header"], [ForestRow(*row) for row in forest["rows"]]
+        figure, (axis,) = panels(ax, 1, inches=forest_inches(header, rows))
+        draw_forest(axis, header, rows, forest["label"], forest["sides"], forest["ratio"], chosen)
+        return figure
+
+
+class Subgroups(ForestTable):
     """An effect within each subgroup, from ``subgroups()``.
 
     `summary_frame` has a row for each subgroup: its ``people`` and ``events``, the ``risk`` under
@@ -125,7 +152,6 @@ class Subgroups(JournalTable):
 
     _everyone: pd.DataFrame
     _tests: pd.DataFrame
-    _forest: dict[str, Any]
     _saved_as = "subgroups"
 
     @property
@@ -137,18 +163,3 @@ class Subgroups(JournalTable):
     def heterogeneity(self) -> pd.DataFrame:
         """For each of `by`, Wald's ``statistic``, ``df`` and ``pvalue`` for equal effects."""
         return self._tests.copy()
-
-    def plot(self, ax: "Axes | None" = None, *, colors: Colors = None) -> "Figure":
-        """Draw a forest plot, with the counts, the effects and the tests beside it.
-
-        Examples
-        --------
-        >>> figure = res.subgroups("thiotepa", by=["tumours > 1", "size > 2"], time=24).plot()
-        """
-        forest, chosen = self._forest, plan_colors(colors, ["the effects"], None)
-        numbers = pd.concat([self._everyone, self._numbers], ignore_index=True)
-        intervals = numbers[["estimate", "ci_lower", "ci_upper"]].to_numpy()
-        header, rows = forest_rows(self._strings, intervals * (1 if forest["ratio"] else 100))
-        figure, (axis,) = panels(ax, 1, inches=forest_inches(header, rows))
-        draw_forest(axis, header, rows, forest["label"], forest["sides"], forest["ratio"], chosen)
-        return figure

@@ -120,3 +120,14 @@ def test_report_coverage_example(tmp_path):
     lines = run("report_coverage.py", "--samples", "8", "--jobs", "1", cwd=tmp_path).splitlines()
     pooled = [float(line.split()[-1]) for line in lines if "pooled" in line]
     assert len(pooled) == 5 and min(pooled) >= 75
+
+
+def test_the_doubly_robust_estimate_survives_one_wrong_model(tmp_path):
+    pytest.importorskip("joblib")
+    arguments = "--samples", "1", "--people", "60000", "--jobs", "1"
+    lines = run("double_robustness.py", *arguments, cwd=tmp_path).splitlines()
+    errors = {line[:13].strip(): line.split()[-5:-3] for line in lines if "doubly robust" in line}
+    near = {name: abs(float(bias)) < 3 * float(se) for name, (bias, se) in errors.items()}
+    assert near == dict.fromkeys(["both right", "outcome wrong", "weights wrong"], True) | {
+        "both wrong": False
+    }

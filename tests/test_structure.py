@@ -12,7 +12,8 @@ LAYERS = [
     "exceptions", "_types", "_progress", "_engine", "_data", "_terms", "strategy", "_trials",
     "_inference", "_output", "weights",
     "_fitting", "_estimands", "_saving", "curve", "bootstrap_curve", "dose_response", "tables",
-    "_estimand_methods", "results", "imputation", "model", "trial", "datasets", "__init__",
+    "_estimand_methods", "doubly_robust", "results", "imputation", "model", "trial",
+    "datasets", "__init__",
 ]  # fmt: skip
 CLASSES = [own for name in plogit_sm.__all__ if inspect.isclass(own := getattr(plogit_sm, name))]
 

@@ -64,6 +64,16 @@ def running_total(values: Array) -> Array:
     return total
 
 
+def precise_total(values: Array) -> Array:
+    """As `running_total`, by spans, so that rounding does not pass for a want of terms."""
+    (n_rows, size), span = values.shape, int(np.sqrt(values.shape[1])) + 1
+    padded = np.zeros((n_rows, size // span + 1, span))
+    padded.reshape(n_rows, -1)[:, 1 : size + 1] = values
+    np.cumsum(padded, axis=2, out=padded)
+    padded += running_total(padded[:, :-1, -1])[:, :, None]
+    return padded.reshape(n_rows, -1)[:, : size + 1]
+
+
 def row_products(*factors: Array | None) -> Array:
     """Multiply rows x columns arrays into every product of their columns, the last fastest."""
     first, *others = (own for own in factors if own is not None)

@@ -180,8 +180,8 @@ class Curves:
             value += moments[:, 0] @ block.values
             if time_gradient is not None:
                 gradient += moments[:, : exog.width].T @ block.row_gradient
-                tracks = np.delete(moments, slice(1, exog.width), axis=1)
-                block.add_time_gradient(tracks.T, time_gradient)
+                for track, weights in enumerate(np.delete(moments, slice(1, exog.width), axis=1).T):
+                    block.add_time_gradient(weights[:, None], track, time_gradient)
         return value, gradient
 
     def _stand_ins(self, weight: Array, exog: Centred) -> Iterator[tuple[Trajectories, Array]]:

@@ -75,7 +75,8 @@ class Trajectories:
         if len(row) == 1 and self.slope.max(initial=0) > 750:
             # Survival is then exactly zero, and a huge slope would only magnify rounding.
             self.slope[self.slope > 750] = 0
-        log_survival = -running_total(loss)
+        self.loss, log_survival = loss, -running_total(loss)
+        self.incidence: Array | None = None
         self.direct: Array | None = None
         if readout.cause is None or len(row) == 1:
             log_survival = readout.needed(log_survival)
@@ -83,7 +84,7 @@ class Trajectories:
             curves = self.carrier if readout.complement else -np.expm1(log_survival)
         else:
             increments = np.exp(log_survival[:, :-1]) * self.slope[readout.cause]
-            incidence = running_total(increments)
+            self.incidence = incidence = running_total(increments)
             self.direct = self.slope * incidence[:, :-1]
             self.direct[readout.cause] += increments
             curves = readout.needed(incidence)
@@ -93,45 +94,61 @@ class Trajectories:
     @cached_property
     def row_gradient(self) -> Array:
         """The risk's derivative in each row predictor, as causes x rows x times."""
+        return self.weighted_gradient(None)
+
+    def weighted_gradient(self, weights: Array | None) -> Array:
+        """As `row_gradient`, with each step's part of it times rows x steps ``weights``."""
+
+        def total(by_step: Array) -> Array:
+            return readout.needed(running_total(by_step if weights is None else by_step * weights))
+
         readout = self.course.readout
-        curves = readout.needed(running_total(self.slope)) * self.carrier
-        if self.direct is not None:
-            curves += readout.needed(running_total(self.direct))
-        return readout.finish(curves)
+        curves = total(self.slope) * self.carrier
+        return readout.finish(curves if self.direct is None else curves + total(self.direct))
 
-    def add_time_gradient(self, weights: Array, total: Array) -> None:
-        """Add the weighted risk's derivative in the time coefficients: blocks x size x times.
+    def add_time_gradient(self, weights: Array, track: int, total: Array) -> None:
+        """Add the risk's derivative in one track's time coefficients: blocks x size x times.
 
-        ``weights`` is tracks x rows: each row's weight times each of its modifiers.
+        ``weights`` are rows x steps, or rows x 1, and include the rows' modifiers.
         """
-        readout, table = self.course.readout, self.course.table
-        n_causes, _, n_steps = self.slope.shape
-        # Constants of the derivative join the rows, so that one product gives all of it.
-        left = [self.slope[:, None] * weights[:, :, None]]
-        right = [readout.finish(self.carrier)]
-        constant = np.zeros((n_causes, len(weights), n_steps))
+        course, n_steps = self.course, self.slope.shape[2]
+        factors, curves = self.slope * weights, self.carrier
         if self.direct is not None:
-            constant = weights @ self.direct
-        if readout.area:
-            left.append(constant[:, :, None])
-            right.append(readout.times[None])
-            passed = readout.area_to_steps(self.carrier)[:, 1:]
-            constant = -constant * readout.step_times - weights @ (self.slope * passed)
-        left.append(constant[:, :, None])
-        right.append(np.ones((1, len(readout.times))))
-        factors, carriers = np.concatenate(left, axis=2), np.vstack(right)
+            factors = np.hstack([factors, (self.direct * weights).sum(axis=1, keepdims=True)])
+            curves = np.vstack([curves, np.ones(curves.shape[1])])
+        table = None if course.table is None else course.table[:, track, None]
+        add_step_products(course.readout, factors, curves, np.arange(n_steps), table, total)
 
-        for steps in chunks(n_steps, 512):
-            later = slice(np.searchsorted(readout.positions, steps.start, side="right"), None)
-            part = factors[..., steps].transpose(0, 1, 3, 2) @ carriers[:, later]
-            within = readout.positions[later]
-            within = within[: np.searchsorted(within, steps.stop)]
-            part[..., : len(within)] *= np.arange(steps.start, steps.stop)[:, None] < within
-            part = part.transpose(2, 0, 1, 3)
-            if table is None:
-                total[steps, :, later] += time_gradient(None, part)
-            else:
-                total[:, :, later] += time_gradient(table[steps], part)
+
+def add_step_products(
+    readout: Readout,
+    factors: Array,
+    curves: Array,
+    starts: Array,
+    table: Array | None,
+    total: Array,
+) -> None:
+    """Add a derivative in a model's time coefficients to ``total``: blocks x size x times.
+
+    That in its step l is the reading of ``factors[:, :, l] @ curves``, which counts only once the
+    curves have passed their step ``starts[l]``. The curves are as `Readout.needed` keeps them.
+    """
+    carriers = readout.finish(curves)
+    if readout.area:
+        passed = readout.area_to_steps(curves)[:, starts + 1]
+        factors = np.hstack([factors, -(factors * passed).sum(axis=1, keepdims=True)])
+        carriers = np.vstack([carriers, np.ones(len(readout.times))])
+    for steps in chunks(len(starts), 512):
+        later = slice(np.searchsorted(readout.positions, starts[steps.start], side="right"), None)
+        part = factors[..., steps].transpose(0, 2, 1) @ carriers[:, later]
+        within = readout.positions[later]
+        within = within[: np.searchsorted(within, starts[steps.stop - 1], side="right")]
+        part[..., : len(within)] *= starts[steps, None] < within
+        part = part.transpose(1, 0, 2)[:, :, None]
+        if table is None:
+            total[steps, :, later] += time_gradient(None, part)
+        else:
+            total[:, :, later] += time_gradient(table[steps], part)
 
 
 def cause_shares(row: Array, levels: Array) -> Array:

@@ -12,7 +12,6 @@ import numpy as np
 
 from .._data.messages import Finding, announce, counted, listing, text
 from .._engine.arrays import Array
-from .._engine.layout import Stratum
 from .._inference.estimates import Estimates
 from .._inference.pooling import pooled
 from .._progress import working
@@ -43,32 +42,32 @@ class Scope:
     def __init__(self, estimator: Estimator, estimands: list[Estimand]) -> None:
         self.fitted, self.leaves = estimator.fitted, [m for own in estimands for m in own.leaves]
         self.analysis, layout = self.fitted.analysis.require("A curve"), self.fitted.layout
-        self.arms: dict[tuple[int | None, tuple[int, ...]], list[Stratum]] = {}
-        for query in dict.fromkeys(leaf.query for leaf in self.leaves):
-            arm = involved(layout, query.design, query.weight)
-            self.arms[query.cause, tuple(stratum.code for stratum in arm)] = arm
-        self.strata = list({s.code: s for arm in self.arms.values() for s in arm}.values())
+        self.estimator, self.queries = estimator, list({leaf.query: None for leaf in self.leaves})
+        arms = (involved(layout, query.design, query.weight) for query in self.queries)
+        self.strata = list({stratum.code: stratum for arm in arms for stratum in arm}.values())
         self.thin = [s for s in self.strata if thinly_certain(self.analysis, s)]
 
     def steps(self, to_the_end: bool = False) -> Array:
         most = None if to_the_end else min((s.end - 1 for s in self.thin), default=None)
         return step_times(self.fitted.spec, self.strata, most)
 
-    def basis(self, times: Array, default: bool, lost: Array) -> Basis:
-        """Warn of the doubts about these times, among which the ``lost`` are undetermined."""
+    def basis(self, times: Array, default: bool, joint: Joint) -> Basis:
+        """Warn of the doubts about these times."""
         fitted, analysis = self.fitted, self.analysis
         notes = [note for leaf in self.leaves for note in leaf.notes]
         notes += announce(doubts.certain_endings(analysis, self.thin, self.strata, times, default))
         notes += doubts.interval_notes(analysis, times, any(m.query.area for m in self.leaves))
-        if len(lost):
+        notes += joint.notes
+        if len(lost := joint.times[joint.undetermined]):
             why = f"Separation leaves the curve undetermined (NaN) at {listing(lost, quote=False)}."
             notes += announce([(why, ExtrapolationWarning)])
-        spans = [supported_span(analysis, arm, key[0]) for key, arm in self.arms.items()]
-        allowance = ", allowing for the estimated weights" * bool(analysis.weight_models)
+        informed = ((query.cause, self.estimator.informants(query)[0]) for query in self.queries)
+        distinct = {(cause, np.packbits(rows).tobytes()): rows for cause, rows in informed}
+        spans = [supported_span(analysis, rows, key[0]) for key, rows in distinct.items()]
         return Basis(
             fitted.spec.follow_up,
             (max(start for start, _ in spans), min(stop for _, stop in spans)),
-            f"stacked {fitted.variance.sandwich_text}{allowance}",
+            f"stacked {fitted.variance.sandwich_text}{self.estimator.allowance}",
             list(dict.fromkeys(notes + fitted.variance.few_units_note + fitted.report.notes)),
             fitted.variance.n_units,
         )
@@ -95,7 +94,7 @@ def over_time(origins: list[Origin], times: Times, levels: list[str] | None = No
     for origin, scope in zip(origins, scopes, strict=True):
         joint = Joint(origin.estimator, [origin.estimand], ascending)
         estimates = joint.along_time(origin.estimand)
-        basis = scope.basis(shown, times is None, ascending[joint.undetermined])
+        basis = scope.basis(shown, times is None, joint)
         basis.notes.extend(announce(_weak_divisors(origin, np.unique(shown))))
         parts.append(CurveValues(wording, basis, estimates, ascending, *rows, times is None))
     return CurveValues.pooled(parts)
@@ -139,7 +138,7 @@ def side_by_side(
     for (estimator, families), estimands, scope in zip(asked, every, scopes, strict=True):
         joint = Joint(estimator, estimands, chosen)
         answers.append(list(map(joint.side_by_side, families)))
-        bases.append(scope.basis(chosen, times is None, chosen[joint.undetermined]))
+        bases.append(scope.basis(chosen, times is None, joint))
     basis = Basis.pooled(bases)
     estimates = [
         [pooled(list(parts), basis.n_units) for parts in zip(*family, strict=True)]

@@ -1,6 +1,7 @@
 """Combines the estimands of two curves, if they have a joint covariance."""
 
 from dataclasses import astuple
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ _Scaled = tuple[Estimand, float, float]
 
 
 def same_fit(first: Estimator, second: Estimator) -> bool:
-    return type(first) is type(second) and first.fitted.params is second.fitted.params
+    return all(a is b for a, b in zip_longest(first.identity, second.identity))
 
 
 def combined(

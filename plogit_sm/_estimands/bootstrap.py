@@ -57,8 +57,6 @@ class Replicator:
             replace(q, weight=q.weight * (multiplier if q.sample is None else own)[q.rows])
             for q in asked
         ]
-        if not all(query.weight.any() for query in queries):
-            raise FailedReplicate("nobody of the population was drawn")
         means = dict(zip(asked, self.resampler(multiplier, queries, self.times), strict=True))
         form = mover_form(self.estimand, means, self.times)
         plans = [] if form is None else [means[query].value for query in form[0]]

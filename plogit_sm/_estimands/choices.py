@@ -1,5 +1,6 @@
 """Whether a fit can tell apart the people whom a plan, a subset or a rule singles out."""
 
+import re
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from .._data.dependence import column_behind, columns_read, follows, linked
 from .._data.messages import Finding, listing
 from .._fitting.analysis import Analysis
 from .._terms.formula import Factor
+from .._terms.specification import Specification
 from ..exceptions import DataWarning
 from ..weights._base import WeightModel
 from .population import Choice, Population
@@ -34,6 +36,12 @@ def needs_natural_fit(analysis: Analysis, plan: dict[str, Any]) -> bool:
             )
         return False
     if not plan:
+        for model, hidden in hidden_confounders(analysis):
+            if model.details.get("target") == "overlap":
+                raise ValueError(
+                    f"The natural course in the overlap population needs {listing(hidden)} in the "
+                    "outcome's formula. Add that, or set the treatment in the plan."
+                )
         return any(model.treatment for model in analysis.weight_models)
     for model, hidden in hidden_confounders(analysis):
         if not _treatment_columns(analysis, model, list(plan)):
@@ -75,7 +83,7 @@ def unseen_differences(
     visible = [name for name in visible if name not in weighted_for]
     singled_out = False
     for choice in choices:
-        if analysis.protocol is not None and "arm" in _reads(choice):
+        if analysis.protocol is not None and "arm" in columns_of(choice):
             raise ValueError(
                 f"{choice.label} reads 'arm', but every person-trial is in every arm. To choose "
                 "people by the treatment that they had, read the treatment's own column."
@@ -108,13 +116,23 @@ def unseen_differences(
     for model, hidden in confounders if singled_out else []:
         yield (
             f"Only {model.name} adjusts for {listing(hidden)}, so this curve is for people who "
-            "have them as the whole cohort does, whatever subset=, data= or a rule selects. "
-            "If the selection is related to them, put them in the outcome's formula.",
+            f"have them as {model.population or 'the whole cohort'} does, whatever subset=, data= "
+            "or a rule selects. If the selection is related to them, put them in the outcome's "
+            "formula.",
             DataWarning,
         )
 
 
-def _reads(choice: Choice) -> Sequence[Hashable]:
+def refuse_outcome(spec: Specification, label: str, reads: Sequence[Hashable]) -> None:
+    outcome = {spec.follow_up, *re.findall(r"\w+", spec.status)} - {*spec.kinds}
+    if found := [name for name in reads if name in outcome]:
+        raise ValueError(
+            f"{label} reads {listing(found)}, which is not known at baseline. To compare people by "
+            "what happens later, do a landmark analysis."
+        )
+
+
+def columns_of(choice: Choice) -> Sequence[Hashable]:
     if callable(choice.given):
         return columns_read(choice.given, choice.source.frame) or []
     return choice.reads or []
@@ -124,7 +142,7 @@ def _never_met(choice: Choice) -> Iterator[Finding]:
     """A function's comparisons cannot be read, but one that mistakes a label chooses all alike."""
     values, frame = comparable(choice.values), choice.source.frame
     if callable(choice.given) and (values == values[0]).all():
-        reads = [name for name in _reads(choice) if name in frame.columns]
+        reads = [name for name in columns_of(choice) if name in frame.columns]
         if labels := [name for name in reads if frame[name].dtype.kind not in "fiubmM"]:
             held = listing(frame[labels[0]].unique())
             yield (

@@ -71,7 +71,7 @@ def comparisons(
         else:
             own = np.unique(read_times(spec, strata, times))
         query = Query(design, weight[rows], number, rows)
-        mean = GComputation(fitted).mean_risk(query, own, derive=False)
+        mean = GComputation(fitted).modelled(query, own, derive=False)
         modelled = np.where(mean.undetermined, np.nan, mean.value)
         observed = observed_risk(cohort.follow_up, spec.grid, weight, own, number)
         yield Comparison(label, own, modelled, observed, cohort.counts * members)

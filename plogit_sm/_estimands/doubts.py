@@ -41,24 +41,28 @@ def question_findings(
         # The natural course mixes the arms' risks, so it needs each of them to be right.
         arms = [analysis.spec.strata.by, *(n for m in analysis.weight_models for n in m.treatment)]
         planned = [name for name in analysis.spec.kinds if name in arms]
-    choices = [] if population.choice is None else [population.choice]
-    for plan, columns in zip(plans, settings, strict=True):
-        choices += [
-            Choice(
-                f"The plan for {name!r}", value, columns[name], population.source, population.known
-            )
-            for name, value in plan.items()
-            if is_rule(value)
-        ]
+    choices = choices_made(population, plans, settings)
     findings = (
         *unseen_differences(analysis, population, choices, confounders),
         *_late_entrants(analysis, population, plans, confounders),
         *(f for model in analysis.weight_models for f in model.plan_findings(analysis, planned)),
         *_copied_strata(analysis, plans),
         *_stale_columns(analysis, plans),
-        *_extrapolation(analysis, population, settings),
+        *extrapolation(analysis, population, settings),
     )
     yield from dict.fromkeys(findings)
+
+
+def choices_made(
+    population: Population, plans: list[dict[str, Any]], settings: list[dict[str, Values]]
+) -> list[Choice]:
+    """List a question's subset and its rules."""
+    return [*filter(None, [population.choice])] + [
+        Choice(f"The plan for {name!r}", value, columns[name], population.source, population.known)
+        for plan, columns in zip(plans, settings, strict=True)
+        for name, value in plan.items()
+        if is_rule(value)
+    ]
 
 
 def _late_entrants(
@@ -151,7 +155,7 @@ def _stale_columns(analysis: Analysis, plans: list[dict[str, Any]]) -> Iterator[
                 )
 
 
-def _extrapolation(
+def extrapolation(
     analysis: Analysis, population: Population, settings: list[dict[str, Values]]
 ) -> Iterator[Finding]:
     spec = analysis.spec

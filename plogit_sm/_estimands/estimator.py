@@ -3,16 +3,20 @@
 An `Estimator` answers a `Query` with a `MeanRisk`: a value and each unit's influence on it.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from .._data.columns import Values
+from .._data.messages import Finding
 from .._engine.arrays import Array
 from .._engine.likelihood import RowTerms
 from .._engine.sample import Design
 from .._fitting.fitted import Fitted
 from .._inference.influence import Stream, Units
+
+if TYPE_CHECKING:
+    from .population import Choice, Population
 
 
 @dataclass(frozen=True)
@@ -29,8 +33,8 @@ class Query:
 
     They are ``rows`` of the fit, or of another ``sample``. With ``area`` it is the time lost.
     ``logged`` asks that survival keep its digits. A ``natural`` plan leaves people on their own
-    treatment. ``constants`` are the values that the plan gives to everyone. It has ``own_events``
-    if it only picks strata, each with steps of its own.
+    treatment. ``settings`` are the plan's columns, and ``constants`` those that it gives to all
+    alike. It has ``own_events`` if it only picks strata, each with steps of its own.
     """
 
     design: Design
@@ -41,6 +45,7 @@ class Query:
     area: bool = False
     logged: bool = False
     natural: bool = False
+    settings: Mapping[str, Values] = field(default_factory=dict)
     constants: Mapping[str, Values] = field(default_factory=dict)
     own_events: bool = False
 
@@ -55,6 +60,7 @@ class MeanRisk(Protocol):
     complement: bool
     fixed: Array
     undetermined: Array
+    notes: list[str]
 
     def model_terms(self, scale: Array) -> list[RowTerms]:
         """Return the influence of the fitted rows on the risk, by way of the coefficients.
@@ -70,6 +76,32 @@ class Estimator(Protocol):
     @property
     def fitted(self) -> Fitted:
         """The outcome's fit, whose people, terms and units every mean shares."""
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        """Objects that only copies of this estimator share."""
+
+    @property
+    def parametric(self) -> bool:
+        """Whether effects can vary only as the outcome model lets them."""
+
+    @property
+    def allowance(self) -> str:
+        """What else the errors allow for, as the end of a sentence."""
+
+    def findings(
+        self,
+        population: "Population",
+        plans: list[dict[str, Any]],
+        settings: list[dict[str, Values]],
+    ) -> Iterable[Finding]:
+        """Say whom the curves are about, doubt a question, or refuse it."""
+
+    def choice_findings(self, population: "Population", choice: "Choice") -> Iterable[Finding]:
+        """Do so for one more way to choose people."""
+
+    def informants(self, query: Query) -> tuple[Array, Array]:
+        """Mark the fitted rows whose events bear on a query; also return each row's weight."""
 
     def mean_risk(self, query: Query, times: Array) -> MeanRisk:
         """Answer at ascending times."""

@@ -20,7 +20,7 @@ class Joint:
     """
 
     def __init__(self, estimator: Estimator, estimands: list[Estimand], times: Array) -> None:
-        self.fitted, self.times = estimator.fitted, times
+        self.estimator, self.fitted, self.times = estimator, estimator.fitted, times
         queries = dict.fromkeys(query for own in estimands for query in own.queries)
         self.position = {query: number for number, query in enumerate(queries)}
         self.means = {query: estimator.mean_risk(query, times) for query in queries}
@@ -30,6 +30,10 @@ class Joint:
     @property
     def undetermined(self) -> Array:
         return np.logical_or.reduce([mean.undetermined for mean in self.means.values()])
+
+    @property
+    def notes(self) -> list[str]:
+        return [note for mean in self.means.values() for note in mean.notes]
 
     def _products(self, scales: Array) -> tuple[Array, Array]:
         """Return the covariance over time of the scaled means' sum, and theirs at each time."""
@@ -95,7 +99,7 @@ class Joint:
             return None
         queries, signs, divisors = form
         at = [self.position[query] for query in queries]
-        caps = size_caps(self.fitted, queries, self.values[at], self.times, divisors is not None)
+        caps = size_caps(self.estimator, queries, self.values[at], self.times, divisors is not None)
         return PlanRisks(self.values[at], between[np.ix_(at, at)], *caps, signs, divisors)
 
 

@@ -86,6 +86,11 @@ def _fitted_population(analysis: Analysis, subset: Subset, namespace: Namespace)
         description = f"those with {subset}" if isinstance(subset, str) else "a subset of the fit"
         description += ", by each person's first row" * (history is not None)
         description += " at the start of a trial" * (cohort.leads is not None)
+    for model, weights in zip(analysis.weight_models, analysis.weights, strict=True):
+        if weights.tilt is not None:
+            description = f"{model.population}{f', among {description}' * (subset is not None)}"
+            if not (weight * weights.tilt)[keep].any():
+                raise ValueError(f"subset selects none of {model.population}.")
     rows = keep.nonzero()[0]
     if not weight[rows].any():
         raise ValueError("subset selects nobody with a positive weight.")

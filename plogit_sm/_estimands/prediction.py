@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -67,6 +67,16 @@ class Target:
     intervals: Array
     certain: Array
 
+    def take(self, members: Array) -> "Target":
+        rows, modifiers = (
+            self.rows[members],
+            None if self.modifiers is None else self.modifiers[members],
+        )
+        columns = replace(self.columns, rows=rows)
+        return replace(
+            self, rows=rows, columns=columns, row=self.row[:, members], modifiers=modifiers
+        )
+
 
 @dataclass(frozen=True)
 class Predictor:
@@ -101,14 +111,19 @@ class Predictor:
                 _check_estimable(target)
                 yield target
 
-    def curves(
-        self, target: Target, times: Array, cause: int | None, area: bool, complement: bool
-    ) -> Curves:
+    def course(
+        self, target: Target, times: Array, cause: int | None, area: bool, complement: bool = False
+    ) -> Course:
         positions = np.searchsorted(target.intervals, self.grid.completed(times))
         readout = Readout(
             times, positions, self.grid.ends(target.intervals), cause, area, complement
         )
-        course = Course(LINKS[self.layout.link], target.step, target.certain, target.table, readout)
+        return Course(LINKS[self.layout.link], target.step, target.certain, target.table, readout)
+
+    def curves(
+        self, target: Target, times: Array, cause: int | None, area: bool, complement: bool
+    ) -> Curves:
+        course = self.course(target, times, cause, area, complement)
         return Curves(course, target.row, target.modifiers, self.layout.engine)
 
     def risks(self, design: Design, times: Array, cause: int | None, complement: bool) -> Array:

@@ -8,7 +8,6 @@ from .._data.columns import Values
 from .._data.messages import announce, text
 from .._fitting.analysis import Analysis
 from .._types import Data, Plan, Subset
-from . import doubts
 from .algebra import Measure, Measured
 from .choices import needs_natural_fit
 from .estimator import Estimator, Query
@@ -56,6 +55,7 @@ def pose(
             area=measure == "rmst",
             logged=measure == "cumulative_hazard" and number is None,
             natural=own_treatment,
+            settings=columns,
             constants={n: columns[n][:1].copy() for n, value in plan.items() if not is_rule(value)},
             own_events=whole and bool(plan) and set(plan) <= set(spec.strata.columns),
         )
@@ -68,7 +68,7 @@ def pose(
     if any(natural):
         notes.append("The natural course is from the same model without IPTW.")
         notes += fitted.natural.report.notes
-    notes += announce(doubts.question_findings(analysis, population, plans, settings))
+    notes += announce(estimator.findings(population, plans, settings))
     named = None if cause is None else f"{spec.status} = {text(cause)}"
     measures = [
         Measured(measure, query, named, describe_plan(plan), population.description, notes)

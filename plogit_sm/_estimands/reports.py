@@ -8,9 +8,11 @@ import pandas as pd
 
 from .._data.messages import check_alpha, check_option, text
 from .._inference.bands import Scale
+from .._output.forest import forest_parts
 from .._output.journal import (
     FIXED_RATIO,
     baseline_strings,
+    effect_columns,
     level_text,
     risk_strings,
     subgroup_strings,
@@ -38,7 +40,10 @@ def _shared_notes(
     earliest = np.inf if limits == "mover" else times.min()
     if doubt := unsupported_text(basis.supported, earliest, times.max(), None, clock.moment):
         early = earliest < basis.supported[0]
-        notes.append(doubt + ' Pass limits="mover" to allow for few events.' * bool(early))
+        notes.append(
+            doubt
+            + ' Pass limits="mover" to allow for few events.' * bool(early and "people" in frame)
+        )
     return notes + basis.closing_notes
 
 
@@ -136,14 +141,65 @@ def subgroup_report(
         found = [int(level) if isinstance(level, bool) else level for level in found]
         index = pd.MultiIndex.from_arrays([list(frame["by"][1:]), found], names=["by", "level"])
     label = f"{effect}{'' if ratio else ', %'} ({level_text(alpha)})"
+    strings = subgroup_strings(frame, tests, names, ratio, alpha, decimals)
     return {
         "title": f"{effect}: {' against '.join(names)}",
         "numbers": numbers.iloc[1:].set_axis(index),
-        "strings": subgroup_strings(frame, tests, names, ratio, alpha, decimals),
+        "strings": strings,
         "footnotes": notes + _shared_notes(frame, basis, np.array([at]), clock, scale),
         "everyone": numbers.iloc[:1],
         "tests": tests.drop(columns="modifiable"),
-        "forest": {"label": label, "sides": names, "ratio": ratio},
+        "forest": forest_parts(strings, frame, label, names, ratio),
+    }
+
+
+def comparison_report(
+    questions: dict[str, Question],
+    levels: list[str] | None,
+    times: Times,
+    contrast: Contrast,
+    *,
+    alpha: float,
+    labels: PlanLabels,
+    time_unit: TimeUnit,
+    decimals: int | None,
+) -> Parts:
+    """Set one contrast, as several estimators give it, side by side."""
+    check_option("scale", contrast, ("difference", "ratio"))
+    check_alpha(alpha)
+    first, ratio, frames = next(iter(questions.values())), contrast == "ratio", {}
+    clock = Clock.read(time_unit, first.analysis.spec.follow_up)
+    names = plan_names(labels, distinct_names(first.plans), levels)
+    for name, question in questions.items():
+        frame, basis = risk_frame(
+            [question], times, [0, 1], 1, alpha=alpha, scale=None, pvalues=False, unit=clock.length
+        )
+        own, reference = (frame.xs(plan, level="plan") for plan in (0, 1))
+        columns = {
+            "risk": own["risk"],
+            "reference_risk": reference["risk"],
+            "estimate": own[contrast],
+        }
+        ends = {"se": "se", "ci_lower": "lower", "ci_upper": "upper"}
+        frames[name] = pd.DataFrame(columns | {k: own[f"{contrast}_{v}"] for k, v in ends.items()})
+    numbers = pd.concat(frames, names=["estimator"]).swaplevel()
+    numbers = numbers.iloc[np.argsort(numbers.index.get_level_values("time"), kind="stable")]
+    stubs = [(clock.moment(time), name.capitalize()) for time, name in numbers.index]
+    strings = pd.DataFrame(
+        effect_columns(numbers, names, ratio, alpha, decimals),
+        pd.MultiIndex.from_tuples(stubs, names=["By", "Estimator"]),
+    )
+    effect = Wording("risk", contrast, first.measures[0].cause, names).name
+    label = f"{effect}{'' if ratio else ', %'} ({level_text(alpha)})"
+    plain = "Kaplan-Meier" if first.analysis.spec.causes is None else "Aalen-Johansen"
+    notes = [f"Crude and weighted: {plain} in each arm, without and with the weights."]
+    return {
+        "title": f"{effect}: {' against '.join(names)}",
+        "numbers": numbers,
+        "strings": strings,
+        "footnotes": notes
+        + _shared_notes(numbers, basis, numbers.index.unique("time"), clock, None),
+        "forest": forest_parts(strings, numbers, label, names, ratio),
     }
 
 

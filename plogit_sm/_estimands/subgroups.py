@@ -1,6 +1,5 @@
 """One contrast within each level of some columns."""
 
-import re
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,7 +19,7 @@ from .._terms.specification import Specification
 from ..exceptions import DataWarning
 from .algebra import Combined, Contrast, Estimand, Measured
 from .answers import side_by_side
-from .choices import hidden_confounders, unseen_differences
+from .choices import refuse_outcome
 from .followers import followers, tally
 from .population import Choice
 from .questions import Question
@@ -50,14 +49,7 @@ def _split(question: Question, name: str) -> _Split:
         series, reads = population.source.require(name), [name]
     else:
         series, reads = read_condition(population.source, name, caller_namespace(0))
-    spec = question.analysis.spec
-    if outcome := {spec.follow_up, *re.findall(r"\w+", spec.status)}.intersection(reads) - {
-        *spec.kinds
-    }:
-        raise ValueError(
-            f"by={name!r} reads {listing(outcome)}, which is not known at baseline. To compare "
-            "people by what happens later, do a landmark analysis."
-        )
+    refuse_outcome(question.analysis.spec, f"by={name!r}", reads)
     if (missing := is_missing(series)).any():
         raise ValueError(
             f"by={name!r} is missing in {rows_text(series.index, missing)}. Give those rows a "
@@ -91,6 +83,8 @@ def modifiers(spec: Specification, treatment: set[str]) -> set[str]:
 
 
 def _can_modify(question: Question, split: _Split) -> bool:
+    if not question.estimator.parametric:
+        return True
     treatment, known = {name for plan in question.plans for name in plan}, question.population.known
     able = modifiers(question.analysis.spec, treatment) - treatment
     return bool(able & set(split.reads)) or follows(
@@ -99,13 +93,10 @@ def _can_modify(question: Question, split: _Split) -> bool:
 
 
 def _findings(question: Question, split: _Split) -> Iterator[Finding]:
-    analysis, population = question.analysis, question.population
-    treatment = {name for plan in question.plans for name in plan}
+    population, treatment = question.population, {name for plan in question.plans for name in plan}
     label = f"by={split.name!r}"
     choice = Choice(label, None, split.codes, population.source, population.known, split.reads)
-    unseen = list(
-        unseen_differences(analysis, population, [choice], list(hidden_confounders(analysis)))
-    )
+    unseen = list(question.estimator.choice_findings(population, choice))
     if _can_modify(question, split):
         yield from unseen
         return

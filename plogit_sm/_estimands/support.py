@@ -9,9 +9,7 @@ from .._data.messages import text
 from .._engine.arrays import Array
 from .._engine.layout import Stratum
 from .._fitting.analysis import Analysis
-from .._fitting.fitted import Fitted
-from .estimator import Query
-from .times import involved
+from .estimator import Estimator, Query
 
 _EVENTS = 5
 _AT_RISK = 10
@@ -42,21 +40,18 @@ def effective_size(analysis: Analysis, rows: Array, weight: Array, times: Array)
 
 
 def size_caps(
-    fitted: Fitted, queries: list[Query], values: Array, times: Array, ratio: bool
+    estimator: Estimator, queries: list[Query], values: Array, times: Array, ratio: bool
 ) -> tuple[Array, Array, Array, Array]:
     """Set how large a sample each mean may claim to rest on; see docs/method.md.
 
     Return the ``span``, ``cap``, ``cap_per_event`` and ``slack`` of `PlanRisks`.
     """
-    analysis, grid = fitted.analysis.require("A curve"), fitted.spec.grid
+    analysis, grid = estimator.fitted.analysis.require("A curve"), estimator.fitted.spec.grid
     growth = 1 / 4 if not all(q.own_events for q in queries) else 1 / 20 if ratio else 0
     begun = times > 0 if grid.width is None else grid.completed(times) > 0
     caps = []
     for query, own in zip(queries, values, strict=True):
-        rows = members(analysis, involved(fitted.layout, query.design, query.weight))
-        weight = (
-            (fitted.natural if query.natural else fitted).analysis.require("A curve").first_weights
-        )
+        rows, weight = estimator.informants(query)
         cap = effective_size(analysis, rows, weight, times)
         slack = np.zeros(len(times))
         if analysis.protocol is not None:
@@ -105,14 +100,12 @@ def thinly_certain(analysis: Analysis, stratum: Stratum) -> bool:
     return bool(analysis.cohort.counts[last & (analysis.sample.cause > 0)].sum() < _AT_RISK)
 
 
-def supported_span(
-    analysis: Analysis, strata: list[Stratum], cause: int | None
-) -> tuple[float, float]:
-    """Return when these strata have had enough events, and when one next comes with few left.
+def supported_span(analysis: Analysis, present: Array, cause: int | None) -> tuple[float, float]:
+    """Return when these rows have had enough events, and when one next comes with few left.
 
     Either is infinite if it never happens.
     """
-    sample, cohort, present = analysis.sample, analysis.cohort, members(analysis, strata)
+    sample, cohort = analysis.sample, analysis.cohort
     happened = sample.cause > 0 if cause is None else sample.cause == cause + 1
     events = sample.stop[cohort.repeated((present & happened).nonzero()[0])]
     if len(events) < _EVENTS:

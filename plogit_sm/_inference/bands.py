@@ -97,6 +97,11 @@ def limits(
             lower, upper = estimate / factor, estimate * factor
         else:
             angle = np.arcsin(np.sqrt(estimate))
-            turn = margin / (2 * np.sqrt(estimate * (1 - estimate)))
+            # An estimate that was moved onto a bound reaches its margin from there.
+            turn = np.where(
+                estimate % 1 == 0,
+                np.arcsin(np.minimum(margin, 1) ** 0.5),
+                margin / (2 * np.sqrt(estimate * (1 - estimate))),
+            )
             lower, upper = (np.sin(np.clip(angle + s * turn, 0, np.pi / 2)) ** 2 for s in (-1, 1))
     return np.where(se == 0, estimate, lower), np.where(se == 0, estimate, upper)

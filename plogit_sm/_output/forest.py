@@ -1,12 +1,10 @@
 """A forest plot: a row of text and an interval for each subgroup."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._engine.arrays import Array
 from .canvas import centre, favours, literal, log_axis, null_line
 from .journal import FIXED_RATIO
 from .look import pens
@@ -18,27 +16,34 @@ if TYPE_CHECKING:
 _CHARACTER = 0.58
 
 
-@dataclass(frozen=True)
-class ForestRow:
+class ForestRow(NamedTuple):
     """A heading has no ``interval``, which is an estimate and its two limits."""
 
     label: str
     cells: list[str]
-    interval: tuple[float, float, float] | None
+    interval: list[float] | None
     bold: bool
 
 
-def forest_rows(strings: pd.DataFrame, intervals: Array) -> tuple[list[str], list[ForestRow]]:
-    """Turn a table of subgroups into a header and rows. Everyone comes first, and the test last."""
+def forest_parts(
+    strings: pd.DataFrame, numbers: pd.DataFrame, label: str, sides: list[str], ratio: bool
+) -> dict[str, Any]:
+    """Lay a table out as built-in types: headings from its first stub, and rows from its second.
+
+    A row with no second stub stands alone. A heading takes its first row's test.
+    """
     kept = strings.drop(columns=[name for name in strings.columns if name.startswith("Risk, ")])
-    rows: list[ForestRow] = []
-    previous = None
-    for (by, level), cells, interval in zip(kept.index, kept.to_numpy(), intervals, strict=True):
-        if by != previous and rows:
-            rows.append(ForestRow(by, [""] * (len(cells) - 1) + [cells[-1]], None, True))
-        rows.append(ForestRow(level if rows else by, [*cells[:-1], ""], tuple(interval), not rows))
-        previous = by
-    return [name.replace(" (", "\n(").replace("-t", "-\nt") for name in kept.columns], rows
+    intervals = numbers[["estimate", "ci_lower", "ci_upper"]].to_numpy() * (1 if ratio else 100)
+    tests, rows, previous = kept.columns.str.startswith("P ("), [], None
+    for (block, name), cells, interval in zip(kept.index, kept.to_numpy(), intervals, strict=True):
+        if block != previous and name:
+            rows.append([block, np.where(tests, cells, "").tolist(), None, True])
+        rows.append(
+            [name or block, np.where(tests, "", cells).tolist(), interval.tolist(), not name]
+        )
+        previous = block
+    header = [name.replace(" (", "\n(").replace("-t", "-\nt") for name in kept.columns]
+    return {"header": header, "rows": rows, "label": label, "sides": sides, "ratio": ratio}
 
 
 def forest_inches(header: list[str], rows: list[ForestRow]) -> tuple[float, float]:

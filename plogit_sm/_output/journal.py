@@ -105,15 +105,10 @@ def risk_strings(
     return pd.DataFrame({**count_columns(frame), f"Risk, % ({level})": risks, **contrasts}, index)
 
 
-def subgroup_strings(
-    frame: pd.DataFrame,
-    tests: pd.DataFrame,
-    names: list[str],
-    ratio: bool,
-    alpha: float,
-    decimals: int | None,
-) -> pd.DataFrame:
-    """Word effects by subgroup, of which everyone's is the first."""
+def effect_columns(
+    frame: pd.DataFrame, names: list[str], ratio: bool, alpha: float, decimals: int | None
+) -> dict[str, list[str]]:
+    """Word any counts, two plans' risks, and their contrast."""
     decimals = percent_decimals(frame["risk"], decimals)
     columns = count_columns(frame)
     for key, name in zip(("risk", "reference_risk"), names, strict=True):
@@ -125,6 +120,19 @@ def subgroup_strings(
     columns[f"{'Ratio' if ratio else 'Difference, %'} ({level_text(alpha)})"] = [
         interval(row, 2) if ratio else interval(row, decimals, 100) for row in effects
     ]
+    return columns
+
+
+def subgroup_strings(
+    frame: pd.DataFrame,
+    tests: pd.DataFrame,
+    names: list[str],
+    ratio: bool,
+    alpha: float,
+    decimals: int | None,
+) -> pd.DataFrame:
+    """Word effects by subgroup, of which everyone's is the first."""
+    columns = effect_columns(frame, names, ratio, alpha, decimals)
     by = frame["by"]
     columns["P (heterogeneity)"] = [
         pvalue(tests["pvalue"][name]) + "*" * (not tests["modifiable"][name])

@@ -268,6 +268,8 @@ SCHEMA = {
     "bootstrap": Entry(("_values", "_replicates", "_failures"), _write_curve, _read_curve),
     "doses": Entry(("_values", "_time", "_seen"), _write_curve, _read_curve),
     "table": Entry(_TABLE_PARTS, dict, dict),
+    "forest": Entry((*_TABLE_PARTS, "_forest"), dict, dict),
+    "robust": Entry(("outcome", "weighted"), dict, dict),
     "subgroups": Entry((*_TABLE_PARTS, "_everyone", "_tests", "_forest"), dict, dict),
     "imputed": Entry(("_fits",), dict, dict),
 }

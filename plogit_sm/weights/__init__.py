@@ -2,10 +2,11 @@
 
 import numbers
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from .._data.messages import check_option
 from .._terms.regression import TermReader
 from .._types import Column
 from . import _censoring, _treatment, _trial
@@ -38,6 +39,10 @@ class IPTW(Request):
     time_model : str or array_like
         In a `TargetTrial`, how starting and stopping depend on the data's own time; see
         `PooledLogit`.
+    target : {"all", "treated", "overlap"}
+        Whom the arms are weighted to resemble, and curves average over. The treated are those
+        with the higher of two levels. Overlap weights favour those who could have had any arm.
+        Neither of those is stabilised.
 
     Examples
     --------
@@ -56,21 +61,32 @@ class IPTW(Request):
     truncate: float | tuple[float, float] | None = None
     numerator: str | None = None
     time_model: Column = "constant"
+    target: Literal["all", "treated", "overlap"] = "all"
     _label, _at_baseline = "IPTW", True
 
     def __post_init__(self) -> None:
         _check(self.stabilize, self.truncate)
         if self.numerator is not None and not self.stabilize:
             raise ValueError("numerator is a way to stabilise, so it needs stabilize=True.")
+        check_option("target", self.target, ("all", "treated", "overlap"))
+        if self.numerator is not None and self.target != "all":
+            raise ValueError(f"Weights for target={self.target!r} take no numerator.")
 
     def _register(self, reader: TermReader) -> Builder:
         if not isinstance(self.time_model, str) or self.time_model != "constant":
             raise ValueError("IPTW's time_model is for a TargetTrial; here it weights at baseline.")
         return _treatment.register(
-            reader, self.formula, self.numerator, self.stabilize, _quantiles(self.truncate)
+            reader,
+            self.formula,
+            self.numerator,
+            self.stabilize and self.target == "all",
+            _quantiles(self.truncate),
+            self.target,
         )
 
     def _register_trial(self, reader: TermReader, treatment: str) -> TrialBuilder:
+        if self.target != "all":
+            raise ValueError("A trial's population is set by eligible=, not by IPTW's target.")
         return _trial.register_adherence(
             reader,
             self.formula,

@@ -109,11 +109,13 @@ class Moments:
 class Weights(ABC):
     """Weights from a denominator model and, if stabilised, a numerator model.
 
-    Those that change ``by_interval`` also have the methods of the engine's `CellWeights`.
+    Those that change ``by_interval`` also have the methods of the engine's `CellWeights`. Those
+    with a ``tilt`` also weight, by that, the people whom curves average over.
     """
 
     by_interval: ClassVar[bool]
     row_weight: Array | float = 1.0
+    tilt: Array | None = None
     limits = (0.0, np.inf)
 
     def __init__(self, fits: list[Fit], histories: Histories, outcome: Sample) -> None:
@@ -134,6 +136,10 @@ class Weights(ABC):
     def moments(self, by_row: Array, *others: Any) -> Moments:
         """Sum up the `values`, each times a factor for its row."""
         return Moments.of(self.values(*others), by_row)
+
+    def tilt_derivatives(self) -> Array | None:
+        """Return any derivative of each row's log tilt in the first model's coefficients."""
+        return None
 
     def at_start(self) -> Array | float:
         """Return the factor by which each row's first interval differs from its `row_weight`."""
@@ -222,6 +228,11 @@ class WeightModel:
     @property
     def named_regressions(self) -> Iterator[tuple[str, Regression]]:
         return zip([self.name, f"{self.name} numerator"], self.regressions, strict=False)
+
+    @property
+    def population(self) -> str | None:
+        """Whom curves average over, if these weights have a tilt."""
+        return None
 
     def recipe(self, cohort: Cohort, fitted: Weights | None = None) -> Recipe:
         """Return the means to fit these weights, from near ``fitted``. It holds no data frame."""

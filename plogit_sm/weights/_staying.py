@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.arrays import Array, Rows, running_total, stable_order
+from .._engine.arrays import Array, Rows, precise_total, running_total, stable_order
 from .._engine.blocks import row_blocks
 from .._engine.chebyshev import Expansion, Target, expand
 from .._engine.coordinates import Coordinates
@@ -202,7 +202,7 @@ def _running(
 
     def tabulate(nodes: Array, modifiers: Array | None, n_steps: int) -> Array:
         odds, _ = cell_odds(nodes, modifiers, coordinates.step[: n_steps - 1])
-        logs = _precise_total(model.loss.survive(odds, 0).loss).take(
+        logs = precise_total(model.loss.survive(odds, 0).loss).take(
             earlier[earlier < n_steps], axis=1
         )
         return np.exp(sign * np.where(logs < _LARGEST_LOG, logs, np.nan))[None]
@@ -218,13 +218,3 @@ def _running(
     needed = np.append(0, earlier + 1)[ends]
     for members, _, expansion in expand(coordinates, needed, target):
         yield members, expansion
-
-
-def _precise_total(values: Array) -> Array:
-    """As `running_total`, by spans, so that rounding does not pass for a want of terms."""
-    (n_rows, size), span = values.shape, int(np.sqrt(values.shape[1])) + 1
-    padded = np.zeros((n_rows, size // span + 1, span))
-    padded.reshape(n_rows, -1)[:, 1 : size + 1] = values
-    np.cumsum(padded, axis=2, out=padded)
-    padded += running_total(padded[:, :-1, -1])[:, :, None]
-    return padded.reshape(n_rows, -1)[:, : size + 1]

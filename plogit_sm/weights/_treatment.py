@@ -8,9 +8,9 @@ from .._data.columns import encode
 from .._data.expressions import Expression
 from .._data.followup import MAX_CAUSES, FollowUp, column_of
 from .._data.grid import Grid
-from .._data.messages import listing
+from .._data.messages import listing, text
 from .._data.reading import Outcome
-from .._engine.arrays import Array
+from .._engine.arrays import Array, row_products
 from .._engine.likelihood import Point
 from .._engine.newton import Fit
 from .._engine.sample import Sample
@@ -18,7 +18,16 @@ from .._inference.influence import row_values
 from .._terms.regression import Predictors, Regression, TermReader
 from .._terms.specification import Specification
 from .._types import Column
-from ._base import Builder, Histories, WeightModel, Weights, WeightValues, regress, row_losses
+from ._base import (
+    Builder,
+    Histories,
+    WeightModel,
+    Weights,
+    WeightValues,
+    fitted_chances,
+    regress,
+    row_losses,
+)
 
 
 def read_treatment(
@@ -56,11 +65,12 @@ def register(
     numerator: str | None,
     stabilize: bool,
     truncate: tuple[float, float] | None,
+    target: str,
 ) -> Builder:
     treatment, below, above = read_treatment(reader, formula, numerator, "constant")
     code = treatment.code
 
-    def build(name: str, parent: Regression, _: list[WeightModel]) -> WeightModel:
+    def build(name: str, parent: Regression, earlier: list[WeightModel]) -> WeightModel:
         cohort, spec = parent.cohort, parent.spec
         arm, arms = encode(column_of(treatment, cohort.table))
         if not 2 <= len(arms) <= MAX_CAUSES:
@@ -68,6 +78,14 @@ def register(
                 f"IPTW needs a treatment with 2 to {MAX_CAUSES} arms, but {code!r} has the "
                 f"values {listing(arms)}."
             )
+        if target == "treated" and len(arms) > 2:
+            raise ValueError(
+                f'target="treated" needs two arms, but {code!r} has {listing(arms)}. Fit two at a '
+                "time, with subset=."
+            )
+        others = [model for model in earlier if model.treatment]
+        if others and (target != "all" or any(model.details for model in others)):
+            raise ValueError("With a target, give one IPTW. Join several treatments in one column.")
         cohort.people.require_constant(
             f"The treatment {code!r}",
             arm,
@@ -81,22 +99,57 @@ def register(
         outcome = Outcome(code, code, causes, grid, spec.roles, "logit", spec.engine, code)
         check_numerator(above.columns, spec)
         regressions = regress([below, above][: 1 + bool(stabilize)], outcome, follow_up, cohort)
-        return TreatmentModel(name, formula, regressions, truncate, arms, treatment.columns)
+        details = {} if target == "all" else {"target": target}
+        return TreatmentModel(
+            name, formula, regressions, truncate, arms, treatment.columns, details
+        )
 
     return build
 
 
 class TreatmentWeights(Weights):
-    """One over the probability of the treatment received, from a one-interval model."""
+    """The ``target`` population's density over the probability of the treatment received."""
 
     by_interval = False
     row_weight: Array
 
-    def __init__(self, fits: list[Fit], histories: Histories, outcome: Sample) -> None:
+    def __init__(
+        self, fits: list[Fit], histories: Histories, outcome: Sample, target: str = "all"
+    ) -> None:
         super().__init__(fits, histories, outcome)
         losses = sum(sign * row_losses(fit, with_events=True) for sign, fit in self.signed_fits)
-        self.row_weight = self.raw = np.exp(losses)[histories.baseline]
+        self.raw, self.target = np.exp(losses)[histories.baseline], target
+        if target != "all":
+            density, _ = self._density()
+            self.raw = self.raw * density
+            treated = 1.0 * fits[0].likelihood.sample.cause[histories.baseline]
+            self.tilt = density if target == "overlap" else treated
+        self.row_weight = self.raw
         self._coupling: tuple[Point, Array] | None = None
+
+    def _density(self) -> tuple[Array, Array]:
+        """Return the target's density, and its log's derivative in each arm's predictor."""
+        higher = np.nan_to_num(fitted_chances(self.fits[0]))[self.histories.baseline].clip(1e-300)
+        if self.target == "treated":
+            return higher[:, 0], 1 - higher
+        lowest = (1 - higher.sum(axis=1)).clip(1e-300)
+        density = 1 / (1 / lowest + (1 / higher).sum(axis=1))
+        return density, density[:, None] / higher - higher
+
+    def _density_derivatives(self) -> Array:
+        """Return the derivative of each row's log density in the denominator's coefficients."""
+        ((*_, evaluation),) = self.fits[0].point.evaluations()
+        piece, slopes = evaluation.piece, self._density()[1]
+        assert piece.table is not None
+        own = slopes[piece.rows]
+        derivatives = np.zeros((len(slopes), self.fits[0].likelihood.layout.size))
+        derivatives[piece.rows] = np.hstack(
+            [row_products(own, piece.exog[:, 1:]), own * piece.table[0, 0]]
+        )
+        return derivatives[self.histories.baseline]
+
+    def tilt_derivatives(self) -> Array | None:
+        return self._density_derivatives() if self.target == "overlap" else None
 
     def values(self, *others: "Weights") -> WeightValues:
         rows = (self.fits[0].likelihood.sample.stop * self.histories.counts).nonzero()[0]
@@ -108,25 +161,34 @@ class TreatmentWeights(Weights):
         before = (sample.cause == arms) * (sample.stop > 0) * sample.weight
         return before, before * self.row_weight
 
-    def _log_derivatives(self) -> Array:
-        """Return the derivative of each row's log weight in both models' coefficients."""
+    def log_derivatives(self, n_models: int = 2) -> Array:
+        """Return the derivative of each row's log weight in the first models' coefficients."""
         parts = []
-        for sign, fit in self.signed_fits:
+        for sign, fit in list(self.signed_fits)[:n_models]:
             size, weight = fit.likelihood.layout.size, fit.likelihood.sample.weight
             part = np.zeros((len(weight), size))
             for rows, scores in row_values(fit.point.scores(np.eye(size)), size):
                 part[rows] = scores * (-sign / weight[rows, None])
             parts.append(part)
         derivatives = np.hstack(parts)[self.histories.baseline]
+        if self.target != "all":
+            derivatives += self._density_derivatives()
         derivatives[~self.responsive(self.raw)] = 0
         return derivatives
 
     def gradients(self, outcome: Point, directions: Array) -> list[Array]:
         if self._coupling is None or self._coupling[0] is not outcome:
-            self._coupling = outcome, outcome.score_products(self._log_derivatives())
+            self._coupling = outcome, outcome.score_products(self.log_derivatives())
         total = self._coupling[1].T @ directions
         return np.split(total, [self.fits[0].likelihood.layout.size])[: len(self.fits)]
 
 
 class TreatmentModel(WeightModel):
     kind, weights = "treatment", TreatmentWeights
+
+    @property
+    def population(self) -> str | None:
+        target, name = self.details.get("target"), self.regressions[0].spec.status
+        if target == "treated":
+            return f"the treated ({name} = {text(self.arms[1])})"
+        return target and f"the overlap population of {self.name}"

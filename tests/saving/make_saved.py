@@ -22,6 +22,7 @@ from plogit_sm import (
     IPTW,
     Curve,
     DoseResponse,
+    DoublyRobustResults,
     ImputedResults,
     JournalTable,
     PooledLogitResults,
@@ -43,7 +44,7 @@ def readings(saved):
         return [saved.estimate, saved.cov(), *limits, *extra, saved.summary().tables[0].title]
     if isinstance(saved, JournalTable | DoseResponse):
         return [str(saved), saved.summary_frame()]
-    if isinstance(saved, ImputedResults):
+    if isinstance(saved, ImputedResults | DoublyRobustResults):
         return [str(saved.summary()), *readings(saved.risk_ratio("a"))]
     if isinstance(saved, TargetTrialResults):
         curve = saved.risk_difference("arm")
@@ -89,6 +90,11 @@ def objects():
         res.dose_response("x", time=3, plan={"a": 1}),
     )
     made["table"], made["subgroups"] = res.risk_table("a"), res.subgroups("a", ["x > 0"], 3)
+    made["robust"] = fit(DATA).doubly_robust(IPTW("a ~ z"), IPCW("x + a"))
+    made["compared"], made["overlap"] = (
+        made["robust"].compare(3),
+        fit(DATA, weights=IPTW("a ~ x", target="overlap")),
+    )
     made["baseline"] = res.baseline_table()
     return made | {"model": made["smooth"].model, "curve": curve, "boot": res.bootstrap(curve, 9)}
 

@@ -1,0 +1,101 @@
+"""Other analyses of a fit's own people: by arm and time alone, with or without new weights."""
+
+from dataclasses import fields, replace
+
+from .._data.expressions import Expression
+from .._data.messages import announce, rows_text
+from .._data.reading import Outcome
+from .._engine.newton import newton
+from .._terms.regression import Regression, TermReader
+from .._types import Namespace
+from ..weights import IPCW, IPTW
+from .analysis import Analysis, add_weight_models
+from .checks import analysis_findings, fit_findings
+from .fitted import Fitted
+from .report import Report
+
+
+def _refuse_unsuited(analysis: Analysis) -> None:
+    cohort, remedy = analysis.cohort, "Use g-computation or weights alone."
+    problems = {
+        "is a target trial": analysis.protocol is not None,
+        "has several rows for a person": cohort.people.previous is not None
+        and (cohort.people.previous >= 0).any(),
+        "has delayed entry": cohort.follow_up.start.any(),
+        "has weights that change by interval": cohort.matrix is not None,
+    }
+    for problem in (name for name, found in problems.items() if found):
+        raise ValueError(
+            f"doubly_robust is for a treatment at time 0 and one row a person, but this fit "
+            f"{problem}. {remedy}"
+        )
+    if analysis.weight_models:
+        raise ValueError(
+            "This fit already has estimated weights. Fit the outcome without them, and give them "
+            "to doubly_robust."
+        )
+
+
+def _refuse_options(treatment: IPTW, censoring: list[IPCW]) -> None:
+    if not isinstance(treatment, IPTW) or not all(isinstance(own, IPCW) for own in censoring):
+        raise TypeError('doubly_robust takes an IPTW and then an IPCW, as in IPTW("treat ~ age").')
+    if treatment.target != "all" or treatment.numerator is not None:
+        raise ValueError(
+            "doubly_robust takes an IPTW without target or numerator. Choose people with subset=."
+        )
+    if any(own.truncate is not None for own in censoring):
+        raise ValueError("doubly_robust cannot truncate an IPCW. Shorten follow-up with horizon=.")
+
+
+def weighted_by_arm(
+    analysis: Analysis, treatment: IPTW, censoring: list[IPCW], namespace: Namespace
+) -> Analysis:
+    """Return weighted Kaplan-Meier for the same rows. By default, censoring is by time and arm."""
+    _refuse_unsuited(analysis)
+    _refuse_options(treatment, censoring)
+    spec, source = analysis.spec, analysis.cohort.source()
+    reader = TermReader(source, namespace, Expression.of_column(spec.follow_up), spec.status)
+    name = "".join(source.formula(treatment.formula, namespace)[0]).strip()
+    arm = source.expression(name or "1", namespace)
+    if not arm.bare or arm.columns[0] not in spec.kinds:
+        raise ValueError(
+            f"The left of {treatment.formula!r} must be a column that the outcome model uses, in "
+            "its formula or as by=."
+        )
+    requests = [treatment, *(censoring or [IPCW("1", by=arm.columns[0])])]
+    builders = [(own._label, own._register(reader)) for own in requests]
+    predictors = reader.predictors([], "disjoint", by=arm.columns[0])
+    missing, counts = source.incomplete()
+    if missing.any():
+        raise ValueError(
+            f"The weights' columns are missing in {rows_text(source.frame.index, missing)}; by "
+            f"column, {counts}. Impute them, or fit the outcome without those rows."
+        )
+    known, table = analysis.cohort.table, source.table(without=analysis.cohort.table.columns)
+    table = replace(
+        known,
+        columns=table.columns | known.columns,
+        text=table.text | known.text,
+        declared=table.declared | known.declared,
+        optional=table.optional | known.optional,
+    )
+    cohort = replace(analysis.cohort, frame=source.frame, table=table)
+    outcome = Outcome(**{field.name: getattr(spec, field.name) for field in fields(Outcome)})
+    regression = Regression.learn(predictors, outcome, cohort)
+    weighted = Analysis(regression.spec, cohort, regression.design)
+    if not censoring:
+        # Nobody asked for this model, so having nobody to weight for is no news.
+        builders = builders[: 2 - isinstance(builders[1][1]("IPCW", weighted, []), str)]
+    add_weight_models(weighted, builders, weighted.weight_models)
+    weighted.notes += announce(analysis_findings(weighted))
+    return weighted
+
+
+def fitted_like(fitted: Fitted, analysis: Analysis) -> Fitted:
+    """Fit another analysis of the same people, with the same clusters."""
+    fit = newton(analysis.likelihood)
+    report = Report.of(
+        analysis, fit, "newton", analysis.notes + announce(fit_findings(analysis.spec, fit))
+    )
+    variance = replace(fitted.variance, cov_type="cluster", corrected=False, factor=1.0)
+    return Fitted.at(fit, analysis, variance, report, fitted.use_t)

@@ -1,0 +1,193 @@
+"""Curves that survive one wrong model."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import cached_property
+from os import PathLike
+from typing import IO, TYPE_CHECKING, Literal
+
+from statsmodels.iolib.smpickle import load_pickle
+
+from ._data.messages import counted, text
+from ._estimand_methods import EstimandMethods
+from ._estimands.augmented import DoublyRobust
+from ._estimands.estimator import Estimator
+from ._estimands.gcomputation import GComputation
+from ._estimands.plans import NOT_GIVEN, two_plans
+from ._estimands.questions import pose
+from ._estimands.reports import comparison_report
+from ._fitting.companion import fitted_like
+from ._output.tables import Summary, TextTable
+from ._saving.files import write_pickle
+from ._saving.saveable import Saveable
+from ._types import PlanLabels, Times, TimeUnit
+from .tables import ForestTable
+
+if TYPE_CHECKING:
+    from .results import PooledLogitResults
+
+__all__ = ["DoublyRobustResults"]
+
+
+class DoublyRobustResults(EstimandMethods, Saveable):
+    """Augmented estimates, from ``doubly_robust()``. It has the estimands of `PooledLogitResults`.
+
+    They are consistent if the outcome model is right, or else those for treatment and censoring.
+    Plans set the treatment alone. A risk is left to dip; outside 0 to 1 it is moved to the bound.
+
+    Attributes
+    ----------
+    outcome : PooledLogitResults
+        The outcome's fit, which gives g-computation.
+    weighted : PooledLogitResults
+        Weighted Kaplan-Meier in each arm. It has the ``weight_models``, ``baseline_table()``,
+        ``plot_balance()`` and ``plot_overlap()``.
+
+    Examples
+    --------
+    >>> robust = res.doubly_robust(IPTW("thiotepa ~ tumours + size"))
+    >>> robust.risk_difference("thiotepa", times=24).estimate.round(2)
+    array([-0.12])
+    """
+
+    outcome: "PooledLogitResults"
+    weighted: "PooledLogitResults"
+    _saved_as = "robust"
+
+    def __init__(self) -> None:
+        raise TypeError("These come from the results' doubly_robust().")
+
+    @cached_property
+    def _estimator(self) -> DoublyRobust:
+        return DoublyRobust(self.outcome._fitted, self.weighted._fitted.analysis.require("A curve"))
+
+    @property
+    def _estimators(self) -> list[Estimator]:
+        return [self._estimator]
+
+    def summary(self) -> Summary:
+        """Say what the three models are, and describe the weights.
+
+        Examples
+        --------
+        >>> print(res.doubly_robust(IPTW("thiotepa ~ size")).summary())
+        Doubly Robust Results
+        ...and censoring is modelled by time and arm alone...
+        """
+        fitted, estimator = self.outcome._fitted, self._estimator
+        arms = estimator.weighted.weight_models[0].arms
+        facts = [
+            ("Treatment:", estimator.treatment),
+            ("Arms:", ", ".join(map(text, arms))),
+            ("No. People:", f"{self.outcome.nobs:,}"),
+            ("No. Events:", f"{self.outcome.n_events:,}"),
+        ]
+        weights = self.weighted.weight_summary().drop(columns="count")
+        outcome = self.outcome.model.formula or ", ".join(fitted.spec.formula.names)
+        split = "".join(f", by {name}" for name in fitted.spec.strata.columns)
+        notes = [
+            f"Outcome: {outcome}{split}, with the time model {fitted.spec.time.label}.",
+            estimator.description,
+            f"Standard errors: stacked {fitted.variance.sandwich_text}{estimator.allowance}.",
+            *dict.fromkeys([*fitted.report.notes, *self.weighted._fitted.report.notes]),
+        ]
+        tables = (
+            TextTable.of_facts("Doubly Robust Results", facts),
+            TextTable.of_frame("", weights, "%.2f"),
+        )
+        return Summary(list(tables), notes)
+
+    def __repr__(self) -> str:
+        people = counted(self.outcome.nobs, "person", "people")
+        return f"<DoublyRobustResults: {self._estimator.treatment}; {people}. See summary().>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def compare(
+        self,
+        times: Times = None,
+        arm: Hashable = NOT_GIVEN,
+        reference: Hashable = NOT_GIVEN,
+        *,
+        scale: Literal["difference", "ratio"] = "difference",
+        cause: Hashable = None,
+        alpha: float = 0.05,
+        labels: PlanLabels = None,
+        time_unit: TimeUnit = None,
+        decimals: int | None = None,
+    ) -> ForestTable:
+        """Set the crude, g-computation, weighted and doubly robust estimates side by side.
+
+        If g-computation and weighting disagree, at least one of their models is wrong.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            By default, round times.
+        arm, reference : level, optional
+            The levels of the treatment to compare. With two, the higher against the lower.
+        scale : {"difference", "ratio"}
+            The contrast.
+        cause, alpha, labels, time_unit, decimals
+            As in `risk_table`.
+
+        Returns
+        -------
+        ForestTable
+            Its ``summary_frame()`` is indexed by time and estimator, and ``plot()`` draws it.
+
+        Examples
+        --------
+        >>> robust = res.doubly_robust(IPTW("thiotepa ~ tumours + size"))
+        >>> robust.compare(24).summary_frame().loc[24, "estimate"].round(2).to_dict()
+        {'crude': -0.1, 'g-computation': -0.13, 'weighted': -0.13, 'doubly robust': -0.12}
+        """
+        name, weighted = self._estimator.treatment, self._estimator.weighted
+        arms = weighted.weight_models[0].arms
+        if arm is NOT_GIVEN and len(arms) > 2:
+            raise ValueError(f"{name!r} has {len(arms)} levels. Say which to compare, with arm=.")
+        if arm is NOT_GIVEN:
+            plans, levels = two_plans(self._analyses, name, reference)
+        else:
+            pair = [arm, next(a for a in arms if a != arm) if reference is NOT_GIVEN else reference]
+            plans, levels = [{name: level} for level in pair], list(map(text, pair))
+        crude = fitted_like(self.outcome._fitted, replace(weighted, weight_models=[], notes=[]))
+        estimators: dict[str, Estimator] = {
+            "crude": GComputation(crude),
+            "g-computation": GComputation(self.outcome._fitted),
+            "weighted": GComputation(self.weighted._fitted),
+            "doubly robust": self._estimator,
+        }
+        questions = {
+            k: pose(own, "risk", plans, None, None, cause) for k, own in estimators.items()
+        }
+        parts = comparison_report(
+            questions, levels, times, scale,
+            alpha=alpha, labels=labels, time_unit=time_unit, decimals=decimals,
+        )  # fmt: skip
+        return ForestTable._from_state(**parts)
+
+    def save(self, fname: "str | PathLike[str] | IO[bytes]") -> None:
+        """Pickle these results with their data, which every curve needs.
+
+        Examples
+        --------
+        >>> import io
+        >>> file = io.BytesIO()
+        >>> res.doubly_robust(IPTW("thiotepa ~ size")).save(file)
+        >>> DoublyRobustResults.load(io.BytesIO(file.getvalue())).outcome.nobs
+        86
+        """
+        write_pickle(self, fname)
+
+    @classmethod
+    def load(cls, fname: "str | PathLike[str] | IO[bytes]") -> "DoublyRobustResults":
+        """Read what `save` wrote. As with any pickle, load only files that you trust.
+
+        Examples
+        --------
+        >>> DoublyRobustResults.load("robust.pickle")  # doctest: +SKIP
+        """
+        loaded: DoublyRobustResults = load_pickle(fname)
+        return loaded

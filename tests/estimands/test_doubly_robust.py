@@ -1,0 +1,265 @@
+"""The augmented estimator, against its formula cell by cell, and against a simulated truth."""
+
+import io
+import pickle
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracle import Dense, stacked_means, transformed
+from samples import allow, close, cohort, fit, same_curve, split_rows
+from scipy.special import expit
+from stack import censoring_models
+
+from plogit_sm import IPCW, IPTW, DoublyRobustResults, pool
+from plogit_sm.exceptions import ExtremeWeightsWarning
+
+DATA, STEPS = cohort(150), np.arange(1, 9)
+DATA["arm"] = DATA["a"] + DATA["a"] * (DATA["g"] == "p")
+TREATMENT, CENSORING = IPTW("a ~ x + z"), IPCW("z + a")
+
+
+def brute_force(
+    robust, outcome, treated, staying, plans, cause=None, weight=1.0, clusters=None, arm="a"
+):
+    """Write out each person's summands, and stack their means with all three models."""
+    fits, models = robust.weighted.weight_models, [outcome, treated, staying]
+    named = [robust.outcome.params, *(fits[name].params for name in ("IPTW", "IPCW"))]
+    named[1] = named[1].rename(lambda name: name.replace(f"{arm}=", "cause="))
+    thetas = [own[dense.names].to_numpy() for own, dense in zip(named, models, strict=True)]
+    cuts, weight = np.cumsum([len(own) for own in thetas])[:-1], weight * np.ones(len(DATA))
+
+    def risks(plan, planned, design, stack):
+        beta, alpha, gamma = np.split(stack, cuts)
+        hazard = outcome.hazard(beta, design, planned)
+        h, y = hazard.sum(axis=0), outcome.y.sum(axis=0)
+        own_h, own_y = (h, y) if cause is None else (hazard[cause - 1], outcome.y[cause - 1])
+        survival = np.cumprod(1 - h, axis=1)
+        risk = np.cumsum(survival / (1 - h) * own_h, axis=1)
+        stay = 1 - staying.hazard(gamma)[0]
+        counted = (
+            outcome.at_risk
+            * (planned[[arm]] == DATA[[arm]]).to_numpy()
+            * stay
+            / np.cumprod(stay, axis=1)
+        )
+        counted = counted / (1 if plan is None else np.exp(treated.loglikes(alpha))[:, None])
+        terms = [
+            counted * (own_y - own_h - (y - h) * (risk[:, [t]] - risk) / survival) for t in range(8)
+        ]
+        return risk + np.array([own[:, : t + 1].sum(axis=1) for t, own in enumerate(terms)]).T
+
+    def scores(stack):
+        parts = zip(models, np.split(stack, cuts), strict=True)
+        return np.hstack([dense.scores(own, weight[:, None]) for dense, own in parts])
+
+    frames = [DATA.assign(**({} if plan is None else {arm: plan})) for plan in plans]
+    curves = [partial(risks, p, f, outcome.design(f)) for p, f in zip(plans, frames, strict=True)]
+    return stacked_means(scores, np.concatenate(thetas), curves, weight, clusters)
+
+
+@pytest.mark.parametrize(
+    ("terms", "options", "censoring"),
+    [
+        ("x", {"by": "a"}, {}),
+        ("a + x", {"link": "cloglog", "strata": "s", "offset": "off"}, {"by": "s"}),
+        ("a + x", {"time_model": "time + np.log(time):z"}, {"time_model": "log"}),
+        ("a", {}, {"time_model": "time + time:z"}),
+        ("x", {"by": "a", "status": "cause"}, {"time_model": "constant"}),
+        ("a + x", {"status": "cause", "time_model": "log", "weights": "w", "groups": "site"}, {}),
+    ],
+    ids=str,
+)
+def test_it_equals_a_brute_force_stack(terms, options, censoring):
+    fits = [fit(DATA, f"t ~ {terms}", engine=e, **options) for e in ("interpolate", "blocks")]
+    both = [res.doubly_robust(TREATMENT, IPCW("x + a", **censoring)) for res in fits]
+    cause = 2 if "status" in options else None
+    shape = {k: v for k, v in options.items() if k not in ("weights", "groups")}
+    rule = 1 * (DATA["z"] > 0)
+    means, cov = brute_force(
+        both[0], Dense(DATA, terms, **shape),
+        Dense(DATA, "x + z", "a", "constant", stop=DATA["t"] * 0 + 1, end=1),
+        censoring_models(DATA, "x + a", **censoring)[0], [1, rule, None], cause,
+        *((DATA["w"].to_numpy(), DATA["site"]) if "weights" in options else ()),
+    )  # fmt: skip
+    asked, ruled = {"times": STEPS, "cause": cause}, {"a": lambda d: 1 * (d["z"] > 0)}
+    area = np.tril(np.ones((8, 8)), -1) * (1 if cause else -1)
+    for robust in both:
+        for curve, function in [
+            (robust.risk_ratio({"a": 1}, ruled, **asked), lambda m: m[:8] / m[8:16]),
+            (robust.rmst_difference(ruled, None, **asked), lambda m: area @ (m[8:16] - m[16:])),
+            (robust.risk({"a": 1}, times=[2.5, 5], cause=cause), lambda m: m[[1, 4]]),
+        ]:
+            estimate, expected = transformed(function, means, cov)
+            close(curve.estimate, estimate)
+            close(curve.cov(), expected, 1e-8)
+
+
+@allow("leaves out")
+def test_three_arms_equal_a_brute_force_stack(engine):
+    robust = fit(DATA, "t ~ C(arm) + x", engine=engine).doubly_robust(IPTW("arm ~ z"), IPCW("z"))
+    treated = Dense(DATA, "z", "arm", "constant", stop=DATA["t"] * 0 + 1, end=1)
+    models = Dense(DATA, "C(arm) + x"), treated, censoring_models(DATA, "z")[0]
+    means, cov = brute_force(robust, *models, [2, 1], arm="arm")
+    frame = robust.risk_table("arm", STEPS, 1).summary_frame().xs(2, level="plan")
+    estimate, expected = transformed(lambda m: m[:8] - m[8:], means, cov)
+    close(frame["difference"], estimate)
+    close(frame["difference_se"], np.sqrt(np.diag(expected)), 1e-8)
+    compared = robust.compare(8, arm=2, reference=1).summary_frame()
+    close(compared.loc[(8, "doubly robust"), "estimate"], estimate[-1])
+
+
+@pytest.mark.parametrize(("status", "cause"), [("event", None), ("cause", 1)])
+def test_with_saturated_models_it_is_g_computation(status, cause):
+    data = cohort(1500).assign(cell=lambda d: 2 * d["a"] + d["s"])
+    res = fit(data, "t ~ 1", status, by="a", strata="s")
+    robust = res.doubly_robust(IPTW("a ~ s"), IPCW("1", by="cell"))
+    for name in ("risk_difference", "rmst_difference"):
+        same_curve(*(getattr(own, name)("a", cause=cause) for own in (robust, res)), 1e-8)
+    same_curve(*(own.risk({"a": 0}, subset="s == 1", cause=cause) for own in (robust, res)), 1e-8)
+
+
+@allow("end of the curve")
+@pytest.mark.parametrize("status", ["event", "cause"])
+def test_a_hazard_of_one_does_no_harm(status, engine):
+    data = DATA.assign(event=DATA["event"] | (DATA["t"] == 8))
+    data["cause"] = np.where(data["t"] == 8, 1 + data["s"], data["cause"])
+    robust = fit(data, "t ~ x", status, by="a", engine=engine).doubly_robust(TREATMENT, CENSORING)
+    curve = robust.risk({"a": 1}, times=[7, 8])
+    assert curve.estimate[1] == 1 and curve.bse[1] == 0 < curve.bse[0] < 0.1
+    if status == "cause":
+        same_curve(sum(robust.risk({"a": 1}, times=[7, 8], cause=c) for c in (1, 2)), curve)
+
+
+@allow("weights are extreme")
+@pytest.mark.parametrize(
+    "options", [{}, {"time_model": "np.log(time)"}, {"status": "cause"}], ids=str
+)
+def test_the_engines_agree_over_many_steps(options):
+    data = cohort(1200, end=60, base=-3.8)
+    data["t"] = data["t"] + data.index % 3 * (data["t"] < 58)
+    data.loc[0, ["x", "t", "event", "cause"]] = 30, 1, 1, 1
+    data.loc[1, ["z", "t", "event", "cause"]] = 12, 1, 0, 0
+    curves = []
+    for engine in ("interpolate", "blocks"):
+        robust = fit(data, "t ~ x", by="a", engine=engine, **options).doubly_robust(
+            IPTW("a ~ s"), CENSORING
+        )
+        asked = {"times": [1, 7, 30], "cause": options.get("status") and 2}
+        curves.append([robust.risk_difference("a", **asked), robust.rmst({"a": 1}, **asked)])
+    for pair in zip(*curves, strict=True):
+        same_curve(*pair)
+
+
+def test_it_goes_with_frequencies_the_bootstrap_saving_and_pooling():
+    def robust(data, **options):
+        return fit(data, "t ~ x", by="a", **options).doubly_robust(
+            IPTW("a ~ x + z", truncate=0.98), [IPCW("z", "s == 1"), IPCW("x", "s == 0", "constant")]
+        )
+
+    counted, repeated = (
+        robust(DATA, freq_weights="f"),
+        robust(DATA.loc[DATA.index.repeat(DATA["f"])]),
+    )
+    curve = counted.risk_difference("a")
+    same_curve(curve, repeated.risk_difference("a"))
+    same_curve(curve, counted.risk({"a": 1}) - counted.risk({"a": 0}))
+    close(counted.bootstrap(curve, 120).bse, curve.bse, 0.15)
+    counted.save(file := io.BytesIO())
+    loaded = DoublyRobustResults.load(io.BytesIO(file.getvalue()))
+    same_curve(loaded.risk_difference("a"), curve)
+    assert str(loaded.summary()) == str(counted.summary())
+    assert str(pickle.loads(pickle.dumps(curve))) == str(curve) and counted.plot_risk("a").axes
+    effects = counted.subgroups("a", "g", 6).summary_frame()
+    close(effects["se"][:1], counted.risk_difference("a", times=6, subset="g == 'p'").bse)
+    fits = [robust(DATA.assign(x=DATA["x"] + shift * DATA["off"])) for shift in (0, 1)]
+    same_curve(pool(fits).risk({"a": 1}), pool([own.risk({"a": 1}) for own in fits]))
+    with pytest.raises(ValueError, match="different fits"):
+        curve - counted.outcome.risk_difference("a")
+    with pytest.raises(ValueError, match="differ in their estimator"):
+        pool([fits[0].risk(), fits[1].outcome.risk()])
+
+
+def test_without_an_ipcw_censoring_is_by_time_and_arm():
+    res = fit(DATA, "t ~ x", by="a")
+    robust = res.doubly_robust(TREATMENT)
+    same_curve(
+        robust.risk({"a": 1}), res.doubly_robust(TREATMENT, IPCW("1", by="a")).risk({"a": 1})
+    )
+    for shown in (robust.summary(), robust.risk({"a": 1})):
+        assert "by time and arm alone" in " ".join(str(shown).split())
+    complete = fit(DATA.assign(t=DATA["t"].where(DATA["event"] == 1, 8)), "t ~ x", by="a")
+    assert "nobody is censored" in " ".join(str(complete.doubly_robust(TREATMENT).risk()).split())
+
+
+def test_the_four_estimates_side_by_side():
+    res = fit(DATA, "t ~ x", by="a")
+    robust = res.doubly_robust(TREATMENT, CENSORING)
+    table = robust.compare([4, 8], scale="ratio")
+    others = (
+        fit(DATA, "t ~ 1", by="a"),
+        res,
+        fit(DATA, "t ~ 1", by="a", weights=(TREATMENT, CENSORING)),
+    )
+    expected = pd.concat(
+        [own.risk_ratio("a", times=8).summary_frame() for own in (*others, robust)]
+    )
+    close(table.summary_frame().loc[8][expected.columns], expected)
+    lines = pickle.loads(pickle.dumps(table)).plot().axes[0].lines
+    close([own.get_xdata()[0] for own in lines if own.get_gid()], table.summary_frame()["estimate"])
+
+
+@allow("weights are extreme", "Overlap is poor")
+def test_a_curve_may_dip_but_stays_within_bounds_with_its_error():
+    data = cohort(60, seed=2)
+    robust = fit(data, "t ~ a + x", time_model="constant").doubly_robust(TREATMENT)
+    curves = [robust.risk({"a": a}, subset=f"z > {z}") for a in (0, 1) for z in (-1, 0, 0.5, 1)]
+    moved = [own for own in curves if "moved to the nearest bound" in " ".join(str(own).split())]
+    assert moved and any("dips in places" in " ".join(str(own).split()) for own in curves)
+    for curve in moved:
+        at, (lower, upper) = (curve.estimate == 0) & (curve.bse > 0), curve.conf_int().T
+        assert at.any() and lower.min() == 0 and upper.max() <= 1
+        close(upper[at], np.minimum(1.96 * curve.bse[at], 1), 1e-4)
+
+
+def test_poor_overlap_warns():
+    rng = np.random.default_rng(0)
+    data = DATA.assign(a=1 * (rng.random(150) < expit(5 * DATA["x"])))
+    with pytest.warns(ExtremeWeightsWarning) as warned:
+        fit(data).doubly_robust(IPTW("a ~ x")).risk({"a": 1})
+    assert any("Overlap is poor" in str(own.message) for own in warned)
+
+
+@allow("survived to enter late", "leaves out")
+@pytest.mark.parametrize(
+    ("ask", "message"),
+    [
+        (lambda: fit(DATA, entry="entry").doubly_robust(TREATMENT), "delayed entry"),
+        (
+            lambda: fit(split_rows(DATA), ids="id", entry="entry").doubly_robust(TREATMENT),
+            "several rows",
+        ),
+        (lambda: fit(DATA, weights=TREATMENT).doubly_robust(TREATMENT), "already has estimated"),
+        (lambda: fit(DATA, weights=np.ones((150, 8))).doubly_robust(TREATMENT), "by interval"),
+        (lambda: fit(DATA, "t ~ x").doubly_robust(TREATMENT), "that the outcome model uses"),
+        (lambda: fit(DATA).doubly_robust(CENSORING, TREATMENT), "an IPTW and then an IPCW"),
+        (lambda: fit(DATA).doubly_robust(IPTW("a ~ x", target="treated")), "without target"),
+        (lambda: fit(DATA).doubly_robust(TREATMENT, IPCW("z", truncate=0.9)), "cannot truncate"),
+        (lambda: fit(DATA.assign(z=DATA["z"][1:])).doubly_robust(TREATMENT), r"1 row \(index 0"),
+        (lambda: fit(DATA).doubly_robust(TREATMENT).risk({"x": 0}), "Set that alone"),
+        (lambda: fit(DATA).doubly_robust(TREATMENT).risk({"a": 0.5}), "to one of 0, 1"),
+        (lambda: fit(DATA).doubly_robust(TREATMENT).risk(data=DATA), "takes no data="),
+        (lambda: fit(DATA).doubly_robust(TREATMENT).risk(subset="a == 1"), "reads the treatment"),
+        (lambda: fit(DATA).doubly_robust(TREATMENT).risk(subset=DATA["a"] == 1), "reads the treat"),
+        (lambda: fit(DATA).doubly_robust(TREATMENT).risk(subset="t > 2"), "not known at baseline"),
+    ],
+)
+def test_what_the_formula_does_not_cover_is_refused(ask, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        ask()
+
+
+def test_a_trial_is_refused(trial):
+    with pytest.raises(ValueError, match="is a target trial"):
+        trial.doubly_robust(IPTW("statin ~ age"))

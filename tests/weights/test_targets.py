@@ -1,0 +1,116 @@
+"""IPTW for the treated, and for the overlap population."""
+
+import pickle
+
+import numpy as np
+import pytest
+from oracle import Dense, difference, stacked_means, transformed
+from samples import close, cohort, fit, same_curve, split_rows
+from scipy.special import expit
+from stack import treatment_models
+
+from plogit_sm import IPTW, TargetTrial
+
+DATA = cohort(300)
+DATA["arm"] = DATA["a"] + DATA["a"] * (DATA["g"] == "p")
+
+
+@pytest.mark.parametrize(
+    ("target", "arm"), [("treated", "a"), ("overlap", "a"), ("overlap", "arm")]
+)
+@pytest.mark.parametrize("sampled", [False, True])
+def test_weights_and_average_equal_a_brute_force_stack(target, arm, sampled):
+    weights = ["w"] * sampled + [IPTW(f"{arm} ~ x + z", target=target)]
+    res = fit(DATA, f"t ~ C({arm}) + x", weights=weights, groups="site" if sampled else None)
+    outcome, treated = Dense(DATA, f"C({arm}) + x"), treatment_models(DATA, "x + z", arm)[0]
+    named = res.weight_models["IPTW"].params.rename(lambda name: name.replace("arm=", "cause="))
+    size, weight = len(outcome.names), DATA["w"].to_numpy() if sampled else np.ones(300)
+
+    def density(stack):
+        higher = treated.hazard(stack[size:])[..., 0]
+        return (
+            higher[0]
+            if target == "treated"
+            else 1 / ((1 / higher).sum(0) + 1 / (1 - higher.sum(0)))
+        )
+
+    def scores(stack):
+        own = weight * density(stack) / np.exp(treated.loglikes(stack[size:]))
+        return np.hstack(
+            [
+                outcome.scores(stack[:size], own[:, None]),
+                treated.scores(stack[size:], weight[:, None]),
+            ]
+        )
+
+    def tilt(stack):
+        return (DATA["a"].to_numpy() if target == "treated" else density(stack))[:, None]
+
+    risks = [outcome.risk_function(DATA.assign(**{arm: level})) for level in (1, 0)]
+    curves = [*(lambda s, own=own: tilt(s) * own(s[:size]) for own in risks), tilt]
+    theta = np.append(outcome.theta(res), named[treated.names])
+    means = stacked_means(scores, theta, curves, weight, DATA["site"] if sampled else None)
+    estimate, cov = transformed(lambda m: difference(m[:-1]) / m[-1], *means)
+    curve = pickle.loads(pickle.dumps(res)).risk_difference({arm: 1}, {arm: 0}, times=range(1, 9))
+    close(curve.estimate, estimate, 1e-8)
+    close(curve.cov(), cov, 1e-8)
+    assert ("the treated (a = 1)" if target == "treated" else "the overlap population") in str(
+        curve
+    )
+    if sampled:
+        close(res.bootstrap(curve := res.risk({arm: 1}, times=8), 150).bse, curve.bse, 0.15)
+
+
+def test_overlap_weights_balance_exactly_and_the_treated_keep_their_own():
+    res = fit(DATA, "t ~ 1", by="a", weights=IPTW("a ~ x + z", target="overlap"))
+    assert res.balance()["after"].abs().max() < 1e-9 < res.balance()["before"].abs().min()
+    weights = IPTW("a ~ x + z", target="treated")
+    res = fit(DATA, "t ~ 1", by="a", weights=weights)
+    same_curve(res.risk({"a": 1}), fit(DATA[DATA["a"] == 1], "t ~ 1").risk())
+    same_curve(res.risk(times=8), res.risk({"a": 1}, times=8))
+    rows = fit(split_rows(DATA), "t ~ 1", by="a", weights=weights, ids="id", entry="entry")
+    same_curve(rows.risk_difference("a"), res.risk_difference("a"))
+    assert res.risk_table("a", 8).summary_frame()["people"].sum() == len(DATA)
+
+
+@pytest.mark.parametrize("target", ["all", "treated", "overlap"])
+@pytest.mark.parametrize("formula", ["t ~ 1", "t ~ w"])
+def test_each_target_finds_its_own_truth(target, formula):
+    rng, n = np.random.default_rng(0), 40_000
+    w = rng.binomial(1, 0.4, n)
+    chance = np.array([0.08, 0.6])
+    a = 1 * (rng.random(n) < chance[w])
+    time = rng.geometric(expit(-3 + 1.2 * w - 1.5 * a * w))
+    data = {"t": np.minimum(time, 10), "event": time <= 10, "a": a, "w": w}
+    curve = fit(data, formula, by="a", weights=IPTW("a ~ w", target=target)).risk_difference(
+        "a", times=10
+    )
+    density = (
+        np.array([0.6, 0.4])
+        * {"all": 1, "treated": chance, "overlap": chance * (1 - chance)}[target]
+    )
+    truth = (expit(1.8) ** 10 - expit(3.3) ** 10) * density[1] / density.sum()
+    assert abs(curve.estimate[0] - truth) < 3 * curve.bse[0] < 0.03
+
+
+def test_what_a_target_cannot_do():
+    overlap = IPTW("a ~ x + z", target="overlap")
+    for ask, message in [
+        (lambda: IPTW("a ~ x", target="ATT"), "not one of 'all'"),
+        (lambda: IPTW("a ~ x", target="treated", numerator="x"), "no numerator"),
+        (lambda: fit(DATA, weights=IPTW("arm ~ x", target="treated")), "needs two arms"),
+        (lambda: fit(DATA, weights=(overlap, IPTW("s ~ x"))), "give one IPTW"),
+        (lambda: fit(DATA, weights=overlap).risk(), "natural course in the overlap"),
+        (
+            lambda: fit(DATA, weights=IPTW("a ~ x", target="treated")).risk(subset="a == 0"),
+            "none of",
+        ),
+        (
+            lambda: TargetTrial.from_formula(
+                "event ~ 1", cohort(), stop="t", treatment="a", strategies="itt", weights=overlap
+            ),
+            "set by eligible=",
+        ),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            ask()
