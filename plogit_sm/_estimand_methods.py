@@ -508,8 +508,8 @@ class EstimandMethods(ABC):
         origins = (curve._origins if isinstance(curve, Curve) else None) or []
         if len(origins) != 1 or not same_fit(origins[0].estimator, estimator):
             raise ValueError(
-                "bootstrap takes a curve that these results made, not one loaded from a file, as "
-                'in res.bootstrap(res.risk_difference("treat")).'
+                "bootstrap takes a curve that these results made, not one from other results or "
+                'from a file; as in res.bootstrap(res.risk_difference("treat")).'
             )
         if not isinstance(reps, int | np.integer) or reps < 2:
             raise ValueError(f"reps={reps!r} must be a whole number, 2 or more.")

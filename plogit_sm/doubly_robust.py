@@ -8,7 +8,7 @@ from typing import IO, TYPE_CHECKING, Literal
 
 from statsmodels.iolib.smpickle import load_pickle
 
-from ._data.messages import counted, text
+from ._data.messages import counted, listing, text
 from ._estimand_methods import EstimandMethods
 from ._estimands.augmented import DoublyRobust
 from ._estimands.estimator import Estimator
@@ -88,6 +88,7 @@ class DoublyRobustResults(EstimandMethods, Saveable):
         notes = [
             f"Outcome: {outcome}{split}, with the time model {fitted.spec.time.label}.",
             estimator.description,
+            "Effective sizes are in people for IPTW, and otherwise in person-intervals.",
             f"Standard errors: stacked {fitted.variance.sandwich_text}{estimator.allowance}.",
             *dict.fromkeys([*fitted.report.notes, *self.weighted._fitted.report.notes]),
         ]
@@ -145,6 +146,8 @@ class DoublyRobustResults(EstimandMethods, Saveable):
         """
         name, weighted = self._estimator.treatment, self._estimator.weighted
         arms = weighted.weight_models[0].arms
+        for level in (own for own in (arm, reference) if own is not NOT_GIVEN and own not in arms):
+            raise ValueError(f"{level!r} is not a level of {name!r}, which has {listing(arms)}.")
         if arm is NOT_GIVEN and len(arms) > 2:
             raise ValueError(f"{name!r} has {len(arms)} levels. Say which to compare, with arm=.")
         if arm is NOT_GIVEN:

@@ -179,6 +179,7 @@ def _model_facts(estimator: Estimator) -> dict[str, object]:
         "time model": spec.time.label,
         "link": spec.link,
         "weights": fitted.report.weights,
+        "target": [own.population for own in getattr(fitted.analysis, "weight_models", [])],
     }
 
 

@@ -446,7 +446,7 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         treatment : IPTW
             Its left is a column that this fit uses.
         censoring : IPCW or list of IPCW, optional
-            By default, censoring depends on time and arm alone.
+            Censoring that none of them covers is taken to depend on time and arm alone.
 
         Returns
         -------

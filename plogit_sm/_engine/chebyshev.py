@@ -170,10 +170,6 @@ def expand(
 
     A panel is halved until it converges. If it does not, or has too few rows, it has no expansion.
     """
-    if len(coordinates.others) >= MAX_AXES:
-        everyone = np.arange(len(coordinates.predictor))
-        yield everyone, Panel(coordinates, everyone, target.vanish), None
-        return
     pending = list(_cover(coordinates.predictor, target))
     while pending:
         members, depth = pending.pop()
@@ -182,7 +178,12 @@ def expand(
         n_steps = len(coordinates.step) if ends is None else int(ends[rows].max())
         most = np.inf if target.most_nodes is None else target.most_nodes(rows)
         outcome = None
-        if depth <= _MAX_DEPTH and n_steps and most >= target.first_size:
+        if (
+            depth <= _MAX_DEPTH
+            and n_steps
+            and most >= target.first_size
+            and panel.wide.sum() <= MAX_AXES
+        ):
             outcome = _resolve(panel, target, n_steps, most)
         if isinstance(outcome, int):
             upper = panel.axes[outcome] > panel.low[outcome] + panel.width[outcome] / 2

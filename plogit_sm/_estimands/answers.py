@@ -5,11 +5,12 @@ Each function takes them for every imputed data set, and pools. An ordinary fit 
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from .._data.grid import SLACK
 from .._data.messages import Finding, announce, counted, listing, text
 from .._engine.arrays import Array
 from .._inference.estimates import Estimates
@@ -49,7 +50,19 @@ class Scope:
 
     def steps(self, to_the_end: bool = False) -> Array:
         most = None if to_the_end else min((s.end - 1 for s in self.thin), default=None)
-        return step_times(self.fitted.spec, self.strata, most)
+        steps = step_times(self.fitted.spec, self.strata, most)
+        return np.append(steps[steps < self.end], self.end) if self.end < steps[-1] else steps
+
+    @cached_property
+    def end(self) -> float:
+        """When the first plan's followers run out, if the estimator needs them."""
+        stop, grid = self.analysis.sample.stop, self.fitted.spec.grid
+        if self.estimator.parametric:
+            return np.inf
+        last = min(
+            stop[self.estimator.informants(q)[0]].max(initial=0) or grid.size for q in self.queries
+        )
+        return float(grid.ends(np.array([last - 1]))[0])
 
     def basis(self, times: Array, default: bool, joint: Joint) -> Basis:
         """Warn of the doubts about these times."""
@@ -58,6 +71,12 @@ class Scope:
         notes += announce(doubts.certain_endings(analysis, self.thin, self.strata, times, default))
         notes += doubts.interval_notes(analysis, times, any(m.query.area for m in self.leaves))
         notes += joint.notes
+        if times.max() > self.end * (1 + SLACK):
+            why = (
+                f"Nobody who follows a plan is at risk after {text(self.end)}, so from then on the "
+                "curve rests on the outcome model alone."
+            )
+            notes += announce([(why, ExtrapolationWarning)])
         if len(lost := joint.times[joint.undetermined]):
             why = f"Separation leaves the curve undetermined (NaN) at {listing(lost, quote=False)}."
             notes += announce([(why, ExtrapolationWarning)])

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._data.columns import Values
+from .._data.columns import Values, comparable
 from .._data.dependence import linked
 from .._data.messages import Finding, listing, rows_text
 from .._engine.arrays import Array
 from .._fitting.analysis import Analysis
 from .._fitting.fitted import Fitted
-from ..exceptions import ExtremeWeightsWarning
+from ..exceptions import DataWarning, ExtremeWeightsWarning
 from ..weights._base import Recipe
 from .bootstrap import FailedReplicate
 from .choices import columns_of, refuse_outcome
@@ -28,6 +28,8 @@ from .residuals import ImpossibleSurvival, WeightedResiduals
 
 # Overlap is poor if this share of a population has under this fraction of a plan's mean chance.
 _MANY, _UNLIKELY = 0.05, 0.05
+# A count this many errors from what a model expects is not chance.
+_MISFIT = 4
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,11 @@ class DoublyRobust:
             plain = by == self.treatment and list(model.regressions[0].spec.kinds) == [by]
             own = f"on {model.formula}" + f", by {by}" * bool(by)
             parts.append("by time and arm alone" if plain else own)
-        staying = f"censoring is modelled {' and '.join(parts)}" if parts else "nobody is censored"
+        staying = (
+            f"censoring is modelled {', and the rest '.join(parts)}"
+            if parts
+            else "nobody is censored"
+        )
         return f"Doubly robust: the treatment's model is {treatment.formula}, and {staying}."
 
     def findings(
@@ -80,12 +86,12 @@ class DoublyRobust:
                 f"The plan sets {listing(set(plan) - {self.treatment})}, but only "
                 f"{self.treatment!r} has a model for who gets it. Set that alone."
             )
-        for choice in choices_made(population, plans, settings):
-            self.choice_findings(population, choice)
+        choices = choices_made(population, plans, settings)
         analysis = self.fitted.analysis.require("A curve")
         return [
             (self.description, None),
             *((note, None) for note in self.weighted.notes),
+            *(f for choice in choices for f in self.choice_findings(population, choice)),
             *extrapolation(analysis, population, settings),
             *(
                 f
@@ -101,10 +107,31 @@ class DoublyRobust:
         if self.treatment in reads or linked(choice.values, choice.known[self.treatment]):
             raise ValueError(
                 f"{choice.label} reads the treatment {self.treatment!r}, which a doubly robust "
-                "curve cannot allow for. For the effect in the treated, fit with "
-                'IPTW(target="treated").'
+                "curve cannot allow for. For the effect in the treated, fit a model with "
+                'weights=IPTW(..., target="treated").'
             )
-        return []
+        return [] if reads else list(self._picks_by_treatment(choice))
+
+    def _picks_by_treatment(self, choice: Choice) -> Iterator[Finding]:
+        """A mask's columns cannot be read, so see whether the treatment's model holds within it."""
+        model, sample = self.weighted.weight_models[0], self.weighted.sample
+        own, rows = (
+            model.propensities(self.weighted.weights[0]),
+            np.searchsorted(self.weighted.cohort.rows, choice.source.rows),
+        )
+        residuals = (own.taken[rows, None] == np.arange(len(model.arms))) - own.chances[rows]
+        residuals = np.nan_to_num(residuals) * sample.weight[rows, None]
+        counts, values = self.weighted.cohort.counts[rows, None], comparable(choice.values)
+        for inside in (values == value for value in np.unique(values)):
+            error = np.sqrt((residuals**2 / np.maximum(counts, 1))[inside].sum(axis=0))
+            if (np.abs(residuals[inside].sum(axis=0)) > _MISFIT * error).any():
+                yield (
+                    f"{choice.label} picks people whose {self.treatment!r} its model does not "
+                    "predict, so this curve rests on the outcome model alone. It must not depend "
+                    "on the treatment; put what it does depend on in the IPTW.",
+                    DataWarning,
+                )
+                return
 
     def _overlap(
         self, population: Population, plan: dict[str, Any], settings: dict[str, Values]

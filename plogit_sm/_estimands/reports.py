@@ -170,10 +170,13 @@ def comparison_report(
     first, ratio, frames = next(iter(questions.values())), contrast == "ratio", {}
     clock = Clock.read(time_unit, first.analysis.spec.follow_up)
     names = plan_names(labels, distinct_names(first.plans), levels)
-    for name, question in questions.items():
+    bases: list[Basis] = []
+    # The last estimator sets the default times, and has the last word.
+    for name, question in reversed(questions.items()):
         frame, basis = risk_frame(
             [question], times, [0, 1], 1, alpha=alpha, scale=None, pvalues=False, unit=clock.length
         )
+        times, bases = frame.index.unique("time").to_numpy(), [*bases, basis]
         own, reference = (frame.xs(plan, level="plan") for plan in (0, 1))
         columns = {
             "risk": own["risk"],
@@ -182,7 +185,7 @@ def comparison_report(
         }
         ends = {"se": "se", "ci_lower": "lower", "ci_upper": "upper"}
         frames[name] = pd.DataFrame(columns | {k: own[f"{contrast}_{v}"] for k, v in ends.items()})
-    numbers = pd.concat(frames, names=["estimator"]).swaplevel()
+    numbers = pd.concat({name: frames[name] for name in questions}, names=["estimator"]).swaplevel()
     numbers = numbers.iloc[np.argsort(numbers.index.get_level_values("time"), kind="stable")]
     stubs = [(clock.moment(time), name.capitalize()) for time, name in numbers.index]
     strings = pd.DataFrame(
@@ -198,7 +201,7 @@ def comparison_report(
         "numbers": numbers,
         "strings": strings,
         "footnotes": notes
-        + _shared_notes(numbers, basis, numbers.index.unique("time"), clock, None),
+        + _shared_notes(numbers, bases[0], numbers.index.unique("time"), clock, None),
         "forest": forest_parts(strings, numbers, label, names, ratio),
     }
 

@@ -159,7 +159,7 @@ def _check_survival(course: Course, target: Target, last: Array, rows: Array) ->
 def _shape_notes(raw: Array, kept: Array, times: Array) -> Iterator[str]:
     if len(outside := times[np.abs(raw - kept) > 1e-12]):
         yield (
-            f"An estimate is impossible at {counted(len(outside), 'time')}, first at "
+            f"One plan's estimate is impossible at {counted(len(outside), 'time')}, first at "
             f"{text(outside[0])}. It is moved to the nearest bound, and keeps its error."
         )
     if (np.diff(kept) < -1e-12).any():

@@ -41,7 +41,8 @@ def _refuse_options(treatment: IPTW, censoring: list[IPCW]) -> None:
         raise TypeError('doubly_robust takes an IPTW and then an IPCW, as in IPTW("treat ~ age").')
     if treatment.target != "all" or treatment.numerator is not None:
         raise ValueError(
-            "doubly_robust takes an IPTW without target or numerator. Choose people with subset=."
+            "doubly_robust takes an IPTW without target or numerator. For another target, give "
+            "that IPTW to the model as weights=."
         )
     if any(own.truncate is not None for own in censoring):
         raise ValueError("doubly_robust cannot truncate an IPCW. Shorten follow-up with horizon=.")
@@ -50,7 +51,7 @@ def _refuse_options(treatment: IPTW, censoring: list[IPCW]) -> None:
 def weighted_by_arm(
     analysis: Analysis, treatment: IPTW, censoring: list[IPCW], namespace: Namespace
 ) -> Analysis:
-    """Return weighted Kaplan-Meier for the same rows. By default, censoring is by time and arm."""
+    """Return weighted Kaplan-Meier for the same rows. Other censoring is by time and arm."""
     _refuse_unsuited(analysis)
     _refuse_options(treatment, censoring)
     spec, source = analysis.spec, analysis.cohort.source()
@@ -59,11 +60,11 @@ def weighted_by_arm(
     arm = source.expression(name or "1", namespace)
     if not arm.bare or arm.columns[0] not in spec.kinds:
         raise ValueError(
-            f"The left of {treatment.formula!r} must be a column that the outcome model uses, in "
-            "its formula or as by=."
+            f"The left of {treatment.formula!r} must be the bare name of a column that the outcome "
+            "model uses, in its formula or as by=."
         )
-    requests = [treatment, *(censoring or [IPCW("1", by=arm.columns[0])])]
-    builders = [(own._label, own._register(reader)) for own in requests]
+    builders = [(own._label, own._register(reader)) for own in (treatment, *censoring)]
+    remainder = IPCW("1", by=arm.columns[0])._register(reader)
     predictors = reader.predictors([], "disjoint", by=arm.columns[0])
     missing, counts = source.incomplete()
     if missing.any():
@@ -83,10 +84,12 @@ def weighted_by_arm(
     outcome = Outcome(**{field.name: getattr(spec, field.name) for field in fields(Outcome)})
     regression = Regression.learn(predictors, outcome, cohort)
     weighted = Analysis(regression.spec, cohort, regression.design)
-    if not censoring:
-        # Nobody asked for this model, so having nobody to weight for is no news.
-        builders = builders[: 2 - isinstance(builders[1][1]("IPCW", weighted, []), str)]
     add_weight_models(weighted, builders, weighted.weight_models)
+    # Weighting may ignore independent censoring, but a sum of residuals must allow for all of it.
+    rest = remainder(
+        f"IPCW {len(censoring) + 1}" if censoring else "IPCW", weighted, weighted.weight_models
+    )
+    weighted.weight_models += [] if isinstance(rest, str) else [rest]
     weighted.notes += announce(analysis_findings(weighted))
     return weighted
 

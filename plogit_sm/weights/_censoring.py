@@ -66,7 +66,10 @@ def builder(model: Censoring, stabilize: bool, truncate: tuple[float, float] | N
     def build(name: str, parent: Regression, earlier: list[WeightModel]) -> WeightModel | str:
         spec, follow_up = parent.spec, _censoring_times(parent, model, earlier)
         if not (follow_up.cause * parent.cohort.population_weight).any():
-            return f"{name} found nobody censored before the end; its weights are 1."
+            other = " who is not yet weighted for" * any(
+                isinstance(m, CensoringModel) for m in earlier
+            )
+            return f"{name} found nobody censored before the end{other}; its weights are 1."
         label = model.status or "censored"
         outcome = Outcome(spec.follow_up, label, None, spec.grid, spec.roles, "logit", spec.engine)
         # A numerator may only depend on what the outcome model conditions on.

@@ -1,6 +1,7 @@
 """Weights for a treatment given at baseline."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from .._data.columns import encode
 from .._data.expressions import Expression
 from .._data.followup import MAX_CAUSES, FollowUp, column_of
 from .._data.grid import Grid
-from .._data.messages import listing, text
+from .._data.messages import Finding, listing, text
 from .._data.reading import Outcome
 from .._engine.arrays import Array, row_products
 from .._engine.likelihood import Point
@@ -18,6 +19,7 @@ from .._inference.influence import row_values
 from .._terms.regression import Predictors, Regression, TermReader
 from .._terms.specification import Specification
 from .._types import Column
+from ..exceptions import DataWarning
 from ._base import (
     Builder,
     Histories,
@@ -27,6 +29,10 @@ from ._base import (
     fitted_chances,
     regress,
     row_losses,
+)
+
+_UNTREATED = re.compile(
+    r"placebo|control|sham|usual|standard|obs|un(treat|expos|vacc)|no(ne|t)?\b", re.I
 )
 
 
@@ -192,3 +198,11 @@ class TreatmentModel(WeightModel):
         if target == "treated":
             return f"the treated ({name} = {text(self.arms[1])})"
         return target and f"the overlap population of {self.name}"
+
+    def fit_findings(self, outcome: Regression) -> Iterator[Finding]:
+        if self.details.get("target") == "treated" and _UNTREATED.match(str(self.arms[1])):
+            yield (
+                f"{self.name} takes the higher level, {self.arms[1]!r}, to be the treated. If they "
+                f"are {self.arms[0]!r}, put that last, with pd.Categorical.",
+                DataWarning,
+            )

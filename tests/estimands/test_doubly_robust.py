@@ -13,7 +13,7 @@ from scipy.special import expit
 from stack import censoring_models
 
 from plogit_sm import IPCW, IPTW, DoublyRobustResults, pool
-from plogit_sm.exceptions import ExtremeWeightsWarning
+from plogit_sm.exceptions import DataWarning, ExtrapolationWarning, ExtremeWeightsWarning
 
 DATA, STEPS = cohort(150), np.arange(1, 9)
 DATA["arm"] = DATA["a"] + DATA["a"] * (DATA["g"] == "p")
@@ -242,7 +242,7 @@ def test_poor_overlap_warns():
         ),
         (lambda: fit(DATA, weights=TREATMENT).doubly_robust(TREATMENT), "already has estimated"),
         (lambda: fit(DATA, weights=np.ones((150, 8))).doubly_robust(TREATMENT), "by interval"),
-        (lambda: fit(DATA, "t ~ x").doubly_robust(TREATMENT), "that the outcome model uses"),
+        (lambda: fit(DATA, "t ~ x").doubly_robust(TREATMENT), "bare name of a column"),
         (lambda: fit(DATA).doubly_robust(CENSORING, TREATMENT), "an IPTW and then an IPCW"),
         (lambda: fit(DATA).doubly_robust(IPTW("a ~ x", target="treated")), "without target"),
         (lambda: fit(DATA).doubly_robust(TREATMENT, IPCW("z", truncate=0.9)), "cannot truncate"),
@@ -263,3 +263,37 @@ def test_what_the_formula_does_not_cover_is_refused(ask, message):
 def test_a_trial_is_refused(trial):
     with pytest.raises(ValueError, match="is a target trial"):
         trial.doubly_robust(IPTW("statin ~ age"))
+
+
+def staggered(n=40_000):
+    """Loss depends on w; the study also closes on people at random. The true risk is returned."""
+    rng = np.random.default_rng(1)
+    w = rng.integers(0, 2, n)
+    a = 1 * (rng.random(n) < 0.25 + 0.5 * w)
+    event, lost = rng.geometric(0.03 + 0.15 * w), rng.geometric(0.02 + 0.1 * w)
+    t = np.minimum(np.minimum(event, lost), rng.integers(2, 11, n))
+    columns = {"t": t, "event": event == t, "lost": (lost == t) & (event > t), "a": a, "w": w}
+    return pd.DataFrame(columns), 1 - (0.97**8 + 0.82**8) / 2
+
+
+def test_censoring_that_no_ipcw_covers_is_still_allowed_for():
+    data, truth = staggered()
+    robust = fit(data, "t ~ a").doubly_robust(IPTW("a ~ w"), IPCW("w", "lost"))
+    curve = robust.risk({"a": 0}, times=8)
+    assert abs(curve.estimate[0] - truth) < 3 * curve.bse[0] < 0.03
+    assert "the rest by time and arm alone" in " ".join(str(curve).split())
+    with pytest.warns(DataWarning, match="must not depend on the treatment"):
+        robust.risk({"a": 0}, subset=(data["a"] == 1) | (data.index % 2 == 0))
+    same_curve(robust.risk({"a": 0}, subset=data["w"] == 1), robust.risk({"a": 0}, subset="w == 1"))
+
+
+def test_curves_stop_when_a_plans_followers_run_out():
+    cut = (DATA["a"] == 1) & (DATA["t"] > 4)
+    data = DATA.assign(t=DATA["t"].mask(cut, 4), event=DATA["event"].mask(cut, 0))
+    robust = fit(data).doubly_robust(TREATMENT)
+    assert robust.risk({"a": 1}).times[-1] == 4 and robust.risk({"a": 0}).times[-1] == 8
+    assert robust.compare().summary_frame().groupby("time").size().to_dict() == dict.fromkeys(
+        range(1, 5), 4
+    )
+    with pytest.warns(ExtrapolationWarning, match="at risk after 4"):
+        robust.risk_table("a", 8)

@@ -9,7 +9,8 @@ from samples import close, cohort, fit, same_curve, split_rows
 from scipy.special import expit
 from stack import treatment_models
 
-from plogit_sm import IPTW, TargetTrial
+from plogit_sm import IPTW, TargetTrial, pool
+from plogit_sm.exceptions import DataWarning
 
 DATA = cohort(300)
 DATA["arm"] = DATA["a"] + DATA["a"] * (DATA["g"] == "p")
@@ -114,3 +115,11 @@ def test_what_a_target_cannot_do():
     ]:
         with pytest.raises(ValueError, match=message):
             ask()
+
+
+def test_the_treated_are_not_a_placebo_by_accident_and_targets_are_not_pooled():
+    data = DATA.assign(a=DATA["a"].map({0: "placebo", 1: "drug"}))
+    with pytest.warns(DataWarning, match="'placebo', to be the treated"):
+        fit(data, weights=IPTW("a ~ x", target="treated"))
+    with pytest.raises(ValueError, match="differ in their target"):
+        pool([fit(DATA, weights=IPTW("a ~ x", target=own)) for own in ("treated", "overlap")])
