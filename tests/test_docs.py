@@ -118,8 +118,8 @@ def test_trials_example_finds_the_truth(tmp_path):
 def test_report_coverage_example(tmp_path):
     pytest.importorskip("joblib")
     lines = run("report_coverage.py", "--samples", "8", "--jobs", "1", cwd=tmp_path).splitlines()
-    pooled = [float(line.split()[-1]) for line in lines if "pooled" in line]
-    assert len(pooled) == 5 and min(pooled) >= 75
+    complete_cases, _, *sound = (float(line.split()[-1]) for line in lines)
+    assert len(sound) == 9 and complete_cases < 50 and min(sound) >= 75
 
 
 def test_the_doubly_robust_estimate_survives_one_wrong_model(tmp_path):

@@ -84,7 +84,7 @@ class NumbersAtRisk(Artist):
             (shift * size, -top - size * (1.1 + 1.55 * row)),
             xycoords=("axes fraction" if tick is None else "data", "axes fraction"),
             textcoords="offset points",
-            annotation_clip=False,
+            annotation_clip=tick is not None,
             fontsize=size,
             va="center",
             **look,

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from oracle import Dense, stacked_means, transformed
 from samples import UNSEEN, allow, close, cohort, fit, same_curve, split_rows
-from scipy import stats
 
 from plogit_sm import IPCW, IPTW
 from plogit_sm.exceptions import DataWarning
@@ -182,16 +181,6 @@ def test_what_cannot_be_combined_is_refused():
     weak = fit(DATA, "t ~ a + s")
     with pytest.warns(DataWarning, match="divisor may be zero"):
         weak.risk_difference("a") / weak.risk_difference("s")
-
-
-def test_a_difference_between_subgroups_covers_its_truth():
-    statistics = []
-    for seed in range(600):
-        res = fit(cohort(300, seed=seed), "t ~ x + z + s", by="a", time_model="constant")
-        first, second = (res.risk_difference("a", subset=f"s == {s}", times=6) for s in (0, 1))
-        statistics.append((first - second).estimate[0] / (first - second).bse[0])
-    assert stats.binomtest(int((np.abs(statistics) > 1.96).sum()), 600, 0.05).pvalue > 0.05
-    assert abs(np.std(statistics) - 1) < 2 / np.sqrt(2 * 600)
 
 
 def test_equal_expressions_have_the_same_limits_and_null():

@@ -106,7 +106,6 @@ def test_numbers_at_risk_follow_the_axis(bladder, bladder_fit):
     assert at_risk(axis) == expected(range(5), 12) and axis.get_xlabel() == "Years"
     axis.set_xlim(0, 2)
     assert at_risk(axis) == expected(axis.get_xticks(), 12) and axis.get_xticks()[-1] == 2
-    axis.figure.set_layout_engine("none")
     axis.clear()
     assert not at_risk(axis)
 
