@@ -144,7 +144,9 @@ def test_colours_and_styles(bladder_fit):
     assert looks(colors="black") == [("black", "-"), ("black", "--")]
     assert looks(colors={1: "r", 0: "b"}) == looks(colors=["b", "r"]) == [("b", "-"), ("r", "--")]
     cycle = matplotlib.cycler(color=["teal", "navy"], linestyle=[":", "-"])
-    with matplotlib.rc_context({"axes.prop_cycle": cycle, "lines.linewidth": 3, "figure.figsize": (7, 3)}):
+    with matplotlib.rc_context(
+        {"axes.prop_cycle": cycle, "lines.linewidth": 3, "figure.figsize": (7, 3)}
+    ):
         assert looks() == [("teal", ":"), ("navy", "-")]
         figure = bladder_fit.risk().plot()
         assert estimates(figure.axes[0])[0].get_linewidth() == 3 and figure.get_figheight() == 3
