@@ -504,7 +504,7 @@ class EstimandMethods(ABC):
         if others:
             raise ValueError("Bootstrap the curve of each imputed data set's fit, and pool those.")
         fitted = estimator.fitted
-        fitted.analysis.require("The bootstrap")
+        fitted.analysis.in_memory("The bootstrap")
         origins = (curve._origins if isinstance(curve, Curve) else None) or []
         if len(origins) != 1 or not same_fit(origins[0].estimator, estimator):
             raise ValueError(

@@ -70,6 +70,16 @@ def working(stage: str, shown: bool = True) -> Iterator[None]:
             clear(line)
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Show nothing of a worker's tasks; whoever waits for them does."""
+    token = _line.set(_Line(0, math.inf))
+    try:
+        yield
+    finally:
+        _line.reset(token)
+
+
 def tick(detail: str = "") -> None:
     line = _line.get()
     if line is not None and (now := time.monotonic()) >= line.due:

@@ -1,10 +1,9 @@
 """Curves that survive one wrong model."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 from functools import cached_property
 from os import PathLike
-from typing import IO, TYPE_CHECKING, Literal
+from typing import IO, TYPE_CHECKING, Any, Literal
 
 from statsmodels.iolib.smpickle import load_pickle
 
@@ -16,7 +15,7 @@ from ._estimands.gcomputation import GComputation
 from ._estimands.plans import NOT_GIVEN, two_plans
 from ._estimands.questions import pose
 from ._estimands.reports import comparison_report
-from ._fitting.companion import fitted_like
+from ._fitting.companion import fitted_like, unweighted
 from ._output.tables import Summary, TextTable
 from ._saving.files import write_pickle
 from ._saving.saveable import Saveable
@@ -56,6 +55,10 @@ class DoublyRobustResults(EstimandMethods, Saveable):
 
     def __init__(self) -> None:
         raise TypeError("These come from the results' doubly_robust().")
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.outcome._fitted.analysis.in_memory("Saving doubly robust results")
+        return super().__getstate__()
 
     @cached_property
     def _estimator(self) -> DoublyRobust:
@@ -155,7 +158,7 @@ class DoublyRobustResults(EstimandMethods, Saveable):
         else:
             pair = [arm, next(a for a in arms if a != arm) if reference is NOT_GIVEN else reference]
             plans, levels = [{name: level} for level in pair], list(map(text, pair))
-        crude = fitted_like(self.outcome._fitted, replace(weighted, weight_models=[], notes=[]))
+        crude = fitted_like(self.outcome._fitted, unweighted(weighted))
         estimators: dict[str, Estimator] = {
             "crude": GComputation(crude),
             "g-computation": GComputation(self.outcome._fitted),

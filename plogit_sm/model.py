@@ -12,17 +12,18 @@ from statsmodels.base.model import LikelihoodModel
 
 from ._data.expressions import caller_namespace
 from ._data.messages import announce, listing, suggesting_keywords
-from ._data.reading import Options, array_source, formula_source
+from ._data.reading import Options, array_source
 from ._engine.arrays import Array
 from ._engine.layout import Layout
 from ._engine.likelihood import Point
 from ._engine.residuals import row_loglikes
 from ._estimands.prediction import predict
-from ._fitting.analysis import Analysis, Remains, read_analysis
+from ._fitting.analysis import Analysis, Remains, read_analysis, read_formula
 from ._fitting.checks import analysis_findings, cluster_findings, fit_findings
 from ._fitting.fitted import Fitted, check_cells, identity
 from ._fitting.optimisers import maximise
 from ._fitting.report import Report, Variance
+from ._fitting.scattered import prepare
 from ._inference.influence import Stream, Units
 from ._progress import working
 from ._saving.saveable import Saveable
@@ -90,11 +91,8 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         options: Options,
     ) -> _Model:
         namespace = caller_namespace(eval_env)
-        source, follow_up, terms = formula_source(formula, data, subset, namespace)
-        analysis = read_analysis(
-            source, follow_up, terms, status, options, namespace, cls._competing
-        )
-        analysis.notes += announce(analysis_findings(analysis))
+        arguments = formula, status, subset, cls._competing
+        analysis = prepare(read_formula, data, options, arguments, namespace)
         return cls._from_state(formula=formula, analysis=analysis)
 
     def __repr__(self) -> str:
@@ -200,9 +198,7 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         findings = fit_findings(analysis.spec, fit)
         if not warn_convergence and fit.outcome == "stopped":
             findings = ((note, None) for note, _ in findings)
-        notes = analysis.notes + announce(
-            [*findings, *cluster_findings(analysis, variance.clusters)]
-        )
+        notes = analysis.notes + announce([*findings, *cluster_findings(analysis, variance)])
         fitted = Fitted.at(
             fit, analysis, variance, Report.of(analysis, fit, method, notes), bool(use_t)
         )
@@ -273,7 +269,7 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         >>> res.model.loglikeobs(res.params).shape
         (86,)
         """
-        cohort = self._analysis.require("loglikeobs").cohort
+        cohort = self._analysis.in_memory("loglikeobs").cohort
         return cohort.people.totals(row_loglikes(self._point(params), len(cohort.rows)))
 
     def score(self, params: ArrayLike) -> Array:
@@ -294,7 +290,7 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         >>> res.model.score_obs(res.params).shape
         (86, 31)
         """
-        cohort = self._analysis.require("score_obs").cohort
+        cohort = self._analysis.in_memory("score_obs").cohort
         directions = self._layout.theta(identity("score_obs", self._layout))
         check_cells("score_obs", len(cohort.people), directions.shape[1], "Use score().")
         stream = Stream(Units(len(cohort.rows), cohort.people.codes), [])

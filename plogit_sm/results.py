@@ -13,12 +13,11 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
-from ._data.expressions import caller_namespace
 from ._data.messages import check_alpha, counted
 from ._engine.arrays import Array
 from ._estimand_methods import EstimandMethods
 from ._estimands import diagnostics, figures, propensity
-from ._estimands.baseline import describe_baseline
+from ._estimands.baseline import describe_baseline, weights_balance
 from ._estimands.estimator import Estimator
 from ._estimands.gcomputation import GComputation
 from ._estimands.prediction import predict
@@ -40,7 +39,6 @@ from ._types import Colors, Data, Duration, Hypothesis, PlanLabels, Prediction, 
 from .doubly_robust import DoublyRobustResults
 from .tables import JournalTable
 from .weights import IPCW, IPTW
-from .weights._summaries import balance_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -463,7 +461,7 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
             else [censoring] * (censoring is not None)
         )
         whole = self._fitted.analysis.require("doubly_robust()")
-        analysis = weighted_by_arm(whole, treatment, cast(list[IPCW], models), caller_namespace(0))
+        analysis = weighted_by_arm(whole, treatment, cast(list[IPCW], models))
         model = self.model._from_state(formula=f"{whole.spec.follow_up} ~ 1", analysis=analysis)
         weighted = self._from_state(model=model, fitted=fitted_like(self._fitted, analysis))
         return DoublyRobustResults._from_state(outcome=copy.copy(self), weighted=weighted)
@@ -609,8 +607,7 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
                            size        -0.10  -0.01
         """
         self.weight_summary()
-        analysis = self._fitted.analysis.require("balance()")
-        return balance_table(analysis.weight_models, analysis.weights)
+        return weights_balance(self._fitted.analysis.require("balance()"))
 
     def baseline_table(
         self,
@@ -688,7 +685,7 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         ['propensity', 'IPTW', 'weight']
         """
         self.weight_summary()
-        return propensity.fitted_weights(self._fitted.analysis.require("fitted_weights()"))
+        return propensity.fitted_weights(self._fitted.analysis.in_memory("fitted_weights()"))
 
     def plot_overlap(
         self,

@@ -7,11 +7,11 @@ import pandas as pd
 import patsy
 
 from ._data.expressions import caller_namespace
-from ._data.messages import announce, suggesting_keywords, text
+from ._data.messages import suggesting_keywords, text
 from ._data.reading import Options
 from ._estimands.baseline import describe_baseline
 from ._fitting import trial_audit
-from ._fitting.checks import analysis_findings
+from ._fitting.scattered import prepare
 from ._fitting.trial_analysis import TrialOptions, read_trial
 from ._output.canvas import panels
 from ._output.model_checks import draw_weights
@@ -227,8 +227,9 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
             start, stop, treatment, treated_from, eligible, trials, strategies, weight_baseline
         )
         options, namespace = Options.among(locals()), caller_namespace(eval_env)
-        analysis = read_trial(formula, data, subset, design, options, namespace)
-        analysis.notes += announce(analysis_findings(analysis))
+        # A row with its own end may hold all of a person's periods.
+        periods = 1 if stop is None else 10
+        analysis = prepare(read_trial, data, options, (formula, subset, design), namespace, periods)
         return cls._from_state(formula=formula, analysis=analysis)
 
     def flow(self) -> pd.DataFrame:
@@ -258,4 +259,4 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
         >>> trial.model.expand().columns.tolist()
         ['id', 'trial', 'arm', 'time', 'death', 'weight', 'age', 'ldl']
         """
-        return trial_audit.expand(self._analysis.require("expand()"))
+        return trial_audit.expand(self._analysis.in_memory("expand()"))

@@ -9,7 +9,8 @@ import pytest
 import plogit_sm
 
 LAYERS = [
-    "exceptions", "_types", "_progress", "_engine", "_data", "_terms", "strategy", "_trials",
+    "exceptions", "_types", "_progress", "_across", "_engine", "_data", "_partitions",
+    "_terms", "strategy", "_trials",
     "_inference", "_output", "weights",
     "_fitting", "_estimands", "_saving", "curve", "bootstrap_curve", "dose_response", "tables",
     "_estimand_methods", "doubly_robust", "results", "imputation", "model", "trial",

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from .._engine.arrays import Array
 from .columns import Table
 from .expressions import Expression
@@ -12,6 +13,8 @@ from .followup import FollowUp, People
 from .source import Source
 
 _MAX_REPEATS = 20_000_000
+# Up to this many clusters may each lie in several partitions; more are regrouped.
+SPANNING_CLUSTERS = 2_000
 
 
 @dataclass
@@ -23,6 +26,7 @@ class Cohort:
 
     In a trial the rows are clones, and ``leads`` gives the one that stands for each row's
     person-trial. A model for a trial's weights has periods for rows, each with an ``owner`` clone.
+    If ``clusters`` are numbered alike in all partitions, ``spanning`` counts them.
     """
 
     frame: pd.DataFrame
@@ -39,6 +43,7 @@ class Cohort:
     clusters: Array | None = None
     leads: Array | None = None
     owner: Array | None = None
+    spanning: int = 0
 
     def lead_rows(self) -> Array:
         """For each row, return the one that stands for it in the population."""
@@ -68,7 +73,7 @@ class Cohort:
         if self.frequency is None:
             return rows
         counts = self.frequency[rows]
-        scale = min(1.0, _MAX_REPEATS / max(counts.sum(), 1))
+        scale = min(1.0, _MAX_REPEATS / max(across.total(counts.sum()), 1))
         return np.repeat(rows, np.ceil(counts * scale).astype(np.int64))
 
     def lesson(self, expression: Expression) -> Table | None:
@@ -87,14 +92,24 @@ class Cohort:
         return self.table.take(self.repeated(fresh.nonzero()[0]), expression.columns)
 
 
-def cluster_codes(labels: pd.Series, people: People) -> Array:
-    codes, distinct = pd.factorize(labels)
-    if (codes < 0).any():
+def cluster_codes(labels: pd.Series, people: People) -> tuple[Array, int]:
+    """Return a cohort's ``clusters`` and ``spanning``."""
+    if across.anywhere(missing := labels.isna().to_numpy()):
         raise ValueError(
-            f"groups is missing for {people.name(codes < 0)}. Pass groups= to the model, which "
+            f"groups is missing for {people.name(missing)}. Pass groups= to the model, which "
             "drops such rows with the other incomplete ones."
         )
-    if len(distinct) < 2:
+    codes, spanning = numbered_clusters(labels)
+    if (spanning or across.total(int(codes.max()) + 1)) < 2:
         raise ValueError("groups has a single cluster, from which no variance can be estimated.")
     people.require_constant("groups", codes, "A cluster must hold whole people.")
-    return codes
+    return codes, spanning
+
+
+def numbered_clusters(labels: pd.Series | Array) -> tuple[Array, int]:
+    codes, own = pd.factorize(labels)
+    if across.partitioned():
+        shared = across.distinct(own[: SPANNING_CLUSTERS + 1].tolist(), SPANNING_CLUSTERS)
+        if shared is not None:
+            return pd.Index(shared).get_indexer(pd.Index(own.tolist()))[codes], len(shared)
+    return codes, 0

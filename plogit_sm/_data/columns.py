@@ -3,19 +3,23 @@
 import datetime
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from .. import _across as across
 from .._engine.arrays import Array
 from .foreign import as_text, as_typed, for_rules, is_narrow, tidy
 from .messages import listing, rows_text
+from .rowwise import by_rows
 
 # A clean column: a NumPy array or a pandas Categorical.
 Values = Any
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal"}
+_MOST_LEVELS = 100_000
 
 
 @dataclass
@@ -64,6 +68,11 @@ def private_copy(frame: pd.DataFrame) -> pd.DataFrame:
 
 def apply_rule(rule: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> Any:
     """Call a user's function on a tidy copy of a frame."""
+    label = f"The function {getattr(rule, '__name__', rule)!r}"
+    return by_rows(label, partial(_applied, rule), frame)
+
+
+def _applied(rule: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> Any:
     copy = private_copy(frame)
     for position, (_, series) in enumerate(frame.items()):
         if (shown := for_rules(series)) is not series:
@@ -78,7 +87,7 @@ def apply_rule(rule: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> Any:
         levels = [n for n in frame.index.names if isinstance(n, str) and n not in frame.columns]
         if not levels:
             raise
-    return apply_rule(rule, frame.assign(**{n: frame.index.get_level_values(n) for n in levels}))
+    return _applied(rule, frame.assign(**{n: frame.index.get_level_values(n) for n in levels}))
 
 
 def is_missing(series: pd.Series) -> Array:
@@ -91,7 +100,17 @@ def is_missing(series: pd.Series) -> Array:
     return missing
 
 
+def is_dask(data: Any) -> bool:
+    return hasattr(type(data), "map_partitions")
+
+
 def as_frame(data: Any) -> pd.DataFrame:
+    if is_dask(data):
+        raise TypeError(
+            "Only from_formula takes a Dask data frame. To predict, use "
+            "ddf.map_partitions(res.predict, times=[...]); to average over some of the fitted "
+            "people, use subset=; otherwise pass a sample, after .compute()."
+        )
     if isinstance(data, pd.DataFrame):
         return private_copy(data)
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
@@ -128,18 +147,18 @@ def clean(series: pd.Series) -> Values:
     series = tidy(series)
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        values = series.array
-        if np.bincount(values.codes[values.codes >= 0], minlength=len(values.categories)).all():
-            return values
-        return values.remove_unused_categories()
+        return _used_categories(series.array)
     kind = types.infer_dtype(series) if dtype == np.dtype(object) else dtype.kind
-    if kind in ("b", "boolean", "i", "u", "integer", "empty") and series.hasnans:
+    if across.partitioned():
+        kind = across.agreed(kind if series.count() else "empty", _common_kind)
+    whole = kind in ("b", "boolean", "i", "u", "integer", "empty")
+    if whole and across.anywhere(series.hasnans):
         kind = "floating"
     if kind in ("b", "boolean"):
         return series.to_numpy(dtype=bool)
     if kind in ("i", "u", "integer"):
         fits = kind == "i" or not len(series) or -(2**63) <= series.min() <= series.max() < 2**63
-        return series.to_numpy(dtype=np.int64 if fits else float)
+        return series.to_numpy(dtype=np.int64 if across.everywhere(fits) else float)
     if kind == "f" and is_narrow(series):
         return as_typed(series.to_numpy(dtype=np.float32, na_value=np.nan))
     if kind == "f" and isinstance(dtype, np.dtype):
@@ -156,6 +175,27 @@ def clean(series: pd.Series) -> Values:
     return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object, tupleize_cols=False))
 
 
+def _common_kind(left: str, right: str) -> str:
+    kinds = {left, right} - {"empty"}
+    if len(kinds) < 2:
+        return left if right == "empty" else right
+    numeric = {"f", "i", "u", "b", "boolean", *_NUMBER_KINDS}
+    return "b" if kinds == {"b", "boolean"} else "floating" if kinds <= numeric else "mixed"
+
+
+def _used_categories(values: Any) -> Any:
+    if across.partitioned():
+        levels = across.agreed(values.categories, _common_categories)
+        values = values if levels.equals(values.categories) else values.set_categories(levels)
+    seen = np.bincount(values.codes[values.codes >= 0], minlength=len(values.categories)) > 0
+    seen = across.agreed(seen, np.logical_or)
+    return values if seen.all() else values.set_categories(values.categories[seen])
+
+
+def _common_categories(left: pd.Index, right: pd.Index) -> pd.Index:
+    return left if left.equals(right) else left.union(right)
+
+
 def encode(column: Values) -> tuple[Array, list[Any]]:
     """Return codes and levels: a categorical's own order, otherwise ascending.
 
@@ -167,27 +207,43 @@ def encode(column: Values) -> tuple[Array, list[Any]]:
     if (
         isinstance(column, np.ndarray)
         and column.dtype.kind == "i"
-        and len(column)
-        and (column.min(), column.max()) == (0, 1)
+        and (across.lowest(column), across.highest(column)) == (0, 1)
     ):
         return np.asarray(column, dtype=np.int32), [0, 1]
     codes, distinct = pd.factorize(column)
     # NumPy gives times as integers or as objects, depending on their unit.
     levels = (pd.Index(distinct) if distinct.dtype.kind in "mM" else distinct).tolist()
+    ordered = _ascending(levels)
+    if across.partitioned():
+        few = ordered if len(ordered) <= _MOST_LEVELS else None
+        if (ordered := across.agreed(few, _more_levels)) is None:  # type: ignore[assignment]
+            raise ValueError(
+                f"A column with over {_MOST_LEVELS:,} values, such as "
+                f"{listing(across.first(levels[:3] or None))}, is used as a factor or as a status. "
+                "Check that it is the right one, or merge its levels."
+            )
+    position = {level: code for code, level in enumerate(ordered)}
+    return np.array([*map(position.get, levels), -1], dtype=np.int32)[codes], ordered
+
+
+def _ascending(levels: list[Any]) -> list[Any]:
     try:
-        order = sorted(range(len(levels)), key=levels.__getitem__)
+        return sorted(levels)
     except TypeError:
-        order = sorted(range(len(levels)), key=lambda position: str(levels[position]))
-    rank = np.append(np.argsort(order), -1).astype(np.int32)
-    return rank[codes], [levels[position] for position in order]
+        return sorted(levels, key=str)
+
+
+def _more_levels(left: list[Any] | None, right: list[Any] | None) -> list[Any] | None:
+    both = None if left is None or right is None else dict.fromkeys(left + right)
+    return None if both is None or len(both) > _MOST_LEVELS else _ascending(list(both))
 
 
 def match_levels(name: str, column: Values, levels: list[Hashable], index: pd.Index) -> Array:
     """Code a column by the levels seen in the fit. True matches 1, and 1 matches 1.0."""
     codes, own = encode(column)
-    if not len(codes):
+    if not across.anywhere(len(codes)):
         return codes
-    if (codes < 0).any():
+    if across.anywhere(codes < 0):
         raise ValueError(
             f"{name!r} has no value in {rows_text(index, codes < 0)}, as happens outside the bins "
             "of pd.cut or the keys of a map. Widen those, with -np.inf and np.inf at the ends."
@@ -199,8 +255,8 @@ def match_levels(name: str, column: Values, levels: list[Hashable], index: pd.In
             for level in own
         ]
     matched = np.array([position.get(_level_key(level), -1) for level in own], np.int32)[codes]
-    if (matched < 0).any():
-        unseen = [own[code] for code in np.unique(codes[matched < 0])]
+    if across.anywhere(matched < 0):
+        unseen = [own[code] for code in across.union(codes[matched < 0])]
         raise ValueError(
             f"{name!r} is {listing(unseen)} in {rows_text(index, matched < 0)}, a level that the "
             f"model has not seen. Use one of {listing(levels, 12)}."
@@ -223,10 +279,11 @@ def numbers(label: str, column: Values, index: pd.Index) -> Array:
         levels = np.asarray(column.categories, dtype=object)
         values = np.asarray(pd.to_numeric(levels, errors="coerce"), dtype=float)[column.codes]
         bad = np.isnan(values)
-        if bad.any():
+        if across.anywhere(bad):
+            unread = pd.unique(across.joined(pd.unique(column.codes[bad])))
             raise ValueError(
                 f"{label} must hold numbers, but has text such as "
-                f"{listing(pd.unique(levels[column.codes[bad]]), 3)} in {rows_text(index, bad)}. "
+                f"{listing(levels[unread], 3)} in {rows_text(index, bad)}. "
                 "Convert it with pd.to_numeric, or read the file with the right decimal=, "
                 "thousands= and na_values=."
             )
@@ -235,7 +292,7 @@ def numbers(label: str, column: Values, index: pd.Index) -> Array:
     else:
         values = column.astype(float, copy=False)
     bad = ~np.isfinite(values)
-    if bad.any():
+    if across.anywhere(bad):
         raise ValueError(
             f"{label} is infinite or undefined in {rows_text(index, bad)}. Correct those rows, "
             "or leave them out with subset=."
@@ -269,7 +326,7 @@ class Kind:
         return self._conform(name, column, index)
 
     def _conform(self, name: str, column: Values, index: pd.Index) -> Values:
-        if self.optional and (missing := np.asarray(pd.isna(column))).any():
+        if self.optional and across.anywhere(missing := np.asarray(pd.isna(column))):
             known = pd.Series(self._conform(name, column[~missing], index[~missing]))
             gapped = known.set_axis((~missing).nonzero()[0]).reindex(range(len(missing)))
             return gapped.array if is_categorical(gapped) else clean(gapped)
@@ -283,11 +340,11 @@ class Kind:
             return column
         if self.dtype in "mM":
             read = pd.to_datetime if self.dtype == "M" else pd.to_timedelta
-            if is_categorical(column) or not len(column):
+            if is_categorical(column) or not across.anywhere(len(column)):
                 times = pd.Series(read(np.asarray(column, dtype=object), errors="coerce"))
-                if not times.hasnans:
+                if not across.anywhere(times.hasnans):
                     return clean(times)
             raise ValueError(f"{name!r} held dates or durations in the fit, and must do so here.")
         values = numbers(repr(name), column, index)
-        whole = self.dtype == "i" and (values == np.rint(values)).all()
+        whole = self.dtype == "i" and across.everywhere(values == np.rint(values))
         return values.astype(np.int64) if whole else values

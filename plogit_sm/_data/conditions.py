@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from .._engine.arrays import Array
 from .._types import Column, Namespace
 from . import syntax
 from .columns import apply_rule, as_series, clean, is_missing
 from .foreign import tidy
 from .messages import listing
-from .source import Source
+from .source import Source, refuse_outside_values
 
 
 def read_condition(source: Source, code: str, namespace: Namespace) -> tuple[pd.Series, list[str]]:
@@ -43,7 +44,7 @@ def read_condition(source: Source, code: str, namespace: Namespace) -> tuple[pd.
     def truth(node: ast.expr) -> pd.Series:
         syntax.check_operand(node, code)
         values = logic(node)
-        if values.dtype in (bool, "boolean"):
+        if across.everywhere(values.dtype in (bool, "boolean")):
             return values.astype("boolean")
         known = ~is_missing(values)
         flags = np.zeros(len(values), dtype=bool)
@@ -68,7 +69,7 @@ def read_status(source: Source, role: str, value: Column | None, namespace: Name
     reads = None
     if isinstance(value, str) and value not in source.names:
         value, reads = read_condition(source, value, namespace)
-    name = source.column(role, value)
+    name = source.column(role, value, own=reads is not None)
     if name is None:
         raise TypeError(f"{role} is required: a column name, an expression or an array.")
     if reads is not None:
@@ -80,9 +81,11 @@ def select_rows(source: Source, subset: Any, namespace: Namespace) -> tuple[Arra
     """Return which rows a subset selects, and for which it is missing."""
     if callable(subset):
         subset = apply_rule(subset, source.frame)
+    elif not isinstance(subset, str):
+        refuse_outside_values("subset")
     if isinstance(subset, str):
         code, subset = subset, read_condition(source, subset, namespace)[0]
-        if not subset.dropna().isin([0, 1]).all():
+        if not across.everywhere(subset.dropna().isin([0, 1])):
             raise ValueError(f"subset={code!r} must be true or false for each row.")
         subset = subset.astype("boolean")
     if isinstance(subset, slice):
@@ -95,8 +98,10 @@ def select_rows(source: Source, subset: Any, namespace: Namespace) -> tuple[Arra
     values = tidy(as_series(subset))
     known = values.dropna()
     zero_one = len(values) == len(source.index) > 2 and known.isin([0, 1]).all()
+    if across.partitioned() and not (zero_one := across.everywhere(known.isin([0, 1]))):
+        raise ValueError("subset must be true or false for each row.")
     if zero_one or pd.api.types.infer_dtype(known) == "boolean" or clean(known).dtype == bool:
-        mask = tidy(source.aligned("subset", subset))
+        mask = tidy(source.aligned("subset", subset, own=True))
         missing = mask.isna().to_numpy()
         selected = np.zeros(len(mask), dtype=bool)
         selected[~missing] = mask[~missing].to_numpy(dtype=bool)

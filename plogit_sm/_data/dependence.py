@@ -1,12 +1,15 @@
 """Finds out what a subset, a rule or a column depends on."""
 
 from collections.abc import Callable, Hashable
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._engine.arrays import Array, spaced, split_by
+from .. import _across as across
+from .._across.merging import stacked
+from .._engine.arrays import Array, spaced
 from .columns import Values, apply_rule, clean, comparable, is_categorical
 
 FEW_LEVELS = 10
@@ -23,13 +26,14 @@ def columns_read(rule: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> li
 
     None says that its values also come from elsewhere: the index, chance, or other data.
     """
-    frame = frame.iloc[spaced(len(frame), _PROBED_ROWS)]
+    frame = across.sampled(frame, _PROBED_ROWS)
     if levels := [n for n in frame.index.names if n is not None and n not in frame.columns]:
         frame = frame.reset_index(levels)
 
     def values(rows: pd.DataFrame) -> list[Hashable] | None:
         try:
-            return np.asarray(apply_rule(rule, rows)).tolist()
+            with across.alone():
+                return np.asarray(apply_rule(rule, rows)).tolist()
         except Exception:
             return None
 
@@ -50,23 +54,27 @@ def columns_read(rule: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> li
 
 def column_behind(values: Values, frame: pd.DataFrame) -> list[Hashable] | None:
     """Name a column that alone accounts for the values, if there is one."""
-    rows = spaced(len(frame), _SAMPLED_ROWS)
-    for name, series in frame.iloc[rows].items():
-        plain = series.dtype.kind in "fiub" or pd.api.types.infer_dtype(series) in _LABELS
-        if plain and not series.hasnans and follows(values[rows], [clean(series)]):
-            return [name] if _varies(values[rows]) else None
+    values, frame = across.sampled((values, frame), _SAMPLED_ROWS)
+    with across.alone():
+        for name, series in frame.items():
+            plain = series.dtype.kind in "fiub" or pd.api.types.infer_dtype(series) in _LABELS
+            if plain and not series.hasnans and follows(values, [clean(series)]):
+                return [name] if _varies(values) else None
     return None
 
 
 def _varies(column: Values) -> bool:
-    values = comparable(column)
-    return bool((values != values[0]).any())
+    return across.varies(comparable(column))
 
 
 def linked(first: Values, second: Values) -> bool:
     """Whether either column is a recoding of the other."""
     varying = _varies(first) and _varies(second)
-    return varying and (follows(first, [second]) or follows(second, [first]))
+    return varying and any(across.each(_follows_one, [(first, second), (second, first)]))
+
+
+def _follows_one(pair: tuple[Values, Values]) -> bool:
+    return follows(pair[0], [pair[1]])
 
 
 def follows(values: Values, columns: list[Values]) -> bool:
@@ -75,13 +83,20 @@ def follows(values: Values, columns: list[Values]) -> bool:
     It sees any function of a few factors, ranges of several columns, and a rising or falling
     function of one. False means only that none was found.
     """
-    codes, distinct = pd.factorize(comparable(values))
-    if len(distinct) == 1 or not columns:
-        return len(distinct) == 1
-    few, codes = len(distinct) <= FEW_LEVELS, codes + 1
-    parts = [own for _, own in split_by(codes)] if few else [np.arange(len(codes))]
-    rows = np.concatenate([own[spaced(len(own), _SAMPLED_ROWS)] for own in parts])
-    own, columns = comparable(values)[rows], [column[rows] for column in columns]
+    own = comparable(values)
+    levels = across.distinct(np.sort(pd.unique(own)[: FEW_LEVELS + 2]).tolist(), FEW_LEVELS + 1)
+    known = [level for level in levels or [] if level == level]
+    if len(known) == 1 or not columns:
+        return len(known) == 1
+    few = 0 < len(known) <= FEW_LEVELS
+    parts = [(own == level).nonzero()[0] for level in np.array(known, own.dtype)] if few else None
+    samples = [
+        across.sampled(tuple(column[rows] for column in (own, *columns)), _SAMPLED_ROWS)
+        for rows in (
+            part[spaced(len(part), _SAMPLED_ROWS)] for part in parts or [np.arange(len(own))]
+        )
+    ]
+    own, *columns = reduce(stacked, samples)
     shuffled = np.random.default_rng(0).permutation(own)
     return any(
         not breaks(own, columns) and breaks(shuffled, columns) >= _EVIDENCE
@@ -128,18 +143,23 @@ def _turns(values: Array, columns: list[Values]) -> int:
     return min(counts)
 
 
+def sample_of(columns: dict[str, Values]) -> dict[str, Values]:
+    rows = across.sampled(tuple(columns.values()), _SAMPLED_ROWS)
+    return dict(zip(columns, rows, strict=True))
+
+
+@across.alone()
 def is_made_from(column: Values, source: Values, others: list[Values]) -> bool:
-    """Whether a column looks computed from ``source``: a recoding, a power or a product."""
-    rows = spaced(len(column), _SAMPLED_ROWS)
-    own, base = comparable(column)[rows], comparable(source)[rows]
+    """Whether, in a `sample_of` rows, a column is a recoding, power or product of ``source``."""
+    own, base = comparable(column), comparable(source)
     if not _varies(own) or pd.isna(own).any() or pd.isna(base).any():
         return False
     levels = pd.unique(base)
     if len(levels) <= FEW_LEVELS:
         return any(_is_pinned(own, base == level) for level in levels)
-    if follows(column[rows], [source[rows]]):
+    if follows(column, [source]):
         return True
-    factors = [other[rows] for other in others if other.dtype.kind in "fiub"]
+    factors = [other for other in others if other.dtype.kind in "fiub"]
     factors = [factor for factor in factors if not pd.isna(factor).any()]
     if column.dtype.kind not in "fi" or source.dtype.kind not in "fi":
         return False

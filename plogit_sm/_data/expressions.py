@@ -17,13 +17,16 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
+from .. import _across as across
 from .._types import Namespace
 from . import syntax
 from .columns import Table, Values, clean, is_categorical
 from .foreign import as_text, as_typed
 from .labels import check_comparison, check_labels
 from .messages import caller_frame
+from .rowwise import by_rows
 from .splines import rcs, rqs
+from .transforms import applied, learn
 
 DEFAULTS: dict[str, Any] = {
     **vars(builtins),
@@ -137,7 +140,19 @@ class Expression:
         if self.bare:
             return table.columns[self.columns[0]]
         self.require_available()
+        if self.plain or not self.columns or not across.partitioned():
+            return self._evaluated(table)
+        if any(hasattr(value, STATEFUL) for value in self.constants.values()):
+            self._evaluated(table)
+        columns = {name: pd.Series(table.columns[name], copy=False) for name in self.columns}
 
+        def evaluated(frame: pd.DataFrame) -> Any:
+            own = {n: s.array if is_categorical(s) else s.to_numpy() for n, s in frame.items()}
+            return self._evaluated(replace(table, columns=own, index=frame.index))  # type: ignore
+
+        return by_rows(repr(self.code), evaluated, pd.DataFrame(columns, copy=False))
+
+    def _evaluated(self, table: Table) -> Any:
         def column(name: str) -> pd.Series:
             values = table.columns[name]
             # A categorical could not be filled with a new label.
@@ -159,10 +174,9 @@ class Expression:
             return function(*args, **kwargs)
         if slot not in self.transforms:
             transform = getattr(function, STATEFUL)()
-            transform.memorize_chunk(*args, **kwargs)
-            transform.memorize_finish()
+            learn(transform, args, kwargs)
             self.transforms[slot] = transform
-        return self.transforms[slot].transform(*args, **kwargs)
+        return applied(self.transforms[slot], args, kwargs)
 
     def check(self, table: Table, as_term: bool = True) -> None:
         """Check the labels that this reads and compares; C(), or quoted text, means a factor."""
@@ -187,7 +201,7 @@ class Expression:
         if (name := _column_named(node, self.columns)) is not None:
             return table.columns[name]
         try:
-            value = replace(self, code=ast.unparse(node), transforms={}).evaluate(table)
+            value = replace(self, code=ast.unparse(node), transforms={})._evaluated(table)
         except ValueError:
             return None
         return clean(value) if isinstance(value, pd.Series) else None
@@ -275,6 +289,8 @@ def parse_formula(
 
 def caller_namespace(eval_env: int | patsy.EvalEnvironment) -> Mapping[str, Any]:
     """Return the names seen ``eval_env`` frames above the user's call; none for -1."""
+    if (run := across.current()) is not None:
+        return run.namespace
     if isinstance(eval_env, patsy.EvalEnvironment):
         return eval_env.namespace
     if not isinstance(eval_env, int):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from .._engine.arrays import Array
 from .._types import Duration
 from ..exceptions import DataWarning
@@ -16,7 +17,7 @@ from .expressions import Expression
 from .foreign import as_text
 from .grid import DAY, ROUGH, Grid, in_days, is_whole
 from .labels import check_labels
-from .messages import counted, listing, plain, rows_text, text, warn
+from .messages import counted, ids_text, listing, plain, rows_text, text, warn
 
 MAX_CAUSES = 20
 
@@ -72,11 +73,11 @@ class People:
         """Name the people, or failing ids the rows, that a mask over rows marks."""
         if self.codes is None:
             return rows_text(self.labels, bad)
-        return f"ids {listing(self.labels[np.unique(self.codes[bad])])}"
+        return ids_text(self.labels[np.unique(self.codes[bad])])
 
     def require_constant(self, label: str, column: Values, remedy: str) -> None:
         changes = self.changes(column)
-        if changes.any():
+        if across.anywhere(changes):
             raise ValueError(f"{label} changes within a person, for {self.name(changes)}. {remedy}")
 
 
@@ -100,7 +101,7 @@ def column_of(expression: Expression, table: Table) -> Values:
     if np.shape(value) != (len(table),):
         raise ValueError(f"{expression.code!r} must give one value for each row.")
     series = as_series(value)
-    if series.hasnans:
+    if across.anywhere(series.hasnans):
         bad = series.isna().to_numpy()
         raise ValueError(f"{expression.code!r} is undefined in {rows_text(table.index, bad)}.")
     return clean(series)
@@ -117,8 +118,8 @@ def durations(label: str, column: Values, index: pd.Index) -> Array:
             f"{label} is boolean. The time goes on the left, and the event in status=."
         )
     values = column / DAY if column.dtype.kind == "m" else numbers(label, column, index)
-    negative = values < -1e-12 * np.abs(values).max()
-    if negative.any():
+    negative = values < -1e-12 * across.highest(np.abs(values), 0)
+    if across.anywhere(negative):
         raise ValueError(
             f"{label} is negative in {rows_text(index, negative)}. Times count from the start of "
             "follow-up; correct those rows, or leave them out with subset=."
@@ -202,11 +203,11 @@ def identify(ids: pd.Series | None, entry: Array | None, index: pd.Index) -> Peo
     codes, distinct = pd.factorize(ids)
     labels = pd.Index(distinct, name=ids.name)
     order = np.argsort(codes, kind="stable") if entry is None else np.lexsort([entry, codes])
-    continues = np.append(False, codes[order[1:]] == codes[order[:-1]])
+    continues = np.append(False, codes[order[1:]] == codes[order[:-1]])[: len(codes)]
     previous = np.full(len(codes), -1)
     previous[order[continues]] = order[continues.nonzero()[0] - 1]
     people = People(labels, codes, previous, order[~continues])
-    if entry is None and continues.any():
+    if entry is None and across.anywhere(continues):
         raise ValueError(
             f"There are several rows for {people.name(previous >= 0)}. Pass entry= to say when "
             "each row starts, or groups= if they are different people in one cluster."
@@ -227,17 +228,19 @@ def place(
 ) -> tuple[Grid, FollowUp]:
     """Censor each row at the horizon, and put it on a grid."""
     width, limit = positive("interval", interval), positive("horizon", horizon)
-    if not time.any():
+    if not across.anywhere(time):
         raise ValueError("Every follow-up time is 0. Check the column on the left of the formula.")
-    tolerance = max(noise, 2e-12)
+    tolerance, longest = max(noise, 2e-12), across.highest(time)
+    whole = across.everywhere(is_whole(time, tolerance))
     # Fractional times are often differences of far larger numbers, such as years.
-    rough = max(noise, ROUGH) if not is_whole(time, tolerance) else tolerance
+    rough = max(noise, ROUGH) if not whole else tolerance
     if entry is not None:
         check_rows(time, entry, cause, people, rough)
-    elif (zeros := time <= 1e-15 * time.max()).any():
+    elif across.anywhere(zeros := time <= 1e-15 * longest):
         time = np.where(zeros, 0, time)
         # The note outlives remove_data(), so it names nobody.
-        notes.append(f"A time of 0 counts in the first interval: {counted(zeros.sum(), 'row')}.")
+        count = counted(across.count(zeros), "row")
+        notes.append(f"A time of 0 counts in the first interval: {count}.")
         warn(
             f"A time of 0 counts in the first interval: {people.name(zeros)}. If they were never "
             "at risk, leave them out with subset=. That is biased for clones who deviate at once: "
@@ -245,15 +248,15 @@ def place(
             DataWarning,
         )
 
-    if limit is None or limit * (1 + rough) >= time.max():
+    if limit is None or limit * (1 + rough) >= longest:
         limit = None
     else:
         end = limit
-        if width is None and limit >= 1 and is_whole(time, tolerance):
+        if width is None and limit >= 1 and whole:
             # No whole-number time lies between a fractional horizon and its floor.
             end = float(np.floor(limit + 1e-9))
         late = time > end * (1 + rough)
-        lost = counted(np.count_nonzero(cause[late]), "later event")
+        lost = counted(across.count(cause[late]), "later event")
         notes.append(f"Everyone is censored at {text(limit)}, which leaves out {lost}.")
         time, cause = np.where(late, end, time), np.where(late, 0, cause).astype(np.int8)
         if width is not None and not is_whole(np.array([end / width]), tolerance):
@@ -272,7 +275,7 @@ def place(
         start = np.minimum(start, stop - (cause > 0))
         if people.previous is not None:
             start, cause = share_intervals(start, stop, cause, people.previous)
-        idle = np.count_nonzero(start >= stop)
+        idle = across.count(start >= stop)
         if idle:
             notes.append(
                 f"No interval belongs to {counted(idle, 'row')}, which begin after the horizon or "
@@ -298,7 +301,7 @@ def positive(name: str, value: object) -> float | None:
 
 def check_rows(time: Array, entry: Array, cause: Array, people: People, tolerance: float) -> None:
     backwards = entry >= time * (1 - tolerance)
-    if backwards.any():
+    if across.anywhere(backwards):
         raise ValueError(
             f"Entry is at or after the follow-up time for {people.name(backwards)}. A row covers "
             "(entry, time]; correct those rows, or leave them out with subset=."
@@ -307,13 +310,13 @@ def check_rows(time: Array, entry: Array, cause: Array, people: People, toleranc
         return
     follows = people.previous >= 0
     overlapping = follows & (entry < time[people.previous] * (1 - tolerance))
-    if overlapping.any():
+    if across.anywhere(overlapping):
         raise ValueError(
             f"Rows overlap in time for {people.name(overlapping)}. Start each row at or after the "
             "end of the one before."
         )
     after_event = follows & (cause[people.previous] > 0)
-    if after_event.any():
+    if across.anywhere(after_event):
         raise ValueError(
             f"There are rows after the event for {people.name(after_event)}. Mark the event on a "
             "person's last row only, and remove what follows it."

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from ..exceptions import DataWarning
 from .columns import is_missing
 from .foreign import tidy
-from .messages import check_option, counted, listing, warn
+from .messages import check_option, counted, ids_text, listing, warn
 from .source import Source
 
 # Dropping more than this share of people deserves a warning.
@@ -19,7 +20,7 @@ _BLANK_SHARE = 0.05
 
 def carry_forward(source: Source, columns: list[str], ids: str, entry: str) -> None:
     """Fill the gaps of columns that only a person's first row needs, from that row."""
-    if gapped := [name for name in columns if is_missing(source.require(name)).any()]:
+    if gapped := [name for name in columns if across.anywhere(is_missing(source.require(name)))]:
         person = pd.factorize(source.require(ids))[0]
         order = tidy(source.require(entry)).reset_index(drop=True).sort_values().index.to_numpy()
         first = pd.Series(order).groupby(person[order]).first().reindex(person).to_numpy()
@@ -30,20 +31,21 @@ def drop_incomplete(source: Source, missing: str, status: str, ids: str | None) 
     """Drop incomplete rows; return the doubts that this raises."""
     check_option("missing", missing, ("drop", "raise", "none"))
     bad, counts = source.incomplete()
-    if not bad.any():
+    if not counts:
         return []
     people = np.arange(len(bad)) if ids is None else pd.factorize(source.require(ids))[0]
     partly = bad & (people >= 0) & np.isin(people, people[~bad])
     labels = [] if ids is None else source.require(ids)[partly].unique()
     doubts = list(_blank_conditions(source, status))
     source.drop_incomplete(missing)
-    if len(labels):
+    if across.anywhere(len(labels)):
         warn(
-            f"Missing values removed only some of the rows of ids {listing(labels)}, and with "
+            f"Missing values removed only some of the rows of {ids_text(labels)}, and with "
             "them that time at risk and any event. Fill the values in, or drop whole people.",
             DataWarning,
         )
-    lost = 1 - len(np.unique(people[~bad])) / len(np.unique(people))
+    kept, everyone = across.total((len(np.unique(people[~bad])), len(np.unique(people))))
+    lost = 1 - kept / everyone
     if lost > LARGE_SHARE and not doubts:
         doubts.append(
             f"Missing values removed {lost:.0%} of people ({counts}), and the rest may differ "
@@ -57,11 +59,11 @@ def _blank_conditions(source: Source, status: str) -> Iterator[str]:
     for name in dict.fromkeys([status, *source.made_from]):
         missing = is_missing(source.require(name))
         blank = [n for n in source.made_from.get(name, [name]) if n in source.names]
-        blank = [n for n in blank if is_missing(source.require(n))[missing].any()]
+        blank = [n for n in blank if across.anywhere(is_missing(source.require(n))[missing])]
         labelled = any(source.require(n).dtype.kind not in "fiub" for n in blank)
-        if blank and (missing.mean() > _BLANK_SHARE or labelled and name in source.made_from):
+        if blank and (across.mean(missing) > _BLANK_SHARE or labelled and name in source.made_from):
             yield (
-                f"The status {name!r} is unknown in {counted(missing.sum(), 'row')}, where "
+                f"The status {name!r} is unknown in {counted(across.count(missing), 'row')}, where "
                 f"{listing(blank)} is missing, and they are dropped. If a blank means that "
                 f'nothing happened, they belong: say so, as in "{blank[0]}.notna() and ..." or '
                 "with .fillna(). If it is truly unknown, leave them out with subset=."

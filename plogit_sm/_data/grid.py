@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from .._engine.arrays import Array
 
 MAX_INTERVALS = 500_000
@@ -35,16 +36,16 @@ class Grid:
     @classmethod
     def covering(cls, times: Array, width: float | None, noise: float) -> "Grid":
         """Make the grid for these follow-up times; whole numbers need no ``width``."""
-        noise = max(noise, _TIED)
-        if width is None and times.max() >= 0.5 and is_whole(times, noise):
+        noise, longest = max(noise, _TIED), np.array([across.highest(times)])
+        if width is None and longest >= 0.5 and across.everywhere(is_whole(times, noise)):
             width = 1.0
         if width is None:
             noise = max(noise, ROUGH)
             points = _distinct(times[times > 0], noise)
             return cls(len(points), float(points[-1]), None, points, noise)
-        if times.max() / width > 2**52:
+        if longest / width > 2**52:
             raise ValueError("The follow-up times are too many intervals long. Widen interval=.")
-        size = int(cls(0, 0.0, width, None, noise).started(times.max(keepdims=True))[0])
+        size = int(cls(0, 0.0, width, None, noise).started(longest)[0])
         limit = cls(size, 0.0, width, None, noise).ends(np.array([size - 1]))[0]
         return cls(size, float(limit), width, None, noise)
 
@@ -115,8 +116,19 @@ def _search(points: Array, values: Array, side: Literal["left", "right"]) -> Arr
     return found
 
 
+def _more_times(left: Array, right: Array) -> Array:
+    return np.union1d(left, right)[: MAX_INTERVALS + 1]
+
+
 def _distinct(times: Array, noise: float) -> Array:
     values = np.unique(times)
+    if across.partitioned():
+        values = across.agreed(values[: MAX_INTERVALS + 1], _more_times)
+        if len(values) > MAX_INTERVALS:
+            raise ValueError(
+                f"There are over {MAX_INTERVALS:,} different follow-up times, too many for every "
+                "partition to share. Pass interval=, such as a day in their units."
+            )
     last = np.append(values[1:] * (1 - noise) > values[:-1], True)
     merged = last & ~np.append(True, last[:-1])
     values[merged] = [float(f"{value:.11g}") for value in values[merged]]

@@ -5,24 +5,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from .._engine.arrays import Array, chunks
 from .cohort import Cohort
 from .columns import Table, numbers
 from .followup import FollowUp
 from .grid import Grid
 from .messages import counted, rows_text
-from .source import Source
+from .source import Source, refuse_outside_values
 
 
 def row_weights(role: str, name: str, table: Table) -> Array:
     label = f"{role} {name!r}"
     values = numbers(label, table.columns[name], table.index)
-    if (values < 0).any():
+    if across.anywhere(values < 0):
         raise ValueError(
             f"{label} is negative in {rows_text(table.index, values < 0)}. Weights must be zero "
             "or more."
         )
-    if not values.any():
+    if not across.anywhere(values):
         raise ValueError(f"{label} is zero in every row.")
     return values
 
@@ -30,7 +31,7 @@ def row_weights(role: str, name: str, table: Table) -> Array:
 def frequencies(name: str, table: Table) -> Array:
     values = row_weights("freq_weights", name, table)
     fractional = np.abs(values - np.rint(values)) > 1e-9 * values
-    if fractional.any():
+    if across.anywhere(fractional):
         raise ValueError(
             f"freq_weights {name!r} counts people, but is fractional in "
             f"{rows_text(table.index, fractional)}. Pass sampling weights as weights=."
@@ -47,15 +48,15 @@ def apply_row_weights(cohort: Cohort, frequency: str | None, names: list[str]) -
     for name in names:
         values = row_weights("weights", name, table)
         cohort.weight = cohort.weight * values
-        if people.changes(values).any():
+        if across.anywhere(people.changes(values)):
             notes.append(
                 f"The weights {name!r} change within people, so they weight the fit but not "
                 "the average over people."
             )
         else:
             cohort.sampling = values if cohort.sampling is None else cohort.sampling * values
-    if not cohort.weight.all():
-        notes.append(f"The weight is 0 in {counted((cohort.weight == 0).sum(), 'row')}.")
+    if across.anywhere(zero := cohort.weight == 0):
+        notes.append(f"The weight is 0 in {counted(across.count(zero), 'row')}.")
     return notes
 
 
@@ -68,6 +69,7 @@ def weight_matrix(
     """
     if not matrices:
         return None
+    refuse_outside_values("A matrix of weights")
     size = len(grid.all_ends("a matrix of weights"))
     product = np.ones((len(source.rows), size))
     intervals = np.arange(size)

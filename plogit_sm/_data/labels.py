@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from .._engine.arrays import Array
 from ..exceptions import DataWarning
 from .columns import Table, Values, is_categorical
@@ -70,9 +71,9 @@ def _refuse_disguised(name: str, levels: list[str], codes: Array, index: pd.Inde
             f"{rows_text(index, shown[codes])}. Convert it with pd.to_numeric, or read the file "
             f"with the right decimal=, thousands= and na_values=. For a factor, write C({name})."
         )
-    if len(levels) > max(30, len(codes) / 2):
+    if len(levels) > 30 and len(levels) > (size := across.total(len(codes))) / 2:
         raise ValueError(
-            f"{name!r} is text with {len(levels):,} different values in {len(codes):,} rows, such "
+            f"{name!r} is text with {len(levels):,} different values in {size:,} rows, such "
             f"as {listing(levels[:3])}. Convert it to numbers, or write C({name}) for a factor."
         )
 
@@ -115,9 +116,10 @@ def _kinds(column: Values) -> set[str]:
 def check_comparison(code: str, name: str, other: Any, table: Table) -> None:
     """Refuse a test of a column against a value, values or column that it could never equal."""
     column = table.columns[name]
-    if not len(column) or (is_categorical(column) and not len(column.categories)):
+    if not across.anywhere(len(column)) or (is_categorical(column) and not len(column.categories)):
         return
-    if isinstance(other, np.ndarray | pd.Categorical) and len(other) == len(column):
+    array = isinstance(other, np.ndarray | pd.Categorical)
+    if array and across.everywhere(len(other) == len(column)):
         values, unmet = [], not _kinds(other) & _kinds(column)
     else:
         values = list(other) if pd.api.types.is_list_like(other) else [other]
@@ -125,7 +127,9 @@ def check_comparison(code: str, name: str, other: Any, table: Table) -> None:
     levels = (
         table.declared.get(name, column.categories)
         if is_categorical(column)
-        else pd.unique(column[:99])[:3]
+        else across.first(pd.unique(column[:99])[:3] if len(column) else None)
+        if unmet
+        else []
     )
     if unmet:
         raise ValueError(

@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from .._engine.arrays import Array
 from .._progress import clear
 from .foreign import as_text
@@ -40,6 +41,9 @@ def caller_frame() -> tuple[FrameType | None, int]:
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the user's own line, however deep in the package we are."""
+    if (run := across.current()) is not None:
+        run.warnings.append((message, category))
+        return
     clear()
     warnings.warn(message, category, stacklevel=caller_frame()[1])
 
@@ -67,10 +71,26 @@ def text(value: object) -> str:
     return f"{value:.14g}" if isinstance(value, float) else str(as_text(value))
 
 
-def listing(values: Iterable[object], most: int = 5, quote: bool = True) -> str:
+def listing(values: Iterable[object], most: int = 5, quote: bool = True, count: int = 0) -> str:
+    """Show the first of some values, which may themselves be only the first of ``count``."""
     items = list(values)
+    count = max(count, len(items))
     shown = ", ".join(repr(plain(item)) if quote else text(item) for item in items[:most])
-    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+    return shown if count <= most else f"{shown} and {count - most:,} more"
+
+
+def _first_few(labels: Any, count: int) -> tuple[list[Any], int]:
+    return across.agreed((list(labels[:5]), count), _more_labels)
+
+
+def _more_labels(left: tuple[list[Any], int], right: tuple[list[Any], int]) -> Any:
+    return (left[0] + right[0])[:5], left[1] + right[1]
+
+
+def ids_text(labels: Any) -> str:
+    """Name some people, each of whom is in one partition."""
+    shown, count = _first_few(labels, len(labels))
+    return f"ids {listing(shown, count=count)}"
 
 
 def counted(count: float | np.number, noun: str, plural: str | None = None) -> str:
@@ -82,8 +102,8 @@ def rows_text(index: pd.Index, bad: Array) -> str:
     if index is PLAN:
         return "the plan"
     positions = bad.nonzero()[0]
-    more = ", ..." if len(positions) > 5 else ""
-    return f"{counted(len(positions), 'row')} (index {listing(index[positions[:5]])}{more})"
+    shown, count = _first_few(index[positions[:5]], len(positions))
+    return f"{counted(count, 'row')} (index {listing(shown)}{', ...' * (count > 5)})"
 
 
 def suggestion(name: object, options: Iterable[object]) -> str:

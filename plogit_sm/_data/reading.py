@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from .._types import Column, Data, Duration, Namespace, Subset
 from ..exceptions import DataWarning
 from .cohort import Cohort, cluster_codes
@@ -88,15 +89,19 @@ class CohortReader:
 
     def read(self, competing: bool) -> tuple[Cohort, Outcome]:
         source, options, size = self.source, self.options, len(self.source.rows)
-        if not size:
+        if not across.anywhere(size):
             raise ValueError(
                 "There are no rows to fit. Check the data, and subset= if you gave one."
             )
         doubts = drop_incomplete(source, options.missing, self.status, self.ids)
-        dropped, table = len(source.rows) < size, source.table()
-        if self.frequency is not None and not (counts := frequencies(self.frequency, table)).all():
-            source.notes.append(f"Left out {counted((counts == 0).sum(), 'row')} of frequency 0.")
+        dropped = across.anywhere(len(source.rows) < size)
+        across.leave_if(not len(source.rows))
+        table = source.table()
+        counts = None if self.frequency is None else frequencies(self.frequency, table)
+        if counts is not None and (zeros := across.count(counts == 0)):
+            source.notes.append(f"Left out {counted(zeros, 'row')} of frequency 0.")
             source.keep(counts > 0)
+            across.leave_if(not len(source.rows))
             table = source.table()
 
         label = f"The follow-up {self.follow_up.code!r}"
@@ -111,7 +116,7 @@ class CohortReader:
             cause = indicator("The status", self.status, table, self.status in source.made_from)
         ids = None if self.ids is None else source.require(self.ids)
         people = identify(ids, entry, table.index)
-        if dropped and not doubts and (people.totals(1.0 * cause) > 0).all():
+        if dropped and not doubts and across.everywhere(people.totals(1.0 * cause) > 0):
             doubts.append(
                 "Everyone left after dropping missing values has an event. If values are missing "
                 "for the censored alone, the risks are far too high: fill them in."
@@ -138,7 +143,7 @@ class CohortReader:
         cohort.weight_names = self.weights + ["by interval"] * len(self.matrices)
         source.notes += apply_row_weights(cohort, self.frequency, self.weights)
         if self.groups is not None:
-            cohort.clusters = cluster_codes(source.require(self.groups), people)
+            cohort.clusters, cohort.spanning = cluster_codes(source.require(self.groups), people)
         shortened = options.horizon is not None or len(source.rows) < len(source.index)
         # With a chosen width, spare columns more likely mean a matrix on another time scale.
         widest = np.inf if options.interval is None else grid.started(time.max(keepdims=True))[0]
@@ -148,7 +153,7 @@ class CohortReader:
         at_event = (
             1 if cohort.matrix is None else cohort.matrix[np.arange(len(time)), follow_up.stop - 1]
         )
-        if not (follow_up.cause * cohort.weight * at_event).any():
+        if not across.anywhere(follow_up.cause * cohort.weight * at_event):
             raise ValueError(
                 f"There are no events: the status {self.status!r} marks none within follow-up "
                 "with a positive weight. Check its coding, and horizon= and subset= if given."
@@ -164,7 +169,9 @@ class CohortReader:
 
     def _roles(self, cohort: Cohort) -> dict[str, list[str]]:
         steady = [
-            n for n in self.weights if not cohort.people.changes(cohort.table.columns[n]).any()
+            n
+            for n in self.weights
+            if not across.anywhere(cohort.people.changes(cohort.table.columns[n]))
         ]
         named: dict[str, list[Any]] = {
             "weights": steady,
@@ -183,9 +190,10 @@ def formula_source(
     source = Source(as_frame(data))
     if subset is not None:
         selected, missing = select_rows(source, subset, namespace)
-        if missing.any():
-            source.notes.append(f"Dropped {counted(missing.sum(), 'row')} where subset is missing.")
-            if missing.mean() > LARGE_SHARE:
+        if across.anywhere(missing):
+            dropped = counted(across.count(missing), "row")
+            source.notes.append(f"Dropped {dropped} where subset is missing.")
+            if across.mean(missing) > LARGE_SHARE:
                 warn(
                     f"{source.notes[-1]} To say where they belong, use .isna() in it.", DataWarning
                 )

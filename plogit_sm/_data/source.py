@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from .._engine.arrays import Array
 from .._types import Column, Namespace
 from .columns import Table, as_series, is_missing, private_copy
@@ -104,8 +105,10 @@ class Source:
             )
         return positions
 
-    def aligned(self, label: str, values: Any) -> pd.Series:
-        """Return one value per row in use."""
+    def aligned(self, label: str, values: Any, own: bool = False) -> pd.Series:
+        """Return one value per row in use. Its ``own`` values were computed from its frame."""
+        if not own:
+            refuse_outside_values(label)
         if np.shape(values)[1:] == (1,):
             values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else np.ravel(values)
         if len(np.shape(values)) != 1:
@@ -116,11 +119,15 @@ class Source:
         positions = self.positions(label, values)
         return as_series(values).iloc[positions].set_axis(self.frame.index)
 
-    def column(self, role: str, value: Column | None, as_labels: bool = False) -> str | None:
+    def column(
+        self, role: str, value: Column | None, as_labels: bool = False, own: bool = False
+    ) -> str | None:
         """Register an argument that is a column's name or an array; return its column."""
         if value is None:
             return None
-        name = value if isinstance(value, str) else self._attach(role, self.aligned(role, value))
+        name = (
+            value if isinstance(value, str) else self._attach(role, self.aligned(role, value, own))
+        )
         self.require(name)
         (self.labels if as_labels else self.used)[name] = None
         return name
@@ -128,7 +135,7 @@ class Source:
     def _attach(self, role: str, series: pd.Series) -> str:
         name = series.name if isinstance(series.name, str) else role
         if name in self.names:
-            if self.require(name).equals(series):
+            if across.everywhere(self.require(name).equals(series)):
                 return name
             name = role
         while name in self.names:
@@ -146,6 +153,8 @@ class Source:
                 return True
             if name not in self.names and defined is not None:
                 value = defined[0]
+                if across.partitioned() and not isinstance(value, pd.Series):
+                    return False
                 several = isinstance(value, pd.DataFrame) or np.shape(_array(value))[1:] > (1,)
                 if several and len(value) == len(self.index):
                     raise ValueError(
@@ -178,20 +187,21 @@ class Source:
         bad, counts = np.zeros(len(self.rows), dtype=bool), []
         for name in {**self.used, **self.labels}:
             missing = is_missing(self.require(name))
-            if missing.any():
+            if count := across.agreed(int(missing.sum()), across.added):
                 bad |= missing
-                counts.append(f"{name}: {missing.sum():,}")
+                counts.append(f"{name}: {count:,}")
         return bad, ", ".join(counts)
 
     def drop_incomplete(self, missing: str) -> None:
         bad, counts = self.incomplete()
-        if not bad.any():
+        if not counts:
             return
-        if missing != "drop" or bad.all():
-            remedy = "Fill them in" + ("." if bad.all() else ', or pass missing="drop".')
+        if (everyone := across.everywhere(bad)) or missing != "drop":
+            remedy = "Fill them in" + ("." if everyone else ', or pass missing="drop".')
             where = rows_text(self.frame.index, bad)
             raise ValueError(f"Values are missing in {where}; by column, {counts}. {remedy}")
-        self.notes.append(f"Dropped {counted(bad.sum(), 'row')} with missing values ({counts}).")
+        dropped = counted(across.count(bad), "row")
+        self.notes.append(f"Dropped {dropped} with missing values ({counts}).")
         self.keep(~bad)
 
     def table(self, without: Collection[str] = ()) -> Table:
@@ -200,6 +210,14 @@ class Source:
             if name not in without:
                 table.add(name, self.require(name))
         return table
+
+
+def refuse_outside_values(label: str) -> None:
+    if across.partitioned():
+        raise ValueError(
+            f"{label} has values from outside the Dask data frame, which cannot be matched to its "
+            "partitions. Add them to it with .assign(), and give that column's name."
+        )
 
 
 def _array(value: object) -> Any:

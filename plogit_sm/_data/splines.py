@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import _across as across
 from .._engine.arrays import Array
 
 _DEFAULT_DF = 3
@@ -11,7 +12,7 @@ _DEFAULT_DF = 3
 def quantile_knots(values: Array, count: int) -> Array:
     """Place knots at evenly spaced quantiles, with Harrell's outer ones."""
     outer = {2: 0.25, 3: 0.1}.get(count, 0.05 if count < 7 else 0.025)
-    return np.quantile(values, np.linspace(outer, 1 - outer, count))
+    return across.quantiles(values, np.linspace(outer, 1 - outer, count))
 
 
 class _Spline:

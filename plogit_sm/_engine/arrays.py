@@ -1,6 +1,7 @@
 """Array helpers shared by every layer."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,12 @@ def chunks(size: int, length: int) -> Iterator[slice]:
     for start in range(0, size, length):
         tick()
         yield slice(start, min(start + length, size))
+
+
+def lazily(make: Callable[..., Callable[[Array], Array]], *args: Any) -> Callable[[Array], Array]:
+    """Put off making a function until it is first called, which a partition's run may never do."""
+    made = cache(lambda: make(*args))
+    return lambda positions: made()(positions)
 
 
 def spaced(size: int, most: int) -> Array:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .. import _across as across
 from .arrays import Array, chunks, count_at_risk, split_by, stable_order
 from .conditioning import conditioned_basis, thinned, typical_values
 from .layout import Group, Stratum
@@ -19,21 +20,23 @@ def assemble(
     """Return each group with its pieces. Rows and cells of zero weight count as not there."""
     counted = ((sample.weight > 0) & (sample.stop > sample.start)).nonzero()[0]
     members = {code: counted[at] for code, at in split_by(sample.design.stratum[counted])}
-    constant = _constant(sample.design.time)
-    magnitude = np.abs(thinned(sample.design.exog)).max(axis=0)
-    groups = []
-    for code, codes in split_by(sample.groups):
+    constant = across.first(_constant(sample.design.time) if len(sample.stop) else None)
+    magnitude = across.highest(np.abs(thinned(sample.design.exog)))
+
+    def stratum_of(code: int) -> tuple[Stratum, list[Piece]]:
+        return _stratum(sample, code, members.get(code, counted[:0]), cell_weights)
+
+    def group_of(own: tuple[int, Array]) -> tuple[Group, list[Piece]]:
         strata: list[Stratum] = []
         pieces = []
-        for stratum_code in codes.tolist():
-            rows = members.get(stratum_code, counted[:0])
-            stratum, own = _stratum(sample, stratum_code, rows, cell_weights)
+        for stratum, its in across.each(stratum_of, own[1].tolist()):
             stratum.first_block = strata[-1].blocks.stop if strata else 0
             strata.append(stratum)
-            pieces += own
+            pieces += its
         centre, basis = _condition_covariates(pieces, magnitude, bool(constant.any()))
-        groups.append((Group(code, sample.n_causes, strata, centre, basis, constant), pieces))
-    return groups
+        return Group(own[0], sample.n_causes, strata, centre, basis, constant), pieces
+
+    return across.each(group_of, split_by(sample.groups))
 
 
 def _with_ones(exog: Array, rows: Array) -> Array:
@@ -65,7 +68,7 @@ def _stratum(
     design = sample.design
     rows = rows[stable_order(sample.stop[rows] - (sample.cause[rows] > 0))]
     start, stop, cause = sample.start[rows], sample.stop[rows], sample.cause[rows]
-    end = int(stop.max(initial=0))
+    end = longest = int(across.highest(stop, 0))
     survived = stop - (cause > 0)
     if sample.matrix is not None:
         cause = np.where(sample.matrix.at_event(rows) > 0, cause, 0)
@@ -75,19 +78,21 @@ def _stratum(
     events = cause.nonzero()[0]
 
     if design.time is None:
-        intervals, block = np.unique(survived[events], return_inverse=True)
+        intervals = across.union(survived[events])
+        block = np.searchsorted(intervals, survived[events])
         absent = np.ones((len(intervals), sample.n_causes), dtype=bool)
     else:
-        intervals, block = (
-            np.arange(stop.max() if len(events) else 0),
-            np.zeros(len(events), dtype=int),
-        )
+        intervals = np.arange(longest if across.anywhere(len(events)) else 0)
+        block = np.zeros(len(events), dtype=int)
         absent = np.ones((1, sample.n_causes), dtype=bool)
     absent[block, cause[events] - 1] = False
+    absent = across.agreed(absent, np.logical_and)
     first, last = _steps_before(intervals, start), _steps_before(intervals, survived)
     certain = np.zeros(len(intervals), dtype=bool)
     if design.time is None:
-        certain = _survivors(sample, rows, intervals, first, last) == 0
+        certain = across.agreed(
+            _survivors(sample, rows, intervals, first, last) == 0, np.logical_and
+        )
         if sample.n_causes == 1:
             absent[certain] = True
             cause[events[certain[block]]] = 0
@@ -133,16 +138,16 @@ def _survivors(sample: Sample, rows: Array, intervals: Array, first: Array, last
 
 
 def _condition_time(pieces: list[Piece], width: int) -> tuple[Array, list[Piece]]:
-    if not pieces:
+    if not across.anywhere(len(pieces)):
         return np.eye(width), pieces
-    parts = []
+    parts = [np.zeros((0, width))]
     for piece in pieces:
         assert piece.table is not None
         size = len(piece.intervals)
         at_risk = count_at_risk(piece.first, piece.last + (piece.cause > 0), None, size)
         weight = np.sqrt(at_risk * size / piece.n_cells)
         parts.append((piece.table * weight[:, None, None]).reshape(-1, width))
-    magnitude = np.max([np.abs(part).max(axis=0) for part in parts], axis=0)
+    magnitude = across.highest(np.array([np.abs(own).max(axis=0, initial=0) for own in parts]))
     basis, dependent = conditioned_basis(parts, magnitude)
     fitted = basis * ~dependent
     return basis, [replace(piece, table=in_basis(piece.table, fitted)) for piece in pieces]
@@ -160,9 +165,9 @@ def _condition_covariates(
 ) -> tuple[Array, Array]:
     """Condition the pieces' covariates in place; return the centre and the basis."""
     centre, basis = np.zeros(len(magnitude)), np.eye(len(magnitude) + 1)
-    if not pieces or not len(magnitude):
+    if not across.anywhere(len(pieces)) or not len(magnitude):
         return centre, basis
-    parts = [piece.exog for piece in pieces]
+    parts = [piece.exog for piece in pieces] or [np.zeros((0, len(basis)))]
     dependent = np.zeros(len(basis), dtype=bool)
     if centred:
         centre = typical_values(np.vstack([thinned(part) for part in parts]))[1:]

@@ -5,10 +5,12 @@ dependent column keeps its place, as its residual on the others: zero in the fit
 and non-zero in exactly the new data for which the model cannot predict.
 """
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from .. import _across as across
 from .arrays import Array, chunks
 from .arrow import Arrow, ArrowInverse, diagonals, flat
 
@@ -25,7 +27,7 @@ def thinned(matrix: Array) -> Array:
 
 def typical_values(matrix: Array) -> Array:
     """Return the mean of the middle half of each column, which no outlier can move."""
-    ordered = np.sort(matrix, axis=0)
+    ordered = np.sort(across.sampled(matrix, 2048) if across.partitioned() else matrix, axis=0)
     quarter = len(ordered) // 4
     return ordered[quarter : len(ordered) - quarter].mean(axis=0)
 
@@ -35,22 +37,24 @@ def conditioned_basis(parts: list[Array], magnitude: Array) -> tuple[Array, Arra
 
     ``magnitude`` is the size of each column's raw values, which sets its rounding noise.
     """
-    size = sum(len(part) for part in parts)
-    gram = sum(part.T @ part for part in parts) / size
+    size, gram = across.total((sum(map(len, parts)), sum(part.T @ part for part in parts)))
+    gram = gram / size
     norms = np.sqrt(np.diag(gram))
     noise = 1e-13 * magnitude
     if (norms > 1e3 * noise).all() and np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-3:
         # Scaling is enough, and keeps an outlier within its own column.
         return np.diag(1 / norms), np.zeros(len(norms), dtype=bool)
-    factor: Any = np.zeros((len(norms), len(norms)))
-    for part in parts:
-        for rows in chunks(len(part), _CHUNK):
-            factor = np.linalg.qr(np.vstack([factor, part[rows]]), mode="r")
-    factor /= np.sqrt(size)
+    blocks = (part[rows] for part in parts for rows in chunks(len(part), _CHUNK))
+    factor = reduce(_triangle, blocks, np.zeros((len(norms), len(norms))))
+    factor = across.agreed(factor, _triangle, likely=False) / np.sqrt(size)
     floor = _DEPENDENT * norms + noise
     if (np.abs(np.diag(factor)) > floor).all():
         return np.triu(np.linalg.inv(factor)), np.zeros(len(norms), dtype=bool)
     return _gram_schmidt(factor, floor, np.where(norms > 1e3 * noise, norms, magnitude))
+
+
+def _triangle(above: Array, below: Array) -> Any:
+    return np.linalg.qr(np.vstack([above, below]), mode="r")
 
 
 def _gram_schmidt(factor: Array, floor: Array, scale: Array) -> tuple[Array, Array]:

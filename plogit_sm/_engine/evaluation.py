@@ -144,7 +144,8 @@ class Evaluation:
         ``shared`` is causes x covariates x m; ``local`` is the stratum's blocks x size x m.
         """
         piece, row_slope = self.piece, self.row_slope
-        assert row_slope is not None
+        if row_slope is None:
+            row_slope = self._engine().totals(range(1, 2), None, 0)[0] + self._event_slope
         n_causes, _, width = shared.shape
         right = -shared.reshape(-1, width)
         if piece.table is None:

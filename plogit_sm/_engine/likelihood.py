@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from .arrays import Array, chunks, count_at_risk
+from .. import _across as across
+from .arrays import Array, chunks, count_at_risk, lazily
 from .arrow import Arrow, ArrowInverse
 from .assembly import assemble
 from .conditioning import find_aliased
@@ -65,6 +67,10 @@ class Point:
         """Multiply by the information."""
         return self.layout.by_group([part.information.times for part in self.parts], vectors)
 
+    def bare(self) -> "Point":
+        """Keep the totals, without the rows behind them."""
+        return Point(self.layout, self.theta, [replace(p, evaluations=[]) for p in self.parts])
+
     def model_variances(self) -> Array:
         """Return the model-based variance of each entry of ``params``."""
         pairs = zip(self.inverses, self.layout.groups, strict=True)
@@ -106,7 +112,7 @@ class Point:
         for group, span, stratum, evaluation in self.evaluations():
             shared, local = group.split(directions[span])
             if shared.any() or local[stratum.blocks].any():
-                project = evaluation.scores(shared, local[stratum.blocks])
+                project = lazily(evaluation.scores, shared, local[stratum.blocks])
                 sources.append((evaluation.piece.rows, project))
         return sources
 
@@ -120,7 +126,10 @@ class Likelihood:
             cell_weights = (sample.matrix, *cell_weights)
         groups, self.pieces = zip(*assemble(sample, cell_weights), strict=True)
         self.layout = Layout(list(groups), sample.link, sample.engine)
+        self.event_total = float(across.total(sum(p.event_weight.sum() for p in self.all_pieces())))
         self.initial = self.evaluate(self._crude_rates())
+        if across.partitioned():
+            self.initial = self.initial.bare()
         for group, part in zip(groups, self.initial.parts, strict=True):
             group.free, group.nulls = find_aliased(part.information, group.present())
 
@@ -128,16 +137,38 @@ class Likelihood:
         for pieces in self.pieces:
             yield from pieces
 
-    @cached_property
-    def event_total(self) -> float:
-        return float(sum(piece.event_weight.sum() for piece in self.all_pieces()))
-
     def engines_used(self) -> list[str]:
         n_causes, engine = self.sample.n_causes, self.sample.engine
         used = {uses_interpolation(piece, n_causes, engine) for piece in self.all_pieces()}
+        used = across.agreed(used, set.union)
         return ["interpolate" if fast else "blocks" for fast in sorted(used, reverse=True)]
 
     def evaluate(self, theta: Array) -> Point:
+        if across.partitioned():
+            return self.at(theta, across.costly(lambda: self.totals(theta)))
+        return self._summed(theta)
+
+    def totals(self, theta: Array) -> list[GroupPoint]:
+        """Return what these rows add to each group's totals."""
+        return self._summed(theta).bare().parts
+
+    def at(self, theta: Array, totals: list[GroupPoint]) -> Point:
+        """Join the totals of all partitions to this one's rows."""
+        parts = [
+            replace(own, evaluations=[self._evaluation(group, p, theta[span]) for p in pieces])
+            for own, (group, span), pieces in zip(totals, self.layout, self.pieces, strict=True)
+        ]
+        return Point(self.layout, theta, parts)
+
+    def _evaluation(
+        self, group: Group, piece: Piece, theta: Array, engine: str | None = None
+    ) -> Evaluation:
+        (shared, local), stratum = group.split(theta), self.layout.strata[piece.stratum][2]
+        row = row_predictor(piece.exog, shared, piece.offset)
+        step = stratum.without_absent(stratum.step_predictor(local, piece.table))
+        return Evaluation(piece, self.link, row, step, engine or self.sample.engine)
+
+    def _summed(self, theta: Array) -> Point:
         # A trial step may overflow; `Point.finite` then rejects it.
         with np.errstate(over="ignore", invalid="ignore"):
             parts = [
@@ -150,7 +181,6 @@ class Likelihood:
         self, group: Group, pieces: list[Piece], theta: Array, engine: str | None = None
     ) -> GroupPoint:
         """Evaluate any pieces of one group, at its part of ``theta``."""
-        shared, local = group.split(theta)
         n_blocks, size = group.local_shape
         information = Arrow(
             np.zeros((group.n_shared, group.n_shared)),
@@ -160,9 +190,7 @@ class Likelihood:
         point = GroupPoint(0.0, np.zeros(group.size), information, [])
         for piece in pieces:
             stratum = self.layout.strata[piece.stratum][2]
-            row = row_predictor(piece.exog, shared, piece.offset)
-            step = stratum.without_absent(stratum.step_predictor(local, piece.table))
-            evaluation = Evaluation(piece, self.link, row, step, engine or self.sample.engine)
+            evaluation = self._evaluation(group, piece, theta, engine)
             sums = evaluation.sums()
             point.loglike -= sums.loss
             _add_covariates(point, group, piece, sums)
@@ -172,31 +200,33 @@ class Likelihood:
 
     def _crude_rates(self) -> Array:
         theta = np.zeros(self.layout.size)
-        own: dict[int, list[Piece]] = {}
+        counts: dict[int, Any] = {}
         for piece in self.all_pieces():
-            own.setdefault(piece.stratum, []).append(piece)
-        for code, pieces in own.items():
+            own = _counts(piece, self.layout.n_causes)
+            counts[piece.stratum] = across.added(counts.get(piece.stratum), own)
+        for code, (events, survivors, offset, n_rows) in across.total(counts).items():
             group, span, stratum = self.layout.strata[code]
-            size = len(stratum.intervals)
-            events, survivors = np.zeros((size, group.n_causes + 1)), np.zeros(size)
-            for piece in pieces:
-                cells = piece.last[piece.events] * events.shape[1] + piece.cause[piece.events]
-                events += np.bincount(cells, piece.event_weight, events.size).reshape(events.shape)
-                survivors += count_at_risk(piece.first, piece.last, _mean_weight(piece), size)
-            events, survivors = events[:, 1:], survivors[:, None]
             if group.smooth:
                 events, survivors = events.sum(axis=0)[None], survivors.sum(axis=0)[None]
             total = events.sum(axis=1, keepdims=True)
             survivors = np.where(survivors > 1e-9 * total, survivors, total)
             with np.errstate(divide="ignore", invalid="ignore"):
                 level = np.where(stratum.absent, 0, self.link.predictor(events, survivors))
-            offsets = [piece.offset for piece in pieces if piece.offset is not None]
-            if offsets:
-                level -= np.concatenate(offsets).mean()
+            level -= offset / n_rows
             if stratum.basis is not None:
                 level = np.outer(level, np.linalg.solve(stratum.basis, group.constant)).ravel()
             group.split(theta[span])[1][stratum.blocks] = level
         return theta
+
+
+def _counts(piece: Piece, n_causes: int) -> tuple[Array, Array, float, int]:
+    """Return the weight of each step's events and survivors, the total offset, and the rows."""
+    size = len(piece.intervals)
+    cells = piece.last[piece.events] * n_causes + piece.cause[piece.events] - 1
+    events = np.bincount(cells, piece.event_weight, size * n_causes).reshape(size, n_causes)
+    survivors = count_at_risk(piece.first, piece.last, _mean_weight(piece), size)
+    offset = 0.0 if piece.offset is None else float(piece.offset.sum())
+    return events, survivors[:, None], offset, len(piece.rows)
 
 
 def _mean_weight(piece: Piece) -> Array:

@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _across as across
 from .._data.grid import SLACK
 from .._data.messages import Finding, announce, counted, listing, text
 from .._engine.arrays import Array
 from .._inference.estimates import Estimates
 from .._inference.pooling import pooled
+from .._partitions.remote import spread
 from .._progress import working
 from .._types import Times
 from ..exceptions import DataWarning, ExtrapolationWarning
@@ -59,9 +61,8 @@ class Scope:
         stop, grid = self.analysis.sample.stop, self.fitted.spec.grid
         if self.estimator.parametric:
             return np.inf
-        last = min(
-            stop[self.estimator.informants(q)[0]].max(initial=0) or grid.size for q in self.queries
-        )
+        stops = (across.highest(stop[self.estimator.informants(q)[0]], 0) for q in self.queries)
+        last = min(own or grid.size for own in stops)
         return float(grid.ends(np.array([last - 1]))[0])
 
     def basis(self, times: Array, default: bool, joint: Joint) -> Basis:
@@ -80,9 +81,8 @@ class Scope:
         if len(lost := joint.times[joint.undetermined]):
             why = f"Separation leaves the curve undetermined (NaN) at {listing(lost, quote=False)}."
             notes += announce([(why, ExtrapolationWarning)])
-        informed = ((query.cause, self.estimator.informants(query)[0]) for query in self.queries)
-        distinct = {(cause, np.packbits(rows).tobytes()): rows for cause, rows in informed}
-        spans = [supported_span(analysis, rows, key[0]) for key, rows in distinct.items()]
+        informed = [(self.estimator.informants(query)[0], query.cause) for query in self.queries]
+        spans = [supported_span(analysis, *informed[at]) for at in _distinct(informed)]
         return Basis(
             fitted.spec.follow_up,
             (max(start for start, _ in spans), min(stop for _, stop in spans)),
@@ -90,6 +90,13 @@ class Scope:
             list(dict.fromkeys(notes + fitted.variance.few_units_note + fitted.report.notes)),
             fitted.variance.n_units,
         )
+
+
+def _distinct(informed: list[tuple[Array, int | None]]) -> list[int]:
+    """Return the positions of those that repeat no earlier one."""
+    keys = [(np.packbits(rows).tobytes(), cause) for rows, cause in informed]
+    same = across.agreed(np.array([[a == b for b in keys] for a in keys]), np.logical_and)
+    return np.unique(same.argmax(axis=1)).tolist()
 
 
 def common_steps(scopes: list[Scope], to_the_end: bool = False) -> Array:
@@ -103,6 +110,7 @@ def chosen_times(scopes: list[Scope], times: Times) -> Array:
 
 
 @working("Estimating a curve")
+@spread
 def over_time(origins: list[Origin], times: Times, levels: list[str] | None = None) -> CurveValues:
     scopes = [Scope(estimator, [estimand]) for estimator, estimand in origins]
     shown = thinned(common_steps(scopes)) if times is None else chosen_times(scopes, times)

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .. import _across as across
 from .._inference.estimates import Estimates
+from .._partitions.remote import spread
 from .algebra import Combined, Contrast, Estimand, Measured, Rescaled
 from .answers import Origin
 from .estimator import Estimator
@@ -70,11 +72,17 @@ def _simplest(contrast: Contrast, left: _Scaled, right: _Scaled) -> _Scaled:
 def _alike(first: Estimand, second: Estimand) -> bool:
     if not isinstance(first, Measured) or not isinstance(second, Measured):
         return first is second
+    return _same_measure(first, second)
 
+
+@spread
+def _same_measure(first: Measured, second: Measured) -> bool:
     def arrays(own: Measured) -> list[Any]:
         query, design = own.query, own.query.design
         time = () if design.time is None else astuple(design.time)
         return [query.rows, query.weight, design.exog, design.stratum, design.offset, *time]
 
     facts = [(m.measure, m.cause, m.query.sample, m.query.natural) for m in (first, second)]
-    return facts[0] == facts[1] and all(map(np.array_equal, arrays(first), arrays(second)))
+    return facts[0] == facts[1] and across.everywhere(
+        list(map(np.array_equal, arrays(first), arrays(second)))
+    )

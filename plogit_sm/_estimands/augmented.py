@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _across as across
 from .._data.columns import Values, comparable
 from .._data.dependence import linked
 from .._data.messages import Finding, listing, rows_text
@@ -122,9 +123,10 @@ class DoublyRobust:
         residuals = (own.taken[rows, None] == np.arange(len(model.arms))) - own.chances[rows]
         residuals = np.nan_to_num(residuals) * sample.weight[rows, None]
         counts, values = self.weighted.cohort.counts[rows, None], comparable(choice.values)
-        for inside in (values == value for value in np.unique(values)):
-            error = np.sqrt((residuals**2 / np.maximum(counts, 1))[inside].sum(axis=0))
-            if (np.abs(residuals[inside].sum(axis=0)) > _MISFIT * error).any():
+        for inside in (values == value for value in across.union(values)):
+            squares = residuals**2 / np.maximum(counts, 1)
+            total, variance = across.total((residuals[inside].sum(0), squares[inside].sum(0)))
+            if (np.abs(total) > _MISFIT * np.sqrt(variance)).any():
                 yield (
                     f"{choice.label} picks people whose {self.treatment!r} its model does not "
                     "predict, so this curve rests on the outcome model alone. It must not depend "
@@ -140,13 +142,13 @@ class DoublyRobust:
             return
         model, rows, weight = self.weighted.weight_models[0], population.rows, population.weight
         planned = np.array([settings[self.treatment] == arm for arm in model.arms]).T
-        if not planned.any(axis=1).all():
+        if not across.everywhere(planned.any(axis=1)):
             raise ValueError(
                 f"The plan must set {self.treatment!r} to one of {listing(model.arms)}."
             )
         chances = np.nan_to_num(model.propensities(self.weighted.weights[0]).chances[rows])[planned]
-        limit = _UNLIKELY * np.average(chances, weights=weight)
-        if (share := np.average(chances < limit, weights=weight)) > _MANY:
+        limit = _UNLIKELY * across.mean(chances, weight)
+        if (share := across.mean(chances < limit, weight)) > _MANY:
             yield (
                 f"Overlap is poor: {share:.0%} of the people have a chance under {limit:.2g} of "
                 f"following {describe_plan(plan)}. For them the curve rests on the outcome model "
@@ -165,7 +167,7 @@ class DoublyRobust:
 
     def mean_risk(self, query: Query, times: Array) -> MeanRisk:
         query = replace(query, logged=False)
-        if not len(self._residuals.followers(query)):
+        if not across.anywhere(len(self._residuals.followers(query))):
             raise ValueError(
                 "Nobody in this population followed the plan. Widen it, or change the plan."
             )

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from .._data.columns import clean, encode, is_categorical, is_missing
 from .._data.followup import MAX_CAUSES, positive
 from .._data.messages import listing, rows_text, text
 from .._engine.arrays import Array
 from .._fitting.analysis import Analysis
+from .._partitions.remote import spread
 from .._types import Duration
-from ..weights._summaries import balance_frame, standardised_differences
+from ..weights._summaries import balance_frame, balance_table, standardised_differences
 
 _MAX_LEVELS = 100
 
@@ -61,7 +63,7 @@ def _arms(
         codes, arms = encode(cohort.table.columns[name])
         return name, codes[rows], arms
     series = cohort.source().require(name).iloc[cohort.lead_rows()[rows]]
-    if (missing := is_missing(series)).any():
+    if across.anywhere(missing := is_missing(series)):
         raise ValueError(f"{name!r} is missing in {rows_text(series.index, missing)}. Fill it in.")
     codes, arms = encode(clean(series))
     if not 2 <= len(arms) <= MAX_CAUSES:
@@ -82,10 +84,8 @@ def _characteristics(
         sizes = {len(f.levels or []) for f in factors if f.expression.columns == [name]}
         stratifies = any(name in spec.strata.columns for spec in specs)
         numeric = not is_categorical(column) and column.dtype.kind in "fib"
-        binary = numeric and np.isin(column, (0, 1)).all()
-        coded = (
-            numeric and not binary and (stratifies or (sizes and len(pd.unique(column)) in sizes))
-        )
+        binary = numeric and across.everywhere(np.isin(column, (0, 1)))
+        coded = numeric and not binary and (stratifies or _has_levels(column, sizes))
         if is_categorical(column) or coded:
             codes, levels = encode(column)
             if len(levels) > _MAX_LEVELS and chosen:
@@ -102,10 +102,22 @@ def _characteristics(
             raise ValueError(
                 f"{name!r} holds dates or durations. Make it a number, such as a year."
             )
-        if not known.all():
+        if not across.everywhere(known):
             yield f"{name} missing", 1.0 * ~known, True
 
 
+def _has_levels(column: Array, sizes: set[int]) -> bool:
+    if not sizes:
+        return False
+    return len(across.distinct(pd.unique(column).tolist(), max(sizes)) or []) in sizes
+
+
+@spread
+def weights_balance(analysis: Analysis) -> pd.DataFrame:
+    return balance_table(analysis.weight_models, analysis.weights)
+
+
+@spread
 def describe_baseline(
     analysis: Analysis, treatment: str | None, columns: Sequence[str] | None, time: Duration | None
 ) -> Baseline:
@@ -121,24 +133,22 @@ def describe_baseline(
         rows = (
             (sample.start <= interval) & (interval < sample.stop) & (sample.weight > 0)
         ).nonzero()[0]
-        if not len(rows):
+        if not across.anywhere(len(rows)):
             raise ValueError(f"Not every arm has someone at risk at time {text(at)}.")
         after = analysis.weights_at(rows, interval)
         who = "person-trials" if trial else "people"
         notes = [f"Values at baseline, of the {who} who are at risk at time {text(at)}."]
     name, codes, arms = _arms(analysis, treatment, rows)
     inside = codes == np.arange(len(arms))[:, None]
-    if not inside.any(axis=1).all():
+    if not across.agreed(inside.any(axis=1), np.logical_or).all():
         raise ValueError(f"Not every arm has someone at risk at time {text(time or 0)}.")
     counts = cohort.counts[rows]
     # Known weights are what is being checked, unless estimated ones come on top of them.
     masses = {"before": inside * (sample.weight[rows] if analysis.weight_models else counts)}
-    sizes = {"before": inside @ counts}
-    if analysis.weight_models or not np.array_equal(after, counts):
-        masses["after"], sizes["after"] = (
-            inside * after,
-            (inside @ after) ** 2 / (inside @ (after**2 / counts)),
-        )
+    sizes = {"before": across.total(inside @ counts)}
+    if analysis.weight_models or across.anywhere(after != counts):
+        total, squares = across.total((inside @ after, inside @ (after**2 / counts)))
+        masses["after"], sizes["after"] = inside * after, total**2 / squares
     if analysis.weight_models and cohort.weight_names:
         notes.append(f"Both parts allow for the weights {listing(cohort.weight_names)}.")
 
@@ -156,8 +166,9 @@ def describe_baseline(
         known = ~np.isnan(values)
         stages, values = np.array([mass[:, known] for mass in masses.values()]), values[known]
         with np.errstate(divide="ignore", invalid="ignore"):
-            means = stages @ values / stages.sum(axis=2)
-            squares = (stages * (values - means[..., None]) ** 2).sum(axis=2) / stages.sum(axis=2)
+            total, mass = across.total((stages @ values, stages.sum(axis=2)))
+            means = total / mass
+            squares = across.total((stages * (values - means[..., None]) ** 2).sum(axis=2)) / mass
             spreads = np.sqrt(squares * (size := np.array([*sizes.values()])) / (size - 1))
             # Each arm against every earlier one, beginning with the first.
             smd = np.concatenate(

@@ -6,10 +6,12 @@ from typing import Any
 
 import pandas as pd
 
+from .. import _across as across
 from .._data.columns import Table, Values, comparable
 from .._data.dependence import column_behind, columns_read, follows, linked
 from .._data.messages import Finding, listing
 from .._fitting.analysis import Analysis
+from .._partitions.remote import spread
 from .._terms.formula import Factor
 from .._terms.specification import Specification
 from ..exceptions import DataWarning
@@ -44,7 +46,7 @@ def needs_natural_fit(analysis: Analysis, plan: dict[str, Any]) -> bool:
                 )
         return any(model.treatment for model in analysis.weight_models)
     for model, hidden in hidden_confounders(analysis):
-        if not _treatment_columns(analysis, model, list(plan)):
+        if not _treatment_columns(analysis, model.name, list(plan)):
             raise ValueError(
                 f"The plan sets {listing(plan)} but not {listing(model.treatment)}. {model.name} "
                 f"has cut the link between that treatment and {listing(hidden)}, so this fit "
@@ -54,8 +56,10 @@ def needs_natural_fit(analysis: Analysis, plan: dict[str, Any]) -> bool:
     return False
 
 
-def _treatment_columns(analysis: Analysis, model: WeightModel, names: list[str]) -> list[str]:
+@spread
+def _treatment_columns(analysis: Analysis, weights: str, names: list[str]) -> list[str]:
     """Pick the columns that hold an IPTW's treatment, under any name or coding."""
+    model = next(own for own in analysis.weight_models if own.name == weights)
     if analysis.protocol is not None:
         return model.treatment
     baseline, arm = analysis.cohort.people.at_baseline, model.regressions[0].sample.cause
@@ -79,7 +83,7 @@ def unseen_differences(
     weighted_for = {name for _, hidden in confounders for name in hidden}
     if choices:
         for model, _ in confounders:
-            weighted_for.update(_treatment_columns(analysis, model, list(analysis.spec.kinds)))
+            weighted_for.update(_treatment_columns(analysis, model.name, list(analysis.spec.kinds)))
     visible = [name for name in visible if name not in weighted_for]
     singled_out = False
     for choice in choices:
@@ -141,10 +145,12 @@ def columns_of(choice: Choice) -> Sequence[Hashable]:
 def _never_met(choice: Choice) -> Iterator[Finding]:
     """A function's comparisons cannot be read, but one that mistakes a label chooses all alike."""
     values, frame = comparable(choice.values), choice.source.frame
-    if callable(choice.given) and (values == values[0]).all():
+    if callable(choice.given) and not across.varies(values):
         reads = [name for name in columns_of(choice) if name in frame.columns]
         if labels := [name for name in reads if frame[name].dtype.kind not in "fiubmM"]:
-            held = listing(frame[labels[0]].unique())
+            held = listing(
+                across.sampled(frame[labels[:1]].drop_duplicates(), 1000)[labels[0]].unique()
+            )
             yield (
                 f"{choice.label} reads {listing(labels)}, but gives everyone the same value. Check "
                 f"what it compares them with: {labels[0]!r} holds {held}.",
@@ -160,8 +166,13 @@ def _as_modelled(analysis: Analysis, choice: Choice, visible: list[str]) -> dict
         factors = [own for own in spec.formula.factors if name in own.expression.columns]
         if factors and all(_cuts(own, name) for own in factors):
             table = Table({name: columns[name]}, choice.source.frame.index)
-            classes = {own.expression.code: pd.Categorical(own.values(table)) for own in factors}
-            if len(pd.DataFrame(classes).drop_duplicates()) < len(pd.unique(columns[name])):
+            classes = {
+                own.expression.code: pd.Categorical(own.values(table), range(len(own.levels or [])))
+                for own in factors
+            }
+            cells = pd.DataFrame(classes).drop_duplicates().itertuples(index=False, name=None)
+            count = len(across.agreed(set(cells), set.union))
+            if across.distinct(pd.unique(columns[name])[: count + 1].tolist(), count) is None:
                 del columns[name]
                 columns |= classes
     return columns

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from .._data.columns import clean, encode
 from .._data.messages import text
 from .._engine.arrays import Array
@@ -15,6 +16,7 @@ from .._engine.residuals import row_residuals
 from .._fitting.fitted import Fitted, check_cells
 from .._inference.covariance import Sandwich, unit_vectors
 from .._inference.influence import Units
+from .._partitions.remote import spread
 from .estimator import Query
 from .gcomputation import GComputation
 from .observed import numbers_at_risk, observed_risk
@@ -43,10 +45,10 @@ def _levels(fitted: Fitted, by: str | None) -> Iterator[tuple[str, Array]]:
         yield "everyone", np.ones(len(cohort.rows), dtype=bool)
         return
     codes, levels = encode(clean(cohort.source().require(by)))
-    if len(levels) > _MAX_LEVELS or (codes < 0).any():
+    if len(levels) > _MAX_LEVELS or across.anywhere(codes < 0):
         raise ValueError(f"by={by!r} must be complete, with at most {_MAX_LEVELS} levels.")
     codes = codes if cohort.leads is not None else codes[cohort.lead_rows()]
-    for code in np.unique(codes):
+    for code in across.union(codes):
         yield f"{by} = {text(levels[code])}", codes == code
 
 
@@ -62,7 +64,7 @@ def comparisons(
         if cohort.leads is not None:
             weight = weight * (cohort.follow_up.stop > 0)
         rows = (cohort.people.is_first(len(weight)) & (weight > 0)).nonzero()[0]
-        if not len(rows):
+        if not across.anywhere(len(rows)):
             continue
         design = analysis.design.take(rows)
         strata = involved(fitted.layout, design)
@@ -77,6 +79,16 @@ def comparisons(
         yield Comparison(label, own, modelled, observed, cohort.counts * members)
 
 
+@spread
+def risks_beside_observed(
+    fitted: Fitted, by: str | None, cause: Hashable
+) -> list[tuple[str, Array, Array, Array]]:
+    """Return each level's label, its times, and its fitted and observed risks."""
+    found = comparisons(fitted, by, lambda steps: steps, cause)
+    return [(own.label, own.times, own.fitted, own.observed) for own in found]
+
+
+@spread
 def compare_kaplan_meier(
     fitted: Fitted, by: str | None, times: Any, cause: Hashable
 ) -> pd.DataFrame:
@@ -96,6 +108,7 @@ def compare_kaplan_meier(
     return pd.concat(tables, names=["group", "time"])
 
 
+@spread
 def fitted_hazard(fitted: Fitted, by: str | None, bins: int, cause: Hashable) -> pd.DataFrame:
     if not isinstance(bins, int | np.integer) or bins < 1:
         raise ValueError(f"bins={bins!r} must be a whole number, 1 or more.")
@@ -127,7 +140,7 @@ def _hazard(any_cause: Array, own: Array, lengths: Array) -> Array:
 
 
 def martingale_residuals(fitted: Fitted) -> pd.Series | pd.DataFrame:
-    people = fitted.analysis.require("martingale_residuals").cohort.people
+    people = fitted.analysis.in_memory("martingale_residuals").cohort.people
     columns = [people.totals(by_row) for by_row in row_residuals(fitted.fit).T]
     causes = fitted.spec.causes
     if causes is None:
@@ -136,7 +149,7 @@ def martingale_residuals(fitted: Fitted) -> pd.Series | pd.DataFrame:
 
 
 def dfbeta(fitted: Fitted) -> pd.DataFrame:
-    analysis, size = fitted.analysis.require("dfbeta"), len(fitted.params)
+    analysis, size = fitted.analysis.in_memory("dfbeta"), len(fitted.params)
     cohort = analysis.cohort
     count = fitted.n_covariates if fitted.spec.time.disjoint else size
     check_cells("dfbeta", len(cohort.people), count, "Fit it on a part of the data.")

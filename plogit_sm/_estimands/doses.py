@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from .. import _across as across
 from .._data.columns import is_categorical
 from .._data.messages import listing
 from .._engine.arrays import Array
 from .._fitting.analysis import Analysis
+from .._partitions.remote import spread
 from .._types import Duration, Plan
 from .algebra import Estimand
 from .answers import side_by_side
@@ -32,9 +34,11 @@ def _seen_doses(analysis: Analysis, column: str) -> Array:
     if is_categorical(values) or values.dtype.kind not in "fi":
         raise ValueError(f"{column!r} does not hold doses. Compare its levels with risk_table().")
     rows = cohort.repeated((cohort.is_lead() & (cohort.weight > 0)).nonzero()[0])
-    return np.nanquantile(values[rows], np.linspace(0, 1, _RUG), method="nearest").astype(float)
+    known = values[rows][~np.isnan(values[rows])]
+    return across.quantiles(known, np.linspace(0, 1, _RUG), nearest=True).astype(float)
 
 
+@spread
 def read_doses(analyses: list[Analysis], column: str, values: Any) -> tuple[Array, Array]:
     """Return the doses to estimate at, and some that were seen in the data."""
     seen = np.mean([_seen_doses(analysis, column) for analysis in analyses], axis=0)
@@ -47,7 +51,7 @@ def _chosen_doses(analysis: Analysis, column: str, values: Any, seen: Array) -> 
         # The tails rest on a few people, and would stretch the plot.
         low, high = seen[5], seen[-6]
         if not is_continuous(fitted):
-            return np.unique(fitted[~np.isnan(fitted)]).astype(float)
+            return across.union(fitted[~np.isnan(fitted)]).astype(float)
         return np.linspace(*((low, high) if low < high else (seen[0], seen[-1])), _DEFAULT_COUNT)
     doses = np.ravel(list(values) if isinstance(values, set | range) else values)
     if doses.dtype.kind not in "fiu" or not np.isfinite(doses).all():
@@ -65,6 +69,7 @@ def dose_plans(column: str, doses: Array, others: Plan) -> list[Plan]:
     return [{**(others or {}), column: dose} for dose in doses.tolist()]
 
 
+@spread
 def dose_values(
     questions: list[Question], column: str, doses: Array, others: Plan, time: Duration
 ) -> tuple[CurveValues, float]:

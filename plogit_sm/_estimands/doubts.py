@@ -1,12 +1,14 @@
 """Where a curve may answer another question than the one that was asked."""
 
 from collections.abc import Iterator
+from operator import or_
 from typing import Any
 
 import numpy as np
 
+from .. import _across as across
 from .._data.columns import Values, comparable
-from .._data.dependence import is_made_from
+from .._data.dependence import is_made_from, sample_of
 from .._data.grid import is_whole
 from .._data.messages import Finding, counted, listing, text
 from .._engine.arrays import Array
@@ -75,10 +77,13 @@ def _late_entrants(
     sample, cohort = analysis.sample, analysis.cohort
     if cohort.follow_up.entry is None:
         return
-    (name,), first_event = analysis.spec.roles["entry"], sample.stop[sample.cause > 0].min()
+    (name,), first_event = (
+        analysis.spec.roles["entry"],
+        across.lowest(sample.stop[sample.cause > 0]),
+    )
 
     def late(entry: Array, weight: Array) -> int:
-        return int(((analysis.spec.grid.completed(entry) >= first_event) & (weight > 0)).sum())
+        return across.count((analysis.spec.grid.completed(entry) >= first_event) & (weight > 0))
 
     baseline = cohort.people.at_baseline
     if confounders and (count := late(baseline(cohort.follow_up.entry), baseline(sample.weight))):
@@ -95,14 +100,14 @@ def _late_entrants(
         comparable(c) for n, c in population.table.columns.items() if _own(analysis, n, plans)
     ]
     ruled = any(is_rule(value) for plan in plans for value in plan.values())
-    if name not in population.known or not (ruled or any((c != c[0]).any() for c in columns)):
+    if name not in population.known or not (ruled or any(map(across.varies, columns))):
         return
     if count := late(population.known[name], population.weight):
         entry = population.known[name]
         early = entry[analysis.spec.grid.completed(entry) < first_event]
         remedy = "Average over a baseline sample, with data=."
-        if len(early) >= max(_FIRST_ENTRANTS, len(entry) / 10):
-            test = f"{'<=' if np.ptp(early) else '=='} {text(early.max())}"
+        if across.total(len(early)) >= max(_FIRST_ENTRANTS, across.total(len(entry)) / 10):
+            test = f"{'<=' if across.varies(early) else '=='} {text(across.highest(early))}"
             subset = f'subset="{name} {test}"' if name.isidentifier() else "subset="
             remedy = f"{remedy[:-1]}, or over those who enter first, with {subset}."
         remedy += " If some rows are one person's, pass ids=." * (cohort.people.codes is None)
@@ -126,11 +131,13 @@ def _copied_strata(analysis: Analysis, plans: list[dict[str, Any]]) -> Iterator[
         if name is None or not planned or strata.arm_levels:
             continue
         level = strata.cells[analysis.design.stratum, side]
-        example = np.zeros(level.max() + 1, dtype=np.intp)
+        example = np.full(strata.cells[:, side].max() + 1, -1)
         example[level] = np.arange(len(level))
         for column in planned:
             values = comparable(analysis.cohort.table.columns[column])
-            if (values == values[example][level]).all():
+            seen = {code: values[row] for code, row in enumerate(example) if row >= 0}
+            fixed = np.array([own for _, own in sorted(across.agreed(seen, or_).items())])
+            if across.everywhere(values == fixed[np.minimum(level, len(fixed) - 1)]):
                 yield (
                     f"In the data {name!r} fixes {column!r}, but the plan sets only {column!r}, so "
                     f"everyone keeps the hazard of their own {name!r}. If they are one variable, "
@@ -141,7 +148,10 @@ def _copied_strata(analysis: Analysis, plans: list[dict[str, Any]]) -> Iterator[
 
 def _stale_columns(analysis: Analysis, plans: list[dict[str, Any]]) -> Iterator[Finding]:
     """Spot a column, such as a product made by hand, that should have moved with the plan."""
-    spec, columns = analysis.spec, analysis.cohort.table.columns
+    spec = analysis.spec
+    if not any(plans) or len(spec.kinds) < 2:
+        return
+    columns = sample_of({name: analysis.cohort.table.columns[name] for name in spec.kinds})
     for planned in {tuple(plan): None for plan in plans}:
         left = [n for n in spec.kinds if n not in planned and n not in spec.strata.columns]
         for source, name in ((source, name) for source in planned for name in left):
@@ -167,16 +177,21 @@ def extrapolation(
         fitted = analysis.cohort.table.columns[name]
         if fitted.dtype.kind not in "fi" or name not in (*spec.formula.columns, *spec.time.columns):
             continue
-        low, high = float(fitted.min()), float(fitted.max())
+        low, high = float(across.lowest(fitted)), float(across.highest(fitted))
         beyond = np.maximum(np.maximum(values - high, low - values), 0)
-        if np.average(beyond, weights=population.weight) > _FAR * (high - low):
+        if across.anywhere(beyond) and across.mean(beyond, population.weight) > _FAR * (high - low):
+            farthest = across.first(next(iter(values[beyond == across.highest(beyond)]), None))
             yield (
-                f"{label} reaches {text(values[beyond.argmax()])}, far outside the fitted values, "
+                f"{label} reaches {text(farthest)}, far outside the fitted values, "
                 f"{text(low)} to {text(high)}. The curve rests on the model's form alone, and its "
                 "limits do not allow for that. Check the units, or keep within that range.",
                 ExtrapolationWarning,
             )
-        elif (low, high) == (0, 1) and (values % 1).any() and not (fitted % 1).any():
+        elif (
+            (low, high) == (0, 1)
+            and across.anywhere(values % 1)
+            and not across.anywhere(fitted % 1)
+        ):
             yield (
                 f"{label} lies between its only fitted values, 0 and 1. That is a partial dose, "
                 "not a share of people: for a share, mix the two values' risks.",
@@ -218,7 +233,8 @@ def interval_notes(analysis: Analysis, times: Array, area: bool) -> Iterator[str
         )
     end = np.where(follow_up.cause > 0, follow_up.stop * grid.width, follow_up.time)
     seen = end if follow_up.entry is None else np.maximum(end - follow_up.entry, 0)
-    unseen = 1 - (weight @ seen) / (grid.width * (weight @ (follow_up.stop - follow_up.start)))
+    observed, modelled = across.total((weight @ seen, weight @ (follow_up.stop - follow_up.start)))
+    unseen = 1 - observed / (grid.width * modelled)
     if unseen > _COARSE:
         what = "Censoring counts" if follow_up.entry is None else "Entry and censoring count"
         yield (

@@ -5,7 +5,7 @@ An `Estimator` answers a `Query` with a `MeanRisk`: a value and each unit's infl
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 from .._data.columns import Values
 from .._data.messages import Finding
@@ -48,6 +48,7 @@ class Query:
     settings: Mapping[str, Values] = field(default_factory=dict)
     constants: Mapping[str, Values] = field(default_factory=dict)
     own_events: bool = False
+    _common: ClassVar[tuple[str, ...]] = ("cause", "sample")
 
 
 class MeanRisk(Protocol):

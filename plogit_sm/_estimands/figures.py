@@ -8,7 +8,7 @@ from .._output.canvas import Trace, panels
 from .._output.look import Clock
 from .._output.model_checks import draw_against_observed, draw_hazards
 from .._types import TimeUnit
-from .diagnostics import comparisons, fitted_hazard
+from .diagnostics import fitted_hazard, risks_beside_observed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,8 +20,8 @@ def plot_kaplan_meier(
 ) -> "Figure":
     clock = Clock.read(time_unit, fitted.spec.follow_up)
     pairs = [
-        [Trace(c.label, c.times, own).converted(clock) for own in (c.fitted, c.observed)]
-        for c in comparisons(fitted, by, lambda steps: steps, cause)
+        [Trace(label, times, own).converted(clock) for own in risks]
+        for label, times, *risks in risks_beside_observed(fitted, by, cause)
     ]
     figure, (axis,) = panels(ax, 1)
     observed = "Kaplan-Meier" if cause is None else "Aalen-Johansen"

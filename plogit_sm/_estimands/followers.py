@@ -1,15 +1,17 @@
 """Counts those whose data follow a plan: people, events and numbers at risk."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from .. import _across as across
 from .._data.columns import Values, comparable
 from .._data.grid import SLACK, Grid
 from .._engine.arrays import Array, count_at_risk
 from .._fitting.analysis import Analysis
+from .._partitions.remote import spread
 from .plans import is_continuous, is_rule, planned_columns
 from .population import Population, read_population
 from .questions import Question
@@ -37,20 +39,24 @@ def followers(question: Question, among: Array | None = None) -> list[Array | No
 
 
 def _following(
-    analysis: Analysis, population: Population, columns: dict[str, Values], among: Array | None
+    analysis: Analysis, population: Population, columns: Mapping[str, Values], among: Array | None
 ) -> Array | None:
     cohort = analysis.cohort
     position = np.full(len(cohort.rows), -1)
     position[population.rows] = np.arange(len(population.rows))
     position = position[cohort.lead_rows()]
+    inside = (position >= 0).nonzero()[0]
     follows = (position >= 0) & (cohort.follow_up.stop > cohort.follow_up.start)
     for name, planned in columns.items():
         if is_continuous(cohort.table.columns[name]):
             return None
-        follows &= comparable(cohort.table.columns[name]) == comparable(planned)[position]
-    if not follows.any():
+        own = comparable(cohort.table.columns[name])[inside]
+        follows[inside] &= own == comparable(planned)[position[inside]]
+    if not across.anywhere(follows):
         return None
-    return follows & (cohort.weight > 0) & (True if among is None else among[position])
+    if among is not None:
+        follows[inside] &= among[position[inside]]
+    return follows & (cohort.weight > 0)
 
 
 def tally(
@@ -68,7 +74,7 @@ def tally(
     first = np.searchsorted(analysis.spec.grid.completed(times), follow_up.stop[events])
     totals["events"] = np.bincount(first, counts[events], len(times) + 1)[:-1].cumsum()
     known = np.full(len(times), np.nan if follows is None else 1.0)
-    return {name: own * known for name, own in totals.items()}
+    return {name: own * known for name, own in across.total(totals).items()}
 
 
 @dataclass(frozen=True)
@@ -85,6 +91,7 @@ class _Steps:
         return np.where((times < 0) | (times > self.grid.limit * (1 + SLACK)), np.nan, counts)
 
 
+@spread
 def at_risk_counter(questions: list[Question], length: float) -> Callable[[Array], Array] | None:
     """Return what counts each plan's followers at times in units of ``length``, if all have some.
 
@@ -96,10 +103,10 @@ def at_risk_counter(questions: list[Question], length: float) -> Callable[[Array
         if any(mask is None for mask in masks):
             return None
         ends = cohort.follow_up.start, cohort.follow_up.stop
-        edges = np.unique(np.concatenate([[0], *ends]))
+        edges = across.union(np.concatenate([[0], *ends]))
         first, last = (np.searchsorted(edges, own) for own in ends)
         counts = [count_at_risk(first, last, cohort.counts * mask, len(edges)) for mask in masks]
-        steps.append(_Steps(question.analysis.spec.grid, edges, np.array(counts)))
+        steps.append(_Steps(question.analysis.spec.grid, edges, across.total(np.array(counts))))
     return partial(_mean_at_risk, steps, length)
 
 

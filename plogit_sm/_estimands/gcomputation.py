@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _across as across
 from .._data.columns import Values
 from .._data.messages import Finding
 from .._engine.arrays import Array
@@ -63,7 +64,7 @@ class GComputation:
         mean = self.modelled(_tilted(query, weights), times, derive=True)
         for own in weights if query.sample is None else []:
             if (derivatives := own.tilt_derivatives()) is not None:
-                moved = mean.products(derivatives[query.rows])
+                moved = across.costly(partial(mean.products, derivatives[query.rows]))
                 mean.other_gradients.append((own.fits[0], moved))
         return mean
 

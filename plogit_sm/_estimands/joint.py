@@ -4,7 +4,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from .. import _across as across
 from .._engine.arrays import Array
+from .._engine.likelihood import RowTerms
 from .._inference.estimates import Estimates
 from .._inference.influence import Stream
 from .._inference.mover import PlanRisks
@@ -23,7 +25,8 @@ class Joint:
         self.estimator, self.fitted, self.times = estimator, estimator.fitted, times
         queries = dict.fromkeys(query for own in estimands for query in own.queries)
         self.position = {query: number for number, query in enumerate(queries)}
-        self.means = {query: estimator.mean_risk(query, times) for query in queries}
+        means = across.each(lambda query: estimator.mean_risk(query, times), queries)
+        self.means = dict(zip(queries, means, strict=True))
         self.values = np.array([mean.value for mean in self.means.values()])
         self.fixed = np.array([mean.fixed for mean in self.means.values()])
 
@@ -40,12 +43,13 @@ class Joint:
         sandwich, width = self.fitted.sandwich, len(self.times)
         other = next((query.sample for query in self.means if query.sample is not None), None)
         stream = sandwich.stream if other is None else Stream(other.units, [])
-        fitted, sampled = [], []
-        for (query, mean), scale in zip(self.means.items(), scales, strict=True):
-            inside = query.sample is None
-            own = mean.own_terms(scale, query.rows, sandwich.stream if inside else stream)
-            fitted.append(mean.model_terms(scale) + (own if inside else []))
-            sampled.append([] if inside else own)
+        fitted = across.each(
+            lambda own: own[0].model_terms(own[1]), zip(self.means.values(), scales, strict=True)
+        )
+        sampled: list[list[RowTerms]] = [[] for _ in fitted]
+        for number, (query, mean) in enumerate(self.means.items()):
+            terms, own = (fitted, sandwich.stream) if query.sample is None else (sampled, stream)
+            terms[number] += mean.own_terms(scales[number], query.rows, own)
         cov, between = (sandwich.factor * part for part in sandwich.stream.joint(fitted, width))
         if other is not None:
             cov, between = map(np.add, (cov, between), stream.joint(sampled, width))

@@ -5,12 +5,14 @@ mean times their influence on the coefficients.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
+from functools import cache, partial
 
 import numpy as np
 
-from .._engine.arrays import Array, chunks
+from .. import _across as across
+from .._engine.arrays import Array, chunks, lazily
+from .._engine.averaging import Curves
 from .._engine.likelihood import RowTerms
 from .._engine.newton import Fit
 from .._inference.covariance import Sandwich
@@ -39,7 +41,7 @@ def modelled_mean(
 
 @dataclass
 class Part:
-    """Some of the people, who have their ``weight`` in the mean, and their part of its gradient.
+    """Some of the people in a mean, with their ``weight``.
 
     ``reader`` takes an order of the rows, weights in that order, a scale and a centre.
     """
@@ -47,36 +49,40 @@ class Part:
     rows: Array
     weight: Array
     reader: Callable[[Array, Array, Array, Array], Callable[[Array], Array]]
-    shared: slice
-    local: slice
-    shared_gradient: Array
-    local_gradient: Array | None
 
-    @classmethod
-    def summed(
-        cls,
-        target: Target,
-        weight: Array,
-        reader: Callable[[Array, Array, Array, Array], Callable[[Array], Array]],
-        total: Callable[[Array | None], tuple[Array, Array]],
-        width: int | None,
-    ) -> "tuple[Array, Part]":
-        """Return a target's ``total`` and its part. Gradients are for ``width`` times, if given."""
-        group, size = target.group, target.group.local_shape[1]
+
+@dataclass
+class Sums:
+    """A weighted total of curves, and its gradient in each span of the coefficients."""
+
+    value: Array
+    gradients: dict[tuple[int, int], Array] = field(default_factory=dict)
+
+    def add(
+        self, target: Target, total: Callable[[Array | None], tuple[Array, Array]], derive: bool
+    ) -> None:
+        """Add a target's ``total``, which adds to the time gradient that it is given."""
+        group, size, width = target.group, target.group.local_shape[1], len(self.value)
+        if not derive:
+            self.value += total(None)[0]
+            return
         n_blocks = 1 if group.smooth else len(target.step)
-        local = None if width is None else np.zeros((n_blocks, size, width))
-        value, raw = total(local)
-        shared = (group.basis[:, 1:].T @ raw).reshape(group.n_shared, len(value)) if width else raw
         middle = target.span.start + group.n_shared
         first = middle + target.stratum.first_block * size
-        spans = slice(target.span.start, middle), slice(first, first + n_blocks * size)
-        return value, cls(target.rows, weight, reader, *spans, shared, local)
+        value, raw = total(self._gradient(first, n_blocks * size).reshape(n_blocks, size, width))
+        self.value += value
+        shared = self._gradient(target.span.start, group.n_shared)
+        shared += (group.basis[:, 1:].T @ raw).reshape(shared.shape)
+
+    def _gradient(self, start: int, size: int) -> Array:
+        return self.gradients.setdefault((start, start + size), np.zeros((size, len(self.value))))
 
 
 class ModelledMean:
     """A `MeanRisk`. Without a sandwich it has a value alone.
 
-    ``other_gradients`` are its derivatives in other fits' coefficients, beyond their weights'.
+    Sums are of the query's weights, which total ``mass``. ``other_gradients`` are its derivatives
+    in other fits' coefficients, beyond their weights'.
     """
 
     def __init__(
@@ -88,24 +94,34 @@ class ModelledMean:
         complement: bool,
     ) -> None:
         self.complement, self.sandwich = complement, sandwich
-        self.weight = query.weight / query.weight.sum()
-        self.value, self.undetermined = np.zeros(len(times)), np.zeros(len(times), dtype=bool)
-        self.parts: list[Part] = []
+        self.undetermined = np.zeros(len(times), dtype=bool)
         self.other_gradients: list[tuple[Fit, Array]] = []
         self.notes: list[str] = []
-        # From here on, everyone has had an event for certain.
-        self.fixed = np.ones(len(times), dtype=bool)
+        self.parts: list[Part] = []
+
         horizon = int(predictor.grid.completed(times[-1:])[0])
-        for target in predictor.targets(query.design, self.weight.nonzero()[0], horizon):
-            curves = predictor.curves(target, times, query.cause, query.area, complement)
-            weight, reader = self.weight[target.rows], partial(curves.reader, tolerance=_NEGLIGIBLE)
-            total = partial(curves.total, weight, target.columns)
-            width = None if sandwich is None else len(times)
-            value, part = Part.summed(target, weight, reader, total, width)
-            self.parts.append(part)
-            self.value += value
+        totals, engine = [], predictor.layout.engine
+        # From here on, everyone has had an event for certain.
+        fixed = np.ones(len(times), dtype=bool)
+        for target in predictor.targets(query.design, query.weight.nonzero()[0], horizon):
+            course = predictor.course(target, times, query.cause, query.area, complement)
+            curves = cache(partial(Curves, course, target.row, target.modifiers, engine))
+            weight = query.weight[target.rows]
+            self.parts.append(Part(target.rows, weight, partial(_reader, curves)))
+            totals.append((target, curves, weight))
             certain = np.append(False, np.logical_or.accumulate(target.certain))
-            self.fixed &= certain[curves.course.readout.positions]
+            fixed &= certain[course.readout.positions]
+
+        def summed() -> tuple[float, Sums]:
+            sums = Sums(np.zeros(len(times)))
+            for target, curves, weight in totals:
+                sums.add(target, partial(curves().total, weight, target.columns), bool(sandwich))
+            return float(query.weight.sum()), sums
+
+        self.fixed = across.agreed(fixed, np.logical_and)
+        self.mass, sums = across.costly(summed)
+        self.value, self.gradients = sums.value / self.mass, [sums.gradients]
+
         self.fixed &= (query.cause is None or predictor.layout.n_causes == 1) and not query.area
         if not query.area and not complement:
             self.value = np.maximum.accumulate(np.clip(self.value, 0, 1))
@@ -115,7 +131,7 @@ class ModelledMean:
     def products(self, columns: Array, parts: list[Part] | None = None) -> Array:
         """Total people's own terms of the risk times their rows of ``columns``: columns x times."""
         total = np.zeros((columns.shape[1], len(self.value)))
-        scale = np.full(len(self.value), -1.0 if self.complement else 1.0)
+        scale = np.full(len(self.value), (-1 if self.complement else 1) / self.mass)
         for part in self.parts if parts is None else parts:
             read = part.reader(np.arange(len(part.rows)), part.weight, scale, self.centre)
             for rows in chunks(len(part.rows), max(2**18 // len(scale), 512)):
@@ -132,13 +148,11 @@ class ModelledMean:
     def model_terms(self, scale: Array) -> list[RowTerms]:
         assert self.sandwich is not None
         gradient = np.zeros((self.sandwich.layout.size, len(scale)))
-        for part in self.parts:
-            assert part.local_gradient is not None
-            gradient[part.shared] += part.shared_gradient * scale
-            part.local_gradient *= scale
-            gradient[part.local] += part.local_gradient.reshape(-1, len(scale))
-            # This is the largest array of a curve, and is needed only once.
-            part.local_gradient = None
+        # These are the largest arrays of a curve, and are needed only once.
+        while self.gradients:
+            for span, own in self.gradients.pop().items():
+                own *= scale / self.mass
+                gradient[slice(*span)] += own
         sources = self.sandwich.sources(gradient)
         for fit, own in self.other_gradients:
             sources += fit.point.scores(fit.point.solve(own * scale))
@@ -146,11 +160,16 @@ class ModelledMean:
         return sources
 
     def own_terms(self, scale: Array, rows: Array, stream: Stream) -> list[RowTerms]:
-        scale = -scale if self.complement else scale
+        scale = (-scale if self.complement else scale) / self.mass
 
         def source(part: Part) -> RowTerms:
             own = rows[part.rows]
             order = stream.ordered(own)
-            return own[order], part.reader(order, part.weight[order], scale, self.centre)
+            return own[order], lazily(part.reader, order, part.weight[order], scale, self.centre)
 
         return [source(part) for part in self.parts]
+
+
+def _reader(curves: Callable[[], Curves], *args: Array) -> Callable[[Array], Array]:
+    order, weight, scale, centre = args
+    return curves().reader(order, weight, scale, centre, _NEGLIGIBLE)

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.columns import Kind, Table, Values, apply_rule, as_series, encode, is_categorical
+from .. import _across as across
+from .._data.columns import Table, Values, apply_rule, as_series, encode, is_categorical
 from .._data.foreign import as_text, tidy
 from .._data.messages import PLAN, listing, rows_text, suggestion, text
 from .._engine.arrays import Array
 from .._engine.sample import Design
 from .._fitting.analysis import Analysis
+from .._partitions.remote import spread
 from .._terms.specification import Specification
 from .._types import Plan
 from .population import Population
@@ -57,14 +59,13 @@ def planned_columns(
         label, kind = f"The plan's {name!r}", spec.kinds[name]
         if is_rule(value):
             _refuse_changes(label, value, population)
-        if callable(value):
+        if ruled := callable(value):
             value = apply_rule(value, source.frame)
         if np.ndim(value) == 0:
-            series = as_series([value[()] if isinstance(value, np.ndarray) else value])
-            columns[name] = _constant(name, series, kind)[np.zeros(len(index), dtype=np.intp)]
+            columns[name] = planned_constant(spec, name, value)[np.zeros(len(index), dtype=np.intp)]
             continue
-        series = tidy(source.aligned(label, value))
-        if series.hasnans and not kind.optional:
+        series = tidy(source.aligned(label, value, own=ruled))
+        if not kind.optional and across.anywhere(series.hasnans):
             bad = series.isna().to_numpy()
             raise ValueError(
                 f"{label} is missing in {rows_text(index, bad)}. Give every row a value."
@@ -87,7 +88,7 @@ def _refuse_changes(label: str, given: Any, population: Population) -> None:
 
     def codes() -> Array:
         value = apply_rule(given, source.frame) if callable(given) else given
-        return pd.factorize(source.aligned(label, value))[0]
+        return pd.factorize(source.aligned(label, value, own=callable(given)))[0]
 
     try:
         own = codes()
@@ -97,7 +98,7 @@ def _refuse_changes(label: str, given: Any, population: Population) -> None:
     changed = np.zeros(len(keep), dtype=bool)
     changed[keep] = (own >= 0) & (own != own[first])
     # A rule that draws lots differs between rows by chance alone.
-    if changed.any() and np.array_equal(own, codes()):
+    if across.anywhere(changed) and across.everywhere(own == codes()):
         raise ValueError(
             f"{label} changes between the rows of {people.name(changed)}, but a plan is set once, "
             "at baseline. For a rule on baseline values, make a column that holds them in every "
@@ -105,7 +106,11 @@ def _refuse_changes(label: str, given: Any, population: Population) -> None:
         )
 
 
-def _constant(name: str, series: pd.Series, kind: Kind) -> Values:
+@across.alone()
+def planned_constant(spec: Specification, name: str, value: Any) -> Values:
+    """Return the one value that a plan gives everyone, in the column's fitted type."""
+    series = as_series([value[()] if isinstance(value, np.ndarray) else value])
+    kind = spec.kinds[name]
     if series.hasnans and not kind.optional:
         raise ValueError(f"The plan's {name!r} is missing. Give it a value.")
     return kind.read(name, series, PLAN)
@@ -120,7 +125,10 @@ def is_continuous(column: Values) -> bool:
     """Whether a column has too many values for any to have followers of its own."""
     if is_categorical(column):
         return False
-    return any(len(pd.unique(own)) > _MAX_LEVELS for own in (column[:1000], column))
+    if across.anywhere(len(pd.unique(column[:1000])) > _MAX_LEVELS):
+        return True
+    levels = [None if pd.isna(own) else own for own in pd.unique(column)[: _MAX_LEVELS + 1]]
+    return across.distinct(levels, _MAX_LEVELS) is None
 
 
 def several_plans(
@@ -141,13 +149,14 @@ def several_plans(
     return listed, None
 
 
+@spread
 def level_plans(analysis: Analysis, name: str) -> list[dict[str, Any]]:
     """Return a plan for each level of a column, in ascending order."""
     if name not in analysis.spec.kinds:
         check_plan(analysis.spec, {name: None})
     column = analysis.cohort.table.columns[name]
     if not is_categorical(column) and column.dtype.kind in "iub":
-        low, high = column.min(), column.max()
+        low, high = across.lowest(column), across.highest(column)
         if int(high) - int(low) == 1:
             return [{name: low.item()}, {name: high.item()}]
     levels = encode(column)[1]

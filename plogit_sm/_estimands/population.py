@@ -3,11 +3,12 @@
 import hashlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from .._data.columns import Table, Values, as_frame, clean
 from .._data.conditions import read_condition, select_rows
 from .._data.expressions import caller_namespace
@@ -58,6 +59,7 @@ class Population:
     rows: Array
     design: Design | None = None
     sample: OtherSample | None = None
+    _common: ClassVar[tuple[str, ...]] = ()
 
 
 def read_population(
@@ -75,7 +77,11 @@ def _fitted_population(analysis: Analysis, subset: Subset, namespace: Namespace)
     known = {name: cohort.table.columns[name] for name in spec.kinds}
     known |= dict.fromkeys(spec.roles["entry"], cohort.follow_up.entry)
     keep = first = cohort.is_lead()
-    history = None if first.all() or cohort.leads is not None else (cohort.source(), cohort.people)
+    history = (
+        None
+        if cohort.leads is not None or across.everywhere(first)
+        else (cohort.source(), cohort.people)
+    )
     everyone = "everyone in the fit" if cohort.leads is None else "all eligible person-trials"
     description, choice = everyone, None
     if subset is not None:
@@ -89,13 +95,13 @@ def _fitted_population(analysis: Analysis, subset: Subset, namespace: Namespace)
     for model, weights in zip(analysis.weight_models, analysis.weights, strict=True):
         if weights.tilt is not None:
             description = f"{model.population}{f', among {description}' * (subset is not None)}"
-            if not (weight * weights.tilt)[keep].any():
+            if not across.anywhere((weight * weights.tilt)[keep]):
                 raise ValueError(f"subset selects none of {model.population}.")
     rows = keep.nonzero()[0]
-    if not weight[rows].any():
+    if not across.anywhere(weight[rows]):
         raise ValueError("subset selects nobody with a positive weight.")
     table, design = cohort.table, analysis.design
-    if not keep.all():
+    if not across.everywhere(keep):
         source, known, weight = source.where(keep), _rows_of(known, rows), weight[rows]
         table, design = (
             Table({n: known[n] for n in spec.kinds}, source.frame.index),
@@ -123,7 +129,7 @@ def _subset_choice(
 
 def _selected(source: Source, subset: Subset, namespace: Namespace, among: Array | bool) -> Array:
     selected, missing = select_rows(source, subset, namespace)
-    if (missing & among).any():
+    if across.anywhere(missing & among):
         raise ValueError(
             f"subset is missing in {rows_text(source.frame.index, missing & among)}. Say whether "
             "those rows belong, for example with .fillna(False)."
@@ -167,16 +173,22 @@ def _new_population(
 ) -> Population:
     """Read an independent sample, with any of the fit's weight, cluster and id columns."""
     source = read_new_data(spec, data, planned)
+    if not across.leads():
+        # One partition holds all of another sample.
+        blank = Source(source.frame.iloc[:0])
+        blank.used, blank.optional, source = source.used, source.optional, blank
     whole = source.where(None)
     roles = {r: [n for n in names if n in source.names] for r, names in spec.roles.items()}
     history = None
     if roles.get("ids"):
         ids = source.require(roles["ids"][0])
-        if ids.hasnans or any(source.require(name).hasnans for name in roles["entry"]):
+        if across.anywhere(
+            [source.require(name).hasnans for name in roles["ids"] + roles["entry"]]
+        ):
             raise ValueError(
                 f"data has missing values in {listing(roles['ids'] + roles['entry'])}."
             )
-        if not roles["entry"] and spec.roles["entry"] and ids.duplicated().any():
+        if not roles["entry"] and spec.roles["entry"] and across.anywhere(ids.duplicated()):
             raise ValueError(
                 f"data has several rows for some {ids.name!r}, but no {spec.roles['entry'][0]!r} "
                 "to tell which is first. Add that column, or give one row for each person."
@@ -192,7 +204,7 @@ def _new_population(
         known = {**among.table().columns, **_entries(among, roles)}
         choice = _subset_choice(subset, namespace, chosen[complete], among, known)
         source = source.where(chosen)
-        if not len(source.rows):
+        if not across.anywhere(len(source.rows)):
             raise ValueError("subset selects nobody in data.")
     weights = [*roles.get("weights", []), *roles.get("freq_weights", [])]
     for name in weights:
@@ -217,10 +229,10 @@ def _new_population(
         counts = pd.to_numeric(whole.require(name), errors="coerce").to_numpy(float, na_value=1)
         units = Units(len(counts), frequency=np.rint(np.nan_to_num(counts, posinf=1)).clip(1))
     for name in roles.get("groups", []):
-        if source.require(name).nunique() > 1:
+        if across.anywhere(source.require(name).nunique() > 1):
             units = Units(units.n_rows, pd.factorize(whole.require(name))[0].clip(0))
             description += f", clustered by {name}"
-    sample = OtherSample(units, _digest(spec, whole) + bytes([units.codes is None]))
+    sample = OtherSample(units, across.first(_digest(spec, whole)) + bytes([units.codes is None]))
     return Population(
         source, table, known, weight, description, choice, history, source.rows, sample=sample
     )
@@ -238,5 +250,5 @@ def _entries(source: Source, roles: dict[str, list[str]]) -> dict[str, Array]:
     return {
         str(s.name): durations(f"entry {s.name!r}", clean(s), s.index)
         for s in series
-        if len(s) and not s.hasnans
+        if across.anywhere(len(s) and not s.hasnans)
     }

@@ -1,5 +1,6 @@
 """A fitted model applied to any rows: their hazards, their curves, and whether it can be."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -7,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from .._data.grid import Grid
 from .._data.messages import check_option, counted, listing, warn
 from .._engine.arrays import Array, chunks, split_by
@@ -87,8 +89,18 @@ class Predictor:
     grid: Grid
     separated: bool = False
 
-    def targets(self, design: Design, rows: Array, horizon: int) -> Iterator[Target]:
+    def targets(self, design: Design, rows: Array, horizon: int) -> list[Target]:
         """Split rows into targets, with steps for the first ``horizon`` intervals."""
+        targets, lost = list(self._split(design, rows, horizon)), Counter[tuple[int, int]]()
+        for target in targets:
+            lost.update(dict(_undetermined(target)))
+        if any(group.nulls for group in self.layout.groups):
+            for (code, position), count in sorted(across.agreed(dict(lost), across.added).items()):
+                group = self.layout.strata[code][0]
+                raise Undetermined(Labels(*group.labels()[:, [position]]), count)
+        return targets
+
+    def _split(self, design: Design, rows: Array, horizon: int) -> Iterator[Target]:
         for code, positions in split_by(design.stratum[rows]):
             group, span, stratum = self.layout.strata[code]
             shared, local = group.split(self.theta[span])
@@ -104,12 +116,10 @@ class Predictor:
                 row = columns.predictor(shared @ group.basis[:, 1:].T)
                 table = in_basis(raw, stratum.basis)
                 step = stratum.step_predictor(local, table)[: len(intervals)]
-                target = Target(
+                yield Target(
                     group, span, stratum, members, columns, row if offset is None else row + offset,
                     modifiers, table, stratum.without_absent(step), intervals, certain,
                 )  # fmt: skip
-                _check_estimable(target)
-                yield target
 
     def course(
         self, target: Target, times: Array, cause: int | None, area: bool, complement: bool = False
@@ -215,8 +225,8 @@ def predict(
     return pd.DataFrame(values, index, pd.Index(times, name="time"), copy=False)
 
 
-def _check_estimable(target: Target) -> None:
-    """Refuse rows whose predictors would change along a direction that the fit could not see."""
+def _undetermined(target: Target) -> Iterator[tuple[tuple[int, int], int]]:
+    """Count the rows whose predictors would change along each direction that the fit cannot see."""
     group, stratum = target.group, target.stratum
     for position, vector in group.nulls:
         null = vector
@@ -237,7 +247,7 @@ def _check_estimable(target: Target) -> None:
                 factor = np.linalg.qr(np.column_stack([np.ones(len(levels)), levels]), mode="r")
                 moved |= np.abs(factor @ np.vstack([row[cause], tracks])).max(axis=0) > _ESTIMABLE
         if moved.any():
-            raise Undetermined(Labels(*group.labels()[:, [position]]), int(moved.sum()))
+            yield (stratum.code, position), int(moved.sum())
 
 
 def prediction_rows(
@@ -246,7 +256,7 @@ def prediction_rows(
     """Code the fitted people or new rows; return their labels, and the positions coded."""
     spec = analysis.spec
     if data is None:
-        whole = analysis.require("predict() without data=")
+        whole = analysis.in_memory("predict() without data=")
         if whole.protocol is not None:
             raise ValueError("For a trial, give predict() the data, with a column for the arm.")
         check_plan(spec, None)

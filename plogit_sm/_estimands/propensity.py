@@ -1,17 +1,19 @@
 """Each person's fitted weights and propensity, and the overlap of propensities between arms."""
 
 from collections.abc import Sequence
-from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from .._data.messages import text
+from .._engine.arrays import Array
 from .._fitting.analysis import Analysis
-from .._output.balance import draw_overlap
+from .._output.balance import draw_overlap, overlap_edges
 from .._output.canvas import panels
 from .._output.look import plan_colors, plan_names
+from .._partitions.remote import spread
 from .._types import Colors, PlanLabels
 
 if TYPE_CHECKING:
@@ -62,32 +64,36 @@ def fitted_weights(analysis: Analysis) -> pd.DataFrame:
 def plot_overlap(
     analysis: Analysis, ax: "Axes | Sequence[Axes] | None", labels: PlanLabels, colors: Colors
 ) -> "Figure":
+    name, levels, views = _overlap(analysis)
+    names = plan_names(labels, [f"{name} = {level}" for level in levels], levels)
+    chosen = plan_colors(colors, names, levels)
+    figure, axes = panels(ax, len(views), sharey=False)
+    for axis, (previous, level, edges, masses) in zip(axes, views, strict=True):
+        title = "" if previous is None else f"After {names[previous]}"
+        arms = list(zip(names, masses, strict=True))
+        draw_overlap(axis, arms, edges, (f"Probability of {names[level]}", title), chosen)
+    return figure
+
+
+@spread
+def _overlap(analysis: Analysis) -> tuple[str, list[str], list[tuple[Any, int, Array, Array]]]:
+    """Return the treatment, its levels, and a histogram for each previous level and each level."""
     pairs = [
         p for p in zip(analysis.weight_models, analysis.weights, strict=True) if p[0].treatment
     ]
     if not pairs:
         raise ValueError("The fit has no model for the treatment. Pass IPTW as weights=.")
     own, sample = pairs[0][0].propensities(pairs[0][1]), pairs[0][1].fits[0].likelihood.sample
-    levels = list(map(text, pairs[0][0].arms))
-    names = plan_names(labels, [f"{own.name} = {level}" for level in levels], levels)
-    chosen, counted = plan_colors(colors, names, levels), (sample.stop * sample.weight) > 0
-    groups = {"": counted}
-    if own.previous is not None:
-        groups = {
-            f"After {names[p]}": counted & (own.previous == p) for p in np.unique(own.previous)
-        }
-    views = list(product(groups, range(len(levels) == 2, len(levels))))
-    figure, axes = panels(ax, len(views), sharey=False)
-    for axis, (title, level) in zip(axes, views, strict=True):
-        arms = [groups[title] & (own.taken == arm) for arm in range(len(levels))]
-        drawn = [
-            (n, own.chances[a, level], sample.weight[a]) for n, a in zip(names, arms, strict=True)
-        ]
-        draw_overlap(
-            axis,
-            drawn,
-            (f"Probability of {names[level]}", title),
-            chosen,
-            own.chances[groups[title], int(len(levels) == 2) :],
-        )
-    return figure
+    size, views = len(pairs[0][0].arms), []
+    for previous in [None] if own.previous is None else across.union(own.previous).tolist():
+        counted = ((sample.stop * sample.weight) > 0) & (own.previous == previous)
+        every = own.chances[counted, int(size == 2) :].ravel()
+        edges = overlap_edges(across.lowest(every), across.highest(every))
+        arms = [counted & (own.taken == arm) for arm in range(size)]
+        for level in range(size == 2, size):
+            masses = [
+                np.histogram(own.chances[a, level].clip(0, 1), edges, weights=sample.weight[a])[0]
+                for a in arms
+            ]
+            views.append((previous, level, edges, across.total(np.array(masses))))
+    return own.name, list(map(text, pairs[0][0].arms)), views

@@ -18,6 +18,7 @@ from .._output.journal import (
     subgroup_strings,
 )
 from .._output.look import Clock, plan_names
+from .._partitions.remote import spread
 from .._types import Duration, PlanLabels, Times, TimeUnit
 from .algebra import Contrast
 from .baseline import Baseline
@@ -53,6 +54,7 @@ def _read_limits(limits: str, alpha: float) -> Scale | None:
     return "mover" if limits == "mover" else None
 
 
+@spread
 def risk_report(
     questions: list[Question],
     levels: list[Hashable] | None,
@@ -106,6 +108,7 @@ def risk_report(
     }
 
 
+@spread
 def subgroup_report(
     questions: list[Question],
     levels: list[str] | None,
@@ -153,6 +156,7 @@ def subgroup_report(
     }
 
 
+@spread
 def comparison_report(
     questions: dict[str, Question],
     levels: list[str] | None,

@@ -1,11 +1,12 @@
 """Adds the weighted residuals of a plan's followers to a modelled mean, with their gradients."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from .. import _across as across
 from .._data.columns import Values, comparable
 from .._data.messages import counted, text
 from .._engine.arrays import Array, stable_order
@@ -18,7 +19,7 @@ from ..weights._base import Weights, row_losses
 from ..weights._coupling import Side
 from ..weights._treatment import TreatmentWeights
 from .estimator import Query
-from .modelled import ModelledMean, Part
+from .modelled import ModelledMean, Part, Sums
 from .prediction import Predictor, Target
 
 # One cause's incidence is a difference over survival, so it loses digits sooner.
@@ -57,42 +58,43 @@ class WeightedResiduals:
     def augment(self, mean: ModelledMean, predictor: Predictor, query: Query, times: Array) -> None:
         derive, sample = mean.sandwich is not None, self.sample
         gradients = [np.zeros((side.size, len(times) * derive)) for _, side in self.censoring]
-        weight = mean.weight * (self.inverse[query.rows] if query.settings else 1)
+        weight = query.weight * (self.inverse[query.rows] if query.settings else 1)
         people = self.followers(query)
         people = people[stable_order((sample.stop - (sample.cause > 0))[query.rows[people]])]
-        added, parts = np.zeros(len(times)), []
-        for target in predictor.targets(
-            query.design, people, int(predictor.grid.completed(times[-1:])[0])
-        ):
+        horizon, made, parts = int(predictor.grid.completed(times[-1:])[0]), [], []
+        impossible = [people[:0]]
+        for target in predictor.targets(query.design, people, horizon):
             course = predictor.course(target, times, query.cause, query.area)
             for members, models in self._alike(query.rows[target.rows], target, gradients):
                 own, rows = target.take(members), query.rows[target.rows[members]]
                 survived, cause = sample.stop[rows] - (sample.cause[rows] > 0), sample.cause[rows]
                 last = np.searchsorted(own.intervals, survived)
-                _check_survival(course, own, last, rows)
-                cause = cause * (last < len(own.intervals))
-                sums = Augmentation(
-                    course, (own.row, own.modifiers), last, cause, models, sample.engine
-                )
-                exog = own.columns.take(np.arange(len(rows))) if derive else None
-                total = partial(sums.total, weight[own.rows], exog)
-                value, part = Part.summed(
-                    own,
-                    weight[own.rows],
-                    partial(_uncentred, sums),
-                    total,
-                    len(times) if derive else None,
-                )
-                added += value
-                parts.append(part)
-        if derive:
-            mean.other_gradients += [
-                (fit, own) for (fit, _), own in zip(self.censoring, gradients, strict=True)
-            ]
-            if query.settings:
+                impossible.append(_too_unlikely(course, own, last, rows))
+                cause, predictors = cause * (last < len(own.intervals)), (own.row, own.modifiers)
+                make = partial(Augmentation, course, predictors, last, cause, models, sample.engine)
+                made.append((own, cache(make)))
+                parts.append(Part(own.rows, weight[own.rows], partial(_uncentred, made[-1][1])))
+        if across.anywhere(len(rows := np.concatenate(impossible))):
+            raise ImpossibleSurvival(rows)
+
+        def summed() -> tuple[Sums, list[Array], Array | None]:
+            sums, moved = Sums(np.zeros(len(times))), None
+            for own, augmentation in made:
+                exog = own.columns.take(np.arange(len(own.rows))) if derive else None
+                sums.add(own, partial(augmentation().total, weight[own.rows], exog), derive)
+            if derive and query.settings:
                 moved = mean.products(self.derivatives[query.rows], parts)
-                mean.other_gradients.append((self.treatment.fits[0], moved))
+            return sums, gradients, moved
+
+        sums, totals, moved = across.costly(summed)
+        if derive:
+            pairs = zip(self.censoring, totals, strict=True)
+            mean.other_gradients += [(fit, own / mean.mass) for (fit, _), own in pairs]
+        if moved is not None:
+            mean.other_gradients.append((self.treatment.fits[0], moved))
         mean.parts += parts
+        mean.gradients.append(sums.gradients)
+        added = sums.value / mean.mass
         mean.fixed &= np.abs(added) < 1e-7
         mean.centre = np.where(mean.fixed, mean.value, mean.value + added)
         mean.value = np.clip(mean.centre, 0, times if query.area else 1)
@@ -117,9 +119,9 @@ class WeightedResiduals:
 
 
 def _uncentred(
-    sums: Augmentation, order: Array, weight: Array, scale: Array, _: Array
+    sums: Callable[[], Augmentation], order: Array, weight: Array, scale: Array, _: Array
 ) -> Callable[[Array], Array]:
-    return sums.reader(order, weight, scale)
+    return sums().reader(order, weight, scale)
 
 
 def _staying(
@@ -144,7 +146,7 @@ def _staying(
     )
 
 
-def _check_survival(course: Course, target: Target, last: Array, rows: Array) -> None:
+def _too_unlikely(course: Course, target: Target, last: Array, rows: Array) -> Array:
     zeros = np.zeros(len(rows), dtype=np.intp)
     piece = Piece(
         0, rows, np.zeros((len(rows), 0)), None, zeros, last, zeros, np.ones(len(rows)),
@@ -152,8 +154,7 @@ def _check_survival(course: Course, target: Target, last: Array, rows: Array) ->
     )  # fmt: skip
     losses = Evaluation(piece, course.link, target.row, target.step, "auto").survival_loss()
     limit = LARGEST_LOSS if course.readout.cause is None else _LARGEST_CAUSE_LOSS
-    if (losses >= limit).any():
-        raise ImpossibleSurvival(rows[losses >= limit])
+    return rows[losses >= limit]
 
 
 def _shape_notes(raw: Array, kept: Array, times: Array) -> Iterator[str]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from .._data.columns import clean, encode, is_missing
 from .._data.conditions import read_condition
 from .._data.dependence import follows
@@ -50,7 +51,7 @@ def _split(question: Question, name: str) -> _Split:
     else:
         series, reads = read_condition(population.source, name, caller_namespace(0))
     refuse_outcome(question.analysis.spec, f"by={name!r}", reads)
-    if (missing := is_missing(series)).any():
+    if across.anywhere(missing := is_missing(series)):
         raise ValueError(
             f"by={name!r} is missing in {rows_text(series.index, missing)}. Give those rows a "
             "level of their own, here and in the model; or impute them, and pool the fits."

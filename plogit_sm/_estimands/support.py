@@ -1,9 +1,11 @@
 """How much data stand behind a curve, and where they are too few for Wald limits."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from .. import _across as across
 from .._data.columns import comparable, encode
 from .._data.messages import text
 from .._engine.arrays import Array
@@ -27,15 +29,16 @@ def effective_size(analysis: Analysis, rows: Array, weight: Array, times: Array)
     """Return Kish's size for the people of these rows who have entered by each time."""
     previous, start = analysis.cohort.people.previous, analysis.sample.start
     rows = (rows if previous is None else rows & ~((previous >= 0) & rows[previous])).nonzero()[0]
-    if not len(rows):
+    if not across.anywhere(len(rows)):
         return np.full(len(times), np.inf)
-    weight = weight[rows] / weight[rows].max()
-    reached = np.maximum(analysis.spec.grid.started(times), start[rows].min() + 1)
+    weight = weight[rows] / across.highest(weight[rows])
+    reached = np.maximum(analysis.spec.grid.started(times), across.lowest(start[rows]) + 1)
     joins = np.searchsorted(reached, start[rows], side="right")
-    total, squares = (
+    sums = [
         np.bincount(joins, own, len(times) + 1)[:-1].cumsum()
         for own in (weight, weight**2 / analysis.cohort.counts[rows])
-    )
+    ]
+    total, squares = across.total(sums)
     return total**2 / squares
 
 
@@ -56,9 +59,8 @@ def size_caps(
         slack = np.zeros(len(times))
         if analysis.protocol is not None:
             # One event's worth, if some person-trial follows two arms at once.
-            slack = (
-                np.bincount(analysis.cohort.lead_rows(), analysis.sample.stop > 0).max() > 1
-            ) / cap
+            arms = np.bincount(analysis.cohort.lead_rows(), analysis.sample.stop > 0)
+            slack = across.anywhere(arms > 1) / cap
             cap = np.minimum(cap, _size_over_time(analysis, query, times))
         if (alone := (own == 0) & values.any(axis=0)).any():
             # Only those who followed a plan can show that it has no events.
@@ -97,7 +99,9 @@ def thinly_certain(analysis: Analysis, stratum: Stratum) -> bool:
     if not stratum.certain[-1:].any() or not 1 < stratum.end == stratum.intervals[-1] + 1:
         return False
     last = members(analysis, [stratum]) & (analysis.sample.stop >= stratum.end)
-    return bool(analysis.cohort.counts[last & (analysis.sample.cause > 0)].sum() < _AT_RISK)
+    return bool(
+        across.total(analysis.cohort.counts[last & (analysis.sample.cause > 0)].sum()) < _AT_RISK
+    )
 
 
 def supported_span(analysis: Analysis, present: Array, cause: int | None) -> tuple[float, float]:
@@ -107,17 +111,26 @@ def supported_span(analysis: Analysis, present: Array, cause: int | None) -> tup
     """
     sample, cohort = analysis.sample, analysis.cohort
     happened = sample.cause > 0 if cause is None else sample.cause == cause + 1
-    events = sample.stop[cohort.repeated((present & happened).nonzero()[0])]
-    if len(events) < _EVENTS:
+    events, last = present & happened, present & cohort.people.is_last(len(present))
+    earliest = _least(sample.stop[events], cohort.counts[events], _EVENTS)
+    if len(earliest) < _EVENTS:
         return np.inf, np.inf
-    last = present & cohort.people.is_last(len(present))
-    thin = events[:0]
-    if cohort.counts[last & (sample.stop >= events.max())].sum() < _AT_RISK:
-        stops = np.sort(sample.stop[cohort.repeated(last.nonzero()[0])])
-        thin = events[events > (stops[-_AT_RISK] if len(stops) >= _AT_RISK else 0)]
-    start = np.partition(events, _EVENTS - 1)[_EVENTS - 1]
-    ends = analysis.spec.grid.ends(np.array([start, thin.min() if len(thin) else start]) - 1)
-    return float(ends[0]), float(ends[1]) if len(thin) else np.inf
+    stops = -_least(-sample.stop[last], cohort.counts[last], _AT_RISK)
+    stop = sample.stop[events]
+    thin = across.lowest(stop[stop > (stops[-1] if len(stops) == _AT_RISK else 0)])
+    ends = analysis.spec.grid.ends(np.array([earliest[-1], thin or earliest[-1]]) - 1)
+    return float(ends[0]), np.inf if thin is None else float(ends[1])
+
+
+def _least(values: Array, counts: Array, size: int) -> Array:
+    """Return the ``size`` lowest values in order, each as often as its row counts."""
+    rows = np.argpartition(values, size)[:size] if len(values) > size else slice(None)
+    own = np.repeat(values[rows], np.minimum(counts[rows], size).astype(np.intp))
+    return across.agreed(np.sort(own)[:size], partial(_both_least, size))
+
+
+def _both_least(size: int, left: Array, right: Array) -> Array:
+    return np.sort(np.append(left, right))[:size]
 
 
 def unsupported_text(

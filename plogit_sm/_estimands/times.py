@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _across as across
 from .._data.grid import SLACK, Grid, in_days
 from .._data.messages import listing, text, warn
 from .._engine.arrays import Array
@@ -19,8 +20,8 @@ _LISTED = 12
 
 def involved(layout: Layout, design: Design, weight: Array | None = None) -> list[Stratum]:
     """Return the strata in which a design puts anyone."""
-    counts = np.bincount(design.stratum, weight)
-    return [layout.strata[code][2] for code in np.nonzero(counts)[0].tolist()]
+    codes = across.union(np.bincount(design.stratum, weight).nonzero()[0])
+    return [layout.strata[code][2] for code in codes.tolist()]
 
 
 def step_times(spec: Specification, strata: list[Stratum], most: int | None = None) -> Array:

@@ -4,17 +4,18 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from .._data.columns import encode
+from .. import _across as across
+from .._data.columns import comparable
 from .._data.conditions import read_status
 from .._data.expressions import Expression, ParsedTerms
 from .._data.gaps import carry_forward
 from .._data.messages import announce, check_option
-from .._data.reading import CohortReader, Options
+from .._data.reading import CohortReader, Options, formula_source
 from .._data.source import Source
 from .._engine.arrays import Array, count_at_risk, stable_order
 from .._engine.layout import Layout
@@ -24,12 +25,14 @@ from .._engine.newton import Fit
 from .._progress import working
 from .._terms.regression import Regression, TermReader
 from .._terms.specification import Specification
-from .._types import Column, Namespace
+from .._types import Column, Data, Namespace, Subset
 from ..exceptions import DataWarning
 from ..weights._base import Request, WeightModel, Weights, weigh
 from ..weights._summaries import weight_table
+from .census import Census
 
 ENGINES = ("auto", "interpolate", "blocks")
+SAVED_APART = "These results were saved without their data, which stayed in Dask's partitions."
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,7 @@ class Analysis(Regression):
     weight_models: list[WeightModel] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     protocol: TrialProtocol | None = None
+    _common: ClassVar[tuple[str, ...]] = ()
 
     @cached_property
     @working("Weighting")
@@ -62,6 +66,10 @@ class Analysis(Regression):
     @property
     def layout(self) -> Layout:
         return self.likelihood.layout
+
+    @cached_property
+    def census(self) -> Census:
+        return Census.of(self.cohort, self.sample, self.likelihood)
 
     @cached_property
     def first_weights(self) -> Array:
@@ -87,15 +95,22 @@ class Analysis(Regression):
                 weight = weight * own.block(rows, interval)[:, 0]
         return weight if matrix is None else weight * matrix[rows, interval]
 
+    @cached_property
+    def arm_lengths(self) -> list[int]:
+        """The intervals for which each arm of a trial is followed."""
+        codes, stop = comparable(self.cohort.table.columns["arm"]), self.sample.stop
+        arms = range(across.highest(codes) + 1)
+        return [int(across.highest(stop[(codes == a) & (self.sample.weight > 0)], 0)) for a in arms]
+
     def arm_weights(self) -> Iterator[tuple[int, Array, Array]]:
         """For a trial's arms and then each interval, yield the arm, its clones at risk, and their
         weights without the known ones."""
-        codes, stop = encode(self.cohort.table.columns["arm"])[0], self.sample.stop
+        codes, stop = comparable(self.cohort.table.columns["arm"]), self.sample.stop
         order = stable_order(stop)[::-1]
         factors: list[Any] = self.weights
-        for arm in range(codes.max() + 1):
+        for arm, length in enumerate(self.arm_lengths):
             rows = order[((codes == arm) & (self.sample.weight > 0))[order]]
-            at_risk = count_at_risk(0 * rows, stop[rows], None, int(stop[rows].max(initial=0)))
+            at_risk = count_at_risk(0 * rows, stop[rows], None, length)
             for interval, count in enumerate(at_risk):
                 blocks = (own.block(rows[:count], np.array([interval]))[:, 0] for own in factors)
                 yield arm, rows[:count], reduce(np.multiply, blocks, np.ones(count))
@@ -103,14 +118,18 @@ class Analysis(Regression):
     @cached_property
     def arm_sizes(self) -> dict[int, Array]:
         """For each arm of a trial: its clones at risk, events and Kish's size, by interval."""
-        sizes: dict[int, list[tuple[Any, ...]]] = {}
-        codes, sample = encode(self.cohort.table.columns["arm"])[0], self.sample
-        ended = (sample.cause * sample.weight).nonzero()[0]
-        for arm, rows, weights in self.arm_weights():
-            own = sizes.setdefault(arm, [])
-            events = np.count_nonzero((codes[ended] == arm) & (sample.stop[ended] == len(own) + 1))
-            own.append((len(rows), events, weights.sum() ** 2 / (weights @ weights)))
-        return {arm: np.array(own).T for arm, own in sizes.items()}
+        codes, sample = comparable(self.cohort.table.columns["arm"]), self.sample
+        ended, lengths = (sample.cause * sample.weight).nonzero()[0], self.arm_lengths
+
+        def summed() -> dict[int, Array]:
+            sums: dict[int, list[Any]] = {arm: [] for arm, size in enumerate(lengths) if size}
+            for arm, rows, weights in self.arm_weights():
+                ending = (codes[ended] == arm) & (sample.stop[ended] == len(sums[arm]) + 1)
+                sums[arm].append((len(rows), ending.sum(), weights.sum(), weights @ weights))
+            return {arm: np.array(own).T for arm, own in sums.items()}
+
+        sums = across.costly(summed)
+        return {arm: np.array([*own[:2], own[2] ** 2 / own[3]]) for arm, own in sums.items()}
 
     @cached_property
     def weight_table(self) -> pd.DataFrame | None:
@@ -122,7 +141,15 @@ class Analysis(Regression):
                 yield *named, fit
 
     def require(self, purpose: str) -> "Analysis":
+        """Return the analysis, if its rows are still somewhere."""
         return self
+
+    def in_memory(self, purpose: str) -> "Analysis":
+        """Return the analysis, if its rows are in this process."""
+        return self
+
+    def remains(self) -> "Remains":
+        return Remains(self.spec.anonymous(self.layout), self.layout, self.notes, self.protocol)
 
 
 @dataclass
@@ -135,9 +162,27 @@ class Remains:
     protocol: TrialProtocol | None
 
     def require(self, purpose: str) -> Analysis:
-        raise ValueError(
-            f"{purpose} needs the data, which remove_data() took out. Fit the model again."
-        )
+        why = "stayed in Dask" if SAVED_APART in self.notes else "remove_data() took out"
+        raise ValueError(f"{purpose} needs the data, which {why}. Fit the model again.")
+
+    def in_memory(self, purpose: str) -> Analysis:
+        return self.require(purpose)
+
+    def remains(self) -> "Remains":
+        return Remains(self.spec.anonymous(self.layout), self.layout, self.notes, self.protocol)
+
+
+def read_formula(
+    data: Data,
+    options: Options,
+    formula: str,
+    status: Column | None,
+    subset: Subset,
+    competing: bool,
+    namespace: Namespace,
+) -> Analysis:
+    source, follow_up, terms = formula_source(formula, data, subset, namespace)
+    return read_analysis(source, follow_up, terms, status, options, namespace, competing)
 
 
 def read_analysis(

@@ -1,20 +1,26 @@
 """What a user should know about a likelihood and its maximum; each is warned and noted."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
+from .. import _across as across
 from .._data.columns import comparable
 from .._data.dependence import FEW_LEVELS
 from .._data.messages import Finding, counted, listing, text
 from .._engine.arrays import Array, split_by
 from .._engine.layout import Labels, Layout
 from .._engine.newton import Fit
+from .._inference.influence import Units
+from .._partitions.remote import spread
 from .._terms.specification import Specification
 from ..exceptions import AliasedColumnWarning, DataWarning
 from ..weights._summaries import extreme_weights
 from .analysis import Analysis
+from .census import units_of
+from .report import Variance
 from .trial_audit import thin_arms
 
 
@@ -37,7 +43,7 @@ def analysis_findings(analysis: Analysis) -> Iterator[Finding]:
     if analysis.protocol is not None:
         yield from thin_arms(analysis)
     elif analysis.weight_table is not None:
-        yield from extreme_weights(analysis.weight_table, len(analysis.cohort.people))
+        yield from extreme_weights(analysis.weight_table, across.total(len(analysis.cohort.people)))
 
 
 def fit_findings(spec: Specification, fit: Fit) -> Iterator[Finding]:
@@ -58,26 +64,32 @@ def fit_findings(spec: Specification, fit: Fit) -> Iterator[Finding]:
         )
 
 
-def cluster_findings(analysis: Analysis, clusters: Array | None) -> Iterator[Finding]:
-    if clusters is None:
-        return
-    yield from _rows_of_one_person(analysis, clusters)
-    if analysis.spec.strata.by is None:
-        return
-    for code, rows in split_by(analysis.sample.groups[analysis.sample.design.stratum]):
-        if not np.ptp(clusters[rows]):
-            yield (
-                f"Everyone with {analysis.spec.strata.group_tags(code)[0]} is in one cluster, so "
-                "the sandwich sees no variance in that model, and standard errors are far too "
-                "small. Each level of by needs several clusters.",
-                DataWarning,
+def cluster_findings(analysis: Analysis, variance: Variance) -> list[Finding]:
+    return _cluster_findings(analysis, variance.clusters) if variance.clustered else []
+
+
+@spread
+def _cluster_findings(analysis: Analysis, given: Array | None) -> list[Finding]:
+    units, strata = units_of(analysis.cohort, given), analysis.spec.strata
+    clusters, findings = units.row_codes, list(_rows_of_one_person(analysis, units))
+    level = analysis.sample.groups[analysis.sample.design.stratum]
+    for code in np.unique(analysis.sample.groups).tolist() if strata.by is not None else []:
+        own = clusters[level == code]
+        several = across.varies(own) if units.spanning else across.total(len(np.unique(own))) > 1
+        if not several:
+            message = (
+                f"Everyone with {strata.group_tags(code)[0]} is in one cluster, so the sandwich "
+                "sees no variance in that model, and standard errors are far too small. Each level "
+                "of by needs several clusters."
             )
+            findings.append((message, DataWarning))
+    return findings
 
 
-def _rows_of_one_person(analysis: Analysis, clusters: Array) -> Iterator[Finding]:
+def _rows_of_one_person(analysis: Analysis, units: Units) -> Iterator[Finding]:
     """Spot person-period rows whose person was given as ``groups``."""
     follow_up, entry = analysis.cohort.follow_up, analysis.cohort.follow_up.entry
-    rows = (follow_up.stop > follow_up.start).nonzero()[0]
+    rows, clusters = (follow_up.stop > follow_up.start).nonzero()[0], units.row_codes
     if analysis.cohort.people.codes is not None:
         return
     rows = rows[np.lexsort([(follow_up.time if entry is None else entry)[rows], clusters[rows]])]
@@ -85,8 +97,8 @@ def _rows_of_one_person(analysis: Analysis, clusters: Array) -> Iterator[Finding
     earlier, later = rows[:-1][paired], rows[1:][paired]
     name = listing(analysis.spec.roles["groups"]) or "groups"
     if entry is not None:
-        joined = np.isclose(entry[later], follow_up.time[earlier], rtol=1e-6, atol=0).sum()
-        if joined > max(len(later) / 2, 2):
+        joined = np.isclose(entry[later], follow_up.time[earlier], rtol=1e-6, atol=0)
+        if across.count(joined) > max(across.total(len(later)) / 2, 2):
             yield (
                 f"Rows with the same {name} run back to back, like one person's periods. But each "
                 "counts as a person, so risks are averaged over rows. Pass that column as ids=.",
@@ -103,17 +115,19 @@ def _rows_of_one_person(analysis: Analysis, clusters: Array) -> Iterator[Finding
 
 def _one_history(analysis: Analysis, clusters: Array, earlier: Array, later: Array) -> bool:
     time, event = analysis.cohort.follow_up.time, analysis.cohort.follow_up.cause > 0
-    tied = (time[earlier] == time[later]) & (time[later] < time.max())
-    if tied.any() or (event[earlier] & (time[earlier] < time.max())).any():
+    early = time < across.highest(time)
+    tied = (time[earlier] == time[later]) & early[later]
+    if across.anywhere(tied | (event & early)[earlier]):
         return False
     # Among different people, each event would be its cluster's last with this chance.
-    if -np.log(np.bincount(clusters)[clusters[event]]).sum() > np.log(1e-4):
+    if -across.total(np.log(np.bincount(clusters)[clusters[event]]).sum()) > np.log(1e-4):
         return False
     # Clones look the same, but are each in another arm, and either may end first.
     opening = np.setdiff1d(earlier, later)
     for name in analysis.spec.kinds:
         arm = comparable(analysis.cohort.table.columns[name])
-        if (arm[earlier] != arm[later]).all() and 1 < len(np.unique(arm[opening])) <= FEW_LEVELS:
+        arms = across.distinct(np.unique(arm[opening]).tolist(), FEW_LEVELS) or []
+        if across.everywhere(arm[earlier] != arm[later]) and len(arms) > 1:
             return False
     return True
 
@@ -149,15 +163,17 @@ def _empty_risk_sets(analysis: Analysis) -> Iterator[Finding]:
     counted_rows = ((sample.weight > 0) & (sample.stop > sample.start)).nonzero()[0]
     entry: Array = np.asarray(follow_up.entry) if width is None else sample.start * width
     exit: Array = follow_up.time if width is None else sample.stop * width
+    spans = {
+        code: _covered(entry[rows], exit[rows], sample.start[rows])
+        for code, positions in split_by(sample.design.stratum[counted_rows])
+        for rows in [counted_rows[positions]]
+    }
     gaps = []
-    for code, positions in split_by(sample.design.stratum[counted_rows]):
-        rows = counted_rows[positions]
-        rows = rows[np.argsort(entry[rows])]
+    for code, (begins, ends, starts) in sorted(across.agreed(spans, _both_covered).items()):
         # Continuous entry times all lie a little after zero, and that is no gap.
-        origin = entry[rows[0]] if width is None and not sample.start[rows[0]] else 0
-        covered = np.maximum.accumulate(np.append(origin, exit[rows[:-1]]))
-        for gap in (entry[rows] > covered * (1 + 1e-9 + analysis.spec.grid.noise)).nonzero()[0][:6]:
-            span = f"({text(covered[gap])}, {text(entry[rows[gap]])}]"
+        covered = np.append(begins[0] if width is None and not starts[0] else 0, ends[:-1])
+        for gap in (begins > covered * (1 + 1e-9 + analysis.spec.grid.noise)).nonzero()[0][:6]:
+            span = f"({text(covered[gap])}, {text(begins[gap])}]"
             gaps.append(f"{span} in {analysis.spec.strata.describe(code)}")
     if gaps:
         how = "taken as 0" if analysis.spec.time.disjoint else "filled in by the time model"
@@ -166,6 +182,19 @@ def _empty_risk_sets(analysis: Analysis) -> Iterator[Finding]:
             f"so the hazard is {how}.",
             DataWarning,
         )
+
+
+def _covered(entry: Array, exit: Array, start: Array) -> tuple[Array, Array, Array]:
+    """Join overlapping spans; return each one's ends, and the first interval of its first row."""
+    order = np.argsort(entry)
+    reached = np.maximum.accumulate(exit[order])
+    opens = np.append(True, entry[order[1:]] > reached[:-1])
+    return entry[order[opens]], reached[np.append(opens[1:], True)], start[order[opens]]
+
+
+def _both_covered(left: dict[int, Any], right: dict[int, Any]) -> dict[int, Any]:
+    both = {c: _covered(*map(np.append, left[c], right[c])) for c in left.keys() & right.keys()}
+    return left | right | both
 
 
 def _early_certainty(spec: Specification, layout: Layout) -> Iterator[Finding]:

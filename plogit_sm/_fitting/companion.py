@@ -2,17 +2,18 @@
 
 from dataclasses import fields, replace
 
-from .._data.expressions import Expression
+from .. import _across as across
+from .._data.expressions import Expression, caller_namespace
 from .._data.messages import announce, rows_text
 from .._data.reading import Outcome
 from .._engine.newton import newton
 from .._terms.regression import Regression, TermReader
-from .._types import Namespace
 from ..weights import IPCW, IPTW
 from .analysis import Analysis, add_weight_models
 from .checks import analysis_findings, fit_findings
 from .fitted import Fitted
 from .report import Report
+from .scattered import derived
 
 
 def _refuse_unsuited(analysis: Analysis) -> None:
@@ -20,8 +21,8 @@ def _refuse_unsuited(analysis: Analysis) -> None:
     problems = {
         "is a target trial": analysis.protocol is not None,
         "has several rows for a person": cohort.people.previous is not None
-        and (cohort.people.previous >= 0).any(),
-        "has delayed entry": cohort.follow_up.start.any(),
+        and across.anywhere(cohort.people.previous >= 0),
+        "has delayed entry": across.anywhere(cohort.follow_up.start),
         "has weights that change by interval": cohort.matrix is not None,
     }
     for problem in (name for name, found in problems.items() if found):
@@ -48,13 +49,12 @@ def _refuse_options(treatment: IPTW, censoring: list[IPCW]) -> None:
         raise ValueError("doubly_robust cannot truncate an IPCW. Shorten follow-up with horizon=.")
 
 
-def weighted_by_arm(
-    analysis: Analysis, treatment: IPTW, censoring: list[IPCW], namespace: Namespace
-) -> Analysis:
+@derived
+def weighted_by_arm(analysis: Analysis, treatment: IPTW, censoring: list[IPCW]) -> Analysis:
     """Return weighted Kaplan-Meier for the same rows. Other censoring is by time and arm."""
     _refuse_unsuited(analysis)
     _refuse_options(treatment, censoring)
-    spec, source = analysis.spec, analysis.cohort.source()
+    spec, source, namespace = analysis.spec, analysis.cohort.source(), caller_namespace(0)
     reader = TermReader(source, namespace, Expression.of_column(spec.follow_up), spec.status)
     name = "".join(source.formula(treatment.formula, namespace)[0]).strip()
     arm = source.expression(name or "1", namespace)
@@ -67,7 +67,7 @@ def weighted_by_arm(
     remainder = IPCW("1", by=arm.columns[0])._register(reader)
     predictors = reader.predictors([], "disjoint", by=arm.columns[0])
     missing, counts = source.incomplete()
-    if missing.any():
+    if across.anywhere(missing):
         raise ValueError(
             f"The weights' columns are missing in {rows_text(source.frame.index, missing)}; by "
             f"column, {counts}. Impute them, or fit the outcome without those rows."
@@ -92,6 +92,11 @@ def weighted_by_arm(
     weighted.weight_models += [] if isinstance(rest, str) else [rest]
     weighted.notes += announce(analysis_findings(weighted))
     return weighted
+
+
+@derived
+def unweighted(analysis: Analysis) -> Analysis:
+    return replace(analysis, weight_models=[], notes=[])
 
 
 def fitted_like(fitted: Fitted, analysis: Analysis) -> Fitted:

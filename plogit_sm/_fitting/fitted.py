@@ -8,17 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.cohort import numbered_clusters
 from .._data.messages import announce, suggestion
 from .._engine.arrays import Array
 from .._engine.layout import Layout
 from .._engine.newton import Fit, newton
 from .._inference.covariance import ModelBased, Sandwich, unit_vectors
 from .._inference.separation import equally_good
+from .._partitions.remote import spread
 from .._progress import working
 from .._terms.specification import Specification
 from .analysis import Analysis, Remains
+from .census import units_of
 from .checks import fit_findings
-from .report import Report, Variance, units_of
+from .report import Report, Variance
+from .scattered import derived
 
 # Without the data, the whole covariance is kept up to this size, and beyond it the covariates'.
 _MAX_KEPT = 2_000
@@ -59,39 +63,31 @@ class Fitted:
     def without_data(self) -> "Fitted":
         size = len(self.params)
         leading = self.cov(np.arange(size if size <= _MAX_KEPT else self.n_covariates))
+        remains = self.analysis.remains()
+        added = remains.notes[len(self.analysis.notes) :]
         return replace(
             self,
-            analysis=Remains(
-                self.spec.anonymous(self.layout),
-                self.layout,
-                self.analysis.notes,
-                self.analysis.protocol,
-            ),
+            analysis=remains,
+            report=replace(self.report, notes=self.report.notes + added),
             variance=replace(self.variance, clusters=None),
             kept=Kept(self.variances, leading, list(map(self.layout.params, self.equally_good))),
         )
 
     def weight_models(self) -> Iterator[tuple[str, "Fitted"]]:
         """Yield each model for a weight as a fit in its own right."""
-        for name, own, fit in self.analysis.require("weight_models").weight_fits():
-            clusters, owner = self.variance.clusters, own.cohort.owner
-            if clusters is not None and owner is not None:
-                clusters = pd.factorize(clusters[owner])[0]
-            analysis = Analysis(own.spec, replace(own.cohort, clusters=clusters), own.design)
-            analysis.weighted = fit.likelihood, []
+        whole = self.analysis.require("weight_models")
+        for number, (name, _, fit) in enumerate(whole.weight_fits()):
+            analysis = _of_weight_model(whole, number, self.variance.clusters)
+            point = analysis.likelihood.at(fit.point.theta, fit.point.parts)
+            fit = replace(fit, likelihood=analysis.likelihood, point=point)
             variance = Variance.read(analysis, "cluster", None)
-            yield (
-                name,
-                self.at(
-                    fit, analysis, variance, Report.of(analysis, fit, "newton", []), self.use_t
-                ),
-            )
+            report = Report.of(analysis, fit, "newton", [])
+            yield name, self.at(fit, analysis, variance, report, self.use_t)
 
     @cached_property
     def natural(self) -> "Fitted":
         """The same fit without treatment weights, in which people keep their own treatment."""
-        whole = self.analysis.require("A curve")
-        analysis = replace(whole, weight_models=[m for m in whole.weight_models if not m.treatment])
+        analysis = _without_treatment_weights(self.analysis.require("A curve"))
         fit = newton(analysis.likelihood)
         report = Report.of(analysis, fit, "newton", announce(fit_findings(self.spec, fit)))
         return self.at(fit, analysis, self.variance, report, self.use_t)
@@ -178,6 +174,7 @@ class Fitted:
         return self._computed_cov(unit_vectors(len(self.params), np.arange(self._n_leading)))
 
     @working("Estimating errors")
+    @spread
     def _computed_cov(self, contrasts: Array) -> Array:
         if not contrasts.shape[1]:
             return np.zeros((0, 0))
@@ -206,12 +203,36 @@ class Fitted:
             return self.kept.variances
         if self._n_leading == len(self.params):
             return self.leading_variances(len(self.params))
-        return np.where(self.diverging, np.nan, self._covariance.variances())
+        return np.where(self.diverging, np.nan, self._computed_variances())
+
+    @spread
+    def _computed_variances(self) -> Array:
+        return self._covariance.variances()
 
     def leading_variances(self, count: int) -> Array:
         if self.kept is not None or count > self._n_leading:
             return self.variances[:count]
         return np.where(self.diverging[:count], np.nan, np.diag(self._leading_cov)[:count])
+
+
+@derived
+def _of_weight_model(whole: Analysis, number: int, clusters: Array | None) -> Analysis:
+    _, own, fit = list(whole.weight_fits())[number]
+    clusters, spanning = whole.cohort.clusters if clusters is None else clusters, 0
+    if clusters is not None:
+        clusters = clusters if own.cohort.owner is None else clusters[own.cohort.owner]
+        clusters, spanning = (
+            numbered_clusters(clusters) if whole.cohort.spanning else (pd.factorize(clusters)[0], 0)
+        )
+    cohort = replace(own.cohort, clusters=clusters, spanning=spanning)
+    analysis = Analysis(own.spec, cohort, own.design)
+    analysis.weighted = fit.likelihood, []
+    return analysis
+
+
+@derived
+def _without_treatment_weights(whole: Analysis) -> Analysis:
+    return replace(whole, weight_models=[m for m in whole.weight_models if not m.treatment])
 
 
 def identity(purpose: str, layout: Layout) -> Array:

@@ -11,9 +11,9 @@ from .._data.cohort import Cohort, cluster_codes
 from .._data.messages import check_keywords, check_option
 from .._engine.arrays import Array
 from .._engine.newton import Ending, Fit
-from .._inference.influence import Units
 from .._inference.leverage import check_size
 from .analysis import Analysis
+from .census import units_of
 
 _COV_TYPES = {
     "cluster": "cluster",
@@ -45,13 +45,7 @@ class Report:
 
     @classmethod
     def of(cls, analysis: Analysis, fit: Fit, method: str, notes: list[str]) -> "Report":
-        cohort, sample = analysis.cohort, analysis.sample
-        counts = cohort.counts * (sample.weight > 0)
-        happened = counts
-        if cohort.leads is not None:
-            # One event may end several of a person's clones.
-            events = np.asarray(cohort.people.totals(1.0 * (sample.cause > 0)))
-            happened = counts / np.maximum(cohort.people.spread(events), 1)
+        census = analysis.census
         truncations = [
             f"{model.name} is capped at its quantiles {model.truncate[0]:g} and "
             f"{model.truncate[1]:g}; the variance treats the caps as fixed."
@@ -63,11 +57,11 @@ class Report:
             fit.outcome,
             fit.iterations,
             llf=fit.point.loglike,
-            people=float(cohort.people.at_baseline(cohort.counts).sum()),
-            events=np.bincount(sample.cause, happened, sample.n_causes + 1)[1:].tolist(),
-            person_intervals=float((counts * (sample.stop - sample.start).clip(0)).sum()),
-            engines=fit.likelihood.engines_used(),
-            weights=[*cohort.weight_names, *(model.name for model in analysis.weight_models)],
+            people=census.people,
+            events=census.events,
+            person_intervals=census.person_intervals,
+            engines=census.engines,
+            weights=[*census.known_weights, *(model.name for model in analysis.weight_models)],
             weight_table=analysis.weight_table,
             notes=truncations + notes,
         )
@@ -77,7 +71,8 @@ class Report:
 class Variance:
     """A covariance type with its independent units, and their ``factor`` for small samples.
 
-    ``cells`` counts the person-intervals in the likelihood. ``clusters`` is cleared with the data.
+    ``cells`` counts the person-intervals in the likelihood. ``clusters`` are any that
+    were given to the fit, and are cleared with the data.
     """
 
     cov_type: str
@@ -96,16 +91,15 @@ class Variance:
         corrected = bool(keywords.get("use_correction"))
         if corrected and cov_type != "cluster":
             raise ValueError(f'use_correction is for cov_type="cluster", not {cov_type!r}.')
-        cohort, size = analysis.cohort, len(analysis.layout.order)
-        clusters = _clusters(cohort, keywords.get("groups"))
-        units, factor = units_of(cohort, clusters), 1.0
-        count = units.count
-        cells = sum(
-            float((cohort.counts[p.rows] * (p.last - p.first + (p.cause > 0))).sum())
-            for p in analysis.likelihood.all_pieces()
-        )
+        census, size, clusters = analysis.census, len(analysis.layout.order), None
+        count, cells, factor = census.n_units, census.cells, 1.0
+        if keywords.get("groups") is not None:
+            cohort = analysis.in_memory("groups in cov_kwds").cohort
+            clusters = _clusters(cohort, keywords["groups"])
+            count = units_of(cohort, clusters).count
         if cov_type == "bias_reduced":
-            check_size(units, analysis.layout)
+            cohort = analysis.in_memory('cov_type="bias_reduced"').cohort
+            check_size(units_of(cohort, clusters), analysis.layout)
         if cov_type == "HC1" or corrected:
             available = count if cov_type == "HC1" else cells
             if available <= size or count < 2:
@@ -115,7 +109,8 @@ class Variance:
                 )
             factor = count / (count - size) if cov_type == "HC1" else count / (count - 1)
             factor *= (cells - 1) / (cells - size) if corrected else 1
-        return cls(cov_type, corrected, factor, count, clusters is not None, clusters, cells)
+        clustered = census.clustered or clusters is not None
+        return cls(cov_type, corrected, factor, count, clustered, clusters, cells)
 
     @property
     def unit_name(self) -> str:
@@ -141,18 +136,10 @@ class Variance:
         ]
 
 
-def units_of(cohort: Cohort, clusters: Array | None) -> Units:
-    if clusters is not None:
-        return Units(len(cohort.rows), clusters)
-    return Units(len(cohort.rows), cohort.people.codes, cohort.frequency)
-
-
-def _clusters(cohort: Cohort, groups: Any) -> Array | None:
-    if groups is None:
-        return cohort.clusters
+def _clusters(cohort: Cohort, groups: Any) -> Array:
     source = cohort.source()
     labels = source.require(str(source.column("groups", groups, as_labels=True)))
-    codes = cluster_codes(labels, cohort.people)
+    codes = cluster_codes(labels, cohort.people)[0]
     if cohort.clusters is not None and not np.array_equal(codes, cohort.clusters):
         raise ValueError("cov_kwds gives other groups than the model does. Give them once.")
     return codes

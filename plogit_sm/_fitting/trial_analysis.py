@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from .._data.cohort import Cohort, cluster_codes
 from .._data.columns import Table, Values, as_frame, clean, encode, is_missing
 from .._data.conditions import read_condition, read_status, select_rows
@@ -17,7 +18,7 @@ from .._data.followup import FollowUp, People, competing_causes, indicator, posi
 from .._data.gaps import drop_incomplete
 from .._data.grid import Grid, in_days, is_whole
 from .._data.known_weights import apply_row_weights
-from .._data.messages import announce, check_option, counted, listing, rows_text, text
+from .._data.messages import announce, check_option, counted, ids_text, rows_text, text
 from .._data.reading import Options, Outcome
 from .._data.source import Source
 from .._engine.arrays import Array, run_starts
@@ -54,11 +55,11 @@ class TrialOptions:
 
 @working("Cloning")
 def read_trial(
-    formula: str,
     data: Data,
+    options: Options,
+    formula: str,
     subset: Subset,
     design: TrialOptions,
-    options: Options,
     namespace: Namespace,
 ) -> Analysis:
     check_option("link", options.link, LINKS)
@@ -130,10 +131,10 @@ def read_trial(
     cohort, owner = _clone_cohort(
         periods, clones, _arm_column(strategies, clones), predictors.columns, sampling, groups
     )
-    if not (cohort.follow_up.cause * cohort.weight).any():
+    if not across.anywhere(cohort.follow_up.cause * cohort.weight):
         raise ValueError(f"There are no events: {status!r} marks none while a clone is followed.")
 
-    size = int(cohort.follow_up.stop.max())
+    size = int(across.highest(cohort.follow_up.stop))
     grid = Grid(size, 0.0, periods.width)
     grid = replace(grid, limit=float(grid.ends(np.array([size - 1]))[0]))
     roles = {
@@ -191,21 +192,24 @@ def _select(
 ) -> None:
     if subset is not None:
         selected, missing = select_rows(source, subset, namespace)
-        if missing.any():
-            source.notes.append(f"Dropped {counted(missing.sum(), 'row')} where subset is missing.")
+        if across.anywhere(missing):
+            dropped = counted(across.count(missing), "row")
+            source.notes.append(f"Dropped {dropped} where subset is missing.")
         by_time = isinstance(subset, str) and clocks.issuperset(
             read_condition(source, subset, namespace)[1]
         )
         if ids is not None and not by_time:
             labels = source.require(ids)
-            if len(split := labels[~selected & labels.isin(labels[selected])].unique()):
+            split = labels[~selected & labels.isin(labels[selected])].unique()
+            if across.anywhere(len(split)):
                 raise ValueError(
-                    f"subset keeps only some of the rows of ids {listing(split)}, which would cut "
+                    f"subset keeps only some of the rows of {ids_text(split)}, which would cut "
                     "their histories. Choose the periods that start a trial with eligible=."
                 )
         source.keep(selected)
-    if not len(source.rows):
+    if not across.anywhere(len(source.rows)):
         raise ValueError("There are no rows to fit. Check the data, and subset= if you gave one.")
+    across.leave_if(not len(source.rows))
 
 
 def _horizon(options: Options) -> int | None:
@@ -229,9 +233,10 @@ def _read_events(
     if ids is None:
         doubts = drop_incomplete(source, options.missing, status, None)
         source.notes += announce((doubt, DataWarning) for doubt in doubts)
+        across.leave_if(not len(source.rows))
     table = Table({}, source.frame.index)
     for name in required:
-        if (missing := is_missing(source.require(name))).any():
+        if across.anywhere(missing := is_missing(source.require(name))):
             raise ValueError(
                 f"{name!r} is missing in {rows_text(table.index, missing)}. A history cannot have "
                 "holes: fill them in, or leave those people out."
@@ -288,14 +293,15 @@ def _trial_starts(periods: Periods, eligible: Array | None, kept: Any) -> Array:
         wanted = np.array(
             [in_days(start) for start in np.ravel(list(kept) if np.iterable(kept) else kept)], float
         )
-        if not periods.lag.any() and not is_whole(wanted / periods.width):
+        if not across.anywhere(periods.lag) and not is_whole(wanted / periods.width):
             raise ValueError(
                 f"trials must be starts of periods: multiples of {text(periods.width)}."
             )
         starts, wanted = (np.round(t / periods.width, 6) for t in (periods.starts(begin), wanted))
         begin = begin[np.isin(starts, wanted)]
-    if not len(begin):
+    if not across.anywhere(len(begin)):
         raise ValueError("Nobody is eligible for any trial. Check eligible= and trials=.")
+    across.leave_if(not len(begin))
     return begin.astype(np.int32)
 
 
@@ -341,5 +347,5 @@ def _clone_cohort(
     cohort.leads, cohort.weight_names = firsts[clones.trial], sampling
     periods.source.notes += apply_row_weights(cohort, None, sampling)
     if groups is not None:
-        cohort.clusters = cluster_codes(source.require(groups), people)
+        cohort.clusters, cohort.spanning = cluster_codes(source.require(groups), people)
     return cohort, owner

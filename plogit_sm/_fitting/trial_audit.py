@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Hashable, Iterator
-from itertools import groupby
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from .._data.columns import Values, encode
 from .._data.messages import Finding, counted, listing, plain, text
 from .._engine.arrays import Array, chunks, run_starts
+from .._partitions.remote import spread
 from .._trials.clones import Trial
 from ..exceptions import DataWarning, ExtremeWeightsWarning
 from .analysis import Analysis, TrialProtocol
@@ -26,18 +27,16 @@ def describe_trial(
     analysis: Analysis, trial: Trial, eligible: str | None, kept: Any, horizon: int | None
 ) -> TrialProtocol:
     periods, clones, spec = trial.periods, trial.clones, analysis.spec
-    starts = np.unique(periods.starts(clones.start))
+    starts = periods.starts(clones.start)
+    earliest, latest = across.lowest(starts), across.highest(starts)
+    flow = _flow(analysis, trial, horizon)
     who = "each person's first period" if eligible is None else f"each period in which {eligible}"
     if kept is not None:
         first = f"each person's first period in which {eligible}" if eligible else who
         who = first if isinstance(kept, str) else f"{who}, at the chosen starts"
-    when = (
-        f"at {text(starts[0])}"
-        if len(starts) == 1
-        else f"from {text(starts[0])} to {text(starts[-1])}"
-    )
-    people = counted(len(analysis.cohort.people), "person", "people")
-    count, contrast = counted(clones.trial[-1] + 1, "person-trial"), "intention to treat"
+    when = f"from {text(earliest)} to {text(latest)}" if earliest < latest else f"at {text(latest)}"
+    people = counted(across.total(len(analysis.cohort.people)), "person", "people")
+    count, contrast = counted(flow["eligible"].iloc[0], "person-trial"), "intention to treat"
     limit = "" if horizon is None else f", or {text(horizon * periods.width)} at most"
     if any(own.sustain or own.grace or own.when for own in trial.strategies.values()):
         contrast = "per protocol"
@@ -61,7 +60,7 @@ def describe_trial(
         f"Contrast: {contrast}, over all eligible person-trials.",
         f"Weight models: {'; '.join(weights) or 'none'}.",
     ]
-    return TrialProtocol(lines, _flow(analysis, trial, horizon))
+    return TrialProtocol(lines, flow)
 
 
 def _flow(analysis: Analysis, trial: Trial, horizon: int | None) -> pd.DataFrame:
@@ -69,7 +68,7 @@ def _flow(analysis: Analysis, trial: Trial, horizon: int | None) -> pd.DataFrame
     last, followed = clones.stop - 1, follow_up.stop > 0
     ended = followed & ~clones.deviates & (follow_up.cause == 0)
     lost = trial.lost[last]
-    if not trial.lost.any():
+    if not across.anywhere(trial.lost):
         lost = periods.before_the_end(last) & (follow_up.stop != horizon)
     counts = {
         "person_trials": followed,
@@ -90,27 +89,27 @@ def _flow(analysis: Analysis, trial: Trial, horizon: int | None) -> pd.DataFrame
         **{name: np.bincount(clones.arm, own, size) for name, own in counts.items()},
     }
     arms = pd.Index(list(trial.strategies), name="arm", tupleize_cols=False)
-    return pd.DataFrame(columns, arms).astype(np.int64)
+    return pd.DataFrame(across.total(columns), arms).astype(np.int64)
 
 
 def design_findings(analysis: Analysis, trial: Trial, weighted: bool) -> Iterator[Finding]:
     clones, person = trial.clones, trial.periods.person[trial.clones.start]
     stopped = clones.deviates & (clones.stop > clones.start)
-    if stopped.any() and not weighted:
+    if across.anywhere(stopped) and not weighted:
         yield (
-            f"The strategies stop {counted(stopped.sum(), 'clone')} after the start, and no "
-            "weights stand in for them. Unless deviating is unrelated to the event, the risks are "
-            f'biased. Pass weights=IPTW("{trial.treatment.name} ~ ...").',
+            f"The strategies stop {counted(across.count(stopped), 'clone')} after the start, and "
+            "no weights stand in for them. Unless deviating is unrelated to the event, the risks "
+            f'are biased. Pass weights=IPTW("{trial.treatment.name} ~ ...").',
             DataWarning,
         )
     treatment = trial.treatment
     before, size = treatment.previous[clones.start], len(treatment.levels)
-    eligible = np.bincount(before[analysis.cohort.is_lead()], minlength=size)
+    eligible = across.total(np.bincount(before[analysis.cohort.is_lead()], minlength=size))
     for number, (arm, strategy) in enumerate(trial.strategies.items()):
         able = np.bincount(
             before[(clones.arm == number) & (clones.stop > clones.start)], minlength=size
         )
-        for level in ((eligible >= _FEW_STARTERS) & (able == 0)).nonzero()[0]:
+        for level in ((eligible >= _FEW_STARTERS) & (across.total(able) == 0)).nonzero()[0]:
             yield (
                 f"{counted(eligible[level], 'person-trial')} start when {treatment.name!r} is "
                 f"already {text(treatment.levels[level])}, and none of them follows the arm "
@@ -125,6 +124,7 @@ def design_findings(analysis: Analysis, trial: Trial, weighted: bool) -> Iterato
         starters = len(
             np.unique(person[due & (clones.stop > deadline) & (clones.begins == deadline)])
         )
+        waiting, starters = across.total((waiting, starters))
         if (
             strategy.grace
             and strategy.timing == "natural"
@@ -173,14 +173,19 @@ def thin_arms(analysis: Analysis) -> Iterator[Finding]:
             )
 
 
+@spread
 def weights_over_time(analysis: Analysis) -> pd.DataFrame:
     arms, rows = encode(analysis.cohort.table.columns["arm"])[1], {}
-    for arm, intervals in groupby(analysis.arm_weights(), key=lambda own: own[0]):
-        sizes = analysis.arm_sizes[arm][2]
+
+    def describe(interval: tuple[int, Array, Array]) -> list[float]:
+        weights = interval[2]
+        return [across.mean(weights), *across.quantiles(weights, [*_QUANTILES.values()])]
+
+    described = iter(across.each(describe, analysis.arm_weights()))
+    for arm, (at_risk, _, sizes) in analysis.arm_sizes.items():
         times = analysis.spec.grid.ends(np.arange(len(sizes))).tolist()
-        for time, size, (*_, own) in zip(times, sizes, intervals, strict=True):
-            quantiles = np.quantile(own, [*_QUANTILES.values()])
-            rows[arms[arm], time] = [len(own), size, own.mean(), *quantiles]
+        for time, count, size in zip(times, at_risk, sizes, strict=True):
+            rows[arms[arm], time] = [int(count), size, *next(described)]
     index = pd.MultiIndex.from_tuples(list(rows), names=["arm", "time"])
     table = pd.DataFrame(
         list(rows.values()), index, ["at_risk", "effective_size", "mean", *_QUANTILES]

@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
+from .. import _across as across
 from .._engine.arrays import Array, chunks
 from .._engine.evaluation import Evaluation
 from .._engine.likelihood import Point, RowTerms
@@ -58,8 +59,11 @@ class Sandwich:
             adjusted, rows = self._adjusted, np.empty(self.units.size, dtype=np.intp)
             rows[self.units.row_codes] = np.arange(self.units.n_rows)
             sources = [(rows, lambda positions: adjusted[positions] @ gradient)]
-        for weights in self.weights:
-            for fit, moved in zip(weights.fits, weights.gradients(point, directions), strict=True):
+        if not self.weights:
+            return sources
+        gradients = across.costly(lambda: [w.gradients(point, directions) for w in self.weights])
+        for weights, its in zip(self.weights, gradients, strict=True):
+            for fit, moved in zip(weights.fits, its, strict=True):
                 owner, scores = (
                     fit.likelihood.sample.owner,
                     fit.point.scores(fit.point.solve(moved)),
@@ -74,17 +78,20 @@ class Sandwich:
         """Return the variance of each entry of ``params``, with nothing K x K."""
         size, sample = len(self.layout.order), self.fit.likelihood.sample
         plain = not self.weights and self._adjusted is None and sample.design.time is None
-        if plain and self.units.n_rows * size > _STREAMED_CELLS:
-            if sample.n_causes == 1 and sample.matrix is None and not self._units_overlap():
-                return self._in_closed_form()
-            if self.units.size <= _FEW_CLUSTERS:
-                return self._unit_by_unit()
-        variances = np.empty(size)
-        for part in chunks(size, int(np.clip(2e7 // max(size, 1), 64, 512))):
+        if plain and across.total(self.units.n_rows) * size > _STREAMED_CELLS:
+            simple = sample.n_causes == 1 and sample.matrix is None and not self.units.spanning
+            if simple and not across.anywhere(self._units_overlap()):
+                return across.costly(self._in_closed_form)
+            if not self.units.spanning and across.total(self.units.size) <= _FEW_CLUSTERS:
+                return across.costly(self._unit_by_unit)
+
+        def streamed(part: slice) -> Array:
             chosen = unit_vectors(size, np.arange(part.start, part.stop))
             gradient = self.layout.internal_gradient(chosen)
-            variances[part] = self.stream.squares(self.sources(gradient), gradient.shape[1])
-        return self.factor * variances
+            return self.stream.squares(self.sources(gradient), gradient.shape[1])
+
+        parts = chunks(size, int(np.clip(2e7 // max(size, 1), 64, 512)))
+        return self.factor * np.concatenate([np.zeros(0), *across.each(streamed, parts)])
 
     def _units_overlap(self) -> bool:
         """Whether any unit has two rows at risk at once."""

@@ -1,15 +1,21 @@
 """Streams influence functions over independent units, holding only a batch at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
+from .. import _across as across
 from .._engine.arrays import Array, add_rows, chunks, stable_order
 from .._engine.likelihood import RowTerms
 
 _CHUNK_CELLS = 2**18
 _BATCH_CELLS = 2**22
+# For some units at a time, each term's units x width influences.
+_Batches = Iterable[list[Array]]
+_Total = TypeVar("_Total")
 
 
 @dataclass(frozen=True)
@@ -17,16 +23,22 @@ class Units:
     """The independent unit, a person or a cluster, of each row.
 
     Without ``codes`` every row is one. Without clusters, a row's ``frequency`` makes it
-    that many identical units.
+    that many identical units. If ``spanning``, there are that many, and each may have rows in
+    any partition.
     """
 
     n_rows: int
     codes: Array | None = None
     frequency: Array | None = None
+    spanning: int = 0
 
     @property
     def size(self) -> int:
-        return self.n_rows if self.codes is None else int(self.codes.max()) + 1
+        return (
+            self.n_rows
+            if self.codes is None
+            else self.spanning or int(self.codes.max(initial=-1)) + 1
+        )
 
     @property
     def row_codes(self) -> Array:
@@ -42,7 +54,8 @@ class Units:
 
     @property
     def count(self) -> float:
-        return self.size if self.frequency is None else float(self.copies.sum())
+        own = self.size if self.frequency is None else float(self.copies.sum())
+        return self.spanning or across.total(own)
 
 
 class Stream:
@@ -54,7 +67,7 @@ class Stream:
 
     def __init__(self, units: Units, preferred: list[Array]) -> None:
         self.size, codes = units.size, units.row_codes
-        self.single = units.codes is None
+        self.single, self.spanning = units.codes is None, bool(units.spanning)
         listed = np.concatenate([codes[:0], *preferred])
         if self.single:
             unlisted = np.ones(self.size, dtype=bool)
@@ -110,26 +123,19 @@ class Stream:
 
     def joint(self, terms: list[list[RowTerms]], width: int) -> tuple[Array, Array]:
         """Return the cross-product of the terms' sum, and their terms x terms x width products."""
-        result, between = np.zeros((width, width)), np.zeros((len(terms), len(terms), width))
-        for batches in zip(*(self.batches(sources, width) for sources in terms), strict=True):
-            total, *others = influences = [influence for _, influence in batches]
-            if width < len(terms):
-                stacked = np.array([own.T for own in influences]).transpose(1, 0, 2)
-                between += (stacked @ stacked.transpose(0, 2, 1)).transpose(1, 2, 0)
-            else:
-                for a, b in zip(*np.triu_indices(len(terms)), strict=True):
-                    between[a, b] += np.einsum("nm,nm->m", influences[a], influences[b])
-                    between[b, a] = between[a, b]
-            for influence in others:
-                total += influence
-            result += total.T @ total
-        return result, between
+        return self._over_units(partial(_products, len(terms), width), terms, width)
 
     def squares(self, sources: list[RowTerms], width: int) -> Array:
-        result = np.zeros(width)
-        for _, influence in self.batches(sources, width):
-            result += np.einsum("nm,nm->m", influence, influence)
-        return result
+        return self._over_units(partial(_squares, width), [sources], width)
+
+    def _over_units(
+        self, total: Callable[[_Batches], _Total], terms: list[list[RowTerms]], width: int
+    ) -> _Total:
+        """Total a function of whole units' influences."""
+        if self.spanning:
+            return total([across.costly(lambda: [self.collect(own, width) for own in terms])])
+        batches = zip(*(self.batches(sources, width) for sources in terms), strict=True)
+        return across.costly(lambda: total([own for _, own in batch] for batch in batches))
 
     def collect(self, sources: list[RowTerms], width: int) -> Array:
         """Return every unit's influence, in the order of their codes."""
@@ -137,6 +143,27 @@ class Stream:
         for codes, influence in self.batches(sources, width):
             result[codes] = influence
         return result
+
+
+def _products(n_terms: int, width: int, batches: _Batches) -> tuple[Array, Array]:
+    result, between = np.zeros((width, width)), np.zeros((n_terms, n_terms, width))
+    for influences in batches:
+        total, *others = influences
+        if width < n_terms:
+            stacked = np.array([own.T for own in influences]).transpose(1, 0, 2)
+            between += (stacked @ stacked.transpose(0, 2, 1)).transpose(1, 2, 0)
+        else:
+            for a, b in zip(*np.triu_indices(n_terms), strict=True):
+                between[a, b] += np.einsum("nm,nm->m", influences[a], influences[b])
+                between[b, a] = between[a, b]
+        for influence in others:
+            total += influence
+        result += total.T @ total
+    return result, between
+
+
+def _squares(width: int, batches: _Batches) -> Array:
+    return sum((np.einsum("nm,nm->m", own, own) for (own,) in batches), np.zeros(width))
 
 
 def row_values(sources: list[RowTerms], width: int) -> Iterator[tuple[Array, Array]]:

@@ -37,20 +37,23 @@ def draw_love(axis: "Axes", differences: pd.DataFrame, colors: list[Any] | None)
     legend(axis, [], "lower right")
 
 
+def overlap_edges(lowest: float, highest: float) -> Array:
+    """Return bins that hold these propensities. Rare choices would fill one end of a whole axis."""
+    low = 0 if lowest < 0.6 else 1 - 1.05 * (1 - lowest)
+    return np.linspace(low, 1 if highest > 0.4 else 1.05 * highest, _BINS + 1)
+
+
 def draw_overlap(
     axis: "Axes",
-    arms: Sequence[tuple[str, Array, Array]],
+    arms: Sequence[tuple[str, Array]],
+    edges: Array,
     labels: tuple[str, str],
     colors: list[Any] | None,
-    every: Array,
 ) -> None:
-    """Draw each arm's weighted propensities, as a share of it, on an axis that holds ``every``."""
-    # Rare choices would fill only one end of a whole axis.
-    low = 0 if every.min() < 0.6 else 1 - 1.05 * (1 - every.min())
-    edges = np.linspace(low, 1 if every.max() > 0.4 else 1.05 * every.max(), _BINS + 1)
-    for (name, chances, weight), pen in zip(arms, pens(axis, len(arms), colors), strict=True):
-        if len(chances):
-            shares = 100 * np.histogram(chances, edges, weights=weight)[0] / weight.sum()
+    """Draw each arm's weight in each bin of the propensity, as a share of the arm."""
+    for (name, masses), pen in zip(arms, pens(axis, len(arms), colors), strict=True):
+        if masses.any():
+            shares = 100 * masses / masses.sum()
             axis.stairs(shares, edges, fill=True, color=pen.color, alpha=0.16)
             axis.stairs(shares, edges, color=pen.color, linestyle=pen.line, label=literal(name))
     label_axes(axis, labels[0], "Share of the arm (%)")

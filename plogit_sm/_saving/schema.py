@@ -21,6 +21,7 @@ from .._estimands.values import Basis, CurveValues, Wording
 from .._fitting.analysis import Analysis, Remains, TrialProtocol
 from .._fitting.fitted import Fitted, Kept
 from .._fitting.report import Report, Variance
+from .._fitting.scattered import Scattered
 from .._inference.estimates import Estimates
 from .._inference.mover import PlanRisks
 from .._terms.formula import Factor, Formula, Term
@@ -171,6 +172,8 @@ def _read_steps(saved: list[Saved], spec: Specification) -> Layout:
 
 
 def _write_model(formula: str | None, analysis: Analysis | Remains) -> Saved:
+    if isinstance(analysis, Scattered):
+        analysis = analysis.remains()
     saved = {
         "formula": formula,
         "notes": analysis.notes,
@@ -211,6 +214,8 @@ def _read_model(formula: str | None, notes: list[str], trial: Saved | None, **sa
 
 
 def _write_results(model: object, fitted: Fitted) -> Saved:
+    if isinstance(fitted.analysis, Scattered):
+        fitted = fitted.without_data()
     return _write(fitted, "params diverging use_t") | {
         "model": model,
         "names": list(fitted.names),

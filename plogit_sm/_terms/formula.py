@@ -12,6 +12,7 @@ import pandas as pd
 import patsy
 from patsy.builtins import C
 
+from .. import _across as across
 from .._data.columns import (
     Table,
     Values,
@@ -69,7 +70,8 @@ class Factor:
     def _unchanged(self, table: Table, expected: Array) -> bool:
         self.expression.require_available()
         try:
-            values = self._computed(table)
+            with across.alone():
+                values = self._computed(table)
         except ValueError:
             return False
         margin = 1e-9 * np.abs(expected).max(axis=0)
@@ -102,8 +104,8 @@ class Factor:
                 f"The term {code!r} does not give numbers. Convert dates and durations first, "
                 "for example with .dt.days or .dt.year."
             )
-        matrix = value.astype(float, copy=False).reshape(len(value), -1)
-        if not np.isfinite(matrix).all():
+        matrix = value.astype(float, copy=False).reshape(len(value), math.prod(value.shape[1:]))
+        if not across.everywhere(np.isfinite(matrix)):
             bad = ~np.isfinite(matrix).all(axis=1)
             raise ValueError(
                 f"The term {code!r} is infinite or undefined in {rows_text(table.index, bad)}. "
@@ -288,12 +290,14 @@ def _learn_factor(expression: Expression, table: Table) -> tuple[Factor, Array, 
         factor = Factor(expression, None, 1 if value.ndim == 1 else value.shape[1])
         example = np.zeros((1, factor.width))
     values = factor.checked(value, table)
-    factor.rowwise = expression.plain or _is_rowwise(factor, values, table)
+    # In partitions, evaluating has already refused any other kind.
+    factor.rowwise = expression.plain or across.partitioned() or _is_rowwise(factor, values, table)
     if factor.rowwise and expression.foreign:
         extremes = _extreme_rows(factor, values, table)
-        rows = np.union1d(spaced(len(table), _WITNESSES), extremes)
+        rows = np.union1d(spaced(len(table), _WITNESSES), extremes).astype(np.intp)
         own = table.take(rows, expression.columns)
-        factor.witness = Table(own.columns, pd.RangeIndex(len(rows))), values[rows]
+        witness = Table(own.columns, pd.RangeIndex(len(rows))), values[rows]
+        factor.witness = across.first(witness if len(rows) else None)
     return factor, values, example
 
 
@@ -325,7 +329,7 @@ def _unboxed(value: Any) -> tuple[Any, Any, Any]:
     ):
         series = value if isinstance(value, pd.Series) else as_series(value)
         # FactorValues that the expression itself made missing are reported by the caller.
-        gaps = series.dtype.kind != "f" and series.hasnans
+        gaps = across.anywhere(series.dtype.kind != "f" and series.hasnans)
         value = pd.Categorical(series) if gaps else clean(series)
     else:
         value = np.asarray(value)
@@ -333,6 +337,8 @@ def _unboxed(value: Any) -> tuple[Any, Any, Any]:
 
 
 def _extreme_rows(factor: Factor, values: Array, table: Table) -> list[int]:
+    if not len(values):
+        return []
     inputs = [comparable(table.columns[name]) for name in factor.expression.columns]
     probed = [values.reshape(len(values), -1)[:, 0], *inputs]
     return sorted({int(row) for column in probed for row in (column.argmin(), column.argmax())})

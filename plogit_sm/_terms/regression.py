@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from .. import _across as across
 from .._data.cohort import Cohort
 from .._data.columns import Kind
 from .._data.expressions import Expression, ParsedTerms
@@ -95,7 +96,9 @@ class Regression:
             strata=strata,
             offset=predictors.offset,
             kinds={name: Kind.of(own, name in table.optional) for name, own in columns.items()},
-            varying=[name for name, own in columns.items() if cohort.people.changes(own).any()],
+            varying=[
+                name for name, own in columns.items() if across.anywhere(cohort.people.changes(own))
+            ],
         )
         return cls(spec, cohort, Design(exog, stratum, spec.offsets(table), time_terms))
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _across as across
 from .._data.columns import Kind, Table, encode, match_levels, numbers
 from .._data.foreign import as_text
 from .._data.labels import check_labels
@@ -49,7 +50,8 @@ class Strata:
         if by is None or (strata is None and not by_arm):
             seen, stratum = np.arange(math.prod(map(len, levels))), pairs
         else:
-            seen, stratum = np.unique(pairs, return_inverse=True)
+            seen = across.union(pairs)
+            stratum = np.searchsorted(seen, pairs)
         cells = np.column_stack(np.divmod(seen, len(levels[2])))
         learnt = cls(by, levels[0], strata, levels[2], cells, levels[1] if by_arm else [])
         return learnt, stratum.astype(np.int32)
@@ -78,8 +80,9 @@ class Strata:
             return pairs
         seen = self.cells @ [len(self.strata_levels), 1]
         stratum = np.minimum(np.searchsorted(seen, pairs), len(seen) - 1)
-        if (unseen := seen[stratum] != pairs).any():
-            tags = self._tags(*divmod(pairs[unseen][0], len(self.strata_levels)))
+        if across.anywhere(unseen := seen[stratum] != pairs):
+            example = across.first(next(iter(pairs[unseen]), None))
+            tags = self._tags(*divmod(example, len(self.strata_levels)))
             raise ValueError(
                 f"Nobody in the fit had {' with '.join(tags)}, as {rows_text(table.index, unseen)} "
                 "would. Merge strata, or standardise to the other rows with subset=."

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from .._data.cohort import Cohort
 from .._data.columns import Table, is_categorical
 from .._data.expressions import Expression, ParsedTerms
@@ -227,12 +228,13 @@ class _Cells:
 
     def lesson(self, rows: Array, times: Array) -> Table:
         """Let knots follow the events, with both ends of follow-up added for the boundaries."""
-        return self._with_time(np.append(rows, rows[[0, 0]]), np.append(times, self.ends[[0, -1]]))
+        ends = self.ends[[0, -1] if across.leads(len(rows) > 0) else []]
+        return self._with_time(np.append(rows, rows[:1].repeat(len(ends))), np.append(times, ends))
 
     def time_terms(self, formula: Formula, values: FactorValues) -> TimeTerms:
         timed = {i for i, factor in enumerate(formula.factors) if self.uses_time(factor.expression)}
         tables = formula.matrix({i: values[i] for i in timed}, len(self.grid))
-        tables = tables.reshape(-1, len(self.ends), len(formula.names))
+        tables = tables.reshape(len(tables) // len(self.ends), len(self.ends), len(formula.names))
         tracks: dict[tuple[Any, ...], int] = {(): 0}
         keys = [tuple(p for p in parts if p[0] not in timed) for parts in formula.ingredients()]
         track = np.array([tracks.setdefault(key, len(tracks)) for key in keys])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import _across as across
 from .._data.columns import encode
 from .._data.followup import MAX_CAUSES
 from .._data.foreign import as_text
@@ -163,7 +164,9 @@ def clone(
             **_follow(strategy, arm, start, end, treatment, holds),
         )
         followed = own.stop > own.start
-        if not (followed if strategy.when or strategy.excused else own.begins < own.stop).any():
+        if not across.anywhere(
+            followed if strategy.when or strategy.excused else own.begins < own.stop
+        ):
             raise ValueError(
                 f"Nobody follows the strategy {arm!r} ({strategy}): in every eligible person-trial "
                 f"{treatment.name!r} contradicts it. Check its value, its grace and eligible=."

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from .._data.columns import Table, clean, is_missing
 from .._data.conditions import read_condition
 from .._data.followup import People, check_rows, durations, identify, positive
@@ -46,6 +47,7 @@ class Periods:
     cut: Array
     final: Array
     lag: Array
+    whole_lags: bool
     made: dict[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -58,7 +60,7 @@ class Periods:
     def starts(self, positions: Rows) -> Array:
         """Return the times at which periods start; whole ones as integers."""
         lag = self.lag[self.person[positions]] if self.lag.any() else np.zeros(1)
-        if self.width == int(self.width) and not (self.lag % 1).any():
+        if self.width == int(self.width) and self.whole_lags:
             return self.number[positions].astype(np.int64) * int(self.width) + lag.astype(np.int64)
         return self.grid.ends(self.number[positions] - 1) + lag
 
@@ -91,7 +93,7 @@ class Periods:
         return source.table()
 
     def require_known(self, name: str, missing: Array, positions: Array, use: str) -> None:
-        if missing.any():
+        if across.anywhere(missing):
             bad = np.zeros(len(self.source.rows), dtype=bool)
             bad[self.row[positions[missing]]] = True
             raise ValueError(
@@ -111,13 +113,14 @@ class Periods:
         if made := [name for name in reads if name in ("arm", "trial")]:
             raise ValueError(f"{role}={code!r} is read before any trial, so has no {made[0]!r}.")
         missing = is_missing(values)
-        for name in [*(n for n in reads if n in source.names), code] if missing.any() else []:
+        gapped = across.anywhere(missing)
+        for name in [*(n for n in reads if n in source.names), code] if gapped else []:
             gaps = missing if name == code else missing & is_missing(source.require(name))
             self.require_known(
                 name, gaps[rows], np.arange(len(self)), f"the rows that {role} reads"
             )
-        flags = clean(values.astype(object).mask(missing, False) if missing.any() else values)
-        if flags.dtype.kind not in "biuf" or not np.isin(flags, [0, 1]).all():
+        flags = clean(values.astype(object).mask(missing, False) if gapped else values)
+        if flags.dtype.kind not in "biuf" or not across.everywhere(np.isin(flags, [0, 1])):
             raise ValueError(f"{role}={code!r} must be true or false for each row.")
         return flags.astype(bool)[rows], reads
 
@@ -146,26 +149,26 @@ def read_periods(
 
     begin = np.zeros(len(index)) if start is None else times("start", start)
     end = begin + (width or 1) if stop is None else times("stop", stop)
-    if width is None and not (is_whole(begin) and is_whole(end)):
+    if width is None and not across.everywhere(is_whole(begin) and is_whole(end)):
         raise ValueError(
             "The times are not whole numbers, so a trial needs the length of a period. Pass "
             "interval=, in their units."
         )
     labels = None if ids is None else source.require(ids)
-    if start is None and labels is not None and labels.duplicated().any():
+    if start is None and labels is not None and across.anywhere(labels.duplicated()):
         raise ValueError(f"There are several rows for some {ids!r}. Pass start= to order them.")
     if ids is None and stop is None and start is not None:
         raise ValueError("Each row would be a person, followed for one period. Pass ids= or stop=.")
     people = identify(labels, begin, index)
-    if start is None and (zeros := end == 0).any():
+    if start is None and across.anywhere(zeros := end == 0):
         source.notes.append(
-            f"A time of 0 counts in the first period: {counted(zeros.sum(), 'row')}."
+            f"A time of 0 counts in the first period: {counted(across.count(zeros), 'row')}."
         )
         warn(f"A time of 0 counts in the first period: {people.name(zeros)}.", DataWarning)
         end = np.where(zeros, 1e-6 * (width or 1), end)
     tolerance = (
         2e-12
-        if is_whole(end)
+        if across.everywhere(is_whole(end))
         else 1e-6
         if any(is_narrow(source.require(n)) for n in (start, stop) if n)
         else ROUGH
@@ -173,7 +176,7 @@ def read_periods(
     check_rows(end, begin, cause, people, tolerance)
     if people.previous is not None:
         gaps = (people.previous >= 0) & (begin > end[people.previous] * (1 + tolerance))
-        if gaps.any():
+        if across.anywhere(gaps):
             raise ValueError(
                 f"There are gaps between the rows of {people.name(gaps)}. A trial needs the "
                 "treatment in every period: fill the gaps, or end each history at its first one."
@@ -191,7 +194,7 @@ def read_periods(
     high = grid.started(end - lag[person])[order]
     low = np.where(opening, grid.completed(begin[order]), np.roll(high, 1))
     last = np.append(opening[1:], True)
-    final, cut = grid.started(end.max() - lag) - 1, np.zeros(len(people), dtype=bool)
+    final, cut = grid.started(across.highest(end) - lag) - 1, np.zeros(len(people), dtype=bool)
     if most is not None:
         limit = (low[opening] + most)[person[order]]
         cut, low, high = (high > limit)[last], np.minimum(low, limit), np.minimum(high, limit)
@@ -208,8 +211,9 @@ def read_periods(
         source, people, grid, row, person.astype(np.int32)[row], number,
         bounds=np.append(0, ends[last]), exit=end[order[last]], last_row=order[last],
         cause=cause[order[last]], cut=cut, final=final, lag=lag,
+        whole_lags=not across.anywhere(lag % 1),
     )  # fmt: skip
-    if start is not None and not np.array_equal(starts := periods.starts(slice(None)), begin[row]):
+    if start is not None and across.anywhere((starts := periods.starts(slice(None))) != begin[row]):
         periods.made[start] = starts
     return periods
 
@@ -221,7 +225,7 @@ def mark_treated(periods: Periods, name: str) -> None:
     known, first = ~is_missing(series), np.full(len(series), np.inf)
     if column.dtype.kind in "fi":
         known &= column != np.inf
-    if known.any():
+    if across.anywhere(known):
         since = durations(f"treated_from {name!r}", column[known], series.index[known])
         since = since - periods.people.spread(periods.lag)[known]
         first[known] = np.where(since > 0, periods.grid.started(since), 0)

@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .. import _across as across
 from .._data.cohort import Cohort
 from .._data.followup import FollowUp
 from .._data.messages import Finding
@@ -160,19 +161,23 @@ class Weights(ABC):
         def bins(weights: Array) -> Array:
             return np.clip((np.log(weights) + 32) * (_BINS / 64), 0, _BINS - 1).astype(np.intp)
 
-        histogram = sum(
-            np.bincount(bins(weights), counts, _BINS) for _, weights, counts in self.values()
-        )
-        cumulative = np.cumsum(histogram)
+        def histogram() -> Array:
+            parts = (np.bincount(bins(own), counts, _BINS) for _, own, counts in self.values())
+            return sum(parts, np.zeros(_BINS))
+
+        cumulative = np.cumsum(across.costly(histogram))
         # The allowance keeps a count that is exactly on the quantile from rounding past it.
         targets = [share * cumulative[-1] * (1 - 1e-12) for share in quantiles]
         chosen = np.searchsorted(cumulative, targets)
-        found = []
-        for _, weights, counts in self.values():
-            inside = np.isin(bins(weights), chosen)
-            distinct, position = np.unique(weights[inside], return_inverse=True)
-            found.append([distinct, np.bincount(position, counts[inside], len(distinct))])
-        weights, counts = np.hstack(found)
+
+        def in_chosen_bins() -> Array:
+            found = [np.zeros((2, 0))]
+            for _, weights, counts in self.values():
+                inside = np.isin(bins(weights), chosen)
+                found.append(_tallied(np.array([weights[inside], counts[inside]])))
+            return _tallied(*found)
+
+        weights, counts = across.costly(in_chosen_bins, _tallied)
         limits = [0.0, np.inf]
         for side, (share, target, index) in enumerate(zip(quantiles, targets, chosen, strict=True)):
             if 0 < share < 1:
@@ -185,6 +190,13 @@ class Weights(ABC):
         self.limits = limits[0], limits[1]
         if not self.by_interval:
             self.row_weight = np.clip(self.row_weight, *self.limits)
+
+
+def _tallied(*parts: Array) -> Array:
+    """Total the counts of equal weights; each part holds a row of weights and one of counts."""
+    weights, counts = np.hstack(parts)
+    distinct, position = np.unique(weights, return_inverse=True)
+    return np.array([distinct, np.bincount(position, counts, len(distinct))])
 
 
 @dataclass(frozen=True)
@@ -274,7 +286,8 @@ def _estimate(
     outcome: Sample,
     multiplier: Array | None,
 ) -> Weights:
-    fits = [refit(Likelihood(s.scaled(multiplier)), w) for s, w in zip(samples, warm, strict=True)]
+    pairs = zip(samples, warm, strict=True)
+    fits = across.each(lambda own: refit(Likelihood(own[0].scaled(multiplier)), own[1]), pairs)
     if multiplier is not None:
         histories = replace(histories, counts=histories.counts * multiplier)
     weights = kind(fits, histories, outcome)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import _across as across
 from .._data.columns import Table
 from .._data.conditions import read_status
 from .._data.dependence import linked
@@ -34,7 +35,7 @@ class Censoring:
         if self.status is None:
             return last
         marked = indicator("IPCW's status", self.status, table, self.computed) > 0
-        if (marked & ~last).any():
+        if across.anywhere(marked & ~last):
             raise ValueError(
                 f"IPCW's status {self.status!r} marks a row that is not the last for "
                 f"{people.name(marked & ~last)}. Remove the rows that follow censoring."
@@ -65,7 +66,7 @@ def builder(model: Censoring, stabilize: bool, truncate: tuple[float, float] | N
 
     def build(name: str, parent: Regression, earlier: list[WeightModel]) -> WeightModel | str:
         spec, follow_up = parent.spec, _censoring_times(parent, model, earlier)
-        if not (follow_up.cause * parent.cohort.population_weight).any():
+        if not across.anywhere(follow_up.cause * parent.cohort.population_weight):
             other = " who is not yet weighted for" * any(
                 isinstance(m, CensoringModel) for m in earlier
             )
@@ -110,7 +111,7 @@ class CensoringModel(WeightModel):
             return
         returns = (previous >= 0) & (follow_up.start > follow_up.stop[previous])
         returns &= follow_up.start < follow_up.stop
-        if count := np.count_nonzero(cohort.people.totals(1.0 * returns)):
+        if count := across.count(cohort.people.totals(1.0 * returns)):
             # The note outlives remove_data(), so it names nobody.
             yield (
                 f"There are gaps between the rows of {counted(count, 'person', 'people')} "

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
+from .. import _across as across
 from .._engine.arrays import Array, stable_order
 from .._engine.blocks import row_blocks
 from .._engine.likelihood import Point, time_gradient
@@ -61,12 +62,12 @@ class RunningWeights(Weights):
             steps[slots + 1] += sign * row_losses(fit, with_events=True)
         # Each person's spare slot takes their total off again, so that no digits are lost.
         steps[bounds[1:]] = -np.add.reduceat(steps, bounds[:-1])
-        longest = int(outcome.stop.max())
+        self.longest = longest = int(across.highest(outcome.stop))
         self.sums = np.append(np.cumsum(steps, out=steps), np.zeros(longest))
         # Where one span holds all of every clone's periods, its cells are one run of the sums.
         idle, last = outcome.stop == 0, self.first + outcome.stop - 1
         whole = [(idle | ((low <= self.first) & (high >= last))).all() for low, high in spans]
-        self.runs = sliding_window_view(self.sums, longest) if whole == [True] else None
+        self.in_runs = whole == [True]
         self._couplings: tuple[Point, list[Array]] | None = None
 
     def _ends(self, rows: Array, intervals: Array) -> Iterator[tuple[Array, Array]]:
@@ -78,8 +79,9 @@ class RunningWeights(Weights):
 
     def _raw(self, rows: Array, intervals: Array) -> Array:
         """``intervals`` is a row for all, or a column with one for each of the rows."""
-        if self.runs is not None and intervals.ndim == 1 and len(intervals) > 1:
-            logs = self.runs[self.first[rows], intervals[0] : intervals[-1] + 1]
+        if self.in_runs and intervals.ndim == 1 and len(intervals) > 1:
+            runs = sliding_window_view(self.sums, self.longest)
+            logs = runs[self.first[rows], intervals[0] : intervals[-1] + 1]
             if logs.shape[1] > len(intervals):
                 logs = logs.take(intervals - intervals[0], axis=1)
             logs -= self.sums[self.spans[0][0][rows], None]
@@ -133,7 +135,7 @@ class RunningWeights(Weights):
         """Count the periods of each group, plainly and by one over their own probability."""
         fit = self.fits[0]
         before = (
-            self.groups == np.arange(self.groups.max() + 1)[:, None]
+            self.groups == np.arange(across.highest(self.groups) + 1)[:, None]
         ) * fit.likelihood.sample.weight
         return before, before * np.exp(row_losses(fit, with_events=True))
 

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 import pandas as pd
 
+from .. import _across as across
 from .._data.messages import Finding, text
 from .._engine.arrays import Array, chunks
 from ..exceptions import ExtremeWeightsWarning
@@ -18,12 +19,17 @@ _SMALLEST_EFFECTIVE_SHARE = 0.25
 
 def weight_table(models: list[WeightModel], weights: list[Weights]) -> pd.DataFrame:
     """Describe each set of weights, and their product, over people or person-intervals."""
-    ones = np.ones(len(weights[0].outcome.stop))
-    rows = {model.name: own.moments(ones) for model, own in zip(models, weights, strict=True)}
-    if len(rows) > 1:
-        first, *others = sorted(weights, key=lambda own: not own.by_interval)
-        by_row = math.prod((own.row_weight for own in others), start=ones)
-        rows["product"] = first.moments(np.asarray(by_row), *(o for o in others if o.by_interval))
+
+    def moments() -> dict[str, Moments]:
+        ones = np.ones(len(weights[0].outcome.stop))
+        rows = {model.name: own.moments(ones) for model, own in zip(models, weights, strict=True)}
+        if len(rows) > 1:
+            first, *others = sorted(weights, key=lambda own: not own.by_interval)
+            by_row = np.asarray(math.prod((own.row_weight for own in others), start=ones))
+            rows["product"] = first.moments(by_row, *(own for own in others if own.by_interval))
+        return rows
+
+    rows = across.costly(moments)
     return pd.DataFrame(list(map(_describe, rows.values())), list(rows), _STATISTICS, dtype=float)
 
 
@@ -69,11 +75,12 @@ def balance_frame(
 
 def standardised_differences(exog: Array, before: Array, after: Array) -> Array:
     """Return standardised differences from the first arm: arms x covariates x (before, after)."""
-    means = [masses @ exog / masses.sum(axis=1)[:, None] for masses in (before, after)]
+    sums = across.total([(masses @ exog, masses.sum(axis=1)) for masses in (before, after)])
+    means = [total / mass[:, None] for total, mass in sums]
     variance = np.zeros(means[0].shape)
     for rows in chunks(len(exog), 16384):
         variance += np.einsum("an,anp->ap", before[:, rows], (exog[rows] - means[0][:, None]) ** 2)
-    variance /= before.sum(axis=1)[:, None]
+    variance = across.total(variance) / sums[0][1][:, None]
     spread = np.sqrt((variance[1:] + variance[0]) / 2)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.stack([(mean[1:] - mean[0]) / spread for mean in means], axis=2)

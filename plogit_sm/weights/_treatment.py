@@ -144,14 +144,14 @@ class TreatmentWeights(Weights):
 
     def _density_derivatives(self) -> Array:
         """Return the derivative of each row's log density in the denominator's coefficients."""
-        ((*_, evaluation),) = self.fits[0].point.evaluations()
-        piece, slopes = evaluation.piece, self._density()[1]
-        assert piece.table is not None
-        own = slopes[piece.rows]
+        slopes = self._density()[1]
         derivatives = np.zeros((len(slopes), self.fits[0].likelihood.layout.size))
-        derivatives[piece.rows] = np.hstack(
-            [row_products(own, piece.exog[:, 1:]), own * piece.table[0, 0]]
-        )
+        for piece in self.fits[0].likelihood.all_pieces():
+            assert piece.table is not None
+            own = slopes[piece.rows]
+            derivatives[piece.rows] = np.hstack(
+                [row_products(own, piece.exog[:, 1:]), own * piece.table[0, 0]]
+            )
         return derivatives[self.histories.baseline]
 
     def tilt_derivatives(self) -> Array | None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .. import _across as across
 from .._data.cohort import Cohort
 from .._data.columns import Values, clean, is_missing, match_levels
 from .._data.followup import FollowUp, People
@@ -53,8 +54,9 @@ def register_adherence(
         # A treatment that never varies after some level has the probability 1 there.
         pairs = own.previous[trial.binding] * np.int64(len(own.levels)) + own.taken[trial.binding]
         seen = np.bincount(pairs, minlength=len(own.levels) ** 2).reshape(-1, len(own.levels)) > 0
+        seen = across.agreed(seen, np.logical_or)
         positions = (trial.binding & (seen.sum(axis=1) > 1)[own.previous]).nonzero()[0]
-        if not len(positions):
+        if not across.anywhere(len(positions)):
             return None
         taken, previous = own.taken[positions], own.previous[positions]
         several = len(own.levels) > 2
@@ -76,7 +78,7 @@ def register_adherence(
         spans = [(clones.start, clones.waiting), (clones.bound, clones.free)]
         spans = [(np.minimum(np.maximum(a, clones.start + skipped), b), b) for a, b in spans]
         details = _schedule(trial, positions, spans, lag=0, groups=taken)
-        if clones.spread.any():
+        if across.anywhere(clones.spread):
             marks = np.array([clones.waiting, clones.begins, clones.free]) - clones.start
             details |= {"spread": np.vstack([marks, clones.spread]), "skipped": skipped}
         if stabilize and numerator is None:
@@ -96,7 +98,7 @@ def loss_builder(
         _refuse_trial_columns("IPCW", model.predictors.columns, trial.treatment.name)
         if model.status is not None:
             missing = is_missing(periods.source.require(model.status))
-            if missing.any():
+            if across.anywhere(missing):
                 raise ValueError(
                     f"IPCW's status {model.status!r} is missing for "
                     f"{periods.people.name(missing)}. If a blank means not lost, fill it with 0."
@@ -108,7 +110,7 @@ def loss_builder(
         if model.status is None:
             exposed &= periods.before_the_end(slice(None))
         lost, positions = periods.at_exit(marked) & exposed, exposed.nonzero()[0]
-        if not lost.any():
+        if not across.anywhere(lost):
             return f"{name} found nobody censored before the end; its weights are 1."
         trial.lost = trial.lost | lost
         cause = lost[positions].astype(np.int8)
@@ -152,10 +154,10 @@ def _check_numerator(numerator: Predictors, parent: Regression, trial: Trial) ->
         "constant",
         "1",
     )
-    if timed and np.ptp(periods.number[clones.start]):
+    if timed and across.varies(periods.number[clones.start]):
         fixed.append("trial")
     check_numerator(fixed, parent.spec)
-    if trial.weight_baseline and np.ptp(trial.treatment.previous[clones.start]):
+    if trial.weight_baseline and across.varies(trial.treatment.previous[clones.start]):
         raise ValueError(
             "IPTW's numerator depends on the treatment before a trial, which differs among the "
             f"eligible. Make them alike in eligible=, or pass weight_baseline=False. {remedy}"
@@ -206,7 +208,9 @@ def _schedule(
         "slots": (positions + periods.person[positions]).astype(np.int32),
         "bounds": periods.bounds + np.arange(len(periods.bounds)),
         "origin": clones.start + shift,
-        "spans": [(low + shift, high + shift) for low, high in spans if (low < high).any()],
+        "spans": [
+            (low + shift, high + shift) for low, high in spans if across.anywhere(low < high)
+        ],
         "lag": lag,
         "arm": clones.arm,
         "groups": groups,
@@ -225,8 +229,10 @@ def _shares(trial: Trial, parent: Regression, leaves: Array, skipped: int | None
         mine = weight * (clones.arm == arm)
         staying = count_at_risk(0 * length, length, mine, size)
         leaving = np.bincount(length, mine * leaves, size + 1)[:size]
+        everyone = weight @ parent.cohort.is_lead()
+        staying, leaving, everyone = across.total((staying, leaving, everyone))
         np.divide(staying, staying + leaving, out=own, where=staying > 0)
-        own[0] = staying[0] / (weight @ parent.cohort.is_lead()) if skipped == 0 else 1
+        own[0] = staying[0] / everyone if skipped == 0 else 1
     return np.log(np.maximum(shares, 1e-300)).cumsum(axis=1)
 
 
@@ -270,10 +276,11 @@ class AdherenceModel(_TrialModel):
         first = np.isin(self.details["slots"], opening) & (sample.weight > 0)
         changes = fitted_chances(weights.fits[0])[first].sum(axis=1)
         weight, changed = sample.weight[first], sample.cause[first] > 0
-        seen, expected, total = weight @ changed, weight @ changes, weight.sum()
-        error = np.sqrt(weight**2 @ np.maximum(changes * (1 - changes), (changed - changes) ** 2))
+        variance = weight**2 @ np.maximum(changes * (1 - changes), (changed - changes) ** 2)
+        sums = weight @ changed, weight @ changes, weight.sum(), variance
+        seen, expected, total, variance = across.total(sums)
         smaller = min(seen, expected, total - seen, total - expected)
-        if abs(seen - expected) > max(_MISFIT * error, smaller / 4):
+        if abs(seen - expected) > max(_MISFIT * np.sqrt(variance), smaller / 4):
             # Other levels than 0 and 1 may be in an order that nobody chose.
             unsure = self.arms != [0, 1]
             yield (
@@ -291,7 +298,7 @@ class LossModel(_TrialModel):
 
     def estimate_findings(self, weights: Weights) -> Iterator[Finding]:
         """Test, by the score, whether loss depends on a treatment that the model leaves out."""
-        if (taken := self.details.get("unmodelled")) is None or not np.ptp(taken):
+        if (taken := self.details.get("unmodelled")) is None or not across.varies(taken):
             return
         regression, sample = self.regressions[0], self.regressions[0].sample
         hazard = np.nan_to_num(fitted_chances(weights.fits[0])[:, 0])
@@ -299,12 +306,13 @@ class LossModel(_TrialModel):
             sample.weight * (sample.cause - hazard),
             sample.weight * hazard * (1 - hazard),
         )
-        exog, levels = regression.design.exog, np.unique(taken)[1:]
+        exog, levels = regression.design.exog, across.union(taken)[1:]
+        origin = across.first(exog[0] if len(exog) else None)
         width = exog.shape[1] + 1
         gram = np.zeros((width * (len(levels) + 1),) * 2)
         scores = np.zeros((len(regression.cohort.people), len(gram)))
         for rows in chunks(len(taken), 65536):
-            own = np.column_stack([np.ones(len(taken[rows])), exog[rows] - exog[0]])
+            own = np.column_stack([np.ones(len(taken[rows])), exog[rows] - origin])
             columns = np.hstack([own, *(own * (taken[rows, None] == level) for level in levels)])
             gram += columns.T @ (columns * variance[rows, None])
             add_rows(
@@ -312,10 +320,13 @@ class LossModel(_TrialModel):
                 np.asarray(regression.cohort.people.codes)[rows],
                 columns * residual[rows, None],
             )
+        gram = across.total(gram)
         slopes = np.linalg.lstsq(gram[:width, :width], gram[:width, width:], rcond=None)[0]
         scores = scores[:, width:] - scores[:, :width] @ slopes
-        explained = np.linalg.lstsq(scores, np.ones(len(scores)), rcond=None)
-        if special.chdtrc(max(explained[2], 1), scores.sum(axis=0) @ explained[0]) < _UNLIKELY:
+        total, squares = across.total((scores.sum(axis=0), scores.T @ scores))
+        scale = np.where(np.diag(squares) > 0, np.diag(squares), np.inf) ** -0.5
+        explained = np.linalg.lstsq(squares * np.outer(scale, scale), total * scale, rcond=1e-12)
+        if special.chdtrc(max(explained[2], 1), (total * scale) @ explained[0]) < _UNLIKELY:
             yield (
                 f"{self.name} leaves out the treatment, but the data show that loss depends on it. "
                 "Such weights can be worse than none. Give it to IPCW, as by= or in its formula.",

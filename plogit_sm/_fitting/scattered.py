@@ -1,0 +1,181 @@
+"""Stands, on the client, for an analysis whose rows are in the partitions of a Dask data frame."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, wraps
+from typing import Any, TypeVar, cast
+
+import pandas as pd
+
+from .._data.columns import is_dask
+from .._data.expressions import caller_namespace
+from .._data.messages import announce
+from .._data.reading import Options
+from .._engine.arrays import Array
+from .._engine.likelihood import GroupPoint, Likelihood, Point
+from .._engine.newton import Fit
+from .._partitions.frames import partitions
+from .._partitions.remote import Held, Job, summed
+from .._progress import working
+from .._terms.regression import Regression
+from .._types import Data, Namespace
+from ..weights._base import WeightModel
+from .analysis import SAVED_APART, Analysis, Remains
+from .census import Census
+from .checks import analysis_findings
+
+_Derivation = TypeVar("_Derivation", bound=Callable[..., Analysis])
+_MOST_ROWS = 500_000
+_REMEDIES = {
+    "predict": "Use ddf.map_partitions(res.predict, times=[...]), which stays partitioned.",
+    "bootstrap": "The sandwich's limits need no resampling, and are as good at this size.",
+    "bias": 'Use cov_type="cluster", with use_correction and use_t if the clusters are few.',
+    "Saving": "Save their curves and tables, which hold no rows.",
+    "groups": "Pass groups= to the model.",
+}
+
+
+@dataclass
+class Scattered(Remains):
+    """What all partitions have in common. Sent to a worker, it becomes that worker's `Analysis`.
+
+    The ``weight_models`` have no rows, and their ``fits`` no likelihood.
+    """
+
+    weight_models: list[WeightModel]
+    fits: list[Fit]
+    weight_table: pd.DataFrame | None
+    census: Census
+    initial: Point
+    event_total: float
+    held: Held | None = None
+
+    @classmethod
+    def of(cls, analysis: Analysis) -> "Scattered":
+        nothing: Any = None
+        models = [
+            replace(
+                model,
+                regressions=[Regression(own.spec, nothing, nothing) for own in model.regressions],
+                details={k: v for k, v in model.details.items() if isinstance(v, str)},
+            )
+            for model in analysis.weight_models
+        ]
+        fits = [
+            replace(fit, likelihood=nothing, point=fit.point.bare())
+            for *_, fit in analysis.weight_fits()
+        ]
+        likelihood = analysis.likelihood
+        return cls(
+            analysis.spec, analysis.layout, analysis.notes, analysis.protocol, models, fits,
+            analysis.weight_table, analysis.census, likelihood.initial.bare(),
+            likelihood.event_total,
+        )  # fmt: skip
+
+    @cached_property
+    def likelihood(self) -> "_Likelihood":
+        return _Likelihood(self)
+
+    def weight_fits(self) -> Iterator[tuple[str, Regression, Fit]]:
+        named = (own for model in self.weight_models for own in model.named_regressions)
+        return ((*own, fit) for own, fit in zip(named, self.fits, strict=True))
+
+    def require(self, purpose: str) -> Analysis:
+        return cast(Analysis, self)
+
+    def in_memory(self, purpose: str) -> Analysis:
+        remedy = next((text for word, text in _REMEDIES.items() if word in purpose), None)
+        raise ValueError(
+            f"{purpose} is not available for a Dask data frame, whose rows stay in their "
+            f"partitions. {remedy or 'Fit some of the people in memory, after .compute().'}"
+        )
+
+    def remains(self) -> Remains:
+        return replace(super().remains(), notes=[*self.notes, SAVED_APART])
+
+    def _shipped(self) -> tuple[Any, ...]:
+        if self.held is None:
+            return type(self), tuple(vars(self).values())
+        return _itself, (self.held,)
+
+
+def _itself(analysis: Analysis) -> Analysis:
+    return analysis
+
+
+@dataclass
+class _Point(Point):
+    likelihood: "_Likelihood"
+
+    def _shipped(self) -> tuple[Any, ...]:
+        return Likelihood.at, (self.likelihood, self.theta, self.parts)
+
+
+class _Likelihood:
+    """What the optimisers need of a `Likelihood`: coefficients go out, and sums come back."""
+
+    def __init__(self, analysis: Scattered) -> None:
+        self.held, self.layout = analysis.held, analysis.layout
+        self.event_total = analysis.event_total
+        self.initial = self.at(analysis.initial.theta, analysis.initial.parts)
+
+    def at(self, theta: Array, totals: list[GroupPoint]) -> Point:
+        return _Point(self.layout, theta, totals, self)
+
+    def evaluate(self, theta: Array) -> Point:
+        return self.at(theta, summed(Likelihood.totals, self, theta))
+
+    def _shipped(self) -> tuple[Any, ...]:
+        return getattr, (self.held, "likelihood")
+
+
+def _outlined(derive: Callable[[], Analysis]) -> tuple[Analysis, Scattered]:
+    analysis = derive()
+    return analysis, Scattered.of(analysis)
+
+
+def _kept(derive: "partial[Analysis]", namespace: Namespace | None = None) -> Analysis:
+    job = Job(partial(_outlined, derive), namespace)
+    return cast(Analysis, replace(job.result()[1], held=job.kept()))
+
+
+def derived(function: _Derivation) -> _Derivation:
+    """Let a function that makes one analysis of another take a `Scattered` one, and give one."""
+
+    @wraps(function)
+    def call(analysis: Any, *args: Any) -> Analysis:
+        if isinstance(analysis, Scattered):
+            return _kept(partial(call, analysis, *args))
+        return function(analysis, *args)
+
+    return cast(_Derivation, call)
+
+
+def _checked(analysis: Analysis) -> Analysis:
+    analysis.notes += announce(analysis_findings(analysis))
+    return analysis
+
+
+def _read(read: Callable[..., Analysis], frame: pd.DataFrame, *arguments: Any) -> Analysis:
+    return read(frame, *arguments, caller_namespace(0))
+
+
+def prepare(
+    read: Callable[..., Analysis],
+    data: Data,
+    options: Options,
+    arguments: tuple[Any, ...],
+    namespace: Namespace,
+    periods_per_row: int = 1,
+) -> Analysis:
+    """Call ``read(data, options, *arguments, namespace)``, and check the analysis that it gives."""
+    if not is_dask(data):
+        return _checked(read(data, options, *arguments, namespace))
+    ids, groups = (own if isinstance(own, str) else None for own in (options.ids, options.groups))
+    frames = partitions(data, ids, groups, _MOST_ROWS // periods_per_row)
+    job = Job(partial(_read, read, frames, options, *arguments), namespace)
+    job.result(probed=False)
+    unweighted = job.kept()
+    del job, frames
+    with working("weighting"):
+        return _kept(partial(_checked, unweighted), {})  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""Runs the package's own code on each partition of a Dask data frame."""

@@ -1,0 +1,123 @@
+"""Pickles what goes to workers, what stays there, and what comes back."""
+
+import io
+import pickle
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, is_dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.expressions import DEFAULTS
+from .._types import Namespace
+
+_DEFAULT_NAMES = {id(value): name for name, value in DEFAULTS.items() if callable(value)}
+
+
+def _default(name: str) -> Any:
+    return DEFAULTS[name]
+
+
+def _blank(kind: type) -> Any:
+    return object.__new__(kind)
+
+
+def dumps(
+    value: Any,
+    refer: Callable[[Any], Any] | None = None,
+    buffers: list[pickle.PickleBuffer] | None = None,
+) -> bytes:
+    """Pickle a value. Where ``refer`` gives something for an object, that stands in its place.
+
+    An object with a ``_shipped`` method is reduced by that.
+    """
+    import cloudpickle
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, own: Any) -> Any:
+            # Patsy's functions would come back as copies, and its objects refuse to be pickled.
+            if id(own) in _DEFAULT_NAMES and own.__module__.startswith("patsy"):
+                return _default, (_DEFAULT_NAMES[id(own)],)
+            if type(own).__module__.startswith("patsy") and hasattr(own, "__dict__"):
+                return _blank, (type(own),), vars(own)
+            if hasattr(type(own), "_shipped"):
+                return own._shipped()
+            return super().reducer_override(own)
+
+    if refer is not None:
+        Pickler.persistent_id = staticmethod(refer)
+    file = io.BytesIO()
+    Pickler(file, 5, buffer_callback=None if buffers is None else buffers.append).dump(value)
+    return file.getvalue()
+
+
+def loads(pickled: bytes, resolve: Callable[[Any], Any]) -> Any:
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, reference: Any) -> Any:
+            return resolve(reference)
+
+    return Unpickler(io.BytesIO(pickled)).load()
+
+
+@dataclass
+class Parcel:
+    """A partition's prepared rows, which Dask can size and spill, and no task can change.
+
+    Each task opens its own objects around the same read-only arrays.
+    """
+
+    shell: bytes
+    arrays: list[np.ndarray]
+    order: list[int]
+
+    @classmethod
+    def of(cls, value: Any) -> "Parcel":
+        buffers: list[pickle.PickleBuffer] = []
+        shell = dumps(value, buffers=buffers)
+        views = [np.frombuffer(own.raw(), np.uint8) for own in buffers]
+        # A cleaned column is often the frame's own memory.
+        places = [(view.ctypes.data, len(view)) for view in views]
+        arrays = dict(zip(places, views, strict=True))
+        number = {place: position for position, place in enumerate(arrays)}
+        return cls(shell, list(arrays.values()), [number[place] for place in places])
+
+    def open(self) -> Any:
+        views = [self.arrays[position].data.toreadonly() for position in self.order]
+        return pickle.loads(self.shell, buffers=views)
+
+    def __sizeof__(self) -> int:
+        return len(self.shell) + sum(map(len, self.arrays))
+
+
+def variables_named(arguments: Any, namespace: Namespace) -> dict[str, Any]:
+    """Pick the caller's variables that any text among the arguments may mean."""
+    chosen = {}
+    for name in {word for text in _texts(arguments) for word in re.findall(r"\w+", text)}:
+        if name not in namespace:
+            continue
+        value, package = namespace[name], type(namespace[name]).__module__.partition(".")[0]
+        if isinstance(value, pd.Series | pd.DataFrame) or package == "dask":
+            # It is enough for the error that refuses columns from outside the data.
+            chosen[name] = pd.Series(dtype=float)
+        elif package not in (__name__.partition(".")[0], "matplotlib", "distributed"):
+            try:
+                dumps(value)
+            except Exception:
+                continue
+            chosen[name] = value
+    return chosen
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, list | tuple | Mapping):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _texts(item)
+    elif isinstance(value, partial):
+        yield from _texts([value.args, value.keywords])
+    elif is_dataclass(value) and not any(hasattr(value, n) for n in ("spec", "fitted")):
+        yield from _texts(vars(value))
