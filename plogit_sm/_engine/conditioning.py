@@ -29,7 +29,8 @@ def typical_values(matrix: Array) -> Array:
     """Return the mean of the middle half of each column, which no outlier can move."""
     ordered = np.sort(across.sampled(matrix, 2048) if across.partitioned() else matrix, axis=0)
     quarter = len(ordered) // 4
-    return ordered[quarter : len(ordered) - quarter].mean(axis=0)
+    middle = ordered[quarter : len(ordered) - quarter]
+    return middle.sum(axis=0) / len(middle)
 
 
 def conditioned_basis(parts: list[Array], magnitude: Array) -> tuple[Array, Array]:

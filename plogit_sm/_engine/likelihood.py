@@ -128,8 +128,6 @@ class Likelihood:
         self.layout = Layout(list(groups), sample.link, sample.engine)
         self.event_total = float(across.total(sum(p.event_weight.sum() for p in self.all_pieces())))
         self.initial = self.evaluate(self._crude_rates())
-        if across.partitioned():
-            self.initial = self.initial.bare()
         for group, part in zip(groups, self.initial.parts, strict=True):
             group.free, group.nulls = find_aliased(part.information, group.present())
 

@@ -9,6 +9,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparatio
 from .. import _across as across
 from .._data.columns import comparable
 from .._data.dependence import FEW_LEVELS
+from .._data.followup import FollowUp
 from .._data.messages import Finding, counted, listing, text
 from .._engine.arrays import Array, split_by
 from .._engine.layout import Labels, Layout
@@ -22,6 +23,9 @@ from .analysis import Analysis
 from .census import units_of
 from .report import Variance
 from .trial_audit import thin_arms
+
+# Clusters that span partitions are brought together for a check, up to this many rows.
+_GATHERED_ROWS = 20_000
 
 
 def analysis_findings(analysis: Analysis) -> Iterator[Finding]:
@@ -71,7 +75,7 @@ def cluster_findings(analysis: Analysis, variance: Variance) -> list[Finding]:
 @spread
 def _cluster_findings(analysis: Analysis, given: Array | None) -> list[Finding]:
     units, strata = units_of(analysis.cohort, given), analysis.spec.strata
-    clusters, findings = units.row_codes, list(_rows_of_one_person(analysis, units))
+    clusters, findings = units.row_codes, _rows_of_one_person(analysis, units)
     level = analysis.sample.groups[analysis.sample.design.stratum]
     for code in np.unique(analysis.sample.groups).tolist() if strata.by is not None else []:
         own = clusters[level == code]
@@ -86,16 +90,34 @@ def _cluster_findings(analysis: Analysis, given: Array | None) -> list[Finding]:
     return findings
 
 
-def _rows_of_one_person(analysis: Analysis, units: Units) -> Iterator[Finding]:
+def _rows_of_one_person(analysis: Analysis, units: Units) -> list[Finding]:
     """Spot person-period rows whose person was given as ``groups``."""
-    follow_up, entry = analysis.cohort.follow_up, analysis.cohort.follow_up.entry
-    rows, clusters = (follow_up.stop > follow_up.start).nonzero()[0], units.row_codes
-    if analysis.cohort.people.codes is not None:
-        return
+    cohort, clusters = analysis.cohort, units.row_codes
+    if cohort.people.codes is not None:
+        return []
+    columns = [comparable(cohort.table.columns[name]) for name in analysis.spec.kinds]
+    name = listing(analysis.spec.roles["groups"]) or "groups"
+    if not units.spanning:
+        return list(_like_periods(name, cohort.follow_up, clusters, columns))
+    sizes = across.total(np.bincount(clusters, minlength=units.spanning))
+    rows = (np.cumsum(sizes) <= _GATHERED_ROWS)[clusters]
+
+    def gathered(values: Any) -> Any:
+        return None if values is None else across.joined(values[rows])
+
+    follow_up = FollowUp(*map(gathered, vars(cohort.follow_up).values()))
+    clusters, *columns = map(gathered, [clusters, *columns])
+    with across.alone():
+        return list(_like_periods(name, follow_up, clusters, columns)) if len(clusters) else []
+
+
+def _like_periods(
+    name: str, follow_up: FollowUp, clusters: Array, columns: list[Array]
+) -> Iterator[Finding]:
+    entry, rows = follow_up.entry, (follow_up.stop > follow_up.start).nonzero()[0]
     rows = rows[np.lexsort([(follow_up.time if entry is None else entry)[rows], clusters[rows]])]
     paired = clusters[rows[:-1]] == clusters[rows[1:]]
     earlier, later = rows[:-1][paired], rows[1:][paired]
-    name = listing(analysis.spec.roles["groups"]) or "groups"
     if entry is not None:
         joined = np.isclose(entry[later], follow_up.time[earlier], rtol=1e-6, atol=0)
         if across.count(joined) > max(across.total(len(later)) / 2, 2):
@@ -104,7 +126,7 @@ def _rows_of_one_person(analysis: Analysis, units: Units) -> Iterator[Finding]:
                 "counts as a person, so risks are averaged over rows. Pass that column as ids=.",
                 DataWarning,
             )
-    elif _one_history(analysis, clusters, earlier, later):
+    elif _one_history(follow_up, clusters, columns, earlier, later):
         yield (
             f"Rows with the same {name} end at different times, and only the last has the event, "
             "like one person's periods. But each counts as a person followed from time 0. Pass "
@@ -113,8 +135,10 @@ def _rows_of_one_person(analysis: Analysis, units: Units) -> Iterator[Finding]:
         )
 
 
-def _one_history(analysis: Analysis, clusters: Array, earlier: Array, later: Array) -> bool:
-    time, event = analysis.cohort.follow_up.time, analysis.cohort.follow_up.cause > 0
+def _one_history(
+    follow_up: FollowUp, clusters: Array, columns: list[Array], earlier: Array, later: Array
+) -> bool:
+    time, event = follow_up.time, follow_up.cause > 0
     early = time < across.highest(time)
     tied = (time[earlier] == time[later]) & early[later]
     if across.anywhere(tied | (event & early)[earlier]):
@@ -124,8 +148,7 @@ def _one_history(analysis: Analysis, clusters: Array, earlier: Array, later: Arr
         return False
     # Clones look the same, but are each in another arm, and either may end first.
     opening = np.setdiff1d(earlier, later)
-    for name in analysis.spec.kinds:
-        arm = comparable(analysis.cohort.table.columns[name])
+    for arm in columns:
         arms = across.distinct(np.unique(arm[opening]).tolist(), FEW_LEVELS) or []
         if across.everywhere(arm[earlier] != arm[later]) and len(arms) > 1:
             return False

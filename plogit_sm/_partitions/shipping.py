@@ -14,6 +14,8 @@ import pandas as pd
 from .._data.expressions import DEFAULTS
 from .._types import Namespace
 
+# Smaller arrays are copied for each task; patsy sorts its knots in place.
+_SMALL_BYTES = 256
 _DEFAULT_NAMES = {id(value): name for name, value in DEFAULTS.items() if callable(value)}
 
 
@@ -47,10 +49,16 @@ def dumps(
                 return own._shipped()
             return super().reducer_override(own)
 
+    def set_aside(buffer: pickle.PickleBuffer) -> bool:
+        if buffers is None or buffer.raw().nbytes < _SMALL_BYTES:
+            return True
+        buffers.append(buffer)
+        return False
+
     if refer is not None:
         Pickler.persistent_id = staticmethod(refer)
     file = io.BytesIO()
-    Pickler(file, 5, buffer_callback=None if buffers is None else buffers.append).dump(value)
+    Pickler(file, 5, buffer_callback=None if buffers is None else set_aside).dump(value)
     return file.getvalue()
 
 
