@@ -16,13 +16,13 @@ COVARIATES = [f"x{number}" for number in range(10)]
 
 
 def registry_data(
-    n, days=3653, text=False, continuous=False, outlier=False, causes=2, related=False
+    n, days=3653, text=False, continuous=False, outlier=False, causes=2, related=False, seed=0
 ):
     """Ten normal covariates, a confounded treatment, and about 2,000 of 3,653 days at risk.
 
     With `related`, covariates also bear on the cause, on censoring, and on the hazard's shape.
     """
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     columns = {name: rng.normal(size=n) for name in COVARIATES}
     treated = rng.random(n) < expit(0.5 * columns["x0"] - 0.3 * columns["x1"])
     predictor = sum(
@@ -60,11 +60,13 @@ def registry(
     weighted=False,
     cov_type="cluster",
     robust=False,
+    data=None,
     **shape,
 ):
-    data, kind = registry_data(n, **shape), PooledLogit if status == "event" else PooledMNLogit
-    terms = " + ".join(COVARIATES + ["region"] * ("region" in data))
-    options = {"time_model": time_model, "groups": data.get("site")}
+    data = registry_data(n, **shape) if data is None else data
+    kind = PooledLogit if status == "event" else PooledMNLogit
+    terms = " + ".join(COVARIATES + ["region"] * ("region" in data.columns))
+    options = {"time_model": time_model, "groups": "site" if "site" in data.columns else None}
     weights = IPTW(f"treated ~ {terms}"), IPCW(f"treated + {terms}")
     options["weights"] = weights if weighted else None
 
@@ -186,8 +188,8 @@ def peer_trial(path, copies, weighted, tool):
     return work
 
 
-def large_trial(n, yardstick=False):
-    visits = datasets.simulate_visits(n, 60, seed=0)
+def large_trial(n, yardstick=False, data=None):
+    visits = datasets.simulate_visits(n, 60, seed=0) if data is None else data
     if yardstick:
         formula = "death ~ statin + age + ldl + month"
         return lambda: (smf.logit(formula, visits).fit(disp=False).params.to_numpy(), None)

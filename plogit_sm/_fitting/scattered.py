@@ -14,8 +14,9 @@ from .._data.reading import Options
 from .._engine.arrays import Array
 from .._engine.likelihood import GroupPoint, Likelihood, Point
 from .._engine.newton import Fit
+from .._partitions import cluster
 from .._partitions.frames import partitions
-from .._partitions.remote import Held, Job, summed
+from .._partitions.remote import Held, Job, StandIn, summed
 from .._progress import working
 from .._terms.regression import Regression
 from .._types import Data, Namespace
@@ -26,6 +27,8 @@ from .checks import analysis_findings
 
 _Derivation = TypeVar("_Derivation", bound=Callable[..., Analysis])
 _MOST_ROWS = 500_000
+# About how many times the data's size their prepared rows take.
+_GROWTH, _TRIAL_GROWTH = 5, 20
 _REMEDIES = {
     "predict": "Use ddf.map_partitions(res.predict, times=[...]), which stays partitioned.",
     "bootstrap": "The sandwich's limits need no resampling, and are as good at this size.",
@@ -48,7 +51,8 @@ class Scattered(Remains):
     census: Census
     initial: Point
     event_total: float
-    held: Held | None = None
+    held: Held | StandIn | None = None
+    n_partitions: int = 0
 
     @classmethod
     def of(cls, analysis: Analysis) -> "Scattered":
@@ -136,7 +140,16 @@ def _outlined(derive: Callable[[], Analysis]) -> tuple[Analysis, Scattered]:
 
 def _kept(derive: "partial[Analysis]", namespace: Namespace | None = None) -> Analysis:
     job = Job(partial(_outlined, derive), namespace)
-    return cast(Analysis, replace(job.result()[1], held=job.kept()))
+    rows, analysis = job.result()
+    slow = bool(analysis.weight_models or analysis.protocol)
+    # Without weights or clones, preparing the rows again is quicker than spilling them.
+    if (
+        cluster.can_keep(_TRIAL_GROWTH * job.nbytes)
+        if slow
+        else _GROWTH * job.nbytes <= cluster.memory()
+    ):
+        rows = job.kept()
+    return cast(Analysis, replace(analysis, held=rows, n_partitions=job.size))
 
 
 def derived(function: _Derivation) -> _Derivation:
@@ -174,8 +187,9 @@ def prepare(
     ids, groups = (own if isinstance(own, str) else None for own in (options.ids, options.groups))
     frames = partitions(data, ids, groups, _MOST_ROWS // periods_per_row)
     job = Job(partial(_read, read, frames, options, *arguments), namespace)
-    job.result(probed=False)
-    unweighted = job.kept()
+    unweighted = job.result(probed=False)
+    if unweighted.protocol is not None and cluster.can_keep(_TRIAL_GROWTH * job.nbytes):
+        unweighted = job.kept()
     del job, frames
     with working("weighting"):
-        return _kept(partial(_checked, unweighted), {})  # type: ignore[arg-type]
+        return _kept(partial(_checked, unweighted), {})

@@ -9,6 +9,8 @@ from typing import Any
 from .._progress import tick
 
 _FAN_IN = 4
+# A local scheduler cannot spill, so beyond this it computes values again for each pass.
+_LOCAL_BYTES = 1e9
 
 
 def client() -> Any:
@@ -40,14 +42,24 @@ def reduced(tasks: Sequence[Any], merge: Callable[..., Any]) -> Any:
     return _finished(cluster, tasks, level)[0].result()
 
 
-def kept(tasks: Sequence[Any], small: bool) -> list[Any]:
-    """Compute tasks for later use. Local schedulers cannot spill, so keep only ``small`` data."""
+def memory() -> float:
+    """Return the bytes that are at hand for keeping values between passes."""
+    if (cluster := client()) is None:
+        return _LOCAL_BYTES
+    workers = cluster.scheduler_info(n_workers=-1)["workers"].values()
+    return float(sum(own["memory_limit"] or _LOCAL_BYTES for own in workers)) / 2
+
+
+def can_keep(nbytes: float) -> bool:
+    return client() is not None or nbytes <= _LOCAL_BYTES
+
+
+def kept(tasks: Sequence[Any]) -> list[Any]:
+    """Compute tasks for later use. Only a cluster can spill them."""
     import dask
 
     if (cluster := client()) is not None:
         return _finished(cluster, tasks, tasks)
-    if not small:
-        return list(tasks)
     return [dask.delayed(own, pure=False, traverse=False) for own in _locally(tasks, tasks)]
 
 

@@ -16,8 +16,6 @@ from .._progress import working
 from . import cluster
 from .remote import Held
 
-# Up to this many values, a local scheduler keeps the prepared rows between passes.
-_SMALL_CELLS = 30_000_000
 _POSITION, _KEY = "_plogit_position", "_plogit_key"
 
 
@@ -167,7 +165,8 @@ def partitions(frame: Any, ids: str | None, groups: str | None, most_rows: int) 
 
     Each also has whole clusters, unless those are so few that their influences can be added.
     """
-    parts = cluster.kept(list(frame.to_delayed()), small=False)
+    parts = list(frame.to_delayed())
+    parts = parts if cluster.client() is None else cluster.kept(parts)
     survey = partial(_surveyed, ids=ids, groups=groups)
     surveys = cluster.reduced([cluster.task(survey, part) for part in parts], _concatenated)
     filled = [at for at, own in enumerate(surveys) if own.size] or [0]
@@ -178,7 +177,8 @@ def partitions(frame: Any, ids: str | None, groups: str | None, most_rows: int) 
         cluster.task(partial(_conformed, blank, size), part)
         for size, part in zip(sizes, parts, strict=True)
     ]
-    small, whole, steps = sum(sizes) * blank.shape[1] <= _SMALL_CELLS, ids, []
+    nbytes, whole, steps = 8 * sum(sizes) * blank.shape[1], ids, []
+    kept = cluster.kept if cluster.can_keep(nbytes) else list
     if ids is not None and _may_share_people(surveys):
         steps.append((ids, None))
     if groups is not None and _many_clusters(surveys):
@@ -188,7 +188,7 @@ def partitions(frame: Any, ids: str | None, groups: str | None, most_rows: int) 
         parts = [cluster.task(partial(_numbered, starts[at]), own) for at, own in enumerate(parts)]
         for name, person in steps:
             parts = _regrouped(parts, blank, name, person)
-        parts, whole = cluster.kept(parts, small), _KEY
+        parts, whole = kept(parts), _KEY
         sizes = cluster.reduced([cluster.task(_size, part) for part in parts], _concatenated)
 
     counts = [max(-(-size // most_rows), 1) for size in sizes]
@@ -197,4 +197,4 @@ def partitions(frame: Any, ids: str | None, groups: str | None, most_rows: int) 
         for part, count in zip(parts, counts, strict=True)
         for number in range(count)
     ]
-    return Held(cluster.kept(pieces, small), small)
+    return Held(kept(pieces), nbytes)

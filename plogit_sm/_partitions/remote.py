@@ -3,7 +3,7 @@
 import pickle
 import uuid
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
@@ -26,10 +26,10 @@ _LINKS = ("estimator", "fitted", "analysis", "query")
 
 @dataclass(eq=False)
 class Held:
-    """An object for each partition, as Dask's tasks or futures. ``small`` ones fit in memory."""
+    """An object for each partition, as Dask's tasks or futures, made from ``nbytes`` of data."""
 
     parts: list[Any]
-    small: bool
+    nbytes: int
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
 
 
@@ -73,7 +73,6 @@ class Job:
 
     def __init__(self, function: "partial[Any]", namespace: Namespace | None = None) -> None:
         self.held: dict[str, Held] = {}
-        self.left: list[int] = []
         inputs: dict[int, str | tuple[Call, int]] = {}
 
         def refer(value: Any) -> int | None:
@@ -88,8 +87,17 @@ class Job:
 
         namespace = caller_namespace(0) if namespace is None else namespace
         variables = variables_named(function, namespace)
-        self.call = Call(dumps((function, variables), refer), inputs, Ledger())
-        (self.size,) = {len(own.parts) for own in self.held.values()}
+        pickled = dumps((function, variables), refer)
+        self.call = Call(pickled, inputs, Ledger(), list(range(self.size)))
+
+    @property
+    def size(self) -> int:
+        (size,) = {len(own.parts) for own in self.held.values()}
+        return size
+
+    @property
+    def nbytes(self) -> int:
+        return max(own.nbytes for own in self.held.values())
 
     def _tasks(self, perform: Callable[..., Any], positions: Iterable[int]) -> list[Any]:
         call = cluster.constant(pickle.dumps((self.call, list(self.held))))
@@ -112,18 +120,22 @@ class Job:
                 ).result
             if result is None:
                 report = self._round()
-                result, self.left = ledger.enter(report), report.left
+                if (result := ledger.enter(report)) is not None:
+                    self._drop(report.left)
         for message, category in result.warnings:
             warn(message, category)
         stand_ins: dict[int, StandIn] = {}
         return loads(result.value, lambda own: stand_ins.setdefault(own[0], StandIn(self, *own)))
 
+    def _drop(self, left: list[int]) -> None:
+        staying = self.call.positions = sorted(set(range(self.size)) - set(left))
+        for name, own in self.held.items():
+            self.held[name] = replace(own, parts=[own.parts[at] for at in staying])
+
     @working("")
     def kept(self) -> Held:
         """Keep, in each partition, the first object for which the `result` has a stand-in."""
-        small = all(own.small for own in self.held.values())
-        staying = sorted(set(range(self.size)) - set(self.left))
-        return Held(cluster.kept(self._tasks(tasks.parcel, staying), small), small)
+        return Held(cluster.kept(self._tasks(tasks.parcel, range(self.size))), self.nbytes)
 
 
 @working("")

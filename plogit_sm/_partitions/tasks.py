@@ -19,12 +19,13 @@ class Call:
     """A pickled function with its arguments, and what is known about all partitions.
 
     Each of the ``inputs`` is the name of a `Held`, or an earlier call with the number of an object
-    that it made.
+    that it made. ``positions`` are those that the remaining partitions had when it was first run.
     """
 
     pickled: bytes
     inputs: dict[int, "str | tuple[Call, int]"]
     ledger: Ledger
+    positions: list[int]
 
 
 class _Partition:
@@ -34,7 +35,7 @@ class _Partition:
         self.made: dict[Call, list[Any]] = {}
 
     def run(self, call: Call, probe: bool) -> Run:
-        return Run(call.ledger.answers, call.ledger.hints, {}, self.position, probe)
+        return Run(call.ledger.answers, call.ledger.hints, {}, call.positions[self.position], probe)
 
     def perform(self, call: Call, run: Run) -> Any:
         @cache

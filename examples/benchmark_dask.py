@@ -1,0 +1,157 @@
+"""Fits from Parquet on a local Dask cluster, beside the same analysis in memory.
+
+    python examples/benchmark_dask.py [--folder path] [--only registry workers trial] [--quick]
+
+It writes about 4 GB of Parquet to the folder, and Dask spills up to 30 GB there. Each figure is one
+run in a fresh process, which is the client; the time leaves out starting the cluster. Unix only.
+"""
+
+import argparse
+import pickle
+import resource
+import sys
+import tempfile
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from unittest import mock
+
+import benchmark_cases as cases
+from benchmark import _measure, heading, in_fresh_process, show
+
+from plogit_sm import datasets
+from plogit_sm._partitions import cluster
+
+# The cluster for which 500 million people are estimated.
+WORKERS, BYTES_PER_SECOND = 32, 125e6
+
+
+@dataclass
+class Run:
+    """``passes`` holds, for each pass over all partitions, the bytes out and back for one."""
+
+    seconds: float = 0
+    client: float = 0
+    worker: float = 0
+    restarts: int = 0
+    partitions: int = 0
+    passes: list[tuple[int, int]] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        memory = f"client {self.client:.2f} GB, workers {self.worker:.2f} GB"
+        return f"{self.seconds:.3g} s; {memory}" + f"; {self.restarts} restarts" * bool(
+            self.restarts
+        )
+
+
+def peak_gigabytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def write(folder: Path, case: str, people: int, per_file: int) -> list[Path]:
+    files = [folder / f"{case}-{per_file}-{k:04}.parquet" for k in range(people // per_file)]
+    for seed, path in enumerate(files):
+        if path.exists():
+            continue
+        if case == "registry":
+            data = cases.registry_data(per_file, seed=seed).drop(columns="cause")
+        else:
+            data = datasets.simulate_visits(per_file, 60, seed=seed)
+            data["id"] += seed * per_file
+        data.to_parquet(path)
+    return files
+
+
+def on_cluster(case: str, files: list[Path], n_workers: int) -> Run:
+    import dask.dataframe as dd
+    from distributed import Client
+
+    run, sent, constant, reduced = Run(), [0], cluster.constant, cluster.reduced
+
+    def counted_constant(value):
+        sent[0] = len(value)
+        return constant(value)
+
+    def counted_reduced(tasks, merge):
+        value = reduced(tasks, merge)
+        if len(tasks) >= run.partitions:
+            run.partitions = len(tasks)
+            run.passes.append((sent[0], len(pickle.dumps(value))))
+        return value
+
+    options = {"threads_per_worker": 1, "memory_limit": "3GB", "dashboard_address": None}
+    with (
+        Client(n_workers=n_workers, local_directory=files[0].parent, **options) as client,
+        mock.patch.multiple(cluster, constant=counted_constant, reduced=counted_reduced),
+    ):
+        # The workers' imports are no part of the analysis.
+        workers, started = client.run(_imported), time.perf_counter()
+        getattr(cases, case)(0, data=dd.read_parquet(list(map(str, files))))()
+        run.seconds = time.perf_counter() - started
+        peaks = client.run(peak_gigabytes)
+    run.client, run.worker = peak_gigabytes(), max(peaks.values())
+    run.restarts = len(peaks.keys() - workers.keys())
+    return run
+
+
+def _imported() -> None:
+    import plogit_sm  # noqa: F401
+
+
+def registry(folder: Path, million: int) -> None:
+    files = in_fresh_process(write, folder, "registry", 40 * million, million // 2)
+    memory = in_fresh_process(_measure, cases.registry, (million,), {}, 0)
+    run = in_fresh_process(on_cluster, "registry", files, 2)
+    heading("case", "measured", "time per person")
+    show(f"{million:,} people in memory", memory, "1")
+    show(f"{40 * million:,} people, two workers", run, f"{run.seconds / 40 / memory.seconds:.2f}x")
+
+    out, back = (sorted(own) for own in zip(*run.passes, strict=True))
+    heading(f"{len(out)} passes over {run.partitions} partitions", "median", "largest", "in all")
+    for label, own in (("out, to each worker", out), ("back, from each partition", back)):
+        show(label, *(f"{size / 1e6:.2f} MB" for size in (own[len(own) // 2], own[-1], sum(own))))
+
+    scale = 500 / 40
+    computing = 2 * run.seconds * scale / WORKERS
+    sending = (WORKERS * sum(out) + scale * run.partitions * sum(back)) / BYTES_PER_SECOND
+    print(
+        f"\nEstimate, not measured, for {500 * million:,} people on {WORKERS} such workers: "
+        f"{computing:.0f} s of work, and {sending:.0f} s if all traffic shared one gigabit link."
+    )
+
+
+def workers(folder: Path, million: int) -> None:
+    files = in_fresh_process(write, folder, "registry", 10 * million, million // 2)
+    one, two = (in_fresh_process(on_cluster, "registry", files, count) for count in (1, 2))
+    heading(f"{10 * million:,} people", "measured", "speed")
+    show("one worker", one, "1")
+    show("two workers", two, f"{one.seconds / two.seconds:.2f}x")
+
+
+def trial(folder: Path, million: int) -> None:
+    files = in_fresh_process(write, folder, "large_trial", million, million // 80)
+    memory = in_fresh_process(_measure, cases.large_trial, (million // 10,), {}, 0)
+    run = in_fresh_process(on_cluster, "large_trial", files, 2)
+    heading("sequential per-protocol trials, 60 months", "measured", "time per person")
+    show(f"{million // 10:,} people in memory", memory, "1")
+    ratio = f"{run.seconds / 10 / memory.seconds:.2f}x, in {len(run.passes)} passes"
+    show(f"{million:,} people, two workers", run, ratio)
+
+
+def main() -> None:
+    sections = {own.__name__: own for own in (registry, workers, trial)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--folder", type=Path, help="keeps the Parquet files for another run")
+    parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
+    parser.add_argument("--quick", action="store_true", help="a hundredth of the people")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = options.folder or Path(temporary)
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in options.only:
+            sections[name](folder, 10_000 if options.quick else 1_000_000)
+
+
+if __name__ == "__main__":
+    main()
