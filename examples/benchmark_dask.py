@@ -24,6 +24,8 @@ from plogit_sm._partitions import cluster
 
 # The cluster for which 500 million people are estimated.
 WORKERS, BYTES_PER_SECOND = 32, 125e6
+# By default Dask's workers hand every freed array back to the system, which halves NumPy's speed.
+REUSE_MEMORY = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
 
 
 @dataclass
@@ -64,6 +66,7 @@ def write(folder: Path, case: str, people: int, per_file: int) -> list[Path]:
 
 
 def on_cluster(case: str, files: list[Path], n_workers: int) -> Run:
+    import dask
     import dask.dataframe as dd
     from distributed import Client
 
@@ -82,6 +85,7 @@ def on_cluster(case: str, files: list[Path], n_workers: int) -> Run:
 
     options = {"threads_per_worker": 1, "memory_limit": "3GB", "dashboard_address": None}
     with (
+        dask.config.set(REUSE_MEMORY),
         Client(n_workers=n_workers, local_directory=files[0].parent, **options) as client,
         mock.patch.multiple(cluster, constant=counted_constant, reduced=counted_reduced),
     ):

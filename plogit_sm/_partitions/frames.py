@@ -166,7 +166,6 @@ def partitions(frame: Any, ids: str | None, groups: str | None, most_rows: int) 
     Each also has whole clusters, unless those are so few that their influences can be added.
     """
     parts = list(frame.to_delayed())
-    parts = parts if cluster.client() is None else cluster.kept(parts)
     survey = partial(_surveyed, ids=ids, groups=groups)
     surveys = cluster.reduced([cluster.task(survey, part) for part in parts], _concatenated)
     filled = [at for at, own in enumerate(surveys) if own.size] or [0]
@@ -178,7 +177,6 @@ def partitions(frame: Any, ids: str | None, groups: str | None, most_rows: int) 
         for size, part in zip(sizes, parts, strict=True)
     ]
     nbytes, whole, steps = 8 * sum(sizes) * blank.shape[1], ids, []
-    kept = cluster.kept if cluster.can_keep(nbytes) else list
     if ids is not None and _may_share_people(surveys):
         steps.append((ids, None))
     if groups is not None and _many_clusters(surveys):
@@ -188,7 +186,7 @@ def partitions(frame: Any, ids: str | None, groups: str | None, most_rows: int) 
         parts = [cluster.task(partial(_numbered, starts[at]), own) for at, own in enumerate(parts)]
         for name, person in steps:
             parts = _regrouped(parts, blank, name, person)
-        parts, whole = kept(parts), _KEY
+        parts, whole = cluster.kept(parts) if cluster.can_keep(nbytes) else parts, _KEY
         sizes = cluster.reduced([cluster.task(_size, part) for part in parts], _concatenated)
 
     counts = [max(-(-size // most_rows), 1) for size in sizes]
@@ -197,4 +195,4 @@ def partitions(frame: Any, ids: str | None, groups: str | None, most_rows: int) 
         for part, count in zip(parts, counts, strict=True)
         for number in range(count)
     ]
-    return Held(kept(pieces), nbytes)
+    return Held(cluster.kept(pieces) if 2 * nbytes <= cluster.memory() else pieces, nbytes)

@@ -5,7 +5,7 @@ import pickle
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, is_dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -27,18 +27,16 @@ def _blank(kind: type) -> Any:
     return object.__new__(kind)
 
 
-def dumps(
-    value: Any,
-    refer: Callable[[Any], Any] | None = None,
-    buffers: list[pickle.PickleBuffer] | None = None,
-) -> bytes:
-    """Pickle a value. Where ``refer`` gives something for an object, that stands in its place.
-
-    An object with a ``_shipped`` method is reduced by that.
-    """
+@cache
+def _pickler() -> Any:
     import cloudpickle
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        refer: Callable[[Any], Any]
+
+        def persistent_id(self, own: Any) -> Any:
+            return self.refer(own)
+
         def reducer_override(self, own: Any) -> Any:
             # Patsy's functions would come back as copies, and its objects refuse to be pickled.
             if id(own) in _DEFAULT_NAMES and own.__module__.startswith("patsy"):
@@ -49,25 +47,43 @@ def dumps(
                 return own._shipped()
             return super().reducer_override(own)
 
-    def set_aside(buffer: pickle.PickleBuffer) -> bool:
+    return Pickler
+
+
+def dumps(
+    value: Any,
+    refer: Callable[[Any], Any] = lambda _: None,
+    buffers: list[pickle.PickleBuffer] | None = None,
+) -> bytes:
+    """Pickle a value. Where ``refer`` gives something for an object, that stands in its place.
+
+    An object with a ``_shipped`` method is reduced by that. Large arrays go to any ``buffers``.
+    """
+
+    def in_band(buffer: pickle.PickleBuffer) -> bool:
         if buffers is None or buffer.raw().nbytes < _SMALL_BYTES:
             return True
         buffers.append(buffer)
         return False
 
-    if refer is not None:
-        Pickler.persistent_id = staticmethod(refer)
     file = io.BytesIO()
-    Pickler(file, 5, buffer_callback=None if buffers is None else set_aside).dump(value)
+    pickler = _pickler()(file, 5, buffer_callback=in_band)
+    pickler.refer = refer
+    pickler.dump(value)
     return file.getvalue()
 
 
-def loads(pickled: bytes, resolve: Callable[[Any], Any]) -> Any:
-    class Unpickler(pickle.Unpickler):
-        def persistent_load(self, reference: Any) -> Any:
-            return resolve(reference)
+class _Unpickler(pickle.Unpickler):
+    resolve: Callable[[Any], Any]
 
-    return Unpickler(io.BytesIO(pickled)).load()
+    def persistent_load(self, reference: Any) -> Any:
+        return self.resolve(reference)
+
+
+def loads(pickled: bytes, resolve: Callable[[Any], Any]) -> Any:
+    unpickler = _Unpickler(io.BytesIO(pickled))
+    unpickler.resolve = resolve
+    return unpickler.load()
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """What a worker does with one partition: run a call, and report on it or keep what it made."""
 
 import pickle
+import traceback
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -73,6 +74,8 @@ class _Partition:
         except Leave:
             report.left, report.absent = [self.position], True
         except Exception as error:
+            # Its frames would keep the partition's rows alive.
+            traceback.clear_frames(error.__traceback__)
             report.failures[run.latest] = error
         else:
             contents = digest([loads(value, lambda own: own), run.warnings], exact=False)
