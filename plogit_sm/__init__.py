@@ -15,7 +15,7 @@ from .tables import ForestTable, JournalTable, Subgroups
 from .trial import TargetTrial, TargetTrialResults
 from .weights import IPCW, IPTW
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "IPCW",

@@ -1,7 +1,7 @@
 """The pooled logistic and pooled multinomial logistic models."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 
 import numpy as np
@@ -91,8 +91,9 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         options: Options,
     ) -> _Model:
         namespace = caller_namespace(eval_env)
-        arguments = formula, status, subset, cls._competing
-        analysis = prepare(read_formula, data, options, arguments, namespace)
+        read = partial(read_formula, formula=formula, competing=cls._competing)
+        arguments = {"status": status, "subset": subset, "options": options}
+        analysis = prepare(read, data, arguments, namespace)
         return cls._from_state(formula=formula, analysis=analysis)
 
     def __repr__(self) -> str:

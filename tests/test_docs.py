@@ -25,6 +25,8 @@ BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.S |
     "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
 )
 def test_pages_print_what_they_show(page, tmp_path, monkeypatch):
+    if page.stem == "dask":
+        pytest.importorskip("dask.dataframe")
     monkeypatch.chdir(tmp_path)
     names = {}
     for code, shown in BLOCK.findall(page.read_text()):

@@ -138,13 +138,17 @@ def costly(compute: Callable[[], _Value], merge: Merge = added) -> _Value:
     key = run.key()
     if key in run.answers:
         return pickle.loads(run.answers[key])
-    if not (run.probe or run.blind):
-        run.sealed = True
-        try:
-            run.note(key, compute(), merge, None)
-        finally:
-            run.sealed = False
-    raise Pause
+    if run.probe or run.blind:
+        raise Pause
+    run.sealed = True
+    try:
+        value = compute()
+    finally:
+        run.sealed = False
+    # Going on as far as the next costly value finds hints for what lies between.
+    run.note(key, copy.deepcopy(value), merge, None)
+    run.blind = True
+    return value
 
 
 def each(function: Callable[[Any], _Value], items: Iterable[Any]) -> list[_Value]:

@@ -147,8 +147,10 @@ class Expression:
         columns = {name: pd.Series(table.columns[name], copy=False) for name in self.columns}
 
         def evaluated(frame: pd.DataFrame) -> Any:
-            own = {n: s.array if is_categorical(s) else s.to_numpy() for n, s in frame.items()}
-            return self._evaluated(replace(table, columns=own, index=frame.index))  # type: ignore
+            own = {str(n): s.array if is_categorical(s) else s.to_numpy() for n, s in frame.items()}
+            value = self._evaluated(replace(table, columns=own, index=frame.index))
+            # A term's values count by their position, whatever their index.
+            return value.set_axis(frame.index) if _is_column(value, len(frame)) else value
 
         return by_rows(repr(self.code), evaluated, pd.DataFrame(columns, copy=False))
 
@@ -217,6 +219,10 @@ class Expression:
             return ast.literal_eval(node)
         except ValueError:
             return _MISSING
+
+
+def _is_column(value: Any, size: int) -> bool:
+    return isinstance(value, pd.Series) and len(value) == size
 
 
 def _equalities(nodes: list[ast.AST]) -> Iterator[tuple[ast.expr, ast.expr]]:

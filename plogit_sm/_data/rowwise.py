@@ -50,11 +50,10 @@ def _bare(values: Any) -> Any:
 
 
 def _as_rows(values: Any, frame: pd.DataFrame) -> Any:
-    values = _bare(values)
     if isinstance(values, pd.Series) and not values.index.equals(frame.index):
         with suppress(ValueError):
             values = values.reindex(frame.index)
-    array = np.asarray(values)
+    array = np.asarray(_bare(values))
     array = np.broadcast_to(array, len(frame)) if not array.ndim else array
     return array.reshape(len(frame), -1) if len(array) == len(frame) else np.zeros((len(frame), 0))
 

@@ -150,16 +150,22 @@ def several_plans(
 
 
 @spread
-def level_plans(analysis: Analysis, name: str) -> list[dict[str, Any]]:
-    """Return a plan for each level of a column, in ascending order."""
-    if name not in analysis.spec.kinds:
-        check_plan(analysis.spec, {name: None})
+def _levels(analysis: Analysis, name: str) -> list[Any]:
     column = analysis.cohort.table.columns[name]
     if not is_categorical(column) and column.dtype.kind in "iub":
         low, high = across.lowest(column), across.highest(column)
         if int(high) - int(low) == 1:
-            return [{name: low.item()}, {name: high.item()}]
-    levels = encode(column)[1]
+            return [low.item(), high.item()]
+    return encode(column)[1]
+
+
+def level_plans(analysis: Analysis, name: str) -> list[dict[str, Any]]:
+    """Return a plan for each level of a column, in ascending order."""
+    spec = analysis.spec
+    if name not in spec.kinds:
+        check_plan(spec, {name: None})
+    known = spec.strata.by_levels if name == spec.strata.by else spec.kinds[name].levels
+    levels = known or _levels(analysis, name)
     if len(levels) > _MAX_LEVELS:
         raise ValueError(
             f"{name!r} has {len(levels):,} different values. Give plans, such as "

@@ -10,12 +10,11 @@ import pandas as pd
 from .._data.columns import is_dask
 from .._data.expressions import caller_namespace
 from .._data.messages import announce
-from .._data.reading import Options
 from .._engine.arrays import Array
 from .._engine.likelihood import GroupPoint, Likelihood, Point
 from .._engine.newton import Fit
 from .._partitions import cluster
-from .._partitions.frames import partitions
+from .._partitions.frames import partitions, with_columns
 from .._partitions.remote import Held, Job, StandIn, summed
 from .._progress import working
 from .._terms.regression import Regression
@@ -28,7 +27,7 @@ from .checks import analysis_findings
 _Derivation = TypeVar("_Derivation", bound=Callable[..., Analysis])
 _MOST_ROWS = 500_000
 # About how many times the data's size their prepared rows take.
-_GROWTH, _TRIAL_GROWTH = 5, 20
+_GROWTH = 6
 _REMEDIES = {
     "predict": "Use ddf.map_partitions(res.predict, times=[...]), which stays partitioned.",
     "bootstrap": "The sandwich's limits need no resampling, and are as good at this size.",
@@ -141,13 +140,9 @@ def _outlined(derive: Callable[[], Analysis]) -> tuple[Analysis, Scattered]:
 def _kept(derive: "partial[Analysis]", namespace: Namespace | None = None) -> Analysis:
     job = Job(partial(_outlined, derive), namespace)
     rows, analysis = job.result()
-    slow = bool(analysis.weight_models or analysis.protocol)
     # Without weights or clones, preparing the rows again is quicker than spilling them.
-    if (
-        cluster.can_keep(_TRIAL_GROWTH * job.nbytes)
-        if slow
-        else _GROWTH * job.nbytes <= cluster.memory()
-    ):
+    slow, size = bool(analysis.weight_models or analysis.protocol), _GROWTH * job.nbytes
+    if cluster.can_keep(size) if slow else size <= cluster.memory():
         rows = job.kept()
     return cast(Analysis, replace(analysis, held=rows, n_partitions=job.size))
 
@@ -169,26 +164,27 @@ def _checked(analysis: Analysis) -> Analysis:
     return analysis
 
 
-def _read(read: Callable[..., Analysis], frame: pd.DataFrame, *arguments: Any) -> Analysis:
-    return read(frame, *arguments, caller_namespace(0))
+def _read(read: Callable[..., Analysis], frame: pd.DataFrame, **arguments: Any) -> Analysis:
+    return read(frame, **arguments, namespace=caller_namespace(0))
 
 
 def prepare(
     read: Callable[..., Analysis],
     data: Data,
-    options: Options,
-    arguments: tuple[Any, ...],
+    arguments: dict[str, Any],
     namespace: Namespace,
     periods_per_row: int = 1,
 ) -> Analysis:
-    """Call ``read(data, options, *arguments, namespace)``, and check the analysis that it gives."""
+    """Read data in memory or in partitions, and check the analysis. The arguments have options."""
     if not is_dask(data):
-        return _checked(read(data, options, *arguments, namespace))
-    ids, groups = (own if isinstance(own, str) else None for own in (options.ids, options.groups))
+        return _checked(read(data, **arguments, namespace=namespace))
+    data, arguments = with_columns(data, arguments)
+    labels = arguments["options"].ids, arguments["options"].groups
+    ids, groups = (own if isinstance(own, str) else None for own in labels)
     frames = partitions(data, ids, groups, _MOST_ROWS // periods_per_row)
-    job = Job(partial(_read, read, frames, options, *arguments), namespace)
+    job = Job(partial(_read, read, frames, **arguments), namespace)
     unweighted = job.result(probed=False)
-    if unweighted.protocol is not None and cluster.can_keep(_TRIAL_GROWTH * job.nbytes):
+    if unweighted.protocol is not None and cluster.can_keep(_GROWTH * job.nbytes):
         unweighted = job.kept()
     del job, frames
     with working("weighting"):

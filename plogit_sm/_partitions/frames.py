@@ -1,7 +1,7 @@
 """Makes a Dask data frame's partitions fit to analyse: alike, modest, and of whole people."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass, replace
 from functools import partial, reduce
 from itertools import pairwise
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.cohort import SPANNING_CLUSTERS
+from .._data.columns import is_dask
 from .._data.foreign import tidy
 from .._data.source import Source
 from .._progress import working
@@ -153,6 +154,34 @@ def _piece(whole: str | None, number: int, count: int, frame: pd.DataFrame) -> p
             codes = pd.factorize(_labels(frame, whole), use_na_sentinel=False)[0]
         frame = frame[codes * count // (codes.max(initial=0) + 1) == number]
     return frame.drop(columns=[_POSITION, _KEY]) if _KEY in frame.columns else frame
+
+
+def with_columns(frame: Any, arguments: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Make a column of each Dask series among the arguments, and put its name in its place."""
+    from dask.base import tokenize
+
+    given = frame
+
+    def named(role: str, value: Any) -> Any:
+        nonlocal frame
+        if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
+            return type(value)(named(role, item) for item in value)
+        if is_dataclass(value) and not isinstance(value, type):
+            return replace(value, **{key: named(key, own) for key, own in vars(value).items()})
+        if not is_dask(value):
+            return value
+        name = value.name if isinstance(value.name, str) else role
+        if name in frame.columns:
+            if name in given.columns and tokenize(given[name]) == tokenize(value):
+                return name
+            name = role
+        while name in frame.columns:
+            name += "_"
+        frame = frame.assign(**{name: value})
+        return name
+
+    arguments = {role: named(role, value) for role, value in arguments.items()}
+    return frame, arguments
 
 
 def _size(frame: pd.DataFrame) -> list[int]:

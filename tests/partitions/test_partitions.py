@@ -1,0 +1,295 @@
+"""Dask data frames on the local scheduler, against the same data in memory."""
+
+import copy
+import io
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from partitioned import check, coefficients, cut, dask, dd, from_pieces, same
+from samples import cohort, fit, model, split_rows
+
+from plogit_sm import (
+    IPCW,
+    IPTW,
+    PooledLogit,
+    PooledLogitResults,
+    Strategy,
+    TargetTrial,
+    datasets,
+    pool,
+)
+from plogit_sm._fitting import scattered
+from plogit_sm._partitions import cluster
+
+DATA = cohort(300).sort_values("g", ignore_index=True)
+ROWS = split_rows(DATA)
+VISITS = datasets.simulate_visits(500, 8, seed=2).assign(site=lambda d: d["id"] % 7)
+START_STOP = {"entry": "entry", "ids": "id"}
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+def to_a_curve(formula="t ~ a + x", **options):
+    def analyse(data):
+        res = fit(data, formula, **options)
+        cause = 1 if options.get("status") == "cause" else None
+        return coefficients(res), res.risk_difference("a", cause=cause)
+
+    return analyse
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("t ~ a + g + rcs(x) + rqs(z, df=4) + C(f)", {"time_model": "spline"}),
+        ("t ~ a + bs(x, df=5) + center(z) + standardize(w)", {"time_model": "log_spline"}),
+        ("t ~ a + cr(x, df=3, constraints='center') + np.log(w)", {"time_model": "linear"}),
+        ("t ~ a + C(g, Treatment('q'))", {"time_model": "rcs(time) + time:z"}),
+        ("t ~ a", {"time_model": "np.log(time + f)", "link": "cloglog", "offset": "off"}),
+        ("t ~ x", {"by": "a", "strata": "g", "groups": "site", "cov_type": "HC1"}),
+        ("t ~ a + x", {"weights": "w", "freq_weights": "f", "time_model": "spline"}),
+        ("t ~ a + x", {"entry": "entry", "horizon": 6, "engine": "interpolate"}),
+        ("I(t / 3) ~ a + x + I(2 * x)", {"subset": "g != 'p' and z < 1"}),
+        ("t ~ a + x", {"status": "cause", "interval": 2, "cov_type": "nonrobust"}),
+        ("t ~ a", {"weights": (IPTW("a ~ x", truncate=0.9), IPCW("a + z", truncate=0.95))}),
+        ("t ~ a", {"weights": IPTW("a ~ x + g", target="overlap"), "groups": "site"}),
+    ],
+    ids=lambda value: value if isinstance(value, str) else " ".join(value),
+)
+def test_fits_agree(formula, options):
+    check(to_a_curve(formula, **options), DATA)
+
+
+def test_the_callers_functions_and_variables_reach_the_partitions():
+    def analyse(data):
+        limit, knots = 1, [-1, 0, 1]  # noqa: F841
+
+        def tripled(x):
+            return np.vectorize(lambda value: 3 * value)(x)
+
+        formula = "t ~ a + tripled(x) + rcs(z, knots)"
+        res = PooledLogit.from_formula(formula, data, "event", subset="w > @limit").fit()
+        return coefficients(res), res.risk({"x": 0}, subset="z < limit")
+
+    check(analyse, DATA)
+
+
+def test_people_in_several_partitions_are_regrouped():
+    weights = IPCW("a + v", time_model="linear")
+    check(to_a_curve(weights=weights, groups="site", **START_STOP), ROWS)
+    ordered = ROWS.sort_values("id")
+    inside = ordered["id"].duplicated().to_numpy().nonzero()[0][100]
+    assert fit(cut(ordered, inside), **START_STOP).nobs == len(DATA)
+    with pytest.raises(ValueError, match="several rows for ids 0\\."):
+        model(cut(DATA.assign(id=[*range(299), 0])), ids="id")
+
+
+def test_many_clusters_are_regrouped():
+    data = cohort(5000).assign(id=range(5000), home=lambda d: "h" + (d["id"] % 2300).astype(str))
+    check(to_a_curve(groups="home", ids="id"), data)
+    moved = pd.concat([data, data[:1].assign(entry=8, t=9, home="h7")]).assign(event=0)
+    moved.iloc[1:-1, moved.columns.get_loc("event")] = data["event"][1:]
+    with pytest.raises(ValueError, match="groups changes within a person, for ids 0"):
+        model(cut(moved), groups="home", **START_STOP)
+
+
+def test_large_partitions_are_cut_and_large_data_are_not_kept(monkeypatch):
+    monkeypatch.setattr(scattered, "_MOST_ROWS", 150)
+    monkeypatch.setattr(cluster, "_LOCAL_BYTES", 0)
+    monkeypatch.setattr(cluster, "kept", None)
+    rows = ROWS.sort_values("id")
+    analyse = to_a_curve(subset="id > 100", **START_STOP)
+    check(analyse, rows, dd.from_pandas(rows, npartitions=1, sort=False))
+
+
+def test_knots_are_the_same_to_the_last_bit():
+    data = cohort(30_000, end=400, base=-5)
+
+    def knots(frame):
+        spec = model(frame, "t ~ rcs(x, df=6) + bs(z, df=6)", time_model="spline")._analysis.spec
+        first, second = (own.expression.transforms[1] for own in spec.formula.factors)
+        return [*first.knots, *second._all_knots, *spec.time.knots]
+
+    assert knots(cut(data, 1, 20_000)) == knots(data)
+
+
+def test_partitions_may_differ_in_their_types():
+    data = DATA.assign(f=DATA["f"].mask(DATA.index == 299), g=DATA["g"].astype("category"))
+    first = data[:60].astype({"f": int}).assign(g=lambda d: d["g"].cat.remove_unused_categories())
+    last = data[250:].assign(g=lambda d: d["g"].cat.remove_unused_categories())
+    frame = from_pieces([first, data[60:250], last])
+    check(to_a_curve("t ~ a + g + C(f)"), data, frame)
+
+
+def test_dask_series_serve_as_arguments():
+    def analyse(data):
+        options = {"by": data["a"], "weights": 2 * data["w"], "subset": data["x"] < 1}
+        return coefficients(fit(data, "t ~ x", data["cause"] == 1, **options))
+
+    check(analyse, DATA, dd.from_pandas(DATA, npartitions=3))
+
+
+def test_every_curve_table_and_plot():
+    def analyse(data):
+        res = fit(data, "t ~ a * s + x + g", weights=IPTW("a ~ x + s"))
+        treated, rule = res.risk({"a": 1}), {"a": lambda d: d["x"] > 0}
+        return [
+            res.survival(rule, subset="g == 'r'"),
+            res.cumulative_hazard({"a": 0}, subset=lambda d: d["g"] == "p"),
+            res.rmst_difference("a", data=DATA[:50]),
+            (res.risk() - treated) / res.risk(),
+            res.quantile("a", 0.25),
+            res.dose_response("x", [-1, 9], time=4, plan={"a": 1}),
+            res.risk_table("a", [3, 6], nnt=True, limits="mover"),
+            res.subgroups("a", ["s", "g"], 5),
+            res.baseline_table(),
+            res.balance(),
+            res.weight_summary(),
+            coefficients(res.weight_models["IPTW"]),
+            res.compare_kaplan_meier("g"),
+            res.predict(DATA[:3]),
+            res.model.hessian(res.params),
+            res.plot_risk("a", band=False),
+            res.plot_overlap(),
+            res.plot_kaplan_meier(),
+            res.plot_hazard(),
+        ]
+
+    check(analyse, DATA, cut(DATA, 70))
+
+
+def test_doubly_robust_and_pooled_fits():
+    def analyse(data):
+        res = fit(data, groups="site")
+        robust = res.doubly_robust(IPTW("a ~ x + g"), IPCW("a + z"))
+        pooled = pool([res, fit(data.assign(x=data["x"] + data["off"]), groups="site")])
+        return robust.risk_difference("a", subset="g != 'p'"), pooled.risk_ratio("a", times=4)
+
+    check(analyse, DATA, cut(DATA, 70))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"strategies": "per-protocol", "eligible": "naive and id > 60", "groups": "site"},
+        {"strategies": {0: Strategy(0), 1: Strategy(1, grace=2)}, "time_model": "arm * time"},
+    ],
+    ids=["sequential", "grace"],
+)
+def test_trials_agree(options):
+    def analyse(data):
+        res = TargetTrial.from_formula(
+            "death ~ age + ldl", data, ids="id", start="month", treatment="statin", horizon=6,
+            weights=(IPTW("statin ~ age + ldl"), IPCW("ldl", status="lost")), **options,
+        ).fit()  # fmt: skip
+        tables = res.flow(), res.weights_over_time(), res.balance(3), res.risk_table("arm", 6)
+        return coefficients(res), res.risk_difference("arm"), *tables
+
+    starts = np.searchsorted(VISITS["id"], [40, 250])
+    check(analyse, VISITS, cut(VISITS, *starts))
+
+
+def spoil(name, value, rows=(0, 50, 299), data=DATA):
+    return data.assign(**{name: data[name].mask(data.index.isin(rows), value)})
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        (spoil("t", -1), {}),
+        (spoil("event", 2, range(0, 300, 20)), {}),
+        (spoil("x", np.inf), {}),
+        (spoil("x", np.nan), {"missing": "raise"}),
+        (spoil("w", -1), {"weights": "w"}),
+        (spoil("entry", 9), {"entry": "entry"}),
+        (spoil("w", 0), {"formula": "t ~ np.log(w)"}),
+        (DATA.assign(x=DATA["x"].astype(str).mask(DATA.index % 99 == 0, "1,5")), {}),
+        (DATA.assign(event=0), {}),
+        (DATA.assign(site=1), {"groups": "site"}),
+        (DATA, {"subset": "x > 99"}),
+        (DATA, {"formula": "t ~ age"}),
+        (DATA[:0], {}),
+    ],
+)
+def test_errors_count_over_all_partitions(data, options):
+    def message(frame):
+        with pytest.raises(ValueError) as caught:
+            model(frame, **options)
+        return str(caught.value)
+
+    assert message(cut(data)) == message(data)
+
+
+def test_notes_and_warnings_count_over_all_partitions():
+    data = spoil("t", 0, [3, 200], spoil("x", np.nan, range(0, 300, 4)))
+    check(to_a_curve(), data)
+    check(to_a_curve(entry="entry", groups="id"), ROWS)
+
+
+def test_what_needs_other_rows_is_refused():
+    by_level = cut(DATA.sort_values("f"), *np.searchsorted(np.sort(DATA["f"]), [2, 3]))
+    for options in (
+        {"formula": "t ~ I(x - x.mean())"},
+        {"formula": "t ~ I(f - f.min())"},
+        {"subset": "x > x.median()"},
+        {"subset": lambda d: np.random.default_rng().random(len(d)) < 0.5},
+    ):
+        with pytest.raises(ValueError, match="depends on other rows.*make it a column"):
+            model(by_level, **options)
+    outside = DATA["x"]  # noqa: F841
+    for options in ({"weights": DATA["w"]}, {"subset": DATA["x"] > 0}):
+        with pytest.raises(ValueError, match="outside the Dask data frame.*assign"):
+            model(by_level, **options)
+    with pytest.raises(ValueError, match="outside the Dask data frame"):
+        PooledLogit.from_formula("t ~ outside", by_level, "event")
+
+
+def test_output_by_person_is_refused_with_a_remedy():
+    frame = cut(DATA)
+    res = fit(frame, weights=IPTW("a ~ x"))
+    for refused in (
+        res.predict,
+        res.fitted_weights,
+        lambda: res.dfbeta,
+        lambda: res.martingale_residuals,
+        lambda: res.model.score_obs(res.params),
+        lambda: res.bootstrap(None),
+        lambda: res.model.fit(cov_type="bias_reduced"),
+        lambda: res.model.fit(cov_kwds={"groups": "site"}),
+    ):
+        with pytest.raises(ValueError, match=r"not available for a Dask data frame.*\. \w.*"):
+            refused()
+    with pytest.raises(TypeError, match="map_partitions"):
+        res.predict(frame)
+    predicted = dd.from_pandas(DATA, 3).map_partitions(
+        res.predict, times=[2, 4], meta={2.0: float, 4.0: float}
+    )
+    same(predicted.compute(), res.predict(DATA, times=[2, 4]))
+
+
+def test_saved_results_hold_no_data_and_say_so():
+    data = cohort(4000)
+    res, file = fit(cut(data), "t ~ a + bs(x, df=4)", weights=IPTW("a ~ x")), io.BytesIO()
+    res.save(file)
+    assert len(file.getvalue()) < 4000 * 8 and b"dask" not in file.getvalue()
+    loaded = PooledLogitResults.load(io.BytesIO(file.getvalue()))
+    same([loaded.bse, loaded.predict(data[:5])], [res.bse, res.predict(data[:5])])
+    assert "saved without their data" in " ".join(str(loaded.summary()).split())
+    with pytest.raises(ValueError, match="needs the data, which stayed in Dask"):
+        loaded.risk()
+    curve = copy.deepcopy(res).risk_difference("a")
+    same(pickle.loads(pickle.dumps(curve)), curve)
+
+
+def test_a_frame_that_changes_is_refused(monkeypatch):
+    monkeypatch.setattr(cluster, "_LOCAL_BYTES", 0)
+    sizes = iter(range(100, 0, -1))
+    frame = dd.from_pandas(DATA, 2).map_partitions(lambda d: d[: next(sizes)], meta=DATA[:0])
+    with pytest.raises(ValueError, match="each time"):
+        model(frame)
