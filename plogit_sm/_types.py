@@ -15,7 +15,14 @@ class OtherFrame(Protocol):
     def to_pandas(self) -> pd.DataFrame: ...
 
 
-Data: TypeAlias = pd.DataFrame | OtherFrame | Mapping[str, Any] | np.ndarray
+class DaskFrame(Protocol):
+    """A Dask data frame, whose rows stay in its partitions."""
+
+    @property
+    def npartitions(self) -> int: ...
+
+
+Data: TypeAlias = pd.DataFrame | OtherFrame | DaskFrame | Mapping[str, Any] | np.ndarray
 # The caller's variables, which a formula or a condition may read.
 Namespace: TypeAlias = Mapping[str, Any]
 # A column's name, or one value for each row.

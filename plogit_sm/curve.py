@@ -175,7 +175,8 @@ class Curve(Saveable):
         """The `times` at which each plan rests on enough data for Wald limits to be trusted.
 
         They begin once each plan's strata have had five events, and end before an event with
-        under ten people still followed. A contrast's default band and test hold before them too.
+        under ten people still followed. A contrast's default band and test allow for few events
+        before them, though less well for a ratio.
         """
         start, stop = self._values.basis.supported
         return self.times[(self.times >= start) & (self.times < stop)]

@@ -470,7 +470,7 @@ class PooledLogit(_PooledModel[PooledLogitResults]):
             Such as ``"months ~ age + C(site)"``. The time model carries the intercept.
             ``np``, `rqs` and `rcs` need no import.
         data : DataFrame or dict
-            A pandas or polars frame, or a dict of columns. It is never changed.
+            A pandas, polars or Dask frame, or a dict of columns. It is never changed.
         status : str or array_like
             A column, an expression such as ``"eventtype == 2"``, or an array.
         subset : str or array_like, optional

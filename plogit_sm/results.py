@@ -403,7 +403,8 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         Parameters
         ----------
         data : DataFrame, optional
-            By default, the fitted people. A row with a missing value gets NaN.
+            By default, the fitted people. A row with a missing value gets NaN. A Dask frame gives
+            a Dask frame.
         times : array_like, optional
             As in `risk`.
         which : {"risk", "survival", "hazard"}

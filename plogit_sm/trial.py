@@ -177,7 +177,8 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
             may include ``trial``, that start, and ``arm``. If nothing in the model uses ``arm``,
             each arm has its own model.
         data : DataFrame or dict
-            Person-period rows, start-stop rows, or one row a person. It is never changed.
+            Person-period rows, start-stop rows, or one row a person, in a pandas, polars or Dask
+            frame. It is never changed.
         strategies : {"per-protocol", "itt"} or dict of Strategy
             Each level of the treatment, sustained or only started; or the arms by name.
         ids : str or array_like, optional

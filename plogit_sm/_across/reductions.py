@@ -72,7 +72,7 @@ def union(values: _Array) -> _Array:
 
 
 def distinct(values: list[Any], most: int) -> list[Any] | None:
-    """Merge lists of distinct values in order of appearance; None if there are too many."""
+    """Merge lists of distinct values in their order; None if there are too many."""
     return agreed(values if len(values) <= most else None, partial(_few_distinct, most))
 
 

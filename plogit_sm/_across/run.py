@@ -155,7 +155,8 @@ def each(function: Callable[[Any], _Value], items: Iterable[Any]) -> list[_Value
     """Map a function whose calls do not depend on one another, so that they share their rounds."""
     if (run := _asking()) is None:
         return list(map(function, items))
-    results, ends, paused, blind = [], [], False, False
+    ends: list[Key] = []
+    results, paused, blind = [], False, False
     before = run.branch, run.latest, run.blind
     try:
         for number, item in enumerate(items):

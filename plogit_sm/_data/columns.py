@@ -107,9 +107,8 @@ def is_dask(data: Any) -> bool:
 def as_frame(data: Any) -> pd.DataFrame:
     if is_dask(data):
         raise TypeError(
-            "Only from_formula takes a Dask data frame. To predict, use "
-            "ddf.map_partitions(res.predict, times=[...]); to average over some of the fitted "
-            "people, use subset=; otherwise pass a sample, after .compute()."
+            "Only from_formula and predict take a Dask data frame. To average over some of the "
+            "fitted people, use subset=; or pass a sample, after .compute()."
         )
     if isinstance(data, pd.DataFrame):
         return private_copy(data)
@@ -215,13 +214,14 @@ def encode(column: Values) -> tuple[Array, list[Any]]:
     levels = (pd.Index(distinct) if distinct.dtype.kind in "mM" else distinct).tolist()
     ordered = _ascending(levels)
     if across.partitioned():
-        few = ordered if len(ordered) <= _MOST_LEVELS else None
-        if (ordered := across.agreed(few, _more_levels)) is None:  # type: ignore[assignment]
+        shared = across.distinct(ordered, _MOST_LEVELS)
+        if shared is None:
             raise ValueError(
                 f"A column with over {_MOST_LEVELS:,} values, such as "
                 f"{listing(across.first(levels[:3] or None))}, is used as a factor or as a status. "
                 "Check that it is the right one, or merge its levels."
             )
+        ordered = _ascending(shared)
     position = {level: code for code, level in enumerate(ordered)}
     return np.array([*map(position.get, levels), -1], dtype=np.int32)[codes], ordered
 
@@ -231,11 +231,6 @@ def _ascending(levels: list[Any]) -> list[Any]:
         return sorted(levels)
     except TypeError:
         return sorted(levels, key=str)
-
-
-def _more_levels(left: list[Any] | None, right: list[Any] | None) -> list[Any] | None:
-    both = None if left is None or right is None else dict.fromkeys(left + right)
-    return None if both is None or len(both) > _MOST_LEVELS else _ascending(list(both))
 
 
 def match_levels(name: str, column: Values, levels: list[Hashable], index: pd.Index) -> Array:

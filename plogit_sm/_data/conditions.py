@@ -97,7 +97,7 @@ def select_rows(source: Source, subset: Any, namespace: Namespace) -> tuple[Arra
         raise TypeError("subset must be a boolean mask, an expression, or index labels.")
     values = tidy(as_series(subset))
     known = values.dropna()
-    zero_one = len(values) == len(source.index) > 2 and known.isin([0, 1]).all()
+    zero_one = len(values) == len(source.index) > 2 and bool(known.isin([0, 1]).all())
     if across.partitioned() and not (zero_one := across.everywhere(known.isin([0, 1]))):
         raise ValueError("subset must be true or false for each row.")
     if zero_one or pd.api.types.infer_dtype(known) == "boolean" or clean(known).dtype == bool:

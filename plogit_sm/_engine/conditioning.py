@@ -38,8 +38,8 @@ def conditioned_basis(parts: list[Array], magnitude: Array) -> tuple[Array, Arra
 
     ``magnitude`` is the size of each column's raw values, which sets its rounding noise.
     """
-    size, gram = across.total((sum(map(len, parts)), sum(part.T @ part for part in parts)))
-    gram = gram / size
+    size, products = across.total((sum(map(len, parts)), sum(part.T @ part for part in parts)))
+    gram = products / size
     norms = np.sqrt(np.diag(gram))
     noise = 1e-13 * magnitude
     if (norms > 1e3 * noise).all() and np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-3:

@@ -1,14 +1,18 @@
 """A fitted model applied to any rows: their hazards, their curves, and whether it can be."""
 
+import pickle
 from collections import Counter
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import _across as across
+from .._data.columns import is_dask
 from .._data.grid import Grid
 from .._data.messages import check_option, counted, listing, warn
 from .._engine.arrays import Array, chunks, split_by
@@ -21,6 +25,7 @@ from .._engine.trajectories import Course, Readout, cause_shares
 from .._fitting.analysis import Analysis, Remains
 from .._fitting.fitted import Fitted, check_cells
 from .._inference.separation import DISAGREEMENT
+from .._partitions.shipping import dumps
 from .._progress import working
 from .._terms.specification import Specification
 from .._types import Data, Prediction, Times
@@ -199,9 +204,36 @@ def predict(
     check_option("which", which, ("risk", "survival", "hazard"))
     spec, layout = analysis.spec, analysis.layout
     number = spec.cause_number(cause, which)
-    design, index, complete = prediction_rows(analysis, exog if data is None else data)
-    strata = involved(layout, design)
+    data = exog if data is None else data
+    rows = None if is_dask(data) else prediction_rows(analysis, data)
+    every = [stratum for *_, stratum in layout.strata.values() if stratum.end]
+    strata = every if rows is None else involved(layout, rows[0])
     times = thinned(step_times(spec, strata)) if times is None else read_times(spec, strata, times)
+    answer = partial(_predictions, Remains(spec, layout, [], None), thetas, times, which, number)
+    if rows is not None:
+        return answer(*rows)
+    frame: Any = data
+    read_new_data(spec, frame._meta_nonempty, set())
+    blank = pd.DataFrame(0.0, frame._meta.index, pd.Index(times, name="time"))
+    return frame.map_partitions(_of_partition, dumps((answer, blank)), meta=blank)
+
+
+def _of_partition(frame: pd.DataFrame, pickled: bytes) -> pd.DataFrame:
+    answer, blank = pickle.loads(pickled)
+    return answer(*prediction_rows(answer.args[0], frame)) if len(frame) else blank
+
+
+def _predictions(
+    model: Remains,
+    thetas: list[Array],
+    times: Array,
+    which: Prediction,
+    number: int | None,
+    design: Design,
+    index: pd.Index,
+    complete: Array,
+) -> pd.DataFrame:
+    spec, layout = model.spec, model.layout
     check_cells("predict", len(index), len(times), "Ask for fewer times=, or predict in parts.")
     ascending, position = np.unique(times, return_inverse=True)
 

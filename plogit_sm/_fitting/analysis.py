@@ -32,7 +32,7 @@ from ..weights._summaries import weight_table
 from .census import Census
 
 ENGINES = ("auto", "interpolate", "blocks")
-SAVED_APART = "These results were saved without their data, which stayed in Dask's partitions."
+LEFT_IN_DASK = "These results hold none of their data, which stayed in Dask's partitions."
 
 
 @dataclass(frozen=True)
@@ -148,9 +148,6 @@ class Analysis(Regression):
         """Return the analysis, if its rows are in this process."""
         return self
 
-    def remains(self) -> "Remains":
-        return Remains(self.spec.anonymous(self.layout), self.layout, self.notes, self.protocol)
-
 
 @dataclass
 class Remains:
@@ -162,14 +159,11 @@ class Remains:
     protocol: TrialProtocol | None
 
     def require(self, purpose: str) -> Analysis:
-        why = "stayed in Dask" if SAVED_APART in self.notes else "remove_data() took out"
+        why = "stayed in Dask" if LEFT_IN_DASK in self.notes else "remove_data() took out"
         raise ValueError(f"{purpose} needs the data, which {why}. Fit the model again.")
 
     def in_memory(self, purpose: str) -> Analysis:
         return self.require(purpose)
-
-    def remains(self) -> "Remains":
-        return Remains(self.spec.anonymous(self.layout), self.layout, self.notes, self.protocol)
 
 
 def read_formula(

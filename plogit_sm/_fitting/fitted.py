@@ -22,7 +22,7 @@ from .analysis import Analysis, Remains
 from .census import units_of
 from .checks import fit_findings
 from .report import Report, Variance
-from .scattered import derived
+from .scattered import derived, remains_of
 
 # Without the data, the whole covariance is kept up to this size, and beyond it the covariates'.
 _MAX_KEPT = 2_000
@@ -63,7 +63,7 @@ class Fitted:
     def without_data(self) -> "Fitted":
         size = len(self.params)
         leading = self.cov(np.arange(size if size <= _MAX_KEPT else self.n_covariates))
-        remains = self.analysis.remains()
+        remains = remains_of(self.analysis)
         added = remains.notes[len(self.analysis.notes) :]
         return replace(
             self,

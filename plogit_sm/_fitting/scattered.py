@@ -20,7 +20,7 @@ from .._progress import working
 from .._terms.regression import Regression
 from .._types import Data, Namespace
 from ..weights._base import WeightModel
-from .analysis import SAVED_APART, Analysis, Remains
+from .analysis import LEFT_IN_DASK, Analysis, Remains
 from .census import Census
 from .checks import analysis_findings
 
@@ -29,7 +29,7 @@ _MOST_ROWS = 500_000
 # About how many times the data's size their prepared rows take.
 _GROWTH = 6
 _REMEDIES = {
-    "predict": "Use ddf.map_partitions(res.predict, times=[...]), which stays partitioned.",
+    "predict": "Pass the Dask data frame as data=, and the predictions stay partitioned.",
     "bootstrap": "The sandwich's limits need no resampling, and are as good at this size.",
     "bias": 'Use cov_type="cluster", with use_correction and use_t if the clusters are few.',
     "Saving": "Save their curves and tables, which hold no rows.",
@@ -93,13 +93,16 @@ class Scattered(Remains):
             f"partitions. {remedy or 'Fit some of the people in memory, after .compute().'}"
         )
 
-    def remains(self) -> Remains:
-        return replace(super().remains(), notes=[*self.notes, SAVED_APART])
-
     def _shipped(self) -> tuple[Any, ...]:
         if self.held is None:
             return type(self), tuple(vars(self).values())
         return _itself, (self.held,)
+
+
+def remains_of(analysis: Analysis | Remains) -> Remains:
+    notes = analysis.notes + [LEFT_IN_DASK] * isinstance(analysis, Scattered)
+    layout = analysis.layout
+    return Remains(analysis.spec.anonymous(layout), layout, notes, analysis.protocol)
 
 
 def _itself(analysis: Analysis) -> Analysis:
@@ -164,7 +167,7 @@ def _checked(analysis: Analysis) -> Analysis:
     return analysis
 
 
-def _read(read: Callable[..., Analysis], frame: pd.DataFrame, **arguments: Any) -> Analysis:
+def _read(read: Callable[..., Analysis], frame: Any, **arguments: Any) -> Analysis:
     return read(frame, **arguments, namespace=caller_namespace(0))
 
 

@@ -92,7 +92,7 @@ def _common_categories(name: Hashable, dtypes: list[Any]) -> pd.CategoricalDtype
     widest = max(dtypes, key=lambda own: len(own.categories))
     levels = widest.categories
     if all(levels[levels.isin(own.categories)].equals(own.categories) for own in dtypes):
-        return widest  # type: ignore[no-any-return]
+        return widest
     if widest.ordered:
         raise ValueError(
             f"{name!r} is ordered, but the partitions differ in its categories. Give them all the "

@@ -31,7 +31,7 @@ def _blank(kind: type) -> Any:
 def _pickler() -> Any:
     import cloudpickle
 
-    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    class Pickler(cloudpickle.Pickler):
         refer: Callable[[Any], Any]
 
         def persistent_id(self, own: Any) -> Any:

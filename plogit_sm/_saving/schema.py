@@ -21,7 +21,7 @@ from .._estimands.values import Basis, CurveValues, Wording
 from .._fitting.analysis import Analysis, Remains, TrialProtocol
 from .._fitting.fitted import Fitted, Kept
 from .._fitting.report import Report, Variance
-from .._fitting.scattered import Scattered
+from .._fitting.scattered import Scattered, remains_of
 from .._inference.estimates import Estimates
 from .._inference.mover import PlanRisks
 from .._terms.formula import Factor, Formula, Term
@@ -173,7 +173,7 @@ def _read_steps(saved: list[Saved], spec: Specification) -> Layout:
 
 def _write_model(formula: str | None, analysis: Analysis | Remains) -> Saved:
     if isinstance(analysis, Scattered):
-        analysis = analysis.remains()
+        analysis = remains_of(analysis)
     saved = {
         "formula": formula,
         "notes": analysis.notes,

@@ -265,12 +265,17 @@ def test_output_by_person_is_refused_with_a_remedy():
     ):
         with pytest.raises(ValueError, match=r"not available for a Dask data frame.*\. \w.*"):
             refused()
-    with pytest.raises(TypeError, match="map_partitions"):
-        res.predict(frame)
-    predicted = dd.from_pandas(DATA, 3).map_partitions(
-        res.predict, times=[2, 4], meta={2.0: float, 4.0: float}
-    )
-    same(predicted.compute(), res.predict(DATA, times=[2, 4]))
+    with pytest.raises(TypeError, match="use subset="):
+        res.risk({"a": 1}, data=frame)
+
+
+def test_predictions_stay_partitioned():
+    frame, formula = cut(DATA), "t ~ g + bs(x, df=4)"
+    predicted = fit(frame, formula, by="a").predict(frame)
+    assert predicted.npartitions == frame.npartitions
+    same(predicted.compute(), fit(DATA, formula, by="a").predict(DATA))
+    with pytest.raises(ValueError, match="no column 'x'"):
+        fit(DATA).predict(frame.drop(columns="x"))
 
 
 def test_saved_results_hold_no_data_and_say_so():
@@ -280,7 +285,7 @@ def test_saved_results_hold_no_data_and_say_so():
     assert len(file.getvalue()) < 4000 * 8 and b"dask" not in file.getvalue()
     loaded = PooledLogitResults.load(io.BytesIO(file.getvalue()))
     same([loaded.bse, loaded.predict(data[:5])], [res.bse, res.predict(data[:5])])
-    assert "saved without their data" in " ".join(str(loaded.summary()).split())
+    assert "hold none of their data" in " ".join(str(loaded.summary()).split())
     with pytest.raises(ValueError, match="needs the data, which stayed in Dask"):
         loaded.risk()
     curve = copy.deepcopy(res).risk_difference("a")
