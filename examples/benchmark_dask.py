@@ -2,7 +2,7 @@
 
     python examples/benchmark_dask.py [--folder path] [--only registry workers trial] [--quick]
 
-It writes about 4 GB of Parquet to the folder, and Dask spills up to 30 GB there. Each figure is one
+It writes about 4 GB of Parquet to the folder. Each figure is one
 run in a fresh process, which is the client; the time leaves out starting the cluster. Unix only.
 """
 
@@ -99,6 +99,14 @@ def on_cluster(case: str, files: list[Path], n_workers: int) -> Run:
     return run
 
 
+def without_client(files: list[Path]):
+    import dask
+    import dask.dataframe as dd
+
+    dask.config.set(num_workers=2)
+    return cases.registry(0, data=dd.read_parquet(list(map(str, files))))
+
+
 def _imported() -> None:
     import plogit_sm  # noqa: F401
 
@@ -126,15 +134,17 @@ def registry(folder: Path, million: int) -> None:
 
 
 def workers(folder: Path, million: int) -> None:
-    files = in_fresh_process(write, folder, "registry", 10 * million, million // 2)
+    files = in_fresh_process(write, folder, "registry", 8 * million, million // 2)
     one, two = (in_fresh_process(on_cluster, "registry", files, count) for count in (1, 2))
-    heading(f"{10 * million:,} people", "measured", "speed")
+    heading(f"{8 * million:,} people", "measured", "speed")
     show("one worker", one, "1")
     show("two workers", two, f"{one.seconds / two.seconds:.2f}x")
+    local = in_fresh_process(_measure, without_client, (files,), {}, 0)
+    show("no client, two threads", local, f"{one.seconds / local.seconds:.2f}x")
 
 
 def trial(folder: Path, million: int) -> None:
-    files = in_fresh_process(write, folder, "large_trial", million, million // 80)
+    files = in_fresh_process(write, folder, "large_trial", million, million // 200)
     memory = in_fresh_process(_measure, cases.large_trial, (million // 10,), {}, 0)
     run = in_fresh_process(on_cluster, "large_trial", files, 2)
     heading("sequential per-protocol trials, 60 months", "measured", "time per person")

@@ -229,7 +229,7 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
         )
         options, namespace = Options.among(locals()), caller_namespace(eval_env)
         # A row with its own end may hold all of a person's periods.
-        periods = 1 if stop is None else 10
+        periods = 2 if stop is None else 20
         arguments = {"formula": formula, "subset": subset, "design": design, "options": options}
         analysis = prepare(read_trial, data, arguments, namespace, periods)
         return cls._from_state(formula=formula, analysis=analysis)

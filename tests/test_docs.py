@@ -103,6 +103,13 @@ def test_benchmark_sides_agree(tmp_path):
     assert [float(row.split("|")[-2]) < 1e-6 for row in table[3:]] == [True, True]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="the benchmark reads Unix's peak memory")
+def test_dask_benchmark(tmp_path):
+    pytest.importorskip("distributed")
+    printed = run("benchmark_dask.py", "--quick", "--only", "registry", cwd=tmp_path)
+    assert "400,000 people, two workers" in printed and "Estimate, not measured" in printed
+
+
 def test_bands_example(tmp_path):
     pytest.importorskip("joblib")
     printed = run("bands.py", "--samples", "1", "--people", "250", "--jobs", "1", cwd=tmp_path)

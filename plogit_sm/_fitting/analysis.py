@@ -48,7 +48,7 @@ class Analysis(Regression):
     weight_models: list[WeightModel] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     protocol: TrialProtocol | None = None
-    _common: ClassVar[tuple[str, ...]] = ("protocol",)
+    _common: ClassVar[tuple[str, ...]] = ()
 
     @cached_property
     @working("Weighting")

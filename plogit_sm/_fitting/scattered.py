@@ -13,7 +13,6 @@ from .._data.messages import announce
 from .._engine.arrays import Array
 from .._engine.likelihood import GroupPoint, Likelihood, Point
 from .._engine.newton import Fit
-from .._partitions import cluster
 from .._partitions.frames import partitions, with_columns
 from .._partitions.remote import Held, Job, StandIn, summed
 from .._progress import working
@@ -26,8 +25,6 @@ from .checks import analysis_findings
 
 _Derivation = TypeVar("_Derivation", bound=Callable[..., Analysis])
 _MOST_ROWS = 500_000
-# About how many times the data's size their prepared rows take.
-_GROWTH = 6
 _REMEDIES = {
     "predict": "Pass the Dask data frame as data=, and the predictions stay partitioned.",
     "bootstrap": "The sandwich's limits need no resampling, and are as good at this size.",
@@ -142,11 +139,7 @@ def _outlined(derive: Callable[[], Analysis]) -> tuple[Analysis, Scattered]:
 
 def _kept(derive: "partial[Analysis]", namespace: Namespace | None = None) -> Analysis:
     job = Job(partial(_outlined, derive), namespace)
-    rows, analysis = job.result()
-    # Without weights or clones, preparing the rows again is quicker than spilling them.
-    slow, size = bool(analysis.weight_models or analysis.protocol), _GROWTH * job.nbytes
-    if cluster.can_keep(size) if slow else size <= cluster.memory():
-        rows = job.kept()
+    rows, analysis = job.prepared()
     return cast(Analysis, replace(analysis, held=rows, n_partitions=job.size))
 
 
@@ -167,8 +160,8 @@ def _checked(analysis: Analysis) -> Analysis:
     return analysis
 
 
-def _read(read: Callable[..., Analysis], frame: Any, **arguments: Any) -> Analysis:
-    return read(frame, **arguments, namespace=caller_namespace(0))
+def _read(read: Callable[..., Analysis], frame: Any, **arguments: Any) -> tuple[Analysis, None]:
+    return read(frame, **arguments, namespace=caller_namespace(0)), None
 
 
 def prepare(
@@ -176,19 +169,19 @@ def prepare(
     data: Data,
     arguments: dict[str, Any],
     namespace: Namespace,
-    periods_per_row: int = 1,
+    weight_of_row: int = 1,
 ) -> Analysis:
-    """Read data in memory or in partitions, and check the analysis. The arguments have options."""
+    """Read data in memory or in partitions, and check the analysis.
+
+    The arguments include the ``options``. A row takes ``weight_of_row`` times the usual memory.
+    """
     if not is_dask(data):
         return _checked(read(data, **arguments, namespace=namespace))
     data, arguments = with_columns(data, arguments)
     labels = arguments["options"].ids, arguments["options"].groups
     ids, groups = (own if isinstance(own, str) else None for own in labels)
-    frames = partitions(data, ids, groups, _MOST_ROWS // periods_per_row)
-    job = Job(partial(_read, read, frames, **arguments), namespace)
-    unweighted = job.result(probed=False)
-    if unweighted.protocol is not None and cluster.can_keep(_GROWTH * job.nbytes):
-        unweighted = job.kept()
-    del job, frames
-    with working("weighting"):
+    frames = partitions(data, ids, groups, _MOST_ROWS // weight_of_row)
+    unweighted, _ = Job(partial(_read, read, frames, **arguments), namespace).prepared()
+    del frames
+    with working("preparing"):
         return _kept(partial(_checked, unweighted), {})

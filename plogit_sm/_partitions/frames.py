@@ -224,4 +224,4 @@ def partitions(frame: Any, ids: str | None, groups: str | None, most_rows: int) 
         for part, count in zip(parts, counts, strict=True)
         for number in range(count)
     ]
-    return Held(cluster.kept(pieces) if 2 * nbytes <= cluster.memory() else pieces, nbytes)
+    return Held(cluster.kept(pieces) if 2 * nbytes <= cluster.memory() else pieces)

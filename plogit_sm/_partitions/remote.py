@@ -13,7 +13,7 @@ from .._data.messages import warn
 from .._progress import working
 from .._types import Namespace
 from . import cluster, tasks
-from .rounds import Ledger, Report, merged
+from .rounds import Ledger, Report, Result, merged
 from .shipping import dumps, loads, variables_named
 from .tasks import Call
 
@@ -26,10 +26,9 @@ _LINKS = ("estimator", "fitted", "analysis", "query")
 
 @dataclass(eq=False)
 class Held:
-    """An object for each partition, as Dask's tasks or futures, made from ``nbytes`` of data."""
+    """An object for each partition, as Dask's tasks or futures."""
 
     parts: list[Any]
-    nbytes: int
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
 
 
@@ -95,10 +94,6 @@ class Job:
         (size,) = {len(own.parts) for own in self.held.values()}
         return size
 
-    @property
-    def nbytes(self) -> int:
-        return max(own.nbytes for own in self.held.values())
-
     def _tasks(self, perform: Callable[..., Any], positions: Iterable[int]) -> list[Any]:
         call = cluster.constant(pickle.dumps((self.call, list(self.held))))
         return [
@@ -106,36 +101,43 @@ class Job:
             for at in positions
         ]
 
-    def _round(self) -> Report:
-        return cluster.reduced(self._tasks(tasks.report, range(self.size)), merged)
+    def _round(self, perform: Callable[..., Report] = tasks.report) -> Report:
+        return cluster.reduced(self._tasks(perform, range(self.size)), merged)
 
     @working("")
-    def result(self, probed: bool = True) -> Any:
+    def result(self) -> Any:
         """Return the function's value, and give its warnings."""
         result, ledger = None, self.call.ledger
         while result is None:
-            if probed and self.size > _PROBED_BEYOND and not ledger.hints:
-                result = cluster.reduced(
-                    self._tasks(tasks.probe, [0, self.size - 1]), merged
-                ).result
-            if result is None:
-                report = self._round()
-                if (result := ledger.enter(report)) is not None:
-                    self._drop(report.left)
+            if self.size > _PROBED_BEYOND and not ledger.hints:
+                probes = self._tasks(tasks.probe, [0, self.size - 1])
+                result = cluster.reduced(probes, merged).result
+            result = result or ledger.enter(self._round())
+        return self._value(result)
+
+    def _value(self, result: Result) -> Any:
         for message, category in result.warnings:
             warn(message, category)
         stand_ins: dict[int, StandIn] = {}
         return loads(result.value, lambda own: stand_ins.setdefault(own[0], StandIn(self, *own)))
 
-    def _drop(self, left: list[int]) -> None:
-        staying = self.call.positions = sorted(set(range(self.size)) - set(left))
+    @working("")
+    def prepared(self) -> tuple[Any, Any]:
+        """As `result`, for a function that returns rows and facts. Partitions may leave it.
+
+        The rows are kept if they fit in memory. Otherwise they are made again for each pass, which
+        is quicker than reading them back from disk.
+        """
+        result = None
+        while result is None:
+            result = self.call.ledger.enter(report := self._round(tasks.sized_report))
+        staying = self.call.positions = sorted(set(range(self.size)) - set(report.left))
         for name, own in self.held.items():
             self.held[name] = replace(own, parts=[own.parts[at] for at in staying])
-
-    @working("")
-    def kept(self) -> Held:
-        """Keep, in each partition, the first object for which the `result` has a stand-in."""
-        return Held(cluster.kept(self._tasks(tasks.parcel, range(self.size))), self.nbytes)
+        rows, facts = self._value(result)
+        if report.nbytes <= cluster.memory():
+            rows = Held(cluster.kept(self._tasks(tasks.parcel, range(self.size))))
+        return rows, facts
 
 
 @working("")

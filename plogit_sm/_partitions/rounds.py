@@ -27,7 +27,7 @@ class Report:
     """What some partitions' runs came to. Those that have ``left`` take no further part.
 
     Not all of them made the ``uneven`` requests. Each failure comes with the requests on whose
-    guesses it rests.
+    guesses it rests. ``nbytes`` is the size of the rows that they made.
     """
 
     requests: dict[Key, Request]
@@ -36,6 +36,7 @@ class Report:
     uneven: set[Key] = field(default_factory=set)
     failures: dict[tuple[Key, ...], Exception] = field(default_factory=dict)
     result: Result | None = None
+    nbytes: int = 0
 
 
 def merged(*reports: Report) -> Report:
@@ -62,7 +63,8 @@ def _merged(a: Report, b: Report) -> Report:
     if not (a.absent or b.absent or result and b.result and result.digest == b.result.digest):
         result = None
     failures = b.failures | a.failures
-    return Report(requests, a.left + b.left, a.absent and b.absent, uneven, failures, result)
+    left, absent = a.left + b.left, a.absent and b.absent
+    return Report(requests, left, absent, uneven, failures, result, a.nbytes + b.nbytes)
 
 
 @dataclass

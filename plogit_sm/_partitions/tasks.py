@@ -1,6 +1,7 @@
 """What a worker does with one partition: run a call, and report on it or keep what it made."""
 
 import pickle
+import sys
 import traceback
 from dataclasses import dataclass
 from functools import cache
@@ -64,11 +65,11 @@ class _Partition:
                 ) from None
         return self.made[call]
 
-    def report(self, probe: bool) -> Report:
+    def report(self, probe: bool = False, sized: bool = False) -> Report:
         run = self.run(self.call, probe)
         report = Report(run.requests)
         try:
-            value = _packed(self.perform(self.call, run))[0]
+            value, objects = _packed(self.perform(self.call, run))
         except Pause:
             pass
         except Leave:
@@ -80,6 +81,7 @@ class _Partition:
         else:
             contents = digest([loads(value, lambda own: own), run.warnings], exact=False)
             report.result = Result(value, contents, run.warnings)
+            report.nbytes = sys.getsizeof(Parcel.of(objects[0])) if sized else 0
         return report
 
 
@@ -97,7 +99,11 @@ def _packed(value: Any) -> tuple[bytes, list[Any]]:
 
 
 def report(sent: bytes, position: int, *parts: Any) -> Report:
-    return _Partition(sent, position, parts).report(probe=False)
+    return _Partition(sent, position, parts).report()
+
+
+def sized_report(sent: bytes, position: int, *parts: Any) -> Report:
+    return _Partition(sent, position, parts).report(sized=True)
 
 
 def probe(sent: bytes, position: int, *parts: Any) -> Report:

@@ -164,7 +164,9 @@ def test_every_curve_table_and_plot():
     check(analyse, DATA, cut(DATA, 70))
 
 
-def test_doubly_robust_and_pooled_fits():
+def test_doubly_robust_and_pooled_fits(monkeypatch):
+    monkeypatch.setattr(cluster, "_LOCAL_BYTES", 0)
+
     def analyse(data):
         res = fit(data, groups="site")
         robust = res.doubly_robust(IPTW("a ~ x + g"), IPCW("a + z"))
