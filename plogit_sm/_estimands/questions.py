@@ -46,9 +46,8 @@ def pose(
     spec.cause_number(cause, measure)
     plans = [check_plan(spec, plan) for plan in given]
     natural = [needs_natural_fit(analysis, plan) for plan in plans]
-    if any(natural):
-        # Made here, that fit is kept; made by a worker, it would be lost with its task.
-        _ = fitted.natural
+    # What is worked out here is kept; on a worker, it would be lost with its task.
+    _ = [(fitted.natural if own else fitted).equally_good for own in natural]
     posed = _posed(estimator, measure, plans, natural, subset, data, cause)
     return Question(estimator, analysis, plans, *posed)
 

@@ -1,6 +1,6 @@
 """The sandwich and model-based covariances of any linear function of the coefficients."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Protocol
@@ -82,8 +82,8 @@ class Sandwich:
             simple = sample.n_causes == 1 and sample.matrix is None and not self.units.spanning
             if simple and not across.anywhere(self._units_overlap()):
                 return across.costly(self._in_closed_form)
-            if not self.units.spanning and across.total(self.units.size) <= _FEW_CLUSTERS:
-                return across.costly(self._unit_by_unit)
+            if (self.units.spanning or across.total(self.units.size)) <= _FEW_CLUSTERS:
+                return self._unit_by_unit()
 
         def streamed(part: slice) -> Array:
             chosen = unit_vectors(size, np.arange(part.start, part.stop))
@@ -103,12 +103,27 @@ class Sandwich:
         return bool((same & (sample.start[order[1:]] < sample.stop[order[:-1]])).any())
 
     def _unit_by_unit(self) -> Array:
-        variances, copies = np.zeros(self.layout.size), self.units.copies
-        for index, (group, span) in enumerate(self.layout):
-            for unit, own in unit_points(self.fit, self.units, index):
-                influence = self.fit.point.inverses[index].solve(own.gradient[:, None])
-                variances[span] += group.to_reported.times(influence)[:, 0] ** 2 / copies[unit]
-        return self.factor * variances[self.layout.order]
+        def scores(index: int) -> Iterator[tuple[int, Array]]:
+            return ((unit, own.gradient) for unit, own in unit_points(self.fit, self.units, index))
+
+        def tabulated(index: int) -> Array:
+            table = np.zeros((self.units.size, self.layout.groups[index].size))
+            for unit, score in scores(index):
+                table[unit] = score
+            return table
+
+        def squared(scores_of: Callable[[int], Iterable[tuple[int, Array]]]) -> Array:
+            variances, copies = np.zeros(self.layout.size), self.units.copies
+            for index, (group, span) in enumerate(self.layout):
+                for unit, score in scores_of(index):
+                    influence = self.fit.point.inverses[index].solve(score[:, None])
+                    variances[span] += group.to_reported.times(influence)[:, 0] ** 2 / copies[unit]
+            return self.factor * variances[self.layout.order]
+
+        if not self.units.spanning:
+            return across.costly(lambda: squared(scores))
+        tables = across.costly(lambda: list(map(tabulated, range(len(self.layout.groups)))))
+        return squared(lambda index: enumerate(tables[index]))
 
     def _in_closed_form(self) -> Array:
         """Expand the square of a time term's influence, which is its own residual over its

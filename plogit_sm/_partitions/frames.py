@@ -122,10 +122,16 @@ def _numbered(start: int, frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(**{_POSITION: np.arange(start, start + len(frame))})
 
 
+def _spelt(label: object) -> str:
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
 def _keyed(name: str, ids: str | None, frame: pd.DataFrame) -> pd.DataFrame:
     """Hash a column; with ``ids``, as it is in each person's first row."""
-    labels = _labels(frame, name)
-    key = pd.util.hash_pandas_object(labels, index=False).to_numpy()
+    labels = tidy(Source(frame).require(name))
+    # Equal labels must hash alike, though one partition has 7 and another 7.0.
+    hashed = labels.map(_spelt) if labels.dtype == object else labels
+    key = pd.util.hash_pandas_object(hashed, index=False).to_numpy()
     if ids is not None:
         person = pd.factorize(_labels(frame, ids), use_na_sentinel=False)[0]
         known = np.argsort(labels.isna().to_numpy(), kind="stable")

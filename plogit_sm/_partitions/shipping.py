@@ -16,6 +16,7 @@ from .._types import Namespace
 
 # Smaller arrays are copied for each task; patsy sorts its knots in place.
 _SMALL_BYTES = 256
+_MOST_CONSTANTS = 1_000_000
 _DEFAULT_NAMES = {id(value): name for name, value in DEFAULTS.items() if callable(value)}
 
 
@@ -123,7 +124,8 @@ def variables_named(arguments: Any, namespace: Namespace) -> dict[str, Any]:
         if name not in namespace:
             continue
         value, package = namespace[name], type(namespace[name]).__module__.partition(".")[0]
-        if isinstance(value, pd.Series | pd.DataFrame) or package == "dask":
+        large = isinstance(value, np.ndarray) and value.size > _MOST_CONSTANTS
+        if large or isinstance(value, pd.Series | pd.DataFrame) or package == "dask":
             # It is enough for the error that refuses columns from outside the data.
             chosen[name] = pd.Series(dtype=float)
         elif package not in (__name__.partition(".")[0], "matplotlib", "distributed"):

@@ -21,6 +21,7 @@ from plogit_sm import (
     pool,
 )
 from plogit_sm._fitting import scattered
+from plogit_sm._inference import covariance
 from plogit_sm._partitions import cluster
 
 DATA = cohort(300).sort_values("g", ignore_index=True)
@@ -88,6 +89,24 @@ def test_people_in_several_partitions_are_regrouped():
     assert fit(cut(ordered, inside), **START_STOP).nobs == len(DATA)
     with pytest.raises(ValueError, match="several rows for ids 0\\."):
         model(cut(DATA.assign(id=[*range(299), 0])), ids="id")
+
+
+@pytest.mark.parametrize("dtype", ["category", object, "str"])
+def test_ids_match_whatever_is_missing_beside_them(dtype):
+    rows = ROWS.assign(id=ROWS["id"].astype(dtype).mask(ROWS.index == 0))
+    pieces = [rows[:200], rows[200:]]
+    if dtype is object:
+        pieces[0] = pieces[0].astype({"id": float})
+    with dask.config.set({"dataframe.convert-string": False}):
+        res = fit(from_pieces(pieces), **START_STOP)
+    same(res.bse, fit(rows, **START_STOP).bse)
+
+
+@pytest.mark.parametrize("options", [{}, {"groups": "site"}, {"status": "cause"}], ids=str)
+def test_the_errors_of_many_time_terms(options, monkeypatch):
+    expected = fit(DATA, "t ~ x", by="a", **options).bse
+    monkeypatch.setattr(covariance, "_STREAMED_CELLS", 0)
+    same(fit(cut(DATA), "t ~ x", by="a", **options).bse, expected)
 
 
 def test_many_clusters_are_regrouped():
