@@ -82,11 +82,7 @@ class Source:
                 return self.rows
             if len(values) == len(self.rows):
                 return np.arange(len(values))
-            names = any(isinstance(v, str) and v in self.frame.columns for v in list(values[:1]))
-            hint = " It takes one column's name; combine several into one first." * names
-            raise ValueError(
-                f"{label} has {len(values):,} values for {len(self.index):,} rows.{hint}"
-            )
+            raise ValueError(f"{label} has {len(values):,} values for {len(self.index):,} rows.")
         if own.equals(self.index):
             return self.rows
         if own.equals(self.frame.index):
@@ -107,6 +103,8 @@ class Source:
 
     def aligned(self, label: str, values: Any, own: bool = False) -> pd.Series:
         """Return one value per row in use. Its ``own`` values were computed from its frame."""
+        if self._names_columns(values):
+            raise ValueError(f"{label} takes one column's name; combine several into one first.")
         if not own:
             refuse_outside_values(label)
         if np.shape(values)[1:] == (1,):
@@ -118,6 +116,12 @@ class Source:
             )
         positions = self.positions(label, values)
         return as_series(values).iloc[positions].set_axis(self.frame.index)
+
+    def _names_columns(self, values: Any) -> bool:
+        if not isinstance(values, list | tuple) or not values:
+            return False
+        named = all(isinstance(own, str) and own in self.frame.columns for own in values)
+        return named and len(set(values)) == len(values)
 
     def column(
         self, role: str, value: Column | None, as_labels: bool = False, own: bool = False

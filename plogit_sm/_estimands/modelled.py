@@ -126,6 +126,8 @@ class ModelledMean:
         if not query.area and not complement:
             self.value = np.maximum.accumulate(np.clip(self.value, 0, 1))
         self.value[self.fixed] = 0 if complement else 1
+        # Before anyone can have had an event, any variance would be rounding alone.
+        self.fixed |= self.value == 0
         self.centre = self.value
 
     def products(self, columns: Array, parts: list[Part] | None = None) -> Array:

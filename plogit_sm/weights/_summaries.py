@@ -81,6 +81,10 @@ def standardised_differences(exog: Array, before: Array, after: Array) -> Array:
     for rows in chunks(len(exog), 16384):
         variance += np.einsum("an,anp->ap", before[:, rows], (exog[rows] - means[0][:, None]) ** 2)
     variance = across.total(variance) / sums[0][1][:, None]
+    gaps = np.array([mean[1:] - mean[0] for mean in means])
     spread = np.sqrt((variance[1:] + variance[0]) / 2)
+    # A column that is the same for everyone would give one rounding error over another.
+    for own in (gaps, spread):
+        own[np.abs(own) <= 1e-11 * np.abs(means[0]).max(axis=0)] = 0
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.stack([(mean[1:] - mean[0]) / spread for mean in means], axis=2)
+        return np.moveaxis(gaps / spread, 0, 2)

@@ -4,6 +4,7 @@ import pytest
 from samples import close, cohort, fit
 from scipy import integrate, stats
 
+from plogit_sm import IPTW
 from plogit_sm._inference.bands import simulate_maxima, supt_value
 from plogit_sm.exceptions import DataWarning
 
@@ -180,3 +181,12 @@ def test_a_covariance_spoilt_by_underflow_still_gives_a_band():
 def test_supported_times_end_when_few_are_left():
     data = {"t": np.arange(1, 31), "event": np.ones(30)}
     assert fit(data, "t ~ 1").risk().supported_times.tolist() == list(range(5, 22))
+
+
+@pytest.mark.parametrize("time_model", ["disjoint", "spline", "rcs(time) + time:x"])
+def test_no_time_is_lost_in_the_first_interval_so_it_does_not_widen_a_band(time_model):
+    res = fit(cohort(400), "t ~ x", by="a", time_model=time_model)
+    for source in (res, res.doubly_robust(IPTW("a ~ x"))):
+        whole, later = (source.rmst_difference("a", times=range(first, 8)) for first in (1, 2))
+        assert whole.bse[0] == 0
+        close(whole.conf_band()[1:], later.conf_band(), 1e-6)

@@ -235,6 +235,7 @@ def spoil(name, value, rows=(0, 50, 299), data=DATA):
         (DATA.assign(site=1), {"groups": "site"}),
         (DATA, {"subset": "x > 99"}),
         (DATA, {"formula": "t ~ age"}),
+        (DATA, {"by": ["a", "s"]}),
         (DATA[:0], {}),
     ],
 )

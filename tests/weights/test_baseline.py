@@ -91,3 +91,12 @@ def test_a_trials_weights_and_table(trial):
     axes = trial.plot_overlap().axes
     assert [axis.get_title() for axis in axes] == ["After statin = 0", "After statin = 1"]
     close([patch.get_data().values.sum() for patch in axes[0].patches], [100] * 4)
+
+
+@pytest.mark.parametrize("value", [0.3, 1.0, 2019.7])
+def test_a_column_that_never_varies_has_no_standardised_difference(value):
+    data = cohort(500).assign(same=value, split=lambda d: value + d["a"])
+    res = fit(data, weights=("w", IPTW("a ~ x")))
+    frame = res.baseline_table("a", columns=["same", "split"]).summary_frame()
+    differences = frame.xs("smd", axis=1, level=1)
+    assert differences.loc["same"].isna().all() and (differences.loc["split"] == np.inf).all()
