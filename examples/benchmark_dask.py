@@ -41,9 +41,7 @@ class Run:
 
     def __str__(self) -> str:
         memory = f"client {self.client:.2f} GB, workers {self.worker:.2f} GB"
-        return f"{self.seconds:.3g} s; {memory}" + f"; {self.restarts} restarts" * bool(
-            self.restarts
-        )
+        return f"{self.seconds:,.0f} s; {memory}; {self.restarts} restarts"
 
 
 def peak_gigabytes() -> float:

@@ -84,7 +84,8 @@ def tick(detail: str = "") -> None:
     line = _line.get()
     if line is not None and (now := time.monotonic()) >= line.due:
         line.due = now + _REFRESH
-        line.write(f"{', '.join(filter(None, [*line.stages, detail]))}: {now - line.started:.0f} s")
+        parts = dict.fromkeys(filter(None, [*line.stages, detail]))
+        line.write(f"{', '.join(parts)}: {now - line.started:.0f} s")
 
 
 def clear(line: _Line | None = None) -> None:

@@ -180,8 +180,9 @@ def prepare(
     data, arguments = with_columns(data, arguments)
     labels = arguments["options"].ids, arguments["options"].groups
     ids, groups = (own if isinstance(own, str) else None for own in labels)
-    frames = partitions(data, ids, groups, _MOST_ROWS // weight_of_row)
-    unweighted, _ = Job(partial(_read, read, frames, **arguments), namespace).prepared()
-    del frames
-    with working("preparing"):
-        return _kept(partial(_checked, unweighted), {})
+    with working("Reading the data"):
+        frames = partitions(data, ids, groups, _MOST_ROWS // weight_of_row)
+        unweighted, _ = Job(partial(_read, read, frames, **arguments), namespace).prepared()
+        del frames
+        with working("preparing"):
+            return _kept(partial(_checked, unweighted), {})

@@ -20,7 +20,10 @@ _BINS = 40
 
 def draw_love(axis: "Axes", differences: pd.DataFrame, colors: list[Any] | None) -> None:
     """Draw a row for each covariate, with the worst before weighting at the top."""
-    sizes = differences.abs().sort_values("before", na_position="first")
+    # A factor's two levels tie, and rounding error must not order them.
+    sizes = differences.abs().sort_values(
+        "before", na_position="first", kind="stable", key=lambda own: own.round(10)
+    )
     rows = np.arange(len(sizes))
     axis.hlines(rows, 0, sizes.max(axis=1), color=grey(), linewidth=0.5, alpha=0.4)
     for stage, pen in zip(sizes.columns, pens(axis, sizes.shape[1], colors), strict=True):

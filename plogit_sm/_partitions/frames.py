@@ -13,7 +13,6 @@ from .._data.cohort import SPANNING_CLUSTERS
 from .._data.columns import is_dask
 from .._data.foreign import tidy
 from .._data.source import Source
-from .._progress import working
 from . import cluster
 from .remote import Held
 
@@ -194,7 +193,6 @@ def _size(frame: pd.DataFrame) -> list[int]:
     return [len(frame)]
 
 
-@working("Reading the data")
 def partitions(frame: Any, ids: str | None, groups: str | None, most_rows: int) -> Held:
     """Return partitions of about ``most_rows`` at most, each with whole people.
 
