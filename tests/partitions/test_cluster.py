@@ -54,7 +54,8 @@ def test_a_trial(client):
     check(emulate, visits, dd.from_pandas(visits, npartitions=3))
 
 
-def test_a_worker_stopped_in_mid_fit_changes_nothing(client):
+@pytest.mark.parametrize("regrouped", [False, True])
+def test_a_worker_stopped_in_mid_fit_changes_nothing(client, regrouped):
     stopped = []
 
     def stop_one(_):
@@ -64,12 +65,17 @@ def test_a_worker_stopped_in_mid_fit_changes_nothing(client):
             assert holdings[stopped[0]]
             os.kill(client.run(os.getpid)[stopped[0]], signal.SIGTERM)
 
-    options = {"weights": IPTW("a ~ x"), "groups": "site"}
-    res = model(cut(DATA, 100, 200, 400), **options).fit(callback=stop_one)
-    expected = fit(DATA, **options)
+    data, options = DATA, {"weights": IPTW("a ~ x"), "groups": "site"}
+    if regrouped:
+        data, options = split_rows(DATA), {**options, "ids": "id", "entry": "entry"}
+    res = model(cut(data, 100, 200, 400), **options).fit(callback=stop_one)
+    expected = fit(data, **options)
     same(*([coefficients(own), own.risk_difference("a")] for own in (res, expected)))
     assert stopped[0] not in client.nthreads()
-    client.wait_for_workers(2)
+    if len(client.nthreads()) < 2:
+        # Dask does not always replace a worker that was killed.
+        client.cluster.scale(len(client.cluster.workers) + 1)
+        client.wait_for_workers(2, timeout=120)
 
 
 def test_progress_is_shown_and_an_interrupt_leaves_no_work(client, monkeypatch, capsys, tmp_path):
