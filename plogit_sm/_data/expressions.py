@@ -169,7 +169,8 @@ class Expression:
             hint = "".join(text for sign, text in _HINTS.items() if sign in str(error))
             texts = [name for name in self.columns if name in table.text]
             hint += f" {texts[0]!r} holds text." if texts else ""
-            raise ValueError(f"Could not evaluate {self.code!r}: {error}.{hint}") from error
+            reason = str(error).removesuffix(".")
+            raise ValueError(f"Could not evaluate {self.code!r}: {reason}.{hint}") from error
 
     def _call(self, slot: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         if not hasattr(function, STATEFUL):

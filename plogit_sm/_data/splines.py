@@ -35,7 +35,10 @@ class _Spline:
         self.knots = np.sort(np.asarray(knots, dtype=float).ravel())
         fewest = 2 + self.knots_beyond_df
         if len(self.knots) < fewest or not np.isfinite(self.knots).all():
-            raise ValueError(f"{self.name} needs a list of at least {fewest} finite knots.")
+            raise ValueError(
+                f"{self.name} needs a list of at least {fewest} finite knots. To place them at "
+                f"quantiles, give df= instead: df=3 makes {3 + self.knots_beyond_df} knots."
+            )
         if not np.diff(self.knots).all():
             raise ValueError(
                 f"{self.name} has tied knots {self.knots.tolist()}. Lower df, or give distinct "

@@ -146,6 +146,12 @@ def test_units_and_large_means(time_model, engine):
         close(*tests, 1e-8)
 
 
+@pytest.mark.parametrize(("spline", "count"), [("rcs", 4), ("rqs", 3)])
+def test_a_count_given_as_knots_is_pointed_to_df(spline, count):
+    with pytest.raises(ValueError, match=rf"give df= instead: df=3 makes {count} knots\.$"):
+        fit(DATA, f"t ~ a + {spline}(x, {count})")
+
+
 @pytest.mark.parametrize("term", ["rqs(x)", "rcs(x, df=3)", "bs(x, df=4)", "standardize(x)"])
 def test_plans_and_new_data_keep_the_fitted_coding(term):
     res = fit(DATA, f"t ~ C(a) + g + {term}")
