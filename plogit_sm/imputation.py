@@ -171,7 +171,10 @@ def pool(items: Iterable[Curve] | Iterable[_Results]) -> Curve | ImputedResults:
 
 def _model_facts(estimator: Estimator) -> dict[str, object]:
     fitted, spec = estimator.fitted, estimator.fitted.spec
+    protocol = fitted.analysis.protocol
     return {
+        "design": "cohort" if protocol is None else "target trial",
+        **({} if protocol is None else protocol.choices),
         "estimator": getattr(estimator, "description", "g-computation"),
         "outcome": (spec.follow_up, spec.status),
         "terms": [term.name for term in spec.formula.terms],
@@ -186,15 +189,19 @@ def _model_facts(estimator: Estimator) -> dict[str, object]:
 
 def _curve_facts(values: CurveValues) -> dict[str, object]:
     population = [note for note in values.basis.notes if note.startswith(AVERAGED_OVER)]
-    return {"estimand": values.name, "plans": values.wording.plans, "population": population}
+    facts = {"estimand": values.name, "plans": values.wording.plans, "population": population}
+    return facts | (values.basis.protocol or {})
 
 
 def _require_alike(facts: list[dict[str, object]]) -> None:
-    for number, own in enumerate(facts):
-        for name in (name for name in own if own[name] != facts[0][name]):
+    """Items saved by an earlier release have fewer facts, and are compared on those."""
+    for (first, expected), (second, found) in combinations(enumerate(facts), 2):
+        differing = [name for name in found if found[name] != expected.get(name, found[name])]
+        if differing:
+            name = differing[0]
             raise ValueError(
-                f"Items 0 and {number} differ in their {name}: {facts[0][name]!r} and "
-                f"{own[name]!r}. pool takes the same analysis of each imputed data set."
+                f"Items {first} and {second} differ in their {name}: {expected[name]!r} and "
+                f"{found[name]!r}. pool takes the same analysis of each imputed data set."
             )
 
 

@@ -475,6 +475,9 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         Both use the fit's per-row weights, IPTW included, and neither uses per-interval
         ones. They should agree unless the model is wrong or censoring is informative.
 
+        A trial has no natural course. There that column holds the model's risk in each arm, and
+        Kaplan-Meier has all of the clones' weights.
+
         Parameters
         ----------
         by : str, optional

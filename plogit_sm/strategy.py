@@ -33,9 +33,11 @@ class Strategy:
         Whether the treatment must stay at `value` once it is there.
     excused : str, optional
         A column or condition. From the first period in which it holds, anything is allowed.
-    timing : {"natural", "uniform"}
-        When people start within the grace period: as they did in the data, with the rest
-        at its end; or evenly spread over it and the period after. The second needs a treatment
+    timing : {"natural", "uniform", "observed"}
+        When people start within the grace period. With "natural", each starts when they did in
+        the data, and the rest at its end. With "uniform", starts are evenly spread over it and the
+        period after. With "observed", they are spread as the data's starts are, whatever a
+        person's covariates; that suits short periods, such as days. The last two need a treatment
         with two levels.
 
     Examples
@@ -51,10 +53,10 @@ class Strategy:
     otherwise: Hashable = 0
     sustain: bool = True
     excused: str | None = None
-    timing: Literal["natural", "uniform"] = "natural"
+    timing: Literal["natural", "uniform", "observed"] = "natural"
 
     def __post_init__(self) -> None:
-        check_option("timing", self.timing, ("natural", "uniform"))
+        check_option("timing", self.timing, ("natural", "uniform", "observed"))
         whole = isinstance(self.grace, int | np.integer) and not isinstance(self.grace, bool)
         if not whole or self.grace < 0:
             raise ValueError(f"grace={self.grace!r} must be a whole number of periods, 0 or more.")
@@ -66,8 +68,9 @@ class Strategy:
         if self.when is not None:
             words = f"take {text(self.otherwise)} until {self.when}; then {words}"
         if self.grace:
-            evenly = ", evenly spread" * (self.timing == "uniform")
-            words += f" within {counted(self.grace, 'period')} or in the next{evenly}"
+            spread = {"uniform": ", evenly spread", "observed": ", spread as observed"}
+            words += f" within {counted(self.grace, 'period')} or in the next"
+            words += spread.get(self.timing, "")
         elif self.when is None:
             words += " at the start"
         words += ", and stay on it" if self.sustain else ", and anything after"

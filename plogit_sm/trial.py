@@ -82,11 +82,14 @@ class TargetTrialResults(PooledLogitResults):
         --------
         >>> figure = trial.plot_weights()
         """
-        tables = list(self.weights_over_time().groupby(level="arm", sort=False))
+        weights = self.weights_over_time()
+        column = weights.index.names[-2]
+        tables = list(weights.groupby(level=-2, sort=False))
         figure, axes = panels(ax, len(tables))
         for number, (axis, (arm, table)) in enumerate(zip(axes, tables, strict=True)):
-            labels = self._fitted.spec.follow_up, f"arm = {text(arm)}"
-            draw_weights(axis, table.droplevel("arm"), number, labels)
+            labels = self._fitted.spec.follow_up, f"{column} = {text(arm)}"
+            over_time = table.set_axis(table.index.get_level_values(-1))
+            draw_weights(axis, over_time, number, labels)
         return figure
 
     def balance(self, time: Duration | None = None) -> pd.DataFrame:
@@ -98,6 +101,8 @@ class TargetTrialResults(PooledLogitResults):
             Compare the arms' clones that are at risk at this time, such as just after a grace
             period, on the models' columns at baseline. By default, check each weight model: its
             periods are compared by their treatment or loss, weighted by one over its probability.
+            `IPTW` compares those who switch with those who stay, after each level: "1 vs 0" is
+            starting a treatment, and "0 vs 1, after 1" is stopping it.
 
         Examples
         --------
@@ -150,6 +155,8 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
         stop: Column | None = None,
         treatment: Column | None = None,
         treated_from: Column | None = None,
+        prior_treatment: Hashable | Column = None,
+        ties: Literal["event", "treatment"] | None = None,
         eligible: Column | None = None,
         trials: Literal["first"] | Iterable[Duration] | None = None,
         weights: WeightsLike = None,
@@ -175,7 +182,9 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
             ``"event ~ covariates"``. The left marks a row that ends in the event; with several
             causes the model is multinomial. The covariates are frozen at each trial's start, and
             may include ``trial``, that start, and ``arm``. If nothing in the model uses ``arm``,
-            each arm has its own model.
+            each arm has its own model. This and the trial's other formulas and conditions may
+            read the history, with ``previous``, ``lag(x, periods=1, fill=None)``,
+            ``cumulative(x, periods=None)``, ``consecutive(condition)`` and ``at_entry(x)``.
         data : DataFrame or dict
             Person-period rows, start-stop rows, or one row a person, in a pandas, polars or Dask
             frame. It is never changed.
@@ -184,12 +193,23 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
         ids : str or array_like, optional
             The person of each row. Without it, each row is a person.
         start, stop : str or array_like, optional
-            A row covers ``(start, stop]``: by default from 0, and for one period.
+            A row covers ``(start, stop]``: by default from 0, and for one period. They may be
+            numbers, dates or ``pd.Period``. Consecutive days, weeks, months, quarters or years are
+            consecutive periods, and time is then counted in those, from the first in the data.
         treatment : str or array_like, optional
-            The treatment in each row.
+            The treatment in each row, from its start. A change inside a period goes to the nearest
+            boundary, and the period that starts there begins at the exact time of the change.
         treated_from : str or array_like, optional
             In place of `treatment`, the time at which it began; missing if never. This makes the
-            column ``treated``, which is 1 in each period that starts at or after that time.
+            column ``treated``, which is 1 from then on.
+        prior_treatment : object, str or array_like, optional
+            The treatment before a person's first row: a level, a column, or ``"unknown"``, which
+            gives first rows a treatment model of their own. By default it is the lowest level. A
+            `treated_from` before entry overrides it.
+        ties : {"event", "treatment"}, optional
+            What came first if the treatment changes at the very time of the event: the event, as
+            when it prompts a prescription, or the treatment, as for a death in surgery. By default
+            the event, with a warning if there are any such ties.
         eligible : str or array_like, optional
             A column or condition. Each period in which it holds starts a person-trial. By
             default, each person's first period does. ``previous`` is the last period's treatment.
@@ -202,16 +222,17 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
         time_model : str or array_like
             As in `PooledLogit`, with ``time`` running from the trial's start.
         interval : float, optional
-            The length of a period; 1 for whole-number times.
+            The length of a period; 1 for whole-number times. With dates, it is in days.
         horizon : float, optional
             End each trial this long after its start.
         by, strata, groups, link, engine, subset, eval_env
-            As in `PooledLogit`. `subset` must keep whole people, or cut at a time.
+            As in `PooledLogit`. `subset` must keep whole people, or cut at a time; the rows before
+            that time still count as history.
         censored : object, optional
             As in `PooledMNLogit`.
         missing : {"drop", "raise"}
             What to do with incomplete people, without `ids`. With them, a missing value that is
-            needed is always an error.
+            needed is always an error. A blank outcome in someone's last row is a loss.
 
         Examples
         --------
@@ -219,13 +240,22 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
         >>> model = TargetTrial.from_formula(
         ...     "death ~ 1", datasets.load_heart(), stop="days", treated_from="wait", interval=30,
         ...     strategies={"transplant": Strategy(1, grace=1), "none": Strategy(0)},
-        ...     weights=IPTW("treated ~ age"), horizon=360,
+        ...     weights=IPTW("treated ~ age"), horizon=120, ties="treatment",
         ... )
         >>> model.flow()["people"].to_dict()
-        {'none': 101, 'transplant': 103}
+        {'none': 81, 'transplant': 103}
         """
         design = TrialOptions(
-            start, stop, treatment, treated_from, eligible, trials, strategies, weight_baseline
+            start=start,
+            stop=stop,
+            treatment=treatment,
+            treated_from=treated_from,
+            prior_treatment=prior_treatment,
+            ties=ties,
+            eligible=eligible,
+            trials=trials,
+            strategies=strategies,
+            weight_baseline=weight_baseline,
         )
         options, namespace = Options.among(locals()), caller_namespace(eval_env)
         # A row with its own end may hold all of a person's periods.
@@ -240,7 +270,8 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
         Of the ``eligible`` person-trials, ``person_trials`` follow the arm for at least one period.
         They belong to ``people``, last ``person_periods``, and end in ``events``, ``deviations``
         or ``losses``, or are ``completed``. Losses are those that an `IPCW` marks; without one,
-        all who leave before the horizon and before the data end.
+        all who leave before the horizon and before the data end. A trial with one strategy has a
+        row for each level of ``by``, such as the arms of a randomised trial.
 
         Examples
         --------

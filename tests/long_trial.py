@@ -29,7 +29,7 @@ def histories(n=260, months=6, seed=0, levels=2):
     return pd.DataFrame(rows)
 
 
-def chances(strategy, periods):
+def chances(strategy, periods, observed=None):
     """Yield the strategy's chance of each period's treatment; None where it does not bind."""
     triggered, started, excused, waited = strategy.when is None, False, False, 0
     for period in periods:
@@ -42,12 +42,32 @@ def chances(strategy, periods):
             yield 1.0 * (period["a"] == strategy.otherwise)
         elif started or waited == strategy.grace:
             yield 1.0 * on
-        elif strategy.timing == "uniform":
-            start = 1 / (strategy.grace - waited + 1)
+        elif strategy.timing != "natural":
+            start = observed[waited] if observed else 1 / (strategy.grace - waited + 1)
             yield start if on else 1 - start
         else:
             yield None
         started, waited = started or (triggered and on), waited + triggered
+
+
+def observed_timing(strategy, trials):
+    """Return the chance of starting in each period of grace, for those still waiting."""
+    waiting, starting = np.zeros((2, strategy.grace + 1))
+    for weight, periods in trials:
+        waited, triggered = 0, strategy.when is None
+        for period in periods:
+            triggered = triggered or period[strategy.when]
+            excused = strategy.excused is not None and period[strategy.excused]
+            if excused or waited > strategy.grace or (not triggered and period["a"]):
+                break
+            if triggered:
+                waiting[waited] += weight
+                starting[waited] += weight * period["a"]
+                waited += 1
+                if period["a"]:
+                    break
+    shares = starting / waiting
+    return [share / (1 - np.prod(1 - shares[j:])) for j, share in enumerate(shares)]
 
 
 class Multinomial:
@@ -84,7 +104,9 @@ class LongTrial:
     def __init__(
         self, data, strategies, terms, *, eligible=None, horizon=99, status="y", iptw=None,
         numerator=None, ipcw=None, stabilize=True, baseline=True, weights=None, truncate=None,
+        prior=0, loss_first=False,
     ):  # fmt: skip
+        self.loss_first = loss_first
         self.data, self.strategies, self.truncate = data, strategies, truncate
         self.sampling = data[weights].to_numpy() if weights else np.ones(len(data))
         self._expand(eligible, horizon, baseline)
@@ -97,7 +119,7 @@ class LongTrial:
         self.design = patsy.dmatrix(terms, self.long).design_info
 
         self.models, self.fixed = [], np.exp(cells["chance"].to_numpy())
-        previous, a = data.groupby("id")["a"].shift(fill_value=0), data["a"].to_numpy()
+        previous, a = data.groupby("id")["a"].shift(fill_value=prior), data["a"].to_numpy()
         for formula, sign in ((iptw, -1), (numerator, 1)):
             for level in np.unique(previous) if formula else []:
                 rows = (self.binding & (previous == level)).to_numpy()
@@ -105,6 +127,7 @@ class LongTrial:
                     self.models.append((Multinomial(data, formula, a, rows), sign * self.bound))
         if ipcw:
             rows = np.isin(np.arange(len(data)), cells["row"]) & (data["y"] == 0).to_numpy()
+            rows = self.followed if loss_first else rows
             self.models.append(
                 (Multinomial(data, ipcw, data["lost"].to_numpy(), rows), -self.before)
             )
@@ -124,16 +147,27 @@ class LongTrial:
         records, self.binding = data.to_dict("records"), np.zeros(len(data), dtype=bool)
         marks = data[eligible] if eligible else ~data["id"].duplicated()
         self.starts = np.flatnonzero(marks)
-        for start in self.starts:
-            periods = [
-                r for r in records[start : start + horizon] if r["id"] == records[start]["id"]
-            ]
+        self.followed = np.zeros(len(data), dtype=bool)
+        trials = {
+            start: [r for r in records[start : start + horizon] if r["id"] == records[start]["id"]]
+            for start in self.starts
+        }
+        weighted = [(self.sampling[start], periods) for start, periods in trials.items()]
+        timings = {
+            arm: observed_timing(strategy, weighted)
+            for arm, strategy in self.strategies.items()
+            if strategy.timing == "observed"
+        }
+        for start, periods in trials.items():
             for arm, strategy in self.strategies.items():
                 rows, total = [], 0.0
-                for time, chance in enumerate(chances(strategy, periods)):
+                for time, chance in enumerate(chances(strategy, periods, timings.get(arm))):
                     self.binding[start + time] |= chance is not None
                     if chance == 0:
                         self.deviations.append((arm, time + 1, self.sampling[start]))
+                        break
+                    self.followed[start + time] = True
+                    if self.loss_first and periods[time]["lost"]:
                         break
                     if chance is not None and (baseline or time):
                         rows, total = [*rows, start + time], total + np.log(chance)
@@ -142,7 +176,8 @@ class LongTrial:
         self.cells = pd.DataFrame(cells, columns=["start", "arm", "time", "row", "chance"])
         self.bound, self.before = np.zeros((2, len(cells), len(data)))
         for number, (cell, rows) in enumerate(zip(cells, bound, strict=True)):
-            self.bound[number, rows], self.before[number, cell[0] : cell[3]] = 1, 1
+            self.bound[number, rows] = 1
+            self.before[number, cell[0] : cell[3] + self.loss_first] = 1
         self.bound, self.before = sparse.csr_matrix(self.bound), sparse.csr_matrix(self.before)
 
     def _stabilise(self, deviations, losses, baseline):

@@ -348,6 +348,11 @@ class _Reader(ast.NodeVisitor):
             function = self._lookup(name)
             if not callable(function):
                 function = DEFAULTS.get(name)
+            if not callable(function) and name in syntax.HISTORY_FUNCTIONS:
+                raise ValueError(
+                    f"{name}() reads a history, so it works only in a TargetTrial's formulas, and "
+                    "in eligible, when and excused. A curve's subset may repeat one of those terms."
+                )
             if not callable(function):
                 raise ValueError(f"The function {name!r} in the formula is not defined.")
             self.constants[name] = function

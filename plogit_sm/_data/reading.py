@@ -21,6 +21,9 @@ from .known_weights import apply_row_weights, frequencies, weight_matrix
 from .messages import announce, counted, warn
 from .source import Source
 
+# The name that a matrix of weights goes by.
+BY_INTERVAL = "by interval"
+
 
 @dataclass(frozen=True)
 class Options:
@@ -140,7 +143,7 @@ class CohortReader:
 
         ones = np.ones(len(time))
         cohort = Cohort(source.frame, source.index, source.rows, table, people, follow_up, ones)
-        cohort.weight_names = self.weights + ["by interval"] * len(self.matrices)
+        cohort.weight_names = self.weights + [BY_INTERVAL] * len(self.matrices)
         source.notes += apply_row_weights(cohort, self.frequency, self.weights)
         if self.groups is not None:
             cohort.clusters, cohort.spanning = cluster_codes(source.require(self.groups), people)

@@ -24,7 +24,7 @@ def by_rows(label: str, compute: Callable[[pd.DataFrame], Any], frame: pd.DataFr
         values, seen = None, np.zeros((0, 1), dtype=object)
     else:
         values = compute(frame)
-        seen = _as_rows(values, frame)
+        seen = _aligned_rows(values, frame)
     sample = frame.iloc[own], seen[own] if len(seen) else seen
     pooled, expected = across.sampled(sample, _POOLED_ROWS)
     if not len(pooled):
@@ -49,13 +49,18 @@ def _bare(values: Any) -> Any:
     return values.data if hasattr(values, "contrast") else values
 
 
-def _as_rows(values: Any, frame: pd.DataFrame) -> Any:
+def _aligned_rows(values: Any, frame: pd.DataFrame) -> Any:
     if isinstance(values, pd.Series) and not values.index.equals(frame.index):
         with suppress(ValueError):
             values = values.reindex(frame.index)
+    return as_rows(values, len(frame))
+
+
+def as_rows(values: Any, n_rows: int) -> Any:
+    """Return a term's values as (rows, columns), with no columns if they are not one to a row."""
     array = np.asarray(_bare(values))
-    array = np.broadcast_to(array, len(frame)) if not array.ndim else array
-    return array.reshape(len(frame), -1) if len(array) == len(frame) else np.zeros((len(frame), 0))
+    array = np.broadcast_to(array, n_rows) if not array.ndim else array
+    return array.reshape(n_rows, -1) if len(array) == n_rows else np.zeros((n_rows, 0))
 
 
 def _emptied(values: Any) -> Any:
@@ -66,9 +71,13 @@ def _emptied(values: Any) -> Any:
 
 def _agrees(compute: Callable[[pd.DataFrame], Any], frame: pd.DataFrame, expected: Any) -> bool:
     try:
-        found = _as_rows(compute(frame), frame)
+        found = _aligned_rows(compute(frame), frame)
     except Exception:
         return False
+    return same_rows(found, expected)
+
+
+def same_rows(found: Any, expected: Any) -> bool:
     if found.shape != expected.shape or not found.size:
         return False
     missing = pd.isna(found)

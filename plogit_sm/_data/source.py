@@ -12,6 +12,7 @@ from .._types import Column, Namespace
 from .columns import Table, as_series, is_missing, private_copy
 from .expressions import Expression, ParsedTerms, parse_formula
 from .messages import counted, listing, rows_text, suggestion
+from .syntax import HISTORY_FUNCTIONS
 
 
 class Source:
@@ -65,6 +66,8 @@ class Source:
             hint = suggestion(name, self.frame.columns)
             if len(self.frame.columns) == 1 and str(name) in str(self.frame.columns[0]):
                 hint += " Was the file read with the right sep=?"
+            if str(name).partition("(")[0] in HISTORY_FUNCTIONS:
+                hint = " New data give a history term's values in a column of that name."
             raise ValueError(
                 f"The data have no column {name!r}.{hint} "
                 f"They have {listing(self.frame.columns, 12)}."

@@ -20,6 +20,7 @@ from .foreign import as_text
 # Stands for query's @, which marks a variable of the caller's.
 _LOCAL = "_local_"
 _WORDS = {"&": "and", "|": "or"}
+HISTORY_FUNCTIONS = ("lag", "cumulative", "consecutive", "at_entry")
 _BACKTICKS = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 
 
@@ -38,6 +39,18 @@ def unescaped(code: str) -> str:
 def parse(code: str, columns: Iterable[Hashable]) -> ast.expr:
     """Parse code, with ``Q("...")`` for the columns whose names Python would change or split."""
     return _Names(columns).visit(ast.parse(code.strip(), mode="eval").body)
+
+
+def parse_or_none(code: str) -> ast.expr | None:
+    try:
+        return ast.parse(code.strip(), mode="eval").body
+    except SyntaxError:
+        return None
+
+
+def is_history_term(call: ast.Call) -> bool:
+    """In a trial, such a call is the name of a column, which holds its value in each period."""
+    return isinstance(call.func, ast.Name) and call.func.id in HISTORY_FUNCTIONS
 
 
 def quoted(node: ast.AST) -> str | None:
@@ -72,6 +85,8 @@ class _Names(ast.NodeTransformer):
             case ast.Attribute(value=ast.Attribute(value=column, attr="str"), attr="decode"):
                 # Bytes are text already, and pandas would decode text to NaN.
                 return self.visit(column)
+        if is_history_term(node):
+            return self._quote(node) or self.generic_visit(node)
         return self.generic_visit(node)
 
     def visit_Constant(self, node: ast.Constant) -> ast.expr:
@@ -133,6 +148,9 @@ class _Vectoriser(ast.NodeTransformer):
         logical = isinstance(node, ast.Compare | ast.BoolOp)
         node = self.visit(node)
         return node if logical else _call(node, "astype", ast.Constant("bool"))
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        return node if is_history_term(node) else self.generic_visit(node)
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         joint = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()

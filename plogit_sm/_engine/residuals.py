@@ -25,6 +25,15 @@ def row_residuals(fit: Fit) -> Array:
     return residuals
 
 
+def weighted_residuals(fit: Fit) -> Array:
+    """Return each row's observed minus expected events of any cause, under all its weights."""
+    residuals = np.zeros(len(fit.likelihood.sample.stop))
+    for *_, fitted in fit.point.evaluations():
+        sums = replace(fitted, loss=_Expected(fit.likelihood.link)).sums()
+        residuals[fitted.piece.rows] = -sums.row_slope.sum(axis=0)
+    return residuals
+
+
 def row_loglikes(point: Point, n_rows: int) -> Array:
     """Return each row's weighted log-likelihood."""
     loglikes = np.zeros(n_rows)

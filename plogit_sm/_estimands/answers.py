@@ -26,6 +26,7 @@ from .estimator import Estimator
 from .joint import Joint
 from .support import supported_span, thinly_certain
 from .times import involved, listed_times, read_times, step_times, thinned
+from .trial_curves import trial_curve_findings
 from .values import Basis, CurveValues, Wording
 
 # Dividing by an estimate within this many errors of zero gives limits that mean little.
@@ -72,6 +73,8 @@ class Scope:
         notes += announce(doubts.certain_endings(analysis, self.thin, self.strata, times, default))
         notes += doubts.interval_notes(analysis, times, any(m.query.area for m in self.leaves))
         notes += joint.notes
+        if analysis.protocol is not None:
+            notes += announce(trial_curve_findings(fitted, self.queries, float(times.max())))
         if times.max() > self.end * (1 + SLACK):
             why = (
                 f"Nobody who follows a plan is at risk after {text(self.end)}, so from then on the "
@@ -89,6 +92,7 @@ class Scope:
             f"stacked {fitted.variance.sandwich_text}{self.estimator.allowance}",
             list(dict.fromkeys(notes + fitted.variance.few_units_note + fitted.report.notes)),
             fitted.variance.n_units,
+            protocol=None if analysis.protocol is None else analysis.protocol.choices,
         )
 
 

@@ -1,6 +1,6 @@
 """The doubly robust estimator: g-computation, plus the weighted residuals of a plan's followers."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -12,10 +12,11 @@ from .._data.columns import Values, comparable
 from .._data.dependence import linked
 from .._data.messages import Finding, listing, rows_text
 from .._engine.arrays import Array
+from .._engine.residuals import row_residuals
 from .._fitting.analysis import Analysis
 from .._fitting.fitted import Fitted
 from ..exceptions import DataWarning, ExtremeWeightsWarning
-from ..weights._base import Recipe
+from ..weights._base import Recipe, WeightModel, Weights
 from .bootstrap import FailedReplicate
 from .choices import columns_of, refuse_outcome
 from .doubts import choices_made, extrapolation
@@ -102,7 +103,7 @@ class DoublyRobust:
         ]
 
     def choice_findings(self, population: Population, choice: Choice) -> Iterable[Finding]:
-        """Any baseline column may choose people: one of the two sides then holds within them."""
+        """A baseline column may choose people, if one of the two sides still holds within them."""
         reads = columns_of(choice)
         refuse_outcome(self.fitted.spec, choice.label, reads)
         if self.treatment in reads or linked(choice.values, choice.known[self.treatment]):
@@ -111,29 +112,39 @@ class DoublyRobust:
                 "curve cannot allow for. For the effect in the treated, fit a model with "
                 'weights=IPTW(..., target="treated").'
             )
-        return [] if reads else list(self._picks_by_treatment(choice))
+        pairs = zip(self.weighted.weight_models, self.weighted.weights, strict=True)
+        return [
+            finding
+            for model, weights in pairs
+            if not reads or not set(reads) <= set(model.regressions[0].spec.kinds)
+            for finding in self._misfit_within(choice, reads, model, weights)
+        ]
 
-    def _picks_by_treatment(self, choice: Choice) -> Iterator[Finding]:
-        """A mask's columns cannot be read, so see whether the treatment's model holds within it."""
-        model, sample = self.weighted.weight_models[0], self.weighted.sample
-        own, rows = (
-            model.propensities(self.weighted.weights[0]),
-            np.searchsorted(self.weighted.cohort.rows, choice.source.rows),
-        )
-        residuals = (own.taken[rows, None] == np.arange(len(model.arms))) - own.chances[rows]
-        residuals = np.nan_to_num(residuals) * sample.weight[rows, None]
-        counts, values = self.weighted.cohort.counts[rows, None], comparable(choice.values)
-        for inside in (values == value for value in across.union(values)):
-            squares = residuals**2 / np.maximum(counts, 1)
-            total, variance = across.total((residuals[inside].sum(0), squares[inside].sum(0)))
-            if (np.abs(total) > _MISFIT * np.sqrt(variance)).any():
-                yield (
-                    f"{choice.label} picks people whose {self.treatment!r} its model does not "
-                    "predict, so this curve rests on the outcome model alone. It must not depend "
-                    "on the treatment; put what it does depend on in the IPTW.",
-                    DataWarning,
-                )
-                return
+    def _misfit_within(
+        self, choice: Choice, reads: Sequence[Hashable], model: WeightModel, weights: Weights
+    ) -> Iterator[Finding]:
+        """Weights that are right for everyone need not be for people chosen by another column."""
+        cohort = self.weighted.cohort
+        rows = np.searchsorted(cohort.rows, choice.source.rows)
+        residuals = np.nan_to_num(row_residuals(weights.fits[0])[rows])
+        residuals *= self.weighted.sample.weight[rows, None]
+        squares = residuals**2 / np.maximum(cohort.counts[rows, None], 1)
+        values = comparable(choice.values)
+        groups = [values == value for value in across.union(values)]
+        sums = np.array([(residuals[inside].sum(0), squares[inside].sum(0)) for inside in groups])
+        total, variance = across.total(sums.reshape(len(groups), 2, -1)).transpose(1, 0, 2)
+        if (np.abs(total) > _MISFIT * np.sqrt(variance)).any():
+            what = repr(self.treatment) if model.treatment else "censoring"
+            kind = "IPTW" if model.treatment else "IPCW"
+            cause = "the treatment" if model.treatment else "censoring"
+            remedy = f"It must not depend on {cause}; put what it does depend on in the {kind}."
+            if reads:
+                remedy = f"Put {listing(reads)} in the {kind}."
+            yield (
+                f"{choice.label} picks people whose {what} its model does not predict, so this "
+                f"curve rests on the outcome model alone. {remedy}",
+                DataWarning,
+            )
 
     def _overlap(
         self, population: Population, plan: dict[str, Any], settings: dict[str, Values]

@@ -12,6 +12,7 @@ from .._data.followup import MAX_CAUSES, positive
 from .._data.messages import listing, rows_text, text
 from .._engine.arrays import Array
 from .._fitting.analysis import Analysis
+from .._fitting.trial_arms import compared_column
 from .._partitions.remote import spread
 from .._types import Duration
 from ..weights._summaries import balance_frame, balance_table, standardised_differences
@@ -41,7 +42,8 @@ class Baseline:
 
     def balance(self) -> pd.DataFrame:
         differences = self.differences[..., [0, -1]]
-        return balance_frame("all", self.arms, list(self.means.index), differences)
+        pairs = [f"{text(arm)} vs {text(self.arms[0])}" for arm in self.arms[1:]]
+        return balance_frame("all", pairs, list(self.means.index), differences)
 
 
 def _arms(
@@ -56,11 +58,16 @@ def _arms(
             regression.sample.cause[cohort.lead_rows()[rows]],
             weighted[0].arms,
         )
-    name = treatment or ("arm" if trial else analysis.spec.strata.by)
+    name = treatment or (compared_column(analysis) if trial else analysis.spec.strata.by)
     if name is None:
         raise ValueError('Name the column that holds the arms, as in baseline_table("treat").')
     if trial and name == "arm":
         codes, arms = encode(cohort.table.columns[name])
+        if len(arms) < 2:
+            raise ValueError(
+                "The trial has one strategy, so there are no arms to compare. Name the column that "
+                'holds them, as in baseline_table("assigned"), or give it to the trial as by=.'
+            )
         return name, codes[rows], arms
     series = cohort.source().require(name).iloc[cohort.lead_rows()[rows]]
     if across.anywhere(missing := is_missing(series)):

@@ -31,10 +31,10 @@ def hidden_confounders(analysis: Analysis) -> Iterator[tuple[WeightModel, list[s
 def needs_natural_fit(analysis: Analysis, plan: dict[str, Any]) -> bool:
     """Whether a plan leaves people on their own treatment, which IPTW has unlinked from them."""
     if analysis.protocol is not None:
-        if "arm" not in plan and len(analysis.protocol.flow) > 1:
+        if "arm" not in plan and len(analysis.protocol.strategies) > 1:
             raise ValueError(
                 "A trial has no natural course: every plan must set 'arm', to one of "
-                f"{listing(analysis.protocol.flow.index, 12)}."
+                f"{listing(analysis.protocol.strategies, 12)}."
             )
         return False
     if not plan:

@@ -9,17 +9,19 @@ import numpy as np
 import pandas as pd
 
 from .. import _across as across
+from .._data.cohort import Cohort
 from .._data.columns import clean, encode
 from .._data.messages import text
 from .._engine.arrays import Array
 from .._engine.residuals import row_residuals
 from .._fitting.fitted import Fitted, check_cells
+from .._fitting.trial_arms import compared_column
 from .._inference.covariance import Sandwich, unit_vectors
 from .._inference.influence import Units
 from .._partitions.remote import spread
 from .estimator import Query
 from .gcomputation import GComputation
-from .observed import numbers_at_risk, observed_risk
+from .observed import numbers_at_risk, observed_risk, weighted_clone_risk
 from .plans import check_plan
 from .times import even_times, involved, listed_times, read_times, step_times, thinned
 
@@ -28,7 +30,7 @@ _MAX_LEVELS = 20
 
 @dataclass
 class Comparison:
-    """The natural course and the observed risk of some of the fitted people."""
+    """The model's risk and the observed risk of some of the fitted people."""
 
     label: str
     times: Array
@@ -37,13 +39,24 @@ class Comparison:
     counts: Array
 
 
-def _levels(fitted: Fitted, by: str | None) -> Iterator[tuple[str, Array]]:
-    """Yield a label and a mask over rows for each level of a baseline column."""
-    cohort, strata = fitted.analysis.require("This check").cohort, fitted.spec.strata
-    by = by or strata.by
-    if by is None:
-        yield "everyone", np.ones(len(cohort.rows), dtype=bool)
-        return
+def _levels(fitted: Fitted, by: str | None) -> list[tuple[str, Array]]:
+    """Return a label and a mask for each group to check. A trial's arms are never mixed."""
+    analysis = fitted.analysis.require("This check")
+    names = [by or fitted.spec.strata.by]
+    if analysis.protocol is not None:
+        names.append(compared_column(analysis))
+    groups = [("", np.ones(len(analysis.cohort.rows), dtype=bool))]
+    for name in dict.fromkeys(filter(None, names)):
+        levels = list(_levels_of(analysis.cohort, name))
+        groups = [
+            (f"{label}, {level}" if label else level, members & inside)
+            for label, members in groups
+            for level, inside in levels
+        ]
+    return [(label or "everyone", members) for label, members in groups]
+
+
+def _levels_of(cohort: Cohort, by: str) -> Iterator[tuple[str, Array]]:
     codes, levels = encode(clean(cohort.source().require(by)))
     if len(levels) > _MAX_LEVELS or across.anywhere(codes < 0):
         raise ValueError(f"by={by!r} must be complete, with at most {_MAX_LEVELS} levels.")
@@ -56,27 +69,33 @@ def comparisons(
     fitted: Fitted, by: str | None, times: Any, cause: Hashable
 ) -> Iterator[Comparison]:
     """``times`` may also be a function from a level's default times to those wanted."""
-    analysis, spec = fitted.analysis.require("This check"), fitted.spec
+    analysis = fitted.analysis.require("This check")
+    spec = fitted.spec
+    cohort = analysis.cohort
     check_plan(spec, None)
-    cohort, number = analysis.cohort, spec.cause_number(cause, "risk")
+    number = spec.cause_number(cause, "risk")
+    is_trial = analysis.protocol is not None
     for label, members in _levels(fitted, by):
         weight = fitted.fit.likelihood.sample.weight * members
-        if cohort.leads is not None:
-            weight = weight * (cohort.follow_up.stop > 0)
+        if is_trial:
+            weight = analysis.first_weights * members * (cohort.follow_up.stop > 0)
         rows = (cohort.people.is_first(len(weight)) & (weight > 0)).nonzero()[0]
         if not across.anywhere(len(rows)):
             continue
         design = analysis.design.take(rows)
         strata = involved(fitted.layout, design)
         if callable(times):
-            own = times(thinned(step_times(spec, strata)))
+            chosen = times(thinned(step_times(spec, strata)))
         else:
-            own = np.unique(read_times(spec, strata, times))
+            chosen = np.unique(read_times(spec, strata, times))
         query = Query(design, weight[rows], number, rows)
-        mean = GComputation(fitted).modelled(query, own, derive=False)
+        mean = GComputation(fitted).modelled(query, chosen, derive=False)
         modelled = np.where(mean.undetermined, np.nan, mean.value)
-        observed = observed_risk(cohort.follow_up, spec.grid, weight, own, number)
-        yield Comparison(label, own, modelled, observed, cohort.counts * members)
+        if is_trial:
+            observed = weighted_clone_risk(analysis, weight > 0, chosen, number)
+        else:
+            observed = observed_risk(cohort.follow_up, spec.grid, weight, chosen, number)
+        yield Comparison(label, chosen, modelled, observed, cohort.counts * members)
 
 
 @spread

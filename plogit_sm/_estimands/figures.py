@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
+from .._data.reading import BY_INTERVAL
 from .._fitting.fitted import Fitted
 from .._output.canvas import Trace, panels
 from .._output.look import Clock
@@ -25,9 +26,21 @@ def plot_kaplan_meier(
     ]
     figure, (axis,) = panels(ax, 1)
     observed = "Kaplan-Meier" if cause is None else "Aalen-Johansen"
-    observed += ", weighted" * bool(fitted.report.weights)
-    draw_against_observed(axis, pairs, clock.name, observed)
+    modelled = "Natural course" if fitted.analysis.protocol is None else "Model"
+    draw_against_observed(axis, pairs, clock.name, modelled, observed + _weighting_text(fitted))
     return figure
+
+
+def _weighting_text(fitted: Fitted) -> str:
+    """Say which weights the observed risks have. Outside a trial, none that changes by interval."""
+    names = fitted.report.weights
+    left_out = []
+    if fitted.analysis.protocol is None:
+        models = fitted.analysis.require("This check").weight_models
+        left_out = [model.name for model in models if model.weights.by_interval]
+        left_out += [name for name in names if name == BY_INTERVAL]
+    weighted = ", weighted" if len(names) > len(left_out) else ""
+    return f"{weighted}, without weights by interval" if weighted and left_out else weighted
 
 
 def plot_hazard(

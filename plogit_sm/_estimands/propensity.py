@@ -69,7 +69,8 @@ def plot_overlap(
     chosen = plan_colors(colors, names, levels)
     figure, axes = panels(ax, len(views), sharey=False)
     for axis, (previous, level, edges, masses) in zip(axes, views, strict=True):
-        title = "" if previous is None else f"After {names[previous]}"
+        titles = [*(f"After {name}" for name in names), "At entry"]
+        title = "" if previous is None else titles[previous]
         arms = list(zip(names, masses, strict=True))
         draw_overlap(axis, arms, edges, (f"Probability of {names[level]}", title), chosen)
     return figure

@@ -88,9 +88,9 @@ def _size_over_time(analysis: Analysis, query: Query, times: Array) -> Array | f
     if "arm" not in query.constants or not flow["deviations"].any():
         return np.inf
     arm = encode(analysis.cohort.table.columns["arm"])[1].index(query.constants["arm"][0])
-    at_risk, events, effective = analysis.arm_sizes[arm]
-    alive = np.append(1, np.cumprod(1 - events / at_risk)[:-1])
-    harmonic = np.arange(1, len(alive) + 1) / np.cumsum(alive / effective)
+    sets = analysis.strategy_sizes[arm]
+    alive = np.append(1, np.cumprod(1 - sets.events / sets.at_risk)[:-1])
+    harmonic = np.arange(1, len(alive) + 1) / np.cumsum(alive / sets.effective_size)
     return np.asarray(harmonic[np.clip(analysis.spec.grid.completed(times), 1, len(alive)) - 1])
 
 

@@ -87,7 +87,8 @@ def _lower(name: str) -> str:
 class Basis:
     """What estimates rest on. Wald limits can be trusted between the ``supported`` times.
 
-    ``n_units`` counts the independent units; format 1 did not keep it.
+    ``n_units`` counts the independent units; format 1 did not keep it. ``protocol`` holds a
+    trial's choices.
     """
 
     time_name: str
@@ -96,6 +97,7 @@ class Basis:
     notes: list[str]
     n_units: float | None = None
     imputations: int = 1
+    protocol: dict[str, object] | None = None
 
     @classmethod
     def pooled(cls, parts: list["Basis"]) -> "Basis":
@@ -104,7 +106,7 @@ class Basis:
         notes = list(dict.fromkeys(note for own in parts for note in own.notes))
         return cls(
             parts[0].time_name, (max(starts), min(stops)), parts[0].variance, notes,
-            min(counts, default=None), len(parts),
+            min(counts, default=None), len(parts), parts[0].protocol,
         )  # fmt: skip
 
     @property

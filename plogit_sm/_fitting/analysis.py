@@ -9,15 +9,13 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
-from .._data.columns import comparable
 from .._data.conditions import read_status
 from .._data.expressions import Expression, ParsedTerms
 from .._data.gaps import carry_forward
 from .._data.messages import announce, check_option
 from .._data.reading import CohortReader, Options, formula_source
 from .._data.source import Source
-from .._engine.arrays import Array, count_at_risk, stable_order
+from .._engine.arrays import Array
 from .._engine.layout import Layout
 from .._engine.likelihood import Likelihood
 from .._engine.links import LINKS
@@ -30,6 +28,7 @@ from ..exceptions import DataWarning
 from ..weights._base import Request, WeightModel, Weights, weigh
 from ..weights._summaries import weight_table
 from .census import Census
+from .trial_arms import RiskSets, compared_column, risk_sets
 
 ENGINES = ("auto", "interpolate", "blocks")
 LEFT_IN_DASK = "These results hold none of their data, which stayed in Dask's partitions."
@@ -37,10 +36,18 @@ LEFT_IN_DASK = "These results hold none of their data, which stayed in Dask's pa
 
 @dataclass(frozen=True)
 class TrialProtocol:
-    """What a trial did: in words, and as counts by arm. It outlives the data."""
+    """What a trial did: in words, and as counts by arm. It outlives the data.
+
+    ``choices`` holds what the user specified, which fits must share if they are to be pooled.
+    """
 
     lines: list[str]
     flow: pd.DataFrame
+    choices: dict[str, object]
+
+    @property
+    def strategies(self) -> pd.Index:
+        return self.flow.index.unique("arm")
 
 
 @dataclass
@@ -96,40 +103,16 @@ class Analysis(Regression):
         return weight if matrix is None else weight * matrix[rows, interval]
 
     @cached_property
-    def arm_lengths(self) -> list[int]:
-        """The intervals for which each arm of a trial is followed."""
-        codes, stop = comparable(self.cohort.table.columns["arm"]), self.sample.stop
-        arms = range(across.highest(codes) + 1)
-        return [int(across.highest(stop[(codes == a) & (self.sample.weight > 0)], 0)) for a in arms]
-
-    def arm_weights(self) -> Iterator[tuple[int, Array, Array]]:
-        """For a trial's arms and then each interval, yield the arm, its clones at risk, and their
-        weights without the known ones."""
-        codes, stop = comparable(self.cohort.table.columns["arm"]), self.sample.stop
-        order = stable_order(stop)[::-1]
-        factors: list[Any] = self.weights
-        for arm, length in enumerate(self.arm_lengths):
-            rows = order[((codes == arm) & (self.sample.weight > 0))[order]]
-            at_risk = count_at_risk(0 * rows, stop[rows], None, length)
-            for interval, count in enumerate(at_risk):
-                blocks = (own.block(rows[:count], np.array([interval]))[:, 0] for own in factors)
-                yield arm, rows[:count], reduce(np.multiply, blocks, np.ones(count))
+    def arm_sizes(self) -> dict[int, RiskSets]:
+        """The risk sets of each arm that a trial compares."""
+        return risk_sets(self, self.weights, compared_column(self))
 
     @cached_property
-    def arm_sizes(self) -> dict[int, Array]:
-        """For each arm of a trial: its clones at risk, events and Kish's size, by interval."""
-        codes, sample = comparable(self.cohort.table.columns["arm"]), self.sample
-        ended, lengths = (sample.cause * sample.weight).nonzero()[0], self.arm_lengths
-
-        def summed() -> dict[int, Array]:
-            sums: dict[int, list[Any]] = {arm: [] for arm, size in enumerate(lengths) if size}
-            for arm, rows, weights in self.arm_weights():
-                ending = (codes[ended] == arm) & (sample.stop[ended] == len(sums[arm]) + 1)
-                sums[arm].append((len(rows), ending.sum(), weights.sum(), weights @ weights))
-            return {arm: np.array(own).T for arm, own in sums.items()}
-
-        sums = across.costly(summed)
-        return {arm: np.array([*own[:2], own[2] ** 2 / own[3]]) for arm, own in sums.items()}
+    def strategy_sizes(self) -> dict[int, RiskSets]:
+        """The same for each strategy, which differ from the arms in a randomised trial."""
+        if compared_column(self) == "arm":
+            return self.arm_sizes
+        return risk_sets(self, self.weights, "arm")
 
     @cached_property
     def weight_table(self) -> pd.DataFrame | None:
@@ -236,7 +219,7 @@ def add_weight_models(
         elif model is None:
             analysis.notes.append(f"{name} has nothing to weight for; its weights are 1.")
         else:
-            analysis.weight_models.append(model)
+            analysis.weight_models += model if isinstance(model, list) else [model]
 
 
 def listed_weights(weights: Any, n_rows: int) -> list[Any]:

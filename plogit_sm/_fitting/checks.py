@@ -7,47 +7,50 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 from .. import _across as across
-from .._data.columns import comparable
-from .._data.dependence import FEW_LEVELS
-from .._data.followup import FollowUp
 from .._data.messages import Finding, counted, listing, text
 from .._engine.arrays import Array, split_by
 from .._engine.layout import Labels, Layout
 from .._engine.newton import Fit
-from .._inference.influence import Units
 from .._partitions.remote import spread
 from .._terms.specification import Specification
 from ..exceptions import AliasedColumnWarning, DataWarning
+from ..weights._base import WeightModel, Weights
 from ..weights._summaries import extreme_weights
 from .analysis import Analysis
 from .census import units_of
+from .person_periods import periods_as_clusters, unmarked_periods
 from .report import Variance
-from .trial_audit import thin_arms
-
-# Clusters that span partitions are brought together for a check, up to this many rows.
-_GATHERED_ROWS = 20_000
+from .trial_warnings import weight_findings
 
 
 def analysis_findings(analysis: Analysis) -> Iterator[Finding]:
     spec, layout = analysis.spec, analysis.layout
     yield from _aliased(spec, layout)
     yield from _without_events(spec, layout)
+    yield from unmarked_periods(analysis)
     if analysis.cohort.follow_up.entry is not None:
         yield from _empty_risk_sets(analysis)
         yield from _early_certainty(spec, layout)
     yield from dict.fromkeys(f for m in analysis.weight_models for f in m.fit_findings(analysis))
-    for name, own, fit in analysis.weight_fits():
-        found = (*_aliased(own.spec, fit.likelihood.layout), *fit_findings(own.spec, fit))
-        for message, category in found:
-            if category is PerfectSeparationWarning:
-                message += " In a weight model this points to a lack of positivity."
-            yield f"In the {name} model: {message}", category
+    for model, weights in zip(analysis.weight_models, analysis.weights, strict=True):
+        yield from _weight_fit_findings(model, weights)
     for model, weights in zip(analysis.weight_models, analysis.weights, strict=True):
         yield from model.estimate_findings(weights)
     if analysis.protocol is not None:
-        yield from thin_arms(analysis)
+        yield from weight_findings(analysis)
     elif analysis.weight_table is not None:
         yield from extreme_weights(analysis.weight_table, across.total(len(analysis.cohort.people)))
+
+
+def _weight_fit_findings(model: WeightModel, weights: Weights) -> Iterator[Finding]:
+    for (name, regression), fit in zip(model.named_regressions, weights.fits, strict=True):
+        spec = regression.spec
+        for message, category in (*_aliased(spec, fit.likelihood.layout), *fit_findings(spec, fit)):
+            if model.allows_certainty and category is not ConvergenceWarning:
+                continue
+            if category is PerfectSeparationWarning:
+                message += " In a weight model this points to a lack of positivity."
+            yield f"In the {name} model: {message}", category
 
 
 def fit_findings(spec: Specification, fit: Fit) -> Iterator[Finding]:
@@ -75,7 +78,7 @@ def cluster_findings(analysis: Analysis, variance: Variance) -> list[Finding]:
 @spread
 def _cluster_findings(analysis: Analysis, given: Array | None) -> list[Finding]:
     units, strata = units_of(analysis.cohort, given), analysis.spec.strata
-    clusters, findings = units.row_codes, _rows_of_one_person(analysis, units)
+    clusters, findings = units.row_codes, periods_as_clusters(analysis, units)
     level = analysis.sample.groups[analysis.sample.design.stratum]
     for code in np.unique(analysis.sample.groups).tolist() if strata.by is not None else []:
         own = clusters[level == code]
@@ -88,71 +91,6 @@ def _cluster_findings(analysis: Analysis, given: Array | None) -> list[Finding]:
             )
             findings.append((message, DataWarning))
     return findings
-
-
-def _rows_of_one_person(analysis: Analysis, units: Units) -> list[Finding]:
-    """Spot person-period rows whose person was given as ``groups``."""
-    cohort, clusters = analysis.cohort, units.row_codes
-    if cohort.people.codes is not None:
-        return []
-    columns = [comparable(cohort.table.columns[name]) for name in analysis.spec.kinds]
-    name = listing(analysis.spec.roles["groups"]) or "groups"
-    if not units.spanning:
-        return list(_like_periods(name, cohort.follow_up, clusters, columns))
-    sizes = across.total(np.bincount(clusters, minlength=units.spanning))
-    rows = (np.cumsum(sizes) <= _GATHERED_ROWS)[clusters]
-
-    def gathered(values: Any) -> Any:
-        return None if values is None else across.joined(values[rows])
-
-    follow_up = FollowUp(*map(gathered, vars(cohort.follow_up).values()))
-    clusters, *columns = map(gathered, [clusters, *columns])
-    with across.alone():
-        return list(_like_periods(name, follow_up, clusters, columns)) if len(clusters) else []
-
-
-def _like_periods(
-    name: str, follow_up: FollowUp, clusters: Array, columns: list[Array]
-) -> Iterator[Finding]:
-    entry, rows = follow_up.entry, (follow_up.stop > follow_up.start).nonzero()[0]
-    rows = rows[np.lexsort([(follow_up.time if entry is None else entry)[rows], clusters[rows]])]
-    paired = clusters[rows[:-1]] == clusters[rows[1:]]
-    earlier, later = rows[:-1][paired], rows[1:][paired]
-    if entry is not None:
-        joined = np.isclose(entry[later], follow_up.time[earlier], rtol=1e-6, atol=0)
-        if across.count(joined) > max(across.total(len(later)) / 2, 2):
-            yield (
-                f"Rows with the same {name} run back to back, like one person's periods. But each "
-                "counts as a person, so risks are averaged over rows. Pass that column as ids=.",
-                DataWarning,
-            )
-    elif _one_history(follow_up, clusters, columns, earlier, later):
-        yield (
-            f"Rows with the same {name} end at different times, and only the last has the event, "
-            "like one person's periods. But each counts as a person followed from time 0. Pass "
-            "that column as ids=, and the start of each row as entry=.",
-            DataWarning,
-        )
-
-
-def _one_history(
-    follow_up: FollowUp, clusters: Array, columns: list[Array], earlier: Array, later: Array
-) -> bool:
-    time, event = follow_up.time, follow_up.cause > 0
-    early = time < across.highest(time)
-    tied = (time[earlier] == time[later]) & early[later]
-    if across.anywhere(tied | (event & early)[earlier]):
-        return False
-    # Among different people, each event would be its cluster's last with this chance.
-    if -across.total(np.log(np.bincount(clusters)[clusters[event]]).sum()) > np.log(1e-4):
-        return False
-    # Clones look the same, but are each in another arm, and either may end first.
-    opening = np.setdiff1d(earlier, later)
-    for arm in columns:
-        arms = across.distinct(np.unique(arm[opening]).tolist(), FEW_LEVELS) or []
-        if across.everywhere(arm[earlier] != arm[later]) and len(arms) > 1:
-            return False
-    return True
 
 
 def _aliased(spec: Specification, layout: Layout) -> Iterator[Finding]:

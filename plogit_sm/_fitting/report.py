@@ -1,7 +1,7 @@
 """The facts about a fit that outlive its data, and the choice of covariance."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from .._engine.newton import Ending, Fit
 from .._inference.leverage import check_size
 from .analysis import Analysis
 from .census import units_of
+from .trial_audit import arm_weight_notes
 
 _COV_TYPES = {
     "cluster": "cluster",
@@ -29,7 +30,10 @@ _FEW_UNITS = 40
 
 @dataclass(frozen=True)
 class Report:
-    """Counts are of people, with frequencies; ``events`` has one for each cause."""
+    """Counts are of people, with frequencies; ``events`` has one for each cause.
+
+    ``arm_sizes`` has a sentence on the effective size of each arm of a weighted trial.
+    """
 
     method: str
     outcome: Ending
@@ -42,10 +46,12 @@ class Report:
     weights: list[str]
     weight_table: pd.DataFrame | None
     notes: list[str]
+    arm_sizes: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, analysis: Analysis, fit: Fit, method: str, notes: list[str]) -> "Report":
         census = analysis.census
+        weighted_trial = analysis.protocol is not None and bool(analysis.weight_models)
         truncations = [
             f"{model.name} is capped at its quantiles {model.truncate[0]:g} and "
             f"{model.truncate[1]:g}; the variance treats the caps as fixed."
@@ -64,6 +70,7 @@ class Report:
             weights=[*census.known_weights, *(model.name for model in analysis.weight_models)],
             weight_table=analysis.weight_table,
             notes=truncations + notes,
+            arm_sizes=arm_weight_notes(analysis) if weighted_trial else [],
         )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from .._data.messages import check_alpha, counted, listing, text
 from .._engine.layout import Labels
 from .._inference.bands import pointwise_value, two_sided_pvalue
-from ..weights._trial import SWITCH
+from ..weights._adherence import SWITCH
 from .fitted import Fitted
 
 _MAX_TIME_ROWS = 60
@@ -150,11 +150,11 @@ def _notes(fitted: Fitted, hidden: int) -> list[str]:
     if report.weights:
         notes.append(f"Weights: {listing(report.weights, 12, quote=False)}.")
     if report.weight_table is not None:
-        notes += [
-            f"{name}: mean {w['mean']:.3g}, range {w['min']:.3g} to {w['max']:.3g}, effective size "
-            f"{w['effective_size']:,.0f} of {w['count']:,.0f}."
-            for name, w in report.weight_table.iterrows()
-        ]
+        for name, w in report.weight_table.iterrows():
+            spread = f"{name}: mean {w['mean']:.3g}, range {w['min']:.3g} to {w['max']:.3g}"
+            size = f", effective size {w['effective_size']:,.0f} of {w['count']:,.0f}"
+            notes.append(f"{spread}." if report.arm_sizes else f"{spread}{size}.")
+        notes += report.arm_sizes
     if variance.cov_type == "nonrobust":
         caveat = ", as if the weights were frequencies" * bool(report.weights)
         notes.append(f"Standard errors: model-based{caveat}. Curves use the sandwich.")

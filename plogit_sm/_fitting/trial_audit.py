@@ -1,75 +1,120 @@
 """What a reviewer asks of a trial: its protocol, its flow, its weights and its long data."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import _across as across
-from .._data.columns import Values, encode
-from .._data.messages import Finding, counted, listing, plain, text
+from .._data.columns import Values
+from .._data.messages import counted, text
 from .._engine.arrays import Array, chunks, run_starts
 from .._partitions.remote import spread
 from .._trials.clones import Trial
-from ..exceptions import DataWarning, ExtremeWeightsWarning
+from .._trials.periods import Periods
+from .._trials.reading import TreatmentColumns
 from .analysis import Analysis, TrialProtocol
+from .trial_arms import arm_codes, arm_names, weights_by_interval
 
 _MAX_CELLS = 400_000_000
-# An arm is thin if its weights leave fewer effective clones than this, and under a fifth of all.
-_FEW = 20
-_FEW_STARTERS = 10
 _QUANTILES = {"min": 0, "1%": 0.01, "25%": 0.25, "median": 0.5, "75%": 0.75, "99%": 0.99, "max": 1}
 
 
 def describe_trial(
-    analysis: Analysis, trial: Trial, eligible: str | None, kept: Any, horizon: int | None
+    analysis: Analysis,
+    trial: Trial,
+    treatment: TreatmentColumns,
+    eligible: str | None,
+    trials: Any,
+    horizon: int | None,
 ) -> TrialProtocol:
-    periods, clones, spec = trial.periods, trial.clones, analysis.spec
-    starts = periods.starts(clones.start)
-    earliest, latest = across.lowest(starts), across.highest(starts)
+    periods = trial.periods
     flow = _flow(analysis, trial, horizon)
     who = "each person's first period" if eligible is None else f"each period in which {eligible}"
-    if kept is not None:
-        first = f"each person's first period in which {eligible}" if eligible else who
-        who = first if isinstance(kept, str) else f"{who}, at the chosen starts"
-    when = f"from {text(earliest)} to {text(latest)}" if earliest < latest else f"at {text(latest)}"
+    if isinstance(trials, str) and eligible is not None:
+        who = f"each person's first period in which {eligible}"
+    elif not isinstance(trials, str | None):
+        who += ", at the chosen starts"
+    count = counted(across.total(int(trial.clones.trial[-1]) + 1), "person-trial")
     people = counted(across.total(len(analysis.cohort.people)), "person", "people")
-    count, contrast = counted(flow["eligible"].iloc[0], "person-trial"), "intention to treat"
-    limit = "" if horizon is None else f", or {text(horizon * periods.width)} at most"
-    if any(own.sustain or own.grace or own.when for own in trial.strategies.values()):
+    arms = [
+        f"Arm {text(arm)}: for {treatment.name}, {strategy}."
+        for arm, strategy in trial.strategies.items()
+    ]
+    contrast = "intention to treat"
+    if any(s.sustain or s.grace or s.when for s in trial.strategies.values()):
         contrast = "per protocol"
-    weights = [
-        f"{model.name} on {model.formula}, by the previous treatment (at first, "
-        f"{text(trial.treatment.levels[0])})"
-        + ", from the second period on"
-        * (not trial.weight_baseline)
-        if model.treatment
-        else f"{model.name} on {model.formula}"
-        for model in analysis.weight_models
-    ]
+    limit = "" if horizon is None else f", or {text(horizon * periods.width)} at most"
+    prior = _prior_text(trial, treatment)
     lines = [
-        f"Eligibility: {who}. That makes {count} of {people}, starting {when}.",
-        *(
-            f"Arm {text(arm)}: for {trial.treatment.name}, {own}."
-            for arm, own in trial.strategies.items()
-        ),
-        f"Follow-up: in periods of {text(periods.width)}, from the trial's start until "
-        f"{spec.status}, the end of the data or a deviation{limit}.",
+        f"Eligibility: {who}. That makes {count} of {people}, starting {_starts_text(trial)}.",
+        *arms,
+        f"Follow-up: in periods of {_period_text(periods)}, from the trial's start until "
+        f"{analysis.spec.status}, the end of the data or a deviation{limit}.",
         f"Contrast: {contrast}, over all eligible person-trials.",
-        f"Weight models: {'; '.join(weights) or 'none'}.",
+        f"Weight models: {_weights_text(analysis, trial, prior)}.",
     ]
-    return TrialProtocol(lines, flow)
+    choices: dict[str, object] = {
+        "strategies": arms,
+        "eligibility": who,
+        "trials": None if isinstance(trials, str | None) else sorted(map(text, np.ravel(trials))),
+        "period": periods.width,
+        "horizon": horizon,
+        "prior treatment": prior,
+        "ties": treatment.ties or "event",
+        "weight models": [model.formula.replace(" ", "") for model in analysis.weight_models],
+        "weight_baseline": trial.weight_baseline,
+    }
+    return TrialProtocol(lines, flow, choices)
+
+
+def _starts_text(trial: Trial) -> str:
+    starts = trial.periods.starts(trial.clones.start)
+    earliest = across.lowest(starts)
+    latest = across.highest(starts)
+    when = f"from {text(earliest)} to {text(latest)}" if earliest < latest else f"at {text(latest)}"
+    if (calendar := trial.periods.calendar) is None:
+        return when
+    return f"{when}, in {calendar.unit}s from {text(pd.Timestamp(calendar.dates(np.zeros(1))[0]))}"
+
+
+def _period_text(periods: Periods) -> str:
+    if periods.calendar is None:
+        return text(periods.width)
+    return f"{text(periods.width)} {periods.calendar.unit}{'' if periods.width == 1 else 's'}"
+
+
+def _prior_text(trial: Trial, treatment: TreatmentColumns) -> str:
+    labels = trial.treatment.levels.labels
+    if treatment.prior_column is not None and treatment.prior not in labels:
+        return f"as in {treatment.prior_column}"
+    return text(labels[0] if treatment.prior is None else treatment.prior)
+
+
+def _weights_text(analysis: Analysis, trial: Trial, prior: str) -> str:
+    parts = []
+    for model in analysis.weight_models:
+        part = f"{model.name} on {model.formula}"
+        if model.treatment:
+            part += f", by the previous treatment (at first, {prior})"
+        if model.treatment and not trial.weight_baseline:
+            part += ", from the second period on"
+        parts.append(part)
+    return "; ".join(parts) or "none"
 
 
 def _flow(analysis: Analysis, trial: Trial, horizon: int | None) -> pd.DataFrame:
-    periods, clones, follow_up = trial.periods, trial.clones, analysis.cohort.follow_up
-    last, followed = clones.stop - 1, follow_up.stop > 0
+    periods = trial.periods
+    clones = trial.clones
+    follow_up = analysis.cohort.follow_up
+    length = clones.stop - clones.start
+    followed = length > 0
     ended = followed & ~clones.deviates & (follow_up.cause == 0)
-    lost = trial.lost[last]
+    lost = trial.lost[clones.stop - 1]
     if not across.anywhere(trial.lost):
-        lost = periods.before_the_end(last) & (follow_up.stop != horizon)
+        lost = periods.before_the_end(clones.stop - 1) & (follow_up.stop != horizon)
     counts = {
         "person_trials": followed,
         "person_periods": follow_up.stop,
@@ -82,74 +127,35 @@ def _flow(analysis: Analysis, trial: Trial, horizon: int | None) -> pd.DataFrame
         "losses": ended & lost,
         "completed": ended & ~lost,
     }
-    size, person = len(trial.strategies), periods.person[clones.start]
+    codes, arms = arm_codes(analysis)
+    person = periods.person[clones.start]
+    # Every person-trial is eligible for every strategy, but for only one randomised arm.
+    eligible = np.full(len(arms), clones.trial[-1] + 1)
+    if arms.nlevels > 1:
+        eligible = np.bincount(codes, minlength=len(arms))
     columns = {
-        "eligible": np.full(size, clones.trial[-1] + 1),
-        "people": [len(run_starts(person[followed & (clones.arm == arm)])) for arm in range(size)],
-        **{name: np.bincount(clones.arm, own, size) for name, own in counts.items()},
+        "eligible": eligible,
+        "people": np.array(
+            [len(run_starts(person[followed & (codes == arm)])) for arm in range(len(arms))]
+        ),
+        **{name: np.bincount(codes, values, len(arms)) for name, values in counts.items()},
     }
-    arms = pd.Index(list(trial.strategies), name="arm", tupleize_cols=False)
     return pd.DataFrame(across.total(columns), arms).astype(np.int64)
 
 
-def design_findings(analysis: Analysis, trial: Trial, weighted: bool) -> Iterator[Finding]:
-    clones, person = trial.clones, trial.periods.person[trial.clones.start]
-    stopped = clones.deviates & (clones.stop > clones.start)
-    if across.anywhere(stopped) and not weighted:
-        yield (
-            f"The strategies stop {counted(across.count(stopped), 'clone')} after the start, and "
-            "no weights stand in for them. Unless deviating is unrelated to the event, the risks "
-            f'are biased. Pass weights=IPTW("{trial.treatment.name} ~ ...").',
-            DataWarning,
-        )
-    treatment = trial.treatment
-    before, size = treatment.previous[clones.start], len(treatment.levels)
-    eligible = across.total(np.bincount(before[analysis.cohort.is_lead()], minlength=size))
-    for number, (arm, strategy) in enumerate(trial.strategies.items()):
-        able = np.bincount(
-            before[(clones.arm == number) & (clones.stop > clones.start)], minlength=size
-        )
-        for level in ((eligible >= _FEW_STARTERS) & (across.total(able) == 0)).nonzero()[0]:
-            yield (
-                f"{counted(eligible[level], 'person-trial')} start when {treatment.name!r} is "
-                f"already {text(treatment.levels[level])}, and none of them follows the arm "
-                f'{text(arm)}, so the arms are of different people. Keep to trials="first", or '
-                f'add "previous != {plain(treatment.levels[level])!r}" to eligible=.',
-                # Only with treated_from is that so by construction.
-                DataWarning if "treated" in trial.periods.made else None,
-            )
-        deadline = clones.waiting.astype(np.int64) + strategy.grace
-        due = (clones.arm == number) & (clones.begins >= deadline) & (clones.stop >= deadline)
-        waiting = int((due & stopped).sum() - (due & stopped & (clones.stop > deadline)).sum())
-        starters = len(
-            np.unique(person[due & (clones.stop > deadline) & (clones.begins == deadline)])
-        )
-        waiting, starters = across.total((waiting, starters))
-        if (
-            strategy.grace
-            and strategy.timing == "natural"
-            and starters < min(_FEW_STARTERS, waiting / 5)
-        ):
-            yield (
-                f"Few people carry the arm {text(arm)}: as its grace period ends, "
-                f"{counted(waiting, 'clone')} stop, and {counted(starters, 'person', 'people')} "
-                "who start then stand in for them all. Its later risks cannot be trusted. Use a "
-                'wider interval= with fewer periods of grace, or timing="uniform".',
-                ExtremeWeightsWarning,
-            )
-    for model in analysis.weight_models:
-        below = model.regressions[0].spec
-        lacking = [
-            n
-            for n in below.kinds
-            if n not in (*analysis.spec.kinds, trial.start_column, below.strata.by)
+@spread
+def arm_weight_notes(analysis: Analysis) -> list[str]:
+    """Give each arm's effective size, in its first interval and where it is smallest."""
+    names = arm_names(arm_codes(analysis)[1])
+    notes = []
+    for code, sets in analysis.arm_sizes.items():
+        sizes = [
+            f"{sets.effective_size[k]:,.0f} of {counted(sets.at_risk[k], 'clone')} at time "
+            f"{text(analysis.spec.grid.ends(np.array([k]))[0])}"
+            for k in dict.fromkeys([0, int(sets.effective_size.argmin())])
         ]
-        if model.treatment and lacking and not trial.weight_baseline:
-            yield (
-                f"With weight_baseline=False nothing adjusts the first period's treatment for "
-                f"{listing(lacking)}. Add that to the outcome's formula.",
-                DataWarning,
-            )
+        notes.append(f"Effective size of the arm {names[code]}: {'; at its least, '.join(sizes)}.")
+    return notes
 
 
 def cell_weights(analysis: Analysis, rows: Array, intervals: Array) -> Array:
@@ -159,38 +165,27 @@ def cell_weights(analysis: Analysis, rows: Array, intervals: Array) -> Array:
     return math.prod((own.block(rows, intervals) for own in factors), start=ones)
 
 
-def thin_arms(analysis: Analysis) -> Iterator[Finding]:
-    arms = encode(analysis.cohort.table.columns["arm"])[1]
-    for arm, (at_risk, _, size) in analysis.arm_sizes.items() if analysis.weights else []:
-        for interval in (size < np.minimum(_FEW, at_risk / 5)).nonzero()[0][:1]:
-            yield (
-                f"Few people carry the arm {text(arms[arm])}: at time "
-                f"{text(analysis.spec.grid.ends(np.array([interval]))[0])} its "
-                f"{counted(at_risk[interval], 'clone')} have the weight of {size[interval]:.0f}. "
-                "Limits from then on are too narrow. Check positivity and the weight models, or "
-                "pass truncate= or horizon=.",
-                ExtremeWeightsWarning,
-            )
-
-
 @spread
 def weights_over_time(analysis: Analysis) -> pd.DataFrame:
-    arms, rows = encode(analysis.cohort.table.columns["arm"])[1], {}
+    codes, arms = arm_codes(analysis)
 
-    def describe(interval: tuple[int, Array, Array]) -> list[float]:
-        weights = interval[2]
+    def describe(interval: tuple[Array, Array]) -> list[float]:
+        weights = interval[1]
         return [across.mean(weights), *across.quantiles(weights, [*_QUANTILES.values()])]
 
-    described = iter(across.each(describe, analysis.arm_weights()))
-    for arm, (at_risk, _, sizes) in analysis.arm_sizes.items():
-        times = analysis.spec.grid.ends(np.arange(len(sizes))).tolist()
-        for time, count, size in zip(times, at_risk, sizes, strict=True):
-            rows[arms[arm], time] = [int(count), size, *next(described)]
-    index = pd.MultiIndex.from_tuples(list(rows), names=["arm", "time"])
-    table = pd.DataFrame(
-        list(rows.values()), index, ["at_risk", "effective_size", "mean", *_QUANTILES]
-    )
-    return table
+    def describe_arm(code: int) -> pd.DataFrame:
+        sets = analysis.arm_sizes[code]
+        members = (codes == code) & (analysis.sample.weight > 0)
+        intervals = weights_by_interval(analysis, analysis.weights, members, len(sets.at_risk))
+        times = analysis.spec.grid.ends(np.arange(len(sets.at_risk)))
+        table = pd.DataFrame(across.each(describe, intervals), times, ["mean", *_QUANTILES])
+        table.insert(0, "effective_size", sets.effective_size)
+        table.insert(0, "at_risk", sets.at_risk.astype(np.int64))
+        return table
+
+    followed = list(analysis.arm_sizes)
+    tables = across.each(describe_arm, followed)
+    return pd.concat(tables, keys=arms[followed].tolist(), names=[*arms.names, "time"])
 
 
 def expand(analysis: Analysis) -> pd.DataFrame:

@@ -17,13 +17,15 @@ if TYPE_CHECKING:
 Pairs = Sequence[Sequence[Trace]]
 
 
-def draw_against_observed(axis: "Axes", pairs: Pairs, time_name: str, observed_name: str) -> None:
+def draw_against_observed(
+    axis: "Axes", pairs: Pairs, time_name: str, fitted_name: str, observed_name: str
+) -> None:
     for (fitted, observed), pen in zip(pairs, pens(axis, len(pairs)), strict=True):
         look: dict[str, Any] = {"where": "post", "color": pen.color}
         path = replace(fitted, origin=0.0).path()
         axis.step(*path, label=literal(fitted.label), alpha=0.6, linestyle="-", **look)
         axis.step(*replace(observed, origin=0.0).path(), linestyle=":", **look)
-    keys = [("Natural course", {}), (observed_name, {"linestyle": ":"})]
+    keys = [(fitted_name, {}), (observed_name, {"linestyle": ":"})]
     _finish(axis, (time_name, "Risk"), keys)
 
 

@@ -4,6 +4,7 @@ from typing import Any, ClassVar, TypeVar
 
 from .codec import Decoder, Encoder
 from .format_1 import read_format_1
+from .format_2 import from_format_2
 from .schema import FORMAT, SCHEMA
 
 _Self = TypeVar("_Self", bound="Saveable")
@@ -42,9 +43,16 @@ class Saveable:
                 f"This was saved in format {saved['format']}, and this release of plogit_sm reads "
                 f"up to format {FORMAT}. Upgrade plogit_sm."
             )
-        read = SCHEMA[self._saved_as].read
+        kind = self._saved_as
+        read = SCHEMA[kind].read
+
+        def read_format_2(**keys: Any) -> dict[str, Any]:
+            return read(**from_format_2(kind, keys))
+
         if saved["format"] == 1:
-            self._restore(**read_format_1(saved["state"], self._saved_as, read))
+            self._restore(**read_format_1(saved["state"], kind, read_format_2))
+        elif saved["format"] == 2:
+            self._restore(**read_format_2(**Decoder().decode(saved["state"])))
         else:
             self._restore(**read(**Decoder().decode(saved["state"])))
 

@@ -1,8 +1,8 @@
-"""Format 2: what a saved model, fit or curve holds, and how each is read back.
+"""Format 3: what a saved model, fit or curve holds, and how each is read back.
 
 A file has cleaned columns, options, learnt terms and labelled estimates. Every key that it can
-hold is written out here, so the classes are free to change. A new key needs a default for older
-files; any other change needs a new format, and a reader like `format_1`.
+hold is written out here, so the classes are free to change. Once a format is released, any change
+of its keys needs a new one, and a reader for the old like `format_2`.
 """
 
 from collections.abc import Callable
@@ -30,7 +30,7 @@ from .._terms.specification import Specification, Strata
 from .._terms.time_models import TimeModel
 from ..weights._base import WeightModel
 
-FORMAT = 2
+FORMAT = 3
 Saved = dict[str, Any]
 
 # Where a key is also the name of an attribute, it is listed here.
@@ -52,12 +52,12 @@ _STEPS = "code intervals certain absent end"
 _VARIANCE = "cov_type corrected factor n_units clustered clusters cells"
 _REPORT = (
     "method outcome iterations llf people events person_intervals engines weights weight_table "
-    "notes"
+    "notes arm_sizes"
 )
 _KEPT = "variances leading equally_good"
 _TIMES = "times shown listed whole"
 _WORDING = "measure contrast cause plans levels title"
-_BASIS = "time_name supported variance notes n_units imputations"
+_BASIS = "time_name supported variance notes n_units imputations protocol"
 _ESTIMATES = "kind value cov df factor shift"
 _RISKS = "means cov span cap cap_per_event slack signs divisors"
 
@@ -177,7 +177,7 @@ def _write_model(formula: str | None, analysis: Analysis | Remains) -> Saved:
     saved = {
         "formula": formula,
         "notes": analysis.notes,
-        "trial": _write(analysis.protocol, "lines flow"),
+        "trial": _write(analysis.protocol, "lines flow choices"),
     }
     if isinstance(analysis, Remains):
         return saved | {
@@ -203,7 +203,8 @@ def _read_model(formula: str | None, notes: list[str], trial: Saved | None, **sa
     outcome = _read_regression(saved["outcome"])
     weight_models = [
         WeightModel.kinds[own["kind"]](
-            **_pick(own, _WEIGHT_MODEL), regressions=list(map(_read_regression, own["regressions"]))
+            **_pick(own, _WEIGHT_MODEL),
+            regressions=list(map(_read_regression, own["regressions"])),
         )
         for own in saved["weight_models"]
     ]

@@ -1,1 +1,1 @@
-"""A trial's histories: each person's periods, and the clones that follow them."""
+"""From people's rows to the clones of a target trial; docs/contributing.md has the steps."""

@@ -1,65 +1,40 @@
 """Follows each person-trial under each strategy, by positions among the periods."""
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from .. import _across as across
-from .._data.columns import encode
-from .._data.followup import MAX_CAUSES
-from .._data.foreign import as_text
-from .._data.labels import check_labels
 from .._data.messages import listing
 from .._engine.arrays import Array, count_at_risk
 from ..strategy import Strategy
+from .history import History
 from .periods import Periods
-
-
-@dataclass
-class Treatment:
-    """The code of the level ``taken`` in each period, and in the one before."""
-
-    name: str
-    levels: list[Hashable]
-    taken: Array
-    previous: Array
-
-    @classmethod
-    def read(cls, periods: Periods, name: str) -> "Treatment":
-        everywhere = np.arange(len(periods))
-        table = periods.table(
-            periods.rows_at(everywhere, [name]), everywhere, [name], "their treatment"
-        )
-        check_labels(name, table, as_factor=True)
-        taken, levels = encode(table.columns[name])
-        if len(levels) > MAX_CAUSES:
-            raise ValueError(
-                f"The treatment {name!r} has {len(levels):,} values; the limit is {MAX_CAUSES}. "
-                "Merge some, or check that this is the right column."
-            )
-        if all(level in (0, 1) for level in levels):
-            taken, levels = taken + int(levels[0]), [0, 1]
-        previous = np.roll(taken, 1)
-        previous[periods.bounds[:-1]] = 0
-        return cls(name, levels, taken.astype(np.int8), previous.astype(np.int8))
-
-    def equals(self, level: Hashable, arm: Hashable, role: str) -> Array:
-        if as_text(level) not in self.levels:
-            raise ValueError(
-                f"Nobody follows the strategy {arm!r}: it needs {self.name!r} to be {level!r}, but "
-                f"that is only ever {listing(self.levels, 12)}. Set the Strategy's {role}."
-            )
-        return self.taken == self.levels.index(as_text(level))
+from .timing import observed_starts, uniform_starts
+from .treatment import MISSING, Treatment
 
 
 @dataclass
 class Clones:
-    """A clone of the person-trial ``trial`` is at risk in the periods ``start <= j < stop``.
+    """Person-trials under strategies. All arrays have the shape (clones,).
 
-    It ``deviates`` in period ``stop``, or ends. Its strategy binds from ``start`` to ``waiting``
-    and from ``bound`` to ``free``. It ``begins`` the treatment at or after ``waiting``; within a
-    grace period, that is spread evenly over ``spread`` more periods.
+    Attributes
+    ----------
+    trial, arm : int
+        The numbers of the person-trial and of the strategy.
+    start, stop : int
+        It follows the strategy in the periods at ``start <= j < stop``.
+    deviates : bool
+        Its person's treatment contradicts the strategy at ``stop``; otherwise follow-up ends.
+    waiting : int
+        Where any grace period opens, which is the start unless the strategy has ``when``.
+    begins : int
+        Where its person first takes the strategy's value, from then on.
+    bound, free : int
+        The strategy restricts the treatment from ``start`` to ``waiting``, and from ``bound`` to
+        ``free``.
     """
 
     trial: Array
@@ -71,19 +46,82 @@ class Clones:
     begins: Array
     bound: Array
     free: Array
-    spread: Array
 
     def __len__(self) -> int:
         return len(self.start)
 
     def take(self, rows: Array) -> "Clones":
-        return Clones(*(own[rows] for own in vars(self).values()))
+        return Clones(*(values[rows] for values in vars(self).values()))
 
     def binding(self, size: int) -> Array:
         """Mark the periods that bind a clone, the one in which it stops included."""
         seen = self.stop + self.deviates
-        spans = (self.start, self.waiting), (self.bound, self.free)
-        return np.logical_or(*(covered(low, np.minimum(high, seen), size) for low, high in spans))
+        before_grace = covered(self.start, np.minimum(self.waiting, seen), size)
+        return before_grace | covered(self.bound, np.minimum(self.free, seen), size)
+
+
+@dataclass(frozen=True)
+class PersonTrials:
+    """Each has the periods at ``start <= j < end``, and a sampling ``weight``."""
+
+    start: Array
+    end: Array
+    weight: Array
+
+
+@dataclass
+class Trial:
+    """All that weights and checks need to know.
+
+    Attributes
+    ----------
+    clones : Clones
+        In order of their person-trials. Those that deviate at once are left out, unless their
+        person-trial would then have none.
+    binding : (periods,) bool
+        The periods in which a strategy restricts some clone's treatment.
+    start_probabilities : dict
+        For each arm that has people start at random, by its number: the pi_j of `timing`.
+    needs : list
+        The treatments that strategies need and that people did not take.
+    owner : (people,) int
+        A clone of each person who has one.
+    lost : (periods,) bool
+        The periods with a loss for which an IPCW weights.
+    """
+
+    periods: Periods
+    treatment: Treatment
+    strategies: Mapping[Hashable, Strategy]
+    clones: Clones
+    binding: Array
+    start_probabilities: dict[int, Array]
+    needs: list["Need"]
+    owner: Array
+    lost: Array
+    start_column: str | None
+    weight_baseline: bool
+
+    @cached_property
+    def periods_at_risk(self) -> Array:
+        """For each clone, count the periods that it follows and whose outcome is known."""
+        clones = self.clones
+        length = (clones.stop - clones.start).astype(np.int64)
+        unobserved = self.periods.at_exit(self.periods.exits.unobserved)
+        return length - (unobserved[clones.stop - 1] & (length > 0))
+
+
+@dataclass(frozen=True)
+class Need:
+    """Periods in which the strategy of an ``arm`` needs a ``level`` that was not taken.
+
+    At each of the ``positions``, that concerns this ``share`` of one clone.
+    """
+
+    arm: Hashable
+    level: int
+    positions: Array
+    share: float = 1.0
 
 
 def covered(low: Array, high: Array, size: int) -> Array:
@@ -92,105 +130,191 @@ def covered(low: Array, high: Array, size: int) -> Array:
     return count_at_risk(low[real], high[real], None, size) > 0
 
 
-def _following(mask: Array) -> Array:
-    """For each position, and one past the last, give the first at or after it that is marked."""
-    positions = np.arange(len(mask) + 1, dtype=np.int32)
-    positions[:-1][~mask] = len(mask)
-    return np.minimum.accumulate(positions[::-1])[::-1]
-
-
-def _follow(
-    strategy: Strategy,
-    arm: Hashable,
-    start: Array,
-    end: Array,
-    treatment: Treatment,
-    holds: Callable[[str, str], Array],
-) -> dict[str, Array]:
-    """Follow every person-trial under one strategy. A position at ``end`` stands for never."""
-
-    def first(mask: Array, since: Array) -> Array:
-        return np.minimum(_following(mask)[since], end)
-
-    on, waiting, excused, stop = treatment.equals(strategy.value, arm, "value"), start, end, end
-    if strategy.when is not None:
-        waiting = first(holds("when", strategy.when), start)
-        early = first(~treatment.equals(strategy.otherwise, arm, "otherwise="), start)
-        stop = np.where(early < waiting, early, end)
-    if strategy.excused is not None:
-        excused = first(holds("excused", strategy.excused), start)
-    begins, deadline = first(on, waiting), np.minimum(waiting + min(strategy.grace, len(on)), end)
-    afterwards = first(~on, begins) if strategy.sustain else end
-    stop = np.minimum(stop, np.where(begins > deadline, deadline, afterwards))
-    stop = np.where(stop < excused, stop, end)
-
-    even = strategy.timing == "uniform" and strategy.grace > 0
-    if even and len(treatment.levels) != 2:
-        raise ValueError(
-            f'timing="uniform" needs two levels, but {treatment.name!r} has '
-            f"{listing(treatment.levels)}."
-        )
-    bound = waiting if even else np.minimum(begins + 1, deadline)
-    free = excused if strategy.sustain else np.minimum(excused, np.minimum(begins, deadline) + 1)
-    return {
-        "start": start,
-        "stop": stop,
-        "deviates": stop < end,
-        "waiting": np.minimum(waiting, excused),
-        "begins": begins,
-        "bound": np.minimum(bound, free),
-        "free": free,
-        "spread": np.full(len(start), strategy.grace * even, dtype=np.int32),
-    }
-
-
-def clone(
+def make_trial(
+    history: History,
     strategies: Mapping[Hashable, Strategy],
-    start: Array,
-    end: Array,
-    treatment: Treatment,
-    holds: Callable[[str, str], Array],
-) -> tuple[Clones, Array]:
-    """Return the clones in order of their person-trials, and the periods that bind any of them.
+    person_trials: PersonTrials,
+    *,
+    start_column: str | None,
+    weight_baseline: bool,
+) -> Trial:
+    """Clone each person-trial for each strategy, and follow the clones."""
+    periods = history.periods
+    binding = np.zeros(len(periods), dtype=bool)
+    in_no_arm = np.ones(len(person_trials.start), dtype=bool)
+    arms, needs, start_probabilities = [], [], {}
+    for number, (name, strategy) in enumerate(strategies.items()):
+        arm = _Arm(history, person_trials, strategy, name, number)
+        clones, probabilities = arm.follow()
+        binding |= clones.binding(len(periods))
+        needs += arm.needs(clones, probabilities)
+        if probabilities is not None:
+            start_probabilities[number] = probabilities
+        kept = clones.stop > clones.start
+        in_no_arm &= ~kept
+        if number == len(strategies) - 1:
+            kept |= in_no_arm
+        arms.append(vars(clones.take(kept)).values())
+    clones = Clones(*map(np.concatenate, zip(*arms, strict=True)))
+    clones = clones.take(np.argsort(clones.trial, kind="stable"))
 
-    Those that stop at once are left out, unless their person-trial would then have none.
-    """
-    parts, size = [], len(treatment.taken)
-    binding, lacking = np.zeros(size, dtype=bool), np.ones(len(start), dtype=bool)
-    for number, (arm, strategy) in enumerate(strategies.items()):
-        own = Clones(
-            np.arange(len(start), dtype=np.int32),
-            np.full(len(start), number, dtype=np.int16),
-            **_follow(strategy, arm, start, end, treatment, holds),
-        )
-        followed = own.stop > own.start
-        if not across.anywhere(
-            followed if strategy.when or strategy.excused else own.begins < own.stop
-        ):
-            raise ValueError(
-                f"Nobody follows the strategy {arm!r} ({strategy}): in every eligible person-trial "
-                f"{treatment.name!r} contradicts it. Check its value, its grace and eligible=."
-            )
-        binding |= own.binding(size)
-        lacking &= ~followed
-        parts.append(own.take(followed | (lacking & (number == len(strategies) - 1))))
-    clones = Clones(
-        *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
+    owner = np.zeros(len(periods.people), dtype=np.int32)
+    with_clones, first_clones = np.unique(periods.person[clones.start], return_index=True)
+    owner[with_clones] = first_clones
+    return Trial(
+        periods=periods,
+        treatment=history.treatment,
+        strategies=strategies,
+        clones=clones,
+        binding=binding,
+        start_probabilities=start_probabilities,
+        needs=needs,
+        owner=owner,
+        lost=np.zeros(len(periods), dtype=bool),
+        start_column=start_column,
+        weight_baseline=weight_baseline,
     )
-    return clones.take(np.argsort(clones.trial, kind="stable")), binding
 
 
 @dataclass
-class Trial:
-    """All that weights need to know. ``owner`` is a clone of each person who has one."""
+class _Arm:
+    """Every person-trial under one strategy. A position at a trial's end stands for never."""
 
-    periods: Periods
-    treatment: Treatment
-    strategies: Mapping[Hashable, Strategy]
-    clones: Clones
-    binding: Array
-    owner: Array
-    start_column: str | None
-    weight_baseline: bool
-    # The periods that end in a loss for which an IPCW weights.
-    lost: Array
+    history: History
+    person_trials: PersonTrials
+    strategy: Strategy
+    name: Hashable
+    number: int
+
+    @property
+    def _value(self) -> int:
+        return self.history.treatment.code_of(self.strategy.value, self.name, "value")
+
+    @property
+    def _otherwise(self) -> int:
+        return self.history.treatment.code_of(self.strategy.otherwise, self.name, "otherwise=")
+
+    def follow(self) -> tuple[Clones, Array | None]:
+        """Return a clone of each person-trial, and the probabilities of any random start."""
+        strategy = self.strategy
+        treatment = self.history.treatment
+        waiting = self.person_trials.start
+        if strategy.when is not None:
+            waiting = self._first_to_hold("when", strategy.when)
+        excused = self.person_trials.end
+        if strategy.excused is not None:
+            excused = self._first_to_hold("excused", strategy.excused)
+        grace = min(strategy.grace, 2**30)
+        clones = self._clones(waiting, excused, grace)
+        self._require_treatment(clones)
+        followed = clones.stop > clones.start
+        if strategy.when is None and strategy.excused is None:
+            followed = clones.begins < clones.stop
+        self._require_followers(across.anywhere(followed))
+        if strategy.timing == "natural" or not grace:
+            return clones, None
+
+        if len(treatment.levels.labels) != 2:
+            raise ValueError(
+                f'timing="{strategy.timing}" needs two levels, but {treatment.name!r} has '
+                f"{listing(treatment.levels.labels)}."
+            )
+        if strategy.timing == "uniform":
+            probabilities = uniform_starts(grace)
+        else:
+            waited, started = _waits(clones, grace)
+            probabilities = observed_starts(waited, started, self.person_trials.weight, grace)
+            self._require_followers(len(probabilities) > 0)
+            # Whoever outwaits the last observed start can no longer follow the strategy.
+            clones = self._clones(waiting, excused, len(probabilities) - 1)
+        # A random start restricts the treatment throughout the grace period.
+        return replace(clones, bound=np.minimum(waiting, clones.free)), probabilities
+
+    def needs(self, clones: Clones, probabilities: Array | None) -> list[Need]:
+        """List where the strategy calls for another treatment than the one taken."""
+        too_early = clones.stop < clones.waiting
+        needs = [Need(self.name, self._value, clones.stop[clones.deviates & ~too_early])]
+        if self.strategy.when is not None:
+            needs.append(Need(self.name, self._otherwise, clones.stop[clones.deviates & too_early]))
+        if probabilities is not None:
+            waited, started = _waits(clones, len(probabilities) - 1)
+            longest = int(across.highest(waited))
+            # Those who have not started by the last period deviate, and are listed already.
+            for period, share in enumerate(probabilities[:-1][:longest]):
+                positions = clones.waiting[waited - started > period] + period
+                needs.append(Need(self.name, self._value, positions, float(share)))
+        return needs
+
+    def _first(self, marked: Array, since: Array) -> Array:
+        """Return the first marked position from ``since`` on, within each person-trial."""
+        positions = np.arange(len(marked) + 1, dtype=np.int32)
+        positions[:-1][~marked] = len(marked)
+        following = np.minimum.accumulate(positions[::-1])[::-1]
+        return np.minimum(following[since], self.person_trials.end)
+
+    def _first_to_hold(self, role: str, condition: str) -> Array:
+        start = self.person_trials.start
+        in_a_trial = covered(start, self.person_trials.end, len(self.history.periods))
+        return self._first(self.history.holds(role, condition, in_a_trial), start)
+
+    def _clones(self, waiting: Array, excused: Array, grace: int) -> Clones:
+        start = self.person_trials.start
+        end = self.person_trials.end
+        taken = self.history.treatment.taken
+        on_value = taken == self._value
+        begins = self._first(on_value, waiting)
+        deadline = np.minimum(waiting + grace, end)
+
+        leaves_value = self._first(~on_value, begins) if self.strategy.sustain else end
+        stop = np.where(begins > deadline, deadline, leaves_value)
+        if self.strategy.when is not None:
+            leaves_otherwise = self._first(taken != self._otherwise, start)
+            stop = np.where(leaves_otherwise < waiting, leaves_otherwise, stop)
+        stop = np.where(stop < excused, stop, end)
+
+        free = excused
+        if not self.strategy.sustain:
+            free = np.minimum(excused, np.minimum(begins, deadline) + 1)
+        return Clones(
+            trial=np.arange(len(start), dtype=np.int32),
+            arm=np.full(len(start), self.number, dtype=np.int16),
+            start=start,
+            stop=stop,
+            deviates=stop < end,
+            waiting=np.minimum(waiting, excused),
+            begins=begins,
+            bound=np.minimum(np.minimum(begins + 1, deadline), free),
+            free=free,
+        )
+
+    def _require_treatment(self, clones: Clones) -> None:
+        """The treatment may be blank only where it cannot decide whether a clone goes on."""
+        periods = self.history.periods
+        treatment = self.history.treatment
+        blank = treatment.taken == MISSING
+        if across.anywhere(blank):
+            decided = np.minimum(clones.free, clones.stop + clones.deviates)
+            blank &= covered(clones.start, decided, len(periods))
+            periods.require_known(
+                treatment.name,
+                blank.nonzero()[0],
+                f"periods in which the strategy {self.name!r} depends on it",
+                "Fill it in, or end each history before its first blank and weight for that loss "
+                "with IPCW.",
+            )
+
+    def _require_followers(self, found: bool) -> None:
+        if not found:
+            raise ValueError(
+                f"Nobody follows the strategy {self.name!r} ({self.strategy}): in every eligible "
+                f"person-trial {self.history.treatment.name!r} contradicts it. Check its value, "
+                "its grace and eligible=."
+            )
+
+
+def _waits(clones: Clones, grace: int) -> tuple[Array, Array]:
+    """Count each clone's periods of grace up to its start, and say whether it starts in them."""
+    seen_until = np.minimum(clones.stop + clones.deviates, clones.free)
+    seen_until = np.minimum(seen_until, clones.waiting + grace + 1)
+    waited = np.minimum(clones.begins + 1, seen_until) - clones.waiting
+    return np.maximum(waited, 0), clones.begins < seen_until

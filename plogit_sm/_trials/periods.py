@@ -1,54 +1,94 @@
-"""Cuts people's rows into periods, and refuses histories that are not whole."""
+"""Cuts people's spells of treatment into periods."""
 
-import re
-import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import _across as across
 from .._data.columns import Table, clean, is_missing
-from .._data.conditions import read_condition
-from .._data.followup import People, check_rows, durations, identify, positive
-from .._data.foreign import is_narrow
-from .._data.grid import ROUGH, Grid, is_whole
-from .._data.messages import counted, warn
+from .._data.followup import People
+from .._data.grid import Grid
+from .._data.messages import Finding, announce, counted, text
 from .._data.source import Source
 from .._engine.arrays import Array, Rows
-from .._types import Duration, Namespace
 from ..exceptions import DataWarning
+from .boundaries import Placement, place_spells
+from .calendar import ABOUT_ONE_PERIOD, Calendar
+from .rows import Outcomes
+from .source import TrialSource
+from .timeline import Timeline
+from .treatment import MISSING, Levels, Prior, Spells, Treatment
 
 _MAX_PERIODS = 100_000_000
+# Beyond this share of postponed changes, the periods are too long for the treatment.
+_MANY_POSTPONED = 0.1
+
+
+@dataclass
+class Exits:
+    """How each person leaves. All arrays have the shape (people,).
+
+    Attributes
+    ----------
+    row, cause : int
+        Their last row of the source, and the cause that ends it, or 0.
+    time : float
+        When they leave, on the clock of their last period.
+    unobserved : bool
+        They were lost in their last period before its outcome was known.
+    past_horizon : bool
+        Their periods stop at the horizon, before they leave.
+    final_period : int
+        The number of their period in which the study ends.
+    """
+
+    row: Array
+    cause: Array
+    time: Array
+    unobserved: Array
+    past_horizon: Array
+    final_period: Array
 
 
 @dataclass
 class Periods:
     """One entry for each person and period, person by person and in order of time.
 
-    ``row`` is the row of the ``source`` that holds a period's start, and ``number`` counts periods
-    from time 0. By person: their periods are ``bounds[i]:bounds[i + 1]`` and run from their entry,
-    so lie ``lag`` after those of the ``grid``; the study ends in the one numbered ``final``; they
-    leave at ``exit`` with the ``cause`` of ``last_row``, unless ``cut`` short by the horizon.
-    ``made`` holds the columns that change within a row.
+    Attributes
+    ----------
+    row, person, number : (periods,) int
+        The row of the ``source`` in force as the period begins, whose it is, and the number of its
+        boundary, counted from time 0.
+    bounds : (people + 1,) int
+        Person i has the positions ``bounds[i]:bounds[i + 1]``.
+    entry : (people,) int
+        The number of their first period of follow-up. Any before it are history.
+    phase : (people,) float
+        Their boundaries run from their entry, and so lie this long after those of the ``grid``.
+    rounded : bool
+        Whether some change of treatment was moved to a boundary.
+    made : dict
+        Columns with a value for each period, which hide those of the source.
     """
 
-    source: Source
+    source: TrialSource
     people: People
     grid: Grid
+    calendar: Calendar | None
     row: Array
     person: Array
     number: Array
     bounds: Array
-    exit: Array
-    last_row: Array
-    cause: Array
-    cut: Array
-    final: Array
-    lag: Array
-    whole_lags: bool
-    made: dict[str, Array] = field(default_factory=dict)
+    entry: Array
+    phase: Array
+    whole_phases: bool
+    exits: Exits
+    study_end: float
+    rounded: bool
+    made: dict[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.row)
@@ -57,176 +97,219 @@ class Periods:
     def width(self) -> float:
         return self.grid.width or 1.0
 
+    @property
+    def followed(self) -> Array:
+        """Mark the periods of follow-up, as against earlier history."""
+        return self.number >= self.entry[self.person]
+
     def starts(self, positions: Rows) -> Array:
-        """Return the times at which periods start; whole ones as integers."""
-        lag = self.lag[self.person[positions]] if self.lag.any() else np.zeros(1)
-        if self.width == int(self.width) and self.whole_lags:
-            return self.number[positions].astype(np.int64) * int(self.width) + lag.astype(np.int64)
-        return self.grid.ends(self.number[positions] - 1) + lag
+        """Return the times of some periods' boundaries; whole ones as integers."""
+        phase = self.phase[self.person[positions]] if self.phase.any() else np.zeros(1)
+        if self.width == int(self.width) and self.whole_phases:
+            number = self.number[positions].astype(np.int64)
+            return number * int(self.width) + phase.astype(np.int64)
+        return self.grid.ends(self.number[positions] - 1) + phase
 
     def before_the_end(self, positions: Rows) -> Array:
         """Mark the periods after which the study goes on."""
-        return self.number[positions] < self.final[self.person[positions]]
+        return self.number[positions] < self.exits.final_period[self.person[positions]]
 
     def at_exit(self, by_person: Array) -> Array:
         """Put each person's value in their last period, unless the horizon comes first."""
         values = np.zeros(len(self), dtype=by_person.dtype)
-        values[self.bounds[1:] - 1] = by_person * ~self.cut
+        values[self.bounds[1:] - 1] = by_person * ~self.exits.past_horizon
         return values
 
     def rows_at(self, positions: Array, names: Collection[str] | None = None) -> Source:
         """Return these periods as rows, with the named columns or with all."""
-        frame, rows = self.source.frame, self.row[positions]
+        frame = self.source.frame
+        rows = self.row[positions]
         if names is not None:
             frame = frame[[name for name in frame.columns if name in names]]
         frame = frame.take(rows)
-        made = {n: v[positions] for n, v in self.made.items() if names is None or n in names}
-        return Source(frame.assign(**made), self.source.index, self.source.rows[rows])
+        for name, values in self.made.items():
+            if names is None or name in names:
+                frame = frame.assign(**{name: values[positions]})
+        return Source(frame, self.source.index, self.source.rows[rows])
 
     def table(self, source: Source, positions: Array, names: Collection[str], use: str) -> Table:
         """Clean the columns of `rows_at` these periods, none of which may be missing."""
         for name in names:
-            optional = name in self.source.optional and name not in self.source.used
-            (source.optional if optional else source.used)[name] = None
-            if not optional:
-                self.require_known(name, is_missing(source.require(name)), positions, use)
+            if name in self.source.optional and name not in self.source.used:
+                source.optional[name] = None
+                continue
+            source.used[name] = None
+            missing = is_missing(source.require(name))
+            self.require_known(name, positions[missing], use, self._remedy_for(name))
         return source.table()
 
-    def require_known(self, name: str, missing: Array, positions: Array, use: str) -> None:
-        if across.anywhere(missing):
+    def _remedy_for(self, name: str) -> str:
+        if name in self.source.history_terms:
+            return (
+                "It reads an earlier value that is missing, or a treatment before entry that is "
+                "unknown. Fill that in, or give lag a fill=."
+            )
+        return (
+            "Fill it in. If a measurement holds until the next, carry it forward with "
+            f".groupby(ids)[{name!r}].ffill()."
+        )
+
+    def require_known(self, name: str, missing: Array, use: str, remedy: str) -> None:
+        """Refuse a column that is ``missing`` at some positions."""
+        if across.anywhere(len(missing)):
             bad = np.zeros(len(self.source.rows), dtype=bool)
-            bad[self.row[positions[missing]]] = True
+            bad[self.row[missing]] = True
+            raise ValueError(f"{name!r} is missing for {self.people.name(bad)}, in {use}. {remedy}")
+
+    def require_constant(self, name: str, label: str, remedy: str) -> None:
+        """Refuse a column that changes during someone's follow-up."""
+        if name in self.made:
+            changes = _changes_within(self.made[name], self.person) & self.followed
+            bad = np.zeros(len(self.source.rows), dtype=bool)
+            bad[self.row[changes]] = True
+        else:
+            bad = self.people.changes(clean(self.source.require(name)))
+            if self.people.previous is not None:
+                bad &= self.source.selected[self.people.previous]
+        if across.anywhere(bad):
             raise ValueError(
-                f"{name!r} is missing for {self.people.name(bad)}, in {use}. A history cannot have "
-                f"holes: fill them in, as with .groupby(ids)[{name!r}].ffill(), or leave those "
-                "people out."
+                f"{label} changes within a person, for {self.people.name(bad)}. {remedy}"
             )
 
-    def holds(self, role: str, code: str, namespace: Namespace) -> tuple[Array, list[str]]:
-        """Evaluate a column or a condition in every period; also return the columns read."""
-        source, rows = self.source, self.row
-        if any(re.search(rf"\b{re.escape(name)}\b", code) for name in self.made):
-            written = unicodedata.normalize("NFKC", code)
-            names = [n for n in source.names if unicodedata.normalize("NFKC", str(n)) in written]
-            source, rows = self.rows_at(np.arange(len(self)), names), np.arange(len(self))
-        values, reads = read_condition(source, code, namespace)
-        if made := [name for name in reads if name in ("arm", "trial")]:
-            raise ValueError(f"{role}={code!r} is read before any trial, so has no {made[0]!r}.")
-        missing = is_missing(values)
-        gapped = across.anywhere(missing)
-        for name in [*(n for n in reads if n in source.names), code] if gapped else []:
-            gaps = missing if name == code else missing & is_missing(source.require(name))
-            self.require_known(
-                name, gaps[rows], np.arange(len(self)), f"the rows that {role} reads"
-            )
-        flags = clean(values.astype(object).mask(missing, False) if gapped else values)
-        if flags.dtype.kind not in "biuf" or not across.everywhere(np.isin(flags, [0, 1])):
-            raise ValueError(f"{role}={code!r} must be true or false for each row.")
-        return flags.astype(bool)[rows], reads
+
+def _changes_within(values: Any, person: Array) -> Array:
+    codes = pd.factorize(values)[0]
+    return np.append(False, (np.diff(codes) != 0) & (np.diff(person) == 0))
 
 
-def read_periods(
-    source: Source,
-    cause: Array,
+def cut_into_periods(
+    source: TrialSource,
+    timeline: Timeline,
+    spells: Spells,
     *,
-    ids: str | None,
-    start: str | None,
-    stop: str | None,
-    interval: Duration | None,
+    levels: Levels,
+    prior: Prior,
+    outcomes: Outcomes,
     most: int | None,
-) -> Periods:
-    """Keep at ``most`` this many periods of each person."""
-    index, width = source.frame.index, positive("interval", interval)
+) -> tuple[Periods, Treatment]:
+    """Apply the nearest-boundary rule, and keep at ``most`` this many periods of follow-up each."""
+    width = timeline.width
+    slack = timeline.slack / width
+    opens = spells.opens
+    closes = spells.closes
 
-    def times(role: str, name: str) -> Array:
-        series = source.require(name)
-        if series.dtype.kind == "M" or isinstance(series.dtype, pd.PeriodDtype):
-            raise ValueError(
-                f"{role} {name!r} holds dates. Number calendar months, as 12 * year + month less "
-                "the study's first; or subtract the study's first date, which gives days."
-            )
-        return durations(f"{role} {name!r}", clean(series), index)
-
-    begin = np.zeros(len(index)) if start is None else times("start", start)
-    end = begin + (width or 1) if stop is None else times("stop", stop)
-    if width is None and not across.everywhere(is_whole(begin) and is_whole(end)):
-        raise ValueError(
-            "The times are not whole numbers, so a trial needs the length of a period. Pass "
-            "interval=, in their units."
-        )
-    labels = None if ids is None else source.require(ids)
-    if start is None and labels is not None and across.anywhere(labels.duplicated()):
-        raise ValueError(f"There are several rows for some {ids!r}. Pass start= to order them.")
-    if ids is None and stop is None and start is not None:
-        raise ValueError("Each row would be a person, followed for one period. Pass ids= or stop=.")
-    people = identify(labels, begin, index)
-    if start is None and across.anywhere(zeros := end == 0):
-        source.notes.append(
-            f"A time of 0 counts in the first period: {counted(across.count(zeros), 'row')}."
-        )
-        warn(f"A time of 0 counts in the first period: {people.name(zeros)}.", DataWarning)
-        end = np.where(zeros, 1e-6 * (width or 1), end)
-    tolerance = (
-        2e-12
-        if across.everywhere(is_whole(end))
-        else 1e-6
-        if any(is_narrow(source.require(n)) for n in (start, stop) if n)
-        else ROUGH
-    )
-    check_rows(end, begin, cause, people, tolerance)
-    if people.previous is not None:
-        gaps = (people.previous >= 0) & (begin > end[people.previous] * (1 + tolerance))
-        if across.anywhere(gaps):
-            raise ValueError(
-                f"There are gaps between the rows of {people.name(gaps)}. A trial needs the "
-                "treatment in every period: fill the gaps, or end each history at its first one."
-                + " Without stop=, a row lasts one interval=."
-                * (stop is None)
-            )
-
-    grid = Grid.covering(end, width or 1.0, tolerance / 10)
-    person, entry = people.spread(np.arange(len(people))), people.at_baseline(begin)
     # A period that began before someone entered would give them time in which they cannot die.
-    lag = entry - grid.completed(entry) * (width or 1.0)
-    lag[lag <= 1e-9 * (width or 1.0) + tolerance * entry] = 0
-    order = np.lexsort([begin, person])
-    opening = people.is_first(len(index))[order]
-    high = grid.started(end - lag[person])[order]
-    low = np.where(opening, grid.completed(begin[order]), np.roll(high, 1))
-    last = np.append(opening[1:], True)
-    final, cut = grid.started(across.highest(end) - lag) - 1, np.zeros(len(people), dtype=bool)
+    followed_from = np.where(source.selected, timeline.begin, np.inf)[timeline.order]
+    first_rows = timeline.people.is_first(len(timeline.order))[timeline.order].nonzero()[0]
+    entry_time = np.minimum.reduceat(followed_from, first_rows)
+    entry = np.floor(entry_time / width + slack).astype(np.int64)
+    phase = entry_time - entry * width
+    phase[phase <= timeline.slack] = 0
+
+    begin = (spells.begin - phase[spells.person]) / width
+    end = (spells.end - phase[spells.person]) / width
+    changes = spells.changes
+    changes[opens] = spells.taken[opens] != prior.code
+    placed = place_spells(begin, end, opens=opens, changes=changes, slack=slack)
+    source.notes += announce(_rounding_findings(placed, changes & ~opens))
+    source.notes += announce(_skipped_rows(source, timeline, spells, placed))
+
+    first = placed.first
+    stop = placed.stop
+    past_horizon = np.zeros(len(entry), dtype=bool)
     if most is not None:
-        limit = (low[opening] + most)[person[order]]
-        cut, low, high = (high > limit)[last], np.minimum(low, limit), np.minimum(high, limit)
-    counts = high - low
+        limit = (entry + most)[spells.person]
+        past_horizon = (stop > limit)[closes]
+        first = np.minimum(first, limit)
+        stop = np.minimum(stop, limit)
+    counts = stop - first
     if counts.sum() > _MAX_PERIODS:
         raise ValueError(
             f"The data span {counts.sum():,} person-periods; the limit is {_MAX_PERIODS:,}. Pass a "
             "wider interval=, or a horizon=."
         )
     ends = np.cumsum(counts)
-    row = np.repeat(order.astype(np.int32), counts)
-    number = np.arange(len(row), dtype=np.int32) - np.repeat((ends - high).astype(np.int32), counts)
+    number = np.arange(ends[-1], dtype=np.int32) - np.repeat((ends - stop).astype(np.int32), counts)
+
+    last_row = timeline.order[np.append(first_rows[1:], len(timeline.order)) - 1]
+    clock_lag = phase + placed.offset[closes] * width
+    study_end = across.highest(timeline.end)
+    exits = Exits(
+        row=last_row,
+        cause=outcomes.cause[last_row],
+        time=spells.end[closes] - placed.offset[closes] * width,
+        unobserved=outcomes.blank[spells.row[closes]],
+        past_horizon=past_horizon,
+        final_period=np.ceil((study_end - clock_lag) / width - slack).astype(np.int64) - 1,
+    )
     periods = Periods(
-        source, people, grid, row, person.astype(np.int32)[row], number,
-        bounds=np.append(0, ends[last]), exit=end[order[last]], last_row=order[last],
-        cause=cause[order[last]], cut=cut, final=final, lag=lag,
-        whole_lags=not across.anywhere(lag % 1),
-    )  # fmt: skip
-    if start is not None and across.anywhere((starts := periods.starts(slice(None))) != begin[row]):
-        periods.made[start] = starts
-    return periods
+        source=source,
+        people=timeline.people,
+        grid=Grid.covering(np.array([max(study_end, width)]), width, 0.0),
+        calendar=timeline.calendar,
+        row=np.repeat(spells.row, counts),
+        person=np.repeat(spells.person, counts),
+        number=number,
+        bounds=np.append(0, ends[closes]),
+        entry=entry,
+        phase=phase,
+        whole_phases=not across.anywhere(phase % 1),
+        exits=exits,
+        study_end=float(study_end),
+        rounded=across.anywhere(placed.n_moved),
+    )
+    taken = np.repeat(spells.taken, counts)
+    prior = _prior_after_rounding(prior, spells.taken[opens], taken[periods.bounds[:-1]])
+    return periods, Treatment.by_period(levels, taken, prior, periods.bounds)
 
 
-def mark_treated(periods: Periods, name: str) -> None:
-    """Make the column "treated": 1 in each period that starts at or after the time in ``name``."""
-    series, column = periods.source.require(name), clean(periods.source.require(name))
-    periods.people.require_constant(f"treated_from {name!r}", column, "It is one time a person.")
-    known, first = ~is_missing(series), np.full(len(series), np.inf)
-    if column.dtype.kind in "fi":
-        known &= column != np.inf
-    if across.anywhere(known):
-        since = durations(f"treated_from {name!r}", column[known], series.index[known])
-        since = since - periods.people.spread(periods.lag)[known]
-        first[known] = np.where(since > 0, periods.grid.started(since), 0)
-    periods.made["treated"] = (periods.number >= first[periods.row]).astype(np.int64)
+def _prior_after_rounding(prior: Prior, at_entry: Array, first_period: Array) -> Prior:
+    """A change soon after entry opens the first period, and then the data say what came before."""
+    seen = (at_entry != first_period) & (at_entry != MISSING)
+    return Prior(np.where(seen, at_entry, prior.code), prior.guessed & ~seen)
+
+
+def _rounding_findings(placed: Placement, changes: Array) -> list[Finding]:
+    counts = placed.n_moved, placed.n_postponed, int(changes.sum())
+    n_moved, n_postponed, n_changes = across.total(counts)
+    if not n_moved:
+        return []
+    message = (
+        f"Of {counted(n_changes, 'change')} of treatment, {n_moved:,} fell inside a period, and "
+        "went to the nearest boundary."
+    )
+    if n_postponed:
+        message += f" {n_postponed:,} found another change there, and went to a later one."
+    if n_postponed > _MANY_POSTPONED * n_changes:
+        remedy = "The treatment changes too often for periods this long. Pass a shorter interval=."
+        return [(f"{message} {remedy}", DataWarning)]
+    return [(message, None)]
+
+
+def _skipped_rows(
+    source: TrialSource, timeline: Timeline, spells: Spells, placed: Placement
+) -> list[Finding]:
+    """Count the rows in which no period begins, and whose covariates are therefore never read."""
+    n_periods = np.bincount(spells.row, placed.stop - placed.first, len(source.rows))
+    length = timeline.end - timeline.begin
+    skipped = (n_periods == 0) & source.selected & (length > timeline.slack)
+    nearly_whole = length >= (1 - ABOUT_ONE_PERIOD) * timeline.width
+    nearly_whole &= length < timeline.width - timeline.slack
+    nearly_whole &= ~timeline.people.is_last(len(length))
+    counts = np.count_nonzero(skipped), np.count_nonzero(skipped & nearly_whole)
+    n_skipped, n_nearly_whole = across.total(counts)
+    if not n_skipped:
+        return []
+    message = (
+        f"No period of length {text(timeline.width)} begins in {counted(n_skipped, 'row')}, so "
+        "only their treatment and event are read, and not their covariates."
+    )
+    if n_nearly_whole > n_skipped / 4 and _like_months(length / timeline.width, timeline):
+        remedy = "If rows are calendar months, number them, and drop interval= and stop=."
+        return [(f"{message} {remedy}", DataWarning)]
+    return [(message, None)]
+
+
+def _like_months(length: Array, timeline: Timeline) -> bool:
+    inner = ~timeline.people.is_last(len(length))
+    return across.mean(np.abs(length[inner] - 1) <= ABOUT_ONE_PERIOD) > 0.5

@@ -9,7 +9,7 @@ import numpy as np
 from .._data.messages import check_option
 from .._terms.regression import TermReader
 from .._types import Column
-from . import _censoring, _treatment, _trial
+from . import _adherence, _censoring, _loss, _treatment
 from ._base import Builder, Request, TrialBuilder
 
 __all__ = ["IPCW", "IPTW"]
@@ -38,7 +38,7 @@ class IPTW(Request):
         be fixed within a person, and in the outcome model.
     time_model : str or array_like
         In a `TargetTrial`, how starting and stopping depend on the data's own time; see
-        `PooledLogit`.
+        `PooledLogit`. By default they do not, and a warning says if the data disagree.
     target : {"all", "treated", "overlap"}
         Whom the arms are weighted to resemble, and curves average over. The treated are those
         with the higher of two levels. Overlap weights favour those who could have had any arm.
@@ -87,7 +87,7 @@ class IPTW(Request):
     def _register_trial(self, reader: TermReader, treatment: str) -> TrialBuilder:
         if self.target != "all":
             raise ValueError("A trial's population is set by eligible=, not by IPTW's target.")
-        return _trial.register_adherence(
+        return _adherence.register_adherence(
             reader,
             self.formula,
             treatment=treatment,
@@ -112,7 +112,8 @@ class IPCW(Request):
         The covariates, as the right-hand side of a formula. They may change over time.
     status : str or array_like, optional
         Marks the rows that end in the kind of censoring to weight for. By default, all
-        censoring before the last interval of the study.
+        censoring before the last interval of the study. In a `TargetTrial`, a loss that leaves
+        the row's outcome blank comes before that period's event.
     time_model : str or array_like
         The censoring hazard's form in time, as in `PooledLogit`.
     by : str or array_like, optional
@@ -153,7 +154,7 @@ class IPCW(Request):
 
     def _register_trial(self, reader: TermReader, treatment: str) -> TrialBuilder:
         model = _censoring.read_model(reader, self.formula, self.status, self.time_model, self.by)
-        return _trial.loss_builder(model, self.stabilize, _quantiles(self.truncate))
+        return _loss.LossBuilder(model, self.stabilize, _quantiles(self.truncate))
 
 
 def _check(stabilize: object, truncate: object, status: Any = None) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 from .. import _across as across
 from .._data.cohort import Cohort
 from .._data.followup import FollowUp
-from .._data.messages import Finding
+from .._data.messages import Finding, text
 from .._data.reading import Outcome
 from .._engine.arrays import Array
 from .._engine.likelihood import Likelihood, Point
@@ -220,7 +220,9 @@ class WeightModel:
 
     ``arms`` are the groups that they balance. A model with ``treatment`` columns
     unlinks those from its covariates: plans must set them, and the natural course goes without it.
-    ``details`` are keywords for its `Weights`, as arrays and built-in types.
+    ``details`` are keywords for its `Weights`, as arrays and built-in types. ``evidence`` serves
+    the checks on its first fit, and is not saved. If it ``allows_certainty``, those checks judge
+    any separation, and aliased columns need no warning.
     """
 
     name: str
@@ -230,6 +232,8 @@ class WeightModel:
     arms: list[Hashable]
     treatment: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
+    evidence: Any = field(default=None, init=False, compare=False)
+    allows_certainty: ClassVar[bool] = False
     kinds: ClassVar[dict[str, type["WeightModel"]]] = {}
     kind: ClassVar[str]
     weights: ClassVar[type[Weights]]
@@ -263,6 +267,16 @@ class WeightModel:
         return Propensities(
             regression.spec.status, regression.sample.cause, chances, None, np.array
         )
+
+    def comparisons(self, weights: Weights) -> Iterator[tuple[str, Array, Array]]:
+        """Yield a label for each pair of groups to balance, and their masses before and after.
+
+        The masses have the shape (2, rows), with the reference group first.
+        """
+        before, after = weights.masses()
+        for arm in range(1, len(before)):
+            label = f"{text(self.arms[arm])} vs {text(self.arms[0])}"
+            yield label, before[[0, arm]], after[[0, arm]]
 
     def fit_findings(self, outcome: Regression) -> Iterator[Finding]:
         """Say what these weights miss in the data."""
@@ -312,7 +326,7 @@ def weigh(
 Builder = Callable[[str, Regression, list[WeightModel]], WeightModel | str]
 
 # The same for a trial, which gives None if there is nothing to weight for.
-TrialBuilder = Callable[[str, Regression, Trial], WeightModel | str | None]
+TrialBuilder = Callable[[str, Regression, Trial], WeightModel | list[WeightModel] | str | None]
 
 
 class Request(ABC):

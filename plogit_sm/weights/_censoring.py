@@ -36,9 +36,12 @@ class Censoring:
             return last
         marked = indicator("IPCW's status", self.status, table, self.computed) > 0
         if across.anywhere(marked & ~last):
+            remedy = "Remove the rows that follow censoring."
+            if across.everywhere(marked | last):
+                remedy = f'If 1 means still observed, pass status="{self.status} == 0".'
             raise ValueError(
                 f"IPCW's status {self.status!r} marks a row that is not the last for "
-                f"{people.name(marked & ~last)}. Remove the rows that follow censoring."
+                f"{people.name(marked & ~last)}. {remedy}"
             )
         return marked
 

@@ -29,8 +29,9 @@ class RunningWeights(Weights):
     Periods lie in slots, with people between ``bounds``. The models' rows are in ``slots``, and
     belong to the ``groups`` that the weights balance. A clone's interval k is slot ``origin + k``,
     and its weight has the periods up to ``lag`` before that. ``shares`` holds a log factor by
-    ``arm`` and interval. ``spread`` gives the intervals at which an even grace period opens, is
-    taken up and stops binding, and its length.
+    ``arm`` and interval. Arms with ``start_probabilities`` begin treatment at random within a
+    grace period; ``grace_marks`` (3, clones) has the intervals at which that opens, is taken up,
+    and stops binding. The first ``skipped`` intervals carry no weight.
     """
 
     by_interval, smooth = True, False
@@ -49,14 +50,16 @@ class RunningWeights(Weights):
         arm: Array,
         groups: Array,
         shares: Array | None = None,
-        spread: Array | None = None,
+        grace_marks: Array | None = None,
+        start_probabilities: dict[int, Array] | None = None,
         skipped: int = 0,
-        unmodelled: Array | None = None,
     ) -> None:
         super().__init__(fits, histories, outcome)
         self.slots, self.bounds, self.spans, self.groups = slots, bounds, spans, groups
         self.first, self.arm, self.shares = origin + 1 - lag, arm, shares
-        self.spread, self.skipped = spread, skipped
+        self.grace_marks = grace_marks
+        self.skipped = skipped
+        self._start_tables = _log_start_tables(start_probabilities or {}, int(arm.max(initial=0)))
         steps = np.zeros(bounds[-1] + 1)
         for sign, fit in self.signed_fits:
             steps[slots + 1] += sign * row_losses(fit, with_events=True)
@@ -94,18 +97,20 @@ class RunningWeights(Weights):
             arm = self.arm[rows]
             alike = intervals.ndim == 1 and not np.ptp(arm)
             logs += self.shares[arm[0] if alike else arm[:, None], intervals]
-        if self.spread is not None:
-            logs += self._even_start(rows, intervals)
-            logs -= self._even_start(rows, np.array([self.skipped - 1]))
+        if self.grace_marks is not None:
+            logs += self._random_start(rows, intervals)
+            logs -= self._random_start(rows, np.array([self.skipped - 1]))
         return np.exp(np.minimum(logs, _LARGEST_LOG, out=logs), out=logs)
 
-    def _even_start(self, rows: Array, intervals: Array) -> Array:
-        """Return the log of the strategy's chance of the clone's start, or wait, so far."""
-        assert self.spread is not None
-        opens, begins, free, length = self.spread[:, rows, None]
+    def _random_start(self, rows: Array, intervals: Array) -> Array:
+        """Return the log of the strategy's probability of the clone's start, or wait, so far."""
+        assert self.grace_marks is not None
+        opens, begins, free = self.grace_marks[:, rows, None]
         reached = np.minimum(intervals, free - 1)
-        left = np.where(reached >= begins, 1, length - (reached - opens))
-        return np.log(np.where(reached < opens, 1, np.maximum(left, 1) / (length + 1)))
+        has_begun = reached >= begins
+        period = np.clip(np.minimum(reached, begins) - opens, 0, self._start_tables.shape[2] - 1)
+        logs = self._start_tables[1 * has_begun, self.arm[rows, None], period]
+        return np.where(reached < opens, 0, logs)
 
     def block(self, rows: Array, intervals: Array) -> Array:
         if not len(rows):
@@ -119,17 +124,36 @@ class RunningWeights(Weights):
     def at_start(self) -> Array:
         return self.block(np.arange(len(self.arm)), np.zeros(1, dtype=np.intp))[:, 0]
 
-    def values(self, *others: Any) -> WeightValues:
-        stop, counts = self.outcome.stop, self.histories.counts
-        rows = (stop * counts).nonzero()[0]
+    def _blocks(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield some clones, their intervals, and which of those cells are at risk."""
+        stop = self.outcome.stop
+        rows = (stop * self.histories.counts).nonzero()[0]
         rows = rows[stable_order(stop[rows])]
         for part in row_blocks(0 * rows, stop[rows]):
-            own, intervals = rows[part], np.arange(stop[rows[part.stop - 1]])
-            weights = self.block(own, intervals)
+            intervals = np.arange(stop[rows[part.stop - 1]])
+            yield rows[part], intervals, intervals < stop[rows[part], None]
+
+    def values(self, *others: Any) -> WeightValues:
+        for rows, intervals, at_risk in self._blocks():
+            weights = self.block(rows, intervals)
             for other in others:
-                weights *= other.block(own, intervals)
-            cells = np.repeat(own, stop[own])
-            yield cells, weights[intervals < stop[own, None]], counts[cells]
+                weights *= other.block(rows, intervals)
+            cells = np.repeat(rows, self.outcome.stop[rows])
+            yield cells, weights[at_risk], self.histories.counts[cells]
+
+    def truncation_totals(self, group: Array, n_groups: int) -> Array:
+        """Total, by group, the cells, the capped cells, the weight and the weight capped off.
+
+        ``group`` has the shape (clones,), and the result (4, n_groups).
+        """
+        totals = np.zeros((4, n_groups))
+        for rows, intervals, at_risk in self._blocks():
+            raw = self._raw(rows, intervals)
+            change = np.abs(raw - np.clip(raw, *self.limits))
+            terms = at_risk, ~self.responsive(raw), raw, change
+            for total, cells in zip(totals, terms, strict=True):
+                total += np.bincount(group[rows], np.where(at_risk, cells, 0).sum(axis=1), n_groups)
+        return totals
 
     def masses(self) -> tuple[Array, Array]:
         """Count the periods of each group, plainly and by one over their own probability."""
@@ -211,6 +235,19 @@ class RunningWeights(Weights):
                             by_step[:steps, cause, track] += sums
                 matrix[shared] += (piece.exog[own, 1:].T @ by_row).reshape(-1, matrix.shape[1])
                 matrix[local] += time_gradient(piece.table, by_step).reshape(-1, matrix.shape[1])
+
+
+def _log_start_tables(probabilities: dict[int, Array], last_arm: int) -> Array:
+    """Return log P(start after period j) and log P(start in period j), as (2, arms, periods).
+
+    They are 0 for an arm with no random start, and where no clone can be.
+    """
+    n_periods = max(map(len, probabilities.values()), default=1)
+    tables = np.ones((2, max([last_arm, *probabilities]) + 1, n_periods))
+    for arm, starting in probabilities.items():
+        tables[0, arm, : len(starting) - 1] = np.cumsum(starting[::-1])[::-1][1:]
+        tables[1, arm, : len(starting)] = starting
+    return np.log(np.where(tables > 0, tables, 1))
 
 
 def _gathered(weights: Array, entries: Array, table: Array) -> Array:

@@ -1,13 +1,13 @@
 """The spread of estimated weights, and the covariate balance that they achieve."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from .. import _across as across
-from .._data.messages import Finding, text
+from .._data.messages import Finding
 from .._engine.arrays import Array, chunks
 from ..exceptions import ExtremeWeightsWarning
 from ._base import Moments, WeightModel, Weights
@@ -54,21 +54,20 @@ def extreme_weights(table: pd.DataFrame, n_people: int) -> Iterator[Finding]:
 
 def balance_table(models: list[WeightModel], weights: list[Weights]) -> pd.DataFrame:
     frames = []
-    for model, own in zip(models, weights, strict=True):
+    for model, fitted in zip(models, weights, strict=True):
         regression = model.regressions[0]
-        differences = standardised_differences(regression.design.exog, *own.masses())
-        frames.append(
-            balance_frame(model.name, model.arms, regression.spec.formula.names, differences)
-        )
+        columns = regression.spec.formula.names
+        for label, before, after in model.comparisons(fitted):
+            differences = standardised_differences(regression.design.exog, before, after)
+            frames.append(balance_frame(model.name, [label], columns, differences))
     return pd.concat(frames)
 
 
 def balance_frame(
-    name: str, arms: list[Hashable], columns: list[str], differences: Array
+    name: str, comparisons: list[str], columns: list[str], differences: Array
 ) -> pd.DataFrame:
-    pairs = [f"{text(arm)} vs {text(arms[0])}" for arm in arms[1 : len(differences) + 1]]
     index = pd.MultiIndex.from_product(
-        [[name], pairs, columns], names=["weights", "comparison", "covariate"]
+        [[name], comparisons, columns], names=["weights", "comparison", "covariate"]
     )
     return pd.DataFrame(differences.reshape(-1, 2), index, ["before", "after"])
 

@@ -287,6 +287,26 @@ def test_censoring_that_no_ipcw_covers_is_still_allowed_for():
     same_curve(robust.risk({"a": 0}, subset=data["w"] == 1), robust.risk({"a": 0}, subset="w == 1"))
 
 
+@pytest.mark.parametrize("side", ["IPTW", "IPCW"])
+def test_a_subset_on_a_column_that_the_weights_lack(side):
+    """The outcome model is wrong, and the weights are right only for everyone together."""
+    rng, n = np.random.default_rng(0), 8000
+    x, region = rng.normal(size=n), rng.integers(0, 2, n)
+    a = rng.random(n) < 1 / (1 + np.exp(1.2 - 2.4 * region * (side == "IPTW") - 0.6 * x))
+    hazard = 1 / (1 + np.exp(2.5 - 0.9 * x))
+    ends = rng.geometric(0.02 + 0.2 * region * (side == "IPCW")).clip(max=6)
+    times = rng.geometric(hazard)
+    columns = {"t": np.minimum(times, ends), "event": times <= ends, "a": 1 * a, "x": x}
+    res = fit(pd.DataFrame(columns).assign(region=region, coin=rng.integers(0, 2, n)), "t ~ a")
+    robust = res.doubly_robust(IPTW("a ~ x"), IPCW("a"))
+    with pytest.warns(DataWarning, match=f"outcome model alone. Put 'region' in the {side}"):
+        robust.risk({"a": 0}, times=6, subset="region == 1")
+    robust.risk({"a": 0}, times=6, subset="coin == 1")
+    mended = res.doubly_robust(IPTW("a ~ x + region"), IPCW("a + region"))
+    curve = mended.risk({"a": 0}, times=6, subset="region == 1")
+    assert abs(curve.estimate[0] - np.mean(1 - (1 - hazard[region == 1]) ** 6)) < 3 * curve.bse[0]
+
+
 def test_curves_stop_when_a_plans_followers_run_out():
     cut = (DATA["a"] == 1) & (DATA["t"] > 4)
     data = DATA.assign(t=DATA["t"].mask(cut, 4), event=DATA["event"].mask(cut, 0))

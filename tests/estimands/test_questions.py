@@ -221,9 +221,38 @@ def test_ipcw_with_gaps():
 def test_periods_given_as_groups(entry):
     rows = split_rows(DATA)
     for options in ({"groups": "id"}, {"cov_kwds": {"groups": rows["id"]}}):
-        with pytest.warns(DataWarning, match="like one person's periods.*ids="):
+        with pytest.warns(DataWarning, match="(like one person's |person-)periods.*ids="):
             res = fit(rows, "t ~ a", entry=entry, **options)
         assert "one person's periods" in " ".join(str(res.risk({"a": 1})).split())
+
+
+def person_periods():
+    rows = DATA.loc[DATA.index.repeat(DATA["t"])].reset_index(names="id")
+    period = rows.groupby("id").cumcount() + 1
+    return rows.assign(event=rows["event"] * (period == rows["t"]), t=period)
+
+
+@pytest.mark.parametrize(
+    "arrange",
+    [
+        lambda rows: rows,
+        lambda rows: rows[["t", "event", "a"]],
+        lambda rows: rows.sort_values("t"),
+        lambda rows: rows[["t", "event", "a"]].assign(who="p" + rows["id"].astype(str))[::-1],
+    ],
+    ids=["sorted", "no id", "by period", "text id"],
+)
+def test_person_periods_given_as_people(arrange):
+    with pytest.warns(DataWarning, match="look like person-periods.*ids=.*entry="):
+        fit(arrange(person_periods()), "t ~ a")
+
+
+def test_the_remedy_for_person_periods_and_data_that_only_resemble_them():
+    rows = person_periods()
+    mended = fit(rows.assign(entry=rows["t"] - 1), ids="id", entry="entry")
+    close(mended.params, fit(DATA).params)
+    for order in (["t"], ["t", "event"], ["event", "t"], ["site", "t"]):
+        close(fit(DATA.sort_values(order)).params, mended.params)
 
 
 def test_clones_and_families_are_rightly_groups():

@@ -216,6 +216,46 @@ def test_trials_agree(options):
     check(analyse, VISITS, cut(VISITS, *starts))
 
 
+def untidy_histories(layout):
+    """Only the later partitions have the blanks, ties and changes within periods."""
+    late = VISITS["id"] > 250
+    if layout == "dates":
+        grid = pd.MultiIndex.from_product([range(500), range(8)], names=["id", "month"])
+        blank = VISITS.assign(death=VISITS["death"].mask(late & (VISITS["lost"] == 1)))
+        data = blank.set_index(["id", "month"]).reindex(grid).reset_index()
+        data["statin"] = data["statin"].map({0: "none", 1: "drug"})
+        data["month"] = pd.date_range("2020-01-01", periods=8, freq="MS")[data["month"]]
+        return data, {
+            "strategies": "per-protocol",
+            "subset": "month >= '2020-02'",
+            "eligible": "previous == 'none' and consecutive(ldl > 2) >= 1",
+            "prior_treatment": "unknown",
+            "weights": (IPTW("statin ~ lag(ldl) + cumulative(ldl)"), IPCW("ldl", "lost", "log")),
+        }
+    start = 10 * VISITS["month"] - 20
+    data = VISITS.assign(month=start, stop=start + 10 - 10 * VISITS["death"] * late)
+    return data, {
+        "strategies": {0: Strategy(0), 1: Strategy(1, grace=2, timing="observed")},
+        "stop": "stop",
+        "interval": 15,
+        "weights": IPTW("statin ~ ldl", truncate=0.9),
+    }
+
+
+@pytest.mark.parametrize("layout", ["dates", "changes within periods"])
+def test_untidy_histories_agree(layout):
+    data, options = untidy_histories(layout)
+
+    def analyse(data):
+        res = TargetTrial.from_formula(
+            "death ~ at_entry(ldl)", data, ids="id", start="month", treatment="statin", **options
+        ).fit()
+        tables = res.flow(), res.balance(), res.compare_kaplan_meier()
+        return coefficients(res), res.risk_difference("arm"), *tables
+
+    check(analyse, data, cut(data, *np.searchsorted(data["id"], [40, 250])))
+
+
 def spoil(name, value, rows=(0, 50, 299), data=DATA):
     return data.assign(**{name: data[name].mask(data.index.isin(rows), value)})
 

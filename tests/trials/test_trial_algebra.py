@@ -18,12 +18,14 @@ STRATEGIES = {
     "grace": Strategy(1, grace=2),
     "grace, initiation": Strategy(1, grace=1, sustain=False),
     "uniform": Strategy(1, grace=2, timing="uniform"),
+    "observed": Strategy(1, grace=2, timing="observed"),
+    "observed, dynamic": Strategy(1, when="high", grace=1, timing="observed", excused="ill"),
     "dynamic": Strategy(1, when="high"),
     "dynamic with grace": Strategy(1, when="high", grace=1),
     "excused": Strategy(1, excused="ill"),
     "everything": Strategy(1, when="high", grace=2, timing="uniform", sustain=False, excused="ill"),
 }
-pytestmark = allow("Few people carry", "no weights stand in")
+pytestmark = allow("Few people carry", "no weights stand in", "one hazard ratio", "are capped")
 
 
 def trial(data=DATA, formula="y ~ x", strategies="per-protocol", **options):
@@ -121,6 +123,29 @@ def test_three_levels():
     check(model, long, ({"arm": 2}, {"arm": 1}))
 
 
+@pytest.mark.parametrize("levels", [2, 3])
+def test_an_unknown_prior_treatment_gives_first_rows_a_model_of_their_own(levels):
+    data = histories(400, 4, levels=levels)
+    strategies = {level: Strategy(level) for level in range(levels)}
+    options = {"weights": IPTW("a ~ x"), "eligible": "ok", "time_model": "linear"}
+    model = trial(data, "y ~ arm + x", prior_treatment="unknown", **options)
+    check(model, LongTrial(data, strategies, "C(arm) + x + time", iptw="x", eligible="ok", prior=9))
+
+
+def test_observed_timing_counts_the_sampling_weights():
+    strategies = {0: NEVER, 1: STRATEGIES["observed"]}
+    model = trial(DATA, "y ~ arm", strategies, weights=("w", IPTW("a ~ x")), time_model="linear")
+    check(model, LongTrial(DATA, strategies, "arm + time", iptw="x", weights="w"))
+
+
+def test_a_blank_outcome_is_a_loss_before_the_event():
+    blank = DATA.assign(y=DATA["y"].mask(DATA["lost"] == 1))
+    weights = IPTW("a ~ x", False), IPCW("x + a", "lost", "constant", stabilize=False)
+    model = trial(blank, "y ~ arm + x", eligible="ok", weights=weights, time_model="linear")
+    options = {"iptw": "x", "ipcw": "x + a", "stabilize": False, "loss_first": True}
+    check(model, LongTrial(DATA, PER_PROTOCOL, "arm + x + time", eligible="ok", **options))
+
+
 def test_chunks_change_nothing(monkeypatch):
     def curve():
         data, weights = histories(700), (IPTW("a ~ x"), IPCW("x + a", "lost"))
@@ -145,7 +170,7 @@ def people(n=500, seed=0):
     return data.assign(wait=np.where(wait < data["days"], wait, np.nan))
 
 
-@allow("is already 1")
+@allow("is already 1", "first row")
 @pytest.mark.parametrize("eligible", [None, "from_ < 70 and x > -1"])
 def test_splitting_rows_changes_nothing(eligible):
     whole, rng = people().assign(from_=0), np.random.default_rng(1)
@@ -165,18 +190,16 @@ def test_splitting_rows_changes_nothing(eligible):
     same_curve(
         curve(split.sample(frac=1, random_state=0), stop="days", treated_from="wait"), expected
     )
-    long = whole.loc[whole.index.repeat(np.ceil(whole["days"] / 30))]
-    long = long.assign(from_=30 * long.groupby("id").cumcount().to_numpy())
-    long = long.assign(
-        y=long["y"] & (long["from_"] + 30 >= long["days"]), treated=long["from_"] >= long["wait"]
-    )
-    same_curve(curve(long, treatment="treated"), expected)
+    waiting = whole.assign(days=whole["wait"], y=False, treated=0)[whole["wait"] > 0]
+    after = whole.assign(from_=whole["wait"].fillna(0), treated=1 * whole["wait"].notna())
+    same_curve(curve(pd.concat([waiting, after]), stop="days", treatment="treated"), expected)
 
 
 def error(res, name="arm"):
     return res.bse[name] * (res.nobs / (res.nobs - 1)) ** 0.5
 
 
+@allow("is already 1")
 def test_trial_emulations_example(peer_data):
     data = peer_data("trial_example")
     options = {"ids": "id", "start": "period", "treatment": "treatment", "eligible": "eligible"}

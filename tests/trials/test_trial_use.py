@@ -38,8 +38,8 @@ def test_a_small_trial_worked_out_by_hand():
         strategies={"soon": Strategy(1, grace=2), "never": Strategy(0)},
     )  # fmt: skip
     ends = model.expand().groupby(["arm", "id"], observed=True)[["time", "y"]].max()
-    # The second dies before their first treated period, and so counts in both arms.
-    assert ends.loc["never"].to_numpy().tolist() == [[10, 0], [20, 1], [40, 1], [30, 0]]
+    # The second starts on day 12, which is the boundary at 10, and dies in that treated period.
+    assert ends.loc["never"].to_numpy().tolist() == [[10, 0], [10, 0], [40, 1], [30, 0]]
     assert ends.loc["soon"].to_numpy().tolist() == [[30, 1], [20, 1], [40, 0], [20, 0], [20, 0]]
     assert model.flow().loc["soon"].tolist() == [5, 5, 5, 13, 2, 2, 0, 1]
     assert model.fit().n_events == 3
@@ -235,9 +235,11 @@ GRACE = {0: Strategy(0), 1: Strategy(1, grace=1)}
     ("options", "message"),
     [
         *[
-            ({"data": DATA.assign(**{n: 1})}, f"column called '{n}'")
-            for n in ("arm", "trial", "time")
+            ({"data": DATA.assign(**{n: 1}), "formula": f"y ~ {n}"}, f"column called '{n}'")
+            for n in ("arm", "trial")
         ],
+        ({"data": DATA.assign(trial=1), "eligible": "trial == 1"}, "column called 'trial'"),
+        ({"ties": "death"}, "ties='death' is not one of"),
         (
             {"data": DATA.assign(y=DATA["y"].mask(DATA.index == 7))},
             r"'y' is missing in 1 row \(index 7",
@@ -291,6 +293,7 @@ def test_sizes_that_cannot_fit(monkeypatch):
         trial().expand()
 
 
+@allow("over time", "first row", "Positivity")
 def test_warnings_about_the_design():
     with pytest.warns(DataWarning, match="no weights stand in for them"):
         trial(weights=None)
@@ -303,6 +306,7 @@ def test_warnings_about_the_design():
         TargetTrial.from_formula(
             "death ~ 1", datasets.load_heart(), stop="days", treated_from="wait", horizon=180,
             strategies={"soon": Strategy(1, grace=60)}, weights=IPTW("treated ~ age"),
+            ties="treatment",
         )  # fmt: skip
     odd = DATA.assign(u=DATA["a"] + np.random.default_rng(0).normal(0, 0.4, len(DATA)))
     with pytest.warns(ExtremeWeightsWarning, match="clones have the weight of"):
@@ -371,7 +375,7 @@ def test_a_wrong_level_before_the_first_row_is_doubted():
             eligible="naive | (month < 3)", weights=IPTW("drug ~ ldl"),
         ).fit()  # fmt: skip
 
-    with pytest.warns(DataWarning, match="to be 'aspirin' before a person's first row"):
+    with pytest.warns(DataWarning, match="first row.*to be 'aspirin'|to be 'aspirin'.*first row"):
         run(data)
     ordered = run(data.assign(drug=pd.Categorical(data["drug"], ["none", "aspirin"])))
     assert "(at first, none)" in words(ordered.summary())
@@ -383,6 +387,7 @@ def test_eligibility_and_the_treatment():
         return TargetTrial.from_formula(
             "death ~ 1", datasets.load_heart(), stop="days", treated_from="wait", interval=30,
             strategies={"soon": Strategy(1, grace=1), "never": Strategy(0)}, eligible=eligible,
+            ties="event",
         )  # fmt: skip
 
     with pytest.warns(DataWarning, match="already 1, and none of them follows the arm never"):
@@ -390,8 +395,8 @@ def test_eligibility_and_the_treatment():
     with pytest.warns(DataWarning, match="eligible reads 'treated'"):
         heart("treated == 0")
     data = datasets.load_heart()
-    periods = np.ceil(data["days"] / 30)
-    waited = np.fmin(periods, np.ceil(data["wait"] / 30) + 1)
+    operated = data["wait"] < data["days"]
+    waited = np.where(operated, np.floor(data["wait"] / 30 + 0.5) + 1, np.ceil(data["days"] / 30))
     assert heart("previous == 0").flow()["eligible"].tolist() == [waited.sum()] * 2
     before = DATA.groupby("id")["a"].shift(fill_value=0)
     named = trial(DATA.assign(b=before), eligible="b == 0")
@@ -412,7 +417,7 @@ def test_the_effect_in_the_treated_needs_the_confounders_in_the_formula():
         ({"lost": DATA["lost"].mask(DATA.index == 7)}, {}, "'lost' is missing for ids"),
         ({"y": DATA["y"] + 1}, {}, 'the formula "y == 2 ~ ..."'),
         ({"v": DATA["v"].mask(DATA.index == 0)}, {"eligible": "v < 2"}, r"\['v'\].ffill"),
-        ({"month": pd.to_datetime(DATA["month"], unit="D")}, {}, "Number calendar months"),
+        ({"month": "2020-0" + (DATA["month"] + 1).astype(str)}, {}, "pd.to_datetime"),
         ({}, {"formula": "y ~ arm * time"}, "go in time_model="),
         ({}, {"ids": None}, "Pass ids= or stop="),
         ({"a": DATA["a"] + 1}, {"strategies": {1: Strategy(2, when="high")}}, "otherwise="),

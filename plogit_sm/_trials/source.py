@@ -1,0 +1,137 @@
+"""A trial's data, with the columns that the trial supplies: arm, trial and the history terms."""
+
+import ast
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data import syntax
+from .._data.expressions import Expression
+from .._data.source import Source
+from .._engine.arrays import Array
+from .._types import Namespace
+from .history_terms import HistoryTerm, history_calls
+from .other_rows import is_row_function, refuse_other_rows
+
+# The treatment in the period before, unless the data use the name.
+PREVIOUS = "previous"
+
+
+class TrialSource(Source):
+    """Registers the ``supplied`` columns by name; they get their values once there are periods.
+
+    Attributes
+    ----------
+    selection : (rows given,) bool
+        The rows that ``subset`` selects. Those of the same people before them are history.
+    renamed : list of str
+        The supplied names that the data had columns for. Those now end in an underscore.
+    history_terms : dict
+        Each history term, by the name of its column, with those inside it first.
+    ids : str or None
+        The column that tells people apart.
+    """
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        super().__init__(frame)
+        self.selection = np.ones(len(frame), dtype=bool)
+        self.supplied: list[str] = []
+        self.renamed: list[str] = []
+        self.history_terms: dict[str, HistoryTerm] = {}
+        self.ids: str | None = None
+
+    @property
+    def selected(self) -> Array:
+        """Mark the rows of follow-up among those in use."""
+        return self.selection[self.rows]
+
+    @property
+    def names(self) -> list[Any]:
+        return [*super().names, *self.supplied]
+
+    def require(self, name: str) -> pd.Series:
+        if name in self.supplied:
+            return pd.Series(np.zeros(len(self.rows), dtype=np.int8), self.frame.index)
+        return super().require(name)
+
+    def aligned(self, label: str, values: Any, own: bool = False) -> pd.Series:
+        """Also take values for the selected rows alone, which leave the history blank."""
+        try:
+            return super().aligned(label, values, own)
+        except ValueError:
+            if self.selected.all():
+                raise
+        series = self.where(self.selected).aligned(label, values, own)
+        series = series.set_axis(self.selected.nonzero()[0]).reindex(range(len(self.rows)))
+        return series.set_axis(self.frame.index)
+
+    def supply(self, name: str) -> None:
+        """Reserve a name, and move a column that has it out of the way."""
+        if name in self.names:
+            spare = f"{name}_"
+            while spare in self.names:
+                spare += "_"
+            self.frame = self.frame.rename(columns={name: spare})
+            levels = [spare if level == name else level for level in self.frame.index.names]
+            self.frame.index = self.frame.index.set_names(levels)
+            self.renamed.append(name)
+        self.supplied.append(name)
+
+    def refuse_ambiguous(self, names: list[str]) -> None:
+        """Refuse a name in use that could mean the trial's column or the data's."""
+        ambiguous = [name for name in self.renamed if name in names]
+        if ambiguous:
+            name = ambiguous[0]
+            raise ValueError(
+                f"The data have a column called {name!r}, and so has a trial, so it is not clear "
+                f'which is meant. Rename yours, as with .rename(columns={{"{name}": "{name}_"}}).'
+            )
+
+    def expression(
+        self, code: str, namespace: Namespace, reserved: tuple[str, ...] = ()
+    ) -> Expression:
+        if code not in self.names:
+            self.declare(syntax.parse_or_none(code), namespace)
+        expression = super().expression(code, namespace, reserved)
+        refuse_other_rows(expression, self, self.ids)
+        return expression
+
+    def declare(self, tree: ast.expr | None, namespace: Namespace) -> None:
+        """Make a column of each history term in some code."""
+        for call in history_calls(tree):
+            name = ast.unparse(call)
+            if name in self.history_terms or self._calls_users_function(call, namespace):
+                continue
+            if name not in self.names:
+                self.history_terms[name] = HistoryTerm.read(call, namespace)
+                self.supplied.append(name)
+
+    def _calls_users_function(self, call: ast.Call, namespace: Namespace) -> bool:
+        """A function of the user's keeps its name, unless it is itself a try at a history term."""
+        if not callable(namespace.get(ast.unparse(call.func))):
+            return False
+        return is_row_function(ast.unparse(call), self, namespace)
+
+    def columns_behind(self, names: list[str], namespace: Namespace) -> list[str]:
+        """Replace the history terms among some names by the columns that they read."""
+        columns: list[str] = []
+        for name in names:
+            if name not in self.history_terms:
+                columns.append(name)
+                continue
+            expression = self.row_expression(self.history_terms[name].argument, namespace)
+            columns += self.columns_behind(expression.columns, namespace)
+        return columns
+
+    def row_expression(self, condition: str, namespace: Namespace) -> Expression:
+        """Read a condition as one expression, without registering its columns as needed."""
+        tree = None if condition in self.names else syntax.parse_condition(condition)
+        variables = syntax.with_locals(tree, namespace)
+        self.declare(tree, variables)
+        code = condition if tree is None else syntax.vectorised(tree, condition)
+        registered = dict(self.used), dict(self.optional)
+        expression = super().expression(code, variables)
+        self.used, self.optional = registered
+        refuse_other_rows(expression, self, self.ids, shown=condition)
+        return expression

@@ -1,0 +1,266 @@
+"""Reads the treatment: its levels, the spells for which it is constant, and what came before."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from .. import _across as across
+from .._data.columns import Table, clean, encode, is_categorical, is_missing
+from .._data.followup import MAX_CAUSES
+from .._data.foreign import as_text
+from .._data.labels import check_labels
+from .._data.messages import announce, counted, listing, plain, rows_text, suggestion
+from .._data.source import Source
+from .._engine.arrays import Array
+from ..exceptions import DataWarning
+from .timeline import Timeline
+
+# The code of a treatment that the data leave blank.
+MISSING = -1
+UNKNOWN = "unknown"
+# The column that treated_from makes.
+TREATED = "treated"
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The values of the treatment ``name``, whose codes are their positions.
+
+    One more code, ``unknown``, stands for a treatment before entry that nobody knows.
+    Text is ``alphabetical``, and a categorical is in its own order, which may be ``ordered``.
+    """
+
+    name: str
+    labels: list[Hashable]
+    alphabetical: bool = False
+    ordered: bool = False
+
+    @property
+    def unknown(self) -> int:
+        return len(self.labels)
+
+    @property
+    def states(self) -> list[Hashable]:
+        """A label for each code that the previous treatment can have."""
+        return [*self.labels, f"({UNKNOWN})" if UNKNOWN in self.labels else UNKNOWN]
+
+    def values(self, codes: Array) -> pd.Series:
+        """Return a column of the treatment, which is missing where it is blank or unknown."""
+        known = (codes != MISSING) & (codes != self.unknown)
+        labels = pd.Index(self.labels, tupleize_cols=False)
+        if labels.dtype.kind in "fi" and across.everywhere(known):
+            return pd.Series(labels.to_numpy()[codes])
+        if labels.dtype.kind in "fi":
+            return pd.Series(np.append(labels.to_numpy(), np.nan)[codes])
+        codes = np.where(known, codes, MISSING)
+        if self.alphabetical:
+            return pd.Series(np.append(labels.to_numpy(), np.array([None]))[codes], dtype=object)
+        return pd.Series(pd.Categorical.from_codes(codes, labels, self.ordered))
+
+
+@dataclass
+class Spells:
+    """Spans ``(begin, end]`` within a ``row``, in each of which one treatment is ``taken``.
+
+    They come person by person, in order of time. All arrays have the shape (spells,).
+    """
+
+    row: Array
+    person: Array
+    begin: Array
+    end: Array
+    taken: Array
+
+    def take(self, chosen: Array) -> "Spells":
+        return Spells(*(values[chosen] for values in vars(self).values()))
+
+    @property
+    def opens(self) -> Array:
+        return np.append(True, self.person[1:] != self.person[:-1])
+
+    @property
+    def closes(self) -> Array:
+        return np.roll(self.opens, -1)
+
+    @property
+    def changes(self) -> Array:
+        """Mark the spells whose treatment is known to differ from that of the one before."""
+        before = np.roll(self.taken, 1)
+        known = (self.taken != MISSING) & (before != MISSING)
+        return ~self.opens & known & (self.taken != before)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """By person: the ``code`` of the treatment before their first row, and if it is a guess."""
+
+    code: Array
+    guessed: Array
+
+
+@dataclass
+class Treatment:
+    """By period: the code of the level ``taken``, and of the ``previous`` period's.
+
+    ``prior`` is what `previous` holds in each person's first period.
+    """
+
+    levels: Levels
+    taken: Array
+    previous: Array
+    prior: Prior
+
+    @classmethod
+    def by_period(cls, levels: Levels, taken: Array, prior: Prior, bounds: Array) -> "Treatment":
+        previous = np.roll(taken, 1)
+        previous[bounds[:-1]] = prior.code
+        return cls(levels, taken, previous, prior)
+
+    @property
+    def name(self) -> str:
+        return self.levels.name
+
+    def code_of(self, level: Hashable, arm: Hashable, role: str) -> int:
+        labels = self.levels.labels
+        if as_text(level) not in labels:
+            raise ValueError(
+                f"Nobody follows the strategy {arm!r}: it needs {self.name!r} to be {level!r}, but "
+                f"that is only ever {listing(labels, 12)}. Set the Strategy's {role}."
+            )
+        return labels.index(as_text(level))
+
+    def with_another_guess(self, bounds: Array) -> "Treatment":
+        """Take the second level, and not the first, as the treatment that was guessed."""
+        code = np.where(self.prior.guessed, 1, self.prior.code)
+        return self.by_period(self.levels, self.taken, replace(self.prior, code=code), bounds)
+
+
+def spells_of_column(source: Source, name: str, timeline: Timeline) -> tuple[Levels, Spells]:
+    """Make a spell of each row."""
+    series = source.require(name)
+    known = ~is_missing(series)
+    if not across.anywhere(known):
+        raise ValueError(f"The treatment {name!r} is missing in every row.")
+    table = Table({}, series.index[known])
+    table.add(name, series if known.all() else series[known])
+    check_labels(name, table, as_factor=True)
+    codes, labels = encode(table.columns[name])
+    if len(labels) > MAX_CAUSES:
+        raise ValueError(
+            f"The treatment {name!r} has {len(labels):,} values; the limit is {MAX_CAUSES}. "
+            "Merge some, or check that this is the right column."
+        )
+    if all(label in (0, 1) for label in labels):
+        codes = np.array(labels, dtype=np.int8)[codes]
+        labels = [0, 1]
+    taken = np.full(len(series), MISSING, dtype=np.int8)
+    taken[known] = codes
+    ordered = is_categorical(series) and bool(series.cat.ordered)
+    return Levels(name, labels, name in table.text, ordered), _row_spells(timeline, taken)
+
+
+def spells_from_time(since: Array, timeline: Timeline) -> tuple[Levels, Spells]:
+    """Make a spell of each row, and split the one in which treatment begins.
+
+    ``since`` has that time for each row. At the end of the last row, it makes a spell of no length.
+    """
+    slack = timeline.slack
+    at_exit = timeline.people.is_last(len(since)) & (np.abs(since - timeline.end) <= slack)
+    treated = (since <= timeline.begin + slack) & ~at_exit
+    splits = at_exit | (~treated & (since < timeline.end - slack))
+    rows = _row_spells(timeline, treated.astype(np.int8))
+    copies = 1 + splits[rows.row]
+    spells = rows.take(np.repeat(np.arange(len(copies)), copies))
+    second = (np.cumsum(copies) - 1)[copies > 1]
+    spells.begin[second] = spells.end[second - 1] = since[spells.row[second]]
+    spells.taken[second] = 1
+    return Levels(TREATED, [0, 1]), spells
+
+
+def _row_spells(timeline: Timeline, taken: Array) -> Spells:
+    people = timeline.people
+    row = timeline.order.astype(np.int32)
+    person = people.spread(np.arange(len(people), dtype=np.int32))[row]
+    return Spells(row, person, timeline.begin[row], timeline.end[row], taken[row])
+
+
+def resolve_instants(
+    spells: Spells, timeline: Timeline, has_event: Array, ties: str | None, notes: list[str]
+) -> Spells:
+    """Drop the spells of no length, apart from a treatment that came just before the event.
+
+    ``has_event`` is by person. Someone who has no other spell keeps their last.
+    """
+    instant = spells.end - spells.begin <= timeline.slack
+    if not across.anywhere(instant):
+        return spells
+    tied = instant & spells.closes & spells.changes & has_event[spells.person]
+    if n_tied := across.count(tied):
+        notes += announce([_tie_finding(n_tied, ties)])
+    kept = ~instant | (tied & (ties == "treatment"))
+    has_spell = np.bincount(spells.person, kept) > 0
+    candidates = (~tied & ~has_spell[spells.person]).nonzero()[0]
+    last_candidate = np.diff(spells.person[candidates], append=-1) != 0
+    kept[candidates[last_candidate]] = True
+    if n_momentary := across.count(~has_spell):
+        message = f"A time of 0 counts in the first period: {counted(n_momentary, 'row')}."
+        notes += announce([(message, DataWarning)])
+    return spells.take(kept)
+
+
+def _tie_finding(n_tied: int, ties: str | None) -> tuple[str, type[Warning] | None]:
+    found = (
+        f"For {counted(n_tied, 'person', 'people')} the treatment changes at the very time of the "
+        "event."
+    )
+    if ties is not None:
+        return f"{found} The {ties} is taken to have come first.", None
+    return (
+        f"{found} The event is taken to have come first, as when it prompts a prescription. Pass "
+        'ties="event" if that is so, or ties="treatment" if it followed, as a death in surgery '
+        "does.",
+        DataWarning,
+    )
+
+
+def read_prior(
+    given: Hashable, column: str | None, source: Source, levels: Levels, first_rows: Array
+) -> Prior:
+    """Read ``prior_treatment``: a level, or else a ``column``, or else "unknown"."""
+    n_people = len(first_rows)
+    given = as_text(plain(given))
+    if given is None and column is None:
+        return Prior(np.zeros(n_people, dtype=np.int8), np.ones(n_people, dtype=bool))
+    if given in levels.labels:
+        code = np.full(n_people, levels.labels.index(given), dtype=np.int8)
+    elif column is not None:
+        code = _prior_from_column(source.require(column).iloc[first_rows], column, levels)
+    elif given == UNKNOWN:
+        code = np.full(n_people, levels.unknown, dtype=np.int8)
+    else:
+        raise ValueError(
+            f"prior_treatment={given!r} is not a column, nor one of the levels of "
+            f"{levels.name!r}, {listing(levels.labels, 12)}."
+            f"{suggestion(given, [*levels.labels, *source.names])} If people had none of those, "
+            f'as when they choose between two drugs at entry, pass "{UNKNOWN}".'
+        )
+    return Prior(code, np.zeros(n_people, dtype=bool))
+
+
+def _prior_from_column(series: pd.Series, name: str, levels: Levels) -> Array:
+    known = ~is_missing(series)
+    codes, labels = encode(clean(series[known]))
+    positions = {label: code for code, label in enumerate(levels.states)}
+    strange = np.array([label not in positions for label in labels], dtype=bool)
+    if strange.any():
+        raise ValueError(
+            f"prior_treatment {name!r} is "
+            f"{listing(label for label in labels if label not in positions)} in "
+            f"{rows_text(series.index[known], strange[codes])}, but the levels of {levels.name!r} "
+            f"are {listing(levels.labels, 12)}. Use those, or leave it missing where it is unknown."
+        )
+    code = np.full(len(series), levels.unknown, dtype=np.int8)
+    code[known] = np.array([positions[label] for label in labels], dtype=np.int8)[codes]
+    return code

@@ -1,0 +1,203 @@
+"""Checks a trial's fitted treatment model: its positivity, and its calibration."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
+
+from .. import _across as across
+from .._data.messages import Finding, counted, plain, text
+from .._engine.arrays import Array
+from .._engine.newton import Fit
+from .._trials.clones import Need, Trial
+from ..exceptions import DataWarning, ExtremeWeightsWarning
+from ._base import Propensities, WeightModel, fitted_chances
+
+# A separated fit leaves a probability that is on its way to 0 below this.
+_IMPOSSIBLE = 1e-7
+# A lack of positivity in fewer person-trials than this share gets only a note.
+_MATERIAL_SHARE = 0.01
+# A count misfits if it is this many standard errors, and this share, from what is expected.
+_MISFIT_ERRORS = 5
+_MISFIT_SHARE = 0.15
+_SPANS_OF_TIME = 4
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the checks need to know of the model's rows, beyond the model.
+
+    Attributes
+    ----------
+    first : (rows,) bool
+        A person's first period.
+    at_the_end : (rows,) bool
+        A boundary that the end of the study leaves with only some of the changes nearest to it.
+    needs : list of Need
+        With positions among the model's rows.
+    earliest : int
+        The number of the period that is the model's first interval.
+    rounded : bool
+        Whether changes were moved to boundaries, which leaves a first period half its share.
+    """
+
+    first: Array
+    at_the_end: Array
+    needs: list[Need]
+    n_person_trials: int
+    earliest: int
+    width: float
+    rounded: bool
+
+    @classmethod
+    def of(cls, trial: Trial, positions: Array) -> "Evidence":
+        periods = trial.periods
+        row_of = np.full(len(periods), -1, dtype=np.int32)
+        row_of[positions] = np.arange(len(positions))
+        needs = []
+        for need in trial.needs:
+            rows = row_of[need.positions]
+            needs.append(replace(need, positions=rows[rows >= 0]))
+        late = periods.starts(positions) > periods.study_end - periods.width / 2
+        return cls(
+            first=positions == periods.bounds[periods.person[positions]],
+            at_the_end=late & periods.rounded,
+            needs=needs,
+            n_person_trials=across.total(int(trial.clones.trial[-1]) + 1),
+            earliest=min(int(across.lowest(periods.number[positions])), 0),
+            width=periods.width,
+            rounded=periods.rounded,
+        )
+
+
+def positivity_findings(
+    model: WeightModel, evidence: Evidence, propensities: Propensities, fit: Fit
+) -> Iterator[Finding]:
+    """A probability of 0 does no harm, unless a strategy needs that very treatment."""
+    impossible = propensities.chances < _IMPOSSIBLE
+    counts: dict[tuple[Hashable, int], float] = defaultdict(float)
+    for need in evidence.needs:
+        counts[need.arm, need.level] += need.share * impossible[need.positions, need.level].sum()
+    category = ExtremeWeightsWarning if fit.outcome == "converged" else PerfectSeparationWarning
+    for (arm, level), count in across.total(dict(counts)).items():
+        if count < 1:
+            continue
+        yield (
+            f"Positivity fails: for {counted(count, 'person-trial')} the arm {text(arm)} needs "
+            f"{propensities.name!r} to be {plain(model.arms[level])!r} in a period in which, by "
+            f"{model.name}, nobody like them takes that, so nobody stands in for them. If the "
+            "treatment cannot change then, start trials only when it can, with eligible=, or give "
+            'a grace period with timing="observed". If it is by chance, merge levels or smooth '
+            "the time_model.",
+            category if count >= _MATERIAL_SHARE * evidence.n_person_trials else None,
+        )
+
+
+def calibration_findings(
+    model: WeightModel, evidence: Evidence, propensities: Propensities, fit: Fit
+) -> Iterator[Finding]:
+    """Compare observed with expected switches after each level: over time, then in first rows."""
+    sample = fit.likelihood.sample
+    switched = sample.cause > 0
+    taken = np.nan_to_num(propensities.chances[np.arange(len(switched)), propensities.taken])
+    if len(model.arms) == 2:
+        expected = np.where(switched, taken, 1 - taken)
+    else:
+        expected = np.nan_to_num(fitted_chances(fit)).sum(axis=1)
+    variance = np.maximum(expected * (1 - expected), (switched - expected) ** 2)
+    weight = sample.weight * ~evidence.at_the_end
+    terms = np.array([weight * switched, weight * expected, weight, weight**2 * variance])
+    n_intervals = int(across.highest(sample.stop))
+
+    previous = np.asarray(propensities.previous)
+    for state in across.union(previous).tolist():
+        first = (previous == state) & evidence.first
+        later = (previous == state) & ~evidence.first
+        by_time = [_totals(terms, rows, sample.start, n_intervals) for rows in (later, first)]
+        whom = "in first rows"
+        if state < len(model.arms):
+            whom = f"after {propensities.name} = {text(model.arms[state])}"
+        findings = [
+            finding
+            for totals in by_time
+            for finding in _trend_findings(model, totals, evidence, whom)
+        ]
+        if not findings and all(totals[2].any() for totals in by_time):
+            mean = by_time[1][1].sum() / by_time[1][2].sum()
+            halves = _totals(terms, first, 1 * (expected > mean), 2)
+            findings = list(_first_row_findings(model, halves, evidence, state))
+        yield from findings[:1]
+
+
+def _totals(terms: Array, rows: Array, cell: Array, n_cells: int) -> Array:
+    """Return the observed and expected switches, periods and variance: (4, cells)."""
+    cell = cell[rows]
+    return across.total(np.array([np.bincount(cell, term[rows], n_cells) for term in terms]))
+
+
+def _misfit(totals: Array) -> Array:
+    """Return each cell's excess of switches in standard errors, or 0 if it is within bounds."""
+    observed, expected, periods, variance = totals
+    excess = observed - expected
+    smallest = np.min([observed, expected, periods - observed, periods - expected], axis=0)
+    errors = excess / np.sqrt(np.maximum(variance, 1e-300))
+    large = np.abs(excess) > np.maximum(_MISFIT_SHARE * smallest, _IMPOSSIBLE * periods)
+    return np.where(large & (np.abs(errors) > _MISFIT_ERRORS), errors, 0)
+
+
+def _trend_findings(
+    model: WeightModel, totals: Array, evidence: Evidence, whom: str
+) -> Iterator[Finding]:
+    """Look at a few spans of time with equal numbers of periods, and then at each period."""
+    observed, expected, periods, _ = totals
+    if not expected.sum():
+        return
+    # A level that is off at all times is the business of the check on first rows.
+    level = observed.sum() / expected.sum()
+    totals = totals * np.array([1, level, 1, max(level, 1)])[:, None]
+    span = ((np.cumsum(periods) - periods / 2) / periods.sum() * _SPANS_OF_TIME).astype(np.intp)
+    for cell in (span, np.arange(len(periods))):
+        cells = np.array([np.bincount(cell, row) for row in totals])
+        misfit = np.abs(_misfit(cells))
+        if not misfit.any():
+            continue
+        worst = misfit.argmax()
+        numbers = ((cell == worst) & (periods > 0)).nonzero()[0] + evidence.earliest
+        begin = text(numbers[0] * evidence.width)
+        end = text((numbers[-1] + 1) * evidence.width)
+        yield (
+            f"{model.name} misses how the treatment changes over time: {whom}, from time {begin} "
+            f"to {end}, {_rates(cells[:, worst])}. If the risk also changes with time, the arms "
+            'are confounded by it. Give IPTW a time_model=, such as "spline" or "disjoint", or a '
+            "term that marks the periods in which the treatment can change.",
+            DataWarning,
+        )
+        return
+
+
+def _first_row_findings(
+    model: WeightModel, halves: Array, evidence: Evidence, state: int
+) -> Iterator[Finding]:
+    """Look at all first rows, and then at those with lower and higher chances of a switch."""
+    cells = np.column_stack([halves.sum(axis=1), halves])
+    misfit = _misfit(cells)
+    if evidence.rounded:
+        misfit = np.maximum(misfit, 0)
+    if not misfit.any():
+        return
+    cell = misfit.nonzero()[0][0]
+    whom = ("there", "among the least likely there", "among the likeliest there")[cell]
+    yield (
+        f"{model.name} takes {model.treatment[1]!r} to be {plain(model.arms[state])!r} before a "
+        f"person's first row, and fits first rows with later ones; but {whom} "
+        f"{_rates(cells[:, cell])}. Say what the treatment was before, with prior_treatment=. If "
+        'people choose it afresh at entry, or it is not known, pass prior_treatment="unknown".',
+        DataWarning,
+    )
+
+
+def _rates(cell: Array) -> str:
+    observed, expected, periods, _ = cell
+    return f"it expects {expected / periods:.1%} to switch, and {observed / periods:.1%} do"
