@@ -124,6 +124,16 @@ def test_trials_example_finds_the_truth(tmp_path):
         assert abs(bias) < 3 * se / 6**0.5
 
 
+def test_daily_histories_example_finds_the_truth(tmp_path):
+    pytest.importorskip("joblib")
+    arguments = "--samples", "1", "--people", "20000", "--truth", "5000", "--jobs", "1"
+    lines = run("daily_histories.py", *arguments, cwd=tmp_path).splitlines()[2:]
+    assert len(lines) == 4
+    for line in lines:
+        bias, se, _, warned = map(float, line.split()[-4:])
+        assert abs(bias) < 3 * se and not warned
+
+
 def test_report_coverage_example(tmp_path):
     pytest.importorskip("joblib")
     lines = run("report_coverage.py", "--samples", "8", "--jobs", "1", cwd=tmp_path).splitlines()
