@@ -4,12 +4,14 @@ import math
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 _PATIENCE = 3.0
 _REFRESH = 0.5
+# What standard error raises if it is closed, absent, or a logger's stand-in for a stream.
+_BROKEN_STREAM = (AttributeError, OSError, ValueError)
 _shown: bool | None = None
 
 
@@ -33,7 +35,9 @@ def show_progress(shown: bool | None = True) -> None:
 def _wanted() -> bool:
     if _shown is not None:
         return _shown
-    return "ipykernel" in type(sys.stderr).__module__ or bool(sys.stderr and sys.stderr.isatty())
+    with suppress(*_BROKEN_STREAM):
+        return "ipykernel" in type(sys.stderr).__module__ or sys.stderr.isatty()
+    return False
 
 
 @dataclass
@@ -46,7 +50,9 @@ class _Line:
     width: int = 0
 
     def write(self, words: str, end: str = "") -> None:
-        print(f"\r{words:{self.width}}", end=end, file=sys.stderr, flush=True)
+        with suppress(*_BROKEN_STREAM):
+            sys.stderr.write(f"\r{words:{self.width}}{end}")
+            sys.stderr.flush()
         self.width = len(words)
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ._output.canvas import panels
-from ._output.forest import ForestRow, draw_forest, forest_inches
+from ._output.forest import draw_forest, forest_inches
 from ._output.journal import latex_table, text_table
 from ._output.look import plan_colors
 from ._output.tables import Rendering, TextTable
@@ -131,7 +131,7 @@ class ForestTable(JournalTable):
         >>> figure = res.subgroups("thiotepa", by=["tumours > 1", "size > 2"], time=24).plot()
         """
         forest, chosen = self._forest, plan_colors(colors, ["the effects"], None)
-        header, rows = forest["header"], [ForestRow(*row) for row in forest["rows"]]
+        header, rows = forest["header"], forest["rows"]
         figure, (axis,) = panels(ax, 1, inches=forest_inches(header, rows))
         draw_forest(axis, header, rows, forest["label"], forest["sides"], forest["ratio"], chosen)
         return figure

@@ -39,6 +39,8 @@ def stacked(left: Any, right: Any) -> Any:
         return pd.concat([left, right])
     if isinstance(left, pd.Categorical):
         return pd.Categorical.from_codes(np.append(left.codes, right.codes), dtype=left.dtype)
+    if isinstance(left, pd.arrays.DatetimeArray):
+        return pd.DatetimeIndex(left).append(pd.DatetimeIndex(right)).array
     return left + right if isinstance(left, list) else np.concatenate([left, right])
 
 
@@ -72,7 +74,7 @@ def _contents(value: Any, exact: bool) -> Iterator[bytes]:
         parts = [value.index, *value.items()]
     elif isinstance(value, pd.Categorical):
         parts = value.codes, value.categories
-    elif isinstance(value, pd.Series | pd.Index):
+    elif isinstance(value, pd.Series | pd.Index | pd.arrays.DatetimeArray):
         parts = [value.to_numpy()]
     elif isinstance(value, dict):
         parts = value.items()

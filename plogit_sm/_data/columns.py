@@ -12,14 +12,25 @@ from pandas.api import types
 
 from .. import _across as across
 from .._engine.arrays import Array
+from .arrow_types import (
+    EXACT_INTEGERS,
+    from_arrow_array,
+    from_arrow_table,
+    from_polars,
+    library_of,
+    native_frame,
+    native_series,
+)
 from .foreign import as_text, as_typed, for_rules, is_narrow, tidy
 from .messages import listing, rows_text
 from .rowwise import by_rows
+from .zones import clean_dates, in_zone, zone_of
 
-# A clean column: a NumPy array or a pandas Categorical.
+# A clean column: a NumPy array, a pandas Categorical, or pandas' array of dates with a zone.
 Values = Any
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal"}
 _MOST_LEVELS = 100_000
+_ARROW_LIBRARIES = ("polars", "pyarrow")
 
 
 @dataclass
@@ -58,7 +69,9 @@ def is_categorical(column: Values) -> bool:
 
 def comparable(column: Values) -> Array:
     """Return an array whose entries are equal where the column's are."""
-    return column.codes if is_categorical(column) else column
+    if is_categorical(column):
+        return column.codes
+    return column if zone_of(column) is None else column.tz_convert(None).to_numpy()
 
 
 def private_copy(frame: pd.DataFrame) -> pd.DataFrame:
@@ -111,15 +124,21 @@ def as_frame(data: Any) -> pd.DataFrame:
             "fitted people, use subset=; or pass a sample, after .compute()."
         )
     if isinstance(data, pd.DataFrame):
-        return private_copy(data)
-    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        return pd.DataFrame({column.name: as_series(column) for column in data.get_columns()})
+        return native_frame(private_copy(data))
+    if library_of(data) == "polars" and hasattr(data, "get_columns"):
+        return pd.DataFrame({column.name: from_polars(column) for column in data.get_columns()})
+    if library_of(data) == "pyarrow" and hasattr(data, "schema"):
+        return native_frame(from_arrow_table(data))
     if hasattr(data, "to_pandas"):
-        return data.to_pandas()
+        return native_frame(data.to_pandas())
     if isinstance(data, Mapping):
-        if all(np.ndim(value) == 0 for value in data.values()):
-            return pd.DataFrame(dict(data), index=[0])
-        return pd.DataFrame(dict(data), copy=True)
+        columns = {
+            name: as_series(values).array if library_of(values) in _ARROW_LIBRARIES else values
+            for name, values in data.items()
+        }
+        if all(np.ndim(values) == 0 for values in columns.values()):
+            return pd.DataFrame(columns, index=[0])
+        return native_frame(pd.DataFrame(columns, copy=True))
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data, copy=True)
     raise TypeError(
@@ -130,15 +149,13 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def as_series(values: Any) -> pd.Series:
     """Copy a one-dimensional array of any library into a Series, keeping what is missing."""
-    if type(values).__module__.startswith("polars"):
-        series = pd.Series(values.to_numpy(), name=values.name or None, copy=True)
-        levels = getattr(values.dtype, "categories", None)
-        if type(values.dtype).__name__ == "Enum" and levels is not None:
-            return series.astype(pd.CategoricalDtype(levels.to_list()))
-        return series.astype("category") if "Categorical" in str(values.dtype) else series
+    if library_of(values) == "polars":
+        return from_polars(values)
+    if library_of(values) == "pyarrow":
+        return from_arrow_array(values)
     if isinstance(values, np.ndarray) and values.dtype == np.float16:
         values = values.astype(np.float32)
-    return pd.Series(values, copy=True)
+    return native_series(pd.Series(values, copy=True))
 
 
 def clean(series: pd.Series) -> Values:
@@ -150,14 +167,13 @@ def clean(series: pd.Series) -> Values:
     kind = types.infer_dtype(series) if dtype == np.dtype(object) else dtype.kind
     if across.partitioned():
         kind = across.agreed(kind if series.count() else "empty", _common_kind)
-    whole = kind in ("b", "boolean", "i", "u", "integer", "empty")
+    whole = kind in ("b", "boolean", "empty")
+    if kind in ("i", "u", "integer"):
+        return _clean_integers(series)
     if whole and across.anywhere(series.hasnans):
         kind = "floating"
     if kind in ("b", "boolean"):
         return series.to_numpy(dtype=bool)
-    if kind in ("i", "u", "integer"):
-        fits = kind == "i" or not len(series) or -(2**63) <= series.min() <= series.max() < 2**63
-        return series.to_numpy(dtype=np.int64 if across.everywhere(fits) else float)
     if kind == "f" and is_narrow(series):
         return as_typed(series.to_numpy(dtype=np.float32, na_value=np.nan))
     if kind == "f" and isinstance(dtype, np.dtype):
@@ -169,9 +185,53 @@ def clean(series: pd.Series) -> Values:
             dtype="timedelta64[ns]"
         )
     if kind in ("M", "datetime", "datetime64", "date"):
-        return pd.to_datetime(series, utc=True).dt.tz_localize(None).to_numpy()
-    codes, levels = encode(series)
+        return clean_dates(series)
+    return _as_labels(series)
+
+
+def _as_labels(series: pd.Series) -> Values:
+    try:
+        codes, levels = encode(series)
+    except (TypeError, NotImplementedError):
+        raise ValueError(
+            f"{series.name!r} holds lists or records, and not one value for each row. Make a "
+            "column of the part that you need."
+        ) from None
     return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object, tupleize_cols=False))
+
+
+def _clean_integers(series: pd.Series) -> Values:
+    """Return integers, or else floats. Those that floats would merge can only be labels."""
+    known = series.dropna() if series.hasnans else series
+    fits = series.dtype.kind == "i" or not len(known)
+    fits = fits or -(2**63) <= known.min() <= known.max() < 2**63
+    if across.everywhere(fits and len(known) == len(series)):
+        return series.to_numpy(dtype=np.int64)
+    floats = series.to_numpy(dtype=float, na_value=np.nan)
+    large = np.abs(floats) >= EXACT_INTEGERS
+    if across.anywhere(large.any() and len(np.unique(floats[large])) < series[large].nunique()):
+        return _as_labels(series.astype(object))
+    return floats
+
+
+def check_exact_labels(role: str, name: str, series: pd.Series) -> None:
+    """Refuse labels held as floats so large that different ones may have become equal."""
+    values = pd.Series(series.cat.categories) if is_categorical(series) else series
+    if values.dtype == object and "float" in types.infer_dtype(values):
+        values = values.map(lambda value: value if isinstance(value, float) else 0.0).astype(float)
+    large = np.zeros(len(values), dtype=bool)
+    if values.dtype.kind == "f":
+        size = np.abs(values.to_numpy(dtype=float, na_value=0))
+        large = (size >= (2**24 if is_narrow(values) else EXACT_INTEGERS)) & (size < np.inf)
+    if is_categorical(series):
+        large = np.append(large, False)[series.cat.codes]
+    if across.anywhere(large):
+        raise ValueError(
+            f"{role} {name!r} holds floats too large to be exact, in "
+            f"{rows_text(series.index, large)}, so different labels may have become equal. Read it "
+            'again from its source as text or as integers, with dtype="Int64" if some are missing. '
+            "Converting it now cannot bring the digits back."
+        )
 
 
 def _common_kind(left: str, right: str) -> str:
@@ -299,7 +359,8 @@ def numbers(label: str, column: Values, index: pd.Index) -> Array:
 class Kind:
     """What a column held in the fit, so that plans and new data can be made to match.
 
-    Unless ``as_typed``, the fit took single precision as it stood, and not as decimals.
+    Unless ``as_typed``, the fit took single precision as it stood, and not as decimals. Dates
+    were in the time ``zone``.
     """
 
     dtype: str
@@ -307,12 +368,13 @@ class Kind:
     ordered: bool = False
     optional: bool = False
     as_typed: bool = True
+    zone: datetime.tzinfo | None = None
 
     @classmethod
     def of(cls, column: Values, optional: bool) -> "Kind":
         if is_categorical(column):
             return cls("category", column.categories.tolist(), bool(column.ordered), optional)
-        return cls(column.dtype.kind, optional=optional)
+        return cls(column.dtype.kind, optional=optional, zone=zone_of(column))
 
     def read(self, name: str, series: pd.Series, index: pd.Index) -> Values:
         column = clean(series)
@@ -331,6 +393,8 @@ class Kind:
             return pd.Categorical.from_codes(codes, levels, self.ordered)
         if self.dtype == "b":
             return match_levels(name, column, [False, True], index).astype(bool)
+        if self.dtype == column.dtype.kind == "M":
+            return in_zone(column, self.zone)
         if self.dtype == column.dtype.kind and self.dtype != "f":
             return column
         if self.dtype in "mM":
@@ -338,7 +402,7 @@ class Kind:
             if is_categorical(column) or not across.anywhere(len(column)):
                 times = pd.Series(read(np.asarray(column, dtype=object), errors="coerce"))
                 if not across.anywhere(times.hasnans):
-                    return clean(times)
+                    return self._conform(name, clean(times), index)
             raise ValueError(f"{name!r} held dates or durations in the fit, and must do so here.")
         values = numbers(repr(name), column, index)
         whole = self.dtype == "i" and across.everywhere(values == np.rint(values))

@@ -9,6 +9,7 @@ import builtins
 import types
 from collections import ChainMap
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -27,6 +28,7 @@ from .messages import caller_frame
 from .rowwise import by_rows
 from .splines import rcs, rqs
 from .transforms import applied, learn
+from .zones import in_zone, lacks_zone, zone_of
 
 DEFAULTS: dict[str, Any] = {
     **vars(builtins),
@@ -147,19 +149,27 @@ class Expression:
         columns = {name: pd.Series(table.columns[name], copy=False) for name in self.columns}
 
         def evaluated(frame: pd.DataFrame) -> Any:
-            own = {str(n): s.array if is_categorical(s) else s.to_numpy() for n, s in frame.items()}
-            value = self._evaluated(replace(table, columns=own, index=frame.index))
+            values = {
+                str(name): series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
+                for name, series in frame.items()
+            }
+            value = self._evaluated(replace(table, columns=values, index=frame.index))
             # A term's values count by their position, whatever their index.
             return value.set_axis(frame.index) if _is_column(value, len(frame)) else value
 
         return by_rows(repr(self.code), evaluated, pd.DataFrame(columns, copy=False))
 
     def _evaluated(self, table: Table) -> Any:
+        on_local_clocks = self._meets_dates_without_zone(table)
+
         def column(name: str) -> pd.Series:
             values = table.columns[name]
-            # A categorical could not be filled with a new label.
-            loose = name in self.optional and is_categorical(values) and not values.ordered
-            return pd.Series(values, dtype=object if loose else None, name=name, copy=True)
+            if on_local_clocks and zone_of(values) is not None:
+                values = in_zone(values, None)
+            if name in self.optional and is_categorical(values):
+                values = self._fillable(values)
+            dtype = object if values.dtype == object else None
+            return pd.Series(values, dtype=dtype, name=name, copy=True)
 
         names = {**DEFAULTS, **self.constants, "_column": column, "_call": self._call, "_xor": _xor}
         try:
@@ -171,6 +181,38 @@ class Expression:
             hint += f" {texts[0]!r} holds text." if texts else ""
             reason = str(error).removesuffix(".")
             raise ValueError(f"Could not evaluate {self.code!r}: {reason}.{hint}") from error
+
+    def _fillable(self, values: pd.Categorical) -> Values:
+        """A categorical cannot be filled with a new label. An ordered one gets it as its last."""
+        if not values.ordered:
+            return values.astype(object)
+        for node in ast.walk(syntax.parse(self.code, self.columns)):
+            match node:
+                case ast.Call(func=ast.Attribute(attr="fillna"), args=[ast.Constant(value=label)]):
+                    if label not in values.categories:
+                        values = values.add_categories([label])
+        return values
+
+    def _meets_dates_without_zone(self, table: Table) -> bool:
+        """Whether it has dates both with a zone and without, which pandas could not compare."""
+        columns = [table.columns[name] for name in self.columns]
+        zones = {str(zone_of(column)) for column in columns if zone_of(column) is not None}
+        if len(zones) != 1:
+            return False
+        tree = syntax.parse(self.code, self.columns)
+        return any(map(lacks_zone, [*columns, *self._constant_parts(tree)]))
+
+    def _constant_parts(self, node: ast.AST) -> Iterator[Any]:
+        """Yield the value of each largest part of the code that reads no column."""
+        if any(_column_named(part, self.columns) for part in ast.walk(node)):
+            for child in ast.iter_child_nodes(node):
+                yield from self._constant_parts(child)
+        elif isinstance(node, ast.keyword):
+            yield from self._constant_parts(node.value)
+        elif isinstance(node, ast.expr):
+            # The whole expression is evaluated next, and reports any error.
+            with suppress(Exception):
+                yield eval(ast.unparse(node), {**DEFAULTS, **self.constants})
 
     def _call(self, slot: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         if not hasattr(function, STATEFUL):

@@ -118,7 +118,7 @@ def check_comparison(code: str, name: str, other: Any, table: Table) -> None:
     column = table.columns[name]
     if not across.anywhere(len(column)) or (is_categorical(column) and not len(column.categories)):
         return
-    array = isinstance(other, np.ndarray | pd.Categorical)
+    array = isinstance(other, np.ndarray | pd.Categorical | pd.arrays.DatetimeArray)
     if array and across.everywhere(len(other) == len(column)):
         values, unmet = [], not _kinds(other) & _kinds(column)
     else:

@@ -3,6 +3,7 @@
 import difflib
 import inspect
 import numbers
+import sys
 import warnings
 from collections.abc import Callable, Collection, Iterable
 from functools import wraps
@@ -45,7 +46,12 @@ def warn(message: str, category: type[Warning]) -> None:
         run.warnings.append((message, category))
         return
     clear()
-    warnings.warn(message, category, stacklevel=caller_frame()[1])
+    try:
+        warnings.warn(message, category, stacklevel=caller_frame()[1])
+    except ValueError:
+        # Python raises this when it prints to a closed stream.
+        if not getattr(sys.stderr, "closed", False):
+            raise
 
 
 def announce(findings: Iterable[Finding]) -> list[str]:
@@ -66,6 +72,8 @@ def plain(value: object) -> Any:
 def text(value: object) -> str:
     """Format a level or a time; whole numbers have no decimal point."""
     value = plain(value)
+    if isinstance(value, pd.Timestamp):
+        value = value.tz_localize(None)
     if isinstance(value, pd.Timestamp | pd.Timedelta):
         return str(value).removesuffix(" 00:00:00")
     return f"{value:.14g}" if isinstance(value, float) else str(as_text(value))

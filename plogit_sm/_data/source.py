@@ -9,7 +9,8 @@ import pandas as pd
 from .. import _across as across
 from .._engine.arrays import Array
 from .._types import Column, Namespace
-from .columns import Table, as_series, is_missing, private_copy
+from .arrow_types import library_of, native_series
+from .columns import Table, as_series, check_exact_labels, is_missing, private_copy
 from .expressions import Expression, ParsedTerms, parse_formula
 from .messages import counted, listing, rows_text, suggestion
 from .syntax import HISTORY_FUNCTIONS
@@ -61,7 +62,8 @@ class Source:
 
     def require(self, name: str) -> pd.Series:
         if name not in self.frame.columns and name in self.frame.index.names:
-            return pd.Series(self.frame.index.get_level_values(name), self.frame.index)
+            level = self.frame.index.get_level_values(name)
+            return native_series(pd.Series(level, self.frame.index))
         if name not in self.frame.columns:
             hint = suggestion(name, self.frame.columns)
             if len(self.frame.columns) == 1 and str(name) in str(self.frame.columns[0]):
@@ -110,6 +112,8 @@ class Source:
             raise ValueError(f"{label} takes one column's name; combine several into one first.")
         if not own:
             refuse_outside_values(label)
+        if library_of(values) in ("polars", "pyarrow") and not hasattr(values, "columns"):
+            values = as_series(values).array
         if np.shape(values)[1:] == (1,):
             values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else np.ravel(values)
         if len(np.shape(values)) != 1:
@@ -135,7 +139,9 @@ class Source:
         name = (
             value if isinstance(value, str) else self._attach(role, self.aligned(role, value, own))
         )
-        self.require(name)
+        series = self.require(name)
+        if as_labels:
+            check_exact_labels(role, name, series)
         (self.labels if as_labels else self.used)[name] = None
         return name
 

@@ -1,5 +1,6 @@
 """Bootstrap replicates of a curve: reweight the units, refit everything, average again."""
 
+import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -112,7 +113,7 @@ def _shown(batches: Iterable[Any], total: int) -> Iterator[Any]:
             print(f"\rBootstrap: {count} of {total}", end="\n" * (count == total), flush=True)
             yield batch
         return
-    with tqdm(total=total, desc="Bootstrap") as bar:
+    with tqdm(total=total, desc="Bootstrap", disable=sys.stderr is None) as bar:
         for batch in batches:
             bar.update(len(batch))
             yield batch

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _across as across
-from .._data.columns import Table, Values, as_frame, clean
+from .._data.columns import Table, Values, as_frame, check_exact_labels, clean
 from .._data.conditions import read_condition, select_rows
 from .._data.expressions import caller_namespace
 from .._data.followup import People, durations, identify
@@ -182,6 +182,7 @@ def _new_population(
     history = None
     if roles.get("ids"):
         ids = source.require(roles["ids"][0])
+        check_exact_labels("ids", roles["ids"][0], ids)
         if across.anywhere(
             [source.require(name).hasnans for name in roles["ids"] + roles["entry"]]
         ):

@@ -50,16 +50,12 @@ def _what_ties_rows(
     if not len(events):
         return None
     for description, labels in _possible_people(frame, time):
-        try:
-            # A person with a late event has other rows, which rules out most columns cheaply.
-            if (labels == labels.iloc[events[0]]).sum() < 2:
-                continue
-            rows = labels.isin(labels.iloc[events].dropna()).to_numpy(dtype=bool).nonzero()[0]
-            person = pd.factorize(labels.iloc[rows])[0]
-        except (TypeError, ValueError, NotImplementedError):
+        rows = _rows_like(events, labels)
+        if not len(rows):
             continue
+        person = pd.factorize(labels.iloc[rows])[0]
         # A person has at most one row for each time.
-        sizes = np.bincount(person, minlength=1)
+        sizes = np.bincount(person)
         if sizes.mean() < 2 or sizes.max() > follow_up.stop.max() + 1:
             continue
         chosen = FollowUp(
@@ -73,9 +69,20 @@ def _what_ties_rows(
 
 def _possible_people(frame: pd.DataFrame, time: Array) -> Iterator[tuple[str, pd.Series]]:
     for name, series in frame.items():
-        if series.iloc[spaced(len(series), 1000)].astype(str).nunique() > FEW_LEVELS:
-            yield f"rows with the same {name!r}", series
+        yield f"rows with the same {name!r}", series
     yield "runs of rows", pd.Series(np.cumsum(np.diff(time, prepend=np.inf) <= 0))
+
+
+def _rows_like(events: Array, labels: pd.Series) -> Array:
+    """Return the rows that share a label with these late events; none if those name no people."""
+    try:
+        # Most columns are ruled out cheaply: they have few values, or repeat none.
+        varied = labels.iloc[spaced(len(labels), 1000)].nunique() > FEW_LEVELS
+        if varied and (labels == labels.iloc[events[0]]).sum() > 1:
+            return labels.isin(labels.iloc[events].dropna()).to_numpy(dtype=bool).nonzero()[0]
+    except (TypeError, ValueError, NotImplementedError):
+        pass  # An unused column may hold anything, such as lists.
+    return events[:0]
 
 
 def periods_as_clusters(analysis: Analysis, units: Units) -> list[Finding]:

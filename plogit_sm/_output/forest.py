@@ -28,7 +28,7 @@ class ForestRow(NamedTuple):
 def forest_parts(
     strings: pd.DataFrame, numbers: pd.DataFrame, label: str, sides: list[str], ratio: bool
 ) -> dict[str, Any]:
-    """Lay a table out as built-in types: headings from its first stub, and rows from its second.
+    """Lay a table out: headings from its first stub, and rows from its second.
 
     A row with no second stub stands alone. A heading takes its first row's test.
     """
@@ -37,10 +37,9 @@ def forest_parts(
     tests, rows, previous = kept.columns.str.startswith("P ("), [], None
     for (block, name), cells, interval in zip(kept.index, kept.to_numpy(), intervals, strict=True):
         if block != previous and name:
-            rows.append([block, np.where(tests, cells, "").tolist(), None, True])
-        rows.append(
-            [name or block, np.where(tests, "", cells).tolist(), interval.tolist(), not name]
-        )
+            rows.append(ForestRow(block, np.where(tests, cells, "").tolist(), None, bold=True))
+        shown = np.where(tests, "", cells).tolist()
+        rows.append(ForestRow(name or block, shown, interval.tolist(), bold=not name))
         previous = block
     header = [name.replace(" (", "\n(").replace("-t", "-\nt") for name in kept.columns]
     return {"header": header, "rows": rows, "label": label, "sides": sides, "ratio": ratio}

@@ -7,8 +7,9 @@ import pandas as pd
 
 from .._data.messages import text
 from .._engine.arrays import Array
+from .latex import latex_cell, with_definitions
 from .look import Clock
-from .tables import TextTable, latex_cell
+from .tables import TextTable
 
 UNKNOWN = "NA"
 REFERENCE = "Reference"
@@ -199,7 +200,7 @@ def latex_table(table: TextTable, notes: list[str], label: str) -> str:
     for number, row in enumerate(table.rows):
         lines += [r"\addlinespace"] * bool(number and row[0] and table.stubs > 1)
         lines.append("{}" + " & ".join(map(latex_cell, row)) + r" \\")
-    return "\n".join(
+    code = "\n".join(
         [
             r"\begin{table}[htbp]",
             rf"\caption{{{latex_cell(table.title)}}}" + rf"\label{{{label}}}" * bool(label),
@@ -215,3 +216,4 @@ def latex_table(table: TextTable, notes: list[str], label: str) -> str:
             r"\end{table}",
         ]
     )
+    return with_definitions(code)

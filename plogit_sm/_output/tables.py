@@ -12,6 +12,8 @@ import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
+from .latex import latex_cell, latex_text, with_definitions
+
 _WIDTH = 78
 _LONG_TITLE = 90
 _STATISTICS = ("z", "t", "P", "P>|z|", "P>|t|")
@@ -19,16 +21,6 @@ _BREAKS = re.compile(r"[\x00-\x1f\x7f\x85\u2028\u2029]+")
 # Spreadsheets run a cell that opens with one of these, unless it is a number or an interval.
 _NUMBER = r"[+-]?(\d[\d.,]*(e[+-]?\d+)?|inf)"
 _FORMULA = re.compile(rf"\s*(?!{_NUMBER}( \({_NUMBER}( to {_NUMBER})?\))?$)[=+\-@]")
-_MINUS = re.compile(r"(?<![^ (])-(?=\d)")
-_LATEX = str.maketrans(
-    {
-        **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
-        **{symbol: f"${symbol}$" for symbol in "<>|"},
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-    }
-)
 
 
 @dataclass
@@ -117,16 +109,12 @@ class TextTable:
         rows = ["{}" + " & ".join(map(latex_cell, row)) + r" \\" for row in self.lines]
         if self.header is not None:
             rows.insert(1, r"\midrule")
-        title = [self.title.translate(_LATEX) + r" \par"] if self.title else []
+        title = [latex_text(self.title) + r" \par"] if self.title else []
         opening = [r"\begin{center}", *title, rf"\begin{{tabular}}{{{self.aligns}}}", r"\toprule"]
         return "\n".join([*opening, *rows, r"\bottomrule", r"\end{tabular}", r"\end{center}"])
 
     def as_csv(self) -> str:
         return _csv([*([[self.title]] if self.title else []), *self.lines])
-
-
-def latex_cell(cell: str) -> str:
-    return _MINUS.sub("$-$", cell.translate(_LATEX))
 
 
 def one_line(label: str) -> str:
@@ -184,9 +172,10 @@ class Rendering:
         return "\n".join([*(grid.as_html() for grid in self._grids()), f"<p>{notes}</p>"])
 
     def as_latex(self, label: str = "") -> str:
-        notes = [note.translate(_LATEX) for note in self._notes()]
+        notes = [latex_text(note) for note in self._notes()]
         tables = [grid.as_latex() for grid in self._grids()]
-        return "\n\n".join([*([rf"\label{{{label}}}"] if label else []), *tables, *notes])
+        labels = [rf"\label{{{label}}}"] if label else []
+        return with_definitions("\n\n".join([*labels, *tables, *notes]))
 
     def as_csv(self) -> str:
         notes = _csv([[note] for note in self._notes()])
@@ -206,7 +195,7 @@ class _Table(SimpleTable):
         return TextTable.of_table(self).as_csv()
 
     def as_latex_tabular(self, center: bool = True, **_: object) -> str:
-        return TextTable.of_table(self).as_latex()
+        return with_definitions(TextTable.of_table(self).as_latex())
 
 
 def _not_offered(*_: object, **__: object) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.arrow_types import native_frame
 from .._data.cohort import SPANNING_CLUSTERS
 from .._data.columns import is_dask
 from .._data.foreign import tidy
@@ -198,7 +199,7 @@ def partitions(frame: Any, ids: str | None, groups: str | None, most_rows: int) 
 
     Each also has whole clusters, unless those are so few that their influences can be added.
     """
-    parts = list(frame.to_delayed())
+    parts = [cluster.task(native_frame, part) for part in frame.to_delayed()]
     survey = partial(_surveyed, ids=ids, groups=groups)
     surveys = cluster.reduced([cluster.task(survey, part) for part in parts], _concatenated)
     filled = [at for at, own in enumerate(surveys) if own.size] or [0]

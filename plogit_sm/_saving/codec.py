@@ -3,6 +3,7 @@
 Everything but a scalar becomes a tuple that opens with a tag. Tags may be added, never changed.
 """
 
+import datetime
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,10 @@ class Encoder:
             return self._array(value)
         if isinstance(value, pd.Categorical):
             return "categorical", encode(value.codes), encode(value.categories), bool(value.ordered)
+        if isinstance(value, pd.arrays.DatetimeArray):
+            return "dates", self._array(value.tz_convert(None).to_numpy()), encode(value.tz)
+        if isinstance(value, datetime.tzinfo) and (zone := _zone_name(value)) is not None:
+            return "zone", zone
         if isinstance(value, pd.Index):
             return self._index(value)
         if isinstance(value, pd.DataFrame):
@@ -69,7 +74,7 @@ class Encoder:
         return "index", self._column(index.to_series()), self.encode(index.name)
 
     def _column(self, series: pd.Series) -> Any:
-        if isinstance(series.dtype, pd.CategoricalDtype):
+        if isinstance(series.dtype, pd.CategoricalDtype | pd.DatetimeTZDtype):
             return self.encode(series.array)
         if isinstance(series.dtype, np.dtype):
             return self._array(series.to_numpy())
@@ -102,6 +107,13 @@ class Decoder:
                 return _extension_array(parts[0], decode(parts[1]))
             case "categorical":
                 return pd.Categorical.from_codes(*map(decode, parts))
+            case "dates":
+                instants = pd.DatetimeIndex(decode(parts[0])).tz_localize("UTC")
+                return instants.tz_convert(decode(parts[1])).array
+            case "zone":
+                if isinstance(parts[0], str):
+                    return pd.DatetimeTZDtype(tz=parts[0]).tz
+                return datetime.timezone(datetime.timedelta(seconds=parts[0]))
             case "range":
                 return pd.RangeIndex(parts[0], parts[1], parts[2], name=decode(parts[3]))
             case "levels":
@@ -122,6 +134,13 @@ class Decoder:
             case "missing":
                 return None
         return decode_reference(tag, parts, decode)
+
+
+def _zone_name(zone: datetime.tzinfo) -> str | float | None:
+    """Return a zone's name, or else its fixed offset in seconds, if it has either."""
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    offset = zone.utcoffset(None)
+    return name or (None if offset is None else offset.total_seconds())
 
 
 def _extension_array(dtype: str, values: Any) -> Any:

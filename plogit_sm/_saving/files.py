@@ -3,9 +3,13 @@
 import os
 import pickle
 import shutil
+import stat
 import uuid
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+from .._data.messages import warn
 
 
 def write_pickle(value: object, target: Any) -> None:
@@ -20,14 +24,44 @@ def write_pickle(value: object, target: Any) -> None:
         raise FileNotFoundError(f"Cannot save to {target}: its folder does not exist.")
     if path.exists() and not os.access(path, os.W_OK):
         raise PermissionError(f"Cannot save to {target}: the file is read-only.")
+    try:
+        _replace(path, value)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        # The error would name the draft, which the user has never heard of.
+        reason = f"Cannot write in the folder {path.parent} ({error.strerror}). Save elsewhere"
+        raise type(error)(error.errno, reason, os.fsdecode(target)) from None
+
+
+def _replace(path: Path, value: object) -> None:
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("xb") as file:
             if path.exists():
-                shutil.copymode(path, draft)
+                _copy_access(path, draft)
             pickle.dump(value, file, pickle.HIGHEST_PROTOCOL)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _copy_access(path: Path, draft: Path) -> None:
+    """Let the same people read the new file as could read the old, and no others."""
+    old = path.stat()
+    if hasattr(os, "chown"):
+        # Anyone may choose among their own groups, but only root may choose the owner.
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(draft, owner, group)
+    shutil.copystat(path, draft)
+    if draft.stat().st_gid != old.st_gid:
+        draft.chmod(stat.S_IMODE(old.st_mode) & ~stat.S_IRWXG)
+        warn(
+            f"{path} belonged to a group that you are not in. The new file gives no group access; "
+            "have its group set again with chgrp, and its mode with chmod.",
+            UserWarning,
+        )

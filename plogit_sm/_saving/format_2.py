@@ -3,6 +3,7 @@
 This module is frozen: it changes only if it misreads a file.
 """
 
+import datetime
 from typing import Any
 
 import numpy as np
@@ -15,19 +16,42 @@ def from_format_2(kind: str, saved: _Saved) -> _Saved:
     if kind == "results":
         return saved | {"report": saved["report"] | {"arm_sizes": []}}
     if kind in ("curve", "bootstrap", "doses"):
-        return saved | {"basis": saved["basis"] | {"protocol": None}}
-    if kind != "model":
-        return saved
+        values = {key: saved[key] for key in ("times", "shown", "listed", "whole", "wording")}
+        values["basis"] = saved["basis"] | {"protocol": None}
+        values["estimates"] = saved["estimates"] | {"risks": saved["risks"]}
+        return saved | {"values": values}
+    if kind in ("forest", "subgroups"):
+        keys = "label", "cells", "interval", "bold"
+        rows = [dict(zip(keys, row, strict=True)) for row in saved["forest"]["rows"]]
+        return saved | {"forest": saved["forest"] | {"rows": rows}}
+    return _model(saved) if kind == "model" else saved
+
+
+def _model(saved: _Saved) -> _Saved:
     if (trial := saved["trial"]) is not None:
         # Of a trial's choices, only its strategies can be recovered.
         strategies = [line for line in trial["lines"] if line.startswith("Arm ")]
         saved = saved | {"trial": trial | {"choices": {"strategies": strategies}}}
-    if "weight_models" in saved:
-        models = [
-            model | {"details": _details(model["details"])} for model in saved["weight_models"]
-        ]
-        saved = saved | {"weight_models": models}
-    return saved
+    if "outcome" not in saved:
+        return _with_zones(saved)
+    weight_models = [
+        model
+        | {
+            "details": _details(model["details"]),
+            "regressions": list(map(_with_zones, model["regressions"])),
+        }
+        for model in saved["weight_models"]
+    ]
+    return saved | {"outcome": _with_zones(saved["outcome"]), "weight_models": weight_models}
+
+
+def _with_zones(saved: _Saved) -> _Saved:
+    """All dates were fitted in UTC, so new data must be read in it too."""
+    kinds = {
+        name: kind | {"zone": datetime.timezone.utc if kind["dtype"] == "M" else None}
+        for name, kind in saved["terms"]["kinds"].items()
+    }
+    return saved | {"terms": saved["terms"] | {"kinds": kinds}}
 
 
 def _details(saved: _Saved) -> _Saved:

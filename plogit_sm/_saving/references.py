@@ -8,8 +8,17 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from .._data.expressions import DEFAULTS, STATEFUL, Unavailable
+from .records import Converted, Entries, Form
+
+# What rcs and rqs have learnt, mapped as in `schema`. Patsy's transforms keep patsy's own names.
+_SPLINE = Entries({"knots": "knots"})
+
+
+def _transform_state(name: str) -> Form:
+    return _SPLINE if name in ("rcs", "rqs") else Converted(dict, dict)
 
 
 def encode_reference(value: Any, encode: Callable[[Any], Any]) -> tuple[Any, ...]:
@@ -21,10 +30,12 @@ def encode_reference(value: Any, encode: Callable[[Any], Any]) -> tuple[Any, ...
         if value is default:
             return "default", name
         if type(value) is getattr(default, STATEFUL, None):
-            return "transform", name, encode(vars(value))
+            return "transform", name, encode(_transform_state(name).write(vars(value)))
     name = getattr(value, "__qualname__", getattr(value, "__name__", type(value).__name__))
-    if isinstance(value, np.ufunc) and getattr(np, name) is value:
-        return "function", "numpy", name
+    # Their own modules are private, and move between versions.
+    for library in (np, special):
+        if callable(value) and vars(library).get(name) is value:
+            return "function", library.__name__, name
     if isinstance(value, types.FunctionType):
         return "function", value.__module__, name
     try:
@@ -41,7 +52,7 @@ def decode_reference(tag: str, parts: tuple[Any, ...], decode: Callable[[Any], A
     if tag == "transform":
         kind = getattr(DEFAULTS[parts[0]], STATEFUL)
         transform = kind.__new__(kind)
-        vars(transform).update(decode(parts[1]))
+        vars(transform).update(_transform_state(parts[0]).read(decode(parts[1])))
         return transform
     try:
         if tag == "pickled":

@@ -34,7 +34,7 @@ class Saveable:
         return instance
 
     def __getstate__(self) -> dict[str, Any]:
-        state = SCHEMA[self._saved_as].write(**self._state())
+        state = SCHEMA[self._saved_as].form.write(self._state())
         return {"format": FORMAT, "state": Encoder(Saveable).encode(state)}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
@@ -44,17 +44,17 @@ class Saveable:
                 f"up to format {FORMAT}. Upgrade plogit_sm."
             )
         kind = self._saved_as
-        read = SCHEMA[kind].read
+        read = SCHEMA[kind].form.read
 
         def read_format_2(**keys: Any) -> dict[str, Any]:
-            return read(**from_format_2(kind, keys))
+            return read(from_format_2(kind, keys))
 
         if saved["format"] == 1:
             self._restore(**read_format_1(saved["state"], kind, read_format_2))
         elif saved["format"] == 2:
             self._restore(**read_format_2(**Decoder().decode(saved["state"])))
         else:
-            self._restore(**read(**Decoder().decode(saved["state"])))
+            self._restore(**read(Decoder().decode(saved["state"])))
 
     def __copy__(self: _Self) -> _Self:
         return self._from_state(**self._state())

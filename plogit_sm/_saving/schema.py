@@ -1,11 +1,12 @@
-"""Format 3: what a saved model, fit or curve holds, and how each is read back.
+"""Format 3: the one mapping between the keys of a saved file and the names in the code.
 
-A file has cleaned columns, options, learnt terms and labelled estimates. Every key that it can
-hold is written out here, so the classes are free to change. Once a format is released, any change
-of its keys needs a new one, and a reader for the old like `format_2`.
+A file has cleaned columns, options, learnt terms and labelled estimates. In each mapping below, the
+left is a key in the file, and the right is an attribute or a keyword. To rename something in the
+code, change only the right. Once a format is released, any change on the left needs a new format,
+and a reader for the old one like `format_2`. So does a change to the strings that are saved as
+values, such as a link's name or an estimate's kind.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,122 +25,310 @@ from .._fitting.report import Report, Variance
 from .._fitting.scattered import Scattered, remains_of
 from .._inference.estimates import Estimates
 from .._inference.mover import PlanRisks
+from .._output.forest import ForestRow
 from .._terms.formula import Factor, Formula, Term
 from .._terms.regression import Regression
 from .._terms.specification import Specification, Strata
 from .._terms.time_models import TimeModel
+from ..weights._adherence import AdherenceModel
 from ..weights._base import WeightModel
+from ..weights._censoring import CensoringModel
+from ..weights._loss import LossModel
+from ..weights._treatment import TreatmentModel
+from .records import ByColumn, Converted, Entries, Form, ListOf, Record, Saved
 
 FORMAT = 3
-Saved = dict[str, Any]
 
-# Where a key is also the name of an attribute, it is listed here.
-_TABLE = "columns index text declared optional"
-_EXPRESSION = "code columns constants transforms bare plain optional"
-_FACTOR = "levels width rowwise"
-_TERM = "name start stop parts"
-_TIME = "label names terms table clocks knots"
-_GRID = "size limit width points noise"
-_STRATA = "by by_levels strata strata_levels cells arm_levels"
-_KIND = "dtype levels ordered optional as_typed"
-_OPTIONS = "follow_up status causes cause_name roles link engine offset varying"
-_DATA = "frame index rows weight frequency sampling matrix weight_names clusters leads owner"
-_PEOPLE = "labels codes previous baseline late"
-_FOLLOW_UP = "time entry start stop cause"
-_TIME_COLUMNS = "tables track pattern modifiers"
-_WEIGHT_MODEL = "name formula truncate arms treatment details"
-_STEPS = "code intervals certain absent end"
-_VARIANCE = "cov_type corrected factor n_units clustered clusters cells"
-_REPORT = (
-    "method outcome iterations llf people events person_intervals engines weights weight_table "
-    "notes arm_sizes"
+# What was learnt from the data.
+
+TABLE = Record(
+    Table,
+    {
+        "columns": "columns",
+        "index": "index",
+        "text": "text",
+        "declared": "declared",
+        "optional": "optional",
+    },
 )
-_KEPT = "variances leading equally_good"
-_TIMES = "times shown listed whole"
-_WORDING = "measure contrast cause plans levels title"
-_BASIS = "time_name supported variance notes n_units imputations protocol"
-_ESTIMATES = "kind value cov df factor shift"
-_RISKS = "means cov span cap cap_per_event slack signs divisors"
-
-
-def _write(value: object, keys: str) -> Any:
-    return None if value is None else {key: getattr(value, key) for key in keys.split()}
-
-
-def _pick(saved: Saved, keys: str) -> Saved:
-    return {key: saved[key] for key in keys.split()}
-
-
-def _write_formula(formula: Formula | None) -> Saved | None:
-    if formula is None:
-        return None
-    factors = [
-        _write(factor, _FACTOR)
-        | _write(factor.expression, _EXPRESSION)
-        | {"witness": factor.witness and (_write(factor.witness[0], _TABLE), factor.witness[1])}
-        for factor in formula.factors
-    ]
-    terms = [_write(term, _TERM) for term in formula.terms]
-    return {"factors": factors, "terms": terms, "names": formula.names}
-
-
-def _read_formula(saved: Saved) -> Formula:
-    factors = [
-        Factor(
-            Expression(**_pick(own, _EXPRESSION)),
-            **_pick(own, _FACTOR),
-            witness=own["witness"] and (Table(**own["witness"][0]), own["witness"][1]),
-        )
-        for own in saved["factors"]
-    ]
-    return Formula(factors, [Term(**term) for term in saved["terms"]], saved["names"])
-
-
-def _write_terms(spec: Specification) -> Saved:
-    return _write(spec, _OPTIONS) | {
-        "covariates": _write_formula(spec.formula),
-        "time": _write(spec.time, _TIME) | {"formula": _write_formula(spec.time.formula)},
-        "intervals": _write(spec.grid, _GRID),
-        "strata": _write(spec.strata, _STRATA),
-        "kinds": {name: _write(kind, _KIND) for name, kind in spec.kinds.items()},
+EXPRESSION = Record(
+    Expression,
+    {
+        "code": "code",
+        "columns": "columns",
+        "constants": "constants",
+        "transforms": "transforms",
+        "bare": "bare",
+        "plain": "plain",
+        "optional": "optional",
+    },
+)
+# Some rows, and what a user's function gave for them.
+WITNESS = Converted(
+    lambda witness: witness and (TABLE.write(witness[0]), witness[1]),
+    lambda saved: saved and (TABLE.read(saved[0]), saved[1]),
+)
+FACTOR = Record(
+    Factor,
+    {
+        "levels": "levels",
+        "width": "width",
+        "rowwise": "rowwise",
+        "witness": ("witness", WITNESS),
+    },
+)
+FACTOR_WITH_EXPRESSION = Converted(
+    lambda factor: FACTOR.write(factor) | EXPRESSION.write(factor.expression),
+    lambda saved: FACTOR.read(saved, expression=EXPRESSION.read(saved)),
+)
+TERM = Record(
+    Term,
+    {
+        "name": "name",
+        "start": "start",
+        "stop": "stop",
+        "parts": "parts",
+    },
+)
+FORMULA = Record(
+    Formula,
+    {
+        "factors": ("factors", ListOf(FACTOR_WITH_EXPRESSION)),
+        "terms": ("terms", ListOf(TERM)),
+        "names": "names",
+    },
+)
+TIME_MODEL = Record(
+    TimeModel,
+    {
+        "label": "label",
+        "names": "names",
+        "terms": "terms",
+        "table": "table",
+        "clocks": "clocks",
+        "knots": "knots",
+        "formula": ("formula", FORMULA),
+    },
+)
+GRID = Record(
+    Grid,
+    {
+        "size": "size",
+        "limit": "limit",
+        "width": "width",
+        "points": "points",
+        "noise": "noise",
+    },
+)
+STRATA = Record(
+    Strata,
+    {
+        "by": "by",
+        "by_levels": "by_levels",
+        "strata": "strata",
+        "strata_levels": "strata_levels",
+        "cells": "cells",
+        "arm_levels": "arm_levels",
+    },
+)
+KIND = Record(
+    Kind,
+    {
+        "dtype": "dtype",
+        "levels": "levels",
+        "ordered": "ordered",
+        "optional": "optional",
+        "as_typed": "as_typed",
+        "zone": "zone",
+    },
+)
+ROLES = Entries(
+    {
+        "weights": "weights",
+        "freq_weights": "freq_weights",
+        "groups": "groups",
+        "ids": "ids",
+        "entry": "entry",
     }
+)
+SPECIFICATION = Record(
+    Specification,
+    {
+        "follow_up": "follow_up",
+        "status": "status",
+        "causes": "causes",
+        "cause_name": "cause_name",
+        "link": "link",
+        "engine": "engine",
+        "offset": "offset",
+        "varying": "varying",
+        "roles": ("roles", ROLES),
+        "covariates": ("formula", FORMULA),
+        "time": ("time", TIME_MODEL),
+        "intervals": ("grid", GRID),
+        "strata": ("strata", STRATA),
+        "kinds": ("kinds", ByColumn(KIND)),
+    },
+)
 
+# The rows of one regression.
 
-def _read_terms(saved: Saved) -> Specification:
-    time = saved["time"]
-    return Specification(
-        **_pick(saved, _OPTIONS),
-        formula=_read_formula(saved["covariates"]),
-        time=TimeModel(
-            **_pick(time, _TIME), formula=time["formula"] and _read_formula(time["formula"])
-        ),
-        grid=Grid(**saved["intervals"]),
-        strata=Strata(**saved["strata"]),
-        kinds={name: Kind(**kind) for name, kind in saved["kinds"].items()},
-    )
+PEOPLE = Record(
+    People,
+    {
+        "labels": "labels",
+        "codes": "codes",
+        "previous": "previous",
+        "baseline": "baseline",
+        "late": "late",
+    },
+)
+FOLLOW_UP = Record(
+    FollowUp,
+    {
+        "time": "time",
+        "entry": "entry",
+        "start": "start",
+        "stop": "stop",
+        "cause": "cause",
+    },
+)
+COHORT = Record(
+    Cohort,
+    {
+        "frame": "frame",
+        "index": "index",
+        "rows": "rows",
+        "weight": "weight",
+        "frequency": "frequency",
+        "sampling": "sampling",
+        "matrix": "matrix",
+        "weight_names": "weight_names",
+        "clusters": "clusters",
+        "leads": "leads",
+        "owner": "owner",
+        "cleaned": ("table", TABLE),
+        "people": ("people", PEOPLE),
+        "follow_up": ("follow_up", FOLLOW_UP),
+    },
+)
+TIME_COLUMNS = Record(
+    TimeTerms,
+    {
+        "tables": "tables",
+        "track": "track",
+        "pattern": "pattern",
+        "modifiers": "modifiers",
+    },
+)
+# The design is kept, since a formula's own functions may be gone when it is read.
+DESIGN = Record(
+    Design,
+    {
+        "exog": "exog",
+        "time_columns": ("time", TIME_COLUMNS),
+    },
+)
 
 
 def _write_regression(regression: Regression) -> Saved:
-    """The design is kept, since a formula's own functions may be gone when it is read."""
-    cohort, design = regression.cohort, regression.design
-    return _write(cohort, _DATA) | {
-        "terms": _write_terms(regression.spec),
-        "cleaned": _write(cohort.table, _TABLE),
-        "people": _write(cohort.people, _PEOPLE),
-        "follow_up": _write(cohort.follow_up, _FOLLOW_UP),
-        "exog": design.exog,
-        "time_columns": _write(design.time, _TIME_COLUMNS),
-    }
+    terms = {"terms": SPECIFICATION.write(regression.spec)}
+    return terms | COHORT.write(regression.cohort) | DESIGN.write(regression.design)
 
 
 def _read_regression(saved: Saved) -> Regression:
-    spec, table = _read_terms(saved["terms"]), Table(**saved["cleaned"])
-    people, follow_up = People(**saved["people"]), FollowUp(**saved["follow_up"])
-    cohort = Cohort(**_pick(saved, _DATA), table=table, people=people, follow_up=follow_up)
-    time = saved["time_columns"] and TimeTerms(**saved["time_columns"])
-    return Regression(
-        spec, cohort, Design(saved["exog"], spec.strata.codes(table), spec.offsets(table), time)
-    )
+    spec = SPECIFICATION.read(saved["terms"])
+    cohort = COHORT.read(saved)
+    stratum = spec.strata.codes(cohort.table)
+    design = DESIGN.read(saved, stratum=stratum, offset=spec.offsets(cohort.table))
+    return Regression(spec, cohort, design)
+
+
+REGRESSION = Converted(_write_regression, _read_regression)
+
+# Estimated weights.
+
+WEIGHT_KINDS: dict[str, type[WeightModel]] = {
+    "treatment": TreatmentModel,
+    "censoring": CensoringModel,
+    "adherence": AdherenceModel,
+    "loss": LossModel,
+}
+# The keywords of `TreatmentWeights`, and then those of `RunningWeights`.
+WEIGHT_DETAILS = Entries(
+    {
+        "target": "target",
+        "slots": "slots",
+        "bounds": "bounds",
+        "origin": "origin",
+        "spans": "spans",
+        "lag": "lag",
+        "arm": "arm",
+        "groups": "groups",
+        "shares": "shares",
+        "grace_marks": "grace_marks",
+        "start_probabilities": "start_probabilities",
+        "skipped": "skipped",
+    }
+)
+WEIGHT_MODEL = Record(
+    lambda kind, **attributes: kind(**attributes),
+    {
+        "name": "name",
+        "formula": "formula",
+        "truncate": "truncate",
+        "arms": "arms",
+        "treatment": "treatment",
+        "details": ("details", WEIGHT_DETAILS),
+        "regressions": ("regressions", ListOf(REGRESSION)),
+    },
+)
+
+
+def _write_weight_model(model: WeightModel) -> Saved:
+    (kind,) = (key for key, kind in WEIGHT_KINDS.items() if type(model) is kind)
+    return {"kind": kind} | WEIGHT_MODEL.write(model)
+
+
+def _read_weight_model(saved: Saved) -> WeightModel:
+    return WEIGHT_MODEL.read(saved, kind=WEIGHT_KINDS[saved["kind"]])
+
+
+WEIGHT_MODELS = ListOf(Converted(_write_weight_model, _read_weight_model))
+
+# A model, with its data or without.
+
+TRIAL_CHOICES = Entries(
+    {
+        "strategies": "strategies",
+        "eligibility": "eligibility",
+        "trials": "trials",
+        "period": "period",
+        "horizon": "horizon",
+        "ties": "ties",
+        "weight_baseline": "weight_baseline",
+        "prior_treatment": "prior treatment",
+        "weight_models": "weight models",
+    }
+)
+TRIAL = Record(
+    TrialProtocol,
+    {
+        "lines": "lines",
+        "flow": "flow",
+        "choices": ("choices", TRIAL_CHOICES),
+    },
+)
+STRATUM = Record(
+    Stratum,
+    {
+        "code": "code",
+        "intervals": "intervals",
+        "certain": "certain",
+        "absent": "absent",
+        "end": "end",
+    },
+)
 
 
 def _write_steps(layout: Layout) -> list[Saved]:
@@ -147,7 +336,7 @@ def _write_steps(layout: Layout) -> list[Saved]:
     return [
         {
             "code": group.code,
-            "strata": [_write(own, _STEPS) for own in group.strata],
+            "strata": ListOf(STRATUM).write(group.strata),
             "aliased": group.unscaled_nulls,
         }
         for group in layout.groups
@@ -155,127 +344,238 @@ def _write_steps(layout: Layout) -> list[Saved]:
 
 
 def _read_steps(saved: list[Saved], spec: Specification) -> Layout:
-    width, n_time, groups = len(spec.formula.names), max(len(spec.time.names), 1), []
-    for own in saved:
+    n_covariates = len(spec.formula.names)
+    n_time_terms = max(len(spec.time.names), 1)
+    time_basis = None if spec.time.disjoint else np.eye(n_time_terms)
+    groups = []
+    for level in saved:
         strata: list[Stratum] = []
-        for steps in own["strata"]:
-            first, basis = strata[-1].blocks.stop if strata else 0, np.eye(n_time)
-            strata.append(
-                Stratum(**steps, first_block=first, basis=None if spec.time.disjoint else basis)
-            )
-        unscaled = np.zeros(width), np.eye(width + 1), np.zeros(n_time)
-        group = Group(own["code"], len(spec.causes or [1]), strata, *unscaled, nulls=own["aliased"])
+        for steps in level["strata"]:
+            first_block = strata[-1].blocks.stop if strata else 0
+            strata.append(STRATUM.read(steps, first_block=first_block, basis=time_basis))
+        group = Group(
+            code=level["code"],
+            n_causes=len(spec.causes or [1]),
+            strata=strata,
+            centre=np.zeros(n_covariates),
+            basis=np.eye(n_covariates + 1),
+            constant=np.zeros(n_time_terms),
+            nulls=level["aliased"],
+        )
         group.free = group.present()
         group.free[[position for position, _ in group.nulls]] = False
         groups.append(group)
     return Layout(groups, spec.link, spec.engine)
 
 
-def _write_model(formula: str | None, analysis: Analysis | Remains) -> Saved:
+def _write_model(parts: Saved) -> Saved:
+    analysis = parts["analysis"]
     if isinstance(analysis, Scattered):
         analysis = remains_of(analysis)
     saved = {
-        "formula": formula,
+        "formula": parts["formula"],
         "notes": analysis.notes,
-        "trial": _write(analysis.protocol, "lines flow choices"),
+        "trial": TRIAL.write(analysis.protocol),
     }
     if isinstance(analysis, Remains):
-        return saved | {
-            "terms": _write_terms(analysis.spec),
-            "steps": _write_steps(analysis.layout),
-        }
-    weight_models = [
-        _write(model, f"kind {_WEIGHT_MODEL}")
-        | {"regressions": list(map(_write_regression, model.regressions))}
-        for model in analysis.weight_models
-    ]
-    return saved | {"outcome": _write_regression(analysis), "weight_models": weight_models}
+        saved["terms"] = SPECIFICATION.write(analysis.spec)
+        saved["steps"] = _write_steps(analysis.layout)
+    else:
+        saved["outcome"] = REGRESSION.write(analysis)
+        saved["weight_models"] = WEIGHT_MODELS.write(analysis.weight_models)
+    return saved
 
 
-def _read_model(formula: str | None, notes: list[str], trial: Saved | None, **saved: Any) -> Saved:
-    protocol = None if trial is None else TrialProtocol(**trial)
-    if "outcome" not in saved:
-        spec = _read_terms(saved["terms"])
-        return {
-            "formula": formula,
-            "analysis": Remains(spec, _read_steps(saved["steps"], spec), notes, protocol),
-        }
-    outcome = _read_regression(saved["outcome"])
-    weight_models = [
-        WeightModel.kinds[own["kind"]](
-            **_pick(own, _WEIGHT_MODEL),
-            regressions=list(map(_read_regression, own["regressions"])),
+def _read_model(saved: Saved) -> Saved:
+    protocol = TRIAL.read(saved["trial"])
+    analysis: Analysis | Remains
+    if "outcome" in saved:
+        outcome = REGRESSION.read(saved["outcome"])
+        weight_models = WEIGHT_MODELS.read(saved["weight_models"])
+        analysis = Analysis(
+            outcome.spec, outcome.cohort, outcome.design, weight_models, saved["notes"], protocol
         )
-        for own in saved["weight_models"]
-    ]
-    analysis = Analysis(
-        outcome.spec, outcome.cohort, outcome.design, weight_models, notes, protocol
-    )
-    return {"formula": formula, "analysis": analysis}
+    else:
+        spec = SPECIFICATION.read(saved["terms"])
+        analysis = Remains(spec, _read_steps(saved["steps"], spec), saved["notes"], protocol)
+    return {"formula": saved["formula"], "analysis": analysis}
 
 
-def _write_results(model: object, fitted: Fitted) -> Saved:
+# Results.
+
+VARIANCE = Record(
+    Variance,
+    {
+        "cov_type": "cov_type",
+        "corrected": "corrected",
+        "factor": "factor",
+        "n_units": "n_units",
+        "clustered": "clustered",
+        "clusters": "clusters",
+        "cells": "cells",
+    },
+)
+REPORT = Record(
+    Report,
+    {
+        "method": "method",
+        "outcome": "outcome",
+        "iterations": "iterations",
+        "llf": "llf",
+        "people": "people",
+        "events": "events",
+        "person_intervals": "person_intervals",
+        "engines": "engines",
+        "weights": "weights",
+        "weight_table": "weight_table",
+        "notes": "notes",
+        "arm_sizes": "arm_sizes",
+    },
+)
+KEPT = Record(
+    Kept,
+    {
+        "variances": "variances",
+        "leading": "leading",
+        "equally_good": "equally_good",
+    },
+)
+FITTED = Record(
+    Fitted,
+    {
+        "params": "params",
+        "diverging": "diverging",
+        "use_t": "use_t",
+        "variance": ("variance", VARIANCE),
+        "report": ("report", REPORT),
+        "kept": ("kept", KEPT),
+    },
+)
+
+
+def _write_results(parts: Saved) -> Saved:
+    fitted = parts["fitted"]
     if isinstance(fitted.analysis, Scattered):
         fitted = fitted.without_data()
-    return _write(fitted, "params diverging use_t") | {
-        "model": model,
-        "names": list(fitted.names),
-        "variance": _write(fitted.variance, _VARIANCE),
-        "report": _write(fitted.report, _REPORT),
-        "kept": _write(fitted.kept, _KEPT),
+    return {"model": parts["model"], "names": list(fitted.names)} | FITTED.write(fitted)
+
+
+def _read_results(saved: Saved) -> Saved:
+    model = saved["model"]
+    return {"model": model, "fitted": FITTED.read(saved, analysis=model._analysis)}
+
+
+# Curves and tables.
+
+WORDING = Record(
+    Wording,
+    {
+        "measure": "measure",
+        "contrast": "contrast",
+        "cause": "cause",
+        "plans": "plans",
+        "levels": "levels",
+        "title": "title",
+    },
+)
+BASIS = Record(
+    Basis,
+    {
+        "time_name": "time_name",
+        "supported": "supported",
+        "variance": "variance",
+        "notes": "notes",
+        "n_units": "n_units",
+        "imputations": "imputations",
+        "protocol": ("protocol", TRIAL_CHOICES),
+    },
+)
+PLAN_RISKS = Record(
+    PlanRisks,
+    {
+        "means": "means",
+        "cov": "cov",
+        "span": "span",
+        "cap": "cap",
+        "cap_per_event": "cap_per_event",
+        "slack": "slack",
+        "signs": "signs",
+        "divisors": "divisors",
+    },
+)
+ESTIMATES = Record(
+    Estimates,
+    {
+        "kind": "kind",
+        "value": "value",
+        "cov": "cov",
+        "df": "df",
+        "factor": "factor",
+        "shift": "shift",
+        "risks": ("risks", PLAN_RISKS),
+    },
+)
+CURVE_VALUES = Record(
+    CurveValues,
+    {
+        "times": "times",
+        "shown": "shown",
+        "listed": "listed",
+        "whole": "whole",
+        "wording": ("wording", WORDING),
+        "basis": ("basis", BASIS),
+        "estimates": ("estimates", ESTIMATES),
+    },
+)
+FOREST_ROW = Record(
+    ForestRow,
+    {
+        "label": "label",
+        "cells": "cells",
+        "interval": "interval",
+        "bold": "bold",
+    },
+)
+FOREST = Entries(
+    {
+        "header": "header",
+        "label": "label",
+        "sides": "sides",
+        "ratio": "ratio",
+        "rows": ("rows", ListOf(FOREST_ROW)),
     }
-
-
-def _read_results(model: Any, **saved: Any) -> Saved:
-    fitted = Fitted(
-        model._analysis,
-        **_pick(saved, "params diverging use_t"),
-        variance=Variance(**saved["variance"]),
-        report=Report(**saved["report"]),
-        kept=saved["kept"] and Kept(**saved["kept"]),
-    )
-    return {"model": model, "fitted": fitted}
-
-
-def _write_curve(values: CurveValues, **others: Any) -> Saved:
-    return (
-        others
-        | _write(values, _TIMES)
-        | {
-            "wording": _write(values.wording, _WORDING),
-            "basis": _write(values.basis, _BASIS),
-            "estimates": _write(values.estimates, _ESTIMATES),
-            "risks": _write(values.estimates.risks, _RISKS),
-        }
-    )
-
-
-def _read_curve(
-    wording: Saved, basis: Saved, estimates: Saved, risks: Saved | None, **saved: Any
-) -> Saved:
-    read = Estimates(**estimates, risks=None if risks is None else PlanRisks(**risks))
-    values = CurveValues(Wording(**wording), Basis(**basis), read, **_pick(saved, _TIMES))
-    return saved | {"values": values}
+)
 
 
 class Entry(NamedTuple):
-    """The attributes that make up a public object, and how they become a file's keys."""
+    """The attributes that make up a public object, and the form in which they are saved.
+
+    The form takes them as a dict, by their names without a leading underscore.
+    """
 
     parts: tuple[str, ...]
-    write: Callable[..., Saved]
-    read: Callable[..., Saved]
+    form: Form
 
 
-_TABLE_PARTS = "_title", "_numbers", "_strings", "_footnotes"
+def _private_parts(keys: dict[str, Any]) -> Entry:
+    form = Entries(keys)
+    return Entry(tuple(f"_{name}" for name in form.attributes), form)
+
+
+_CURVE = {"values": ("values", CURVE_VALUES)}
+_TABLE = {"title": "title", "numbers": "numbers", "strings": "strings", "footnotes": "footnotes"}
+_FOREST_TABLE = {**_TABLE, "forest": ("forest", FOREST)}
 SCHEMA = {
-    "model": Entry(("formula", "_analysis"), _write_model, _read_model),
-    "results": Entry(("model", "_fitted"), _write_results, _read_results),
-    "curve": Entry(("_values",), _write_curve, _read_curve),
-    "bootstrap": Entry(("_values", "_replicates", "_failures"), _write_curve, _read_curve),
-    "doses": Entry(("_values", "_time", "_seen"), _write_curve, _read_curve),
-    "table": Entry(_TABLE_PARTS, dict, dict),
-    "forest": Entry((*_TABLE_PARTS, "_forest"), dict, dict),
-    "robust": Entry(("outcome", "weighted"), dict, dict),
-    "subgroups": Entry((*_TABLE_PARTS, "_everyone", "_tests", "_forest"), dict, dict),
-    "imputed": Entry(("_fits",), dict, dict),
+    "model": Entry(("formula", "_analysis"), Converted(_write_model, _read_model)),
+    "results": Entry(("model", "_fitted"), Converted(_write_results, _read_results)),
+    "robust": Entry(
+        ("outcome", "weighted"), Entries({"outcome": "outcome", "weighted": "weighted"})
+    ),
+    "imputed": _private_parts({"fits": "fits"}),
+    "curve": _private_parts(_CURVE),
+    "bootstrap": _private_parts({**_CURVE, "replicates": "replicates", "failures": "failures"}),
+    "doses": _private_parts({**_CURVE, "time": "time", "seen": "seen"}),
+    "table": _private_parts(_TABLE),
+    "forest": _private_parts(_FOREST_TABLE),
+    "subgroups": _private_parts({**_FOREST_TABLE, "everyone": "everyone", "tests": "tests"}),
 }

@@ -9,6 +9,7 @@ from .. import _across as across
 from .._data.columns import is_missing
 from .._data.messages import counted, rows_text
 from .._data.reading import Options
+from .._data.zones import in_zone, zone_of
 from .._engine.arrays import Array
 from .._types import Namespace
 from .calendar import as_dates
@@ -149,4 +150,4 @@ def _restate_starts(periods: Periods, timeline: Timeline, name: str) -> None:
         dates = as_dates(series)[periods.row]
         within_row = np.abs(starts - timeline.begin[periods.row]) > timeline.slack
         dates[within_row] = periods.calendar.dates(starts[within_row])
-        periods.made[name] = dates
+        periods.made[name] = in_zone(dates, zone_of(series))

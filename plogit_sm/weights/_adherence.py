@@ -168,7 +168,6 @@ def _check_numerator(numerator: Predictors, parent: Regression, trial: Trial) ->
 
 
 class AdherenceModel(PeriodModel):
-    kind = "adherence"
     # A term may mark the periods in which nobody switches, or be constant after one level.
     allows_certainty = True
 

@@ -234,12 +234,7 @@ class WeightModel:
     details: dict[str, Any] = field(default_factory=dict)
     evidence: Any = field(default=None, init=False, compare=False)
     allows_certainty: ClassVar[bool] = False
-    kinds: ClassVar[dict[str, type["WeightModel"]]] = {}
-    kind: ClassVar[str]
     weights: ClassVar[type[Weights]]
-
-    def __init_subclass__(cls) -> None:
-        WeightModel.kinds[cls.kind] = cls
 
     @property
     def named_regressions(self) -> Iterator[tuple[str, Regression]]:

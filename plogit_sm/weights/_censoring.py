@@ -105,7 +105,7 @@ def _censoring_times(parent: Regression, kind: Censoring, earlier: list[WeightMo
 
 
 class CensoringModel(WeightModel):
-    kind, weights = "censoring", CensoringWeights
+    weights = CensoringWeights
 
     def fit_findings(self, outcome: Regression) -> Iterator[Finding]:
         cohort = outcome.cohort

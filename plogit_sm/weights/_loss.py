@@ -114,8 +114,6 @@ class LossBuilder:
 class LossModel(PeriodModel):
     """Its ``evidence`` is the treatment in each of its rows, if the model leaves that out."""
 
-    kind = "loss"
-
     def estimate_findings(self, weights: Weights) -> Iterator[Finding]:
         """Test, by the score, whether loss depends on a treatment that the model leaves out."""
         if (taken := self.evidence) is None or not across.varies(taken):

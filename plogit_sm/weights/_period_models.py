@@ -22,7 +22,6 @@ from ._running import RunningWeights
 
 
 class PeriodModel(WeightModel):
-    kind = "trial"
     weights = RunningWeights
 
     def plan_findings(self, outcome: Regression, planned: list[str]) -> Iterator[Finding]:

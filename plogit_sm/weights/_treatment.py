@@ -190,7 +190,7 @@ class TreatmentWeights(Weights):
 
 
 class TreatmentModel(WeightModel):
-    kind, weights = "treatment", TreatmentWeights
+    weights = TreatmentWeights
 
     @property
     def population(self) -> str | None:

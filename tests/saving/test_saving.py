@@ -1,18 +1,29 @@
 import copy
+import errno
+import gzip
+import inspect
 import io
+import os
 import pickle
 import subprocess
 import sys
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 
+import every_kind
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 from make_saved import objects, readings
 from samples import BLIND, LATE, UNSEEN, allow, close, cohort, fit, same_curve, same_fit, split_rows
+from scipy import special
 
 import plogit_sm
 from plogit_sm import IPCW, IPTW, PooledLogit, PooledLogitResults
+from plogit_sm._saving import schema
+from plogit_sm._saving.records import Record
+from plogit_sm._saving.references import _SPLINE
 from plogit_sm._saving.saveable import Saveable
 from plogit_sm._saving.schema import FORMAT
 
@@ -146,7 +157,7 @@ def keys(saved):
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 def test_the_saved_keys_are_those_of_this_format(monkeypatch):
-    """If this fails, give the new key a default or raise FORMAT, and commit a new file."""
+    """If this fails for a released format, raise FORMAT, and commit a new file."""
     written, stored = keys(list(objects().values())), []
     restore = Saveable.__setstate__
     monkeypatch.setattr(
@@ -169,6 +180,84 @@ def test_files_of_every_format_open_whole(version, duplicate):
             else:
                 # Bands are simulated in single precision, and separated fits stop short.
                 close(now, then, 1e-5 if isinstance(saved, plogit_sm.Curve) else 1e-7)
+
+
+@pytest.fixture(scope="module")
+def saved_by_0_2_0():
+    with gzip.open(SAVED / "format_2_kinds.pickle.gz") as file:
+        return pickle.load(file)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.parametrize("name", every_kind.NAMES)
+def test_every_kind_that_0_2_0_could_save_opens_whole(name, saved_by_0_2_0):
+    saved, expected = saved_by_0_2_0[name]
+    for opened in (saved, reloaded(saved)):
+        found = every_kind.readings(opened)
+        assert found.keys() == expected.keys()
+        for reading, then in expected.items():
+            if isinstance(then, str):
+                assert found[reading] == then, reading
+            else:
+                # Bands are simulated in single precision.
+                close(found[reading], then, 1e-5 if "band" in reading else 1e-7)
+
+
+def test_a_trial_of_0_2_0_is_pooled_only_with_the_same_strategies(saved_by_0_2_0):
+    old = saved_by_0_2_0["trial: per protocol"][0]
+    with pytest.raises(ValueError, match="differ in their strategies"):
+        plogit_sm.pool([old, saved_by_0_2_0["trial: intention to treat"][0]])
+    plogit_sm.pool([old, every_kind.trial()])
+
+
+RECORDS = {name: form for name, form in vars(schema).items() if isinstance(form, Record)}
+# What is worked out again when a file is read, or has a form of its own.
+UNSAVED = {
+    "FACTOR": {"expression"},
+    "COHORT": {"spanning"},
+    "DESIGN": {"stratum", "offset"},
+    "STRATUM": {"first_block", "basis"},
+    "FITTED": {"analysis"},
+}
+
+
+@pytest.mark.parametrize("name", [n for n, form in RECORDS.items() if is_dataclass(form.make)])
+def test_the_schema_maps_every_field(name):
+    names = {field.name for field in fields(RECORDS[name].make)}
+    assert set(RECORDS[name].attributes) == names - UNSAVED.get(name, set())
+
+
+def test_the_schema_maps_every_keyword_of_the_weights():
+    kinds = {model.weights for model in schema.WEIGHT_KINDS.values()}
+    keywords = {name for kind in kinds for name in inspect.signature(kind).parameters}
+    assert set(schema.WEIGHT_DETAILS.attributes) == keywords - {"fits", "histories", "outcome"}
+    with pytest.raises(KeyError, match="no key for .'new'."):
+        schema.WEIGHT_DETAILS.write({"new": 1})
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+def test_no_name_in_the_code_reaches_a_file(monkeypatch):
+    """With every mapped key spelt otherwise, none of the old spellings is left, and files open."""
+    made = objects()
+    forms = [*RECORDS.values(), *(entry.form for entry in schema.SCHEMA.values()), _SPLINE]
+    records = {id(form): form for form in forms if isinstance(form, Record)}.values()
+    attributes = {name for record in records for name in record.attributes}
+    for record in records:
+        respelt = {f"saved {key}": entry for key, entry in record.keys.items()}
+        monkeypatch.setitem(vars(record), "keys", respelt)
+    # These are spelt out in the schema's functions, or are columns of the sample data.
+    literal = {"formula", "notes", "names", "terms", "code", "strata", "kind", "outcome"}
+    assert keys(list(made.values())) & attributes <= literal | {"entry", "cause", "arm", "previous"}
+    for name in ("trial", "subgroups", "boot", "smooth, without data"):
+        assert str(readings(reloaded(made[name]))) == str(readings(made[name]))
+
+
+@pytest.mark.parametrize("term", ["expit(x)", "logit(expit(x) / 2)", "special.expit(x)"])
+def test_scipys_functions_are_saved_by_their_public_names(term):
+    namespace = patsy.EvalEnvironment([{"special": special, **vars(special)}])
+    res = PooledLogit.from_formula(f"t ~ a + {term}", DATA, "event", eval_env=namespace).fit()
+    same_curve(reloaded(res).risk({"x": 1}), res.risk({"x": 1}))
+    assert b"_ufuncs" not in pickle.dumps(res)
 
 
 def test_format_1s_functions_and_levels(monkeypatch):
@@ -255,6 +344,40 @@ def test_a_failed_save_changes_nothing(tmp_path, monkeypatch):
     mode = path.stat().st_mode
     res.save(str(path), remove_data=True)
     assert res.model.exog is None and path.read_bytes() != before and path.stat().st_mode == mode
+
+
+@pytest.mark.skipif(not hasattr(os, "chown"), reason="files have no groups here")
+def test_saving_over_a_file_keeps_its_group(tmp_path, monkeypatch):
+    res, path = fit(DATA), tmp_path / "fit.pickle"
+    res.save(path)
+    groups = {12345} if os.geteuid() == 0 else set(os.getgroups()) - {path.stat().st_gid}
+    if not groups:
+        pytest.skip("this user has no second group")
+    os.chown(path, -1, min(groups))
+    path.chmod(0o640)
+    os.utime(path, (0, 0))
+    res.save(path)
+    assert (path.stat().st_gid, path.stat().st_mode & 0o777) == (min(groups), 0o640)
+    assert path.stat().st_mtime > 0
+
+    def refuse(*_):
+        raise PermissionError
+
+    monkeypatch.setattr("os.chown", refuse)
+    with pytest.warns(UserWarning, match="gives no group access"):
+        res.save(path)
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
+def test_a_read_only_folder_is_named(tmp_path, monkeypatch):
+    def refuse(path, *_):
+        raise PermissionError(errno.EACCES, "Permission denied", str(path))
+
+    # Permissions do not bind root, as whom the tests may run.
+    monkeypatch.setattr(Path, "open", refuse)
+    with pytest.raises(PermissionError, match="Cannot write in the folder.*fit.pickle") as refusal:
+        fit(DATA).save(tmp_path / "fit.pickle")
+    assert ".part" not in str(refusal.value)
 
 
 def test_a_file_with_arrow_columns_opens_without_pyarrow():
