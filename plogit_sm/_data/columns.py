@@ -59,12 +59,17 @@ class Table:
         self.columns[name] = clean(series)
         if is_categorical(series):
             self.declared[name] = list(map(as_text, series.cat.categories))
-        elif is_categorical(self.columns[name]):
+        elif is_categorical(self.columns[name]) and not holds_periods(self.columns[name]):
             self.text.add(name)
 
 
 def is_categorical(column: Values) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def holds_periods(column: Values) -> bool:
+    """Whether a clean column's levels are ``pd.Period``."""
+    return is_categorical(column) and column.categories.inferred_type == "period"
 
 
 def comparable(column: Values) -> Array:

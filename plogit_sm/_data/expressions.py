@@ -21,7 +21,7 @@ import patsy.builtins
 from .. import _across as across
 from .._types import Namespace
 from . import syntax
-from .columns import Table, Values, clean, is_categorical
+from .columns import Table, Values, clean, holds_periods, is_categorical
 from .foreign import as_text, as_typed
 from .labels import check_comparison, check_labels
 from .messages import caller_frame
@@ -166,7 +166,9 @@ class Expression:
             values = table.columns[name]
             if on_local_clocks and zone_of(values) is not None:
                 values = in_zone(values, None)
-            if name in self.optional and is_categorical(values):
+            if holds_periods(values):
+                values = pd.PeriodIndex(values.categories).array.take(values.codes, allow_fill=True)
+            elif name in self.optional and is_categorical(values):
                 values = self._fillable(values)
             dtype = object if values.dtype == object else None
             return pd.Series(values, dtype=dtype, name=name, copy=True)

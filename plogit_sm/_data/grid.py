@@ -24,7 +24,7 @@ class Grid:
     """``size`` intervals of one ``width``, or, without a width, ending at ``points``.
 
     ``limit`` is the last time about which a curve may be asked. ``noise`` is the relative
-    rounding error of the times.
+    rounding error of the times. A trial on dates names its ``unit`` of time.
     """
 
     size: int
@@ -32,6 +32,7 @@ class Grid:
     width: float | None = None
     points: Array | None = None
     noise: float = _TIED
+    unit: str | None = None
 
     @classmethod
     def covering(cls, times: Array, width: float | None, noise: float) -> "Grid":
@@ -93,6 +94,12 @@ def in_days(value: object) -> Any:
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return pd.Timedelta(value) / pd.Timedelta(days=1)
     return value
+
+
+def refuse_timedelta(name: str, value: object, unit: str | None) -> None:
+    """A timedelta is read in days, which a calendar's ``unit`` may not be."""
+    if unit not in (None, "day") and isinstance(value, datetime.timedelta | np.timedelta64):
+        raise ValueError(f"Time is counted in {unit}s here, so give {name} as a number of those.")
 
 
 def is_whole(values: Array, noise: float = _TIED) -> bool:

@@ -11,7 +11,7 @@ import pandas as pd
 from .. import _across as across
 from .._engine.arrays import Array
 from ..exceptions import DataWarning
-from .columns import Table, Values, is_categorical
+from .columns import Table, Values, holds_periods, is_categorical
 from .messages import listing, rows_text, suggestion, warn
 
 _LOOKS_NUMERIC = re.compile(
@@ -107,7 +107,7 @@ def _kind(value: object) -> str:
 
 
 def _kinds(column: Values) -> set[str]:
-    if is_categorical(column):
+    if is_categorical(column) and not holds_periods(column):
         return set(map(_kind, column.categories))
     # pandas itself reads text as a date or a duration.
     return {"numbers"} if column.dtype.kind in "fiub" else {"other", "text"}
@@ -137,7 +137,7 @@ def check_comparison(code: str, name: str, other: Any, table: Table) -> None:
             f"which it can never equal: it holds {listing(levels, 8)}. Compare it with values of "
             "that kind, or convert the column."
         )
-    if not is_categorical(column):
+    if not is_categorical(column) or holds_periods(column):
         return
     hidden = [v for v in values if _kind(v) == "numbers" and v not in levels]
     if hidden and (labels := [level for level in levels if isinstance(level, str)]):

@@ -9,6 +9,7 @@ import pandas as pd
 from .. import _across as across
 from .._data.columns import clean, encode, is_categorical, is_missing
 from .._data.followup import MAX_CAUSES, positive
+from .._data.grid import refuse_timedelta
 from .._data.messages import listing, rows_text, text
 from .._engine.arrays import Array
 from .._fitting.analysis import Analysis
@@ -135,6 +136,7 @@ def describe_baseline(
         rows = ((sample.stop > 0 if trial else cohort.is_lead()) & (sample.weight > 0)).nonzero()[0]
         after = analysis.weights_at(rows, None)
     else:
+        refuse_timedelta("time", time, analysis.spec.grid.unit)
         at = positive("time", time)
         interval = analysis.spec.grid.started(np.array([at])) - 1
         rows = (

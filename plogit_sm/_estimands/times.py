@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .. import _across as across
-from .._data.grid import SLACK, Grid, in_days
+from .._data.grid import SLACK, Grid, in_days, refuse_timedelta
 from .._data.messages import listing, text, warn
 from .._engine.arrays import Array
 from .._engine.layout import Layout, Stratum
@@ -50,6 +50,8 @@ def thinned(times: Array) -> Array:
 def read_times(spec: Specification, strata: list[Stratum], times: Any) -> Array:
     """Check the times that a user asked for; they keep their order."""
     values = np.ravel(list(times) if isinstance(times, set | range) else times)
+    for value in values:
+        refuse_timedelta("times", value, spec.grid.unit)
     try:
         values = np.array([in_days(value) for value in values], dtype=float)
     except (TypeError, ValueError) as error:

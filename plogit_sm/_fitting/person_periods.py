@@ -70,6 +70,9 @@ def _what_ties_rows(
 def _possible_people(frame: pd.DataFrame, time: Array) -> Iterator[tuple[str, pd.Series]]:
     for name, series in frame.items():
         yield f"rows with the same {name!r}", series
+    for level, name in enumerate(frame.index.names):
+        labels = pd.Series(frame.index.get_level_values(level))
+        yield f"rows with the same {name or 'index'!r}", labels
     yield "runs of rows", pd.Series(np.cumsum(np.diff(time, prepend=np.inf) <= 0))
 
 

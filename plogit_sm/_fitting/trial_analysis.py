@@ -15,7 +15,7 @@ from .._data.columns import Table, Values, as_frame, encode
 from .._data.conditions import read_status
 from .._data.expressions import Expression
 from .._data.followup import FollowUp, People, positive
-from .._data.grid import Grid, is_whole
+from .._data.grid import Grid, is_whole, refuse_timedelta
 from .._data.known_weights import apply_row_weights, row_weights
 from .._data.messages import announce, check_option, text
 from .._data.reading import Options, Outcome
@@ -30,7 +30,7 @@ from .._trials.periods import Periods
 from .._trials.reading import TreatmentColumns, read_endings, read_history
 from .._trials.rows import LossColumns, apply_subset, keep_histories, require_complete
 from .._trials.source import PREVIOUS, TrialSource
-from .._trials.timeline import Clocks, read_timeline, refuse_timedelta
+from .._trials.timeline import Clocks, read_timeline
 from .._trials.treatment import MISSING, TREATED
 from .._types import Column, Data, Namespace, Subset
 from ..strategy import Strategy
@@ -67,12 +67,7 @@ class _Models:
     has_iptw: bool
     sampling: list[str]
     groups: str | None
-
-    @property
-    def losses(self) -> LossColumns:
-        models = [build.censoring for _, build in self.builders if isinstance(build, LossBuilder)]
-        covariates = [name for model in models for name in model.predictors.columns]
-        return LossColumns([model.status for model in models], covariates)
+    losses: LossColumns
 
 
 @working("Cloning")
@@ -119,7 +114,7 @@ def read_trial(
     require_complete(source, [clocks.ids, clocks.start, clocks.stop])
     require_complete(source, [models.groups, *models.sampling])
     timeline = read_timeline(source, clocks, source.selected)
-    refuse_timedelta("horizon", options.horizon, timeline.calendar)
+    refuse_timedelta("horizon", options.horizon, timeline.unit)
     horizon = _horizon_in_periods(options)
     outcomes = read_endings(source, timeline, models.status, models.losses, options)
     most = horizon if eligible is None else None
@@ -227,7 +222,12 @@ def _register_models(
     sampling = [str(source.column("weights", w)) for w in given if not isinstance(w, Request)]
     groups = source.column("groups", options.groups, as_labels=True)
     reader.refuse_outcome_in(source.columns_behind(list(source.history_terms), namespace))
-    return _Models(status, predictors, builders, n_iptw > 0, sampling, groups)
+    censoring = [build.censoring for _, build in builders if isinstance(build, LossBuilder)]
+    markers = [model.status for model in censoring]
+    covariates = [name for model in censoring for name in model.predictors.columns]
+    others = [name for name in source.used if name not in (status, *markers, *covariates)]
+    losses = LossColumns(markers, covariates, others)
+    return _Models(status, predictors, builders, n_iptw > 0, sampling, groups, losses)
 
 
 def _horizon_in_periods(options: Options) -> int | None:
@@ -302,7 +302,9 @@ def _clone_analysis(
         raise ValueError(
             f"There are no events: {models.status!r} marks none while a clone is followed."
         )
-    grid = Grid(int(across.highest(cohort.follow_up.stop)), 0.0, periods.width)
+    grid = Grid(
+        int(across.highest(cohort.follow_up.stop)), 0.0, periods.width, unit=periods.grid.unit
+    )
     grid = replace(grid, limit=float(grid.ends(np.array([grid.size - 1]))[0]))
     roles = {
         "weights": models.sampling,

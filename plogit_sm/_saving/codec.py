@@ -4,6 +4,7 @@ Everything but a scalar becomes a tuple that opens with a tag. Tags may be added
 """
 
 import datetime
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,8 @@ class Encoder:
             return "categorical", encode(value.codes), encode(value.categories), bool(value.ordered)
         if isinstance(value, pd.arrays.DatetimeArray):
             return "dates", self._array(value.tz_convert(None).to_numpy()), encode(value.tz)
+        if isinstance(value, pd.arrays.PeriodArray):
+            return "periods", self._array(value.to_timestamp().to_numpy()), value.freqstr
         if isinstance(value, datetime.tzinfo) and (zone := _zone_name(value)) is not None:
             return "zone", zone
         if isinstance(value, pd.Index):
@@ -74,7 +77,7 @@ class Encoder:
         return "index", self._column(index.to_series()), self.encode(index.name)
 
     def _column(self, series: pd.Series) -> Any:
-        if isinstance(series.dtype, pd.CategoricalDtype | pd.DatetimeTZDtype):
+        if isinstance(series.dtype, pd.CategoricalDtype | pd.DatetimeTZDtype | pd.PeriodDtype):
             return self.encode(series.array)
         if isinstance(series.dtype, np.dtype):
             return self._array(series.to_numpy())
@@ -110,6 +113,12 @@ class Decoder:
             case "dates":
                 instants = pd.DatetimeIndex(decode(parts[0])).tz_localize("UTC")
                 return instants.tz_convert(decode(parts[1])).array
+            case "periods":
+                first_days = pd.DatetimeIndex(decode(parts[0]))
+                # Another pandas may spell the frequency otherwise; the dates are still right.
+                with suppress(ValueError):
+                    return first_days.to_period(parts[1]).array
+                return first_days.to_numpy()
             case "zone":
                 if isinstance(parts[0], str):
                     return pd.DatetimeTZDtype(tz=parts[0]).tz

@@ -118,6 +118,7 @@ GRID = Record(
         "width": "width",
         "points": "points",
         "noise": "noise",
+        "unit": "unit",
     },
 )
 STRATA = Record(

@@ -1,5 +1,6 @@
 """Turns dates and ``pd.Period`` into numbers of days, weeks, months, quarters or years."""
 
+import datetime
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ from pandas.api import types
 
 from .. import _across as across
 from .._data.grid import DAY
+from .._data.zones import clean_dates, in_zone, zone_of
 from .._engine.arrays import Array
 
 _DAYS_IN_MONTH = 365.25 / 12
@@ -21,11 +23,15 @@ ABOUT_ONE_PERIOD = 0.11
 
 @dataclass(frozen=True)
 class Calendar:
-    """Time in units of ``length`` days, or months, from the unit numbered ``origin``."""
+    """Time in units of ``length`` days, or months, from the unit numbered ``origin``.
+
+    Dates are those of the local calendar in its ``zone``.
+    """
 
     length: float
     in_months: bool
     origin: float = 0
+    zone: datetime.tzinfo | None = None
 
     @property
     def unit(self) -> str:
@@ -62,13 +68,15 @@ def holds_dates(series: pd.Series) -> bool:
     return across.anywhere(types.infer_dtype(series) in ("date", "datetime", "period"))
 
 
-def as_dates(series: pd.Series) -> Array:
-    """Return dates as the local calendar shows them. A period stands for its first day."""
+def as_dates(series: pd.Series, zone: datetime.tzinfo | None = None) -> Array:
+    """Return local dates, in a zone or in their own. A period stands for its first day."""
     series = series.infer_objects()
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.start_time
-    dates = pd.DatetimeIndex(pd.to_datetime(series)).tz_localize(None)
-    return dates.to_numpy().astype("datetime64[s]")
+    dates = clean_dates(series)
+    if zone is not None and zone_of(dates) is not None:
+        dates = in_zone(dates, zone)
+    return in_zone(dates, None).astype("datetime64[s]")
 
 
 def calendar_of_periods(dtype: Any) -> Calendar | None:

@@ -299,8 +299,8 @@ class _Arm:
                 treatment.name,
                 blank.nonzero()[0],
                 f"periods in which the strategy {self.name!r} depends on it",
-                "Fill it in, or end each history before its first blank and weight for that loss "
-                "with IPCW.",
+                "Fill it in; or end each history before its first blank, and mark its new last row "
+                "as lost. That row must then hold the covariates on which the loss depends.",
             )
 
     def _require_followers(self, found: bool) -> None:

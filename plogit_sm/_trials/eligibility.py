@@ -1,13 +1,14 @@
 """Finds the periods that start a trial, and says when that rests on a guess or an accident."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import _across as across
-from .._data.grid import in_days, is_whole
+from .._data.grid import in_days, is_whole, refuse_timedelta
 from .._data.messages import Finding, check_option, counted, listing, plain, text
 from .._engine.arrays import Array, run_starts
 from ..exceptions import DataWarning
@@ -16,13 +17,14 @@ from .clones import Trial
 from .history import History
 from .periods import Periods
 from .source import PREVIOUS
-from .timeline import Timeline, refuse_timedelta
+from .timeline import Timeline
 from .treatment import MISSING
 
 # First rows contradict a guess if they leave it this many times as often as later rows do, and
 # by this many standard errors more.
 _TIMES_AS_OFTEN = 2
 _MISFIT_ERRORS = 5
+_FEW = 4
 
 
 def trial_starts(history: History, eligible: str | None, trials: Any) -> Array:
@@ -48,10 +50,10 @@ def _listed_starts(trials: Any, periods: Periods) -> Array:
     listed = list(trials) if np.iterable(trials) else [trials]
     listed = [start for item in listed for start in (item if np.ndim(item) else [item])]
     for start in listed:
-        refuse_timedelta("trials", start, periods.calendar)
+        refuse_timedelta("trials", start, periods.grid.unit)
     starts = pd.Series([in_days(start) for start in listed], dtype=object)
     if periods.calendar is not None and not all(map(pd.api.types.is_number, starts)):
-        return np.floor(periods.calendar.numbers(as_dates(starts)) + 1e-9)
+        return np.floor(periods.calendar.numbers(as_dates(starts, periods.calendar.zone)) + 1e-9)
     times = starts.to_numpy(dtype=float)
     if not across.anywhere(periods.phase) and not is_whole(np.abs(times) / periods.width):
         raise ValueError(f"trials must be starts of periods: multiples of {text(periods.width)}.")
@@ -70,8 +72,32 @@ def eligibility_findings(
             f'compare. For those not yet treated, write "{PREVIOUS} == 0": the period before.',
             DataWarning,
         )
+    if history.periods.rounded:
+        yield from _flags_skipped(history, eligible)
     if not interval_given:
         yield from _trials_within_rows(history.periods, starts, timeline)
+
+
+def _flags_skipped(history: History, eligible: str) -> Iterator[Finding]:
+    """Spot a flag that is set on one row alone, which a change of treatment soon after it skips."""
+    periods = history.periods
+    positions, boundary_rows = periods.delayed
+    rows = periods.row.copy()
+    rows[positions] = boundary_rows
+    at_boundaries = replace(history, periods=replace(periods, row=rows, made=dict(periods.made)))
+    unneeded = np.zeros(len(periods), dtype=bool)
+    before = at_boundaries.holds("eligible", eligible, unneeded) & periods.followed
+    skipped = before & ~history.holds("eligible", eligible, unneeded)
+    n_before, n_skipped = across.total((int(before[positions].sum()), int(skipped.sum())))
+    if n_skipped > max(n_before / 2, _FEW):
+        yield (
+            f"{counted(n_skipped, 'person-trial')} are left out because the treatment changes soon "
+            "after their start: eligible holds at the boundary, but not in the row of the change, "
+            "where it is read. That selects on later treatment. Make it hold in each row until the "
+            "next boundary. For one trial from entry, keep its people with subset= and drop "
+            "eligible=.",
+            DataWarning,
+        )
 
 
 def _trials_within_rows(periods: Periods, starts: Array, timeline: Timeline) -> Iterator[Finding]:

@@ -142,7 +142,11 @@ class History:
         if self.treatment.name in reads:
             codes = np.append(self.treatment.taken, self.treatment.prior.code)
             source.frame[self.treatment.name] = self.treatment.levels.values(codes).array
-        values = read_condition(source, term.argument, self.namespace)[0].reset_index(drop=True)
+        if reads:
+            values = read_condition(source, term.argument, self.namespace)[0]
+            values = values.reset_index(drop=True)
+        else:
+            values = pd.Series(np.full(len(positions), term.constant(self.namespace)))
         if values.dtype == object or values.dtype == "boolean":
             values = _as_flags(values)
         return term.values(values[: len(periods)], values[len(periods) :], periods.bounds)

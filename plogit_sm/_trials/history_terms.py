@@ -60,6 +60,10 @@ class HistoryTerm:
         fill = _constant(given.arguments.get("fill"), code, namespace)
         return cls(code, function, ast.unparse(argument), periods, fill)
 
+    def constant(self, namespace: Namespace) -> Any:
+        """Evaluate an argument that reads no column, as in ``cumulative(1)``."""
+        return _constant(syntax.parse_or_none(self.argument), self.code, namespace)
+
     def values(self, x: pd.Series, before_entry: pd.Series, bounds: Array) -> pd.Series:
         """Evaluate the term in every period.
 
@@ -138,9 +142,9 @@ def _constant(node: Any, code: str, namespace: Namespace) -> Any:
     try:
         value = eval(ast.unparse(node), {"np": np}, namespace)
     except Exception as error:
-        raise ValueError(f"In {code!r}, periods and fill must be constants: {error}.") from error
+        raise ValueError(f"In {code!r}, a constant could not be read: {error}.") from error
     if not pd.api.types.is_scalar(value):
-        raise ValueError(f"In {code!r}, periods and fill must each be a single value.")
+        raise ValueError(f"In {code!r}, a constant must be a single value.")
     return value
 
 

@@ -1,7 +1,7 @@
 """Cuts people's spells of treatment into periods."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..exceptions import DataWarning
 from .boundaries import Placement, place_spells
 from .calendar import ABOUT_ONE_PERIOD, Calendar
 from .rows import Outcomes
-from .source import TrialSource
+from .source import PREVIOUS, TrialSource
 from .timeline import Timeline
 from .treatment import MISSING, Levels, Prior, Spells, Treatment
 
@@ -70,6 +70,9 @@ class Periods:
         Their boundaries run from their entry, and so lie this long after those of the ``grid``.
     rounded : bool
         Whether some change of treatment was moved to a boundary.
+    delayed : (2, some periods) int
+        The positions of those that begin with a change after their boundary, and the row that was
+        in force at the boundary itself.
     made : dict
         Columns with a value for each period, which hide those of the source.
     """
@@ -88,6 +91,7 @@ class Periods:
     exits: Exits
     study_end: float
     rounded: bool
+    delayed: Array
     made: dict[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -141,7 +145,11 @@ class Periods:
             source.used[name] = None
             missing = is_missing(source.require(name))
             self.require_known(name, positions[missing], use, self._remedy_for(name))
-        return source.table()
+        table = source.table()
+        if PREVIOUS in self.source.supplied:
+            # Its label for an unknown treatment is no value label from a file.
+            table.declared.pop(PREVIOUS, None)
+        return table
 
     def _remedy_for(self, name: str) -> str:
         if name in self.source.history_terms:
@@ -231,6 +239,11 @@ def cut_into_periods(
     ends = np.cumsum(counts)
     number = np.arange(ends[-1], dtype=np.int32) - np.repeat((ends - stop).astype(np.int32), counts)
 
+    delayed = (changes & (placed.offset > 0) & (counts > 0)).nonzero()[0]
+    at_boundary = delayed.copy()
+    while (later := begin[at_boundary] > placed.first[delayed] + slack).any():
+        at_boundary -= later
+
     last_row = timeline.order[np.append(first_rows[1:], len(timeline.order)) - 1]
     clock_lag = phase + placed.offset[closes] * width
     study_end = across.highest(timeline.end)
@@ -242,10 +255,11 @@ def cut_into_periods(
         past_horizon=past_horizon,
         final_period=np.ceil((study_end - clock_lag) / width - slack).astype(np.int64) - 1,
     )
+    grid = Grid.covering(np.array([max(study_end, width)]), width, 0.0)
     periods = Periods(
         source=source,
         people=timeline.people,
-        grid=Grid.covering(np.array([max(study_end, width)]), width, 0.0),
+        grid=replace(grid, unit=timeline.unit),
         calendar=timeline.calendar,
         row=np.repeat(spells.row, counts),
         person=np.repeat(spells.person, counts),
@@ -257,6 +271,7 @@ def cut_into_periods(
         exits=exits,
         study_end=float(study_end),
         rounded=across.anywhere(placed.n_moved),
+        delayed=np.array([(ends - counts)[delayed], spells.row[at_boundary]]),
     )
     taken = np.repeat(spells.taken, counts)
     prior = _prior_after_rounding(prior, spells.taken[opens], taken[periods.bounds[:-1]])

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from .. import _across as across
 from .._data.columns import is_missing
@@ -64,8 +65,8 @@ def read_endings(
         if across.anywhere(rows):
             where = rows_text(source.frame.index, rows)
             raise ValueError(
-                f"{status!r} is missing in {where}, {why} If a blank means no event, fill it in "
-                "with .fillna(0)."
+                f"{status!r} is missing in {where}, {why} If a blank means that the person was "
+                "followed and had no event, fill it in with .fillna(0)."
             )
 
     refuse(
@@ -146,8 +147,11 @@ def _restate_starts(periods: Periods, timeline: Timeline, name: str) -> None:
     if periods.calendar is None:
         if across.anywhere(starts != timeline.recorded[0][periods.row]):
             periods.made[name] = starts
-    else:
+        return
+    within_row = np.abs(starts - timeline.begin[periods.row]) > timeline.slack
+    if across.anywhere(within_row) or series.dtype == object:
         dates = as_dates(series)[periods.row]
-        within_row = np.abs(starts - timeline.begin[periods.row]) > timeline.slack
         dates[within_row] = periods.calendar.dates(starts[within_row])
         periods.made[name] = in_zone(dates, zone_of(series))
+        if isinstance(series.dtype, pd.PeriodDtype):
+            periods.made[name] = pd.PeriodIndex(dates, dtype=series.dtype).array

@@ -10,7 +10,7 @@ import pandas as pd
 from .. import _across as across
 from .._data.columns import Table, encode, is_missing
 from .._data.conditions import read_condition, select_rows
-from .._data.followup import competing_causes, indicator
+from .._data.followup import competing_causes, indicator, positive
 from .._data.gaps import drop_incomplete
 from .._data.messages import announce, check_option, counted, ids_text, rows_text
 from .._data.reading import Options
@@ -24,10 +24,14 @@ from .timeline import Clocks, sort_key
 
 @dataclass(frozen=True)
 class LossColumns:
-    """What a trial's IPCWs read. A status of None stands for everyone who leaves early."""
+    """What a trial's IPCWs read. A status of None stands for everyone who leaves early.
+
+    ``others`` are the columns of the trial's other models.
+    """
 
     statuses: list[str | None]
     covariates: list[str]
+    others: list[str]
 
     @property
     def markers(self) -> list[str]:
@@ -57,10 +61,13 @@ def apply_subset(source: TrialSource, subset: Subset, clocks: Clocks, namespace:
             reads = read_condition(source, subset, namespace)[1]
             cuts_time = set(reads) <= {clocks.start, clocks.stop}
         source.selection = selected
+        of_kept_people = selected
         if clocks.ids is not None:
             labels = source.require(clocks.ids)
-            selected = selected | labels.isin(labels[selected].dropna()).to_numpy()
-        source.keep(selected)
+            of_kept_people = selected | labels.isin(labels[selected].dropna()).to_numpy()
+        if cuts_time:
+            _warn_of_straddling_rows(source, clocks, of_kept_people, by_stop=clocks.stop in reads)
+        source.keep(of_kept_people)
     _require_rows(source)
     return cuts_time
 
@@ -144,6 +151,37 @@ def require_complete(source: TrialSource, names: list[str | None]) -> None:
             )
 
 
+def _warn_of_straddling_rows(
+    source: TrialSource, clocks: Clocks, of_kept_people: Array, by_stop: bool
+) -> None:
+    """A subset keeps or drops whole rows, so long ones make it cut people at different times."""
+    if clocks.stop is None:
+        return
+    end = sort_key(f"stop {clocks.stop!r}", source.require(clocks.stop))
+    begin = np.zeros(len(end))
+    if clocks.start is not None:
+        begin = sort_key(f"start {clocks.start!r}", source.require(clocks.start))
+    kept = source.selection & (end > begin)
+    # Whole people may be chosen by when they enter, but not by when they leave.
+    dropped = ~source.selection & (end > begin) & (of_kept_people | by_stop)
+    if not across.anywhere(kept):
+        return
+    key = end if by_stop else begin
+    period = positive("interval", clocks.interval) or 0
+    earlier = dropped & (key < across.lowest(key[kept]))
+    later = dropped & (key > across.highest(key[kept]))
+    straddling = earlier & (end > across.lowest(begin[kept]) + period)
+    straddling |= later & (begin < across.highest(end[kept]) - period)
+    if n_straddling := across.count(straddling):
+        message = (
+            f"subset drops {counted(n_straddling, 'row')} whole, which reach into the time that it "
+            "keeps. Who is followed then depends on when rows end, as they do at an event or a "
+            "change of treatment, and that biases the risks. Split the rows at the cut; or choose "
+            "when trials start with eligible=, and when they end with horizon=."
+        )
+        source.notes += announce([(message, DataWarning)])
+
+
 def _require_rows(source: Source) -> None:
     if not across.anywhere(len(source.rows)):
         raise ValueError("There are no rows to fit. Check the data, and subset= if you gave one.")
@@ -185,13 +223,12 @@ def _padding(
     """
     blank = is_missing(source.require(status))
     marked = marked_lost(source, losses)
-    measured = np.ones(len(blank), dtype=bool)
-    for name in losses.covariates:
-        measured &= ~is_missing(source.require(name))
+    changing = [name for name in losses.covariates if _changes(source, name, person)]
+    measured = marked & bool(changing) & _complete(source, changing)
     if treatment is None:
-        seen = measured
+        seen = measured | _complete(source, [*losses.covariates, *losses.others])
     else:
-        seen = ~is_missing(source.require(treatment)) | (marked & measured)
+        seen = measured | ~is_missing(source.require(treatment))
 
     recorded = ~blank | seen | marked
     before_entry = ~(time >= _by_person("min", time, recorded, person))
@@ -207,6 +244,20 @@ def _padding(
     kept |= next_row & (time < first_mark)
     _move_marks_back(source, losses, next_row & marked & ~seen, person, time)
     return blank & (before_entry | (trailing & ~kept))
+
+
+def _complete(source: Source, names: list[str]) -> Array:
+    complete = np.ones(len(source.rows), dtype=bool)
+    for name in names:
+        complete &= ~is_missing(source.require(name))
+    return complete
+
+
+def _changes(source: TrialSource, name: str, person: Array) -> bool:
+    """Whether a column changes within anyone, as a history term is taken to."""
+    if name in source.supplied:
+        return True
+    return across.anywhere(source.require(name).groupby(person).nunique() > 1)
 
 
 def _move_marks_back(
@@ -227,7 +278,8 @@ def _refuse_split_people(labels: pd.Series, followed: Array, left_out: Array) ->
     if across.anywhere(len(split)):
         raise ValueError(
             f"subset keeps only some of the rows of {ids_text(split)}, which would cut their "
-            "histories. Choose the periods that start a trial with eligible=."
+            "histories. Choose the periods that start a trial with eligible=. To cut at a time, "
+            'give subset as text that reads the time alone, such as "month >= 12".'
         )
 
 

@@ -1,6 +1,5 @@
 """Reads when each row begins and ends, and refuses rows that do not join up into histories."""
 
-import datetime
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,9 +9,10 @@ from .. import _across as across
 from .._data.columns import clean, is_missing, numbers
 from .._data.followup import People, identify, positive
 from .._data.foreign import is_narrow
-from .._data.grid import DAY, ROUGH, is_whole
+from .._data.grid import DAY, ROUGH, is_whole, refuse_timedelta
 from .._data.messages import counted, text, warn
 from .._data.source import Source
+from .._data.zones import zone_of
 from .._engine.arrays import Array
 from .._types import Duration
 from ..exceptions import DataWarning
@@ -64,6 +64,10 @@ class Timeline:
     slack: float
     calendar: Calendar | None
 
+    @property
+    def unit(self) -> str | None:
+        return None if self.calendar is None else self.calendar.unit
+
     def times_of(self, label: str, series: pd.Series) -> Array:
         """Read another time for each row, such as that of surgery; infinite if it is missing."""
         known = ~is_missing(series)
@@ -83,7 +87,7 @@ class Timeline:
 def sort_key(label: str, series: pd.Series) -> Array:
     """Return numbers in the order of some times or dates, with NaN for a missing one."""
     known = ~is_missing(series)
-    calendar = Calendar(1, in_months=False) if holds_dates(series) else None
+    calendar = Calendar(1, in_months=False, zone=zone_of(series)) if holds_dates(series) else None
     key = np.full(len(series), np.nan)
     key[known] = _read_times(label, series[known], calendar)
     return key
@@ -118,6 +122,10 @@ def read_timeline(source: Source, clocks: Clocks, followed: Array) -> Timeline:
     if calendar is not None and clocks.stop is None and clocks.interval is None:
         timeline.begin = np.floor(begin + slack)
         timeline.end = timeline.begin + 1
+        if people.previous is not None:
+            # Months differ in length, so a row lasts until the next one's date.
+            continues = people.previous >= 0
+            end[people.previous[continues]] = begin[continues]
     elif not whole and clocks.interval is None and (calendar is None or calendar.unit == "day"):
         raise ValueError(
             "The times are not whole numbers, so a trial needs the length of a period. Pass "
@@ -131,15 +139,6 @@ def read_timeline(source: Source, clocks: Clocks, followed: Array) -> Timeline:
     return timeline
 
 
-def refuse_timedelta(name: str, value: object, calendar: Calendar | None) -> None:
-    """A timedelta is read in days, which are not always the unit of time."""
-    in_days = calendar is None or calendar.unit == "day"
-    if calendar and not in_days and isinstance(value, datetime.timedelta | np.timedelta64):
-        raise ValueError(
-            f"Time is counted in {calendar.unit}s here, so give {name} as a number of those."
-        )
-
-
 def _read_calendar(source: Source, clocks: Clocks) -> Calendar | None:
     if clocks.start is None or not holds_dates(series := source.require(clocks.start)):
         return None
@@ -149,14 +148,15 @@ def _read_calendar(source: Source, clocks: Clocks) -> Calendar | None:
         labels = None if clocks.ids is None else source.require(clocks.ids)
         stops = None
         if clocks.stop is not None and holds_dates(source.require(clocks.stop)):
-            stops = as_dates(source.require(clocks.stop))
+            stops = as_dates(source.require(clocks.stop), zone_of(series))
         previous = identify(labels, starts, series.index).previous
         calendar = calendar_of_rows(starts, stops, previous)
     calendar = calendar or Calendar(1, in_months=False)
-    refuse_timedelta("interval", clocks.interval, calendar)
+    refuse_timedelta("interval", clocks.interval, calendar.unit)
     first_day = across.lowest(starts).astype("datetime64[D]")
     origin = calendar.numbers(np.array([first_day], dtype="datetime64[s]"))[0]
-    return replace(calendar, origin=np.floor(origin) if calendar.in_months else origin)
+    origin = np.floor(origin) if calendar.in_months else origin
+    return replace(calendar, origin=origin, zone=zone_of(series))
 
 
 def _read_times(label: str, series: pd.Series, calendar: Calendar | None) -> Array:
@@ -167,7 +167,7 @@ def _read_times(label: str, series: pd.Series, calendar: Calendar | None) -> Arr
             "numbers."
         )
     if calendar is not None:
-        return calendar.numbers(as_dates(series))
+        return calendar.numbers(as_dates(series, calendar.zone))
     column = clean(series)
     if column.dtype.kind == "m":
         return column / DAY
@@ -275,8 +275,8 @@ def _rows_are_uneven_periods(timeline: Timeline) -> bool:
     length = (timeline.end - timeline.begin) / timeline.width
     inner = length[~timeline.people.is_last(len(length))]
     near = np.all(np.abs(inner - 1) <= ABOUT_ONE_PERIOD) and np.all(length <= 1 + ABOUT_ONE_PERIOD)
-    uneven = np.abs(inner - 1) > timeline.slack / timeline.width
-    return across.everywhere(near) and across.anywhere(uneven)
+    spread = across.highest(inner, 1) - across.lowest(inner, 1)
+    return across.everywhere(near) and spread > timeline.slack / timeline.width
 
 
 def _even_out(timeline: Timeline) -> None:

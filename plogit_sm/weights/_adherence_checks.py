@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
@@ -31,8 +32,8 @@ class Evidence:
 
     Attributes
     ----------
-    first : (rows,) bool
-        A person's first period.
+    since_entry : (rows,) int
+        How many periods the person has had before.
     at_the_end : (rows,) bool
         A boundary that the end of the study leaves with only some of the changes nearest to it.
     needs : list of Need
@@ -43,7 +44,7 @@ class Evidence:
         Whether changes were moved to boundaries, which leaves a first period half its share.
     """
 
-    first: Array
+    since_entry: Array
     at_the_end: Array
     needs: list[Need]
     n_person_trials: int
@@ -62,7 +63,7 @@ class Evidence:
             needs.append(replace(need, positions=rows[rows >= 0]))
         late = periods.starts(positions) > periods.study_end - periods.width / 2
         return cls(
-            first=positions == periods.bounds[periods.person[positions]],
+            since_entry=(positions - periods.bounds[periods.person[positions]]).astype(np.int32),
             at_the_end=late & periods.rounded,
             needs=needs,
             n_person_trials=across.total(int(trial.clones.trial[-1]) + 1),
@@ -98,7 +99,10 @@ def positivity_findings(
 def calibration_findings(
     model: WeightModel, evidence: Evidence, propensities: Propensities, fit: Fit
 ) -> Iterator[Finding]:
-    """Compare observed with expected switches after each level: over time, then in first rows."""
+    """Compare observed with expected switches after each level: over time, then in first rows.
+
+    Time is both the data's own and that since a person's entry, where those differ.
+    """
     sample = fit.likelihood.sample
     switched = sample.cause > 0
     taken = np.nan_to_num(propensities.chances[np.arange(len(switched)), propensities.taken])
@@ -110,25 +114,25 @@ def calibration_findings(
     weight = sample.weight * ~evidence.at_the_end
     terms = np.array([weight * switched, weight * expected, weight, weight**2 * variance])
     n_intervals = int(across.highest(sample.stop))
+    longest_history = int(across.highest(evidence.since_entry)) + 1
+    staggered = across.varies(sample.start - evidence.since_entry)
 
     previous = np.asarray(propensities.previous)
     for state in across.union(previous).tolist():
-        first = (previous == state) & evidence.first
-        later = (previous == state) & ~evidence.first
-        by_time = [_totals(terms, rows, sample.start, n_intervals) for rows in (later, first)]
-        whom = "in first rows"
-        if state < len(model.arms):
-            whom = f"after {propensities.name} = {text(model.arms[state])}"
-        findings = [
-            finding
-            for totals in by_time
-            for finding in _trend_findings(model, totals, evidence, whom)
-        ]
-        if not findings and all(totals[2].any() for totals in by_time):
-            mean = by_time[1][1].sum() / by_time[1][2].sum()
+        first = (previous == state) & (evidence.since_entry == 0)
+        later = (previous == state) & (evidence.since_entry > 0)
+        later_totals = _totals(terms, later, sample.start, n_intervals)
+        first_totals = _totals(terms, first, sample.start, n_intervals)
+        trends = [_worst_trend(later_totals, False), _worst_trend(first_totals, False)]
+        if staggered:
+            by_history = _totals(terms, later, evidence.since_entry, longest_history)
+            trends.append(_worst_trend(by_history, True))
+        if found := [trend for trend in trends if trend is not None]:
+            yield _trend_finding(model, max(found, key=lambda t: t.errors), evidence, state)
+        elif later_totals[2].any() and first_totals[2].any():
+            mean = first_totals[1].sum() / first_totals[2].sum()
             halves = _totals(terms, first, 1 * (expected > mean), 2)
-            findings = list(_first_row_findings(model, halves, evidence, state))
-        yield from findings[:1]
+            yield from _first_row_findings(model, halves, evidence, state)
 
 
 def _totals(terms: Array, rows: Array, cell: Array, n_cells: int) -> Array:
@@ -147,34 +151,62 @@ def _misfit(totals: Array) -> Array:
     return np.where(large & (np.abs(errors) > _MISFIT_ERRORS), errors, 0)
 
 
-def _trend_findings(
-    model: WeightModel, totals: Array, evidence: Evidence, whom: str
-) -> Iterator[Finding]:
-    """Look at a few spans of time with equal numbers of periods, and then at each period."""
+class _Trend(NamedTuple):
+    """The ``totals`` of the periods from ``first`` to ``last``, which misfit by so many errors."""
+
+    errors: float
+    first: int
+    last: int
+    totals: Array
+    since_entry: bool
+
+
+def _worst_trend(totals: Array, since_entry: bool) -> _Trend | None:
+    """Look at a few spans of time with equal numbers of periods, and at each period."""
     observed, expected, periods, _ = totals
     if not expected.sum():
-        return
+        return None
     # A level that is off at all times is the business of the check on first rows.
     level = observed.sum() / expected.sum()
     totals = totals * np.array([1, level, 1, max(level, 1)])[:, None]
     span = ((np.cumsum(periods) - periods / 2) / periods.sum() * _SPANS_OF_TIME).astype(np.intp)
+    trends = []
     for cell in (span, np.arange(len(periods))):
         cells = np.array([np.bincount(cell, row) for row in totals])
         misfit = np.abs(_misfit(cells))
-        if not misfit.any():
-            continue
-        worst = misfit.argmax()
-        numbers = ((cell == worst) & (periods > 0)).nonzero()[0] + evidence.earliest
-        begin = text(numbers[0] * evidence.width)
-        end = text((numbers[-1] + 1) * evidence.width)
-        yield (
-            f"{model.name} misses how the treatment changes over time: {whom}, from time {begin} "
-            f"to {end}, {_rates(cells[:, worst])}. If the risk also changes with time, the arms "
-            'are confounded by it. Give IPTW a time_model=, such as "spline" or "disjoint", or a '
-            "term that marks the periods in which the treatment can change.",
-            DataWarning,
+        if misfit.any():
+            worst = misfit.argmax()
+            numbers = ((cell == worst) & (periods > 0)).nonzero()[0]
+            first, last = numbers[[0, -1]]
+            trends.append(_Trend(misfit[worst], first, last, cells[:, worst], since_entry))
+    return max(trends, key=lambda trend: trend.errors, default=None)
+
+
+def _trend_finding(model: WeightModel, trend: _Trend, evidence: Evidence, state: int) -> Finding:
+    whom = "in first rows"
+    if state < len(model.arms):
+        whom = f"after {model.treatment[1]} = {text(model.arms[state])}"
+    if trend.since_entry:
+        clock = "over the time since a person's entry"
+        shift = 0
+        remedy = (
+            "That time is cumulative(1), in periods: put C(cumulative(1)) in IPTW's formula, or "
+            "rcs(cumulative(1)) for a smooth trend."
         )
-        return
+    else:
+        clock = "over time"
+        shift = evidence.earliest
+        remedy = (
+            'Give IPTW a time_model=, such as "spline" or "disjoint", or a term that marks the '
+            "periods in which the treatment can change."
+        )
+    begin = text((trend.first + shift) * evidence.width)
+    end = text((trend.last + shift + 1) * evidence.width)
+    return (
+        f"{model.name} misses how the treatment changes {clock}: {whom}, from {begin} to {end}, "
+        f"{_rates(trend.totals)}. Its weights are then wrong, and so may the risks be. {remedy}",
+        DataWarning,
+    )
 
 
 def _first_row_findings(
@@ -192,8 +224,9 @@ def _first_row_findings(
     yield (
         f"{model.name} takes {model.treatment[1]!r} to be {plain(model.arms[state])!r} before a "
         f"person's first row, and fits first rows with later ones; but {whom} "
-        f"{_rates(cells[:, cell])}. Say what the treatment was before, with prior_treatment=. If "
-        'people choose it afresh at entry, or it is not known, pass prior_treatment="unknown".',
+        f"{_rates(cells[:, cell])}. If that level is wrong, give prior_treatment=. If people "
+        'choose afresh at entry, or some were treated already, pass prior_treatment="unknown", '
+        "which gives first rows a model of their own.",
         DataWarning,
     )
 

@@ -239,8 +239,9 @@ def person_periods():
         lambda rows: rows[["t", "event", "a"]],
         lambda rows: rows.sort_values("t"),
         lambda rows: rows[["t", "event", "a"]].assign(who="p" + rows["id"].astype(str))[::-1],
+        lambda rows: rows.set_index("id")[["t", "event", "a"]].sample(frac=1, random_state=0),
     ],
-    ids=["sorted", "no id", "by period", "text id"],
+    ids=["sorted", "no id", "by period", "text id", "id in the index"],
 )
 def test_person_periods_given_as_people(arrange):
     with pytest.warns(DataWarning, match="look like person-periods.*ids=.*entry="):

@@ -104,6 +104,8 @@ def test_objects_in_several_zones_count_as_their_own_clocks_show():
 
 @pytest.mark.parametrize("zone", ["Europe/Berlin", "dateutil/Europe/Berlin", "+05:30", "UTC"])
 def test_zoned_dates_as_levels_in_plans_new_data_and_files(zone):
+    if zone.startswith("dateutil") and pd.__version__ < "2.1":
+        pytest.skip("this pandas cannot itself use dateutil's zones")
     zoned = DATA.assign(d=DAYS.tz_localize(zone))
     for formula, options in (
         ("t ~ a + C(d)", {}),

@@ -1,5 +1,7 @@
 """The same histories, written down in the many ways that people do, give the same trial."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -246,3 +248,64 @@ def test_unused_columns_may_have_a_trials_own_names():
     same_trial(trial(data, subset="trial == 1"), trial(subset="v == 1"))
     same_trial(trial(DATA.rename(columns={"month": "time"}), start="time"))
     assert list(data.columns[-3:]) == ["arm", "trial", "time"]
+
+
+SUSTAINED = DATA.assign(a=DATA.groupby("id")["a"].cummax())
+SINCE = SUSTAINED["month"].where(SUSTAINED["a"] == 1).groupby(DATA["id"]).transform("min")
+FROM_TIME = {"treatment": None, "treated_from": "since", "eligible": "previous == 0"}
+FROM_TIME["weights"] = IPTW("treated ~ x")
+FROM_COLUMN = {"eligible": "previous == 0", "weights": IPTW("a ~ x")}
+
+
+@pytest.mark.parametrize("name", ["mid-month", "month ends", "zoned days", "Period M"])
+def test_a_date_of_treatment_that_is_a_rows_own(name):
+    calendar = CALENDARS[name]
+    since = pd.Series(calendar[SINCE.fillna(0).astype(int)]).where(SINCE.notna())
+    data = DATA.assign(month=calendar[DATA["month"]], since=since)
+    if name == "zoned days":
+        data["since"] = since.dt.tz_convert("UTC")
+    same_trial(trial(data, **FROM_TIME), trial(SUSTAINED, **FROM_COLUMN))
+
+
+def test_padding_with_a_time_of_treatment():
+    same_trial(
+        trial(padded(DATA.assign(since=SINCE)), **FROM_TIME), trial(SUSTAINED, **FROM_COLUMN)
+    )
+
+
+def test_a_loss_row_that_has_only_baseline_covariates():
+    rows = padded(DATA)
+    rows["lost"] = rows.groupby("id")["lost"].shift().fillna(0)
+    rows["v"] = rows.groupby("id")["v"].transform("max")
+    weights = IPTW("a ~ x"), IPCW("v", "lost")
+    same_trial(trial(rows, weights=weights), trial(weights=weights))
+
+
+def test_periods_in_conditions_files_and_times():
+    data = DATA.assign(month=MONTHS[DATA["month"]])
+    expected = trial(subset="month >= 2")
+    for cut in ("month >= '2020-01'", "month >= pd.Period('2020-01')", "month.dt.year == 2020"):
+        same_trial(trial(data, subset=cut), expected)
+    res = pickle.loads(pickle.dumps(trial(data, eligible="ok and month != '2019-12'").fit()))
+    assert res.model._analysis.cohort.frame["month"].dtype == "period[M]"
+    assert 1 not in res.expand()["trial"].unique()
+    for ask in (res.balance, lambda time: res.risk({"arm": 1}, times=time)):
+        with pytest.raises(ValueError, match="counted in months"):
+            ask(pd.Timedelta(days=3))
+
+
+@allow("first row", "IPTW misses", "Few people", "start too late")
+@pytest.mark.parametrize("subset", ["end <= 4", "end > 2", "month < 3"])
+def test_a_subset_that_cuts_through_long_rows(subset):
+    rows = SUSTAINED.assign(end=DATA["month"] + 1)
+    spells = rows.groupby(["id", "a"]).agg({"month": "min", "end": "max", "y": "max", "v": "max"})
+    options = {"stop": "end", "eligible": "previous == 0", "weights": IPTW("a ~ v")}
+    with pytest.warns(DataWarning, match="reach into the time that it keeps.*Split the rows"):
+        trial(spells.reset_index(), "y ~ v", subset=subset, **options)
+    trial(rows, "y ~ v", subset=subset, **options)
+
+
+@allow("IPTW misses", "calendar months")
+def test_rows_that_are_all_shorter_than_a_period_are_not_stretched():
+    rows = DATA.assign(month=28 * DATA["month"], end=28 * DATA["month"] + 28)
+    assert "about one period" not in words(trial(rows, stop="end", interval=30, horizon=120))

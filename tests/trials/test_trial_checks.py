@@ -286,3 +286,32 @@ def test_a_randomised_trial_is_shown_by_its_arms():
     )
     with pytest.raises(ValueError, match="one strategy.*by="):
         fit(data, **options | {"by": None}).baseline_table()
+
+
+def test_uptake_that_follows_the_time_since_a_staggered_entry():
+    rng, x = draw(5000)
+    a = ever(rng, expit(np.array([-3, -1.5, -0.5, -1.5, -3, -4, -4, -4]) + (x > 0)))
+    data = person_periods(rng, np.where(x > 0, 0.15, 0.02) + 0 * a, x=1 * (x > 0), a=a)
+    data["month"] += data["id"] % 40
+    options = {"strategies": grace(3, timing="observed"), "prior_treatment": "unknown"}
+    with pytest.warns(DataWarning, match=r"since a person's entry.*C\(cumulative\(1\)\)"):
+        assert errors(fit(data, weights=IPTW("a ~ x", time_model="disjoint"), **options), 0, 8) > 3
+    mended = fit(data, weights=IPTW("a ~ x + C(cumulative(1))"), **options)
+    assert errors(mended, 0, 8) < 2.5
+    data["month"] -= data["id"] % 40
+    unstaggered = fit(data, weights=IPTW("a ~ x", time_model="disjoint"), **options)
+    same_curve(mended.risk_difference("arm"), unstaggered.risk_difference("arm"), 1e-7)
+
+
+def test_a_flag_on_one_row_that_a_change_skips():
+    data = grace_data(1000).eval("stop = month + 1").eval("baseline = month == 0")
+    options = {"stop": "stop", "interval": 3, "strategies": "itt"}
+    with pytest.warns(DataWarning, match="changes soon after their start.*drop eligible="):
+        fit(data, eligible="baseline", **options)
+    assert fit(data, **options).flow()["eligible"][0] == 1000
+    assert fit(data, eligible="month == 0", **options).flow()["eligible"][0] == 1000
+
+
+def test_an_unknown_previous_treatment_is_a_level_in_a_formula():
+    options = {"eligible": "ok or month > 2", "prior_treatment": "unknown"}
+    assert "previous[T.unknown][arm=0]" in fit(DATA, "y ~ previous", **options).params
