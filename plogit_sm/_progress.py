@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 _PATIENCE = 3.0
 _REFRESH = 0.5
 # What standard error raises if it is closed, absent, or a logger's stand-in for a stream.
-_BROKEN_STREAM = (AttributeError, OSError, ValueError)
+_BROKEN_STREAM = (AttributeError, OSError, TypeError, ValueError)
 _shown: bool | None = None
 
 

@@ -56,6 +56,10 @@ def _lost_digits(converted: pd.Series) -> bool:
     return converted.dtype.kind == "f" and bool((converted.abs() >= EXACT_INTEGERS).any())
 
 
+def is_gapped_list_of_integers(values: Any) -> bool:
+    return isinstance(values, list | tuple) and set(map(type, values)) == {int, type(None)}
+
+
 def integers(values: list[int | None]) -> pd.Series:
     """Hold integers, some of which may be None, in the plainest type that keeps them apart."""
     known = [value for value in values if value is not None]

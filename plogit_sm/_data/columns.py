@@ -17,6 +17,8 @@ from .arrow_types import (
     from_arrow_array,
     from_arrow_table,
     from_polars,
+    integers,
+    is_gapped_list_of_integers,
     library_of,
     native_frame,
     native_series,
@@ -24,7 +26,7 @@ from .arrow_types import (
 from .foreign import as_text, as_typed, for_rules, is_narrow, tidy
 from .messages import listing, rows_text
 from .rowwise import by_rows
-from .zones import clean_dates, in_zone, zone_of
+from .zones import clean_dates, dates_from_text, in_zone, zone_of
 
 # A clean column: a NumPy array, a pandas Categorical, or pandas' array of dates with a zone.
 Values = Any
@@ -138,7 +140,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         return native_frame(data.to_pandas())
     if isinstance(data, Mapping):
         columns = {
-            name: as_series(values).array if library_of(values) in _ARROW_LIBRARIES else values
+            name: as_series(values).array if _pandas_would_misread(values) else values
             for name, values in data.items()
         }
         if all(np.ndim(values) == 0 for values in columns.values()):
@@ -152,12 +154,18 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
+def _pandas_would_misread(values: Any) -> bool:
+    return library_of(values) in _ARROW_LIBRARIES or is_gapped_list_of_integers(values)
+
+
 def as_series(values: Any) -> pd.Series:
     """Copy a one-dimensional array of any library into a Series, keeping what is missing."""
     if library_of(values) == "polars":
         return from_polars(values)
     if library_of(values) == "pyarrow":
         return from_arrow_array(values)
+    if is_gapped_list_of_integers(values):
+        return integers(list(values))
     if isinstance(values, np.ndarray) and values.dtype == np.float16:
         values = values.astype(np.float32)
     return native_series(pd.Series(values, copy=True))
@@ -365,7 +373,7 @@ class Kind:
     """What a column held in the fit, so that plans and new data can be made to match.
 
     Unless ``as_typed``, the fit took single precision as it stood, and not as decimals. Dates
-    were in the time ``zone``.
+    were in the time ``zone``; or, if ``in_utc``, were moved to UTC and then had none.
     """
 
     dtype: str
@@ -374,6 +382,7 @@ class Kind:
     optional: bool = False
     as_typed: bool = True
     zone: datetime.tzinfo | None = None
+    in_utc: bool = False
 
     @classmethod
     def of(cls, column: Values, optional: bool) -> "Kind":
@@ -399,13 +408,18 @@ class Kind:
         if self.dtype == "b":
             return match_levels(name, column, [False, True], index).astype(bool)
         if self.dtype == column.dtype.kind == "M":
+            if self.in_utc:
+                column = in_zone(column, datetime.timezone.utc)
             return in_zone(column, self.zone)
         if self.dtype == column.dtype.kind and self.dtype != "f":
             return column
         if self.dtype in "mM":
-            read = pd.to_datetime if self.dtype == "M" else pd.to_timedelta
             if is_categorical(column) or not across.anywhere(len(column)):
-                times = pd.Series(read(np.asarray(column, dtype=object), errors="coerce"))
+                written = np.asarray(column, dtype=object)
+                if self.dtype == "M":
+                    times = dates_from_text(written)
+                else:
+                    times = pd.Series(pd.to_timedelta(written, errors="coerce"))
                 if not across.anywhere(times.hasnans):
                     return self._conform(name, clean(times), index)
             raise ValueError(f"{name!r} held dates or durations in the fit, and must do so here.")

@@ -28,7 +28,7 @@ from .messages import caller_frame
 from .rowwise import by_rows
 from .splines import rcs, rqs
 from .transforms import applied, learn
-from .zones import in_zone, lacks_zone, zone_of
+from .zones import Zone, first_zone, in_zone, localised, zone_of
 
 DEFAULTS: dict[str, Any] = {
     **vars(builtins),
@@ -48,6 +48,9 @@ _ABOUT_MISSING = {
 
 _HINTS = {
     "truth value": " Write (a > 1) & (b > 2), with the brackets.",
+    "Unordered Categoricals": " If it holds numbers, write x.astype(float).",
+    "'Categorical' and": " If it holds numbers, write x.astype(float).",
+    "Categorical cannot perform": " If it holds numbers, write x.astype(float).",
     "outermost knots": " bs() stops at the fitted range. Give it lower_bound= and upper_bound=, or "
     "use rcs(), which goes on as a straight line.",
 }
@@ -160,29 +163,47 @@ class Expression:
         return by_rows(repr(self.code), evaluated, pd.DataFrame(columns, copy=False))
 
     def _evaluated(self, table: Table) -> Any:
-        on_local_clocks = self._meets_dates_without_zone(table)
-
-        def column(name: str) -> pd.Series:
-            values = table.columns[name]
-            if on_local_clocks and zone_of(values) is not None:
-                values = in_zone(values, None)
-            if holds_periods(values):
-                values = pd.PeriodIndex(values.categories).array.take(values.codes, allow_fill=True)
-            elif name in self.optional and is_categorical(values):
-                values = self._fillable(values)
-            dtype = object if values.dtype == object else None
-            return pd.Series(values, dtype=dtype, name=name, copy=True)
-
-        names = {**DEFAULTS, **self.constants, "_column": column, "_call": self._call, "_xor": _xor}
+        columns = {name: table.columns[name] for name in self.columns}
+        zone = first_zone([*columns.values(), *self.constants.values()])
+        # Code that sets zones itself gets the dates as they are.
+        sets_zones = "tz_localize" in self.code or "tz_convert(None" in self.code
         try:
-            with np.errstate(all="ignore"):
-                return eval(self._compiled, names)
+            return self._run(columns, None if sets_zones else zone)
         except Exception as error:
+            if first_zone(columns.values()) is not None and not sets_zones:
+                # NumPy, and functions that hold dates of their own, may know no zones.
+                with suppress(Exception):
+                    return self._run(_on_local_clock(columns, zone), None)
             hint = "".join(text for sign, text in _HINTS.items() if sign in str(error))
             texts = [name for name in self.columns if name in table.text]
             hint += f" {texts[0]!r} holds text." if texts else ""
             reason = str(error).removesuffix(".")
             raise ValueError(f"Could not evaluate {self.code!r}: {reason}.{hint}") from error
+
+    def _run(self, columns: dict[str, Values], zone: Zone | None) -> Any:
+        """Evaluate the code, in which dates without a zone are local to any that is given."""
+
+        def column(name: str) -> pd.Series:
+            values = columns[name]
+            if holds_periods(values):
+                values = pd.PeriodIndex(values.categories).array.take(values.codes, allow_fill=True)
+            elif name in self.optional and is_categorical(values):
+                values = self._fillable(values)
+            elif zone is not None and values.dtype.kind == "M" and zone_of(values) is None:
+                values = in_zone(values, zone)
+            dtype = object if values.dtype == object else None
+            return pd.Series(values, dtype=dtype, name=name, copy=True)
+
+        def local(value: Any) -> Any:
+            return value if zone is None else localised(value, zone)
+
+        def call(*args: Any, **keywords: Any) -> Any:
+            return local(self._call(*args, **keywords))
+
+        constants = {name: local(value) for name, value in self.constants.items()}
+        names = {**DEFAULTS, **constants, "_column": column, "_call": call, "_xor": _xor}
+        with np.errstate(all="ignore"):
+            return eval(self._compiled, names)
 
     def _fillable(self, values: pd.Categorical) -> Values:
         """A categorical cannot be filled with a new label. An ordered one gets it as its last."""
@@ -195,28 +216,9 @@ class Expression:
                         values = values.add_categories([label])
         return values
 
-    def _meets_dates_without_zone(self, table: Table) -> bool:
-        """Whether it has dates both with a zone and without, which pandas could not compare."""
-        columns = [table.columns[name] for name in self.columns]
-        zones = {str(zone_of(column)) for column in columns if zone_of(column) is not None}
-        if len(zones) != 1:
-            return False
-        tree = syntax.parse(self.code, self.columns)
-        return any(map(lacks_zone, [*columns, *self._constant_parts(tree)]))
-
-    def _constant_parts(self, node: ast.AST) -> Iterator[Any]:
-        """Yield the value of each largest part of the code that reads no column."""
-        if any(_column_named(part, self.columns) for part in ast.walk(node)):
-            for child in ast.iter_child_nodes(node):
-                yield from self._constant_parts(child)
-        elif isinstance(node, ast.keyword):
-            yield from self._constant_parts(node.value)
-        elif isinstance(node, ast.expr):
-            # The whole expression is evaluated next, and reports any error.
-            with suppress(Exception):
-                yield eval(ast.unparse(node), {**DEFAULTS, **self.constants})
-
     def _call(self, slot: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if getattr(function, "__name__", None) == "isin" and len(args) == 1:
+            return function(_like_column(args[0], getattr(function, "__self__", None)), **kwargs)
         if not hasattr(function, STATEFUL):
             return function(*args, **kwargs)
         if slot not in self.transforms:
@@ -264,6 +266,23 @@ class Expression:
             return ast.literal_eval(node)
         except ValueError:
             return _MISSING
+
+
+def _on_local_clock(columns: dict[str, Values], zone: Zone | None) -> dict[str, Values]:
+    return {
+        name: values if zone_of(values) is None else in_zone(in_zone(values, zone), None)
+        for name, values in columns.items()
+    }
+
+
+def _like_column(values: Any, column: Any) -> Any:
+    """Read text as the dates or periods that a column holds, as == does and isin does not."""
+    dtype = getattr(column, "dtype", np.dtype(object))
+    if type(values) not in (list, tuple, set) or not all(isinstance(v, str) for v in values):
+        return values
+    if dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype):
+        return pd.Index(list(values)).astype(dtype)
+    return values
 
 
 def _is_column(value: Any, size: int) -> bool:

@@ -15,9 +15,10 @@ from ..exceptions import DataWarning
 from .columns import Table, Values, as_series, clean, comparable, encode, numbers
 from .expressions import Expression
 from .foreign import as_text
-from .grid import DAY, ROUGH, Grid, in_days, is_whole
+from .grid import ROUGH, Grid, in_days, is_whole
 from .labels import check_labels
 from .messages import counted, ids_text, listing, plain, rows_text, text, warn
+from .zones import days_of
 
 MAX_CAUSES = 20
 
@@ -117,7 +118,7 @@ def durations(label: str, column: Values, index: pd.Index) -> Array:
         raise ValueError(
             f"{label} is boolean. The time goes on the left, and the event in status=."
         )
-    values = column / DAY if column.dtype.kind == "m" else numbers(label, column, index)
+    values = days_of(column) if column.dtype.kind == "m" else numbers(label, column, index)
     negative = values < -1e-12 * across.highest(np.abs(values), 0)
     if across.anywhere(negative):
         raise ValueError(

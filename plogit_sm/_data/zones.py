@@ -1,30 +1,50 @@
 """Dates with a time zone, which keep it. Beside them, a date without one is local to that zone."""
 
 import datetime
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import _across as across
+from .._engine.arrays import Array
+from ..exceptions import DataWarning
+from .grid import DAY
+from .messages import rows_text, warn
 
 # Dates as a clean column holds them: a NumPy array or, with a zone, pandas' own array.
 Dates = Any
+Zone = datetime.tzinfo
+_HOUR = np.timedelta64(1, "h")
 
 
-def zone_of(values: Any) -> datetime.tzinfo | None:
-    return getattr(values.dtype, "tz", None)
+def zone_of(values: Any) -> Zone | None:
+    """Return the zone of a date, or of a column of dates."""
+    if isinstance(values, datetime.datetime):
+        return values.tzinfo
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype):
+        dtype = dtype.categories.dtype
+    return getattr(dtype, "tz", None)
+
+
+def first_zone(values: Iterable[Any]) -> Zone | None:
+    return next((zone for zone in map(zone_of, values) if zone is not None), None)
 
 
 def clean_dates(series: pd.Series) -> Dates:
-    """Convert a column of dates. If objects differ in zone, each counts as its own clock shows."""
+    """Convert a column of dates. Objects in several zones can only be held in UTC."""
     if series.dtype == object:
-        zones = {getattr(value, "tzinfo", None) for value in series.dropna()}
-        by_name = across.agreed({str(zone): zone for zone in zones}, _merged)
-        if len(by_name) == 1 and (zone := next(iter(by_name.values()))) is not None:
-            return pd.to_datetime(series, utc=True).dt.tz_convert(zone).array
-        if any(by_name.values()):
-            series = series.map(_without_zone)
+        zones = {str(zone): zone for zone in set(map(zone_of, series.dropna()))}
+        zones = across.agreed(zones, _merged)
+        if any(zones.values()):
+            instants = pd.to_datetime(series, utc=True)
+            if len(zones) == 1:
+                return instants.dt.tz_convert(*zones.values()).array
+            _warn_of_other_days(series, instants)
+            return instants.array
     dates = pd.to_datetime(series)
     return dates.to_numpy() if zone_of(dates) is None else dates.array
 
@@ -33,12 +53,29 @@ def _merged(left: dict[str, Any], right: dict[str, Any]) -> dict[str, Any]:
     return left | right
 
 
-def _without_zone(value: Any) -> Any:
-    return value if getattr(value, "tzinfo", None) is None else value.replace(tzinfo=None)
+def _warn_of_other_days(series: pd.Series, instants: pd.Series) -> None:
+    local_days = np.array([getattr(value, "day", np.nan) for value in series], dtype=float)
+    moved = instants.notna().to_numpy() & (local_days != instants.dt.day.to_numpy())
+    if across.anywhere(moved):
+        warn(
+            f"{series.name!r} mixes time zones or offsets, so it is read in UTC, where the day is "
+            f"another in {rows_text(series.index, moved)}. Give it one zone, with "
+            'pd.to_datetime(column, utc=True).dt.tz_convert("Europe/Berlin") or the like.',
+            DataWarning,
+        )
 
 
-def in_zone(dates: Dates, zone: datetime.tzinfo | None) -> Dates:
-    """Give dates this zone. For None, return them as their own clocks show them."""
+def dates_from_text(values: Array) -> pd.Series:
+    """Parse dates, with NaT for what is none. Their offsets from UTC may differ."""
+    with suppress(ValueError):
+        dates = pd.Series(pd.to_datetime(values, errors="coerce"))
+        if dates.dtype != object:
+            return dates
+    return pd.Series(pd.to_datetime(values, errors="coerce", utc=True))
+
+
+def in_zone(dates: Dates, zone: Zone | None) -> Dates:
+    """Give dates this zone. For None, drop theirs and keep the local time."""
     index = pd.DatetimeIndex(dates)
     if zone is None:
         return index.tz_localize(None).to_numpy()
@@ -49,11 +86,26 @@ def in_zone(dates: Dates, zone: datetime.tzinfo | None) -> Dates:
     return index.tz_localize(zone, ambiguous=first, nonexistent="shift_forward").array
 
 
-def lacks_zone(value: Any) -> bool:
-    """Whether something is a date without a zone, or holds such dates."""
-    if isinstance(value, list | tuple | set):
-        return any(map(lacks_zone, value))
-    if isinstance(value, datetime.date):
-        return value is not pd.NaT and getattr(value, "tzinfo", None) is None
-    dtype = getattr(value, "dtype", None)
-    return isinstance(dtype, np.dtype) and dtype.kind == "M"
+def localised(value: Any, zone: Zone) -> Any:
+    """Give a zone to a constant's times that have none, within lists and keys too."""
+    if type(value) in (list, tuple, set):
+        return type(value)(localised(item, zone) for item in value)
+    if type(value) is dict:
+        return {localised(key, zone): item for key, item in value.items()}
+    if isinstance(value, datetime.datetime | np.datetime64) and zone_of(value) is None:
+        return in_zone([value], zone)[0]
+    if isinstance(value, pd.DatetimeIndex) and value.tz is None:
+        return pd.DatetimeIndex(in_zone(value, zone))
+    return value
+
+
+def days_of(durations: Array) -> Array:
+    """Return timedeltas in days.
+
+    Between zoned midnights, daylight saving adds an hour or takes one. If that is all that keeps
+    a column from whole days, it is undone, since the hour would move events to another interval.
+    """
+    days = durations / DAY
+    hours_off = np.abs(durations - np.rint(days).astype(np.int64) * DAY) / _HOUR
+    is_whole = (hours_off == 0) | ((hours_off == 1) & (np.abs(days) > 0.5))
+    return np.rint(days) if across.everywhere(is_whole) else days

@@ -26,9 +26,10 @@ from .._terms.regression import Predictors, Regression, TermReader
 from .._trials.clones import PersonTrials, Trial, make_trial
 from .._trials.eligibility import eligibility_findings, guess_findings, trial_starts
 from .._trials.history import History
+from .._trials.padding import LossColumns
 from .._trials.periods import Periods
 from .._trials.reading import TreatmentColumns, read_endings, read_history
-from .._trials.rows import LossColumns, apply_subset, keep_histories, require_complete
+from .._trials.rows import apply_subset, keep_histories, require_complete
 from .._trials.source import PREVIOUS, TrialSource
 from .._trials.timeline import Clocks, read_timeline
 from .._trials.treatment import MISSING, TREATED

@@ -4,7 +4,7 @@ Everything but a scalar becomes a tuple that opens with a tag. Tags may be added
 """
 
 import datetime
-from contextlib import suppress
+import re
 from typing import Any
 
 import numpy as np
@@ -45,7 +45,11 @@ class Encoder:
         if isinstance(value, pd.arrays.DatetimeArray):
             return "dates", self._array(value.tz_convert(None).to_numpy()), encode(value.tz)
         if isinstance(value, pd.arrays.PeriodArray):
-            return "periods", self._array(value.to_timestamp().to_numpy()), value.freqstr
+            # Pandas 2.0 spells years with an A, which later versions refuse.
+            frequency = re.sub(r"^(\d*)A-", r"\1Y-", value.freqstr)
+            return "periods", self._array(value.to_timestamp().to_numpy()), frequency
+        if isinstance(value, pd.Period):
+            return "period", encode(pd.array([value]))
         if isinstance(value, datetime.tzinfo) and (zone := _zone_name(value)) is not None:
             return "zone", zone
         if isinstance(value, pd.Index):
@@ -114,11 +118,9 @@ class Decoder:
                 instants = pd.DatetimeIndex(decode(parts[0])).tz_localize("UTC")
                 return instants.tz_convert(decode(parts[1])).array
             case "periods":
-                first_days = pd.DatetimeIndex(decode(parts[0]))
-                # Another pandas may spell the frequency otherwise; the dates are still right.
-                with suppress(ValueError):
-                    return first_days.to_period(parts[1]).array
-                return first_days.to_numpy()
+                return pd.DatetimeIndex(decode(parts[0])).to_period(parts[1]).array
+            case "period":
+                return decode(parts[0])[0]
             case "zone":
                 if isinstance(parts[0], str):
                     return pd.DatetimeTZDtype(tz=parts[0]).tz

@@ -13,11 +13,17 @@ import pandas as pd
 
 from .._data.expressions import Unavailable
 from .._data.foreign import as_text, tidy
-from .._estimands.algebra import KINDS
-from .._fitting.analysis import Analysis
 from .codec import Decoder
 
 _Saved = dict[str, Any]
+_KINDS = {
+    "risk": "share",
+    "survival": "share",
+    "cumulative_hazard": "hazard",
+    "rmst": "duration",
+    "difference": "linear",
+    "ratio": "ratio",
+}
 
 
 class _Decoder(Decoder):
@@ -30,7 +36,7 @@ class _Decoder(Decoder):
     def _untagged(self, tag: str, *parts: Any) -> Any:
         if tag == "record":
             saved = {name: self.decode(item) for name, item in parts[1].items()}
-            return Unavailable(**saved) if parts[0] == "Unavailable" else saved
+            return Unavailable(saved["description"]) if parts[0] == "Unavailable" else saved
         value = super()._untagged(tag, *parts)
         if tag == "function" and self.by_fingerprint and parts[2] != _fingerprint(value):
             return Unavailable(repr(parts[1]))
@@ -67,9 +73,7 @@ def read_format_1(state: Any, kind: str, read: Callable[..., _Saved]) -> _Saved:
         }
         for own in saved["problem"]["weight_models"]
     ]
-    parts = read(**common, outcome=_regression(saved["problem"]["study"]), weight_models=models)
-    _disown_changed_functions(parts["analysis"])
-    return parts
+    return read(**common, outcome=_regression(saved["problem"]["study"]), weight_models=models)
 
 
 def _curve(saved: _Saved) -> _Saved:
@@ -78,7 +82,7 @@ def _curve(saved: _Saved) -> _Saved:
     def pick(keys: str) -> _Saved:
         return {key: saved[key] for key in keys.split()}
 
-    kind, size = KINDS[saved["contrast"] or saved["measure"]], len(saved["times"])
+    kind, size = _KINDS[saved["contrast"] or saved["measure"]], len(saved["times"])
     df = None if saved["df"] is None else np.full(size, saved["df"])
     return pick("times shown listed whole") | {
         "wording": pick("measure contrast cause plans levels"),
@@ -159,29 +163,3 @@ def _steps(group: _Saved) -> _Saved:
         "strata": [{key: own[key] for key in keys} for own in strata],
         "aliased": aliased,
     }
-
-
-def _disown_changed_functions(analysis: Analysis) -> None:
-    """Format 1 has no witnesses, so try the user's functions on the saved data instead."""
-    spec, table, design = analysis.spec, analysis.cohort.table, analysis.design
-
-    def covariates(columns: set[str]) -> list[tuple[Any, Any]]:
-        return [(spec.formula.rebuild(table, design.exog, columns), design.exog)]
-
-    def time(_: set[str]) -> list[tuple[Any, Any]]:
-        now = spec.time.build(table, spec.grid)
-        return [(getattr(now, key), getattr(design.time, key)) for key in ("tables", "modifiers")]
-
-    for formula, pairs in ((spec.formula, covariates), (spec.time.formula, time)):
-        expressions = [] if formula is None else [own.expression for own in formula.factors]
-        for expression in (own for own in expressions if own.foreign):
-            try:
-                same = all(
-                    now is then or (now.shape == then.shape and np.allclose(now, then, 1e-9, 0))
-                    for now, then in pairs(set(expression.columns))
-                )
-            except ValueError:
-                continue
-            if not same:
-                for name in expression.foreign:
-                    expression.constants[name] = Unavailable(f"{name!r} as it was in the fit")

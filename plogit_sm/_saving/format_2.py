@@ -3,7 +3,6 @@
 This module is frozen: it changes only if it misreads a file.
 """
 
-import datetime
 from typing import Any
 
 import numpy as np
@@ -33,24 +32,21 @@ def _model(saved: _Saved) -> _Saved:
         strategies = [line for line in trial["lines"] if line.startswith("Arm ")]
         saved = saved | {"trial": trial | {"choices": {"strategies": strategies}}}
     if "outcome" not in saved:
-        return _with_zones(saved)
+        return _in_utc(saved)
     weight_models = [
         model
         | {
             "details": _details(model["details"]),
-            "regressions": list(map(_with_zones, model["regressions"])),
+            "regressions": list(map(_in_utc, model["regressions"])),
         }
         for model in saved["weight_models"]
     ]
-    return saved | {"outcome": _with_zones(saved["outcome"]), "weight_models": weight_models}
+    return saved | {"outcome": _in_utc(saved["outcome"]), "weight_models": weight_models}
 
 
-def _with_zones(saved: _Saved) -> _Saved:
-    """All dates were fitted in UTC, so new data must be read in it too."""
-    kinds = {
-        name: kind | {"zone": datetime.timezone.utc if kind["dtype"] == "M" else None}
-        for name, kind in saved["terms"]["kinds"].items()
-    }
+def _in_utc(saved: _Saved) -> _Saved:
+    """Zoned dates were moved to UTC for the fit, so those of new data must be too."""
+    kinds = {name: kind | {"in_utc": True} for name, kind in saved["terms"]["kinds"].items()}
     return saved | {"terms": saved["terms"] | {"kinds": kinds}}
 
 

@@ -11,14 +11,12 @@ import numpy as np
 from scipy import special
 
 from .._data.expressions import DEFAULTS, STATEFUL, Unavailable
-from .records import Converted, Entries, Form
-
-# What rcs and rqs have learnt, mapped as in `schema`. Patsy's transforms keep patsy's own names.
-_SPLINE = Entries({"knots": "knots"})
+from .records import Converted, Form
+from .schema import SPLINE
 
 
 def _transform_state(name: str) -> Form:
-    return _SPLINE if name in ("rcs", "rqs") else Converted(dict, dict)
+    return SPLINE if name in ("rcs", "rqs") else Converted(dict, dict)
 
 
 def encode_reference(value: Any, encode: Callable[[Any], Any]) -> tuple[Any, ...]:

@@ -2,6 +2,8 @@
 
 from typing import Any, ClassVar, TypeVar
 
+from .._fitting.analysis import Analysis
+from .changed_functions import disown_changed_functions
 from .codec import Decoder, Encoder
 from .format_1 import read_format_1
 from .format_2 import from_format_2
@@ -50,7 +52,11 @@ class Saveable:
             return read(from_format_2(kind, keys))
 
         if saved["format"] == 1:
-            self._restore(**read_format_1(saved["state"], kind, read_format_2))
+            parts = read_format_1(saved["state"], kind, read_format_2)
+            for part in parts.values():
+                if isinstance(part, Analysis):
+                    disown_changed_functions(part)
+            self._restore(**parts)
         elif saved["format"] == 2:
             self._restore(**read_format_2(**Decoder().decode(saved["state"])))
         else:

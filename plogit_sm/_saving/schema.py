@@ -51,6 +51,8 @@ TABLE = Record(
         "optional": "optional",
     },
 )
+# What rcs and rqs have learnt. Patsy's transforms keep patsy's own names.
+SPLINE = Entries({"knots": "knots"})
 EXPRESSION = Record(
     Expression,
     {
@@ -141,6 +143,7 @@ KIND = Record(
         "optional": "optional",
         "as_typed": "as_typed",
         "zone": "zone",
+        "in_utc": "in_utc",
     },
 )
 ROLES = Entries(

@@ -20,9 +20,24 @@ from .._types import Namespace
 
 _PROBED_ROWS = 2_000
 _ACROSS_ROWS = {
-    "groupby", "shift", "diff", "pct_change", "roll", "rolling", "expanding", "ewm", "cumsum",
-    "cumprod", "cummax", "cummin", "accumulate", "ffill", "bfill", "interpolate", "duplicated",
-}  # fmt: skip
+    "groupby",
+    "shift",
+    "diff",
+    "pct_change",
+    "roll",
+    "rolling",
+    "expanding",
+    "ewm",
+    "cumsum",
+    "cumprod",
+    "cummax",
+    "cummin",
+    "accumulate",
+    "ffill",
+    "bfill",
+    "interpolate",
+    "duplicated",
+}
 
 
 def refuse_other_rows(

@@ -218,7 +218,13 @@ def cut_into_periods(
     end = (spells.end - phase[spells.person]) / width
     changes = spells.changes
     changes[opens] = spells.taken[opens] != prior.code
-    placed = place_spells(begin, end, opens=opens, changes=changes, slack=slack)
+    # Whoever changes treatment before a subset's cut had to survive to it, and so must not seem to
+    # start at it. The clock is therefore set afresh there.
+    earlier = ~source.selected[spells.row]
+    enters = ~earlier & np.roll(earlier, 1)
+    placed = place_spells(begin, end, opens=opens | enters, changes=changes, slack=slack)
+    if earlier.any():
+        placed = _history_before_entry(placed, spells, earlier, entry)
     source.notes += announce(_rounding_findings(placed, changes & ~opens))
     source.notes += announce(_skipped_rows(source, timeline, spells, placed))
 
@@ -239,7 +245,7 @@ def cut_into_periods(
     ends = np.cumsum(counts)
     number = np.arange(ends[-1], dtype=np.int32) - np.repeat((ends - stop).astype(np.int32), counts)
 
-    delayed = (changes & (placed.offset > 0) & (counts > 0)).nonzero()[0]
+    delayed = (changes & ~earlier & (placed.offset > 0) & (counts > 0)).nonzero()[0]
     at_boundary = delayed.copy()
     while (later := begin[at_boundary] > placed.first[delayed] + slack).any():
         at_boundary -= later
@@ -276,6 +282,21 @@ def cut_into_periods(
     taken = np.repeat(spells.taken, counts)
     prior = _prior_after_rounding(prior, spells.taken[opens], taken[periods.bounds[:-1]])
     return periods, Treatment.by_period(levels, taken, prior, periods.bounds)
+
+
+def _history_before_entry(
+    placed: Placement, spells: Spells, earlier: Array, entry: Array
+) -> Placement:
+    """End the ``earlier`` spells' periods at entry, the last of them on the latest treatment."""
+    position = np.arange(len(earlier))
+    sets_clock = earlier & (spells.opens | spells.changes)
+    latest_change = np.full(len(entry), -1)
+    np.maximum.at(latest_change, spells.person[sets_clock], position[sets_clock])
+    entry = entry[spells.person]
+    latest_first = entry - (position <= latest_change[spells.person])
+    first = np.where(earlier, np.minimum(placed.first, latest_first), placed.first)
+    following = np.where(spells.closes, entry, np.roll(first, -1))
+    return replace(placed, first=first, stop=np.where(earlier, following, placed.stop))
 
 
 def _prior_after_rounding(prior: Prior, at_entry: Array, first_period: Array) -> Prior:

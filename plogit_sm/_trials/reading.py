@@ -15,8 +15,9 @@ from .._engine.arrays import Array
 from .._types import Namespace
 from .calendar import as_dates
 from .history import History
+from .padding import LossColumns, marked_lost
 from .periods import Periods, cut_into_periods
-from .rows import LossColumns, Outcomes, marked_lost, read_outcomes
+from .rows import Outcomes, read_outcomes
 from .source import TrialSource
 from .timeline import Clocks, Timeline
 from .treatment import (

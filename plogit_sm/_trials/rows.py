@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -18,24 +17,9 @@ from .._data.source import Source
 from .._engine.arrays import Array
 from .._types import Namespace, Subset
 from ..exceptions import DataWarning
+from .padding import LossColumns, by_person, find_padding, has_event, marked_lost
 from .source import TrialSource
 from .timeline import Clocks, sort_key
-
-
-@dataclass(frozen=True)
-class LossColumns:
-    """What a trial's IPCWs read. A status of None stands for everyone who leaves early.
-
-    ``others`` are the columns of the trial's other models.
-    """
-
-    statuses: list[str | None]
-    covariates: list[str]
-    others: list[str]
-
-    @property
-    def markers(self) -> list[str]:
-        return [name for name in self.statuses if name is not None]
 
 
 @dataclass(frozen=True)
@@ -98,7 +82,7 @@ def keep_histories(
         time = np.zeros(len(blank))
         if clocks.start is not None:
             time = sort_key(f"start {clocks.start!r}", source.require(clocks.start))
-        padding = _padding(source, person, time, status, treatment, losses, options)
+        padding = find_padding(source, person, time, status, treatment, losses, options)
         if n_padded := across.count(padding & source.selected):
             source.notes.append(
                 f"Left out {counted(n_padded, 'row')} without an outcome, before entry or after "
@@ -108,7 +92,7 @@ def keep_histories(
         left_out = ~source.selected & ~padding
         if not cuts_time:
             _refuse_split_people(source.require(clocks.ids), followed, left_out)
-        entry = _by_person("min", time, followed, person)
+        entry = by_person("min", time, followed, person)
         history = left_out & (time < entry)
         if clocks.stop is not None:
             history &= ~is_missing(source.require(clocks.stop))
@@ -188,91 +172,6 @@ def _require_rows(source: Source) -> None:
     across.leave_if(not len(source.rows))
 
 
-def _by_person(extreme: Literal["min", "max"], time: Array, among: Array, person: Array) -> Array:
-    """Give each row its person's first or last time ``among`` some rows; NaN if there is none."""
-    times = pd.Series(np.where(among, time, np.nan))
-    return times.groupby(person).transform(extreme).to_numpy()
-
-
-def marked_lost(source: Source, losses: LossColumns) -> Array:
-    marked = np.zeros(len(source.rows), dtype=bool)
-    for name in losses.markers:
-        marked |= source.require(name).astype(object).isin([1, "1"]).to_numpy()
-    return marked
-
-
-def _has_event(source: Source, status: str, options: Options) -> Array:
-    series = source.require(status)
-    no_event = [0, "0"] if options.censored is None else [options.censored]
-    return ~is_missing(series) & ~series.astype(object).isin(no_event).to_numpy()
-
-
-def _padding(
-    source: TrialSource,
-    person: Array,
-    time: Array,
-    status: str,
-    treatment: str | None,
-    losses: LossColumns,
-    options: Options,
-) -> Array:
-    """Mark the rows without an outcome that lie before a person's entry or after their exit.
-
-    The first such row after follow-up is no padding if the person was seen in it: they were lost
-    there, before the outcome was known.
-    """
-    blank = is_missing(source.require(status))
-    marked = marked_lost(source, losses)
-    changing = [name for name in losses.covariates if _changes(source, name, person)]
-    measured = marked & bool(changing) & _complete(source, changing)
-    if treatment is None:
-        seen = measured | _complete(source, [*losses.covariates, *losses.others])
-    else:
-        seen = measured | ~is_missing(source.require(treatment))
-
-    recorded = ~blank | seen | marked
-    before_entry = ~(time >= _by_person("min", time, recorded, person))
-    # Comparisons with NaN are false, so this holds for people who have no outcome at all.
-    trailing = blank & ~before_entry & ~(time <= _by_person("max", time, ~blank, person))
-    gone = ~blank & (_has_event(source, status, options) | marked)
-    has_left = ~np.isnan(_by_person("max", time, gone, person))
-    next_row = trailing & ~has_left & (time == _by_person("min", time, trailing, person))
-
-    # A later row that marks the loss leaves a hole before it, which is refused with the others.
-    first_mark = _by_person("min", time, marked & trailing & ~has_left, person)
-    kept = (next_row & seen) | (trailing & (time <= first_mark) & ~(next_row & marked))
-    kept |= next_row & (time < first_mark)
-    _move_marks_back(source, losses, next_row & marked & ~seen, person, time)
-    return blank & (before_entry | (trailing & ~kept))
-
-
-def _complete(source: Source, names: list[str]) -> Array:
-    complete = np.ones(len(source.rows), dtype=bool)
-    for name in names:
-        complete &= ~is_missing(source.require(name))
-    return complete
-
-
-def _changes(source: TrialSource, name: str, person: Array) -> bool:
-    """Whether a column changes within anyone, as a history term is taken to."""
-    if name in source.supplied:
-        return True
-    return across.anywhere(source.require(name).groupby(person).nunique() > 1)
-
-
-def _move_marks_back(
-    source: Source, losses: LossColumns, unseen: Array, person: Array, time: Array
-) -> None:
-    """Someone who is lost before anything of a period is recorded left as the one before ended."""
-    earlier = time < _by_person("min", time, unseen, person)
-    last_seen = earlier & (time == _by_person("max", time, earlier, person))
-    marking_row = np.zeros(person.max() + 2, dtype=np.intp)
-    marking_row[person[unseen]] = unseen.nonzero()[0]
-    rows = np.where(last_seen, marking_row[person], np.arange(len(person)))
-    for name in losses.markers:
-        source.frame[name] = source.require(name).array.take(rows)
-
-
 def _refuse_split_people(labels: pd.Series, followed: Array, left_out: Array) -> None:
     split = labels[left_out & labels.isin(labels[followed])].unique()
     if across.anywhere(len(split)):
@@ -292,8 +191,8 @@ def _warn_of_lost_events(
     begin = sort_key(f"start {clocks.start!r}", source.require(clocks.start))
     end = sort_key(f"stop {clocks.stop!r}", source.require(clocks.stop))
     person = pd.factorize(source.require(clocks.ids))[0]
-    at_exit = (begin == end) & (end == _by_person("max", end, source.selected, person))
-    if n_lost := across.count(dropped & at_exit & _has_event(source, status, options)):
+    at_exit = (begin == end) & (end == by_person("max", end, source.selected, person))
+    if n_lost := across.count(dropped & at_exit & has_event(source, status, options)):
         message = (
             f"subset drops {counted(n_lost, 'event')} on rows of no length, and keeps the time "
             "that led up to them, so the risks are too low. A trial can use such rows: keep them."

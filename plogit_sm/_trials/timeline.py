@@ -9,10 +9,10 @@ from .. import _across as across
 from .._data.columns import clean, is_missing, numbers
 from .._data.followup import People, identify, positive
 from .._data.foreign import is_narrow
-from .._data.grid import DAY, ROUGH, is_whole, refuse_timedelta
+from .._data.grid import ROUGH, is_whole, refuse_timedelta
 from .._data.messages import counted, text, warn
 from .._data.source import Source
-from .._data.zones import zone_of
+from .._data.zones import days_of, zone_of
 from .._engine.arrays import Array
 from .._types import Duration
 from ..exceptions import DataWarning
@@ -170,7 +170,7 @@ def _read_times(label: str, series: pd.Series, calendar: Calendar | None) -> Arr
         return calendar.numbers(as_dates(series, calendar.zone))
     column = clean(series)
     if column.dtype.kind == "m":
-        return column / DAY
+        return days_of(column)
     if column.dtype == bool:
         raise ValueError(f"{label} is boolean, but must be a time.")
     if isinstance(column, pd.Categorical):

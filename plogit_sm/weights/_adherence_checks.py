@@ -34,8 +34,9 @@ class Evidence:
     ----------
     since_entry : (rows,) int
         How many periods the person has had before.
-    at_the_end : (rows,) bool
-        A boundary that the end of the study leaves with only some of the changes nearest to it.
+    at_a_cut : (rows,) bool
+        A boundary that a subset, or the end of the study, leaves with only some of the changes
+        nearest to it.
     needs : list of Need
         With positions among the model's rows.
     earliest : int
@@ -45,7 +46,7 @@ class Evidence:
     """
 
     since_entry: Array
-    at_the_end: Array
+    at_a_cut: Array
     needs: list[Need]
     n_person_trials: int
     earliest: int
@@ -62,9 +63,12 @@ class Evidence:
             rows = row_of[need.positions]
             needs.append(replace(need, positions=rows[rows >= 0]))
         late = periods.starts(positions) > periods.study_end - periods.width / 2
+        person = periods.person[positions]
+        since_entry = (positions - periods.bounds[person]).astype(np.int32)
+        after_history = (periods.number[positions] == periods.entry[person]) & (since_entry > 0)
         return cls(
-            since_entry=(positions - periods.bounds[periods.person[positions]]).astype(np.int32),
-            at_the_end=late & periods.rounded,
+            since_entry=since_entry,
+            at_a_cut=(late | after_history) & periods.rounded,
             needs=needs,
             n_person_trials=across.total(int(trial.clones.trial[-1]) + 1),
             earliest=min(int(across.lowest(periods.number[positions])), 0),
@@ -111,7 +115,7 @@ def calibration_findings(
     else:
         expected = np.nan_to_num(fitted_chances(fit)).sum(axis=1)
     variance = np.maximum(expected * (1 - expected), (switched - expected) ** 2)
-    weight = sample.weight * ~evidence.at_the_end
+    weight = sample.weight * ~evidence.at_a_cut
     terms = np.array([weight * switched, weight * expected, weight, weight**2 * variance])
     n_intervals = int(across.highest(sample.stop))
     longest_history = int(across.highest(evidence.since_entry)) + 1

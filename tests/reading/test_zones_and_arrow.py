@@ -9,6 +9,7 @@ import pytest
 from samples import allow, close, cohort, fit, model, same_curve, same_fit, split_rows
 
 from plogit_sm import PooledLogit
+from plogit_sm.exceptions import DataWarning
 
 DATA = cohort()
 # Midnights around a new year and a change of the clocks; in UTC each is the day before.
@@ -97,9 +98,44 @@ def test_a_date_without_a_zone_is_local_beside_one_with(subset, count):
     assert people(ZONED.assign(naive=DAYS), subset) == count
 
 
-def test_objects_in_several_zones_count_as_their_own_clocks_show():
+def above_the_cut(dates):
+    return dates >= NAIVE_CUT
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I((d == ZONED_CUT) & (naive < '2030-01-01') | (d > ZONED_CUT))",
+        "I(d.dt.tz_convert('Europe/Berlin').dt.year + naive.dt.year)",
+        "I(d.fillna(NAIVE_CUT) >= ZONED_CUT)",
+        "I(naive >= ZONED_CUT)",
+        "I(d.dt.tz_localize(None) >= NAIVE_CUT)",
+        "I(d.map({NAIVE_CUT: 1}).fillna(0) + (d > NAIVE_CUT))",
+        "I(~d.isin(['2019-12-31']))",
+        "I(~np.isnat(d) & (d >= '2020-01-01'))",
+        "above_the_cut(d)",
+    ],
+)
+def test_terms_may_mix_dates_with_a_zone_and_without(term):
+    res = PooledLogit.from_formula(f"t ~ a + {term}", ZONED.assign(naive=DAYS), "event").fit()
+    close(res.predict(), fit(LOCAL, "t ~ a + d.dt.year").predict())
+
+
+def test_objects_in_several_zones_keep_their_instants():
     objects = [datetime.datetime.fromisoformat(day.isoformat()) for day in ZONED["d"]]
-    assert people(DATA.assign(d=pd.Series(objects, dtype=object)), "d.dt.day == 1") == 180
+    data = DATA.assign(d=pd.Series(objects, dtype=object))
+    with pytest.warns(DataWarning, match="mixes time zones.*240 rows.*tz_convert"):
+        assert people(data, "d == @ZONED_CUT") == 60
+    mended = data.assign(d=pd.to_datetime(data["d"], utc=True).dt.tz_convert("Europe/Berlin"))
+    assert people(mended, "d.dt.day == 1") == 180
+
+
+def test_daylight_saving_moves_no_event_to_another_interval():
+    stays = pd.to_timedelta(30 * DATA["t"].to_numpy(), unit="D")
+    leaves = (DAYS + stays).tz_localize("Europe/Berlin")
+    assert (leaves - ZONED["d"]).dt.seconds.any()
+    res = fit(ZONED.assign(leaves=leaves), "I(leaves - d) ~ a + x", interval=30)
+    close(res.params, fit(DATA).params)
 
 
 @pytest.mark.parametrize("zone", ["Europe/Berlin", "dateutil/Europe/Berlin", "+05:30", "UTC"])
@@ -119,6 +155,7 @@ def test_zoned_dates_as_levels_in_plans_new_data_and_files(zone):
             same_curve(res.risk({"d": day}), expected.risk({"d": "2020-01-01"}))
         for new in (LOCAL, zoned, zoned.assign(d=zoned["d"].dt.tz_convert("Asia/Tokyo"))):
             close(res.predict(new), expected.predict())
+        close(res.predict(zoned.astype({"d": str})), expected.predict())
         close(expected.predict(zoned), expected.predict())
 
 
@@ -146,6 +183,30 @@ def test_long_labels_as_ids_strata_factors_and_arrays(form, offset, dtype):
     assert people(long, f"f.notna() & (f.fillna(0) == {offset + 2})") == (DATA["f"][1:] == 2).sum()
     sites = FORMS[form](with_long_labels(DATA, "site", offset, dtype))["site"]
     same_fit(fit(DATA, groups=sites), fit(DATA[1:], groups="site"))
+
+
+def test_long_labels_in_a_list():
+    labels = [None, *(BIG + DATA["f"][1:]).tolist()]
+    expected = fit(DATA[1:], strata="f")
+    same_fit(fit(DATA.to_dict("list") | {"f": labels}, strata="f"), expected)
+    same_fit(fit(DATA, strata=labels), expected)
+
+
+def test_periods_are_listed_as_text_and_saved_as_constants():
+    data = DATA.assign(p=DAYS.to_period("Y"))
+    assert people(data, "p not in ['2019']") == 180
+    year = pd.Period("2020", "Y")
+    res = PooledLogit.from_formula("t ~ a + I(p >= year)", data, "event").fit()
+    assert (data["p"] >= year).sum() == 180
+    close(pickle.loads(pickle.dumps(res)).predict(data), fit(LOCAL, "t ~ a + d.dt.year").predict())
+
+
+def test_a_categorical_of_numbers_says_how_to_use_them_as_numbers():
+    data = DATA.astype({"f": "category"})
+    for subset in ("f > 1", "f * 2 > 2"):
+        with pytest.raises(ValueError, match=r"astype\(float\)"):
+            people(data, subset)
+    assert people(data, "f.astype(float) > 1") == (DATA["f"] > 1).sum()
 
 
 @pytest.mark.parametrize("dtype", [float, "Float64", object, "category", np.float32])

@@ -23,7 +23,6 @@ import plogit_sm
 from plogit_sm import IPCW, IPTW, PooledLogit, PooledLogitResults
 from plogit_sm._saving import schema
 from plogit_sm._saving.records import Record
-from plogit_sm._saving.references import _SPLINE
 from plogit_sm._saving.saveable import Saveable
 from plogit_sm._saving.schema import FORMAT
 
@@ -239,7 +238,7 @@ def test_the_schema_maps_every_keyword_of_the_weights():
 def test_no_name_in_the_code_reaches_a_file(monkeypatch):
     """With every mapped key spelt otherwise, none of the old spellings is left, and files open."""
     made = objects()
-    forms = [*RECORDS.values(), *(entry.form for entry in schema.SCHEMA.values()), _SPLINE]
+    forms = [*RECORDS.values(), *(entry.form for entry in schema.SCHEMA.values())]
     records = {id(form): form for form in forms if isinstance(form, Record)}.values()
     attributes = {name for record in records for name in record.attributes}
     for record in records:

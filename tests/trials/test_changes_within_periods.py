@@ -76,6 +76,38 @@ def test_the_rule_agrees_with_cutting_by_hand(seed):
     )
 
 
+@allow("changes too often", "Few people", "IPTW misses", "first row")
+def test_a_change_just_before_a_subsets_cut_is_no_start_at_it():
+    """Those who died between the change and the cut are not in the data."""
+    rows = dated_rows(0, n=600)
+    straddles = (rows["begin"] < 0) & (rows["end"] > 0)
+    rows = pd.concat(
+        [rows[straddles].assign(end=0, y=0), rows[straddles].assign(begin=0), rows[~straddles]]
+    )
+    rows = rows.sort_values(["id", "begin"], ignore_index=True)
+    rows["before"] = rows.groupby("id")["a"].shift(fill_value=0)
+
+    def long_data(data, **options):
+        return TargetTrial.from_formula(
+            "y ~ x + lag(a)",
+            data,
+            ids="id",
+            start="begin",
+            stop="end",
+            treatment="a",
+            interval=WIDTH,
+            eligible="begin >= 0",
+            strategies="per-protocol",
+            weights=IPTW("a ~ x"),
+            **options,
+        ).expand()
+
+    pd.testing.assert_frame_equal(
+        long_data(rows, subset="begin >= 0"),
+        long_data(rows.query("begin >= 0"), prior_treatment="before"),
+    )
+
+
 def test_crowded_changes_are_counted_and_doubted():
     data = pd.DataFrame({"begin": [0, 8, 11, 0], "end": [8, 11, 40, 40], "a": [0, 1, 0, 0]})
     with pytest.warns(DataWarning, match="2 fell inside a period.* 1 found another.*shorter"):

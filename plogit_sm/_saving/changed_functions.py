@@ -1,0 +1,34 @@
+"""Checks the user's functions in a model of format 1, against the data that were saved with it."""
+
+from typing import Any
+
+import numpy as np
+
+from .._data.expressions import Unavailable
+from .._fitting.analysis import Analysis
+
+
+def disown_changed_functions(analysis: Analysis) -> None:
+    """Format 1 has no witnesses, so try the user's functions on the saved data instead."""
+    spec, table, design = analysis.spec, analysis.cohort.table, analysis.design
+
+    def covariates(columns: set[str]) -> list[tuple[Any, Any]]:
+        return [(spec.formula.rebuild(table, design.exog, columns), design.exog)]
+
+    def time(_: set[str]) -> list[tuple[Any, Any]]:
+        now = spec.time.build(table, spec.grid)
+        return [(getattr(now, key), getattr(design.time, key)) for key in ("tables", "modifiers")]
+
+    for formula, pairs in ((spec.formula, covariates), (spec.time.formula, time)):
+        expressions = [] if formula is None else [own.expression for own in formula.factors]
+        for expression in (own for own in expressions if own.foreign):
+            try:
+                same = all(
+                    now is then or (now.shape == then.shape and np.allclose(now, then, 1e-9, 0))
+                    for now, then in pairs(set(expression.columns))
+                )
+            except ValueError:
+                continue
+            if not same:
+                for name in expression.foreign:
+                    expression.constants[name] = Unavailable(f"{name!r} as it was in the fit")

@@ -1,0 +1,116 @@
+"""Tells the blank rows that pad a history from the row in which someone is lost."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from .. import _across as across
+from .._data.columns import is_missing
+from .._data.reading import Options
+from .._data.source import Source
+from .._engine.arrays import Array
+from .source import TrialSource
+
+
+@dataclass(frozen=True)
+class LossColumns:
+    """What a trial's IPCWs read. A status of None stands for everyone who leaves early.
+
+    ``others`` are the columns of the trial's other models.
+    """
+
+    statuses: list[str | None]
+    covariates: list[str]
+    others: list[str]
+
+    @property
+    def markers(self) -> list[str]:
+        return [name for name in self.statuses if name is not None]
+
+
+def by_person(extreme: Literal["min", "max"], time: Array, among: Array, person: Array) -> Array:
+    """Give each row its person's first or last time ``among`` some rows; NaN if there is none."""
+    times = pd.Series(np.where(among, time, np.nan))
+    return times.groupby(person).transform(extreme).to_numpy()
+
+
+def marked_lost(source: Source, losses: LossColumns) -> Array:
+    marked = np.zeros(len(source.rows), dtype=bool)
+    for name in losses.markers:
+        marked |= source.require(name).astype(object).isin([1, "1"]).to_numpy()
+    return marked
+
+
+def has_event(source: Source, status: str, options: Options) -> Array:
+    series = source.require(status)
+    no_event = [0, "0"] if options.censored is None else [options.censored]
+    return ~is_missing(series) & ~series.astype(object).isin(no_event).to_numpy()
+
+
+def find_padding(
+    source: TrialSource,
+    person: Array,
+    time: Array,
+    status: str,
+    treatment: str | None,
+    losses: LossColumns,
+    options: Options,
+) -> Array:
+    """Mark the rows without an outcome that lie before a person's entry or after their exit.
+
+    The first such row after follow-up is no padding if the person was seen in it: they were lost
+    there, before the outcome was known. If it only marks a loss, that mark moves to the row before.
+    """
+    blank = is_missing(source.require(status))
+    marked = marked_lost(source, losses)
+    changing = [name for name in losses.covariates if _changes(source, name, person)]
+    measured = marked & bool(changing) & _complete(source, changing)
+    if treatment is None:
+        seen = measured | _complete(source, [*losses.covariates, *losses.others])
+    else:
+        seen = measured | ~is_missing(source.require(treatment))
+
+    recorded = ~blank | seen | marked
+    before_entry = ~(time >= by_person("min", time, recorded, person))
+    # Comparisons with NaN are false, so this holds for people who have no outcome at all.
+    trailing = blank & ~before_entry & ~(time <= by_person("max", time, ~blank, person))
+    gone = ~blank & (has_event(source, status, options) | marked)
+    has_left = ~np.isnan(by_person("max", time, gone, person))
+    first_trailing = by_person("min", time, trailing & ~has_left, person)
+    next_row = trailing & (time == first_trailing)
+
+    # A later row that marks the loss leaves a hole before it, which is kept so as to be refused.
+    first_mark = by_person("min", time, marked & trailing, person)
+    hole = (first_mark > first_trailing) & (time <= first_mark)
+    kept = (next_row & seen) | hole
+    _move_marks_back(source, losses, next_row & marked & ~seen, person, time)
+    return blank & (before_entry | (trailing & ~kept))
+
+
+def _complete(source: Source, names: list[str]) -> Array:
+    complete = np.ones(len(source.rows), dtype=bool)
+    for name in names:
+        complete &= ~is_missing(source.require(name))
+    return complete
+
+
+def _changes(source: TrialSource, name: str, person: Array) -> bool:
+    """Whether a column changes within anyone, as a history term is taken to."""
+    if name in source.supplied:
+        return True
+    return across.anywhere(source.require(name).groupby(person).nunique() > 1)
+
+
+def _move_marks_back(
+    source: Source, losses: LossColumns, unseen: Array, person: Array, time: Array
+) -> None:
+    """Someone who is lost before anything of a period is recorded left as the one before ended."""
+    earlier = time < by_person("min", time, unseen, person)
+    last_seen = earlier & (time == by_person("max", time, earlier, person))
+    marking_row = np.zeros(person.max() + 2, dtype=np.intp)
+    marking_row[person[unseen]] = unseen.nonzero()[0]
+    rows = np.where(last_seen, marking_row[person], np.arange(len(person)))
+    for name in losses.markers:
+        source.frame[name] = source.require(name).array.take(rows)
