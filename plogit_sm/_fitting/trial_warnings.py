@@ -25,7 +25,7 @@ _EFFECTIVE_SHARE = 1 / 3
 # Events crowd if the first period's hazard is this many times that of the next few periods.
 _CROWDED = 3
 _NEXT_PERIODS = 5
-_UNLIKELY = 1e-4
+_UNLIKELY = 1e-5
 # Truncation is lopsided if it caps this many times the share asked for, or this much of the weight.
 _LOPSIDED = 4
 _HARMLESS_SHARE = 0.03

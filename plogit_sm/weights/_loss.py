@@ -24,7 +24,7 @@ from ._period_models import (
     staying_shares,
 )
 
-# With few losses the test rejects too often, so it needs a very small p-value.
+# Every fit is tested, and a sound one should not warn.
 _UNLIKELY = 1e-5
 
 
@@ -115,38 +115,64 @@ class LossModel(PeriodModel):
     """Its ``evidence`` is the treatment in each of its rows, if the model leaves that out."""
 
     def estimate_findings(self, weights: Weights) -> Iterator[Finding]:
-        """Test, by the score, whether loss depends on a treatment that the model leaves out."""
-        if (taken := self.evidence) is None or not across.varies(taken):
+        taken = self.evidence
+        if taken is None or not across.varies(taken):
             return
-        regression, sample = self.regressions[0], self.regressions[0].sample
         hazard = np.nan_to_num(fitted_chances(weights.fits[0])[:, 0])
-        residual, variance = (
-            sample.weight * (sample.cause - hazard),
-            sample.weight * hazard * (1 - hazard),
-        )
-        exog, levels = regression.design.exog, across.union(taken)[1:]
-        origin = across.first(exog[0] if len(exog) else None)
-        width = exog.shape[1] + 1
-        gram = np.zeros((width * (len(levels) + 1),) * 2)
-        scores = np.zeros((len(regression.cohort.people), len(gram)))
-        for rows in chunks(len(taken), 65536):
-            design = np.column_stack([np.ones(len(taken[rows])), exog[rows] - origin])
-            columns = np.hstack([design, *(design * (taken[rows, None] == a) for a in levels)])
-            gram += columns.T @ (columns * variance[rows, None])
-            add_rows(
-                scores,
-                np.asarray(regression.cohort.people.codes)[rows],
-                columns * residual[rows, None],
-            )
-        gram = across.total(gram)
-        slopes = np.linalg.lstsq(gram[:width, :width], gram[:width, width:], rcond=None)[0]
-        scores = scores[:, width:] - scores[:, :width] @ slopes
-        total, squares = across.total((scores.sum(axis=0), scores.T @ scores))
-        scale = np.where(np.diag(squares) > 0, np.diag(squares), np.inf) ** -0.5
-        explained = np.linalg.lstsq(squares * np.outer(scale, scale), total * scale, rcond=1e-12)
-        if special.chdtrc(max(explained[2], 1), (total * scale) @ explained[0]) < _UNLIKELY:
+        if _treatment_p_value(self.regressions[0], hazard, taken) < _UNLIKELY:
             yield (
                 f"{self.name} leaves out the treatment, but the data show that loss depends on it. "
                 "Such weights can be worse than none. Give it to IPCW, as by= or in its formula.",
                 DataWarning,
             )
+
+
+def _treatment_p_value(regression: Regression, hazard: Array, taken: Array) -> float:
+    """Test, by the score, for an interaction of the treatment with the whole model for loss.
+
+    With rows x of the model (p,), their products z with the treatment's indicators (q,), and the
+    weighted regression z ~ B'x, the score is U = sum w (lost - hazard) (z - B'x). Its variance is
+    estimated twice: from the people's totals, and as sum w^2 hazard (1 - hazard) (z - B'x)^2. The
+    first is too small if the treated have few losses, and the second if a person's rows are
+    correlated, so the larger p-value counts.
+    """
+    sample = regression.sample
+    people = regression.cohort.people
+    person = np.asarray(people.codes)
+    residual = sample.weight * (sample.cause - hazard)
+    variance = sample.weight * hazard * (1 - hazard)
+    score_variance = sample.weight * variance
+    exog = regression.design.exog
+    levels = across.union(taken)[1:]
+    origin = across.first(exog[0] if len(exog) else None)
+
+    n_fitted = exog.shape[1] + 1
+    n_columns = n_fitted * (len(levels) + 1)
+    information = np.zeros((n_columns, n_columns))
+    expected = np.zeros((n_columns, n_columns))
+    scores = np.zeros((len(people), n_columns))
+    for rows in chunks(len(taken), 65536):
+        design = np.column_stack([np.ones(len(taken[rows])), exog[rows] - origin])
+        products = [design * (taken[rows, None] == level) for level in levels]
+        columns = np.hstack([design, *products])
+        information += columns.T @ (columns * variance[rows, None])
+        expected += columns.T @ (columns * score_variance[rows, None])
+        add_rows(scores, person[rows], columns * residual[rows, None])
+    information, expected = across.total((information, expected))
+
+    fitted = information[:n_fitted]
+    slopes = np.linalg.lstsq(fitted[:, :n_fitted], fitted[:, n_fitted:], rcond=None)[0]
+    adjustment = np.vstack([-slopes, np.eye(n_columns - n_fitted)])
+    scores = scores @ adjustment
+    score, observed = across.total((scores.sum(axis=0), scores.T @ scores))
+    expected = adjustment.T @ expected @ adjustment
+    return max(_chi_squared_p_value(score, observed), _chi_squared_p_value(score, expected))
+
+
+def _chi_squared_p_value(score: Array, covariance: Array) -> float:
+    """Refer U' V^- U to chi-squared, with the rank of V as its degrees of freedom."""
+    variances = np.diag(covariance)
+    scale = np.where(variances > 0, variances, np.inf) ** -0.5
+    correlation = covariance * np.outer(scale, scale)
+    solution, _, rank, _ = np.linalg.lstsq(correlation, score * scale, rcond=1e-12)
+    return float(special.chdtrc(max(rank, 1), (score * scale) @ solution))

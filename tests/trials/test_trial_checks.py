@@ -10,7 +10,7 @@ from samples import allow, close, same_curve
 from scipy.special import expit
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
-from plogit_sm import IPCW, IPTW, Strategy, TargetTrial, pool
+from plogit_sm import IPCW, IPTW, Strategy, TargetTrial, datasets, pool
 from plogit_sm.exceptions import DataWarning, ExtremeWeightsWarning
 
 DATA = histories(400)
@@ -183,6 +183,21 @@ def test_events_that_prompt_the_treatment():
         fit(prompted, **options)
     fit(prompted, ties="treatment", **options)
     fit(data, **options)
+
+
+def test_few_losses_among_the_treated_are_no_sign_that_loss_depends_on_treatment():
+    # Loss ignores the treatment here, though the people's own scores would give p < 1e-5.
+    visits = datasets.simulate_visits(200, seed=np.random.default_rng([200, 447]))
+    options = {"treatment": "statin", "eligible": "naive", "trials": range(12), "horizon": 12}
+    options["weights"] = IPTW("statin ~ age + ldl"), IPCW("age + ldl", status="lost")
+    assert "leaves out" not in words(fit(visits, "death ~ 1", **options).summary())
+
+    leaves = np.random.default_rng(0).random(len(visits)) < 0.1 * visits["statin"]
+    lost = (visits["lost"] == 1) | (leaves & (visits["death"] == 0))
+    treated_leave = visits.assign(lost=lost)[lost.groupby(visits["id"]).cumsum() == lost]
+    with pytest.warns(DataWarning, match="IPCW leaves out the treatment"):
+        res = fit(treated_leave, "death ~ 1", **options)
+    assert "leaves out" in words(res.summary())
 
 
 def test_few_effective_events():
