@@ -110,7 +110,8 @@ def _imported() -> None:
 
 
 def registry(folder: Path, million: int) -> None:
-    files = in_fresh_process(write, folder, "registry", 40 * million, million // 2)
+    per_file = max(million // 2, 50_000)
+    files = in_fresh_process(write, folder, "registry", 40 * million, per_file)
     memory = in_fresh_process(_measure, cases.registry, (million,), {}, 0)
     run = in_fresh_process(on_cluster, "registry", files, 2)
     heading("case", "measured", "time per person")

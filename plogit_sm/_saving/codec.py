@@ -14,6 +14,8 @@ from .references import decode_reference, encode_reference
 
 _SCALARS = (type(None), bool, int, float, complex, str, bytes)
 _SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple, "set": set}
+# Pandas 2.2 renamed these units of periods. Older versions read the new names, but for years.
+_NEWER_UNITS = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
 
 
 class Encoder:
@@ -45,8 +47,7 @@ class Encoder:
         if isinstance(value, pd.arrays.DatetimeArray):
             return "dates", self._array(value.tz_convert(None).to_numpy()), encode(value.tz)
         if isinstance(value, pd.arrays.PeriodArray):
-            # Pandas 2.0 spells years with an A, which later versions refuse.
-            frequency = re.sub(r"^(\d*)A-", r"\1Y-", value.freqstr)
+            frequency = _respelled(value.freqstr, _NEWER_UNITS)
             return "periods", self._array(value.to_timestamp().to_numpy()), frequency
         if isinstance(value, pd.Period):
             return "period", encode(pd.array([value]))
@@ -118,7 +119,8 @@ class Decoder:
                 instants = pd.DatetimeIndex(decode(parts[0])).tz_localize("UTC")
                 return instants.tz_convert(decode(parts[1])).array
             case "periods":
-                return pd.DatetimeIndex(decode(parts[0])).to_period(parts[1]).array
+                frequency = _respelled(parts[1], {"Y": pd.Period("2000", "Y").freqstr[0]})
+                return pd.DatetimeIndex(decode(parts[0])).to_period(frequency).array
             case "period":
                 return decode(parts[0])[0]
             case "zone":
@@ -145,6 +147,11 @@ class Decoder:
             case "missing":
                 return None
         return decode_reference(tag, parts, decode)
+
+
+def _respelled(frequency: str, units: dict[str, str]) -> str:
+    """Rename the unit of a frequency such as ``2A-DEC``, and keep its multiple and its anchor."""
+    return re.sub("[A-Za-z]+", lambda unit: units.get(unit[0], unit[0]), frequency, count=1)
 
 
 def _zone_name(zone: datetime.tzinfo) -> str | float | None:

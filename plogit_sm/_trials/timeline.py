@@ -243,9 +243,10 @@ def _remedy_for_gaps(timeline: Timeline, clocks: Clocks, gaps: Array) -> str:
         ):
             in_range = (months > 190_000) & (months < 220_000)
             if across.everywhere(in_range & (months % 100 >= 1) & (months % 100 <= 12)):
+                digits = f"data[{clocks.start!r}].astype(int).astype(str)"
                 return (
                     f"{clocks.start!r} looks like {form} numbers, which jump at a new year. Make "
-                    f'them dates, with pd.to_datetime(data[{clocks.start!r}], format="{pattern}").'
+                    f'them dates, with pd.to_datetime({digits}, format="{pattern}").'
                 )
     if clocks.stop is None and across.everywhere((steps >= 28) & (steps <= 31)):
         if across.varies(steps):

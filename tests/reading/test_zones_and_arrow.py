@@ -9,6 +9,7 @@ import pytest
 from samples import allow, close, cohort, fit, model, same_curve, same_fit, split_rows
 
 from plogit_sm import PooledLogit
+from plogit_sm._saving.codec import Decoder, Encoder
 from plogit_sm.exceptions import DataWarning
 
 DATA = cohort()
@@ -199,6 +200,14 @@ def test_periods_are_listed_as_text_and_saved_as_constants():
     res = PooledLogit.from_formula("t ~ a + I(p >= year)", data, "event").fit()
     assert (data["p"] >= year).sum() == 180
     close(pickle.loads(pickle.dumps(res)).predict(data), fit(LOCAL, "t ~ a + d.dt.year").predict())
+
+
+@pytest.mark.parametrize("saved_as", ["Y-DEC", "2Y-DEC", "Q-DEC", "M", "W-SUN", "D", "2h", "min"])
+def test_periods_are_saved_under_one_spelling_by_every_pandas(saved_as):
+    periods = pd.period_range("2020", periods=3, freq=saved_as.removesuffix("-DEC")).array
+    saved = Encoder(PooledLogit).encode(periods)
+    assert saved[-1] == saved_as
+    assert Decoder().decode(saved).equals(periods)
 
 
 def test_a_categorical_of_numbers_says_how_to_use_them_as_numbers():

@@ -120,9 +120,10 @@ def test_rows_that_are_not_periods_are_not_misread_in_silence():
 
 def test_times_that_only_look_like_gaps_get_a_remedy_that_works():
     numbered = DATA.assign(month=MONTHS.strftime("%Y%m").astype(int)[DATA["month"]])
-    with pytest.raises(ValueError, match='YYYYMM.*format="%Y%m"'):
+    with pytest.raises(ValueError, match=r'YYYYMM.*astype\(str\), format="%Y%m"'):
         trial(numbered)
-    same_trial(trial(numbered.assign(month=pd.to_datetime(numbered["month"], format="%Y%m"))))
+    digits = numbered["month"].astype(int).astype(str)
+    same_trial(trial(numbered.assign(month=pd.to_datetime(digits, format="%Y%m"))))
     with pytest.raises(ValueError, match="calendar months, counted in days"):
         trial(IN_DAYS)
     with pytest.raises(ValueError, match="Pass that as interval="):
