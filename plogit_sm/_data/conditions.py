@@ -69,7 +69,7 @@ def read_status(source: Source, role: str, value: Column | None, namespace: Name
     reads = None
     if isinstance(value, str) and value not in source.names:
         value, reads = read_condition(source, value, namespace)
-    name = source.column(role, value, own=reads is not None)
+    name = source.column(role, value, from_frame=reads is not None)
     if name is None:
         raise TypeError(f"{role} is required: a column name, an expression or an array.")
     if reads is not None:
@@ -101,7 +101,7 @@ def select_rows(source: Source, subset: Any, namespace: Namespace) -> tuple[Arra
     if across.partitioned() and not (zero_one := across.everywhere(known.isin([0, 1]))):
         raise ValueError("subset must be true or false for each row.")
     if zero_one or pd.api.types.infer_dtype(known) == "boolean" or clean(known).dtype == bool:
-        mask = tidy(source.aligned("subset", subset, own=True))
+        mask = tidy(source.aligned("subset", subset, from_frame=True))
         missing = mask.isna().to_numpy()
         selected = np.zeros(len(mask), dtype=bool)
         selected[~missing] = mask[~missing].to_numpy(dtype=bool)

@@ -106,11 +106,11 @@ class Source:
             )
         return positions
 
-    def aligned(self, label: str, values: Any, own: bool = False) -> pd.Series:
-        """Return one value per row in use. Its ``own`` values were computed from its frame."""
+    def aligned(self, label: str, values: Any, from_frame: bool = False) -> pd.Series:
+        """Return one value per row in use. ``from_frame`` marks values computed from its frame."""
         if self._names_columns(values):
             raise ValueError(f"{label} takes one column's name; combine several into one first.")
-        if not own:
+        if not from_frame:
             refuse_outside_values(label)
         if library_of(values) in ("polars", "pyarrow") and not hasattr(values, "columns"):
             values = as_series(values).array
@@ -131,13 +131,15 @@ class Source:
         return named and len(set(values)) == len(values)
 
     def column(
-        self, role: str, value: Column | None, as_labels: bool = False, own: bool = False
+        self, role: str, value: Column | None, as_labels: bool = False, from_frame: bool = False
     ) -> str | None:
         """Register an argument that is a column's name or an array; return its column."""
         if value is None:
             return None
         name = (
-            value if isinstance(value, str) else self._attach(role, self.aligned(role, value, own))
+            value
+            if isinstance(value, str)
+            else self._attach(role, self.aligned(role, value, from_frame))
         )
         series = self.require(name)
         if as_labels:

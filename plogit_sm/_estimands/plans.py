@@ -64,7 +64,7 @@ def planned_columns(
         if np.ndim(value) == 0:
             columns[name] = planned_constant(spec, name, value)[np.zeros(len(index), dtype=np.intp)]
             continue
-        series = tidy(source.aligned(label, value, own=ruled))
+        series = tidy(source.aligned(label, value, from_frame=ruled))
         if not kind.optional and across.anywhere(series.hasnans):
             bad = series.isna().to_numpy()
             raise ValueError(
@@ -88,7 +88,7 @@ def _refuse_changes(label: str, given: Any, population: Population) -> None:
 
     def codes() -> Array:
         value = apply_rule(given, source.frame) if callable(given) else given
-        return pd.factorize(source.aligned(label, value, own=callable(given)))[0]
+        return pd.factorize(source.aligned(label, value, from_frame=callable(given)))[0]
 
     try:
         own = codes()

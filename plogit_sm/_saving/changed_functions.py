@@ -20,8 +20,8 @@ def disown_changed_functions(analysis: Analysis) -> None:
         return [(getattr(now, key), getattr(design.time, key)) for key in ("tables", "modifiers")]
 
     for formula, pairs in ((spec.formula, covariates), (spec.time.formula, time)):
-        expressions = [] if formula is None else [own.expression for own in formula.factors]
-        for expression in (own for own in expressions if own.foreign):
+        factors = [] if formula is None else formula.factors
+        for expression in [factor.expression for factor in factors if factor.expression.foreign]:
             try:
                 same = all(
                     now is then or (now.shape == then.shape and np.allclose(now, then, 1e-9, 0))

@@ -55,14 +55,14 @@ class TrialSource(Source):
             return pd.Series(np.zeros(len(self.rows), dtype=np.int8), self.frame.index)
         return super().require(name)
 
-    def aligned(self, label: str, values: Any, own: bool = False) -> pd.Series:
+    def aligned(self, label: str, values: Any, from_frame: bool = False) -> pd.Series:
         """Also take values for the selected rows alone, which leave the history blank."""
         try:
-            return super().aligned(label, values, own)
+            return super().aligned(label, values, from_frame)
         except ValueError:
             if self.selected.all():
                 raise
-        series = self.where(self.selected).aligned(label, values, own)
+        series = self.where(self.selected).aligned(label, values, from_frame)
         series = series.set_axis(self.selected.nonzero()[0]).reindex(range(len(self.rows)))
         return series.set_axis(self.frame.index)
 
