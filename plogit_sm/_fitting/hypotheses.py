@@ -21,6 +21,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from .._data.messages import listing, suggestion, text, warn
 from .._engine.arrays import Array
 from .._inference.covariance import unit_vectors
+from .._inference.quadratic_form import quadratic_form
 from .._types import Hypothesis
 from ..exceptions import AliasedColumnWarning
 from .fitted import Fitted
@@ -85,7 +86,7 @@ def wald_test(
     matrix, null = _constraint(fitted, r_matrix)
     distance = matrix @ fitted.params - null
     if invcov is None:
-        statistic, rank = _quadratic_form(distance, combined_cov(fitted, matrix, None, cov_p))
+        statistic, rank = _wald_statistic(distance, combined_cov(fitted, matrix, None, cov_p))
     else:
         statistic, rank = float(distance @ np.atleast_2d(invcov) @ distance), len(distance)
     rank = rank if df_constraints is None else df_constraints
@@ -189,19 +190,15 @@ def _pairs(fitted: Fitted, levels: list[str], coding: Array) -> Iterator[tuple[s
             yield name, row if row.any() and group.determines(whole) else None
 
 
-def _quadratic_form(distance: Array, cov: Array) -> tuple[float, int]:
-    """Return the Wald statistic and its rank; the scale of a covariate affects neither."""
-    spread = np.sqrt(np.diag(cov))
-    if not (spread > 0).all():
+def _wald_statistic(distance: Array, cov: Array) -> tuple[float, int]:
+    """Return the statistic and its rank. It is NaN if some constraint has no variance."""
+    if not (np.diag(cov) > 0).all():
         return np.nan, len(distance)
-    values, vectors = np.linalg.eigh(cov / np.outer(spread, spread))
-    kept = values > _NO_VARIANCE * values[-1]
-    if not kept.all():
+    statistic, rank = quadratic_form(distance, cov, _NO_VARIANCE)
+    if rank < len(distance):
         warn(
-            f"The covariance of the {len(kept)} constraints has rank {kept.sum()}: some repeat "
+            f"The covariance of the {len(distance)} constraints has rank {rank}: some repeat "
             "others, or there are too few clusters. The test uses that rank.",
             ValueWarning,
         )
-    return float((((distance / spread) @ vectors[:, kept]) ** 2 / values[kept]).sum()), int(
-        kept.sum()
-    )
+    return statistic, rank

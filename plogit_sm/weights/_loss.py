@@ -9,6 +9,7 @@ from .. import _across as across
 from .._data.columns import Table, is_missing
 from .._data.messages import Finding
 from .._engine.arrays import Array, add_rows, chunks
+from .._inference.quadratic_form import quadratic_form
 from .._terms.regression import Regression
 from .._trials.clones import Trial, covered
 from .._trials.treatment import MISSING
@@ -171,8 +172,5 @@ def _treatment_p_value(regression: Regression, hazard: Array, taken: Array) -> f
 
 def _chi_squared_p_value(score: Array, covariance: Array) -> float:
     """Refer U' V^- U to chi-squared, with the rank of V as its degrees of freedom."""
-    variances = np.diag(covariance)
-    scale = np.where(variances > 0, variances, np.inf) ** -0.5
-    correlation = covariance * np.outer(scale, scale)
-    solution, _, rank, _ = np.linalg.lstsq(correlation, score * scale, rcond=1e-12)
-    return float(special.chdtrc(max(rank, 1), (score * scale) @ solution))
+    statistic, rank = quadratic_form(score, covariance, tolerance=1e-12)
+    return float(special.chdtrc(max(rank, 1), statistic))

@@ -1,0 +1,19 @@
+"""The statistic of Wald and score tests, for a covariance that may be singular."""
+
+import numpy as np
+
+from .._engine.arrays import Array
+
+
+def quadratic_form(vector: Array, covariance: Array, tolerance: float) -> tuple[float, int]:
+    """Return u' V^- u and the rank of V, for a vector u (q,) with covariance V (q, q).
+
+    V is scaled to a correlation matrix, so the scale of a covariate affects neither. Entries with
+    no variance are left out, as are eigenvalues below ``tolerance`` times the largest.
+    """
+    variances = np.diag(covariance)
+    spread = np.sqrt(np.where(variances > 0, variances, np.inf))
+    values, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
+    kept = values > tolerance * values[-1]
+    components = (vector / spread) @ vectors[:, kept]
+    return float((components**2 / values[kept]).sum()), int(kept.sum())
