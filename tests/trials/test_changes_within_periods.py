@@ -48,31 +48,32 @@ def periods_by_hand(rows):
             boundary, time = boundary + 1, time + WIDTH
 
 
+def long_data(data, formula, **options):
+    return TargetTrial.from_formula(
+        formula,
+        data,
+        ids="id",
+        start="begin",
+        treatment="a",
+        interval=WIDTH,
+        strategies="per-protocol",
+        weights=IPTW("a ~ x"),
+        **options,
+    ).expand()
+
+
 @allow("changes too often", "Few people", "IPTW misses", "first row", "start too late")
 @pytest.mark.parametrize("seed", range(4))
 def test_the_rule_agrees_with_cutting_by_hand(seed):
     rows = dated_rows(seed)
     periods = pd.DataFrame([p for _, one in rows.groupby("id") for p in periods_by_hand(one)])
 
-    def long_data(data, **layout):
-        return TargetTrial.from_formula(
-            "y ~ x + lag(x) + cumulative(a)",
-            data,
-            ids="id",
-            start="begin",
-            treatment="a",
-            interval=WIDTH,
-            eligible="x > -1",
-            strategies="per-protocol",
-            weights=IPTW("a ~ x"),
-            **layout,
-        ).expand()
-
+    options = {"formula": "y ~ x + lag(x) + cumulative(a)", "eligible": "x > -1"}
     shuffled = rows.sample(frac=1, random_state=0)
     order = ["id", "trial", "arm", "time"]
     pd.testing.assert_frame_equal(
-        long_data(shuffled, stop="end").sort_values(order, ignore_index=True),
-        long_data(periods).sort_values(order, ignore_index=True),
+        long_data(shuffled, stop="end", **options).sort_values(order, ignore_index=True),
+        long_data(periods, **options).sort_values(order, ignore_index=True),
     )
 
 
@@ -87,24 +88,10 @@ def test_a_change_just_before_a_subsets_cut_is_no_start_at_it():
     rows = rows.sort_values(["id", "begin"], ignore_index=True)
     rows["before"] = rows.groupby("id")["a"].shift(fill_value=0)
 
-    def long_data(data, **options):
-        return TargetTrial.from_formula(
-            "y ~ x + lag(a)",
-            data,
-            ids="id",
-            start="begin",
-            stop="end",
-            treatment="a",
-            interval=WIDTH,
-            eligible="begin >= 0",
-            strategies="per-protocol",
-            weights=IPTW("a ~ x"),
-            **options,
-        ).expand()
-
+    options = {"formula": "y ~ x + lag(a)", "eligible": "begin >= 0", "stop": "end"}
     pd.testing.assert_frame_equal(
-        long_data(rows, subset="begin >= 0"),
-        long_data(rows.query("begin >= 0"), prior_treatment="before"),
+        long_data(rows, subset="begin >= 0", **options),
+        long_data(rows.query("begin >= 0"), prior_treatment="before", **options),
     )
 
 
