@@ -20,7 +20,8 @@ import benchmark_cases as cases
 from benchmark import _measure, heading, in_fresh_process, show
 
 from plogit_sm import datasets
-from plogit_sm._partitions import cluster
+from plogit_sm._partitions import on_dask
+from plogit_sm._partitions.scheduler import Scheduler
 
 # The cluster for which 500 million people are estimated.
 WORKERS, BYTES_PER_SECOND = 32, 125e6
@@ -68,24 +69,28 @@ def on_cluster(case: str, files: list[Path], n_workers: int) -> Run:
     import dask.dataframe as dd
     from distributed import Client
 
-    run, sent, constant, reduced = Run(), [0], cluster.constant, cluster.reduced
+    run = Run()
+    sent = [0]
+    make_task = on_dask.task
+    make_pass = Scheduler.run
 
-    def counted_constant(value):
-        sent[0] = len(value)
-        return constant(value)
+    def counted_task(function, *arguments):
+        if function is bytes:
+            sent[0] = len(arguments[0])
+        return make_task(function, *arguments)
 
-    def counted_reduced(tasks, merge):
-        value = reduced(tasks, merge)
-        if len(tasks) >= run.partitions:
-            run.partitions = len(tasks)
-            run.passes.append((sent[0], len(pickle.dumps(value))))
-        return value
+    def counted_pass(scheduler, summands, *arguments):
+        total, kept = make_pass(scheduler, summands, *arguments)
+        run.partitions = len(summands)
+        run.passes.append((sent[0], len(pickle.dumps(total))))
+        return total, kept
 
     options = {"threads_per_worker": 1, "memory_limit": "3GB", "dashboard_address": None}
     with (
         dask.config.set(REUSE_MEMORY),
         Client(n_workers=n_workers, local_directory=files[0].parent, **options) as client,
-        mock.patch.multiple(cluster, constant=counted_constant, reduced=counted_reduced),
+        mock.patch.object(on_dask, "task", counted_task),
+        mock.patch.object(Scheduler, "run", counted_pass),
     ):
         # The workers' imports are no part of the analysis.
         workers, started = client.run(_imported), time.perf_counter()

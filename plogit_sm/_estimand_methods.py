@@ -504,7 +504,8 @@ class EstimandMethods(ABC):
         if others:
             raise ValueError("Bootstrap the curve of each imputed data set's fit, and pool those.")
         fitted = estimator.fitted
-        fitted.analysis.in_memory("The bootstrap")
+        remedy = "The sandwich's limits need no resampling, and are as good at this size."
+        prepared = fitted.analysis.in_memory("The bootstrap", remedy)
         origins = (curve._origins if isinstance(curve, Curve) else None) or []
         if len(origins) != 1 or not same_fit(origins[0].estimator, estimator):
             raise ValueError(
@@ -514,7 +515,8 @@ class EstimandMethods(ABC):
         if not isinstance(reps, int | np.integer) or reps < 2:
             raise ValueError(f"reps={reps!r} must be a whole number, 2 or more.")
         estimand, entropy = origins[0].estimand, int(np.random.default_rng(seed).integers(2**63))
-        resampler, units = estimator.resampler(estimand.queries), fitted.sandwich.units
+        resampler = estimator.resampler(estimand.queries)
+        units = prepared.units(fitted.variance.clusters)
         replicator = Replicator(resampler, estimand, curve._values.times, units, kind, entropy)
         outcomes = run_replicates(replicator, reps, n_jobs, progress)
         return BootstrapCurve._of(

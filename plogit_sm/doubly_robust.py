@@ -15,7 +15,7 @@ from ._estimands.gcomputation import GComputation
 from ._estimands.plans import NOT_GIVEN, two_plans
 from ._estimands.questions import pose
 from ._estimands.reports import comparison_report
-from ._fitting.companion import fitted_like, unweighted
+from ._fitting.companion import fitted_like
 from ._output.tables import Summary, TextTable
 from ._saving.files import write_pickle
 from ._saving.saveable import Saveable
@@ -57,7 +57,9 @@ class DoublyRobustResults(EstimandMethods, Saveable):
         raise TypeError("These come from the results' doubly_robust().")
 
     def __getstate__(self) -> dict[str, Any]:
-        self.outcome._fitted.analysis.in_memory("Saving doubly robust results")
+        self.outcome._fitted.analysis.in_memory(
+            "Saving doubly robust results", "Save their curves and tables, which hold no rows."
+        )
         return super().__getstate__()
 
     @cached_property
@@ -158,7 +160,7 @@ class DoublyRobustResults(EstimandMethods, Saveable):
         else:
             pair = [arm, next(a for a in arms if a != arm) if reference is NOT_GIVEN else reference]
             plans, levels = [{name: level} for level in pair], list(map(text, pair))
-        crude = fitted_like(self.outcome._fitted, unweighted(weighted))
+        crude = fitted_like(self.outcome._fitted, weighted.derived([]))
         estimators: dict[str, Estimator] = {
             "crude": GComputation(crude),
             "g-computation": GComputation(self.outcome._fitted),

@@ -181,7 +181,6 @@ def _model_facts(estimator: Estimator) -> dict[str, object]:
         "by and strata": spec.strata.columns,
         "time model": spec.time.label,
         "link": spec.link,
-        "partitions": getattr(fitted.analysis, "n_partitions", None),
         "weights": fitted.report.weights,
         "target": [own.population for own in getattr(fitted.analysis, "weight_models", [])],
     }

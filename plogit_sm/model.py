@@ -1,7 +1,7 @@
 """The pooled logistic and pooled multinomial logistic models."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 
 import numpy as np
@@ -12,18 +12,19 @@ from statsmodels.base.model import LikelihoodModel
 
 from ._data.expressions import caller_namespace
 from ._data.messages import announce, listing, suggesting_keywords
-from ._data.reading import Options, array_source
+from ._data.reading import Options
 from ._engine.arrays import Array
 from ._engine.layout import Layout
 from ._engine.likelihood import Point
 from ._engine.residuals import row_loglikes
 from ._estimands.prediction import predict
-from ._fitting.analysis import Analysis, Remains, read_analysis, read_formula
-from ._fitting.checks import analysis_findings, cluster_findings, fit_findings
+from ._fitting.analysis import Analysis, Remains
+from ._fitting.checks import cluster_notes, fit_findings
 from ._fitting.fitted import Fitted, check_cells, identity
 from ._fitting.optimisers import maximise
+from ._fitting.prepared import Prepared
+from ._fitting.reading import read_arrays, read_formula
 from ._fitting.report import Report, Variance
-from ._fitting.scattered import prepare
 from ._inference.influence import Stream, Units
 from ._progress import working
 from ._saving.saveable import Saveable
@@ -71,12 +72,7 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
     def _read_arrays(
         self, endog: ArrayLike, exog: Any, status: ArrayLike, options: Options
     ) -> None:
-        source, follow_up, terms = array_source(endog, exog)
-        namespace = caller_namespace(0)
-        analysis = read_analysis(
-            source, follow_up, terms, status, options, namespace, self._competing
-        )
-        analysis.notes += announce(analysis_findings(analysis))
+        analysis = read_arrays(endog, exog, status, options, caller_namespace(0), self._competing)
         self._restore(formula=None, analysis=analysis)
 
     @classmethod
@@ -91,9 +87,7 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         options: Options,
     ) -> _Model:
         namespace = caller_namespace(eval_env)
-        read = partial(read_formula, formula=formula, competing=cls._competing)
-        arguments = {"status": status, "subset": subset, "options": options}
-        analysis = prepare(read, data, arguments, namespace)
+        analysis = read_formula(formula, data, status, subset, options, namespace, cls._competing)
         return cls._from_state(formula=formula, analysis=analysis)
 
     def __repr__(self) -> str:
@@ -199,10 +193,11 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         findings = fit_findings(analysis.spec, fit)
         if not warn_convergence and fit.outcome == "stopped":
             findings = ((note, None) for note, _ in findings)
-        notes = analysis.notes + announce([*findings, *cluster_findings(analysis, variance)])
+        notes = analysis.notes + announce(findings) + cluster_notes(analysis, variance)
         fitted = Fitted.at(
             fit, analysis, variance, Report.of(analysis, fit, method, notes), bool(use_t)
         )
+        fitted.outlive_cluster()
         results = self._results_class._from_state(model=self, fitted=fitted)
         results._path = path if retall else None
         return results
@@ -231,10 +226,10 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         """For each row in use, 0 if censored, or the number of its cause, counted from 1."""
         return self._view(lambda own: own.sample.cause)
 
-    def _view(self, part: Callable[[Analysis], Array]) -> Array | None:
-        if not isinstance(self._analysis, Analysis):
+    def _view(self, part: Callable[[Prepared], Array]) -> Array | None:
+        if (prepared := self._analysis.rows_at_hand) is None:
             return None
-        view = part(self._analysis).view()
+        view = part(prepared).view()
         view.flags.writeable = False
         return view
 
@@ -270,8 +265,9 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         >>> res.model.loglikeobs(res.params).shape
         (86,)
         """
-        cohort = self._analysis.in_memory("loglikeobs").cohort
-        return cohort.people.totals(row_loglikes(self._point(params), len(cohort.rows)))
+        prepared = self._analysis.in_memory("loglikeobs")
+        fit = prepared.likelihood.at(self._theta(params))
+        return prepared.cohort.people.totals(row_loglikes(fit))
 
     def score(self, params: ArrayLike) -> Array:
         """Return the exact gradient of `loglike`.
@@ -291,11 +287,13 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         >>> res.model.score_obs(res.params).shape
         (86, 31)
         """
-        cohort = self._analysis.in_memory("score_obs").cohort
+        prepared = self._analysis.in_memory("score_obs")
+        cohort = prepared.cohort
         directions = self._layout.theta(identity("score_obs", self._layout))
         check_cells("score_obs", len(cohort.people), directions.shape[1], "Use score().")
         stream = Stream(Units(len(cohort.rows), cohort.people.codes), [])
-        return stream.collect(self._point(params).scores(directions), directions.shape[1])
+        fit = prepared.likelihood.at(self._theta(params))
+        return stream.collect(fit.scores(directions), directions.shape[1])
 
     def information(self, params: ArrayLike) -> Array:
         """Return the observed information, which is minus `hessian`.

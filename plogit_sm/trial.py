@@ -11,8 +11,8 @@ from ._data.messages import suggesting_keywords, text
 from ._data.reading import Options
 from ._estimands.baseline import describe_baseline
 from ._fitting import trial_audit
-from ._fitting.scattered import prepare
-from ._fitting.trial_analysis import TrialOptions, read_trial
+from ._fitting.trial_analysis import read_trial
+from ._fitting.trial_arguments import TrialOptions
 from ._output.canvas import panels
 from ._output.model_checks import draw_weights
 from ._types import Column, Data, Duration, EngineName, LinkName, Missing, Subset
@@ -258,10 +258,7 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
             weight_baseline=weight_baseline,
         )
         options, namespace = Options.among(locals()), caller_namespace(eval_env)
-        # A row with its own end may hold all of a person's periods.
-        periods = 2 if stop is None else 20
-        arguments = {"formula": formula, "subset": subset, "design": design, "options": options}
-        analysis = prepare(read_trial, data, arguments, namespace, periods)
+        analysis = read_trial(formula, data, subset, options, design, namespace)
         return cls._from_state(formula=formula, analysis=analysis)
 
     def flow(self) -> pd.DataFrame:

@@ -42,6 +42,8 @@ def same(actual, expected):
         assert actual.index.equals(expected.index) and actual.columns.equals(expected.columns)
         numeric = expected.select_dtypes("number")
         same([actual[name] for name in numeric], [numeric[name] for name in numeric])
+        words = expected.columns.difference(numeric.columns, sort=False)
+        pd.testing.assert_frame_equal(actual[words], expected[words], check_names=False)
     elif isinstance(expected, JournalTable):
         same([actual.summary_frame(), str(actual)], [expected.summary_frame(), str(expected)])
     elif hasattr(expected, "savefig"):

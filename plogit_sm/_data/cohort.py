@@ -1,15 +1,16 @@
 """The rows in use: who they belong to, their follow-up, and their known weights."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
 from .._engine.arrays import Array
+from .._sums import Distinct
 from .columns import Table
-from .expressions import Expression
 from .followup import FollowUp, People
+from .levels import recoded
 from .source import Source
 
 _MAX_REPEATS = 20_000_000
@@ -27,6 +28,7 @@ class Cohort:
     In a trial the rows are clones, and ``leads`` gives the one that stands for each row's
     person-trial. A model for a trial's weights has periods for rows, each with an ``owner`` clone.
     If ``clusters`` are numbered alike in all partitions, ``spanning`` counts them.
+    ``total_frequency`` is that of everyone, where these are only some.
     """
 
     frame: pd.DataFrame
@@ -44,6 +46,7 @@ class Cohort:
     leads: Array | None = None
     owner: Array | None = None
     spanning: int = 0
+    total_frequency: float = 0
 
     def lead_rows(self) -> Array:
         """For each row, return the one that stands for it in the population."""
@@ -73,43 +76,50 @@ class Cohort:
         if self.frequency is None:
             return rows
         counts = self.frequency[rows]
-        scale = min(1.0, _MAX_REPEATS / max(across.total(counts.sum()), 1))
+        scale = min(1.0, _MAX_REPEATS / (self.total_frequency or self.frequency.sum()))
         return np.repeat(rows, np.ceil(counts * scale).astype(np.int64))
 
-    def lesson(self, expression: Expression) -> Table | None:
-        """Return the rows from which a transform should learn, if not simply all of them.
+    def lesson(self, columns: list[str]) -> tuple[Table, bool]:
+        """Return the rows from which a transform should learn, and whether they are not simply all.
 
         Knots then do not move when a row is split in two, or stands for several people.
         """
-        previous = self.people.previous
-        if not expression.stateful or (
-            previous is None and self.frequency is None and self.leads is None
-        ):
-            return None
+        if self.people.previous is None and self.frequency is None and self.leads is None:
+            return self.table, False
         fresh = self.is_lead()
-        for name in expression.columns:
+        for name in columns:
             fresh |= self.people.changes(self.table.columns[name])
-        return self.table.take(self.repeated(fresh.nonzero()[0]), expression.columns)
+        return self.table.take(self.repeated(fresh.nonzero()[0]), columns), True
 
 
-def cluster_codes(labels: pd.Series, people: People) -> tuple[Array, int]:
-    """Return a cohort's ``clusters`` and ``spanning``."""
-    if across.anywhere(missing := labels.isna().to_numpy()):
-        raise ValueError(
-            f"groups is missing for {people.name(missing)}. Pass groups= to the model, which "
-            "drops such rows with the other incomplete ones."
-        )
-    codes, spanning = numbered_clusters(labels)
-    if (spanning or across.total(int(codes.max()) + 1)) < 2:
-        raise ValueError("groups has a single cluster, from which no variance can be estimated.")
-    people.require_constant("groups", codes, "A cluster must hold whole people.")
-    return codes, spanning
+@dataclass(frozen=True)
+class Clusters:
+    """Each row's cluster, as a position among ``labels``."""
 
+    codes: Array
+    labels: Any
 
-def numbered_clusters(labels: pd.Series | Array) -> tuple[Array, int]:
-    codes, own = pd.factorize(labels)
-    if across.partitioned():
-        shared = across.distinct(own[: SPANNING_CLUSTERS + 1].tolist(), SPANNING_CLUSTERS)
+    @classmethod
+    def of(cls, labels: pd.Series, people: People) -> "Clusters":
+        if (missing := labels.isna().to_numpy()).any():
+            raise ValueError(
+                f"groups is missing for {people.name(missing)}. Pass groups= to the model, which "
+                "drops such rows with the other incomplete ones."
+            )
+        return cls(*pd.factorize(labels))
+
+    def few(self) -> Distinct:
+        return Distinct.of(self.labels[: SPANNING_CLUSTERS + 1].tolist(), SPANNING_CLUSTERS)
+
+    def assign(self, cohort: Cohort, shared: list[Any] | None) -> None:
+        """Number the clusters by some ``shared`` labels, if they span partitions."""
+        cohort.people.require_constant("groups", self.codes, "A cluster must hold whole people.")
+        cohort.clusters = self.codes
         if shared is not None:
-            return pd.Index(shared).get_indexer(pd.Index(own.tolist()))[codes], len(shared)
-    return codes, 0
+            cohort.clusters = recoded(self.codes, self.labels.tolist(), shared)
+            cohort.spanning = len(shared)
+
+
+def require_several_clusters(clusters: Distinct) -> None:
+    if clusters.values is not None and len(clusters.values) < 2:
+        raise ValueError("groups has a single cluster, from which no variance can be estimated.")

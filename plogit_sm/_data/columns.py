@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .. import _across as across
 from .._engine.arrays import Array
 from .arrow_types import (
     EXACT_INTEGERS,
@@ -31,7 +30,6 @@ from .zones import clean_dates, dates_from_text, in_zone, zone_of
 # A clean column: a NumPy array, a pandas Categorical, or pandas' array of dates with a zone.
 Values = Any
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal"}
-_MOST_LEVELS = 100_000
 _ARROW_LIBRARIES = ("polars", "pyarrow")
 
 
@@ -178,12 +176,10 @@ def clean(series: pd.Series) -> Values:
     if isinstance(dtype, pd.CategoricalDtype):
         return _used_categories(series.array)
     kind = types.infer_dtype(series) if dtype == np.dtype(object) else dtype.kind
-    if across.partitioned():
-        kind = across.agreed(kind if series.count() else "empty", _common_kind)
     whole = kind in ("b", "boolean", "empty")
     if kind in ("i", "u", "integer"):
         return _clean_integers(series)
-    if whole and across.anywhere(series.hasnans):
+    if whole and series.hasnans:
         kind = "floating"
     if kind in ("b", "boolean"):
         return series.to_numpy(dtype=bool)
@@ -218,11 +214,11 @@ def _clean_integers(series: pd.Series) -> Values:
     known = series.dropna() if series.hasnans else series
     fits = series.dtype.kind == "i" or not len(known)
     fits = fits or -(2**63) <= known.min() <= known.max() < 2**63
-    if across.everywhere(fits and len(known) == len(series)):
+    if fits and len(known) == len(series):
         return series.to_numpy(dtype=np.int64)
     floats = series.to_numpy(dtype=float, na_value=np.nan)
     large = np.abs(floats) >= EXACT_INTEGERS
-    if across.anywhere(large.any() and len(np.unique(floats[large])) < series[large].nunique()):
+    if large.any() and len(np.unique(floats[large])) < series[large].nunique():
         return _as_labels(series.astype(object))
     return floats
 
@@ -238,7 +234,7 @@ def check_exact_labels(role: str, name: str, series: pd.Series) -> None:
         large = (size >= (2**24 if is_narrow(values) else EXACT_INTEGERS)) & (size < np.inf)
     if is_categorical(series):
         large = np.append(large, False)[series.cat.codes]
-    if across.anywhere(large):
+    if large.any():
         raise ValueError(
             f"{role} {name!r} holds floats too large to be exact, in "
             f"{rows_text(series.index, large)}, so different labels may have become equal. Read it "
@@ -247,25 +243,9 @@ def check_exact_labels(role: str, name: str, series: pd.Series) -> None:
         )
 
 
-def _common_kind(left: str, right: str) -> str:
-    kinds = {left, right} - {"empty"}
-    if len(kinds) < 2:
-        return left if right == "empty" else right
-    numeric = {"f", "i", "u", "b", "boolean", *_NUMBER_KINDS}
-    return "b" if kinds == {"b", "boolean"} else "floating" if kinds <= numeric else "mixed"
-
-
 def _used_categories(values: Any) -> Any:
-    if across.partitioned():
-        levels = across.agreed(values.categories, _common_categories)
-        values = values if levels.equals(values.categories) else values.set_categories(levels)
     seen = np.bincount(values.codes[values.codes >= 0], minlength=len(values.categories)) > 0
-    seen = across.agreed(seen, np.logical_or)
     return values if seen.all() else values.set_categories(values.categories[seen])
-
-
-def _common_categories(left: pd.Index, right: pd.Index) -> pd.Index:
-    return left if left.equals(right) else left.union(right)
 
 
 def encode(column: Values) -> tuple[Array, list[Any]]:
@@ -279,27 +259,19 @@ def encode(column: Values) -> tuple[Array, list[Any]]:
     if (
         isinstance(column, np.ndarray)
         and column.dtype.kind == "i"
-        and (across.lowest(column), across.highest(column)) == (0, 1)
+        and len(column)
+        and (column.min(), column.max()) == (0, 1)
     ):
         return np.asarray(column, dtype=np.int32), [0, 1]
     codes, distinct = pd.factorize(column)
     # NumPy gives times as integers or as objects, depending on their unit.
     levels = (pd.Index(distinct) if distinct.dtype.kind in "mM" else distinct).tolist()
-    ordered = _ascending(levels)
-    if across.partitioned():
-        shared = across.distinct(ordered, _MOST_LEVELS)
-        if shared is None:
-            raise ValueError(
-                f"A column with over {_MOST_LEVELS:,} values, such as "
-                f"{listing(across.first(levels[:3] or None))}, is used as a factor or as a status. "
-                "Check that it is the right one, or merge its levels."
-            )
-        ordered = _ascending(shared)
+    ordered = ascending(levels)
     position = {level: code for code, level in enumerate(ordered)}
     return np.array([*map(position.get, levels), -1], dtype=np.int32)[codes], ordered
 
 
-def _ascending(levels: list[Any]) -> list[Any]:
+def ascending(levels: list[Any]) -> list[Any]:
     try:
         return sorted(levels)
     except TypeError:
@@ -309,9 +281,9 @@ def _ascending(levels: list[Any]) -> list[Any]:
 def match_levels(name: str, column: Values, levels: list[Hashable], index: pd.Index) -> Array:
     """Code a column by the levels seen in the fit. True matches 1, and 1 matches 1.0."""
     codes, own = encode(column)
-    if not across.anywhere(len(codes)):
+    if not len(codes):
         return codes
-    if across.anywhere(codes < 0):
+    if (codes < 0).any():
         raise ValueError(
             f"{name!r} has no value in {rows_text(index, codes < 0)}, as happens outside the bins "
             "of pd.cut or the keys of a map. Widen those, with -np.inf and np.inf at the ends."
@@ -323,8 +295,8 @@ def match_levels(name: str, column: Values, levels: list[Hashable], index: pd.In
             for level in own
         ]
     matched = np.array([position.get(_level_key(level), -1) for level in own], np.int32)[codes]
-    if across.anywhere(matched < 0):
-        unseen = [own[code] for code in across.union(codes[matched < 0])]
+    if (matched < 0).any():
+        unseen = [own[code] for code in np.unique(codes[matched < 0])]
         raise ValueError(
             f"{name!r} is {listing(unseen)} in {rows_text(index, matched < 0)}, a level that the "
             f"model has not seen. Use one of {listing(levels, 12)}."
@@ -347,8 +319,8 @@ def numbers(label: str, column: Values, index: pd.Index) -> Array:
         levels = np.asarray(column.categories, dtype=object)
         values = np.asarray(pd.to_numeric(levels, errors="coerce"), dtype=float)[column.codes]
         bad = np.isnan(values)
-        if across.anywhere(bad):
-            unread = pd.unique(across.joined(pd.unique(column.codes[bad])))
+        if bad.any():
+            unread = pd.unique(column.codes[bad])
             raise ValueError(
                 f"{label} must hold numbers, but has text such as "
                 f"{listing(levels[unread], 3)} in {rows_text(index, bad)}. "
@@ -360,7 +332,7 @@ def numbers(label: str, column: Values, index: pd.Index) -> Array:
     else:
         values = column.astype(float, copy=False)
     bad = ~np.isfinite(values)
-    if across.anywhere(bad):
+    if bad.any():
         raise ValueError(
             f"{label} is infinite or undefined in {rows_text(index, bad)}. Correct those rows, "
             "or leave them out with subset=."
@@ -397,7 +369,7 @@ class Kind:
         return self._conform(name, column, index)
 
     def _conform(self, name: str, column: Values, index: pd.Index) -> Values:
-        if self.optional and across.anywhere(missing := np.asarray(pd.isna(column))):
+        if self.optional and (missing := np.asarray(pd.isna(column))).any():
             known = pd.Series(self._conform(name, column[~missing], index[~missing]))
             gapped = known.set_axis((~missing).nonzero()[0]).reindex(range(len(missing)))
             return gapped.array if is_categorical(gapped) else clean(gapped)
@@ -414,15 +386,15 @@ class Kind:
         if self.dtype == column.dtype.kind and self.dtype != "f":
             return column
         if self.dtype in "mM":
-            if is_categorical(column) or not across.anywhere(len(column)):
+            if is_categorical(column) or not len(column):
                 written = np.asarray(column, dtype=object)
                 if self.dtype == "M":
                     times = dates_from_text(written)
                 else:
                     times = pd.Series(pd.to_timedelta(written, errors="coerce"))
-                if not across.anywhere(times.hasnans):
+                if not times.hasnans:
                     return self._conform(name, clean(times), index)
             raise ValueError(f"{name!r} held dates or durations in the fit, and must do so here.")
         values = numbers(repr(name), column, index)
-        whole = self.dtype == "i" and across.everywhere(values == np.rint(values))
+        whole = self.dtype == "i" and (values == np.rint(values)).all()
         return values.astype(np.int64) if whole else values

@@ -1,24 +1,56 @@
 """Finds out what a subset, a rule or a column depends on."""
 
 from collections.abc import Callable, Hashable
-from functools import reduce
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
-from .._across.merging import stacked
-from .._engine.arrays import Array, spaced
+from .._engine.arrays import Array
+from .._sums import RowSample, spaced, stacked
 from .columns import Values, apply_rule, clean, comparable, is_categorical
 
 FEW_LEVELS = 10
 _CELL_LEVELS = 100
 _PROBED_ROWS = 500
-_SAMPLED_ROWS = 4_000
+SAMPLED_ROWS = 4_000
+_MANY_LEVELS = None
 # A pattern counts only if shuffling the values breaks it in this many rows.
 _EVIDENCE = 5
 _LABELS = ("string", "categorical")
+
+
+@dataclass(frozen=True)
+class SampleByLevel:
+    """A few thousand rows for each level of some values, or in all if they have many levels.
+
+    The tests below run on such a sample, in which a rare level still shows.
+    """
+
+    by_level: dict[Hashable, RowSample]
+
+    @classmethod
+    def of(cls, values: Values, columns: list[Any]) -> "SampleByLevel":
+        keys = comparable(values)
+        levels = pd.unique(keys[:SAMPLED_ROWS])
+        if len(levels) <= FEW_LEVELS + 1:
+            levels = pd.unique(keys)
+        levels = np.sort(levels[levels == levels])
+        if not 0 < len(levels) <= FEW_LEVELS:
+            return cls({_MANY_LEVELS: RowSample.of([values, *columns], SAMPLED_ROWS)})
+        return cls(
+            {
+                level.item(): RowSample.of(
+                    [values, *columns], SAMPLED_ROWS, (keys == level).nonzero()[0]
+                )
+                for level in levels
+            }
+        )
+
+    def rows(self) -> tuple[Any, ...]:
+        """Return the values, and then the columns."""
+        return stacked(self.by_level.values())
 
 
 def columns_read(rule: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> list[Hashable] | None:
@@ -26,14 +58,13 @@ def columns_read(rule: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> li
 
     None says that its values also come from elsewhere: the index, chance, or other data.
     """
-    frame = across.sampled(frame, _PROBED_ROWS)
+    frame = frame.iloc[spaced(len(frame), _PROBED_ROWS)]
     if levels := [n for n in frame.index.names if n is not None and n not in frame.columns]:
         frame = frame.reset_index(levels)
 
     def values(rows: pd.DataFrame) -> list[Hashable] | None:
         try:
-            with across.alone():
-                return np.asarray(apply_rule(rule, rows)).tolist()
+            return np.asarray(apply_rule(rule, rows)).tolist()
         except Exception:
             return None
 
@@ -54,27 +85,23 @@ def columns_read(rule: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> li
 
 def column_behind(values: Values, frame: pd.DataFrame) -> list[Hashable] | None:
     """Name a column that alone accounts for the values, if there is one."""
-    values, frame = across.sampled((values, frame), _SAMPLED_ROWS)
-    with across.alone():
-        for name, series in frame.items():
-            plain = series.dtype.kind in "fiub" or pd.api.types.infer_dtype(series) in _LABELS
-            if plain and not series.hasnans and follows(values, [clean(series)]):
-                return [name] if _varies(values) else None
+    for name, series in frame.items():
+        plain = series.dtype.kind in "fiub" or pd.api.types.infer_dtype(series) in _LABELS
+        if plain and not series.hasnans and follows(values, [clean(series)]):
+            return [name] if varies(values) else None
     return None
 
 
-def _varies(column: Values) -> bool:
-    return across.varies(comparable(column))
+def varies(column: Values) -> bool:
+    """Whether any two values differ; NaN differs from itself."""
+    values = comparable(column)
+    return bool((values != values[:1]).any())
 
 
 def linked(first: Values, second: Values) -> bool:
     """Whether either column is a recoding of the other."""
-    varying = _varies(first) and _varies(second)
-    return varying and any(across.each(_follows_one, [(first, second), (second, first)]))
-
-
-def _follows_one(pair: tuple[Values, Values]) -> bool:
-    return follows(pair[0], [pair[1]])
+    varying = varies(first) and varies(second)
+    return varying and (follows(first, [second]) or follows(second, [first]))
 
 
 def follows(values: Values, columns: list[Values]) -> bool:
@@ -83,20 +110,14 @@ def follows(values: Values, columns: list[Values]) -> bool:
     It sees any function of a few factors, ranges of several columns, and a rising or falling
     function of one. False means only that none was found.
     """
+    sample = SampleByLevel.of(values, columns)
+    if len(sample.by_level) == 1 and _MANY_LEVELS not in sample.by_level:
+        return True
+    if not columns:
+        return False
+    few = _MANY_LEVELS not in sample.by_level
+    values, *columns = sample.rows()
     own = comparable(values)
-    levels = across.distinct(np.sort(pd.unique(own)[: FEW_LEVELS + 2]).tolist(), FEW_LEVELS + 1)
-    known = [level for level in levels or [] if level == level]
-    if len(known) == 1 or not columns:
-        return len(known) == 1
-    few = 0 < len(known) <= FEW_LEVELS
-    parts = [(own == level).nonzero()[0] for level in np.array(known, own.dtype)] if few else None
-    samples = [
-        across.sampled(tuple(column[rows] for column in (own, *columns)), _SAMPLED_ROWS)
-        for rows in (
-            part[spaced(len(part), _SAMPLED_ROWS)] for part in parts or [np.arange(len(own))]
-        )
-    ]
-    own, *columns = reduce(stacked, samples)
     shuffled = np.random.default_rng(0).permutation(own)
     return any(
         not breaks(own, columns) and breaks(shuffled, columns) >= _EVIDENCE
@@ -143,16 +164,10 @@ def _turns(values: Array, columns: list[Values]) -> int:
     return min(counts)
 
 
-def sample_of(columns: dict[str, Values]) -> dict[str, Values]:
-    rows = across.sampled(tuple(columns.values()), _SAMPLED_ROWS)
-    return dict(zip(columns, rows, strict=True))
-
-
-@across.alone()
 def is_made_from(column: Values, source: Values, others: list[Values]) -> bool:
-    """Whether, in a `sample_of` rows, a column is a recoding, power or product of ``source``."""
+    """Whether, in a sample of rows, a column is a recoding, power or product of ``source``."""
     own, base = comparable(column), comparable(source)
-    if not _varies(own) or pd.isna(own).any() or pd.isna(base).any():
+    if not varies(own) or pd.isna(own).any() or pd.isna(base).any():
         return False
     levels = pd.unique(base)
     if len(levels) <= FEW_LEVELS:

@@ -11,23 +11,22 @@ from collections import ChainMap
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from .. import _across as across
 from .._types import Namespace
 from . import syntax
 from .columns import Table, Values, clean, holds_periods, is_categorical
+from .deferred import deferred_checks
 from .foreign import as_text, as_typed
 from .labels import check_comparison, check_labels
 from .messages import caller_frame
 from .rowwise import by_rows
 from .splines import rcs, rqs
-from .transforms import applied, learn
 from .zones import Zone, first_zone, in_zone, localised, zone_of
 
 DEFAULTS: dict[str, Any] = {
@@ -62,9 +61,13 @@ ColumnTest = Callable[[str, Any], bool]
 
 @dataclass(frozen=True)
 class Unavailable:
-    """Stands for an object of the caller's that could not be saved or found again."""
+    """Marks an object of the caller's that could not be saved, found again, or sent."""
 
     description: str
+
+
+class Constants(np.ndarray):
+    """An array of the caller's that is known to be no column, whatever its length."""
 
 
 @dataclass
@@ -111,8 +114,7 @@ class Expression:
 
     @cached_property
     def _compiled(self) -> types.CodeType:
-        tree = ast.Expression(_Rewriter(self.columns).visit(syntax.parse(self.code, self.columns)))
-        return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+        return _compile(_Rewriter(self.columns).visit(syntax.parse(self.code, self.columns)))
 
     @property
     def foreign(self) -> list[str]:
@@ -145,42 +147,55 @@ class Expression:
         if self.bare:
             return table.columns[self.columns[0]]
         self.require_available()
-        if self.plain or not self.columns or not across.partitioned():
-            return self._evaluated(table)
-        if any(hasattr(value, STATEFUL) for value in self.constants.values()):
-            self._evaluated(table)
+        if self.plain or not self.columns or deferred_checks() is None:
+            return self.evaluate_alone(table)
         columns = {name: pd.Series(table.columns[name], copy=False) for name in self.columns}
+        on_frame = partial(self._on_frame, table.text)
+        return by_rows(repr(self.code), on_frame, pd.DataFrame(columns, copy=False))
 
-        def evaluated(frame: pd.DataFrame) -> Any:
-            values = {
-                str(name): series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
-                for name, series in frame.items()
-            }
-            value = self._evaluated(replace(table, columns=values, index=frame.index))
-            # A term's values count by their position, whatever their index.
-            return value.set_axis(frame.index) if _is_column(value, len(frame)) else value
+    def _on_frame(self, text: set[str], frame: pd.DataFrame) -> Any:
+        # Rows that are pooled from several partitions have lost their common categories.
+        columns = {
+            str(name): series.array if is_categorical(series) else clean(series)
+            for name, series in frame.items()
+        }
+        value = self.evaluate_alone(Table(columns, frame.index, text))
+        # A term's values count by their position, whatever their index.
+        return value.set_axis(frame.index) if _is_column(value, len(frame)) else value
 
-        return by_rows(repr(self.code), evaluated, pd.DataFrame(columns, copy=False))
+    def stateful_calls(self) -> Iterator[tuple[int, Any, list[ast.expr], list[ast.keyword]]]:
+        """Yield each call of a transform, the innermost first: its slot, class and arguments."""
+        rewriter = _Rewriter(self.columns)
+        rewriter.visit(syntax.parse(self.code, self.columns))
+        for slot, call in sorted(rewriter.calls.items(), reverse=True):
+            function, *arguments = call.args[1:]
+            if not reads_columns(function):
+                kind = getattr(self.evaluate_alone(None, function), STATEFUL, None)
+                if kind is not None:
+                    yield slot, kind, arguments, call.keywords
 
-    def _evaluated(self, table: Table) -> Any:
-        columns = {name: table.columns[name] for name in self.columns}
+    def evaluate_alone(self, table: Table | None, part: ast.expr | None = None) -> Any:
+        """Evaluate with no regard to other rows: the code, or a ``part`` from `stateful_calls`."""
+        table = Table({}, pd.RangeIndex(0)) if table is None else table
+        code = self._compiled if part is None else _compile(part)
+        columns = {name: table.columns[name] for name in self.columns if name in table.columns}
         zone = first_zone([*columns.values(), *self.constants.values()])
         # Code that sets zones itself gets the dates as they are.
         sets_zones = "tz_localize" in self.code or "tz_convert(None" in self.code
         try:
-            return self._run(columns, None if sets_zones else zone)
+            return self._run(code, columns, None if sets_zones else zone)
         except Exception as error:
             if first_zone(columns.values()) is not None and not sets_zones:
                 # NumPy, and functions that hold dates of their own, may know no zones.
                 with suppress(Exception):
-                    return self._run(_on_local_clock(columns, zone), None)
+                    return self._run(code, _on_local_clock(columns, zone), None)
             hint = "".join(text for sign, text in _HINTS.items() if sign in str(error))
             texts = [name for name in self.columns if name in table.text]
             hint += f" {texts[0]!r} holds text." if texts else ""
             reason = str(error).removesuffix(".")
             raise ValueError(f"Could not evaluate {self.code!r}: {reason}.{hint}") from error
 
-    def _run(self, columns: dict[str, Values], zone: Zone | None) -> Any:
+    def _run(self, code: types.CodeType, columns: dict[str, Values], zone: Zone | None) -> Any:
         """Evaluate the code, in which dates without a zone are local to any that is given."""
 
         def column(name: str) -> pd.Series:
@@ -203,7 +218,7 @@ class Expression:
         constants = {name: local(value) for name, value in self.constants.items()}
         names = {**DEFAULTS, **constants, "_column": column, "_call": call, "_xor": _xor}
         with np.errstate(all="ignore"):
-            return eval(self._compiled, names)
+            return eval(code, names)
 
     def _fillable(self, values: pd.Categorical) -> Values:
         """A categorical cannot be filled with a new label. An ordered one gets it as its last."""
@@ -222,10 +237,16 @@ class Expression:
         if not hasattr(function, STATEFUL):
             return function(*args, **kwargs)
         if slot not in self.transforms:
+            if deferred_checks() is not None:
+                raise ValueError(
+                    "on a Dask data frame it cannot learn from all the rows here. Use a fixed "
+                    "number, or make it a column first"
+                )
             transform = getattr(function, STATEFUL)()
-            learn(transform, args, kwargs)
+            transform.memorize_chunk(*args, **kwargs)
+            transform.memorize_finish()
             self.transforms[slot] = transform
-        return applied(self.transforms[slot], args, kwargs)
+        return self.transforms[slot].transform(*args, **kwargs)
 
     def check(self, table: Table, as_term: bool = True) -> None:
         """Check the labels that this reads and compares; C(), or quoted text, means a factor."""
@@ -250,7 +271,7 @@ class Expression:
         if (name := _column_named(node, self.columns)) is not None:
             return table.columns[name]
         try:
-            value = replace(self, code=ast.unparse(node), transforms={})._evaluated(table)
+            value = replace(self, code=ast.unparse(node), transforms={}).evaluate_alone(table)
         except ValueError:
             return None
         return clean(value) if isinstance(value, pd.Series) else None
@@ -266,6 +287,15 @@ class Expression:
             return ast.literal_eval(node)
         except ValueError:
             return _MISSING
+
+
+def _compile(node: ast.expr) -> types.CodeType:
+    return compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
+
+
+def reads_columns(node: ast.AST) -> bool:
+    """Whether a part of some rewritten code depends on the data."""
+    return any(isinstance(part, ast.Name) and part.id == "_column" for part in ast.walk(node))
 
 
 def _on_local_clock(columns: dict[str, Values], zone: Zone | None) -> dict[str, Values]:
@@ -324,6 +354,8 @@ def _xor(left: Any, right: Any) -> Any:
 
 def _constant(value: Any) -> Any:
     """Read a value of the caller's as a column of such values would be read."""
+    if isinstance(value, Constants):
+        return np.asarray(value)
     if type(value) in (list, tuple, set):
         return type(value)(map(_constant, value))
     return float(as_typed(np.array(value))) if isinstance(value, np.float32) else as_text(value)
@@ -359,8 +391,6 @@ def parse_formula(
 
 def caller_namespace(eval_env: int | patsy.EvalEnvironment) -> Mapping[str, Any]:
     """Return the names seen ``eval_env`` frames above the user's call; none for -1."""
-    if (run := across.current()) is not None:
-        return run.namespace
     if isinstance(eval_env, patsy.EvalEnvironment):
         return eval_env.namespace
     if not isinstance(eval_env, int):
@@ -431,7 +461,9 @@ class _Rewriter(ast.NodeTransformer):
     """Routes columns through ``_column``, and calls through ``_call`` with a number each."""
 
     def __init__(self, columns: list[str]) -> None:
-        self.columns, self.calls = columns, 0
+        self.columns = columns
+        self.n_calls = 0
+        self.calls: dict[int, ast.Call] = {}
 
     def _column(self, name: str) -> ast.Call:
         return ast.Call(ast.Name("_column", ast.Load()), [ast.Constant(name)], [])
@@ -449,11 +481,12 @@ class _Rewriter(ast.NodeTransformer):
         name = syntax.quoted(node)
         if name is not None:
             return self._column(name)
-        self.calls += 1
-        slot = ast.Constant(self.calls)
+        self.n_calls += 1
+        slot = self.n_calls
         function = node.func if isinstance(node.func, ast.Name) else self.visit(node.func)
-        return ast.Call(
+        self.calls[slot] = ast.Call(
             ast.Name("_call", ast.Load()),
-            [slot, function, *map(self.visit, node.args)],
+            [ast.Constant(slot), function, *map(self.visit, node.args)],
             [self.visit(keyword) for keyword in node.keywords],
         )
+        return self.calls[slot]

@@ -2,25 +2,32 @@
 
 import numbers as number_types
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
 from .._engine.arrays import Array
-from .._types import Duration
-from ..exceptions import DataWarning
+from .._sums import Range
 from .columns import Table, Values, as_series, clean, comparable, encode, numbers
 from .expressions import Expression
 from .foreign import as_text
-from .grid import ROUGH, Grid, in_days, is_whole
+from .grid import in_days
 from .labels import check_labels
-from .messages import counted, ids_text, listing, plain, rows_text, text, warn
+from .levels import SeenLevels, recoded
+from .messages import (
+    Marked,
+    check_totals,
+    listing,
+    plain,
+    rows_text,
+)
 from .zones import days_of
 
 MAX_CAUSES = 20
+# A time is negative if it is further below zero than this share of the longest.
+_ROUNDING = 1e-12
 
 
 @dataclass
@@ -70,15 +77,18 @@ class People:
             last[self.previous[self.previous >= 0]] = False
         return last
 
-    def name(self, bad: Array) -> str:
-        """Name the people, or failing ids the rows, that a mask over rows marks."""
+    def marked(self, bad: Array) -> Marked:
+        """Take the people, or failing ids the rows, that a mask over rows marks."""
         if self.codes is None:
-            return rows_text(self.labels, bad)
-        return ids_text(self.labels[np.unique(self.codes[bad])])
+            return Marked.rows(self.labels, bad)
+        return Marked.ids(self.labels[np.unique(self.codes[bad])])
+
+    def name(self, bad: Array) -> str:
+        return str(self.marked(bad))
 
     def require_constant(self, label: str, column: Values, remedy: str) -> None:
         changes = self.changes(column)
-        if across.anywhere(changes):
+        if changes.any():
             raise ValueError(f"{label} changes within a person, for {self.name(changes)}. {remedy}")
 
 
@@ -102,13 +112,14 @@ def column_of(expression: Expression, table: Table) -> Values:
     if np.shape(value) != (len(table),):
         raise ValueError(f"{expression.code!r} must give one value for each row.")
     series = as_series(value)
-    if across.anywhere(series.hasnans):
+    if series.hasnans:
         bad = series.isna().to_numpy()
         raise ValueError(f"{expression.code!r} is undefined in {rows_text(table.index, bad)}.")
     return clean(series)
 
 
-def durations(label: str, column: Values, index: pd.Index) -> Array:
+def durations(label: str, column: Values, index: pd.Index, exact: bool = False) -> Array:
+    """Read times from the start of follow-up. ``exact`` is as in `days_of`."""
     if column.dtype.kind == "M":
         raise ValueError(
             f"{label} holds dates, not durations. Subtract the date at which follow-up starts; "
@@ -118,14 +129,20 @@ def durations(label: str, column: Values, index: pd.Index) -> Array:
         raise ValueError(
             f"{label} is boolean. The time goes on the left, and the event in status=."
         )
-    values = days_of(column) if column.dtype.kind == "m" else numbers(label, column, index)
-    negative = values < -1e-12 * across.highest(np.abs(values), 0)
-    if across.anywhere(negative):
-        raise ValueError(
-            f"{label} is negative in {rows_text(index, negative)}. Times count from the start of "
-            "follow-up; correct those rows, or leave them out with subset=."
-        )
+    values = days_of(column, exact) if column.dtype.kind == "m" else numbers(label, column, index)
+    extremes = Range.of(values)
+    negative = values < -_ROUNDING * np.abs(values).max(initial=0)
+    check_totals(_refuse_negative, (Marked.rows(index, negative), extremes), label)
     return np.maximum(values, 0)
+
+
+def _refuse_negative(totals: tuple[Marked, Range], label: str) -> None:
+    rows, extremes = totals
+    if rows and extremes.lowest < -_ROUNDING * extremes.highest:
+        raise ValueError(
+            f"{label} is negative in {rows}. Times count from the start of follow-up; correct "
+            "those rows, or leave them out with subset=."
+        )
 
 
 def indicator(label: str, name: str, table: Table, computed: bool, trial: bool = False) -> Array:
@@ -163,26 +180,12 @@ def indicator(label: str, name: str, table: Table, computed: bool, trial: bool =
     )
 
 
-def competing_causes(status: str, table: Table, censored: Hashable) -> tuple[Array, list[Hashable]]:
-    """Read a status with several causes; return codes from 1, and the causes' labels."""
-    column, censored = table.columns[status], as_text(censored)
-    if status in table.text:
-        check_labels(status, table, as_factor=False)
-    codes, levels = encode(column)
+def read_causes(status: str, levels: list[Any], censored: Hashable) -> list[Hashable]:
+    """Return the causes among all of the `status_levels`."""
+    censored = as_text(censored)
     if censored is None:
-        valid = np.array(
-            [
-                isinstance(v, number_types.Real) and 0 <= float(v) == np.floor(float(v))
-                for v in levels
-            ]
-        )
-        if not valid.all():
-            raise ValueError(
-                f"The status {status!r} must be 0 for censored and 1, 2, ... for the causes, "
-                f"but is {listing(levels)} in {rows_text(table.index, ~valid[codes])}. For labels, "
-                "name the one that means censored with censored=."
-            )
-        levels, censored = [int(level) for level in levels], 0
+        levels = [int(level) for level in levels]
+        censored = 0
     elif censored not in levels:
         raise ValueError(
             f"censored={censored!r} is not a value of the status {status!r}, which has "
@@ -194,8 +197,31 @@ def competing_causes(status: str, table: Table, censored: Hashable) -> tuple[Arr
             f"The status {status!r} has {len(causes):,} causes; the limit is {MAX_CAUSES}. "
             "Merge some, or check that this is the right column."
         )
-    numbered = [0 if level == censored else causes.index(level) + 1 for level in levels]
-    return np.array(numbered, dtype=np.int8)[codes], causes
+    return causes
+
+
+def _is_cause_number(level: Any) -> bool:
+    return isinstance(level, number_types.Real) and 0 <= float(level) == np.floor(float(level))
+
+
+def status_levels(status: str, table: Table, censored: Hashable) -> SeenLevels:
+    """Check a status with several causes, and return its levels."""
+    if status in table.text:
+        check_labels(status, table, as_factor=False)
+    codes, levels = encode(table.columns[status])
+    valid = np.array([censored is not None or _is_cause_number(v) for v in levels], dtype=bool)
+    if not valid.all():
+        raise ValueError(
+            f"The status {status!r} must be 0 for censored and 1, 2, ... for the causes, "
+            f"but is {listing(levels)} in {rows_text(table.index, ~valid[codes])}. For labels, "
+            "name the one that means censored with censored=."
+        )
+    return SeenLevels(levels, table.declared.get(status))
+
+
+def cause_codes(column: Values, causes: list[Hashable]) -> Array:
+    """Number the causes from 1, with 0 for anything else."""
+    return (recoded(*encode(column), causes) + 1).astype(np.int8)
 
 
 def identify(ids: pd.Series | None, entry: Array | None, index: pd.Index) -> People:
@@ -208,83 +234,12 @@ def identify(ids: pd.Series | None, entry: Array | None, index: pd.Index) -> Peo
     previous = np.full(len(codes), -1)
     previous[order[continues]] = order[continues.nonzero()[0] - 1]
     people = People(labels, codes, previous, order[~continues])
-    if entry is None and across.anywhere(continues):
+    if entry is None and continues.any():
         raise ValueError(
             f"There are several rows for {people.name(previous >= 0)}. Pass entry= to say when "
             "each row starts, or groups= if they are different people in one cluster."
         )
     return people
-
-
-def place(
-    time: Array,
-    entry: Array | None,
-    cause: Array,
-    people: People,
-    *,
-    interval: Duration | None,
-    horizon: Duration | None,
-    noise: float,
-    notes: list[str],
-) -> tuple[Grid, FollowUp]:
-    """Censor each row at the horizon, and put it on a grid."""
-    width, limit = positive("interval", interval), positive("horizon", horizon)
-    if not across.anywhere(time):
-        raise ValueError("Every follow-up time is 0. Check the column on the left of the formula.")
-    tolerance, longest = max(noise, 2e-12), across.highest(time)
-    whole = across.everywhere(is_whole(time, tolerance))
-    # Fractional times are often differences of far larger numbers, such as years.
-    rough = max(noise, ROUGH) if not whole else tolerance
-    if entry is not None:
-        check_rows(time, entry, cause, people, rough)
-    elif across.anywhere(zeros := time <= 1e-15 * longest):
-        time = np.where(zeros, 0, time)
-        # The note outlives remove_data(), so it names nobody.
-        count = counted(across.count(zeros), "row")
-        notes.append(f"A time of 0 counts in the first interval: {count}.")
-        warn(
-            f"A time of 0 counts in the first interval: {people.name(zeros)}. If they were never "
-            "at risk, leave them out with subset=. That is biased for clones who deviate at once: "
-            "add one interval to everyone's time instead, so that IPCW can weight for them.",
-            DataWarning,
-        )
-
-    if limit is None or limit * (1 + rough) >= longest:
-        limit = None
-    else:
-        end = limit
-        if width is None and limit >= 1 and whole:
-            # No whole-number time lies between a fractional horizon and its floor.
-            end = float(np.floor(limit + 1e-9))
-        late = time > end * (1 + rough)
-        lost = counted(across.count(cause[late]), "later event")
-        notes.append(f"Everyone is censored at {text(limit)}, which leaves out {lost}.")
-        time, cause = np.where(late, end, time), np.where(late, 0, cause).astype(np.int8)
-        if width is not None and not is_whole(np.array([end / width]), tolerance):
-            warn(
-                f"horizon={text(end)} falls inside an interval of width {text(width)}, so the "
-                "last interval lacks its later events. Use a multiple of the width.",
-                DataWarning,
-            )
-
-    grid = Grid.covering(time, width, noise)
-    grid = replace(grid, limit=max(grid.limit, limit or 0))
-    stop = np.minimum(grid.started(time), grid.size)
-    start = np.zeros(len(time), dtype=np.int64)
-    if entry is not None:
-        start = np.where(entry < time * (1 - rough), grid.completed(entry), stop)
-        start = np.minimum(start, stop - (cause > 0))
-        if people.previous is not None:
-            start, cause = share_intervals(start, stop, cause, people.previous)
-        idle = across.count(start >= stop)
-        if idle:
-            notes.append(
-                f"No interval belongs to {counted(idle, 'row')}, which begin after the horizon or "
-                "within an interval that the person's earlier row holds; any event is kept."
-            )
-    if people.previous is not None:
-        people.late = start >= grid.size
-    return grid, FollowUp(time, entry, start, stop, cause)
 
 
 def positive(name: str, value: object) -> float | None:
@@ -298,30 +253,6 @@ def positive(name: str, value: object) -> float | None:
     ):
         raise ValueError(f"{name}={value!r} must be a positive number, in the follow-up's units.")
     return float(value)
-
-
-def check_rows(time: Array, entry: Array, cause: Array, people: People, tolerance: float) -> None:
-    backwards = entry >= time * (1 - tolerance)
-    if across.anywhere(backwards):
-        raise ValueError(
-            f"Entry is at or after the follow-up time for {people.name(backwards)}. A row covers "
-            "(entry, time]; correct those rows, or leave them out with subset=."
-        )
-    if people.previous is None:
-        return
-    follows = people.previous >= 0
-    overlapping = follows & (entry < time[people.previous] * (1 - tolerance))
-    if across.anywhere(overlapping):
-        raise ValueError(
-            f"Rows overlap in time for {people.name(overlapping)}. Start each row at or after the "
-            "end of the one before."
-        )
-    after_event = follows & (cause[people.previous] > 0)
-    if across.anywhere(after_event):
-        raise ValueError(
-            f"There are rows after the event for {people.name(after_event)}. Mark the event on a "
-            "person's last row only, and remove what follows it."
-        )
 
 
 def share_intervals(

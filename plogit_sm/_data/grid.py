@@ -7,7 +7,6 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
 from .._engine.arrays import Array
 
 MAX_INTERVALS = 500_000
@@ -37,8 +36,8 @@ class Grid:
     @classmethod
     def covering(cls, times: Array, width: float | None, noise: float) -> "Grid":
         """Make the grid for these follow-up times; whole numbers need no ``width``."""
-        noise, longest = max(noise, _TIED), np.array([across.highest(times)])
-        if width is None and longest >= 0.5 and across.everywhere(is_whole(times, noise)):
+        noise, longest = max(noise, _TIED), times.max(keepdims=True)
+        if width is None and longest >= 0.5 and is_whole(times, noise):
             width = 1.0
         if width is None:
             noise = max(noise, ROUGH)
@@ -123,19 +122,8 @@ def _search(points: Array, values: Array, side: Literal["left", "right"]) -> Arr
     return found
 
 
-def _more_times(left: Array, right: Array) -> Array:
-    return np.union1d(left, right)[: MAX_INTERVALS + 1]
-
-
 def _distinct(times: Array, noise: float) -> Array:
     values = np.unique(times)
-    if across.partitioned():
-        values = across.agreed(values[: MAX_INTERVALS + 1], _more_times)
-        if len(values) > MAX_INTERVALS:
-            raise ValueError(
-                f"There are over {MAX_INTERVALS:,} different follow-up times, too many for every "
-                "partition to share. Pass interval=, such as a day in their units."
-            )
     last = np.append(values[1:] * (1 - noise) > values[:-1], True)
     merged = last & ~np.append(True, last[:-1])
     values[merged] = [float(f"{value:.11g}") for value in values[merged]]

@@ -1,37 +1,36 @@
 """Weights that the user supplies: per row, per row and interval, and frequencies."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
 from .._engine.arrays import Array, chunks
 from .cohort import Cohort
 from .columns import Table, numbers
 from .followup import FollowUp
 from .grid import Grid
-from .messages import counted, rows_text
-from .source import Source, refuse_outside_values
+from .messages import note, note_count, require_any, rows_text
+from .source import Source
 
 
 def row_weights(role: str, name: str, table: Table) -> Array:
     label = f"{role} {name!r}"
     values = numbers(label, table.columns[name], table.index)
-    if across.anywhere(values < 0):
+    if (values < 0).any():
         raise ValueError(
             f"{label} is negative in {rows_text(table.index, values < 0)}. Weights must be zero "
             "or more."
         )
-    if not across.anywhere(values):
-        raise ValueError(f"{label} is zero in every row.")
+    require_any(values.any(), f"{label} is zero in every row.")
     return values
 
 
 def frequencies(name: str, table: Table) -> Array:
     values = row_weights("freq_weights", name, table)
     fractional = np.abs(values - np.rint(values)) > 1e-9 * values
-    if across.anywhere(fractional):
+    if fractional.any():
         raise ValueError(
             f"freq_weights {name!r} counts people, but is fractional in "
             f"{rows_text(table.index, fractional)}. Pass sampling weights as weights=."
@@ -39,25 +38,26 @@ def frequencies(name: str, table: Table) -> Array:
     return np.rint(values)
 
 
-def apply_row_weights(cohort: Cohort, frequency: str | None, names: list[str]) -> list[str]:
-    """Set the cohort's frequencies and weights from these columns; return notes about them."""
-    table, people, notes = cohort.table, cohort.people, []
+def apply_row_weights(
+    cohort: Cohort, frequency: str | None, names: list[str], changing: Collection[str] = ()
+) -> None:
+    """Set the cohort's frequencies and weights from some columns, which may be ``changing``."""
     if frequency is not None:
-        cohort.weight = cohort.frequency = frequencies(frequency, table)
-        people.require_constant("freq_weights", cohort.frequency, "It must count whole people.")
+        cohort.weight = cohort.frequency = frequencies(frequency, cohort.table)
+        cohort.people.require_constant(
+            "freq_weights", cohort.frequency, "It must count whole people."
+        )
     for name in names:
-        values = row_weights("weights", name, table)
+        values = row_weights("weights", name, cohort.table)
         cohort.weight = cohort.weight * values
-        if across.anywhere(people.changes(values)):
-            notes.append(
+        if name in changing:
+            note(
                 f"The weights {name!r} change within people, so they weight the fit but not "
                 "the average over people."
             )
         else:
             cohort.sampling = values if cohort.sampling is None else cohort.sampling * values
-    if across.anywhere(zero := cohort.weight == 0):
-        notes.append(f"The weight is 0 in {counted(across.count(zero), 'row')}.")
-    return notes
+    note_count(np.count_nonzero(cohort.weight == 0), "row", "The weight is 0 in {}.")
 
 
 def weight_matrix(
@@ -69,7 +69,6 @@ def weight_matrix(
     """
     if not matrices:
         return None
-    refuse_outside_values("A matrix of weights")
     size = len(grid.all_ends("a matrix of weights"))
     product = np.ones((len(source.rows), size))
     intervals = np.arange(size)

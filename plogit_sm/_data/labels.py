@@ -3,16 +3,18 @@
 import numbers
 import re
 import unicodedata
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
 from .._engine.arrays import Array
+from .._sums import First
 from ..exceptions import DataWarning
 from .columns import Table, Values, holds_periods, is_categorical
-from .messages import listing, rows_text, suggestion, warn
+from .levels import SeenLevels, recoded
+from .messages import Marked, check_totals, listing, suggestion, warn
 
 _LOOKS_NUMERIC = re.compile(
     r"""[\s'"(<>=$€£+\-\u2212]*[.,]?\d[\d\s.,'\u2019_]*([eE][+-]?\d+)?[\s%$€£)"]*-?"""
@@ -21,12 +23,56 @@ _LOOKS_NUMERIC = re.compile(
 _SCALE_POINTS = 11
 
 
+@dataclass(frozen=True)
+class _LevelRows:
+    """A column's levels with their ``counts``, and the ``codes`` and labels of some rows.
+
+    Those include the first few rows of every level.
+    """
+
+    levels: SeenLevels
+    counts: Array
+    codes: Array
+    index: pd.Index
+
+    @classmethod
+    def of(cls, column: Values, index: pd.Index) -> "_LevelRows":
+        counts = np.bincount(column.codes + np.intp(1), minlength=len(column.categories) + 1)[1:]
+        return cls(SeenLevels.of(column), counts, column.codes, index)
+
+    def _first_rows(self) -> "_LevelRows":
+        rows = pd.Series(self.codes).groupby(self.codes).head(5).index
+        return _LevelRows(self.levels, self.counts, self.codes[rows], self.index[rows])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _LevelRows, tuple(vars(self._first_rows()).values())
+
+    def __add__(self, other: "_LevelRows") -> "_LevelRows":
+        levels = self.levels + other.levels
+        counts = np.zeros(len(levels.labels), dtype=np.int64)
+        codes = []
+        left, right = sides = self._first_rows(), other._first_rows()
+        for side in sides:
+            positions = recoded(np.arange(len(side.counts)), side.levels.labels, levels.labels)
+            counts[positions] += side.counts
+            codes.append(np.append(positions, -1)[side.codes])
+        return _LevelRows(levels, counts, np.concatenate(codes), left.index.append(right.index))
+
+    def rows(self, chosen: Any) -> Marked:
+        """Describe the rows that have the levels which a mask marks."""
+        labels = Marked.rows(self.index, np.append(chosen, False)[self.codes]).labels
+        return Marked(int(self.counts[chosen].sum()), labels)
+
+
 def check_labels(name: str, table: Table, as_factor: bool) -> None:
     """Refuse a factor that is really numbers or labels of rows, unless it is ``as_factor``."""
+    column = table.columns[name]
     if name in table.text:
-        _check_text(name, table, as_factor)
+        check_totals(_check_text, _LevelRows.of(column, table.index), name, as_factor)
     elif name in table.declared and not as_factor:
-        _check_value_labels(name, table)
+        scale = column.ordered or column.categories.dtype.kind == "f"
+        rows = _LevelRows.of(column, table.index)
+        check_totals(_check_value_labels, rows, name, table.declared[name], scale)
 
 
 def _spelling(level: str) -> str:
@@ -34,11 +80,10 @@ def _spelling(level: str) -> str:
     return "".join(filter(str.isprintable, " ".join(words)))
 
 
-def _check_text(name: str, table: Table, as_factor: bool) -> None:
-    column = table.columns[name]
-    levels = [str(level) for level in column.categories]
+def _check_text(column: _LevelRows, name: str, as_factor: bool) -> None:
+    levels = [str(level) for level in column.levels.labels]
     if not as_factor:
-        _refuse_disguised(name, levels, column.codes, table.index)
+        _refuse_disguised(name, levels, column)
     spellings: dict[str, list[str]] = {}
     for level in levels:
         spellings.setdefault(_spelling(level), []).append(level)
@@ -46,16 +91,16 @@ def _check_text(name: str, table: Table, as_factor: bool) -> None:
         level for key, alike in spellings.items() if len(alike) > 1 or not key for level in alike
     ]
     if doubtful:
-        rows = np.isin(np.array(levels, dtype=object), doubtful)[column.codes]
+        rows = column.rows(np.isin(np.array(levels, dtype=object), doubtful))
         warn(
             f"{name!r} has levels that are blank or differ only in spaces, case or encoding: "
-            f"{listing(doubtful)}, in {rows_text(table.index, rows)}. They are kept apart. Tidy "
+            f"{listing(doubtful)}, in {rows}. They are kept apart. Tidy "
             "them with .str.strip(), or make the column categorical if this is intended.",
             DataWarning,
         )
 
 
-def _refuse_disguised(name: str, levels: list[str], codes: Array, index: pd.Index) -> None:
+def _refuse_disguised(name: str, levels: list[str], column: _LevelRows) -> None:
     numeric = np.array([_LOOKS_NUMERIC.fullmatch(level) is not None for level in levels])
     # Two codes such as "0" and "1" give the same fit as a factor and as a number.
     binary = len(levels) <= 2 and all(level.isdigit() for level in levels)
@@ -68,19 +113,18 @@ def _refuse_disguised(name: str, levels: list[str], codes: Array, index: pd.Inde
         shown = unread if unread.any() else numeric
         raise ValueError(
             f"{name!r} holds numbers as text, such as {listing(np.array(levels)[shown], 3)} in "
-            f"{rows_text(index, shown[codes])}. Convert it with pd.to_numeric, or read the file "
+            f"{column.rows(shown)}. Convert it with pd.to_numeric, or read the file "
             f"with the right decimal=, thousands= and na_values=. For a factor, write C({name})."
         )
-    if len(levels) > 30 and len(levels) > (size := across.total(len(codes))) / 2:
+    if len(levels) > 30 and len(levels) > (size := column.counts.sum()) / 2:
         raise ValueError(
             f"{name!r} is text with {len(levels):,} different values in {size:,} rows, such "
             f"as {listing(levels[:3])}. Convert it to numbers, or write C({name}) for a factor."
         )
 
 
-def _check_value_labels(name: str, table: Table) -> None:
+def _check_value_labels(column: _LevelRows, name: str, levels: list[Any], scale: bool) -> None:
     """Stata and SPSS make a categorical of any numbers that have a value label."""
-    column, levels = table.columns[name], table.declared[name]
     labels = [level for level in levels if isinstance(level, str)]
     count = sum(isinstance(level, numbers.Real) for level in levels)
     remedy = (
@@ -88,15 +132,15 @@ def _check_value_labels(name: str, table: Table) -> None:
         f"missing values to NaN. For a factor, write C({name})."
     )
     if labels and count >= max(2, len(labels)):
-        rows = np.asarray(column.isin(labels))
+        rows = column.rows(np.array([level in labels for level in column.levels.labels], bool))
         found = (
             f"{name!r} mixes {count} numbers with the labels {listing(labels, 3)}, in "
-            f"{rows_text(table.index, rows)}, so each value would be a level. {remedy}"
+            f"{rows}, so each value would be a level. {remedy}"
         )
         if count > _SCALE_POINTS:
             raise ValueError(found)
         warn(found, DataWarning)
-    elif count > 2 * _SCALE_POINTS and (column.ordered or column.categories.dtype.kind == "f"):
+    elif count > 2 * _SCALE_POINTS and scale:
         warn(f"{name!r} is a categorical of {count} numbers, each a level. {remedy}", DataWarning)
 
 
@@ -116,28 +160,50 @@ def _kinds(column: Values) -> set[str]:
 def check_comparison(code: str, name: str, other: Any, table: Table) -> None:
     """Refuse a test of a column against a value, values or column that it could never equal."""
     column = table.columns[name]
-    if not across.anywhere(len(column)) or (is_categorical(column) and not len(column.categories)):
+    if not len(column) or (is_categorical(column) and not len(column.categories)):
         return
     array = isinstance(other, np.ndarray | pd.Categorical | pd.arrays.DatetimeArray)
-    if array and across.everywhere(len(other) == len(column)):
-        values, unmet = [], not _kinds(other) & _kinds(column)
+    values: list[Any] = []
+    other_kinds = None
+    if array and len(other) == len(column):
+        other_kinds = _kinds(other)
     else:
         values = list(other) if pd.api.types.is_list_like(other) else [other]
-        unmet = any(_kind(value) not in {"other", *_kinds(column)} for value in values)
-    levels = (
-        table.declared.get(name, column.categories)
-        if is_categorical(column)
-        else across.first(pd.unique(column[:99])[:3] if len(column) else None)
-        if unmet
-        else []
+    has_levels = is_categorical(column) and not holds_periods(column)
+    compared = _Compared(
+        kinds=_kinds(column),
+        other_kinds=other_kinds,
+        levels=SeenLevels.of(column) if has_levels and name not in table.declared else None,
+        examples=First(list(pd.unique(column[:99])[:3])),
     )
+    declared = table.declared.get(name) if has_levels else None
+    check_totals(_check_comparison, compared, code, name, values, declared)
+
+
+@dataclass(frozen=True)
+class _Compared:
+    """The kinds of value in a column and in any other, and its ``levels`` if it is text."""
+
+    kinds: set[str]
+    other_kinds: set[str] | None
+    levels: SeenLevels | None
+    examples: First[list[Any]]
+
+
+def _check_comparison(
+    column: _Compared, code: str, name: str, values: list[Any], declared: list[Any] | None
+) -> None:
+    unmet = any(_kind(value) not in {"other", *column.kinds} for value in values)
+    if column.other_kinds is not None:
+        unmet = not column.other_kinds & column.kinds
+    levels = declared if column.levels is None else column.levels.labels
     if unmet:
         raise ValueError(
             f"{code!r} compares {name!r} with {listing(values) or 'a column of another type'}, "
-            f"which it can never equal: it holds {listing(levels, 8)}. Compare it with values of "
-            "that kind, or convert the column."
+            f"which it can never equal: it holds {listing(levels or column.examples.value, 8)}. "
+            "Compare it with values of that kind, or convert the column."
         )
-    if not is_categorical(column) or holds_periods(column):
+    if levels is None:
         return
     hidden = [v for v in values if _kind(v) == "numbers" and v not in levels]
     if hidden and (labels := [level for level in levels if isinstance(level, str)]):
@@ -155,6 +221,6 @@ def check_comparison(code: str, name: str, other: Any, table: Table) -> None:
             f"{code!r} compares {name!r} with {value!r}, which is not among its values "
             f"{listing(levels, 8)}.{suggestion(value, levels) or ' Check the spelling.'}"
         )
-        if misspelt or name in table.declared:
+        if misspelt or declared is not None:
             raise ValueError(found)
         warn(found, DataWarning)

@@ -5,7 +5,10 @@ import inspect
 import numbers
 import sys
 import warnings
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import wraps
 from types import FrameType
 from typing import Any, TypeVar, cast
@@ -13,9 +16,9 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
 from .._engine.arrays import Array
 from .._progress import clear
+from .deferred import Check, deferred_checks
 from .foreign import as_text
 
 # A note, and the class of the warning that goes with it, if any.
@@ -32,6 +35,9 @@ _MEANT = {
 }
 
 
+_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+
+
 def caller_frame() -> tuple[FrameType | None, int]:
     """Return the nearest frame outside the package, and its stack level for our caller."""
     frame, level = inspect.currentframe(), 0
@@ -42,9 +48,10 @@ def caller_frame() -> tuple[FrameType | None, int]:
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the user's own line, however deep in the package we are."""
-    if (run := across.current()) is not None:
-        run.warnings.append((message, category))
-        return
+    check_totals(_issue_warning, None, message, category)
+
+
+def _issue_warning(_: None, message: str, category: type[Warning]) -> None:
     clear()
     try:
         warnings.warn(message, category, stacklevel=caller_frame()[1])
@@ -52,6 +59,67 @@ def warn(message: str, category: type[Warning]) -> None:
         # Python raises this when it prints to a closed stream.
         if not getattr(sys.stderr, "closed", False):
             raise
+
+
+def check_totals(
+    judge: Callable[..., Iterable[Finding] | None], counts: Any, *context: Any
+) -> None:
+    """Call ``judge(counts, *context)``, with the counts added up over all the people.
+
+    It may raise, warn, or yield findings, which go to the list that `noting` made. Nothing comes
+    back, since on Dask the call waits until the end of the pass.
+    """
+    if (deferred := deferred_checks()) is not None:
+        deferred.append(Check(judge, counts, context))
+        return
+    found = announce(judge(counts, *context) or ())
+    if (notes := _notes.get()) is not None:
+        notes += found
+
+
+def require_any(found: Any, message: str) -> None:
+    """Raise an error unless ``found`` holds for some of the people."""
+    check_totals(_raise_unless, bool(found), message)
+
+
+def _raise_unless(found: bool, message: str) -> None:
+    if not found:
+        raise ValueError(message)
+
+
+def note_count(
+    count: Any, noun: str | tuple[str, str], message: str, category: type[Warning] | None = None
+) -> None:
+    """Note a count of everyone, unless it is 0. It goes with its noun where the message has {}."""
+    check_totals(_counted_note, int(count), message, noun, category)
+
+
+def _counted_note(
+    count: int, message: str, noun: str | tuple[str, str], category: type[Warning] | None
+) -> Iterator[Finding]:
+    if count:
+        amount = counted(count, noun) if isinstance(noun, str) else counted(count, *noun)
+        yield message.replace("{}", amount, 1), category
+
+
+def note(message: str, category: type[Warning] | None = None) -> None:
+    """Note something that holds no count of rows, and warn of it if it has a category."""
+    check_totals(_repeat_note, None, message, category)
+
+
+def _repeat_note(_: None, message: str, category: type[Warning] | None) -> Iterator[Finding]:
+    yield message, category
+
+
+@contextmanager
+def noting() -> Iterator[list[str]]:
+    """Collect the notes of the checks that are made meanwhile."""
+    notes: list[str] = []
+    token = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
 
 
 def announce(findings: Iterable[Finding]) -> list[str]:
@@ -87,18 +155,34 @@ def listing(values: Iterable[object], most: int = 5, quote: bool = True, count: 
     return shown if count <= most else f"{shown} and {count - most:,} more"
 
 
-def _first_few(labels: Any, count: int) -> tuple[list[Any], int]:
-    return across.agreed((list(labels[:5]), count), _more_labels)
+@dataclass(frozen=True)
+class Marked:
+    """How many rows or people something concerns, and the labels of the first few."""
 
+    count: int
+    labels: list[Any]
+    people: bool = False
 
-def _more_labels(left: tuple[list[Any], int], right: tuple[list[Any], int]) -> Any:
-    return (left[0] + right[0])[:5], left[1] + right[1]
+    @classmethod
+    def rows(cls, index: pd.Index, mask: Array) -> "Marked":
+        positions = mask.nonzero()[0]
+        return cls(len(positions), list(index[positions[:5]]))
 
+    @classmethod
+    def ids(cls, labels: Any) -> "Marked":
+        return cls(len(labels), list(labels[:5]), people=True)
 
-def ids_text(labels: Any) -> str:
-    """Name some people, each of whom is in one partition."""
-    shown, count = _first_few(labels, len(labels))
-    return f"ids {listing(shown, count=count)}"
+    def __add__(self, other: "Marked") -> "Marked":
+        return Marked(self.count + other.count, (self.labels + other.labels)[:5], self.people)
+
+    def __bool__(self) -> bool:
+        return self.count > 0
+
+    def __str__(self) -> str:
+        if self.people:
+            return f"ids {listing(self.labels, count=self.count)}"
+        more = ", ..." if self.count > len(self.labels) else ""
+        return f"{counted(self.count, 'row')} (index {listing(self.labels)}{more})"
 
 
 def counted(count: float | np.number, noun: str, plural: str | None = None) -> str:
@@ -107,11 +191,7 @@ def counted(count: float | np.number, noun: str, plural: str | None = None) -> s
 
 def rows_text(index: pd.Index, bad: Array) -> str:
     """Say how many rows a mask marks, and give the first few labels."""
-    if index is PLAN:
-        return "the plan"
-    positions = bad.nonzero()[0]
-    shown, count = _first_few(index[positions[:5]], len(positions))
-    return f"{counted(count, 'row')} (index {listing(shown)}{', ...' * (count > 5)})"
+    return "the plan" if index is PLAN else str(Marked.rows(index, bad))
 
 
 def suggestion(name: object, options: Iterable[object]) -> str:

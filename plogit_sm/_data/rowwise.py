@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
-from .._engine.arrays import spaced
+from .._sums import RowSample, spaced
+from .deferred import deferred_checks
+from .messages import check_totals
 
 _POOLED_ROWS = 400
 _ROWS_OF_EACH = 8
@@ -16,32 +17,30 @@ _PROBED_COLUMNS = 12
 
 
 def by_rows(label: str, compute: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> Any:
-    """Compute a value for each row, and check that no other row had a say in it."""
-    if not across.partitioned():
-        return compute(frame)
-    own = spaced(len(frame), _ROWS_OF_EACH)
-    if not len(frame):
-        values, seen = None, np.zeros((0, 1), dtype=object)
-    else:
-        values = compute(frame)
+    """Compute a value for each row, and check that no other row had a say in it.
+
+    Some rows must keep their values when they stand alone, and also among other partitions' rows.
+    """
+    values = compute(frame)
+    deferred = deferred_checks()
+    if deferred is not None and deferred.wanted and len(frame):
         seen = _aligned_rows(values, frame)
-    sample = frame.iloc[own], seen[own] if len(seen) else seen
-    pooled, expected = across.sampled(sample, _POOLED_ROWS)
-    if not len(pooled):
-        return compute(frame)
-    with across.alone():
-        agrees = _agrees(compute, pooled, expected) and all(
-            _agrees(compute, frame.iloc[[row]], seen[[row]]) for row in _telling_rows(frame, seen)
-        )
-        if not len(frame):
-            values = _emptied(compute(pooled))
-    if not across.everywhere(agrees):
+        for row in _telling_rows(frame, seen):
+            _require_agreement(RowSample.of([frame, seen], 1, np.array([row])), label, compute)
+        sample = RowSample.of([frame, seen], _POOLED_ROWS, spaced(len(frame), _ROWS_OF_EACH))
+        check_totals(_require_agreement, sample, label, compute)
+    return values
+
+
+def _require_agreement(
+    sample: RowSample, label: str, compute: Callable[[pd.DataFrame], Any]
+) -> None:
+    if not _agrees(compute, *sample.columns):
         raise ValueError(
             f"{label} depends on other rows than its own, or on chance, so it cannot be worked out "
             "one partition at a time. Use fixed numbers in it, or make it a column of the Dask "
             "data frame first."
         )
-    return values
 
 
 def _bare(values: Any) -> Any:
@@ -61,12 +60,6 @@ def as_rows(values: Any, n_rows: int) -> Any:
     array = np.asarray(_bare(values))
     array = np.broadcast_to(array, n_rows) if not array.ndim else array
     return array.reshape(n_rows, -1) if len(array) == n_rows else np.zeros((n_rows, 0))
-
-
-def _emptied(values: Any) -> Any:
-    if hasattr(values, "contrast"):
-        return type(values)(values.data[:0], values.contrast, values.levels)
-    return values[:0] if np.ndim(values) else values
 
 
 def _agrees(compute: Callable[[pd.DataFrame], Any], frame: pd.DataFrame, expected: Any) -> bool:
@@ -91,8 +84,6 @@ def same_rows(found: Any, expected: Any) -> bool:
 
 def _telling_rows(frame: pd.DataFrame, values: Any) -> set[int]:
     """Pick both ends, and the rows with extreme values or inputs."""
-    if not len(frame):
-        return set()
     inputs = [own.to_numpy() for _, own in frame.iloc[:, :_PROBED_COLUMNS].items()]
     numeric = [own for own in (*values.T[:1], *inputs) if own.dtype.kind in "fiub"]
     extremes = (int(row) for own in numeric for row in (own.argmin(), own.argmax()))

@@ -1,18 +1,17 @@
 """Gathers every column that a model will read, lines them up, and drops incomplete rows once."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
 from .._engine.arrays import Array
 from .._types import Column, Namespace
 from .arrow_types import library_of, native_series
 from .columns import Table, as_series, check_exact_labels, is_missing, private_copy
-from .expressions import Expression, ParsedTerms, parse_formula
-from .messages import counted, listing, rows_text, suggestion
+from .expressions import Constants, Expression, ParsedTerms, Unavailable, parse_formula
+from .messages import Finding, Marked, check_totals, counted, listing, rows_text, suggestion
 from .syntax import HISTORY_FUNCTIONS
 
 
@@ -34,7 +33,6 @@ class Source:
         self.optional: dict[str, None] = {}
         # The columns behind each column that a condition made.
         self.made_from: dict[str, list[str]] = {}
-        self.notes: list[str] = []
 
     def keep(self, mask: Array) -> None:
         if not mask.all():
@@ -106,12 +104,10 @@ class Source:
             )
         return positions
 
-    def aligned(self, label: str, values: Any, from_frame: bool = False) -> pd.Series:
-        """Return one value per row in use. ``from_frame`` marks values computed from its frame."""
+    def aligned(self, label: str, values: Any) -> pd.Series:
+        """Return one value per row in use."""
         if self._names_columns(values):
             raise ValueError(f"{label} takes one column's name; combine several into one first.")
-        if not from_frame:
-            refuse_outside_values(label)
         if library_of(values) in ("polars", "pyarrow") and not hasattr(values, "columns"):
             values = as_series(values).array
         if np.shape(values)[1:] == (1,):
@@ -130,17 +126,11 @@ class Source:
         named = all(isinstance(own, str) and own in self.frame.columns for own in values)
         return named and len(set(values)) == len(values)
 
-    def column(
-        self, role: str, value: Column | None, as_labels: bool = False, from_frame: bool = False
-    ) -> str | None:
+    def column(self, role: str, value: Column | None, as_labels: bool = False) -> str | None:
         """Register an argument that is a column's name or an array; return its column."""
         if value is None:
             return None
-        name = (
-            value
-            if isinstance(value, str)
-            else self._attach(role, self.aligned(role, value, from_frame))
-        )
+        name = value if isinstance(value, str) else self._attach(role, self.aligned(role, value))
         series = self.require(name)
         if as_labels:
             check_exact_labels(role, name, series)
@@ -150,7 +140,7 @@ class Source:
     def _attach(self, role: str, series: pd.Series) -> str:
         name = series.name if isinstance(series.name, str) else role
         if name in self.names:
-            if across.everywhere(self.require(name).equals(series)):
+            if self.require(name).equals(series):
                 return name
             name = role
         while name in self.names:
@@ -168,8 +158,8 @@ class Source:
                 return True
             if name not in self.names and defined is not None:
                 value = defined[0]
-                if across.partitioned() and not isinstance(value, pd.Series):
-                    return False
+                if isinstance(value, Unavailable):
+                    raise ValueError(value.description)
                 several = isinstance(value, pd.DataFrame) or np.shape(_array(value))[1:] > (1,)
                 if several and len(value) == len(self.index):
                     raise ValueError(
@@ -197,44 +187,50 @@ class Source:
     ) -> tuple[list[str], ParsedTerms]:
         return parse_formula(formula, lambda code: self.expression(code, namespace, reserved))
 
-    def incomplete(self) -> tuple[Array, str]:
+    def incomplete(self) -> tuple[Array, dict[str, int]]:
         """Mark the rows with a missing value in a column in use, and count them by column."""
-        bad, counts = np.zeros(len(self.rows), dtype=bool), []
+        bad = np.zeros(len(self.rows), dtype=bool)
+        counts = {}
         for name in {**self.used, **self.labels}:
             missing = is_missing(self.require(name))
-            if count := across.agreed(int(missing.sum()), across.added):
+            counts[name] = int(np.count_nonzero(missing))
+            if counts[name]:
                 bad |= missing
-                counts.append(f"{name}: {count:,}")
-        return bad, ", ".join(counts)
+        return bad, counts
 
-    def drop_incomplete(self, missing: str) -> None:
-        bad, counts = self.incomplete()
-        if not counts:
-            return
-        if (everyone := across.everywhere(bad)) or missing != "drop":
-            remedy = "Fill them in" + ("." if everyone else ', or pass missing="drop".')
-            where = rows_text(self.frame.index, bad)
-            raise ValueError(f"Values are missing in {where}; by column, {counts}. {remedy}")
-        dropped = counted(across.count(bad), "row")
-        self.notes.append(f"Dropped {dropped} with missing values ({counts}).")
+    def drop_incomplete(
+        self, missing: str, found: tuple[Array, dict[str, int]] | None = None
+    ) -> None:
+        """Drop and note the rows that `incomplete` has ``found``, or refuse them."""
+        bad, counts = found or self.incomplete()
+        check_totals(_dropped_rows, (Marked.rows(self.frame.index, bad), counts, len(bad)), missing)
         self.keep(~bad)
 
-    def table(self, without: Collection[str] = ()) -> Table:
+    def table(self, without: Collection[str] = (), only: list[str] | None = None) -> Table:
         table = Table({}, self.frame.index, optional=self.optional.keys() - self.used.keys())
-        for name in {**self.used, **self.optional}:
+        for name in only or {**self.used, **self.optional}:
             if name not in without:
                 table.add(name, self.require(name))
         return table
 
 
-def refuse_outside_values(label: str) -> None:
-    if across.partitioned():
-        raise ValueError(
-            f"{label} has values from outside the Dask data frame, which cannot be matched to its "
-            "partitions. Add them to it with .assign(), and give that column's name."
-        )
+def counts_by_column(counts: dict[str, int]) -> str:
+    return ", ".join(f"{name}: {count:,}" for name, count in counts.items() if count)
+
+
+def _dropped_rows(totals: tuple[Marked, dict[str, int], int], missing: str) -> Iterator[Finding]:
+    rows, counts, n_rows = totals
+    if not rows:
+        return
+    by_column = counts_by_column(counts)
+    if rows.count == n_rows or missing != "drop":
+        remedy = "Fill them in" + ("." if rows.count == n_rows else ', or pass missing="drop".')
+        raise ValueError(f"Values are missing in {rows}; by column, {by_column}. {remedy}")
+    yield f"Dropped {counted(rows.count, 'row')} with missing values ({by_column}).", None
 
 
 def _array(value: object) -> Any:
     """Only arrays count as data from the caller; a list is more likely to be knots."""
+    if isinstance(value, Constants):
+        return None
     return value if isinstance(value, np.ndarray | pd.DataFrame | pd.Categorical) else None

@@ -3,16 +3,15 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _across as across
 from .._engine.arrays import Array
 
 _DEFAULT_DF = 3
 
 
-def quantile_knots(values: Array, count: int) -> Array:
-    """Place knots at evenly spaced quantiles, with Harrell's outer ones."""
+def knot_shares(count: int) -> Array:
+    """Return evenly spaced shares at whose quantiles knots go, with Harrell's outer ones."""
     outer = {2: 0.25, 3: 0.1}.get(count, 0.05 if count < 7 else 0.025)
-    return across.quantiles(values, np.linspace(outer, 1 - outer, count))
+    return np.linspace(outer, 1 - outer, count)
 
 
 class _Spline:
@@ -21,17 +20,23 @@ class _Spline:
     name: str
     knots_beyond_df: int
 
+    def shares(self, knots: ArrayLike | None = None, df: int | None = None) -> Array | None:
+        """Return the shares at whose quantiles the knots go, unless they are given."""
+        if knots is not None and df is not None:
+            raise ValueError(f"{self.name} takes knots or df, not both.")
+        if knots is not None:
+            return None
+        df = _DEFAULT_DF if df is None else df
+        if df != int(df) or df < 2:
+            raise ValueError(f"{self.name} needs a whole df of at least 2, not {df!r}.")
+        return knot_shares(int(df) + self.knots_beyond_df)
+
     def memorize_chunk(
         self, x: ArrayLike, knots: ArrayLike | None = None, df: int | None = None
     ) -> None:
-        if knots is not None and df is not None:
-            raise ValueError(f"{self.name} takes knots or df, not both.")
-        if knots is None:
-            df = _DEFAULT_DF if df is None else df
-            if df != int(df) or df < 2:
-                raise ValueError(f"{self.name} needs a whole df of at least 2, not {df!r}.")
+        if (shares := self.shares(knots, df)) is not None:
             values = self._values(x)
-            knots = quantile_knots(values[~np.isnan(values)], int(df) + self.knots_beyond_df)
+            knots = np.quantile(values[~np.isnan(values)], shares)
         self.knots = np.sort(np.asarray(knots, dtype=float).ravel())
         fewest = 2 + self.knots_beyond_df
         if len(self.knots) < fewest or not np.isfinite(self.knots).all():

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
 from .._engine.arrays import Array
 from ..exceptions import DataWarning
 from .grid import DAY
-from .messages import rows_text, warn
+from .messages import Marked, check_totals, warn
 
 # Dates as a clean column holds them: a NumPy array or, with a zone, pandas' own array.
 Dates = Any
@@ -38,7 +37,6 @@ def clean_dates(series: pd.Series) -> Dates:
     """Convert a column of dates. Objects in several zones can only be held in UTC."""
     if series.dtype == object:
         zones = {str(zone): zone for zone in set(map(zone_of, series.dropna()))}
-        zones = across.agreed(zones, _merged)
         if any(zones.values()):
             instants = pd.to_datetime(series, utc=True)
             if len(zones) == 1:
@@ -49,17 +47,17 @@ def clean_dates(series: pd.Series) -> Dates:
     return dates.to_numpy() if zone_of(dates) is None else dates.array
 
 
-def _merged(left: dict[str, Any], right: dict[str, Any]) -> dict[str, Any]:
-    return left | right
-
-
 def _warn_of_other_days(series: pd.Series, instants: pd.Series) -> None:
     local_days = np.array([getattr(value, "day", np.nan) for value in series], dtype=float)
     moved = instants.notna().to_numpy() & (local_days != instants.dt.day.to_numpy())
-    if across.anywhere(moved):
+    check_totals(_warn_of_moved_days, Marked.rows(series.index, moved), repr(series.name))
+
+
+def _warn_of_moved_days(moved: Marked, name: str) -> None:
+    if moved:
         warn(
-            f"{series.name!r} mixes time zones or offsets, so it is read in UTC, where the day is "
-            f"another in {rows_text(series.index, moved)}. Give it one zone, with "
+            f"{name} mixes time zones or offsets, so it is read in UTC, where the day is "
+            f"another in {moved}. Give it one zone, with "
             'pd.to_datetime(column, utc=True).dt.tz_convert("Europe/Berlin") or the like.',
             DataWarning,
         )
@@ -99,13 +97,19 @@ def localised(value: Any, zone: Zone) -> Any:
     return value
 
 
-def days_of(durations: Array) -> Array:
+def days_of(durations: Array, exact: bool = False) -> Array:
     """Return timedeltas in days.
 
     Between zoned midnights, daylight saving adds an hour or takes one. If that is all that keeps
     a column from whole days, it is undone, since the hour would move events to another interval.
+    ``exact`` says that other people's values show it to be more than that.
     """
     days = durations / DAY
+    return days if exact or has_part_days(durations) else np.rint(days)
+
+
+def has_part_days(durations: Array) -> bool:
+    """Whether any timedelta is further from whole days than daylight saving explains."""
+    days = durations / DAY
     hours_off = np.abs(durations - np.rint(days).astype(np.int64) * DAY) / _HOUR
-    is_whole = (hours_off == 0) | ((hours_off == 1) & (np.abs(days) > 0.5))
-    return np.rint(days) if across.everywhere(is_whole) else days
+    return not ((hours_off == 0) | ((hours_off == 1) & (np.abs(days) > 0.5))).all()

@@ -23,14 +23,9 @@ def chunks(size: int, length: int) -> Iterator[slice]:
 
 
 def lazily(make: Callable[..., Callable[[Array], Array]], *args: Any) -> Callable[[Array], Array]:
-    """Put off making a function until it is first called, which a partition's run may never do."""
+    """Put off making a function until it is first called, since it may hold large tables."""
     made = cache(lambda: make(*args))
     return lambda positions: made()(positions)
-
-
-def spaced(size: int, most: int) -> Array:
-    """Return at most ``most`` positions, spread over ``range(size)``."""
-    return np.linspace(0, size - 1, min(size, most)).astype(np.intp)
 
 
 def stable_order(codes: Array) -> Array:

@@ -5,12 +5,11 @@ dependent column keeps its place, as its residual on the others: zero in the fit
 and non-zero in exactly the new data for which the model cannot predict.
 """
 
+from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
-from .. import _across as across
 from .arrays import Array, chunks
 from .arrow import Arrow, ArrowInverse, diagonals, flat
 
@@ -27,35 +26,59 @@ def thinned(matrix: Array) -> Array:
 
 def typical_values(matrix: Array) -> Array:
     """Return the mean of the middle half of each column, which no outlier can move."""
-    ordered = np.sort(across.sampled(matrix, 2048) if across.partitioned() else matrix, axis=0)
+    ordered = np.sort(matrix, axis=0)
     quarter = len(ordered) // 4
     middle = ordered[quarter : len(ordered) - quarter]
     return middle.sum(axis=0) / len(middle)
 
 
-def conditioned_basis(parts: list[Array], magnitude: Array) -> tuple[Array, Array]:
-    """Return a basis in which the stacked parts have unit scale, and its dependent columns.
+@dataclass(frozen=True)
+class Gram:
+    """The cross-products X'X of ``n_rows`` rows, as R'R with an upper triangular ``factor`` R."""
+
+    n_rows: int
+    factor: Array
+
+    @classmethod
+    def of(cls, blocks: list[Array]) -> "Gram":
+        """The rows come in one or more blocks, each of the shape (rows, columns)."""
+        n_rows = sum(map(len, blocks))
+        products: Array = reduce(np.add, (block.T @ block for block in blocks))
+        if _is_well_conditioned(products):
+            return cls(n_rows, np.linalg.cholesky(products).T)
+        # Squaring has lost the digits that tell nearly dependent columns apart.
+        short = (block[rows] for block in blocks for rows in chunks(len(block), _CHUNK))
+        return cls(n_rows, reduce(_triangle, short, np.zeros(products.shape)))
+
+    def __add__(self, other: "Gram") -> "Gram":
+        return Gram(self.n_rows + other.n_rows, _triangle(self.factor, other.factor))
+
+
+def _is_well_conditioned(products: Array) -> bool:
+    norms = np.sqrt(np.diag(products))
+    return bool(norms.all() and np.linalg.eigvalsh(products / np.outer(norms, norms))[0] > 1e-3)
+
+
+def conditioned_basis(gram: Gram, magnitude: Array) -> tuple[Array, Array]:
+    """Return a basis in which some columns have unit scale, and its dependent columns.
 
     ``magnitude`` is the size of each column's raw values, which sets its rounding noise.
     """
-    size, products = across.total((sum(map(len, parts)), sum(part.T @ part for part in parts)))
-    gram = products / size
-    norms = np.sqrt(np.diag(gram))
+    factor = gram.factor / np.sqrt(gram.n_rows)
+    products = factor.T @ factor
+    norms = np.sqrt(np.diag(products))
     noise = 1e-13 * magnitude
-    if (norms > 1e3 * noise).all() and np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-3:
+    if (norms > 1e3 * noise).all() and _is_well_conditioned(products):
         # Scaling is enough, and keeps an outlier within its own column.
         return np.diag(1 / norms), np.zeros(len(norms), dtype=bool)
-    blocks = (part[rows] for part in parts for rows in chunks(len(part), _CHUNK))
-    factor = reduce(_triangle, blocks, np.zeros((len(norms), len(norms))))
-    factor = across.agreed(factor, _triangle, likely=False) / np.sqrt(size)
     floor = _DEPENDENT * norms + noise
     if (np.abs(np.diag(factor)) > floor).all():
         return np.triu(np.linalg.inv(factor)), np.zeros(len(norms), dtype=bool)
     return _gram_schmidt(factor, floor, np.where(norms > 1e3 * noise, norms, magnitude))
 
 
-def _triangle(above: Array, below: Array) -> Any:
-    return np.linalg.qr(np.vstack([above, below]), mode="r")
+def _triangle(above: Array, below: Array) -> Array:
+    return np.asarray(np.linalg.qr(np.vstack([above, below]), mode="r"))
 
 
 def _gram_schmidt(factor: Array, floor: Array, scale: Array) -> tuple[Array, Array]:

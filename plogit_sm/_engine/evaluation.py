@@ -146,6 +146,7 @@ class Evaluation:
         piece, row_slope = self.piece, self.row_slope
         if row_slope is None:
             row_slope = self._engine().totals(range(1, 2), None, 0)[0] + self._event_slope
+            self.row_slope = row_slope
         n_causes, _, width = shared.shape
         right = -shared.reshape(-1, width)
         if piece.table is None:

@@ -6,7 +6,8 @@ from typing import cast
 
 import numpy as np
 
-from .arrays import Array, Rows, runs, spaced, stable_order
+from .._sums import spaced
+from .arrays import Array, Rows, runs, stable_order
 from .blocks import Blocks
 from .chebyshev import Expansion, Target, expand
 from .coordinates import Coordinates

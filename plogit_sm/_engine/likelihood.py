@@ -1,17 +1,15 @@
-"""The log-likelihood of a sample, with its exact score and information."""
+"""The log-likelihood of some rows, with its exact score and information."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
-from .. import _across as across
-from .arrays import Array, chunks, count_at_risk, lazily
+from .arrays import Array, chunks, lazily
 from .arrow import Arrow, ArrowInverse
-from .assembly import assemble
-from .conditioning import find_aliased
+from .assembly import Conditioned, Pieces, condition_pieces
 from .evaluation import Evaluation, uses_interpolation
 from .layout import Group, Layout, Stratum
 from .links import LINKS
@@ -29,12 +27,11 @@ class GroupPoint:
     loglike: float
     gradient: Array
     information: Arrow
-    evaluations: list[Evaluation]
 
 
 @dataclass
 class Point:
-    """The log-likelihood and its derivatives at ``theta``."""
+    """Everyone's log-likelihood and its derivatives at ``theta``."""
 
     layout: Layout
     theta: Array
@@ -67,44 +64,49 @@ class Point:
         """Multiply by the information."""
         return self.layout.by_group([part.information.times for part in self.parts], vectors)
 
-    def bare(self) -> "Point":
-        """Keep the totals, without the rows behind them."""
-        return Point(self.layout, self.theta, [replace(p, evaluations=[]) for p in self.parts])
-
     def model_variances(self) -> Array:
         """Return the model-based variance of each entry of ``params``."""
         pairs = zip(self.inverses, self.layout.groups, strict=True)
         variances = [inverse.variances(group.to_reported) for inverse, group in pairs]
         return np.concatenate(variances)[self.layout.order]
 
+
+@dataclass(frozen=True, eq=False)
+class FittedRows:
+    """A sample's rows under the model at ``theta``: the pieces of each group, evaluated."""
+
+    sample: Sample
+    layout: Layout
+    theta: Array
+    by_group: list[list[Evaluation]]
+
     def evaluations(self) -> Iterator[tuple[Group, slice, Stratum, Evaluation]]:
-        for part in self.parts:
-            for evaluation in part.evaluations:
+        for evaluations in self.by_group:
+            for evaluation in evaluations:
                 yield *self.layout.strata[evaluation.piece.stratum], evaluation
+
+    def pieces(self) -> list[Piece]:
+        return [evaluation.piece for evaluations in self.by_group for evaluation in evaluations]
 
     def score_products(self, values: Array) -> Array:
         """Total each row's score times its row of ``values``, as coefficients x columns."""
         total = np.zeros((self.layout.size, values.shape[1]))
         for group, span, stratum, evaluation in self.evaluations():
-            (shared, local), (own, by_step) = group.split(total[span]), evaluation.gradients(values)
-            shared -= own.reshape(shared.shape)
+            shared, local = group.split(total[span])
+            by_covariate, by_step = evaluation.gradients(values)
+            shared -= by_covariate.reshape(shared.shape)
             local[stratum.blocks] -= time_gradient(evaluation.piece.table, by_step)
         return total
 
-    def reweighted(self, weights: CellWeights) -> "Point":
-        """Return a point whose `scores` have one more cell weight; its totals are not changed."""
-        parts = []
-        for part in self.parts:
-            evaluations = [
-                replace(
-                    own, piece=replace(own.piece, cell_weights=(*own.piece.cell_weights, weights))
-                )
-                for own in part.evaluations
-            ]
-            for own in evaluations:
-                own.sums()
-            parts.append(replace(part, evaluations=evaluations))
-        return Point(self.layout, self.theta, parts)
+    def reweighted(self, weights: CellWeights) -> "FittedRows":
+        """Return the same rows with one more cell weight."""
+
+        def weighted(evaluation: Evaluation) -> Evaluation:
+            piece = evaluation.piece
+            piece = replace(piece, cell_weights=(*piece.cell_weights, weights))
+            return replace(evaluation, piece=piece, row_slope=None)
+
+        return replace(self, by_group=[list(map(weighted, group)) for group in self.by_group])
 
     def scores(self, directions: Array) -> list[RowTerms]:
         """Return each row's score times the columns of ``directions``, to be streamed."""
@@ -118,120 +120,77 @@ class Point:
 
 
 class Likelihood:
-    """A sample, ready to be evaluated. ``initial`` is its point without covariate effects."""
+    """What some rows add to the log-likelihood, ready to be evaluated."""
 
-    def __init__(self, sample: Sample, cell_weights: tuple[CellWeights, ...] = ()) -> None:
-        self.sample, self.link = sample, LINKS[sample.link]
-        if sample.matrix is not None:
-            cell_weights = (sample.matrix, *cell_weights)
-        groups, self.pieces = zip(*assemble(sample, cell_weights), strict=True)
-        self.layout = Layout(list(groups), sample.link, sample.engine)
-        self.event_total = float(across.total(sum(p.event_weight.sum() for p in self.all_pieces())))
-        self.initial = self.evaluate(self._crude_rates())
-        for group, part in zip(groups, self.initial.parts, strict=True):
-            group.free, group.nulls = find_aliased(part.information, group.present())
+    def __init__(self, pieces: Pieces, conditioned: Conditioned) -> None:
+        self.sample = pieces.sample
+        self.layout = conditioned.layout
+        self.pieces = condition_pieces(pieces, conditioned)
+        self._latest: FittedRows | None = None
 
     def all_pieces(self) -> Iterator[Piece]:
         for pieces in self.pieces:
             yield from pieces
 
-    def engines_used(self) -> list[str]:
-        n_causes, engine = self.sample.n_causes, self.sample.engine
-        used = {uses_interpolation(piece, n_causes, engine) for piece in self.all_pieces()}
-        used = across.agreed(used, set.union)
-        return ["interpolate" if fast else "blocks" for fast in sorted(used, reverse=True)]
+    def engines_used(self) -> set[str]:
+        sample = self.sample
+        return {
+            "interpolate" if uses_interpolation(piece, sample.n_causes, sample.engine) else "blocks"
+            for piece in self.all_pieces()
+        }
 
-    def evaluate(self, theta: Array) -> Point:
-        if across.partitioned():
-            return self.at(theta, across.costly(lambda: self.totals(theta)))
-        return self._summed(theta)
-
-    def totals(self, theta: Array) -> list[GroupPoint]:
-        """Return what these rows add to each group's totals."""
-        return self._summed(theta).bare().parts
-
-    def at(self, theta: Array, totals: list[GroupPoint]) -> Point:
-        """Join the totals of all partitions to this one's rows."""
-        parts = [
-            replace(own, evaluations=[self._evaluation(group, p, theta[span]) for p in pieces])
-            for own, (group, span), pieces in zip(totals, self.layout, self.pieces, strict=True)
-        ]
-        return Point(self.layout, theta, parts)
-
-    def _evaluation(
-        self, group: Group, piece: Piece, theta: Array, engine: str | None = None
-    ) -> Evaluation:
-        (shared, local), stratum = group.split(theta), self.layout.strata[piece.stratum][2]
-        row = row_predictor(piece.exog, shared, piece.offset)
-        step = stratum.without_absent(stratum.step_predictor(local, piece.table))
-        return Evaluation(piece, self.link, row, step, engine or self.sample.engine)
-
-    def _summed(self, theta: Array) -> Point:
-        # A trial step may overflow; `Point.finite` then rejects it.
-        with np.errstate(over="ignore", invalid="ignore"):
-            parts = [
-                self.evaluate_group(group, pieces, theta[span])
+    def at(self, theta: Array) -> FittedRows:
+        """The latest rows are used again, since summing has left their slopes in them."""
+        latest = self._latest
+        if latest is None or not np.array_equal(latest.theta, theta):
+            by_group = [
+                [self._evaluation(group, piece, theta[span]) for piece in pieces]
                 for (group, span), pieces in zip(self.layout, self.pieces, strict=True)
             ]
-        return Point(self.layout, theta, parts)
+            self._latest = latest = FittedRows(self.sample, self.layout, theta, by_group)
+        return latest
 
-    def evaluate_group(
-        self, group: Group, pieces: list[Piece], theta: Array, engine: str | None = None
-    ) -> GroupPoint:
-        """Evaluate any pieces of one group, at its part of ``theta``."""
-        n_blocks, size = group.local_shape
-        information = Arrow(
-            np.zeros((group.n_shared, group.n_shared)),
-            np.zeros((n_blocks, size, group.n_shared)),
-            np.zeros((n_blocks, size, size)),
-        )
-        point = GroupPoint(0.0, np.zeros(group.size), information, [])
-        for piece in pieces:
-            stratum = self.layout.strata[piece.stratum][2]
-            evaluation = self._evaluation(group, piece, theta, engine)
-            sums = evaluation.sums()
-            point.loglike -= sums.loss
-            _add_covariates(point, group, piece, sums)
-            _add_time(point, group, stratum, piece, sums)
-            point.evaluations.append(evaluation)
-        return point
+    def _evaluation(self, group: Group, piece: Piece, theta: Array) -> Evaluation:
+        shared, local = group.split(theta)
+        stratum = self.layout.strata[piece.stratum][2]
+        row = row_predictor(piece.exog, shared, piece.offset)
+        step = stratum.without_absent(stratum.step_predictor(local, piece.table))
+        return Evaluation(piece, LINKS[self.sample.link], row, step, self.sample.engine)
 
-    def _crude_rates(self) -> Array:
-        theta = np.zeros(self.layout.size)
-        counts: dict[int, Any] = {}
-        for piece in self.all_pieces():
-            own = _counts(piece, self.layout.n_causes)
-            counts[piece.stratum] = across.added(counts.get(piece.stratum), own)
-        for code, (events, survivors, offset, n_rows) in across.total(counts).items():
-            group, span, stratum = self.layout.strata[code]
-            if group.smooth:
-                events, survivors = events.sum(axis=0)[None], survivors.sum(axis=0)[None]
-            total = events.sum(axis=1, keepdims=True)
-            survivors = np.where(survivors > 1e-9 * total, survivors, total)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                level = np.where(stratum.absent, 0, self.link.predictor(events, survivors))
-            level -= offset / n_rows
-            if stratum.basis is not None:
-                level = np.outer(level, np.linalg.solve(stratum.basis, group.constant)).ravel()
-            group.split(theta[span])[1][stratum.blocks] = level
-        return theta
+    def sums(self, theta: Array) -> list[GroupPoint]:
+        """Return the log-likelihood, gradient and information of these rows, for each group."""
+        # A trial step may overflow; `Point.finite` then rejects it.
+        with np.errstate(over="ignore", invalid="ignore"):
+            pairs = zip(self.layout.groups, self.at(theta).by_group, strict=True)
+            return [group_sums(self.layout, group, evaluations) for group, evaluations in pairs]
 
 
-def _counts(piece: Piece, n_causes: int) -> tuple[Array, Array, float, int]:
-    """Return the weight of each step's events and survivors, the total offset, and the rows."""
-    size = len(piece.intervals)
-    cells = piece.last[piece.events] * n_causes + piece.cause[piece.events] - 1
-    events = np.bincount(cells, piece.event_weight, size * n_causes).reshape(size, n_causes)
-    survivors = count_at_risk(piece.first, piece.last, _mean_weight(piece), size)
-    offset = 0.0 if piece.offset is None else float(piece.offset.sum())
-    return events, survivors[:, None], offset, len(piece.rows)
+def group_sums(layout: Layout, group: Group, evaluations: list[Evaluation]) -> GroupPoint:
+    """Add up any pieces of one group."""
+    n_blocks, size = group.local_shape
+    information = Arrow(
+        np.zeros((group.n_shared, group.n_shared)),
+        np.zeros((n_blocks, size, group.n_shared)),
+        np.zeros((n_blocks, size, size)),
+    )
+    point = GroupPoint(0.0, np.zeros(group.size), information)
+    for evaluation in evaluations:
+        piece = evaluation.piece
+        sums = evaluation.sums()
+        point.loglike -= sums.loss
+        _add_covariates(point, group, piece, sums)
+        _add_time(point, group, layout.strata[piece.stratum][2], piece, sums)
+    return point
 
 
-def _mean_weight(piece: Piece) -> Array:
-    """Return row weights on the scale of the cell weights, for starting values."""
-    if not piece.cell_weights or not len(piece.events):
-        return piece.weight
-    return piece.weight * (piece.event_weight.sum() / piece.weight[piece.events].sum())
+class Objective(Protocol):
+    """Everyone's log-likelihood. ``initial`` is its point without covariate effects."""
+
+    layout: Layout
+    initial: Point
+    event_total: float
+
+    def evaluate(self, theta: Array) -> Point: ...
 
 
 def row_predictor(exog: Array, shared: Array, offset: Array | None) -> Array:

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from .arrays import Array
-from .likelihood import Likelihood, Point
+from .likelihood import Objective, Point
 
 Ending = Literal["converged", "separated", "singular", "stopped"]
 
@@ -20,7 +20,7 @@ _ROUNDING = 1e-17
 class Fit:
     """Where an optimiser ended. ``diverging`` marks the ``params`` with no finite estimate."""
 
-    likelihood: Likelihood
+    likelihood: Objective
     point: Point
     outcome: Ending
     iterations: int
@@ -28,7 +28,7 @@ class Fit:
 
 
 def newton(
-    likelihood: Likelihood,
+    likelihood: Objective,
     start: Array | None = None,
     maxiter: int = 100,
     tol: float = 1e-10,
@@ -66,7 +66,7 @@ def newton(
     return conclude(likelihood, point, outcome, iteration)
 
 
-def conclude(likelihood: Likelihood, point: Point, outcome: Ending, iterations: int) -> Fit:
+def conclude(likelihood: Objective, point: Point, outcome: Ending, iterations: int) -> Fit:
     """Record an end point, and which coefficients it leaves undetermined."""
     lost = np.zeros(len(likelihood.layout.order), dtype=bool)
     if outcome in ("separated", "singular"):
@@ -74,16 +74,16 @@ def conclude(likelihood: Likelihood, point: Point, outcome: Ending, iterations: 
     return Fit(likelihood, point, outcome, iterations, lost)
 
 
-def diverging(likelihood: Likelihood, point: Point) -> Array:
+def diverging(likelihood: Objective, point: Point) -> Array:
     """Mark the ``params`` about which the data have lost nearly all information."""
     return point.model_variances() > 1e4 * likelihood.initial.model_variances()
 
 
-def _collapsed(likelihood: Likelihood, point: Point, step: Array) -> bool:
+def _collapsed(likelihood: Objective, point: Point, step: Array) -> bool:
     return bool(step @ point.gradient < 1e-3 * (step @ likelihood.initial.times(step)))
 
 
-def _line_search(likelihood: Likelihood, point: Point, step: Array) -> Point | None:
+def _line_search(likelihood: Objective, point: Point, step: Array) -> Point | None:
     # One coefficient can leap to where its curvature underflows while the total improves.
     longest = max(5.0, float(np.abs(point.theta).max()))
     length = min(1.0, longest / float(np.abs(step).max()))

@@ -6,38 +6,37 @@ import numpy as np
 
 from .arrays import Array
 from .evaluation import Evaluation
-from .likelihood import Point
-from .links import Link, Rearranged, Terms, capped_odds
-from .newton import Fit
+from .likelihood import FittedRows
+from .links import LINKS, Link, Rearranged, Terms, capped_odds
 from .trajectories import cause_shares
 
 
-def row_residuals(fit: Fit) -> Array:
+def row_residuals(fit: FittedRows) -> Array:
     """Return observed minus expected events as rows x causes; NaN for rows of zero weight."""
-    sample = fit.likelihood.sample
+    sample = fit.sample
     residuals = np.zeros((len(sample.stop), sample.n_causes))
     residuals[sample.weight == 0] = np.nan
-    for *_, fitted in fit.point.evaluations():
+    for *_, fitted in fit.evaluations():
         piece = replace(fitted.piece, weight=np.ones(len(fitted.piece.rows)), cell_weights=())
-        loss = _Expected(fit.likelihood.link)
+        loss = _Expected(LINKS[fit.sample.link])
         sums = Evaluation(piece, loss, fitted.row, fitted.step, fitted.engine).sums()
         residuals[piece.rows] = -sums.row_slope.T
     return residuals
 
 
-def weighted_residuals(fit: Fit) -> Array:
+def weighted_residuals(fit: FittedRows) -> Array:
     """Return each row's observed minus expected events of any cause, under all its weights."""
-    residuals = np.zeros(len(fit.likelihood.sample.stop))
-    for *_, fitted in fit.point.evaluations():
-        sums = replace(fitted, loss=_Expected(fit.likelihood.link)).sums()
+    residuals = np.zeros(len(fit.sample.stop))
+    for *_, fitted in fit.evaluations():
+        sums = replace(fitted, loss=_Expected(LINKS[fit.sample.link])).sums()
         residuals[fitted.piece.rows] = -sums.row_slope.sum(axis=0)
     return residuals
 
 
-def row_loglikes(point: Point, n_rows: int) -> Array:
+def row_loglikes(fit: FittedRows) -> Array:
     """Return each row's weighted log-likelihood."""
-    loglikes = np.zeros(n_rows)
-    for *_, fitted in point.evaluations():
+    loglikes = np.zeros(len(fit.sample.stop))
+    for *_, fitted in fit.evaluations():
         sums = replace(fitted, loss=Rearranged(fitted.loss, _loss_as_slope)).sums()
         loglikes[fitted.piece.rows] = -sums.row_slope[0]
     return loglikes

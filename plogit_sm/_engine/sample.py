@@ -126,6 +126,7 @@ class Sample:
     A ``cause`` above zero is an event in the last of them. ``groups`` gives, for each
     stratum, the group of strata with which it shares covariate coefficients. If these
     are not the cohort's own rows, ``owner`` gives a row of the same person there.
+    ``cell_weights`` are estimated weights that change by interval, and ``matrix`` known ones.
     """
 
     design: Design
@@ -139,6 +140,7 @@ class Sample:
     engine: str = "auto"
     matrix: WeightMatrix | None = None
     owner: Array | None = None
+    cell_weights: tuple[CellWeights, ...] = ()
 
     def scaled(self, factor: Array | None) -> "Sample":
         """Multiply the weights by a factor for each row of the cohort."""

@@ -10,7 +10,6 @@ from .arrays import Array, add_rows, chunks, stable_order
 from .arrow import Arrow
 from .evaluation import Evaluation
 from .layout import Group, Layout
-from .likelihood import GroupPoint
 from .links import Rearranged, Terms
 
 _BATCH_ENTRIES = 2**21
@@ -21,16 +20,16 @@ _TimeParts = Callable[[Array], tuple[Array, Array, Array]]
 
 
 def unit_batches(
-    layout: Layout, group: Group, point: GroupPoint, codes: Array
+    layout: Layout, group: Group, evaluations: list[Evaluation], codes: Array
 ) -> Iterator[tuple[Array, Array, Arrow]]:
     """Yield some units, their scores, and their information; each array opens with the units."""
     (n_blocks, size), n_shared, readers = group.local_shape, group.n_shared, []
-    listed = np.concatenate([codes[:0], *(codes[own.piece.rows] for own in point.evaluations)])
+    listed = np.concatenate([codes[:0], *(codes[own.piece.rows] for own in evaluations)])
     # Units whose rows end together share the engines' work.
     units = listed[np.sort(np.unique(listed, return_index=True)[1])]
     rank = np.empty(codes.max() + 1, dtype=np.intp)
     rank[units] = np.arange(len(units))
-    for evaluation in point.evaluations:
+    for evaluation in evaluations:
         own, sums = rank[codes[evaluation.piece.rows]], evaluation.sums()
         order = stable_order(own)
         time = _smooth_parts(evaluation) if group.smooth else partial(_disjoint_parts, evaluation)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .arrays import Array
 from .layout import Labels
-from .likelihood import Likelihood
+from .likelihood import Objective
 from .newton import Fit, newton
 
 
@@ -31,7 +31,7 @@ class WarmStart:
             keys[order], layout.params(fit.point.theta - fit.likelihood.initial.theta)[order]
         )
 
-    def theta(self, likelihood: Likelihood) -> Array | None:
+    def theta(self, likelihood: Objective) -> Array | None:
         keys = _keys(likelihood.layout.labels)
         positions = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
         if (self.keys[positions] != keys).any():
@@ -45,6 +45,6 @@ def _keys(labels: Labels) -> Array:
     return (owner * 64 + labels.cause) + 1j * labels.column
 
 
-def refit(likelihood: Likelihood, warm: WarmStart | None) -> Fit:
+def refit(likelihood: Objective, warm: WarmStart | None) -> Fit:
     fit = newton(likelihood, None if warm is None else warm.theta(likelihood))
     return newton(likelihood) if warm is not None and fit.outcome != "converged" else fit

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._engine.arrays import Array
 from .._inference.estimates import Kind
-from .estimator import MeanRisk, Query
+from .means import MeanRisk
+from .queries import Query
 
 Measure = Literal["risk", "survival", "cumulative_hazard", "rmst"]
 Contrast = Literal["difference", "sum", "ratio"]

@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _across as across
 from .._data.grid import SLACK
 from .._data.messages import Finding, announce, counted, listing, text
 from .._engine.arrays import Array
 from .._inference.estimates import Estimates
 from .._inference.pooling import pooled
-from .._partitions.remote import spread
+from .._partitions.collection import totals
 from .._progress import working
 from .._types import Times
 from ..exceptions import DataWarning, ExtrapolationWarning
@@ -24,8 +23,8 @@ from . import doubts
 from .algebra import Combined, Estimand
 from .estimator import Estimator
 from .joint import Joint
-from .support import supported_span, thinly_certain
-from .times import involved, listed_times, read_times, step_times, thinned
+from .support import last_stop, thinly_certain
+from .times import listed_times, read_times, step_times, strata_of, thinned
 from .trial_curves import trial_curve_findings
 from .values import Basis, CurveValues, Wording
 
@@ -47,8 +46,7 @@ class Scope:
         self.fitted, self.leaves = estimator.fitted, [m for own in estimands for m in own.leaves]
         self.analysis, layout = self.fitted.analysis.require("A curve"), self.fitted.layout
         self.estimator, self.queries = estimator, list({leaf.query: None for leaf in self.leaves})
-        arms = (involved(layout, query.design, query.weight) for query in self.queries)
-        self.strata = list({stratum.code: stratum for arm in arms for stratum in arm}.values())
+        self.strata = strata_of(layout, {code: None for q in self.queries for code in q.strata})
         self.thin = [s for s in self.strata if thinly_certain(self.analysis, s)]
 
     def steps(self, to_the_end: bool = False) -> Array:
@@ -59,11 +57,11 @@ class Scope:
     @cached_property
     def end(self) -> float:
         """When the first plan's followers run out, if the estimator needs them."""
-        stop, grid = self.analysis.sample.stop, self.fitted.spec.grid
+        grid = self.fitted.spec.grid
         if self.estimator.parametric:
             return np.inf
-        stops = (across.highest(stop[self.estimator.informants(q)[0]], 0) for q in self.queries)
-        last = min(own or grid.size for own in stops)
+        stops = totals([self.estimator.informants(q)[1].map(last_stop) for q in self.queries])
+        last = min(stop.highest or grid.size for stop in stops)
         return float(grid.ends(np.array([last - 1]))[0])
 
     def basis(self, times: Array, default: bool, joint: Joint) -> Basis:
@@ -84,23 +82,14 @@ class Scope:
         if len(lost := joint.times[joint.undetermined]):
             why = f"Separation leaves the curve undetermined (NaN) at {listing(lost, quote=False)}."
             notes += announce([(why, ExtrapolationWarning)])
-        informed = [(self.estimator.informants(query)[0], query.cause) for query in self.queries]
-        spans = [supported_span(analysis, *informed[at]) for at in _distinct(informed)]
         return Basis(
             fitted.spec.follow_up,
-            (max(start for start, _ in spans), min(stop for _, stop in spans)),
+            joint.supported,
             f"stacked {fitted.variance.sandwich_text}{self.estimator.allowance}",
             list(dict.fromkeys(notes + fitted.variance.few_units_note + fitted.report.notes)),
             fitted.variance.n_units,
             protocol=None if analysis.protocol is None else analysis.protocol.choices,
         )
-
-
-def _distinct(informed: list[tuple[Array, int | None]]) -> list[int]:
-    """Return the positions of those that repeat no earlier one."""
-    keys = [(np.packbits(rows).tobytes(), cause) for rows, cause in informed]
-    same = across.agreed(np.array([[a == b for b in keys] for a in keys]), np.logical_and)
-    return np.unique(same.argmax(axis=1)).tolist()
 
 
 def common_steps(scopes: list[Scope], to_the_end: bool = False) -> Array:
@@ -114,7 +103,6 @@ def chosen_times(scopes: list[Scope], times: Times) -> Array:
 
 
 @working("Estimating a curve")
-@spread
 def over_time(origins: list[Origin], times: Times, levels: list[str] | None = None) -> CurveValues:
     scopes = [Scope(estimator, [estimand]) for estimator, estimand in origins]
     shown = thinned(common_steps(scopes)) if times is None else chosen_times(scopes, times)

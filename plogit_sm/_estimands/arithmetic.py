@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import _across as across
 from .._inference.estimates import Estimates
-from .._partitions.remote import spread
 from .algebra import Combined, Contrast, Estimand, Measured, Rescaled
 from .answers import Origin
 from .estimator import Estimator
+from .queries import QueryRows
 
 # An estimand, and the factor and the shift by which it is reported.
 _Scaled = tuple[Estimand, float, float]
@@ -75,14 +74,17 @@ def _alike(first: Estimand, second: Estimand) -> bool:
     return _same_measure(first, second)
 
 
-@spread
 def _same_measure(first: Measured, second: Measured) -> bool:
-    def arrays(own: Measured) -> list[Any]:
-        query, design = own.query, own.query.design
-        time = () if design.time is None else astuple(design.time)
-        return [query.rows, query.weight, design.exog, design.stratum, design.offset, *time]
-
     facts = [(m.measure, m.cause, m.query.sample, m.query.natural) for m in (first, second)]
-    return facts[0] == facts[1] and across.everywhere(
-        list(map(np.array_equal, arrays(first), arrays(second)))
-    )
+    if facts[0] != facts[1]:
+        return False
+    return not first.query.people.sum(_differ, second.query.people)
+
+
+def _differ(first: QueryRows, second: QueryRows) -> bool:
+    def arrays(people: QueryRows) -> list[Any]:
+        design = people.design
+        time = () if design.time is None else astuple(design.time)
+        return [people.rows, people.weight, design.exog, design.stratum, design.offset, *time]
+
+    return not all(map(np.array_equal, arrays(first), arrays(second)))

@@ -1,13 +1,13 @@
 """The doubly robust estimator: g-computation, plus the weighted residuals of a plan's followers."""
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from .. import _across as across
 from .._data.columns import Values, comparable
 from .._data.dependence import linked
 from .._data.messages import Finding, listing, rows_text
@@ -15,18 +15,24 @@ from .._engine.arrays import Array
 from .._engine.residuals import row_residuals
 from .._fitting.analysis import Analysis
 from .._fitting.fitted import Fitted
+from .._fitting.prepared import Prepared
+from .._partitions.collection import Partitions
+from .._terms.specification import Specification
 from ..exceptions import DataWarning, ExtremeWeightsWarning
-from ..weights._base import Recipe, WeightModel, Weights
 from .bootstrap import FailedReplicate
 from .choices import columns_of, refuse_outcome
-from .doubts import choices_made, extrapolation
-from .estimator import MeanRisk, Query, Resampler
-from .gcomputation import GComputation
-from .plans import describe_plan
-from .population import Choice, Population
-from .prediction import explaining, predictors
-from .refitting import Refitter, require_converged, resampled_mean
-from .residuals import ImpossibleSurvival, WeightedResiduals
+from .doubts import extrapolation
+from .estimator import Resampler
+from .evidence import Choice, QuestionEvidence
+from .means import MeanRisk, Origins
+from .modelled import RiskRows, RiskSums
+from .plans import Posed, describe_plan
+from .population import ChoiceRows
+from .prediction import Predictor, explaining, predictors
+from .queries import Query, QueryRows
+from .refitting import Refitter, Reweigher, require_drawn
+from .residuals import AugmentedRows, ImpossibleSurvival, WeightedResiduals
+from .support import Informants
 
 # Overlap is poor if this share of a population has under this fraction of a plan's mean chance.
 _MANY, _UNLIKELY = 0.05, 0.05
@@ -52,20 +58,16 @@ class DoublyRobust:
         return self.weighted.weight_models[0].treatment[0]
 
     @cached_property
-    def _residuals(self) -> WeightedResiduals:
-        return WeightedResiduals(
-            self.weighted.sample,
-            self.weighted.cohort.table.columns[self.treatment],
-            self.weighted.weights,
-        )
+    def _residuals(self) -> Partitions[WeightedResiduals]:
+        return self.weighted.parts.map(_weighted_residuals)
 
     @property
     def description(self) -> str:
         treatment, *censoring = self.weighted.weight_models
         parts = []
         for model in censoring:
-            by = model.regressions[0].spec.strata.by
-            plain = by == self.treatment and list(model.regressions[0].spec.kinds) == [by]
+            by = model.specs[0].strata.by
+            plain = by == self.treatment and list(model.specs[0].kinds) == [by]
             own = f"on {model.formula}" + f", by {by}" * bool(by)
             parts.append("by time and arm alone" if plain else own)
         staying = (
@@ -75,34 +77,26 @@ class DoublyRobust:
         )
         return f"Doubly robust: the treatment's model is {treatment.formula}, and {staying}."
 
-    def findings(
-        self, population: Population, plans: list[dict[str, Any]], settings: list[dict[str, Values]]
-    ) -> Iterable[Finding]:
-        if population.sample is not None:
+    def findings(self, evidence: QuestionEvidence) -> Iterable[Finding]:
+        if evidence.of_another_sample:
             raise ValueError(
                 "A doubly robust curve needs each person's outcome, so it takes no data=. Choose "
                 "among the fitted people with subset=."
             )
-        for plan in (plan for plan in plans if set(plan) - {self.treatment}):
+        if others := {name for plan in evidence.plans for name in plan} - {self.treatment}:
             raise ValueError(
-                f"The plan sets {listing(set(plan) - {self.treatment})}, but only "
-                f"{self.treatment!r} has a model for who gets it. Set that alone."
+                f"The plan sets {listing(others)}, but only {self.treatment!r} has a model for who "
+                "gets it. Set that alone."
             )
-        choices = choices_made(population, plans, settings)
-        analysis = self.fitted.analysis.require("A curve")
         return [
             (self.description, None),
             *((note, None) for note in self.weighted.notes),
-            *(f for choice in choices for f in self.choice_findings(population, choice)),
-            *extrapolation(analysis, population, settings),
-            *(
-                f
-                for p, s in zip(plans, settings, strict=True)
-                for f in self._overlap(population, p, s)
-            ),
+            *(f for choice in evidence.choices for f in self.choice_findings(evidence, choice)),
+            *extrapolation(evidence),
+            *self._overlap(evidence),
         ]
 
-    def choice_findings(self, population: Population, choice: Choice) -> Iterable[Finding]:
+    def choice_findings(self, evidence: QuestionEvidence, choice: Choice) -> Iterable[Finding]:
         """A baseline column may choose people, if one of the two sides still holds within them."""
         reads = columns_of(choice)
         refuse_outcome(self.fitted.spec, choice.label, reads)
@@ -112,28 +106,22 @@ class DoublyRobust:
                 "curve cannot allow for. For the effect in the treated, fit a model with "
                 'weights=IPTW(..., target="treated").'
             )
-        pairs = zip(self.weighted.weight_models, self.weighted.weights, strict=True)
         return [
             finding
-            for model, weights in pairs
-            if not reads or not set(reads) <= set(model.regressions[0].spec.kinds)
-            for finding in self._misfit_within(choice, reads, model, weights)
+            for number, model in enumerate(self.weighted.weight_models)
+            if not reads or not set(reads) <= set(model.specs[0].kinds)
+            for finding in self._misfit_within(choice, reads, number)
         ]
 
     def _misfit_within(
-        self, choice: Choice, reads: Sequence[Hashable], model: WeightModel, weights: Weights
+        self, choice: Choice, reads: Sequence[Hashable], number: int
     ) -> Iterator[Finding]:
         """Weights that are right for everyone need not be for people chosen by another column."""
-        cohort = self.weighted.cohort
-        rows = np.searchsorted(cohort.rows, choice.source.rows)
-        residuals = np.nan_to_num(row_residuals(weights.fits[0])[rows])
-        residuals *= self.weighted.sample.weight[rows, None]
-        squares = residuals**2 / np.maximum(cohort.counts[rows, None], 1)
-        values = comparable(choice.values)
-        groups = [values == value for value in across.union(values)]
-        sums = np.array([(residuals[inside].sum(0), squares[inside].sum(0)) for inside in groups])
-        total, variance = across.total(sums.reshape(len(groups), 2, -1)).transpose(1, 0, 2)
-        if (np.abs(total) > _MISFIT * np.sqrt(variance)).any():
+        model = self.weighted.weight_models[number]
+        sums = self.weighted.sum(_residuals_by_choice, choice.everyone, number)
+        if any(
+            (np.abs(total) > _MISFIT * np.sqrt(squares)).any() for total, squares in sums.values()
+        ):
             what = repr(self.treatment) if model.treatment else "censoring"
             kind = "IPTW" if model.treatment else "IPCW"
             cause = "the treatment" if model.treatment else "censoring"
@@ -146,80 +134,135 @@ class DoublyRobust:
                 DataWarning,
             )
 
-    def _overlap(
-        self, population: Population, plan: dict[str, Any], settings: dict[str, Values]
-    ) -> Iterator[Finding]:
-        if not plan:
+    def _overlap(self, evidence: QuestionEvidence) -> Iterator[Finding]:
+        if not any(evidence.plans):
             return
-        model, rows, weight = self.weighted.weight_models[0], population.rows, population.weight
-        planned = np.array([settings[self.treatment] == arm for arm in model.arms]).T
-        if not across.everywhere(planned.any(axis=1)):
-            raise ValueError(
-                f"The plan must set {self.treatment!r} to one of {listing(model.arms)}."
-            )
-        chances = np.nan_to_num(model.propensities(self.weighted.weights[0]).chances[rows])[planned]
-        limit = _UNLIKELY * across.mean(chances, weight)
-        if (share := across.mean(chances < limit, weight)) > _MANY:
-            yield (
-                f"Overlap is poor: {share:.0%} of the people have a chance under {limit:.2g} of "
-                f"following {describe_plan(plan)}. For them the curve rests on the outcome model "
-                "alone, and its limits may be too narrow. See plot_overlap(), and narrow the "
-                "population with subset=.",
-                ExtremeWeightsWarning,
-            )
+        following = self.weighted.parts.map(_probabilities_of_plans, evidence.posed)
+        means = following.sum(_weighted_sums) / evidence.population.mass
+        limits = _UNLIKELY * means
+        shares = following.sum(_weight_below, limits) / evidence.population.mass
+        for plan, limit, share in zip(evidence.plans, limits, shares, strict=True):
+            if share > _MANY:
+                yield (
+                    f"Overlap is poor: {share:.0%} of the people have a chance under {limit:.2g} "
+                    f"of following {describe_plan(plan)}. For them the curve rests on the outcome "
+                    "model alone, and its limits may be too narrow. See plot_overlap(), and narrow "
+                    "the population with subset=.",
+                    ExtremeWeightsWarning,
+                )
 
-    def informants(self, query: Query) -> tuple[Array, Array]:
-        rows, weight = (
-            np.zeros(len(self._residuals.sample.stop), dtype=bool),
-            self._residuals.sample.weight,
+    def informants(self, query: Query) -> tuple[Hashable, Partitions[Informants]]:
+        return query, query.people.map(_followers, self.weighted.parts, self._residuals)
+
+    def risk_rows(self, query: Query, times: Array) -> Partitions[RiskRows]:
+        models = predictors(self.fitted)
+        return query.people.map(
+            _augmented_rows, self.weighted.parts, self._residuals, self.fitted.spec, models, times
         )
-        rows[query.rows[self._residuals.followers(query)]] = True
-        return rows, weight * self._residuals.inverse if query.settings else weight
 
-    def mean_risk(self, query: Query, times: Array) -> MeanRisk:
-        query = replace(query, logged=False)
-        if not across.anywhere(len(self._residuals.followers(query))):
+    def mean_risk(
+        self, query: Query, times: Array, rows: Partitions[RiskRows], sums: RiskSums
+    ) -> MeanRisk:
+        if not sums.n_followers:
             raise ValueError(
                 "Nobody in this population followed the plan. Widen it, or change the plan."
             )
-        mean = GComputation(self.fitted).modelled(query, times, derive=True)
-        try:
-            with explaining(self.fitted.spec):
-                self._residuals.augment(mean, predictors(self.fitted)[0], query, times)
-        except ImpossibleSurvival as error:
-            cohort = self.weighted.cohort
-            where = rows_text(
-                cohort.table.index, np.isin(np.arange(len(cohort.rows)), error.args[0])
-            )
-            raise ValueError(
-                f"The outcome model gives {where} next to no chance of lasting as long as they "
-                "did. Look there for an outlier, or give the model a better form."
-            ) from None
+        mean = MeanRisk.of(sums, predictors(self.fitted)[0], times)
+        weight_fits = [fit for fits in self.weighted.weighted.fits for fit in fits]
+        mean.origins = Origins(rows, self.fitted.sandwich, weight_fits)
         return mean
 
     def resampler(self, queries: list[Query]) -> Resampler:
-        weighted = self.weighted
-        pairs = zip(weighted.weight_models, weighted.weights, strict=True)
-        recipes = [model.recipe(weighted.cohort, weights) for model, weights in pairs]
-        return partial(_resampled, Refitter.of(self.fitted), recipes, self._residuals.taken)
+        taken = self.weighted.in_memory("The bootstrap").cohort.table.columns[self.treatment]
+        return partial(_resampled, Refitter.of(self.fitted), Reweigher.of(self.weighted), taken)
+
+
+def _weighted_residuals(prepared: Prepared) -> WeightedResiduals:
+    taken = prepared.cohort.table.columns[prepared.weight_rows[0].model.treatment[0]]
+    return WeightedResiduals(prepared.sample, taken, prepared.weights)
+
+
+def _residuals_by_choice(prepared: Prepared, choice: ChoiceRows, number: int) -> dict[Any, Array]:
+    """Total a weight model's residuals, and their squares, for each value of a choice."""
+    cohort = prepared.cohort
+    rows = np.searchsorted(cohort.rows, choice.source.rows)
+    residuals = np.nan_to_num(row_residuals(prepared.weights[number].fits[0])[rows])
+    residuals *= prepared.sample.weight[rows, None]
+    terms = np.array([residuals, residuals**2 / np.maximum(cohort.counts[rows, None], 1)])
+    values = comparable(choice.values)
+    return {value: terms[:, values == value].sum(axis=1) for value in pd.unique(values)}
+
+
+def _probabilities_of_plans(prepared: Prepared, posed: Posed) -> tuple[Array, Array]:
+    """Return each person's probability of following each plan, (plans, people), and weight."""
+    population = posed.population
+    model = prepared.weight_rows[0].model
+    propensities = prepared.weight_rows[0].propensities(prepared.weights[0])
+    by_arm = np.nan_to_num(propensities.chances[population.rows])
+    probabilities = np.ones((len(posed.queries), len(by_arm)))
+    for number, query in enumerate(posed.queries):
+        for name, values in query.settings.items():
+            planned = np.array([values == arm for arm in model.arms]).T
+            if not planned.any(axis=1).all():
+                raise ValueError(f"The plan must set {name!r} to one of {listing(model.arms)}.")
+            probabilities[number] = by_arm[planned]
+    return probabilities, population.weight
+
+
+def _weighted_sums(following: tuple[Array, Array]) -> Array:
+    probabilities, weight = following
+    return probabilities @ weight
+
+
+def _weight_below(following: tuple[Array, Array], limits: Array) -> Array:
+    probabilities, weight = following
+    return (probabilities < limits[:, None]) @ weight
+
+
+def _followers(people: QueryRows, prepared: Prepared, residuals: WeightedResiduals) -> Informants:
+    rows = np.zeros(len(prepared.sample.stop), dtype=bool)
+    rows[people.rows[residuals.followers(people)]] = True
+    weight = prepared.sample.weight
+    return Informants(prepared, rows, weight * residuals.inverse if people.settings else weight)
+
+
+def _augmented_rows(
+    people: QueryRows,
+    prepared: Prepared,
+    residuals: WeightedResiduals,
+    spec: Specification,
+    models: list[Predictor],
+    times: Array,
+) -> RiskRows:
+    try:
+        with explaining(spec):
+            return AugmentedRows(residuals, models, people, times, derive=True)
+    except ImpossibleSurvival as error:
+        index = prepared.cohort.table.index
+        where = rows_text(index, np.isin(np.arange(len(index)), error.args[0]))
+        raise ValueError(
+            f"The outcome model gives {where} next to no chance of lasting as long as they "
+            "did. Look there for an outlier, or give the model a better form."
+        ) from None
 
 
 def _resampled(
     refitter: Refitter,
-    recipes: list[Recipe],
+    reweigher: Reweigher,
     taken: Values,
     multiplier: Array,
-    queries: list[Query],
+    queries: list[tuple[Query, QueryRows]],
     times: Array,
 ) -> list[MeanRisk]:
-    predictor, sample = refitter.refitted(multiplier)[0], refitter.sample.scaled(multiplier)
-    weights = [recipe(sample, multiplier) for recipe in recipes]
-    require_converged([], weights)
-    models, means = WeightedResiduals(sample, taken, weights), []
-    for query in (replace(own, logged=False) for own in queries):
-        means.append(resampled_mean(predictor, query, times))
+    predictor = refitter.refitted(multiplier)[0]
+    sample = reweigher.rows.sample.scaled(multiplier)
+    residuals = WeightedResiduals(sample, taken, reweigher.weights(multiplier))
+    means = []
+    for _, people in queries:
+        require_drawn(predictor, people)
         try:
-            models.augment(means[-1], predictor, query, times)
+            rows = AugmentedRows(residuals, [predictor], people, times, derive=False)
         except ImpossibleSurvival:
             raise FailedReplicate("someone's survival had next to no chance") from None
-    return [*means]
+        means.append(MeanRisk.of(rows.sums(derive=False), predictor, times))
+    return means

@@ -2,19 +2,21 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
-from .._data.columns import clean, encode, is_categorical, is_missing
+from .._data.columns import ascending, clean, is_categorical, is_missing
 from .._data.followup import MAX_CAUSES, positive
 from .._data.grid import refuse_timedelta
+from .._data.levels import SeenLevels, codes_among
 from .._data.messages import listing, rows_text, text
 from .._engine.arrays import Array
 from .._fitting.analysis import Analysis
-from .._fitting.trial_arms import compared_column
-from .._partitions.remote import spread
+from .._fitting.prepared import Prepared
+from .._sums import Distinct, MeanAndSpread
 from .._types import Duration
 from ..weights._summaries import balance_frame, balance_table, standardised_differences
 
@@ -47,151 +49,273 @@ class Baseline:
         return balance_frame("all", pairs, list(self.means.index), differences)
 
 
-def _arms(
-    analysis: Analysis, treatment: str | None, rows: Array
-) -> tuple[str, Array, list[Hashable]]:
-    cohort, trial = analysis.cohort, analysis.protocol is not None
-    weighted = [model for model in analysis.weight_models if model.treatment and not trial]
-    if treatment is None and weighted:
-        regression = weighted[0].regressions[0]
-        return (
-            regression.spec.status,
-            regression.sample.cause[cohort.lead_rows()[rows]],
-            weighted[0].arms,
-        )
-    name = treatment or (compared_column(analysis) if trial else analysis.spec.strata.by)
+def weights_balance(analysis: Analysis) -> pd.DataFrame:
+    return balance_table(analysis.weight_models, analysis.sum(_balances))
+
+
+def _balances(prepared: Prepared) -> list[Any]:
+    pairs = zip(prepared.weight_rows, prepared.weights, strict=True)
+    return [rows.balance(weights) for rows, weights in pairs]
+
+
+@dataclass(frozen=True)
+class _Request:
+    """Whom to describe: everyone, or those at risk in an ``interval``.
+
+    The arms are those of the weight model at ``weighted``, or else the column ``arms``. Of the
+    ``names``, those that are not in the data are skipped unless they were ``chosen``.
+    """
+
+    interval: Array | None
+    arms: str
+    weighted: int | None
+    names: list[str]
+    chosen: bool
+
+    def rows(self, prepared: Prepared) -> Array:
+        sample = prepared.sample
+        if self.interval is not None:
+            present = (sample.start <= self.interval) & (self.interval < sample.stop)
+        else:
+            present = sample.stop > 0 if prepared.is_trial else prepared.cohort.is_lead()
+        return (present & (sample.weight > 0)).nonzero()[0]
+
+    def arm_column(self, prepared: Prepared, rows: Array) -> pd.Series:
+        cohort = prepared.cohort
+        if not (prepared.is_trial and self.arms == "arm"):
+            rows = cohort.lead_rows()[rows]
+        return cohort.source().require(self.arms).iloc[rows]
+
+
+@dataclass(frozen=True)
+class _Contents:
+    """What a column holds: "labels", "numbers" or "dates", with any levels or few values."""
+
+    kinds: set[str]
+    missing: bool
+    not_binary: bool
+    levels: SeenLevels | None
+    values: Distinct | None
+
+
+def describe_baseline(
+    analysis: Analysis, treatment: str | None, columns: Sequence[str] | None, time: Duration | None
+) -> Baseline:
+    """Describe everyone, or those at risk at a ``time``, under the weights that they have then.
+
+    One pass finds what the columns hold, and a second their moments.
+    """
+    trial = analysis.protocol is not None
+    notes = ["The numbers are of person-trials that follow each arm at first."] if trial else []
+    interval = at = None
+    if time is not None:
+        refuse_timedelta("time", time, analysis.spec.grid.unit)
+        at = positive("time", time)
+        interval = analysis.spec.grid.started(np.array([at])) - 1
+        who = "person-trials" if trial else "people"
+        notes = [f"Values at baseline, of the {who} who are at risk at time {text(at)}."]
+    request = _request(analysis, treatment, columns, interval)
+    nobody = f"Not every arm has someone at risk at time {text(at or 0)}."
+    found = analysis.sum(_contents, request)
+    if found is None:
+        raise ValueError(nobody)
+    seen_arms, contents = found
+    arms = _arms(analysis, request, seen_arms)
+    lines = [line for name in contents for line in _lines(analysis, name, contents[name], request)]
+    sums = analysis.sum(_moments, request, arms, lines)
+    assert sums is not None
+    counts, reweighted, moments = sums
+    people, weight, squares = counts
+    if not people.all():
+        raise ValueError(nobody)
+    if not lines:
+        raise ValueError("The models have no covariates to describe. Name some, with columns=.")
+    sizes = {"before": people}
+    if analysis.weight_models or reweighted:
+        sizes["after"] = weight**2 / squares
+    if analysis.weight_models and (known := analysis.census.known_weights.value):
+        notes.append(f"Both parts allow for the weights {listing(known)}.")
+    size = np.array([*sizes.values()])
+    summaries = []
+    differences = []
+    for line, stages in zip(lines, moments, strict=True):
+        means = np.array([stage.means[:, 0] for stage in stages[: len(sizes)]])
+        variances = np.array([stage.variances[:, 0] for stage in stages[: len(sizes)]])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            spreads = np.sqrt(variances * size / (size - 1))
+        summaries.append([means, spreads * (np.nan if line.is_share else 1)])
+        # Each arm against every earlier one, beginning with the first.
+        pairs = [
+            standardised_differences(stages[0], stages[1], first) for first in range(len(arms) - 1)
+        ]
+        differences.append(np.concatenate(pairs)[:, 0, : len(sizes)])
+    labels = [line.label for line in lines]
+    return _tabulated(
+        request.arms, arms, labels, np.array(summaries), np.array(differences), sizes, notes
+    )
+
+
+def _request(
+    analysis: Analysis, treatment: str | None, columns: Sequence[str] | None, interval: Array | None
+) -> _Request:
+    models = analysis.weight_models
+    weighted = None
+    if analysis.arms is not None:
+        name: str | None = treatment or analysis.arms.column
+    elif treatment is None and any(model.treatment for model in models):
+        weighted = next(number for number, model in enumerate(models) if model.treatment)
+        name = models[weighted].specs[0].status
+    else:
+        name = treatment or analysis.spec.strata.by
     if name is None:
         raise ValueError('Name the column that holds the arms, as in baseline_table("treat").')
-    if trial and name == "arm":
-        codes, arms = encode(cohort.table.columns[name])
-        if len(arms) < 2:
+    if columns is None:
+        skipped = {name, *(column for model in models for column in model.treatment)}
+        names = [
+            column for spec in analysis.specs for column in spec.kinds if column not in skipped
+        ]
+    else:
+        names = [columns] if isinstance(columns, str) else list(columns)
+    return _Request(interval, name, weighted, list(dict.fromkeys(names)), columns is not None)
+
+
+def _arms(analysis: Analysis, request: _Request, seen: SeenLevels | None) -> list[Hashable]:
+    if request.weighted is not None:
+        return analysis.weight_models[request.weighted].arms
+    if analysis.arms is not None and request.arms == "arm":
+        if len(analysis.arms.strategies) < 2:
             raise ValueError(
                 "The trial has one strategy, so there are no arms to compare. Name the column that "
                 'holds them, as in baseline_table("assigned"), or give it to the trial as by=.'
             )
-        return name, codes[rows], arms
-    series = cohort.source().require(name).iloc[cohort.lead_rows()[rows]]
-    if across.anywhere(missing := is_missing(series)):
-        raise ValueError(f"{name!r} is missing in {rows_text(series.index, missing)}. Fill it in.")
-    codes, arms = encode(clean(series))
-    if not 2 <= len(arms) <= MAX_CAUSES:
-        raise ValueError(f"{name!r} must have 2 to {MAX_CAUSES} arms, but has {listing(arms)}.")
-    return name, codes, arms
+        return analysis.arms.strategies
+    assert seen is not None
+    if not 2 <= len(seen.labels) <= MAX_CAUSES:
+        raise ValueError(
+            f"{request.arms!r} must have 2 to {MAX_CAUSES} arms, but has {listing(seen.labels)}."
+        )
+    return seen.labels
 
 
-def _characteristics(
-    analysis: Analysis, names: list[str], rows: Array, chosen: bool
-) -> Iterator[tuple[str, Array, bool]]:
-    """Yield a label, values with NaN where missing, and whether their mean is a share."""
-    source, specs = analysis.cohort.source(), [own.spec for own in analysis.regressions]
-    factors = [f for spec in specs for f in spec.formula.factors if f.levels is not None]
-    for name in names:
-        series = source.require(name).iloc[rows]
-        known = ~is_missing(series)
-        column, values = clean(series[known]), np.full(len(rows), np.nan)
-        sizes = {len(f.levels or []) for f in factors if f.expression.columns == [name]}
-        stratifies = any(name in spec.strata.columns for spec in specs)
-        numeric = not is_categorical(column) and column.dtype.kind in "fib"
-        binary = numeric and across.everywhere(np.isin(column, (0, 1)))
-        coded = numeric and not binary and (stratifies or _has_levels(column, sizes))
-        if is_categorical(column) or coded:
-            codes, levels = encode(column)
-            if len(levels) > _MAX_LEVELS and chosen:
-                raise ValueError(
-                    f"{name!r} has {len(levels):,} levels. Merge them, or leave it out."
-                )
-            for code, level in enumerate(levels if len(levels) <= _MAX_LEVELS else []):
-                values[known] = codes == code
-                yield f"{name}[{text(level)}]", values.copy(), True
-        elif numeric:
-            values[known] = column
-            yield name, values, bool(binary)
-        elif chosen:
+def _factor_sizes(specs: list[Any], name: str) -> set[int]:
+    """Return the numbers of levels of the models' factors that read this column alone."""
+    factors = [factor for spec in specs for factor in spec.formula.factors if factor.levels]
+    return {len(factor.levels) for factor in factors if factor.expression.columns == [name]}
+
+
+def _contents(
+    prepared: Prepared, request: _Request
+) -> tuple[SeenLevels | None, dict[str, _Contents]] | None:
+    rows = request.rows(prepared)
+    if not len(rows):
+        return None
+    arms = None
+    if request.weighted is None:
+        series = request.arm_column(prepared, rows)
+        if (missing := is_missing(series)).any():
+            where = rows_text(series.index, missing)
+            raise ValueError(f"{request.arms!r} is missing in {where}. Fill it in.")
+        arms = SeenLevels.of_series(series)
+    source = prepared.cohort.source()
+    leads = prepared.cohort.lead_rows()[rows]
+    specs = [prepared.spec, *(kind.model.specs[0] for kind in prepared.weight_rows)]
+    names = [name for name in request.names if request.chosen or name in source.names]
+    return arms, {n: _column_contents(source.require(n).iloc[leads], n, specs) for n in names}
+
+
+def _column_contents(series: pd.Series, name: str, specs: list[Any]) -> _Contents:
+    missing = is_missing(series)
+    if missing.all():
+        return _Contents(set(), True, False, None, None)
+    series = series[~missing]
+    column = clean(series)
+    kind = "numbers" if column.dtype.kind in "fib" else "dates"
+    kind = "labels" if is_categorical(column) else kind
+    levels = values = None
+    if kind == "labels" or any(name in spec.strata.columns for spec in specs):
+        levels = SeenLevels.of_series(series, column)
+    elif kind == "numbers" and (sizes := _factor_sizes(specs, name)):
+        values = Distinct.of(pd.unique(column)[: max(sizes) + 1].tolist(), max(sizes))
+    not_binary = kind != "numbers" or not np.isin(column, (0, 1)).all()
+    return _Contents({kind}, bool(missing.any()), not_binary, levels, values)
+
+
+@dataclass(frozen=True)
+class _Line:
+    """A row of the table: a column's "mean", or the share with a "level" or that is "missing"."""
+
+    label: str
+    column: str
+    statistic: str
+    is_share: bool
+    level: Hashable = None
+
+
+def _lines(
+    analysis: Analysis, name: str, contents: _Contents, request: _Request
+) -> Iterator[_Line]:
+    levels = None
+    if contents.levels is not None and contents.not_binary and "dates" not in contents.kinds:
+        levels = contents.levels.labels
+    elif contents.values is not None and contents.not_binary:
+        values = contents.values.values or []
+        levels = ascending(values) if len(values) in _factor_sizes(analysis.specs, name) else None
+    if levels is not None:
+        if len(levels) > _MAX_LEVELS and request.chosen:
+            raise ValueError(f"{name!r} has {len(levels):,} levels. Merge them, or leave it out.")
+        for level in levels if len(levels) <= _MAX_LEVELS else []:
+            yield _Line(f"{name}[{text(level)}]", name, "level", True, level)
+    elif "dates" in contents.kinds:
+        if request.chosen:
             raise ValueError(
                 f"{name!r} holds dates or durations. Make it a number, such as a year."
             )
-        if not across.everywhere(known):
-            yield f"{name} missing", 1.0 * ~known, True
+    elif contents.kinds:
+        yield _Line(name, name, "mean", not contents.not_binary)
+    if contents.missing:
+        yield _Line(f"{name} missing", name, "missing", True)
 
 
-def _has_levels(column: Array, sizes: set[int]) -> bool:
-    if not sizes:
-        return False
-    return len(across.distinct(pd.unique(column).tolist(), max(sizes)) or []) in sizes
-
-
-@spread
-def weights_balance(analysis: Analysis) -> pd.DataFrame:
-    return balance_table(analysis.weight_models, analysis.weights)
-
-
-@spread
-def describe_baseline(
-    analysis: Analysis, treatment: str | None, columns: Sequence[str] | None, time: Duration | None
-) -> Baseline:
-    """Describe everyone, or those at risk at a ``time``, under the weights that they have then."""
-    cohort, sample, trial = analysis.cohort, analysis.sample, analysis.protocol is not None
-    notes = ["The numbers are of person-trials that follow each arm at first."] * trial
-    if time is None:
-        rows = ((sample.stop > 0 if trial else cohort.is_lead()) & (sample.weight > 0)).nonzero()[0]
-        after = analysis.weights_at(rows, None)
+def _moments(
+    prepared: Prepared, request: _Request, arms: list[Hashable], lines: list[_Line]
+) -> tuple[Array, bool, list[tuple[MeanAndSpread, MeanAndSpread]]] | None:
+    """Return each arm's people, weight and squared weight; whether any weight is not 1; and the
+    moments of each line before and after weighting."""
+    cohort = prepared.cohort
+    rows = request.rows(prepared)
+    if not len(rows):
+        return None
+    leads = cohort.lead_rows()[rows]
+    if request.weighted is None:
+        codes = codes_among(clean(request.arm_column(prepared, rows)), arms)
     else:
-        refuse_timedelta("time", time, analysis.spec.grid.unit)
-        at = positive("time", time)
-        interval = analysis.spec.grid.started(np.array([at])) - 1
-        rows = (
-            (sample.start <= interval) & (interval < sample.stop) & (sample.weight > 0)
-        ).nonzero()[0]
-        if not across.anywhere(len(rows)):
-            raise ValueError(f"Not every arm has someone at risk at time {text(at)}.")
-        after = analysis.weights_at(rows, interval)
-        who = "person-trials" if trial else "people"
-        notes = [f"Values at baseline, of the {who} who are at risk at time {text(at)}."]
-    name, codes, arms = _arms(analysis, treatment, rows)
+        codes = prepared.weight_rows[request.weighted].regressions[0].sample.cause[leads]
     inside = codes == np.arange(len(arms))[:, None]
-    if not across.agreed(inside.any(axis=1), np.logical_or).all():
-        raise ValueError(f"Not every arm has someone at risk at time {text(time or 0)}.")
     counts = cohort.counts[rows]
+    after = prepared.weights_at(rows, request.interval)
     # Known weights are what is being checked, unless estimated ones come on top of them.
-    masses = {"before": inside * (sample.weight[rows] if analysis.weight_models else counts)}
-    sizes = {"before": across.total(inside @ counts)}
-    if analysis.weight_models or across.anywhere(after != counts):
-        total, squares = across.total((inside @ after, inside @ (after**2 / counts)))
-        masses["after"], sizes["after"] = inside * after, total**2 / squares
-    if analysis.weight_models and cohort.weight_names:
-        notes.append(f"Both parts allow for the weights {listing(cohort.weight_names)}.")
-
-    if columns is None:
-        used = [n for own in analysis.regressions for n in own.spec.kinds]
-        skipped = {name, *(n for model in analysis.weight_models for n in model.treatment)}
-        names = [n for n in used if n not in skipped and n in cohort.source().names]
-    else:
-        names = [columns] if isinstance(columns, str) else list(columns)
-    labels, moments, differences = [], [], []
-    described = _characteristics(
-        analysis, list(dict.fromkeys(names)), cohort.lead_rows()[rows], columns is not None
-    )
-    for label, values, share in described:
-        known = ~np.isnan(values)
-        stages, values = np.array([mass[:, known] for mass in masses.values()]), values[known]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            total, mass = across.total((stages @ values, stages.sum(axis=2)))
-            means = total / mass
-            squares = across.total((stages * (values - means[..., None]) ** 2).sum(axis=2)) / mass
-            spreads = np.sqrt(squares * (size := np.array([*sizes.values()])) / (size - 1))
-            # Each arm against every earlier one, beginning with the first.
-            smd = np.concatenate(
-                [
-                    standardised_differences(values[:, None], *stages[[0, -1], a:])
-                    for a in range(len(arms) - 1)
-                ]
+    before = prepared.sample.weight[rows] if prepared.weights else counts
+    moments = []
+    source = cohort.source()
+    for name, its_lines in groupby(lines, key=lambda line: line.column):
+        series = source.require(name).iloc[leads]
+        known = ~is_missing(series)
+        column = clean(series[known])
+        for line in its_lines:
+            counted = slice(None) if line.statistic == "missing" else known
+            if line.statistic == "missing":
+                values = ~known
+            elif line.statistic == "level":
+                values = codes_among(column, [line.level]) == 0
+            else:
+                values = column
+            values = np.asarray(values, dtype=float)[:, None]
+            masses = [(inside * weight)[:, counted] for weight in (before, after)]
+            moments.append(
+                (MeanAndSpread.of(values, masses[0]), MeanAndSpread.of(values, masses[1]))
             )
-        labels.append(label)
-        moments.append([means, spreads * (np.nan if share else 1)])
-        differences.append(smd[:, 0, : len(masses)])
-    if not labels:
-        raise ValueError("The models have no covariates to describe. Name some, with columns=.")
-    return _tabulated(name, arms, labels, np.array(moments), np.array(differences), sizes, notes)
+    totals = np.array([inside @ counts, inside @ after, inside @ (after**2 / counts)])
+    return totals, bool((after != counts).any()), moments
 
 
 def _tabulated(

@@ -54,10 +54,12 @@ class Replicator:
         multiplier, asked = self._multiplier(self.units, generator), self.estimand.queries
         other = next((query.sample for query in asked if query.sample is not None), None)
         own = multiplier if other is None else self._multiplier(other.units, generator)
-        queries = [
-            replace(q, weight=q.weight * (multiplier if q.sample is None else own)[q.rows])
-            for q in asked
-        ]
+        queries = []
+        for query in asked:
+            people = query.people.whole
+            assert people is not None
+            counts = (multiplier if query.sample is None else own)[people.rows]
+            queries.append((query, replace(people, weight=people.weight * counts)))
         means = dict(zip(asked, self.resampler(multiplier, queries, self.times), strict=True))
         form = mover_form(self.estimand, means, self.times)
         plans = [] if form is None else [means[query].value for query in form[0]]

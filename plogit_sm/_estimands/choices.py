@@ -2,27 +2,26 @@
 
 import re
 from collections.abc import Hashable, Iterator, Sequence
+from itertools import product
 from typing import Any
 
 import pandas as pd
 
-from .. import _across as across
-from .._data.columns import Table, Values, comparable
-from .._data.dependence import column_behind, columns_read, follows, linked
+from .._data.columns import Table, Values
+from .._data.dependence import column_behind, columns_read, follows, linked, varies
 from .._data.messages import Finding, listing
 from .._fitting.analysis import Analysis
-from .._partitions.remote import spread
 from .._terms.formula import Factor
 from .._terms.specification import Specification
 from ..exceptions import DataWarning
 from ..weights._base import WeightModel
-from .population import Choice, Population
+from .evidence import Choice, QuestionEvidence
 
 
 def hidden_confounders(analysis: Analysis) -> Iterator[tuple[WeightModel, list[str]]]:
     """Yield each IPTW that adjusts for columns which the outcome model lacks, with those."""
     for model in analysis.weight_models:
-        spec = model.regressions[0].spec
+        spec = model.specs[0]
         hidden = [n for n in spec.kinds if n not in (*analysis.spec.kinds, spec.strata.by)]
         if model.treatment and hidden:
             yield model, hidden
@@ -39,41 +38,42 @@ def needs_natural_fit(analysis: Analysis, plan: dict[str, Any]) -> bool:
         return False
     if not plan:
         for model, hidden in hidden_confounders(analysis):
-            if model.details.get("target") == "overlap":
+            if model.target == "overlap":
                 raise ValueError(
                     f"The natural course in the overlap population needs {listing(hidden)} in the "
                     "outcome's formula. Add that, or set the treatment in the plan."
                 )
         return any(model.treatment for model in analysis.weight_models)
-    for model, hidden in hidden_confounders(analysis):
-        if not _treatment_columns(analysis, model.name, list(plan)):
+    return False
+
+
+def refuse_unset_treatment(analysis: Analysis, evidence: QuestionEvidence) -> None:
+    """A plan that sets anything must set each treatment that IPTW has unlinked."""
+    plans = [] if analysis.protocol is not None else filter(None, evidence.plans)
+    for plan, (model, hidden) in product(plans, hidden_confounders(analysis)):
+        if not _treatment_columns(evidence, model, list(plan)):
             raise ValueError(
                 f"The plan sets {listing(plan)} but not {listing(model.treatment)}. {model.name} "
                 f"has cut the link between that treatment and {listing(hidden)}, so this fit "
                 "cannot leave people on their own treatment. Set the treatment in the plan too, "
                 f"or put {listing(hidden)} in the outcome's formula."
             )
-    return False
 
 
-@spread
-def _treatment_columns(analysis: Analysis, weights: str, names: list[str]) -> list[str]:
+def _treatment_columns(
+    evidence: QuestionEvidence, model: WeightModel, names: list[str]
+) -> list[str]:
     """Pick the columns that hold an IPTW's treatment, under any name or coding."""
-    model = next(own for own in analysis.weight_models if own.name == weights)
-    if analysis.protocol is not None:
+    if model.by_interval:
         return model.treatment
-    baseline, arm = analysis.cohort.people.at_baseline, model.regressions[0].sample.cause
-    return [
-        name
-        for name in names
-        if name in model.treatment
-        or linked(baseline(analysis.cohort.table.columns[name]), baseline(arm))
-    ]
+    arm, *columns = evidence.cohort.by_treatment[model.name].rows()
+    sample = dict(zip(evidence.spec.kinds, columns, strict=True))
+    return [name for name in names if name in model.treatment or linked(sample[name], arm)]
 
 
 def unseen_differences(
     analysis: Analysis,
-    population: Population,
+    evidence: QuestionEvidence,
     choices: list[Choice],
     confounders: list[tuple[WeightModel, list[str]]],
 ) -> Iterator[Finding]:
@@ -83,7 +83,7 @@ def unseen_differences(
     weighted_for = {name for _, hidden in confounders for name in hidden}
     if choices:
         for model, _ in confounders:
-            weighted_for.update(_treatment_columns(analysis, model.name, list(analysis.spec.kinds)))
+            weighted_for.update(_treatment_columns(evidence, model, list(analysis.spec.kinds)))
     visible = [name for name in visible if name not in weighted_for]
     singled_out = False
     for choice in choices:
@@ -115,7 +115,7 @@ def unseen_differences(
                 f"so this curve misses how that changes the risk or the effect. {remedy} apart.",
                 DataWarning,
             )
-    if population.sample is not None:
+    if evidence.of_another_sample:
         singled_out, confounders = True, list(hidden_confounders(analysis))
     for model, hidden in confounders if singled_out else []:
         yield (
@@ -138,19 +138,17 @@ def refuse_outcome(spec: Specification, label: str, reads: Sequence[Hashable]) -
 
 def columns_of(choice: Choice) -> Sequence[Hashable]:
     if callable(choice.given):
-        return columns_read(choice.given, choice.source.frame) or []
+        return columns_read(choice.given, choice.frame) or []
     return choice.reads or []
 
 
 def _never_met(choice: Choice) -> Iterator[Finding]:
     """A function's comparisons cannot be read, but one that mistakes a label chooses all alike."""
-    values, frame = comparable(choice.values), choice.source.frame
-    if callable(choice.given) and not across.varies(values):
+    frame = choice.frame
+    if callable(choice.given) and not varies(choice.values):
         reads = [name for name in columns_of(choice) if name in frame.columns]
         if labels := [name for name in reads if frame[name].dtype.kind not in "fiubmM"]:
-            held = listing(
-                across.sampled(frame[labels[:1]].drop_duplicates(), 1000)[labels[0]].unique()
-            )
+            held = listing(frame[labels[0]].unique())
             yield (
                 f"{choice.label} reads {listing(labels)}, but gives everyone the same value. Check "
                 f"what it compares them with: {labels[0]!r} holds {held}.",
@@ -165,14 +163,12 @@ def _as_modelled(analysis: Analysis, choice: Choice, visible: list[str]) -> dict
     for name in [name for name in columns if name not in whole]:
         factors = [own for own in spec.formula.factors if name in own.expression.columns]
         if factors and all(_cuts(own, name) for own in factors):
-            table = Table({name: columns[name]}, choice.source.frame.index)
+            table = Table({name: columns[name]}, choice.frame.index)
             classes = {
                 own.expression.code: pd.Categorical(own.values(table), range(len(own.levels or [])))
                 for own in factors
             }
-            cells = pd.DataFrame(classes).drop_duplicates().itertuples(index=False, name=None)
-            count = len(across.agreed(set(cells), set.union))
-            if across.distinct(pd.unique(columns[name])[: count + 1].tolist(), count) is None:
+            if len(pd.unique(columns[name])) > len(pd.DataFrame(classes).drop_duplicates()):
                 del columns[name]
                 columns |= classes
     return columns
@@ -194,9 +190,9 @@ def _unseen_columns(
         if follows(choice.values, list(columns.values())):
             return []
         if callable(choice.given):
-            reads = columns_read(choice.given, choice.source.frame)
+            reads = columns_read(choice.given, choice.frame)
         if reads is None:
             reads = column_behind(
-                choice.values, choice.source.frame.drop(columns=visible, errors="ignore")
+                choice.values, choice.frame.drop(columns=visible, errors="ignore")
             )
     return None if reads is None else [name for name in reads if name not in visible]

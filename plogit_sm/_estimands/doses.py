@@ -1,20 +1,21 @@
 """Risk against an exposure: the doses to set, and the risks under them."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .. import _across as across
-from .._data.columns import is_categorical
 from .._data.messages import listing
 from .._engine.arrays import Array
 from .._fitting.analysis import Analysis
-from .._partitions.remote import spread
+from .._fitting.prepared import Prepared
+from .._partitions.quantiles import quantiles
+from .._sums import Distinct
 from .._types import Duration, Plan
 from .algebra import Estimand
 from .answers import side_by_side
-from .plans import check_plan, describe_plan, is_continuous
+from .plans import check_plan, describe_plan, few_values
 from .questions import Question
 from .times import one_time
 from .values import CurveValues, Wording
@@ -30,15 +31,24 @@ def _seen_doses(analysis: Analysis, column: str) -> Array:
         raise TypeError(f"dose_response takes a column's name, not {column!r}.")
     if column not in analysis.spec.kinds:
         check_plan(analysis.spec, {column: None})
-    cohort, values = analysis.cohort, analysis.cohort.table.columns[column]
-    if is_categorical(values) or values.dtype.kind not in "fi":
+    if analysis.spec.kinds[column].dtype not in ("f", "i"):
         raise ValueError(f"{column!r} does not hold doses. Compare its levels with risk_table().")
+    doses = partial(_doses_at_baseline, column=column)
+    found = quantiles(analysis.parts, doses, np.linspace(0, 1, _RUG), nearest=True)
+    return found[column].astype(float)
+
+
+def _doses_at_baseline(prepared: Prepared, column: str) -> list[tuple[str, Array]]:
+    cohort = prepared.cohort
     rows = cohort.repeated((cohort.is_lead() & (cohort.weight > 0)).nonzero()[0])
-    known = values[rows][~np.isnan(values[rows])]
-    return across.quantiles(known, np.linspace(0, 1, _RUG), nearest=True).astype(float)
+    doses = cohort.table.columns[column][rows]
+    return [(column, doses[~np.isnan(doses)])]
 
 
-@spread
+def _few_doses(prepared: Prepared, column: str) -> Distinct:
+    return few_values(prepared.cohort.table.columns[column])
+
+
 def read_doses(analyses: list[Analysis], column: str, values: Any) -> tuple[Array, Array]:
     """Return the doses to estimate at, and some that were seen in the data."""
     seen = np.mean([_seen_doses(analysis, column) for analysis in analyses], axis=0)
@@ -47,11 +57,11 @@ def read_doses(analyses: list[Analysis], column: str, values: Any) -> tuple[Arra
 
 def _chosen_doses(analysis: Analysis, column: str, values: Any, seen: Array) -> Array:
     if values is None:
-        fitted = analysis.cohort.table.columns[column]
+        few = analysis.sum(_few_doses, column).values
         # The tails rest on a few people, and would stretch the plot.
         low, high = seen[5], seen[-6]
-        if not is_continuous(fitted):
-            return across.union(fitted[~np.isnan(fitted)]).astype(float)
+        if few is not None:
+            return np.sort(np.array([dose for dose in few if dose is not None], dtype=float))
         return np.linspace(*((low, high) if low < high else (seen[0], seen[-1])), _DEFAULT_COUNT)
     doses = np.ravel(list(values) if isinstance(values, set | range) else values)
     if doses.dtype.kind not in "fiu" or not np.isfinite(doses).all():
@@ -69,7 +79,6 @@ def dose_plans(column: str, doses: Array, others: Plan) -> list[Plan]:
     return [{**(others or {}), column: dose} for dose in doses.tolist()]
 
 
-@spread
 def dose_values(
     questions: list[Question], column: str, doses: Array, others: Plan, time: Duration
 ) -> tuple[CurveValues, float]:

@@ -37,7 +37,7 @@ def _weighting_text(fitted: Fitted) -> str:
     left_out = []
     if fitted.analysis.protocol is None:
         models = fitted.analysis.require("This check").weight_models
-        left_out = [model.name for model in models if model.weights.by_interval]
+        left_out = [model.name for model in models if model.by_interval]
         left_out += [name for name in names if name == BY_INTERVAL]
     weighted = ", weighted" if len(names) > len(left_out) else ""
     return f"{weighted}, without weights by interval" if weighted and left_out else weighted

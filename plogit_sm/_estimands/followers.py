@@ -3,112 +3,143 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from .. import _across as across
 from .._data.columns import Values, comparable
 from .._data.grid import SLACK, Grid
-from .._engine.arrays import Array, count_at_risk
-from .._fitting.analysis import Analysis
-from .._partitions.remote import spread
-from .plans import is_continuous, is_rule, planned_columns
-from .population import Population, read_population
-from .questions import Question
+from .._engine.arrays import Array
+from .._fitting.prepared import Prepared
+from .._partitions.collection import Partitions
+from .._sums import Distinct, Tally
+from .observed import risk_set_changes
+from .plans import Posed, few_values, is_rule
+from .questions import Question, pose_to_fitted
 
 
-def followers(question: Question, among: Array | None = None) -> list[Array | None]:
-    """Mark, for each plan, the fitted rows that follow it; None where a count would mean nothing.
+@dataclass(frozen=True)
+class Countable:
+    """Whether ``anyone`` follows a plan, and the fitted ``values`` of each column that it sets."""
 
-    ``among`` picks some of the population. Curves for another sample rest on the whole fit.
+    anyone: bool
+    values: dict[str, Distinct]
+
+    def __bool__(self) -> bool:
+        """A count means nothing if the plan sets a continuous column."""
+        return self.anyone and all(few.values is not None for few in self.values.values())
+
+
+@dataclass(frozen=True)
+class Followers:
+    """For each plan, marks the fitted rows that follow it.
+
+    ``position`` places each row's person in the population, or is -1.
     """
-    analysis, population = question.analysis, question.population
-    if population.sample is None:
-        return [_following(analysis, population, own, among) for own in question.settings]
-    if among is not None:
-        return [None] * len(question.plans)
-    population = read_population(analysis, [], None, None)
-    return [
-        None
-        if any(map(is_rule, plan.values()))
-        else _following(
-            analysis, population, planned_columns(analysis.spec, population, plan), None
-        )
-        for plan in question.plans
-    ]
+
+    prepared: Prepared
+    position: Array
+    follows: list[Array]
+    countable: list[Countable]
 
 
-def _following(
-    analysis: Analysis, population: Population, columns: Mapping[str, Values], among: Array | None
-) -> Array | None:
-    cohort = analysis.cohort
+def followers(question: Question) -> Partitions[Followers]:
+    """Curves for another sample rest on the whole fit, in which its rules cannot be followed."""
+    parts = question.analysis.parts
+    posed = question.evidence.posed
+    unknown = [False] * len(question.plans)
+    if question.evidence.of_another_sample:
+        unknown = [any(map(is_rule, plan.values())) for plan in question.plans]
+        plans = [{} if ruled else plan for plan, ruled in zip(question.plans, unknown, strict=True)]
+        posed = parts.map(pose_to_fitted, None, {}, plans, None, False)
+    return parts.map(_followers, posed, unknown)
+
+
+def _followers(prepared: Prepared, posed: Posed, unknown: list[bool]) -> Followers:
+    cohort = prepared.cohort
     position = np.full(len(cohort.rows), -1)
-    position[population.rows] = np.arange(len(population.rows))
+    position[posed.population.rows] = np.arange(len(posed.population.rows))
     position = position[cohort.lead_rows()]
+    values = {
+        name: few_values(cohort.table.columns[name])
+        for name in {name for query in posed.queries for name in query.settings}
+    }
+    masks = []
+    countable = []
+    for query, is_unknown in zip(posed.queries, unknown, strict=True):
+        follows = _following(prepared, position, query.settings)
+        masks.append(follows & (cohort.weight > 0))
+        anyone = bool(follows.any()) and not is_unknown
+        countable.append(Countable(anyone, {name: values[name] for name in query.settings}))
+    return Followers(prepared, position, masks, countable)
+
+
+def _following(prepared: Prepared, position: Array, columns: Mapping[str, Values]) -> Array:
+    cohort = prepared.cohort
     inside = (position >= 0).nonzero()[0]
     follows = (position >= 0) & (cohort.follow_up.stop > cohort.follow_up.start)
     for name, planned in columns.items():
-        if is_continuous(cohort.table.columns[name]):
-            return None
-        own = comparable(cohort.table.columns[name])[inside]
-        follows[inside] &= own == comparable(planned)[position[inside]]
-    if not across.anywhere(follows):
-        return None
-    if among is not None:
-        follows[inside] &= among[position[inside]]
-    return follows & (cohort.weight > 0)
+        taken = comparable(cohort.table.columns[name])[inside]
+        follows[inside] &= taken == comparable(planned)[position[inside]]
+    return follows
 
 
-def tally(
-    analysis: Analysis, follows: Array | None, cause: int | None, times: Array
-) -> dict[str, Array]:
+def tally(prepared: Prepared, follows: Array, cause: int | None, times: Array) -> dict[str, Array]:
     """Count the people of some rows, and their events by each time."""
-    cohort, follow_up = analysis.cohort, analysis.cohort.follow_up
-    counts = np.zeros(len(cohort.rows)) if follows is None else cohort.counts * follows
+    cohort = prepared.cohort
+    follow_up = cohort.follow_up
+    counts = cohort.counts * follows
     totals = {
         "people": cohort.people.at_baseline(cohort.counts) @ (cohort.people.totals(counts) > 0)
     }
     if cohort.leads is not None:
         totals["person_trials"] = np.count_nonzero(np.bincount(cohort.leads, counts))
     events = (follow_up.cause > 0 if cause is None else follow_up.cause == cause + 1).nonzero()[0]
-    first = np.searchsorted(analysis.spec.grid.completed(times), follow_up.stop[events])
+    first = np.searchsorted(prepared.spec.grid.completed(times), follow_up.stop[events])
     totals["events"] = np.bincount(first, counts[events], len(times) + 1)[:-1].cumsum()
-    known = np.full(len(times), np.nan if follows is None else 1.0)
-    return {name: own * known for name, own in across.total(totals).items()}
+    return {name: total * np.ones(len(times)) for name, total in totals.items()}
 
 
-@dataclass(frozen=True)
-class _Steps:
-    """Numbers at risk, as plans x ``edges``: the intervals from which they hold."""
-
-    grid: Grid
-    edges: Array
-    counts: Array
-
-    def at(self, times: Array) -> Array:
-        inside = np.clip(times, 0, self.grid.limit)
-        counts = self.counts[:, np.searchsorted(self.edges, self.grid.started(inside)) - 1]
-        return np.where((times < 0) | (times > self.grid.limit * (1 + SLACK)), np.nan, counts)
+def unless_meaningless(counts: dict[str, Array], countable: object) -> dict[str, Array]:
+    return counts if countable else {name: values * np.nan for name, values in counts.items()}
 
 
-@spread
+def plan_counts(question: Question, times: Array) -> list[dict[str, Array]]:
+    """Return the `tally` of each plan's followers, with NaN where it would mean nothing."""
+    cause = question.measures[0].query.cause
+    counts, countable = followers(question).sum(_tallies, cause, times)
+    return list(map(unless_meaningless, counts, countable))
+
+
+def _tallies(rows: Followers, cause: int | None, times: Array) -> tuple[list[Any], list[Countable]]:
+    return [tally(rows.prepared, follows, cause, times) for follows in rows.follows], rows.countable
+
+
 def at_risk_counter(questions: list[Question], length: float) -> Callable[[Array], Array] | None:
     """Return what counts each plan's followers at times in units of ``length``, if all have some.
 
     It averages over imputed data sets, and holds no rows, since a figure keeps it.
     """
-    steps = []
+    fits = []
     for question in questions:
-        cohort, masks = question.analysis.cohort, followers(question)
-        if any(mask is None for mask in masks):
+        changes, countable = followers(question).sum(_changes_in_risk_sets)
+        if not all(countable):
             return None
-        ends = cohort.follow_up.start, cohort.follow_up.stop
-        edges = across.union(np.concatenate([[0], *ends]))
-        first, last = (np.searchsorted(edges, own) for own in ends)
-        counts = [count_at_risk(first, last, cohort.counts * mask, len(edges)) for mask in masks]
-        steps.append(_Steps(question.analysis.spec.grid, edges, across.total(np.array(counts))))
-    return partial(_mean_at_risk, steps, length)
+        fits.append((question.analysis.spec.grid, changes))
+    return partial(_mean_at_risk, fits, length)
 
 
-def _mean_at_risk(steps: list[_Steps], length: float, times: Array) -> Array:
-    return np.mean([own.at(times * length) for own in steps], axis=0)
+def _changes_in_risk_sets(rows: Followers) -> tuple[list[Tally], list[Countable]]:
+    cohort = rows.prepared.cohort
+    changes = [risk_set_changes(cohort.follow_up, cohort.counts * mask) for mask in rows.follows]
+    return changes, rows.countable
+
+
+def _mean_at_risk(fits: list[tuple[Grid, list[Tally]]], length: float, shown: Array) -> Array:
+    times = shown * length
+    counts = []
+    for grid, plans in fits:
+        intervals = grid.started(np.clip(times, 0, grid.limit)) - 1
+        at_risk = np.array([changes.above(intervals)[0] for changes in plans])
+        counts.append(np.where((times < 0) | (times > grid.limit * (1 + SLACK)), np.nan, at_risk))
+    return np.mean(counts, axis=0)

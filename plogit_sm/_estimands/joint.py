@@ -1,34 +1,70 @@
 """The joint influence of several mean risks, and from it the covariance of any estimands."""
 
+from collections.abc import Hashable
 from functools import cached_property, partial
+from operator import attrgetter, methodcaller
+from typing import Any
 
 import numpy as np
 
-from .. import _across as across
 from .._engine.arrays import Array
-from .._engine.likelihood import RowTerms
+from .._engine.likelihood import Likelihood, RowTerms
+from .._inference.covariance import directions_for
 from .._inference.estimates import Estimates
-from .._inference.influence import Stream
+from .._inference.influence import CrossProducts, Stream
 from .._inference.mover import PlanRisks
+from .._inference.scores import Scores
+from .._partitions.collection import InMemory, Partitions, totals
+from .._partitions.likelihood import TotalLikelihood
 from .algebra import Estimand, Means
-from .estimator import Estimator, Query
-from .support import size_caps
+from .estimator import Estimator
+from .modelled import RiskRows
+from .queries import Query
+from .support import Extent, entrants, size_caps
 
 
 class Joint:
     """The mean risks that some estimands need, at ascending times.
 
-    It serves one call of `along_time`, or any number of `side_by_side`.
+    It serves one call of `along_time`, or any number of `side_by_side`. The means take one pass,
+    and their covariance another; estimated weights take one between those.
     """
 
     def __init__(self, estimator: Estimator, estimands: list[Estimand], times: Array) -> None:
-        self.estimator, self.fitted, self.times = estimator, estimator.fitted, times
-        queries = dict.fromkeys(query for own in estimands for query in own.queries)
+        self.fitted = estimator.fitted
+        self.analysis = self.fitted.analysis.require("A curve")
+        self.times = times
+        queries = list(dict.fromkeys(query for estimand in estimands for query in estimand.queries))
         self.position = {query: number for number, query in enumerate(queries)}
-        means = across.each(lambda query: estimator.mean_risk(query, times), queries)
-        self.means = dict(zip(queries, means, strict=True))
+        capped = {query for e in estimands if _has_mover_form(e) for query in e.queries}
+        rows = {query: estimator.risk_rows(query, times) for query in queries}
+        wanted: dict[Hashable, Partitions[Any]] = {}
+        self._keys = {}
+        unit = self.analysis.likelihood.event_total / self.analysis.census.events.sum()
+        for query in queries:
+            wanted["risk", query] = rows[query].map(methodcaller("sums", derive=True))
+            key, informants = estimator.informants(query)
+            self._keys[query] = key
+            if ("extent", key, query.cause) not in wanted:
+                wanted["extent", key, query.cause] = informants.map(Extent.of, query.cause)
+            if query in capped and ("entrants", key) not in wanted:
+                wanted["entrants", key] = informants.map(entrants, unit, {})
+            if query in capped and not set(query.constants) <= set(self.fitted.spec.strata.columns):
+                wanted["followers", query] = informants.map(entrants, unit, query.constants)
+        self._sums = dict(zip(wanted, totals(list(wanted.values())), strict=True))
+        self.means = {
+            query: estimator.mean_risk(query, times, rows[query], self._sums["risk", query])
+            for query in queries
+        }
         self.values = np.array([mean.value for mean in self.means.values()])
         self.fixed = np.array([mean.fixed for mean in self.means.values()])
+
+    @property
+    def supported(self) -> tuple[float, float]:
+        """The times between which every mean rests on enough events and people."""
+        extents = [self._sums["extent", key, query.cause] for query, key in self._keys.items()]
+        spans = [extent.supported_span(self.fitted.spec.grid) for extent in extents]
+        return max(start for start, _ in spans), min(stop for _, stop in spans)
 
     @property
     def undetermined(self) -> Array:
@@ -40,21 +76,47 @@ class Joint:
 
     def _products(self, scales: Array) -> tuple[Array, Array]:
         """Return the covariance over time of the scaled means' sum, and theirs at each time."""
-        sandwich, width = self.fitted.sandwich, len(self.times)
+        sandwich = self.fitted.sandwich
+        fitted_stream = sandwich.scores.map(attrgetter("stream"))
         other = next((query.sample for query in self.means if query.sample is not None), None)
-        stream = sandwich.stream if other is None else Stream(other.units, [])
-        fitted = across.each(
-            lambda own: own[0].model_terms(own[1]), zip(self.means.values(), scales, strict=True)
-        )
-        sampled: list[list[RowTerms]] = [[] for _ in fitted]
+        other_stream = InMemory(None if other is None else Stream(other.units, []))
+        fitted = self._by_way_of_models(scales)
+        sampled: list[list[Partitions[list[RowTerms]]]] = [[] for _ in fitted]
         for number, (query, mean) in enumerate(self.means.items()):
-            terms, own = (fitted, sandwich.stream) if query.sample is None else (sampled, stream)
-            terms[number] += mean.own_terms(scales[number], query.rows, own)
-        cov, between = (sandwich.factor * part for part in sandwich.stream.joint(fitted, width))
+            assert mean.origins is not None
+            terms = fitted if query.sample is None else sampled
+            stream = fitted_stream if query.sample is None else other_stream
+            scale = mean.sign * scales[number] / mean.sums.mass
+            terms[number].append(
+                mean.origins.rows.map(RiskRows.influence, stream, scale, mean.centre)
+            )
+        cov, between = _meat(fitted_stream, fitted, len(self.times))
+        cov *= sandwich.factor
+        between *= sandwich.factor
         if other is not None:
-            cov, between = map(np.add, (cov, between), stream.joint(sampled, width))
+            cov, between = map(
+                np.add, (cov, between), _meat(other_stream, sampled, len(self.times))
+            )
         scales = np.where(scales == 0, np.inf, scales)
         return cov, between / (scales * scales[:, None])
+
+    def _by_way_of_models(self, scales: Array) -> list[list[Partitions[list[RowTerms]]]]:
+        """Return, for each scaled mean, the rows' influence through the models' coefficients."""
+        means = list(self.means.values())
+        origins = [mean.origins for mean in means if mean.origins is not None]
+        directions = directions_for(
+            (origin.sandwich, mean.take_gradient(origin.sandwich.point.layout.size, scale))
+            for mean, origin, scale in zip(means, origins, scales, strict=True)
+        )
+        terms = []
+        for number, (mean, origin) in enumerate(zip(means, origins, strict=True)):
+            terms.append([origin.sandwich.scores.map(Scores.influence, directions[number])])
+            for model, gradient in mean.weight_gradients(scales[number]):
+                fit = origin.weight_fits[model]
+                assert isinstance(fit.likelihood, TotalLikelihood)
+                towards = fit.point.solve(gradient)
+                terms[-1].append(fit.likelihood.parts.map(_scores_at, fit.point.theta, towards))
+        return terms
 
     @cached_property
     def _between(self) -> Array:
@@ -103,19 +165,51 @@ class Joint:
             return None
         queries, signs, divisors = form
         at = [self.position[query] for query in queries]
-        caps = size_caps(self.estimator, queries, self.values[at], self.times, divisors is not None)
+        entered = []
+        for query in queries:
+            informants = self._sums["entrants", self._keys[query]]
+            entered.append((informants, self._sums.get(("followers", query), informants)))
+        ratio = divisors is not None
+        caps = size_caps(self.analysis, queries, entered, self.values[at], self.times, ratio)
         return PlanRisks(self.values[at], between[np.ix_(at, at)], *caps, signs, divisors)
+
+
+def _scores_at(likelihood: Likelihood, theta: Array, directions: Array) -> list[RowTerms]:
+    return likelihood.at(theta).scores(directions)
+
+
+def _meat(
+    stream: Partitions[Stream], terms: list[list[Partitions[list[RowTerms]]]], width: int
+) -> tuple[Array, Array]:
+    """Total the cross-products of some terms, each of which is a sum of influences."""
+    influences = [influence for term in terms for influence in term]
+    return stream.sum(_cross_products, list(map(len, terms)), width, *influences).totals()
+
+
+def _cross_products(
+    stream: Stream, sizes: list[int], width: int, *influences: list[RowTerms]
+) -> CrossProducts:
+    remaining = iter(influences)
+    terms = [[source for _ in range(size) for source in next(remaining)] for size in sizes]
+    return stream.cross_products(terms, width)
+
+
+def _has_mover_form(estimand: Estimand) -> bool:
+    if estimand.kind == "ratio":
+        return bool(estimand.powers())
+    return estimand.kind == "linear" and estimand.linear
 
 
 def mover_form(
     estimand: Estimand, means: Means, times: Array
 ) -> tuple[list[Query], Array, Array | None] | None:
     """Return the means, signs and divisors of `PlanRisks`, if the estimand can be so written."""
-    if estimand.kind == "linear" and estimand.linear:
+    if not _has_mover_form(estimand):
+        return None
+    if estimand.kind == "linear":
         slopes = estimand.evaluate(means, times)[1]
         return list(slopes), np.array(list(slopes.values())), None
-    if estimand.kind != "ratio" or not (powers := estimand.powers()):
-        return None
+    powers = estimand.powers() or {}
     queries, divisors = [own.queries[0] for own in powers], []
     for own, query in zip(powers, queries, strict=True):
         value, slopes = own.evaluate(means, times)

@@ -1,4 +1,4 @@
-"""The mean of each person's predicted risk.
+"""Each person's predicted risk, and its sums over some people.
 
 A person's influence is their own curve's distance from the mean, plus the gradient of the
 mean times their influence on the coefficients.
@@ -10,33 +10,15 @@ from functools import cache, partial
 
 import numpy as np
 
-from .. import _across as across
 from .._engine.arrays import Array, chunks, lazily
 from .._engine.averaging import Curves
 from .._engine.likelihood import RowTerms
-from .._engine.newton import Fit
-from .._inference.covariance import Sandwich
 from .._inference.influence import Stream
-from .estimator import Query
 from .prediction import Predictor, Target
+from .queries import QueryRows
 
-# Below this, one minus an interpolated risk has too few digits for its logarithm.
-_SMALL_SURVIVAL = 1e-3
-# A risk on its way to 0 or 1 is within this of it when a separated fit stops.
-_AT_LIMIT = 1e-7
 # A term this small in a person's own curve does not show in a variance.
 _NEGLIGIBLE = 1e-11
-
-
-def modelled_mean(
-    predictor: Predictor, query: Query, times: Array, sandwich: Sandwich | None
-) -> "ModelledMean":
-    mean = ModelledMean(predictor, query, times, sandwich, complement=False)
-    if predictor.separated:
-        mean.settle(times if query.area else 1.0)
-    elif query.logged and (1 - mean.value[~mean.fixed] < _SMALL_SURVIVAL).any():
-        return ModelledMean(predictor, query, times, sandwich, complement=True)
-    return mean
 
 
 @dataclass
@@ -78,96 +60,106 @@ class Sums:
         return self.gradients.setdefault((start, start + size), np.zeros((size, len(self.value))))
 
 
-class ModelledMean:
-    """A `MeanRisk`. Without a sandwich it has a value alone.
+@dataclass
+class RiskSums:
+    """What some people add to a mean risk. Their weights total ``mass``.
 
-    Sums are of the query's weights, which total ``mass``. ``other_gradients`` are its derivatives
-    in other fits' coefficients, beyond their weights'.
+    Attributes
+    ----------
+    modelled : Sums
+        Their predicted curves.
+    open_ended : (times,) bool
+        Someone's risk is not yet 1 for certain.
+    area, of_one_cause : bool
+        The curves are of time lost; and of one among several causes.
+    alternatives : list of RiskSums
+        The same at a separated fit's other maxima.
+    correction : Sums or None
+        A doubly robust estimator's weighted residuals, of ``n_followers`` people.
+    weight_gradients : dict of (coefficients, times)
+        The derivative of the total in each model for a weight, by its position among them.
+    mass_gradients : dict of (coefficients,)
+        The derivative of the mass, where those models also weight the population.
+    """
+
+    mass: float
+    modelled: Sums
+    open_ended: Array
+    area: bool
+    of_one_cause: bool
+    alternatives: list["RiskSums"] = field(default_factory=list)
+    correction: Sums | None = None
+    n_followers: int = 0
+    weight_gradients: dict[int, Array] = field(default_factory=dict)
+    mass_gradients: dict[int, Array] = field(default_factory=dict)
+
+
+class RiskRows:
+    """Some people's predicted risks at ascending times; their survival, if ``complement``.
+
+    The first of the ``predictors`` is the fit's own. ``tilts`` has, for any model that weights the
+    population, the derivative of each person's log weight in its coefficients.
     """
 
     def __init__(
         self,
-        predictor: Predictor,
-        query: Query,
+        predictors: list[Predictor],
+        query: QueryRows,
         times: Array,
-        sandwich: Sandwich | None,
-        complement: bool,
+        complement: bool = False,
+        tilts: dict[int, Array] | None = None,
     ) -> None:
-        self.complement, self.sandwich = complement, sandwich
-        self.undetermined = np.zeros(len(times), dtype=bool)
-        self.other_gradients: list[tuple[Fit, Array]] = []
-        self.notes: list[str] = []
+        predictor, *others = predictors
+        self.query = query
+        self.of_one_cause = query.cause is not None and predictor.layout.n_causes > 1
+        self.tilts = tilts or {}
+        self.alternatives = [RiskRows([other], query, times) for other in others]
+        self.open_ended = np.zeros(len(times), dtype=bool)
         self.parts: list[Part] = []
-
+        self._targets = []
         horizon = int(predictor.grid.completed(times[-1:])[0])
-        totals, engine = [], predictor.layout.engine
-        # From here on, everyone has had an event for certain.
-        fixed = np.ones(len(times), dtype=bool)
+        engine = predictor.layout.engine
         for target in predictor.targets(query.design, query.weight.nonzero()[0], horizon):
             course = predictor.course(target, times, query.cause, query.area, complement)
             curves = cache(partial(Curves, course, target.row, target.modifiers, engine))
             weight = query.weight[target.rows]
             self.parts.append(Part(target.rows, weight, partial(_reader, curves)))
-            totals.append((target, curves, weight))
+            self._targets.append((target, curves, weight))
             certain = np.append(False, np.logical_or.accumulate(target.certain))
-            fixed &= certain[course.readout.positions]
+            self.open_ended |= ~certain[course.readout.positions]
 
-        def summed() -> tuple[float, Sums]:
-            sums = Sums(np.zeros(len(times)))
-            for target, curves, weight in totals:
-                sums.add(target, partial(curves().total, weight, target.columns), bool(sandwich))
-            return float(query.weight.sum()), sums
+    def sums(self, derive: bool) -> RiskSums:
+        """Total the curves, and if asked to ``derive``, their gradients."""
+        modelled = Sums(np.zeros(len(self.open_ended)))
+        for target, curves, weight in self._targets:
+            modelled.add(target, partial(curves().total, weight, target.columns), derive)
+        alternatives = [rows.sums(derive=False) for rows in self.alternatives]
+        mass = float(self.query.weight.sum())
+        area = self.query.area
+        sums = RiskSums(mass, modelled, self.open_ended, area, self.of_one_cause, alternatives)
+        for model, derivatives in self.tilts.items() if derive else ():
+            sums.weight_gradients[model] = self.products(derivatives, self.parts)
+            sums.mass_gradients[model] = self.query.weight @ derivatives
+        return sums
 
-        self.fixed = across.agreed(fixed, np.logical_and)
-        self.mass, sums = across.costly(summed)
-        self.value, self.gradients = sums.value / self.mass, [sums.gradients]
-
-        self.fixed &= (query.cause is None or predictor.layout.n_causes == 1) and not query.area
-        if not query.area and not complement:
-            self.value = np.maximum.accumulate(np.clip(self.value, 0, 1))
-        self.value[self.fixed] = 0 if complement else 1
-        # Before anyone can have had an event, any variance would be rounding alone.
-        self.fixed |= self.value == 0
-        self.centre = self.value
-
-    def products(self, columns: Array, parts: list[Part] | None = None) -> Array:
-        """Total people's own terms of the risk times their rows of ``columns``: columns x times."""
-        total = np.zeros((columns.shape[1], len(self.value)))
-        scale = np.full(len(self.value), (-1 if self.complement else 1) / self.mass)
-        for part in self.parts if parts is None else parts:
-            read = part.reader(np.arange(len(part.rows)), part.weight, scale, self.centre)
-            for rows in chunks(len(part.rows), max(2**18 // len(scale), 512)):
-                total += columns[part.rows[rows]].T @ read(np.arange(rows.start, rows.stop))
+    def products(self, columns: Array, parts: list[Part]) -> Array:
+        """Total people's weighted terms times their rows of ``columns``: columns x times."""
+        n_times = len(self.open_ended)
+        total = np.zeros((columns.shape[1], n_times))
+        for part in parts:
+            everyone = np.arange(len(part.rows))
+            read = part.reader(everyone, part.weight, np.ones(n_times), np.zeros(n_times))
+            for rows in chunks(len(part.rows), max(2**18 // n_times, 512)):
+                total += columns[part.rows[rows]].T @ read(everyone[rows])
         return total
 
-    def settle(self, top: Array | float) -> None:
-        """Move values that are on their way to a limit onto it."""
-        for limit in (0 * top, top):
-            near = np.abs(self.value - limit) <= _AT_LIMIT * top
-            self.centre = self.value = np.where(near, limit, self.value)
-            self.fixed |= near
-
-    def model_terms(self, scale: Array) -> list[RowTerms]:
-        assert self.sandwich is not None
-        gradient = np.zeros((self.sandwich.layout.size, len(scale)))
-        # These are the largest arrays of a curve, and are needed only once.
-        while self.gradients:
-            for span, own in self.gradients.pop().items():
-                own *= scale / self.mass
-                gradient[slice(*span)] += own
-        sources = self.sandwich.sources(gradient)
-        for fit, own in self.other_gradients:
-            sources += fit.point.scores(fit.point.solve(own * scale))
-        self.other_gradients = []
-        return sources
-
-    def own_terms(self, scale: Array, rows: Array, stream: Stream) -> list[RowTerms]:
-        scale = (-scale if self.complement else scale) / self.mass
+    def influence(self, stream: Stream, scale: Array, centre: Array) -> list[RowTerms]:
+        """Return each person's weight times ``scale`` times their term's distance from a centre."""
 
         def source(part: Part) -> RowTerms:
-            own = rows[part.rows]
-            order = stream.ordered(own)
-            return own[order], lazily(part.reader, order, part.weight[order], scale, self.centre)
+            rows = self.query.rows[part.rows]
+            order = stream.ordered(rows)
+            return rows[order], lazily(part.reader, order, part.weight[order], scale, centre)
 
         return [source(part) for part in self.parts]
 

@@ -1,58 +1,63 @@
 """What the data show without a model."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from .. import _across as across
 from .._data.followup import FollowUp
 from .._data.grid import Grid
-from .._engine.arrays import Array, count_at_risk
-from .._fitting.analysis import Analysis
+from .._engine.arrays import Array
+from .._fitting.prepared import Prepared
 from .._fitting.trial_arms import weights_by_interval
+from .._sums import Tally
 
 
-def numbers_at_risk(follow_up: FollowUp, grid: Grid, counts: Array, times: Array) -> Array:
-    """Count the people at risk in the interval that holds each time."""
-    intervals = grid.started(times) - 1
-    own = [counts[(follow_up.start <= k) & (k < follow_up.stop)].sum() for k in intervals]
-    return across.total(np.array(own))
+def risk_set_changes(follow_up: FollowUp, weight: Array) -> Tally:
+    """Tally exits less entries: the total `above` an interval is the weight at risk in it."""
+    rows = ((weight != 0) & (follow_up.stop > follow_up.start)).nonzero()[0]
+    leaving = Tally.of(follow_up.stop[rows], weight[rows])
+    late = rows[follow_up.start[rows] > 0]
+    return leaving + Tally.of(follow_up.start[late], -weight[late]) if len(late) else leaving
 
 
-def observed_risk(
-    follow_up: FollowUp, grid: Grid, weight: Array, times: Array, cause: int | None
-) -> Array:
-    """Return one minus Kaplan-Meier, or for one cause the Aalen-Johansen incidence."""
-    events = ((follow_up.cause > 0) & (weight > 0)).nonzero()[0]
-    intervals = across.union(follow_up.stop[events] - 1)
-    step = np.searchsorted(intervals, follow_up.stop[events] - 1)
-    first, last = (np.searchsorted(intervals, ends) for ends in (follow_up.start, follow_up.stop))
-    at_risk = across.total(count_at_risk(first, last, weight, len(intervals)))
-    n_causes = max(int(across.highest(follow_up.cause)), (cause or 0) + 1)
-    by_cause = np.zeros((n_causes, len(intervals)))
-    np.add.at(by_cause, (follow_up.cause[events] - 1, step), weight[events])
-    risk = _product_limit(across.total(by_cause) / at_risk, cause)
-    return risk[np.searchsorted(intervals, grid.completed(times))]
+@dataclass(frozen=True)
+class ObservedEvents:
+    """By interval: the weight of the ``events`` of each cause, and the `risk_set_changes`."""
 
+    events: Tally
+    changes: Tally
 
-def weighted_clone_risk(
-    analysis: Analysis, members: Array, times: Array, cause: int | None
-) -> Array:
-    """Return the same for some of a trial's clones, under their weights in each interval."""
-    sample = analysis.sample
-    n_intervals = int(across.highest(sample.stop[members]))
+    @classmethod
+    def of(cls, prepared: Prepared, weight: Array) -> "ObservedEvents":
+        follow_up = prepared.cohort.follow_up
+        rows = ((follow_up.cause > 0) & (weight > 0)).nonzero()[0]
+        causes = range(1, prepared.sample.n_causes + 1)
+        by_cause = [weight[rows] * (follow_up.cause[rows] == cause) for cause in causes]
+        return cls(
+            Tally.of(follow_up.stop[rows] - 1, *by_cause), risk_set_changes(follow_up, weight)
+        )
 
-    def totals() -> Array:
-        """Return the weight that goes on, and that of each cause: (intervals, 1 + causes)."""
-        rows_of_sums = []
-        intervals = weights_by_interval(analysis, analysis.weights, members, n_intervals)
+    @classmethod
+    def of_clones(cls, prepared: Prepared, members: Array) -> "ObservedEvents":
+        """Take some of a trial's clones, under their weights in each interval."""
+        sample = prepared.sample
+        sums: list[Array] = [np.zeros((0, sample.n_causes + 1))]
+        intervals = weights_by_interval(prepared, prepared.weights, members)
         for interval, (rows, weight) in enumerate(intervals):
             ending = sample.cause[rows] * (sample.stop[rows] == interval + 1)
-            sums = np.bincount(ending, weight * sample.weight[rows], sample.n_causes + 1)
-            rows_of_sums.append(sums)
-        return np.array(rows_of_sums, dtype=float)
+            sums.append(
+                np.bincount(ending, weight * sample.weight[rows], sample.n_causes + 1)[None]
+            )
+        by_ending = np.vstack(sums).T
+        steps = np.arange(by_ending.shape[1])
+        changes = -np.diff(by_ending.sum(axis=0), append=0)
+        return cls(Tally(steps, by_ending[1:]), Tally(steps + 1, changes[None]))
 
-    sums = across.costly(totals).T
-    risk = _product_limit(sums[1:] / sums.sum(axis=0), cause)
-    return risk[np.minimum(analysis.spec.grid.completed(times), n_intervals)]
+    def risk(self, grid: Grid, times: Array, cause: int | None) -> Array:
+        """Return one minus Kaplan-Meier, or for one cause the Aalen-Johansen incidence."""
+        intervals = self.events.keys
+        risk = _product_limit(self.events.sums / self.changes.above(intervals), cause)
+        return risk[np.searchsorted(intervals, grid.completed(times))]
 
 
 def _product_limit(hazards: Array, cause: int | None) -> Array:

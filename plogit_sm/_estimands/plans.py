@@ -1,22 +1,25 @@
 """What a plan does to a population."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
-from .._data.columns import Table, Values, apply_rule, as_series, encode, is_categorical
+from .._data.columns import Table, Values, apply_rule, as_series, is_categorical
 from .._data.foreign import as_text, tidy
+from .._data.levels import SeenLevels
 from .._data.messages import PLAN, listing, rows_text, suggestion, text
 from .._engine.arrays import Array
 from .._engine.sample import Design
 from .._fitting.analysis import Analysis
-from .._partitions.remote import spread
+from .._fitting.prepared import Prepared
+from .._sums import Distinct
 from .._terms.specification import Specification
 from .._types import Plan
 from .population import Population
+from .queries import QueryRows
 
 _MAX_LEVELS = 10
 
@@ -54,18 +57,20 @@ def planned_columns(
 ) -> dict[str, Values]:
     """Return the values that a plan gives each of its columns, in the fitted types."""
     source, index = population.source, population.table.index
+    if not len(index):
+        return {name: population.table.columns[name] for name in plan or {}}
     columns = {}
     for name, value in (plan or {}).items():
         label, kind = f"The plan's {name!r}", spec.kinds[name]
         if is_rule(value):
             _refuse_changes(label, value, population)
-        if ruled := callable(value):
+        if callable(value):
             value = apply_rule(value, source.frame)
         if np.ndim(value) == 0:
             columns[name] = planned_constant(spec, name, value)[np.zeros(len(index), dtype=np.intp)]
             continue
-        series = tidy(source.aligned(label, value, from_frame=ruled))
-        if not kind.optional and across.anywhere(series.hasnans):
+        series = tidy(source.aligned(label, value))
+        if not kind.optional and series.hasnans:
             bad = series.isna().to_numpy()
             raise ValueError(
                 f"{label} is missing in {rows_text(index, bad)}. Give every row a value."
@@ -88,7 +93,7 @@ def _refuse_changes(label: str, given: Any, population: Population) -> None:
 
     def codes() -> Array:
         value = apply_rule(given, source.frame) if callable(given) else given
-        return pd.factorize(source.aligned(label, value, from_frame=callable(given)))[0]
+        return pd.factorize(source.aligned(label, value))[0]
 
     try:
         own = codes()
@@ -98,7 +103,7 @@ def _refuse_changes(label: str, given: Any, population: Population) -> None:
     changed = np.zeros(len(keep), dtype=bool)
     changed[keep] = (own >= 0) & (own != own[first])
     # A rule that draws lots differs between rows by chance alone.
-    if across.anywhere(changed) and across.everywhere(own == codes()):
+    if changed.any() and (own == codes()).all():
         raise ValueError(
             f"{label} changes between the rows of {people.name(changed)}, but a plan is set once, "
             "at baseline. For a rule on baseline values, make a column that holds them in every "
@@ -106,7 +111,6 @@ def _refuse_changes(label: str, given: Any, population: Population) -> None:
         )
 
 
-@across.alone()
 def planned_constant(spec: Specification, name: str, value: Any) -> Values:
     """Return the one value that a plan gives everyone, in the column's fitted type."""
     series = as_series([value[()] if isinstance(value, np.ndarray) else value])
@@ -117,18 +121,46 @@ def planned_constant(spec: Specification, name: str, value: Any) -> Values:
 
 
 def apply_plan(spec: Specification, population: Population, columns: dict[str, Values]) -> Design:
+    if population.design is not None and not len(population.rows):
+        return population.design
     table = Table({**population.table.columns, **columns}, population.table.index)
     return spec.design(table, population.design, set(columns))
 
 
-def is_continuous(column: Values) -> bool:
-    """Whether a column has too many values for any to have followers of its own."""
+@dataclass(frozen=True)
+class Posed:
+    """Some people of a population, and the same people under each of a question's plans."""
+
+    population: Population
+    queries: list[QueryRows]
+
+    @classmethod
+    def of(
+        cls,
+        population: Population,
+        spec: Specification,
+        plans: list[dict[str, Any]],
+        cause: int | None,
+        area: bool,
+    ) -> "Posed":
+        queries = []
+        for plan in plans:
+            settings = planned_columns(spec, population, plan)
+            design = apply_plan(spec, population, settings)
+            rows = QueryRows(design, population.weight, population.rows, cause, area, settings)
+            queries.append(rows)
+        return cls(population, queries)
+
+
+def few_values(column: Values) -> Distinct:
+    """List a column's values, unless it has too many for any to have followers of its own."""
     if is_categorical(column):
-        return False
-    if across.anywhere(len(pd.unique(column[:1000])) > _MAX_LEVELS):
-        return True
-    levels = [None if pd.isna(own) else own for own in pd.unique(column)[: _MAX_LEVELS + 1]]
-    return across.distinct(levels, _MAX_LEVELS) is None
+        return Distinct([], _MAX_LEVELS)
+    values = pd.unique(column[:1000])
+    if len(values) <= _MAX_LEVELS:
+        values = pd.unique(column)
+    known = (None if pd.isna(value) else value for value in values[: _MAX_LEVELS + 1])
+    return Distinct.of(known, _MAX_LEVELS)
 
 
 def several_plans(
@@ -149,14 +181,13 @@ def several_plans(
     return listed, None
 
 
-@spread
-def _levels(analysis: Analysis, name: str) -> list[Any]:
-    column = analysis.cohort.table.columns[name]
+def _levels(prepared: Prepared, name: str) -> SeenLevels:
+    column = prepared.cohort.table.columns[name]
     if not is_categorical(column) and column.dtype.kind in "iub":
-        low, high = across.lowest(column), across.highest(column)
-        if int(high) - int(low) == 1:
-            return [low.item(), high.item()]
-    return encode(column)[1]
+        extremes = np.array([column.min(), column.max()])
+        if int(extremes[1]) - int(extremes[0]) == 1:
+            return SeenLevels(extremes.tolist())
+    return SeenLevels.of(column)
 
 
 def level_plans(analysis: Analysis, name: str) -> list[dict[str, Any]]:
@@ -165,7 +196,7 @@ def level_plans(analysis: Analysis, name: str) -> list[dict[str, Any]]:
     if name not in spec.kinds:
         check_plan(spec, {name: None})
     known = spec.strata.by_levels if name == spec.strata.by else spec.kinds[name].levels
-    levels = known or _levels(analysis, name)
+    levels = known or analysis.sum(_levels, name).labels
     if len(levels) > _MAX_LEVELS:
         raise ValueError(
             f"{name!r} has {len(levels):,} different values. Give plans, such as "

@@ -1,49 +1,44 @@
 """Whom a curve or a prediction is about."""
 
 import hashlib
-from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
 from .._data.columns import Table, Values, as_frame, check_exact_labels, clean
-from .._data.conditions import read_condition, select_rows
-from .._data.expressions import caller_namespace
+from .._data.conditions import Selection, select_rows
 from .._data.followup import People, durations, identify
 from .._data.known_weights import frequencies, row_weights
-from .._data.messages import listing, rows_text, warn
+from .._data.messages import listing, noting, rows_text, warn
 from .._data.source import Source
 from .._engine.arrays import Array
 from .._engine.sample import Design
-from .._fitting.analysis import Analysis
+from .._fitting.prepared import Prepared
 from .._inference.influence import Units
 from .._terms.specification import Specification
 from .._types import Data, Namespace, Subset
 from ..exceptions import DataWarning
-from .estimator import OtherSample
+from .queries import OtherSample
 
 
 @dataclass
-class Choice:
-    """A subset or a rule as it was ``given``, with its ``values`` for the people of ``source``.
+class ChoiceRows:
+    """The ``values`` of a subset or a rule for the people of ``source``.
 
     ``known`` holds the model's columns for them, and ``reads`` the columns of an expression.
     """
 
-    label: str
-    given: Any
     values: Values
     source: Source
     known: dict[str, Values]
-    reads: Sequence[Hashable] | None = None
+    reads: list[str] | None = None
 
 
 @dataclass
 class Population:
-    """One row per person. ``rows`` places them among the fitted rows, or in another ``sample``.
+    """One row per person. ``rows`` places them among the fitted rows, or in another sample.
 
     ``known`` holds the model's columns and the times of entry. ``history`` holds every row of
     people who have several.
@@ -53,88 +48,54 @@ class Population:
     table: Table
     known: dict[str, Values]
     weight: Array
-    description: str
-    choice: Choice | None
+    choice: ChoiceRows | None
     history: tuple[Source, People] | None
     rows: Array
     design: Design | None = None
-    sample: OtherSample | None = None
-    _common: ClassVar[tuple[str, ...]] = ()
 
 
-def read_population(
-    analysis: Analysis, plans: list[dict[str, Any]], subset: Subset, data: Data | None
-) -> Population:
-    if data is None:
-        return _fitted_population(analysis, subset, caller_namespace(0))
-    planned = set(plans[0]).intersection(*plans[1:])
-    return _new_population(analysis.spec, data, subset, planned, caller_namespace(0))
-
-
-def _fitted_population(analysis: Analysis, subset: Subset, namespace: Namespace) -> Population:
-    cohort, spec = analysis.cohort, analysis.spec
-    source, weight = cohort.source(), cohort.population_weight
+def fitted_population(prepared: Prepared, subset: Subset, namespace: Namespace) -> Population:
+    cohort = prepared.cohort
+    spec = prepared.spec
+    source = cohort.source()
+    weight = cohort.population_weight
     known = {name: cohort.table.columns[name] for name in spec.kinds}
     known |= dict.fromkeys(spec.roles["entry"], cohort.follow_up.entry)
     keep = first = cohort.is_lead()
-    history = (
-        None
-        if cohort.leads is not None or across.everywhere(first)
-        else (cohort.source(), cohort.people)
-    )
-    everyone = "everyone in the fit" if cohort.leads is None else "all eligible person-trials"
-    description, choice = everyone, None
+    history = None if prepared.is_trial or first.all() else (cohort.source(), cohort.people)
+    choice = None
     if subset is not None:
-        keep = first & _selected(source, subset, namespace, first)
-        choice = _subset_choice(
-            subset, namespace, keep[first], source.where(first), _rows_of(known, first)
+        selection = _selection(source, subset, namespace, first)
+        keep = first & selection.selected
+        choice = ChoiceRows(
+            keep[first], source.where(first), _rows_of(known, first), selection.reads
         )
-        description = f"those with {subset}" if isinstance(subset, str) else "a subset of the fit"
-        description += ", by each person's first row" * (history is not None)
-        description += " at the start of a trial" * (cohort.leads is not None)
-    for model, weights in zip(analysis.weight_models, analysis.weights, strict=True):
-        if weights.tilt is not None:
-            description = f"{model.population}{f', among {description}' * (subset is not None)}"
-            if not across.anywhere((weight * weights.tilt)[keep]):
-                raise ValueError(f"subset selects none of {model.population}.")
     rows = keep.nonzero()[0]
-    if not across.anywhere(weight[rows]):
-        raise ValueError("subset selects nobody with a positive weight.")
-    table, design = cohort.table, analysis.design
-    if not across.everywhere(keep):
-        source, known, weight = source.where(keep), _rows_of(known, rows), weight[rows]
-        table, design = (
-            Table({n: known[n] for n in spec.kinds}, source.frame.index),
-            design.take(rows),
+    if keep.all():
+        return Population(
+            source, cohort.table, known, weight, choice, history, rows, prepared.design
         )
-    return Population(source, table, known, weight, description, choice, history, rows, design)
+    source = source.where(keep)
+    known = _rows_of(known, rows)
+    table = Table({name: known[name] for name in spec.kinds}, source.frame.index)
+    design = prepared.design.take(rows)
+    return Population(source, table, known, weight[rows], choice, history, rows, design)
 
 
 def _rows_of(columns: dict[str, Values], rows: Array) -> dict[str, Values]:
     return {name: column[rows] for name, column in columns.items()}
 
 
-def _subset_choice(
-    subset: Subset,
-    namespace: Namespace,
-    chosen: Array,
-    source: Source,
-    known: dict[str, Values],
-) -> Choice:
-    reads = None
-    if isinstance(subset, str):
-        reads = read_condition(source, subset, namespace)[1]
-    return Choice("subset", subset, chosen, source, known, reads)
-
-
-def _selected(source: Source, subset: Subset, namespace: Namespace, among: Array | bool) -> Array:
-    selected, missing = select_rows(source, subset, namespace)
-    if across.anywhere(missing & among):
+def _selection(
+    source: Source, subset: Subset, namespace: Namespace, among: Array | bool
+) -> Selection:
+    selection = select_rows(source, subset, namespace)
+    if (missing := selection.missing & among).any():
         raise ValueError(
-            f"subset is missing in {rows_text(source.frame.index, missing & among)}. Say whether "
+            f"subset is missing in {rows_text(source.frame.index, missing)}. Say whether "
             "those rows belong, for example with .fillna(False)."
         )
-    return selected
+    return selection
 
 
 def read_new_data(spec: Specification, data: Any, planned: set[str]) -> Source:
@@ -168,28 +129,25 @@ def conformed_table(spec: Specification, source: Source) -> Table:
     return table
 
 
-def _new_population(
+def new_population(
     spec: Specification, data: Data, subset: Subset, planned: set[str], namespace: Namespace
-) -> Population:
-    """Read an independent sample, with any of the fit's weight, cluster and id columns."""
+) -> tuple[Population, OtherSample, str]:
+    """Read an independent sample, with any of the fit's weight, cluster and id columns.
+
+    Also return its units, and the words for it.
+    """
     source = read_new_data(spec, data, planned)
-    if not across.leads():
-        # One partition holds all of another sample.
-        blank = Source(source.frame.iloc[:0])
-        blank.used, blank.optional, source = source.used, source.optional, blank
     whole = source.where(None)
     roles = {r: [n for n in names if n in source.names] for r, names in spec.roles.items()}
     history = None
     if roles.get("ids"):
         ids = source.require(roles["ids"][0])
         check_exact_labels("ids", roles["ids"][0], ids)
-        if across.anywhere(
-            [source.require(name).hasnans for name in roles["ids"] + roles["entry"]]
-        ):
+        if any(source.require(name).hasnans for name in roles["ids"] + roles["entry"]):
             raise ValueError(
                 f"data has missing values in {listing(roles['ids'] + roles['entry'])}."
             )
-        if not roles["entry"] and spec.roles["entry"] and across.anywhere(ids.duplicated()):
+        if not roles["entry"] and spec.roles["entry"] and ids.duplicated().any():
             raise ValueError(
                 f"data has several rows for some {ids.name!r}, but no {spec.roles['entry'][0]!r} "
                 "to tell which is first. Add that column, or give one row for each person."
@@ -199,21 +157,23 @@ def _new_population(
             history, source = (source, people), source.where(people.is_first(len(ids)))
     choice = None
     if subset is not None:
-        chosen = _selected(source, subset, namespace, True)
+        selection = _selection(source, subset, namespace, True)
+        chosen = selection.selected
         complete = ~source.incomplete()[0]
         among = source.where(complete)
         known = {**among.table().columns, **_entries(among, roles)}
-        choice = _subset_choice(subset, namespace, chosen[complete], among, known)
+        choice = ChoiceRows(chosen[complete], among, known, selection.reads)
         source = source.where(chosen)
-        if not across.anywhere(len(source.rows)):
+        if not len(source.rows):
             raise ValueError("subset selects nobody in data.")
     weights = [*roles.get("weights", []), *roles.get("freq_weights", [])]
     for name in weights:
         source.column(name, name)
     for name in roles.get("groups", []):
         source.column(name, name, as_labels=True)
-    source.drop_incomplete("drop")
-    for note in source.notes:
+    with noting() as notes:
+        source.drop_incomplete("drop")
+    for note in notes:
         warn(f"In data: {note}", DataWarning)
 
     table = conformed_table(spec, source)
@@ -230,12 +190,14 @@ def _new_population(
         counts = pd.to_numeric(whole.require(name), errors="coerce").to_numpy(float, na_value=1)
         units = Units(len(counts), frequency=np.rint(np.nan_to_num(counts, posinf=1)).clip(1))
     for name in roles.get("groups", []):
-        if across.anywhere(source.require(name).nunique() > 1):
+        if source.require(name).nunique() > 1:
             units = Units(units.n_rows, pd.factorize(whole.require(name))[0].clip(0))
             description += f", clustered by {name}"
-    sample = OtherSample(units, across.first(_digest(spec, whole)) + bytes([units.codes is None]))
-    return Population(
-        source, table, known, weight, description, choice, history, source.rows, sample=sample
+    sample = OtherSample(units, _digest(spec, whole) + bytes([units.codes is None]))
+    return (
+        Population(source, table, known, weight, choice, history, source.rows),
+        sample,
+        description,
     )
 
 
@@ -251,5 +213,5 @@ def _entries(source: Source, roles: dict[str, list[str]]) -> dict[str, Array]:
     return {
         str(s.name): durations(f"entry {s.name!r}", clean(s), s.index)
         for s in series
-        if across.anywhere(len(s) and not s.hasnans)
+        if len(s) and not s.hasnans
     }

@@ -1,8 +1,7 @@
 """A fitted model applied to any rows: their hazards, their curves, and whether it can be."""
 
-import pickle
 from collections import Counter
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
 from .._data.columns import is_dask
 from .._data.grid import Grid
 from .._data.messages import check_option, counted, listing, warn
+from .._data.source import Source
 from .._engine.arrays import Array, chunks, split_by
 from .._engine.assembly import in_basis
 from .._engine.averaging import Centred, Curves
@@ -25,7 +24,7 @@ from .._engine.trajectories import Course, Readout, cause_shares
 from .._fitting.analysis import Analysis, Remains
 from .._fitting.fitted import Fitted, check_cells
 from .._inference.separation import DISAGREEMENT
-from .._partitions.shipping import dumps
+from .._partitions.output import map_frame
 from .._progress import working
 from .._terms.specification import Specification
 from .._types import Data, Prediction, Times
@@ -99,10 +98,10 @@ class Predictor:
         targets, lost = list(self._split(design, rows, horizon)), Counter[tuple[int, int]]()
         for target in targets:
             lost.update(dict(_undetermined(target)))
-        if any(group.nulls for group in self.layout.groups):
-            for (code, position), count in sorted(across.agreed(dict(lost), across.added).items()):
-                group = self.layout.strata[code][0]
-                raise Undetermined(Labels(*group.labels()[:, [position]]), count)
+        if lost:
+            code, position = min(lost)
+            labels = self.layout.strata[code][0].labels()
+            raise Undetermined(Labels(*labels[:, [position]]), lost[code, position])
         return targets
 
     def _split(self, design: Design, rows: Array, horizon: int) -> Iterator[Target]:
@@ -215,12 +214,19 @@ def predict(
     frame: Any = data
     read_new_data(spec, frame._meta_nonempty, set())
     blank = pd.DataFrame(0.0, frame._meta.index, pd.Index(times, name="time"))
-    return frame.map_partitions(_of_partition, dumps((answer, blank)), meta=blank)
+    return map_frame(frame, partial(_of_some_rows, spec, answer, blank.columns), blank)
 
 
-def _of_partition(frame: pd.DataFrame, pickled: bytes) -> pd.DataFrame:
-    answer, blank = pickle.loads(pickled)
-    return answer(*prediction_rows(answer.args[0], frame)) if len(frame) else blank
+def _of_some_rows(
+    spec: Specification, answer: Callable[..., pd.DataFrame], columns: pd.Index, frame: pd.DataFrame
+) -> pd.DataFrame:
+    """Predict for rows of which none need be complete."""
+    if len(frame):
+        source = read_new_data(spec, frame, set())
+        source.keep(~source.incomplete()[0])
+        if len(source.rows):
+            return answer(*_coded_rows(spec, source))
+    return pd.DataFrame(np.nan, frame.index, columns)
 
 
 def _predictions(
@@ -288,8 +294,11 @@ def prediction_rows(
     """Code the fitted people or new rows; return their labels, and the positions coded."""
     spec = analysis.spec
     if data is None:
-        whole = analysis.in_memory("predict() without data=")
-        if whole.protocol is not None:
+        whole = analysis.in_memory(
+            "predict() without data=",
+            "Pass the Dask data frame as data=, and the predictions stay partitioned.",
+        )
+        if whole.is_trial:
             raise ValueError("For a trial, give predict() the data, with a column for the arm.")
         check_plan(spec, None)
         people, design = whole.cohort.people, whole.design
@@ -297,4 +306,8 @@ def prediction_rows(
         return design, people.labels, np.arange(len(people))
     source = read_new_data(spec, data, set())
     source.drop_incomplete("drop")
+    return _coded_rows(spec, source)
+
+
+def _coded_rows(spec: Specification, source: Source) -> tuple[Design, pd.Index, Array]:
     return spec.design(conformed_table(spec, source), None, set()), source.index, source.rows

@@ -1,19 +1,19 @@
 """Each person's fitted weights and propensity, and the overlap of propensities between arms."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
 from .._data.messages import text
 from .._engine.arrays import Array
 from .._fitting.analysis import Analysis
+from .._fitting.prepared import Prepared
 from .._output.balance import draw_overlap, overlap_edges
 from .._output.canvas import panels
 from .._output.look import plan_colors, plan_names
-from .._partitions.remote import spread
+from .._sums import Range
 from .._types import Colors, PlanLabels
 
 if TYPE_CHECKING:
@@ -21,10 +21,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def fitted_weights(analysis: Analysis) -> pd.DataFrame:
-    cohort, sample = analysis.cohort, analysis.sample
+def fitted_weights(prepared: Prepared) -> pd.DataFrame:
+    cohort, sample = prepared.cohort, prepared.sample
     followed = (sample.stop > sample.start).nonzero()[0]
-    if analysis.protocol is None:
+    if not prepared.is_trial:
         first = cohort.people.at_baseline(np.arange(len(cohort.rows)))
         last, index = first.copy(), cohort.people.labels
         if cohort.people.codes is not None:
@@ -43,9 +43,10 @@ def fitted_weights(analysis: Analysis) -> pd.DataFrame:
     total = cohort.weight[last] / cohort.counts[last]
     if cohort.matrix is not None:
         total = total * cohort.matrix[last, np.maximum(sample.stop[last] - 1, 0)]
-    for model, weights in zip(analysis.weight_models, analysis.weights, strict=True):
+    for weight_rows, weights in zip(prepared.weight_rows, prepared.weights, strict=True):
+        model = weight_rows.model
         if model.treatment:
-            own = model.propensities(weights)
+            own = weight_rows.propensities(weights)
             rows, suffix = own.first_rows(first), model.name.removeprefix("IPTW")
             chances = np.where(rows[:, None] < 0, np.nan, own.chances[rows])
             if len(model.arms) == 2:
@@ -76,25 +77,61 @@ def plot_overlap(
     return figure
 
 
-@spread
 def _overlap(analysis: Analysis) -> tuple[str, list[str], list[tuple[Any, int, Array, Array]]]:
     """Return the treatment, its levels, and a histogram for each previous level and each level."""
-    pairs = [
-        p for p in zip(analysis.weight_models, analysis.weights, strict=True) if p[0].treatment
-    ]
-    if not pairs:
+    numbers = [at for at, model in enumerate(analysis.weight_models) if model.treatment]
+    if not numbers:
         raise ValueError("The fit has no model for the treatment. Pass IPTW as weights=.")
-    own, sample = pairs[0][0].propensities(pairs[0][1]), pairs[0][1].fits[0].likelihood.sample
-    size, views = len(pairs[0][0].arms), []
-    for previous in [None] if own.previous is None else across.union(own.previous).tolist():
-        counted = ((sample.stop * sample.weight) > 0) & (own.previous == previous)
-        every = own.chances[counted, int(size == 2) :].ravel()
-        edges = overlap_edges(across.lowest(every), across.highest(every))
-        arms = [counted & (own.taken == arm) for arm in range(size)]
-        for level in range(size == 2, size):
-            masses = [
-                np.histogram(own.chances[a, level].clip(0, 1), edges, weights=sample.weight[a])[0]
-                for a in arms
-            ]
-            views.append((previous, level, edges, across.total(np.array(masses))))
-    return own.name, list(map(text, pairs[0][0].arms)), views
+    model = analysis.weight_models[numbers[0]]
+    ranges = analysis.sum(_ranges_of_propensity, numbers[0])
+    edges = {
+        previous: overlap_edges(seen.lowest, seen.highest) for previous, seen in ranges.items()
+    }
+    masses = analysis.sum(_histograms, numbers[0], edges)
+    views = [
+        (previous, level, edges[previous], masses[previous, level])
+        for previous, level in sorted(masses, key=lambda key: (key[0] or 0, key[1]))
+    ]
+    name = model.treatment[1] if model.by_interval else model.specs[0].status
+    return name, list(map(text, model.arms)), views
+
+
+def _propensities(prepared: Prepared, number: int) -> Iterator[tuple[Any, Array, Array, Array]]:
+    """Yield each previous level, with its rows' probabilities, levels taken and weights."""
+    weights = prepared.weights[number]
+    found = prepared.weight_rows[number].propensities(weights)
+    sample = weights.fits[0].sample
+    for previous in [None] if found.previous is None else np.unique(found.previous).tolist():
+        rows = ((sample.stop * sample.weight) > 0) & (found.previous == previous)
+        yield previous, found.chances[rows], found.taken[rows], sample.weight[rows]
+
+
+def _shown_levels(n_levels: int) -> range:
+    """With two levels, one probability says it all."""
+    return range(n_levels == 2, n_levels)
+
+
+def _ranges_of_propensity(prepared: Prepared, number: int) -> dict[Any, Range]:
+    return {
+        previous: Range.of(probabilities[:, _shown_levels(probabilities.shape[1])].ravel())
+        for previous, probabilities, *_ in _propensities(prepared, number)
+    }
+
+
+def _histograms(
+    prepared: Prepared, number: int, edges: dict[Any, Array]
+) -> dict[tuple[Any, int], Array]:
+    masses = {}
+    for previous, probabilities, taken, weight in _propensities(prepared, number):
+        n_levels = probabilities.shape[1]
+        for level in _shown_levels(n_levels):
+            shown = probabilities[:, level].clip(0, 1)
+            masses[previous, level] = np.array(
+                [
+                    np.histogram(
+                        shown[taken == arm], edges[previous], weights=weight[taken == arm]
+                    )[0]
+                    for arm in range(n_levels)
+                ]
+            )
+    return masses

@@ -8,7 +8,6 @@ import pandas as pd
 from .._data.messages import listing, text
 from .._engine.arrays import Array, chunks
 from .._inference.pooling import pooled
-from .._partitions.remote import spread
 from .._progress import working
 from .answers import Origin, Scope, common_steps
 from .joint import Joint
@@ -40,7 +39,6 @@ def _risks(origins: list[Origin], times: Array, alpha: float) -> Array:
 
 
 @working("Estimating quantiles")
-@spread
 def quantiles(origins: list[Origin], shares: Array, alpha: float) -> pd.DataFrame:
     scopes = [Scope(estimator, [estimand]) for estimator, estimand in origins]
     # Without covariates, the last few people's events are Kaplan-Meier's own answer.

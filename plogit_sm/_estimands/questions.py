@@ -1,36 +1,50 @@
 """Turns plans and a population into estimands, with the doubts about them."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._data.columns import Values
+import numpy as np
+
+from .._data.expressions import caller_namespace
 from .._data.messages import announce, text
+from .._data.source import Source
 from .._fitting.analysis import Analysis
-from .._partitions.remote import spread
-from .._types import Data, Plan, Subset
+from .._fitting.prepared import Prepared
+from .._partitions.collection import InMemory, Partitions, totals
+from .._partitions.transforms import teach_condition
+from .._types import Data, Namespace, Plan, Subset
 from .algebra import Measure, Measured
-from .choices import needs_natural_fit
-from .estimator import Estimator, Query
-from .plans import apply_plan, check_plan, describe_plan, is_rule, planned_columns, planned_constant
-from .population import Population, read_population
+from .choices import needs_natural_fit, refuse_unset_treatment
+from .doubts import compared_columns
+from .estimator import Estimator
+from .evidence import (
+    Choice,
+    CohortSums,
+    PopulationSums,
+    QuestionEvidence,
+    choice_rows,
+    rules_in,
+)
+from .plans import Posed, check_plan, describe_plan, is_rule, planned_constant
+from .population import ChoiceRows, fitted_population, new_population
+from .queries import Query, QueryRows
 
 AVERAGED_OVER = "Averaged over"
 
 
 @dataclass(frozen=True)
 class Question:
-    """A measure under each of some ``plans``, whose columns take the values of ``settings``."""
+    """A measure under each of some plans, for one population."""
 
     estimator: Estimator
     analysis: Analysis
-    plans: list[dict[str, Any]]
-    population: Population
+    evidence: QuestionEvidence
     measures: list[Measured]
 
     @property
-    def settings(self) -> list[Mapping[str, Values]]:
-        return [own.query.settings for own in self.measures]
+    def plans(self) -> list[dict[str, Any]]:
+        return self.evidence.plans
 
 
 def pose(
@@ -41,60 +55,136 @@ def pose(
     data: Data | None,
     cause: Hashable,
 ) -> Question:
+    """Apply plans to a population, and judge the question. This takes one pass."""
     fitted = estimator.fitted
-    spec, analysis = fitted.spec, fitted.analysis.require("A curve")
-    spec.cause_number(cause, measure)
+    spec = fitted.spec
+    analysis = fitted.analysis.require("A curve")
+    number = spec.cause_number(cause, measure)
     plans = [check_plan(spec, plan) for plan in given]
     natural = [needs_natural_fit(analysis, plan) for plan in plans]
-    # What is worked out here is kept; on a worker, it would be lost with its task.
-    _ = [(fitted.natural if own else fitted).equally_good for own in natural]
-    posed = _posed(estimator, measure, plans, natural, subset, data, cause)
-    return Question(estimator, analysis, plans, *posed)
-
-
-@spread
-def _posed(
-    estimator: Estimator,
-    measure: Measure,
-    plans: list[dict[str, Any]],
-    natural: list[bool],
-    subset: Subset,
-    data: Data | None,
-    cause: Hashable,
-) -> tuple[Population, list[Measured]]:
-    fitted = estimator.fitted
-    spec, analysis = fitted.spec, fitted.analysis.require("A curve")
-    number = spec.cause_number(cause, measure)
-    population = read_population(analysis, plans, subset, data)
-    settings = [planned_columns(spec, population, plan) for plan in plans]
-    whole = spec.time.disjoint and population.choice is None and population.sample is None
-    queries = [
-        Query(
-            apply_plan(spec, population, columns),
-            population.weight,
-            number,
-            population.rows,
-            population.sample,
-            area=measure == "rmst",
-            logged=measure == "cumulative_hazard" and number is None,
-            natural=own_treatment,
-            settings=columns,
-            constants={n: planned_constant(spec, n, v) for n, v in plan.items() if not is_rule(v)},
-            own_events=whole and bool(plan) and set(plan) <= set(spec.strata.columns),
+    area = measure == "rmst"
+    sample = description = None
+    posed: Partitions[Posed]
+    if data is None:
+        parts = analysis.parts
+        values = {f"The plan's {name!r}": plan[name] for plan in plans for name in plan}
+        parts.refuse_arrays({"subset": subset, **values})
+        variables = parts.variables(caller_namespace(0), subset)
+        variables = teach_condition(parts, _fitted_rows, subset, variables)
+        posed = parts.map(pose_to_fitted, subset, variables, plans, number, area)
+    else:
+        planned = set(plans[0]).intersection(*plans[1:])
+        people, sample, description = new_population(
+            spec, data, subset, planned, caller_namespace(0)
         )
-        for plan, columns, own_treatment in zip(plans, settings, natural, strict=True)
-    ]
+        posed = InMemory(Posed.of(people, spec, plans, number, area))
+    evidence = _evidence(analysis, posed, plans, subset, sample is not None)
+    description = description or _described(analysis, evidence, subset)
+    refuse_unset_treatment(analysis, evidence)
 
-    notes = [f"{AVERAGED_OVER} {population.description}."]
+    notes = [f"{AVERAGED_OVER} {description}."]
     if cause is None and spec.causes is not None:
         notes.insert(0, "The event is any of the causes; pass cause= for one.")
     if any(natural):
         notes.append("The natural course is from the same model without IPTW.")
         notes += fitted.natural.report.notes
-    notes += announce(estimator.findings(population, plans, settings))
+    notes += announce(estimator.findings(evidence))
     named = None if cause is None else f"{spec.status} = {text(cause)}"
-    measures = [
-        Measured(measure, query, named, describe_plan(plan), population.description, notes)
-        for query, plan in zip(queries, plans, strict=True)
+    whole = spec.time.disjoint and subset is None and sample is None
+    measures = []
+    for position, plan in enumerate(plans):
+        query = Query(
+            people=posed.map(_query_rows, position),
+            strata=sorted(evidence.population.strata[position]),
+            cause=number,
+            sample=sample,
+            area=area,
+            logged=measure == "cumulative_hazard" and number is None,
+            natural=natural[position],
+            constants={n: planned_constant(spec, n, v) for n, v in plan.items() if not is_rule(v)},
+            own_events=whole and bool(plan) and set(plan) <= set(spec.strata.columns),
+        )
+        measures.append(Measured(measure, query, named, describe_plan(plan), description, notes))
+    return Question(estimator, analysis, evidence, measures)
+
+
+def pose_to_fitted(
+    prepared: Prepared,
+    subset: Subset,
+    namespace: Namespace,
+    plans: list[dict[str, Any]],
+    cause: int | None,
+    area: bool,
+) -> Posed:
+    population = fitted_population(prepared, subset, namespace)
+    return Posed.of(population, prepared.spec, plans, cause, area)
+
+
+def _fitted_rows(prepared: Prepared) -> Source:
+    return prepared.cohort.source()
+
+
+def _query_rows(posed: Posed, position: int) -> QueryRows:
+    return posed.queries[position]
+
+
+def _choice_rows(posed: Posed, rules: list[tuple[int, str]], position: int) -> ChoiceRows:
+    return choice_rows(posed, rules)[position]
+
+
+def _evidence(
+    analysis: Analysis,
+    posed: Partitions[Posed],
+    plans: list[dict[str, Any]],
+    subset: Subset,
+    of_another_sample: bool,
+) -> QuestionEvidence:
+    spec = analysis.spec
+    first_event = analysis.census.event_stops.lowest
+    compared = compared_columns(analysis, plans)
+    names = list(map(list, plans))
+    population, cohort = totals(
+        [
+            posed.map(PopulationSums.of, spec, plans, first_event),
+            analysis.parts.map(CohortSums.of, names, compared, of_another_sample, first_event),
+        ]
+    )
+    if not population.mass:
+        raise ValueError("subset selects nobody with a positive weight.")
+    rules = rules_in(plans)
+    given = [] if subset is None else [("subset", subset)]
+    given += [(f"The plan for {name!r}", plans[plan][name]) for plan, name in rules]
+    choices = [
+        Choice.of(*given[position], sample, posed.map(_choice_rows, rules, position))
+        for position, sample in enumerate(population.choices)
     ]
-    return population, measures
+    return QuestionEvidence(
+        spec, plans, compared, posed, of_another_sample, population, cohort, choices
+    )
+
+
+def _described(analysis: Analysis, evidence: QuestionEvidence, subset: Subset) -> str:
+    """Say which of the fitted people a curve is about."""
+    is_trial = analysis.protocol is not None
+    description = "all eligible person-trials" if is_trial else "everyone in the fit"
+    if subset is not None:
+        description = f"those with {subset}" if isinstance(subset, str) else "a subset of the fit"
+        if evidence.population.has_histories:
+            description += ", by each person's first row"
+        if is_trial:
+            description += " at the start of a trial"
+    for number, model in enumerate(analysis.weight_models):
+        if model.population is None:
+            continue
+        if subset is None:
+            return model.population
+        if not analysis.sum(_has_target, evidence.posed, number):
+            raise ValueError(f"subset selects none of {model.population}.")
+        return f"{model.population}, among {description}"
+    return description
+
+
+def _has_target(prepared: Prepared, posed: Posed, number: int) -> bool:
+    population = posed.population
+    tilt = np.asarray(prepared.weights[number].tilt)
+    return bool((population.weight * tilt[population.rows]).any())

@@ -18,7 +18,6 @@ from .._output.journal import (
     subgroup_strings,
 )
 from .._output.look import Clock, plan_names
-from .._partitions.remote import spread
 from .._types import Duration, PlanLabels, Times, TimeUnit
 from .algebra import Contrast
 from .baseline import Baseline
@@ -54,7 +53,6 @@ def _read_limits(limits: str, alpha: float) -> Scale | None:
     return "mover" if limits == "mover" else None
 
 
-@spread
 def risk_report(
     questions: list[Question],
     levels: list[Hashable] | None,
@@ -108,7 +106,6 @@ def risk_report(
     }
 
 
-@spread
 def subgroup_report(
     questions: list[Question],
     levels: list[str] | None,
@@ -156,7 +153,6 @@ def subgroup_report(
     }
 
 
-@spread
 def comparison_report(
     questions: dict[str, Question],
     levels: list[str] | None,

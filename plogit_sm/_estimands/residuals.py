@@ -1,14 +1,12 @@
 """Adds the weighted residuals of a plan's followers to a modelled mean, with their gradients."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from .. import _across as across
 from .._data.columns import Values, comparable
-from .._data.messages import counted, text
 from .._engine.arrays import Array, stable_order
 from .._engine.augmentation import LARGEST_LOSS, Augmentation, Staying
 from .._engine.evaluation import Evaluation
@@ -18,9 +16,9 @@ from .._engine.trajectories import Course
 from ..weights._base import Weights, row_losses
 from ..weights._coupling import Side
 from ..weights._treatment import TreatmentWeights
-from .estimator import Query
-from .modelled import ModelledMean, Part, Sums
+from .modelled import Part, RiskRows, RiskSums, Sums
 from .prediction import Predictor, Target
+from .queries import QueryRows
 
 # One cause's incidence is a difference over survival, so it loses digits sooner.
 _LARGEST_CAUSE_LOSS = 20.0
@@ -40,72 +38,27 @@ class WeightedResiduals:
         # A numerator is taken out again: it matters only to where the weights are capped.
         above = sum(row_losses(fit, with_events=True) for fit in treatment.fits[1:])
         self.inverse = treatment.row_weight * np.exp(above)
-        self.censoring = [
-            (own.fits[0], Side(own.fits[0].point, len(sample.stop))) for own in censoring
-        ]
+        self.censoring = [Side(kind.fits[0], len(sample.stop)) for kind in censoring]
+        # Where each kind's denominator comes among all the models for weights.
+        self.positions = np.cumsum([0, *(len(kind.fits) for kind in weights)]).tolist()
 
     @cached_property
     def derivatives(self) -> Array:
         return self.treatment.log_derivatives(1)
 
-    def followers(self, query: Query) -> Array:
+    def followers(self, query: QueryRows) -> Array:
         """Return positions among the query's people. Everyone follows the natural course."""
         follows = query.weight > 0
         for planned in query.settings.values():
             follows &= comparable(self.taken)[query.rows] == comparable(planned)
         return follows.nonzero()[0]
 
-    def augment(self, mean: ModelledMean, predictor: Predictor, query: Query, times: Array) -> None:
-        derive, sample = mean.sandwich is not None, self.sample
-        gradients = [np.zeros((side.size, len(times) * derive)) for _, side in self.censoring]
-        weight = query.weight * (self.inverse[query.rows] if query.settings else 1)
-        people = self.followers(query)
-        people = people[stable_order((sample.stop - (sample.cause > 0))[query.rows[people]])]
-        horizon, made, parts = int(predictor.grid.completed(times[-1:])[0]), [], []
-        impossible = [people[:0]]
-        for target in predictor.targets(query.design, people, horizon):
-            course = predictor.course(target, times, query.cause, query.area)
-            for members, models in self._alike(query.rows[target.rows], target, gradients):
-                own, rows = target.take(members), query.rows[target.rows[members]]
-                survived, cause = sample.stop[rows] - (sample.cause[rows] > 0), sample.cause[rows]
-                last = np.searchsorted(own.intervals, survived)
-                impossible.append(_too_unlikely(course, own, last, rows))
-                cause, predictors = cause * (last < len(own.intervals)), (own.row, own.modifiers)
-                make = partial(Augmentation, course, predictors, last, cause, models, sample.engine)
-                made.append((own, cache(make)))
-                parts.append(Part(own.rows, weight[own.rows], partial(_uncentred, made[-1][1])))
-        if across.anywhere(len(rows := np.concatenate(impossible))):
-            raise ImpossibleSurvival(rows)
-
-        def summed() -> tuple[Sums, list[Array], Array | None]:
-            sums, moved = Sums(np.zeros(len(times))), None
-            for own, augmentation in made:
-                exog = own.columns.take(np.arange(len(own.rows))) if derive else None
-                sums.add(own, partial(augmentation().total, weight[own.rows], exog), derive)
-            if derive and query.settings:
-                moved = mean.products(self.derivatives[query.rows], parts)
-            return sums, gradients, moved
-
-        sums, totals, moved = across.costly(summed)
-        if derive:
-            pairs = zip(self.censoring, totals, strict=True)
-            mean.other_gradients += [(fit, own / mean.mass) for (fit, _), own in pairs]
-        if moved is not None:
-            mean.other_gradients.append((self.treatment.fits[0], moved))
-        mean.parts += parts
-        mean.gradients.append(sums.gradients)
-        added = sums.value / mean.mass
-        mean.fixed &= np.abs(added) < 1e-7
-        mean.centre = np.where(mean.fixed, mean.value, mean.value + added)
-        mean.value = np.clip(mean.centre, 0, times if query.area else 1)
-        mean.notes += _shape_notes(mean.centre, mean.value, times)
-
-    def _alike(
+    def alike(
         self, rows: Array, target: Target, gradients: list[Array]
     ) -> list[tuple[Array, list[Staying]]]:
         """Split rows by their censoring models' pieces. A row in none has a weight of 1."""
         groups: list[tuple[Array, list[Callable[[Array], Staying]]]] = [(np.arange(len(rows)), [])]
-        for (_, side), gradient in zip(self.censoring, gradients, strict=True):
+        for side, gradient in zip(self.censoring, gradients, strict=True):
             earlier, groups = groups, []
             for members, makers in earlier:
                 outside = np.ones(len(members), dtype=bool)
@@ -116,6 +69,69 @@ class WeightedResiduals:
                     groups.append((members[found], [*makers, maker]))
                 groups += [(members[outside], makers)] if outside.any() else []
         return [(members, [make(members) for make in makers]) for members, makers in groups]
+
+
+class AugmentedRows(RiskRows):
+    """People's predicted risks, and the weighted residuals of those who follow the plan."""
+
+    def __init__(
+        self,
+        residuals: WeightedResiduals,
+        predictors: list[Predictor],
+        query: QueryRows,
+        times: Array,
+        derive: bool,
+    ) -> None:
+        super().__init__(predictors, query, times)
+        predictor = predictors[0]
+        sample = residuals.sample
+        self.residuals = residuals
+        self.gradients = [
+            np.zeros((side.size, len(times) * derive)) for side in residuals.censoring
+        ]
+        self.weight = query.weight * (residuals.inverse[query.rows] if query.settings else 1)
+        survived = sample.stop - (sample.cause > 0)
+        people = residuals.followers(query)
+        people = people[stable_order(survived[query.rows[people]])]
+        self.n_followers = len(people)
+        self.corrections = []
+        self.correction_parts = []
+        impossible = [people[:0]]
+        horizon = int(predictor.grid.completed(times[-1:])[0])
+        for whole in predictor.targets(query.design, people, horizon):
+            course = predictor.course(whole, times, query.cause, query.area)
+            for members, models in residuals.alike(query.rows[whole.rows], whole, self.gradients):
+                target = whole.take(members)
+                rows = query.rows[target.rows]
+                last = np.searchsorted(target.intervals, survived[rows])
+                impossible.append(_too_unlikely(course, target, last, rows))
+                cause = sample.cause[rows] * (last < len(target.intervals))
+                linear = target.row, target.modifiers
+                made = cache(
+                    partial(Augmentation, course, linear, last, cause, models, sample.engine)
+                )
+                self.corrections.append((target, made))
+                reader = partial(_uncentred, made)
+                self.correction_parts.append(Part(target.rows, self.weight[target.rows], reader))
+        if len(rows := np.concatenate(impossible)):
+            raise ImpossibleSurvival(rows)
+        self.parts += self.correction_parts
+
+    def sums(self, derive: bool) -> RiskSums:
+        sums = super().sums(derive)
+        sums.n_followers = self.n_followers
+        sums.correction = Sums(np.zeros(len(self.open_ended)))
+        for target, augmentation in self.corrections:
+            exog = target.columns.take(np.arange(len(target.rows))) if derive else None
+            total = partial(augmentation().total, self.weight[target.rows], exog)
+            sums.correction.add(target, total, derive)
+        if derive:
+            treatment, *censoring = self.residuals.positions
+            sums.weight_gradients = dict(zip(censoring, self.gradients, strict=False))
+            if self.query.settings:
+                derivatives = self.residuals.derivatives[self.query.rows]
+                sums.weight_gradients[treatment] = self.products(derivatives, self.correction_parts)
+        return sums
 
 
 def _uncentred(
@@ -155,13 +171,3 @@ def _too_unlikely(course: Course, target: Target, last: Array, rows: Array) -> A
     losses = Evaluation(piece, course.link, target.row, target.step, "auto").survival_loss()
     limit = LARGEST_LOSS if course.readout.cause is None else _LARGEST_CAUSE_LOSS
     return rows[losses >= limit]
-
-
-def _shape_notes(raw: Array, kept: Array, times: Array) -> Iterator[str]:
-    if len(outside := times[np.abs(raw - kept) > 1e-12]):
-        yield (
-            f"One plan's estimate is impossible at {counted(len(outside), 'time')}, first at "
-            f"{text(outside[0])}. It is moved to the nearest bound, and keeps its error."
-        )
-    if (np.diff(kept) < -1e-12).any():
-        yield "A risk dips in places, by chance. It is left so: each time is estimated on its own."

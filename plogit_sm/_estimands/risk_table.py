@@ -13,7 +13,7 @@ from .._inference.bands import Scale
 from .._inference.estimates import Estimates
 from .algebra import Combined, Estimand
 from .answers import side_by_side
-from .followers import followers, tally
+from .followers import plan_counts
 from .plans import NOT_GIVEN, describe_plan, is_rule
 from .questions import Question
 from .values import Basis
@@ -92,10 +92,7 @@ def risk_frame(
     chosen, (risks, *contrasts), basis = side_by_side(
         [(own.estimator, families(own)) for own in questions], times, unit
     )
-    cause = questions[0].measures[0].query.cause
-    columns = mean_counts(
-        [[tally(own.analysis, mask, cause, chosen) for mask in followers(own)] for own in questions]
-    )
+    columns = mean_counts([plan_counts(question, chosen) for question in questions])
     columns |= with_limits("risk", risks, alpha, None)
     for (name, null), estimates in zip((("difference", 0), ("ratio", 1)), contrasts, strict=False):
         own = with_limits(name, estimates, alpha, scale)

@@ -2,27 +2,34 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
-from .._data.columns import clean, encode, is_missing
+from .._data.columns import clean, is_missing
 from .._data.conditions import read_condition
 from .._data.dependence import follows
 from .._data.expressions import caller_namespace
+from .._data.levels import SeenLevels, codes_among
 from .._data.messages import Finding, announce, listing, rows_text
 from .._engine.arrays import Array
 from .._inference.bands import Scale
+from .._partitions.collection import totals
+from .._partitions.transforms import teach_condition
 from .._terms.formula import Formula
 from .._terms.specification import Specification
+from .._types import Namespace
 from ..exceptions import DataWarning
 from .algebra import Combined, Contrast, Estimand, Measured
 from .answers import side_by_side
 from .choices import refuse_outcome
-from .followers import followers, tally
-from .population import Choice
+from .evidence import Choice, ChoiceSample
+from .followers import Countable, Followers, followers, tally, unless_meaningless
+from .plans import Posed
+from .population import ChoiceRows
+from .queries import QueryRows
 from .questions import Question
 from .risk_table import mean_counts
 from .values import Basis
@@ -32,40 +39,93 @@ _MAX_LEVELS = 30
 
 @dataclass(frozen=True)
 class _Split:
-    """A column or a condition, its ``codes`` for the population, and what it ``reads``."""
+    """A column or a condition, its ``levels``, and the choice among their codes.
+
+    ``strata`` has, for each level and then each plan, those in which that puts anyone.
+    """
 
     name: str
-    codes: Array
     levels: list[Hashable]
-    reads: list[str]
+    choice: Choice
+    strata: list[list[set[int]]]
 
 
-def _split(question: Question, name: str) -> _Split:
-    population = question.population
-    if not isinstance(name, str):
-        raise TypeError(
-            f"by must be a column's name, a condition, or a list of them; not {name!r}."
-        )
+def _splits(question: Question, names: list[str]) -> list[_Split]:
+    """Take one pass for the columns' levels, and one for what lies within them."""
+    for name in names:
+        if not isinstance(name, str):
+            raise TypeError(
+                f"by must be a column's name, a condition, or a list of them; not {name!r}."
+            )
+    posed = question.evidence.posed
+    variables = posed.variables(caller_namespace(0), names)
+    for name in names:
+        variables = teach_condition(posed, attrgetter("population.source"), name, variables)
+    columns = [posed.map(_read_column, name, question.analysis.spec, variables) for name in names]
+    seen = [found.labels for found in totals([column.map(_levels) for column in columns])]
+    for name, levels in zip(names, seen, strict=True):
+        if not 2 <= len(levels) <= _MAX_LEVELS:
+            raise ValueError(
+                f"by={name!r} must have 2 to {_MAX_LEVELS} levels, not {len(levels):,}. Give a "
+                'condition such as "age >= 65", or a column made with pd.cut.'
+            )
+    coded = [column.map(_coded, levels) for column, levels in zip(columns, seen, strict=True)]
+    sums = totals([c.map(_within_levels, posed, len(s)) for c, s in zip(coded, seen, strict=True)])
+    return [
+        _Split(name, levels, Choice.of(f"by={name!r}", None, sample, rows), strata)
+        for name, levels, rows, (sample, strata) in zip(names, seen, coded, sums, strict=True)
+    ]
+
+
+@dataclass(frozen=True)
+class _Column:
+    """The values of the people who are ``counted``, as they have a weight."""
+
+    series: pd.Series
+    counted: Array
+    rows: ChoiceRows
+
+
+def _read_column(posed: Posed, name: str, spec: Specification, namespace: Namespace) -> _Column:
+    population = posed.population
     if name in population.source.names or name.isidentifier():
         series, reads = population.source.require(name), [name]
     else:
-        series, reads = read_condition(population.source, name, caller_namespace(0))
-    refuse_outcome(question.analysis.spec, f"by={name!r}", reads)
-    if across.anywhere(missing := is_missing(series)):
+        series, reads = read_condition(population.source, name, namespace)
+    refuse_outcome(spec, f"by={name!r}", reads)
+    if (missing := is_missing(series)).any():
         raise ValueError(
             f"by={name!r} is missing in {rows_text(series.index, missing)}. Give those rows a "
             "level of their own, here and in the model; or impute them, and pool the fits."
         )
     counted = population.weight > 0
-    own, levels = encode(clean(series[counted]))
-    if not 2 <= len(levels) <= _MAX_LEVELS:
-        raise ValueError(
-            f"by={name!r} must have 2 to {_MAX_LEVELS} levels, not {len(levels):,}. Give a "
-            'condition such as "age >= 65", or a column made with pd.cut.'
-        )
-    codes = np.zeros(len(series), dtype=np.int32)
-    codes[counted] = own
-    return _Split(name, codes, levels, reads)
+    return _Column(
+        series[counted], counted, ChoiceRows(None, population.source, population.known, reads)
+    )
+
+
+def _levels(column: _Column) -> SeenLevels | None:
+    return SeenLevels.of_series(column.series) if len(column.series) else None
+
+
+def _coded(column: _Column, levels: list[Hashable]) -> ChoiceRows:
+    codes = np.zeros(len(column.counted), dtype=np.int32)
+    codes[column.counted] = codes_among(clean(column.series), levels)
+    return replace(column.rows, values=codes)
+
+
+def _within_levels(
+    choice: ChoiceRows, posed: Posed, n_levels: int
+) -> tuple[Any, list[list[set[int]]]]:
+    strata = [
+        [_rows_within(query, choice, code).strata() for query in posed.queries]
+        for code in range(n_levels)
+    ]
+    return ChoiceSample.of(choice), strata
+
+
+def _rows_within(people: QueryRows, choice: ChoiceRows, code: int) -> QueryRows:
+    return replace(people, weight=people.weight * (choice.values == code))
 
 
 def _term_columns(formula: Formula | None) -> Iterator[set[str]]:
@@ -86,18 +146,16 @@ def modifiers(spec: Specification, treatment: set[str]) -> set[str]:
 def _can_modify(question: Question, split: _Split) -> bool:
     if not question.estimator.parametric:
         return True
-    treatment, known = {name for plan in question.plans for name in plan}, question.population.known
+    treatment = {name for plan in question.plans for name in plan}
+    choice = split.choice
     able = modifiers(question.analysis.spec, treatment) - treatment
-    return bool(able & set(split.reads)) or follows(
-        split.codes, [known[n] for n in able if n in known]
-    )
+    columns = [choice.known[name] for name in able if name in choice.known]
+    return bool(able & set(choice.reads or [])) or follows(choice.values, columns)
 
 
 def _findings(question: Question, split: _Split) -> Iterator[Finding]:
-    population, treatment = question.population, {name for plan in question.plans for name in plan}
-    label = f"by={split.name!r}"
-    choice = Choice(label, None, split.codes, population.source, population.known, split.reads)
-    unseen = list(question.estimator.choice_findings(population, choice))
+    treatment = {name for plan in question.plans for name in plan}
+    unseen = list(question.estimator.choice_findings(question.evidence, split.choice))
     if _can_modify(question, split):
         yield from unseen
         return
@@ -114,9 +172,36 @@ def _findings(question: Question, split: _Split) -> Iterator[Finding]:
     )
 
 
-def _within(risk: Measured, mask: Array, notes: list[str]) -> Measured:
-    query = replace(risk.query, weight=risk.query.weight * mask, own_events=False)
-    return replace(risk, query=query, notes=risk.notes + notes)
+def _within(question: Question, split: _Split, code: int, notes: list[str]) -> list[Measured]:
+    """Return the question's measures for the people of one level."""
+    measures = []
+    for risk, strata in zip(question.measures, split.strata[code], strict=True):
+        people = risk.query.people.map(_rows_within, split.choice.everyone, code)
+        query = replace(risk.query, people=people, strata=sorted(strata), own_events=False)
+        measures.append(replace(risk, query=query, notes=risk.notes + notes))
+    return measures
+
+
+def _counts(question: Question, splits: list[_Split], times: Array) -> list[dict[str, Array]]:
+    """Count those who follow either plan: everyone, and then within each level."""
+    cause = question.measures[0].query.cause
+    sizes = [len(split.levels) for split in splits]
+    choices = [] if question.evidence.of_another_sample else [s.choice.everyone for s in splits]
+    counts, countable = followers(question).sum(_tallies, sizes, cause, times, *choices)
+    counts = [unless_meaningless(tallied, all(countable)) for tallied in counts]
+    # The fitted people are not in the subgroups of another sample.
+    return counts + [unless_meaningless(counts[0], False)] * (1 + sum(sizes) - len(counts))
+
+
+def _tallies(
+    rows: Followers, sizes: list[int], cause: int | None, times: Array, *choices: ChoiceRows
+) -> tuple[list[dict[str, Array]], list[Countable]]:
+    either = np.logical_or(*rows.follows)
+    masks = [either]
+    for choice, size in zip(choices, sizes, strict=False):
+        level = np.append(choice.values, -1)[rows.position]
+        masks += [either & (level == code) for code in range(size)]
+    return [tally(rows.prepared, mask, cause, times) for mask in masks], rows.countable
 
 
 def subgroup_frames(
@@ -128,7 +213,7 @@ def subgroup_frames(
     scale: Scale | None,
 ) -> tuple[pd.DataFrame, pd.DataFrame, float, Basis]:
     """Return the effects, with everyone's first; the tests of heterogeneity; and the time."""
-    splits = [[_split(question, name) for name in names] for question in questions]
+    splits = [_splits(question, names) for question in questions]
     for own in (
         s
         for others in splits[1:]
@@ -136,22 +221,19 @@ def subgroup_frames(
         if s.levels != t.levels
     ):
         raise ValueError(f"by={own.name!r} has other levels in some imputed data. Merge rare ones.")
-    asked, masks = [], []
+    asked = []
     for question, its in zip(questions, splits, strict=True):
         notes = announce(dict.fromkeys(f for split in its for f in _findings(question, split)))
-        masks.append([split.codes == code for split in its for code in range(len(split.levels))])
         pairs = [question.measures]
-        pairs += [[_within(risk, mask, notes) for risk in question.measures] for mask in masks[-1]]
+        pairs += [_within(question, s, code, notes) for s in its for code in range(len(s.levels))]
         families: list[list[Estimand]] = [[Combined(contrast, *pair) for pair in pairs]]
         families.append([risk for pair in pairs for risk in pair])
         asked.append((question.estimator, families))
     times, ((effects,), (risks,)), basis = side_by_side(asked, time)
 
-    cause, counts = questions[0].measures[0].query.cause, []
-    for question, its_masks in zip(questions, masks, strict=True):
-        following = [followers(question, mask) for mask in (None, *its_masks)]
-        either = [None if a is None or b is None else a | b for a, b in following]
-        counts.append([tally(question.analysis, rows, cause, times) for rows in either])
+    counts = [
+        _counts(question, its, times) for question, its in zip(questions, splits, strict=True)
+    ]
     columns = {name: values[0] for name, values in mean_counts(counts).items()}
     columns |= {"risk": risks.estimate[::2], "reference_risk": risks.estimate[1::2]}
     columns |= {"estimate": effects.estimate, "se": effects.se}

@@ -1,10 +1,10 @@
 """The times at which a curve is reported."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from .. import _across as across
 from .._data.grid import SLACK, Grid, in_days, refuse_timedelta
 from .._data.messages import listing, text, warn
 from .._engine.arrays import Array
@@ -20,8 +20,11 @@ _LISTED = 12
 
 def involved(layout: Layout, design: Design, weight: Array | None = None) -> list[Stratum]:
     """Return the strata in which a design puts anyone."""
-    codes = across.union(np.bincount(design.stratum, weight).nonzero()[0])
-    return [layout.strata[code][2] for code in codes.tolist()]
+    return strata_of(layout, np.bincount(design.stratum, weight).nonzero()[0].tolist())
+
+
+def strata_of(layout: Layout, codes: Iterable[int]) -> list[Stratum]:
+    return [layout.strata[code][2] for code in codes]
 
 
 def step_times(spec: Specification, strata: list[Stratum], most: int | None = None) -> Array:

@@ -4,17 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .. import _across as across
-from .._data.columns import encode
 from .._data.messages import Finding, text
+from .._engine.arrays import Array
 from .._engine.residuals import weighted_residuals
 from .._fitting.analysis import Analysis
 from .._fitting.fitted import Fitted
-from .._fitting.trial_arms import arm_codes, arm_names, compared_column
+from .._fitting.prepared import Prepared
 from .._fitting.trial_audit import cell_weights
 from .._fitting.trial_warnings import few_effective_events
 from ..exceptions import DataWarning
-from .estimator import Query
+from .queries import Query
 
 # A smaller share of the person-trials than this cannot move a curve much.
 _MATERIAL_SHARE = 0.05
@@ -43,9 +42,9 @@ def _one_hazard_ratio(analysis: Analysis) -> Iterator[Finding]:
             columns = {name for factor in factors for name in factor.expression.columns}
             if "arm" in columns and not columns.isdisjoint(spec.time.clocks):
                 return
-    cohort = analysis.cohort
-    n_arms = np.bincount(cohort.lead_rows(), analysis.sample.stop > 0, len(cohort.rows))
-    if across.mean(n_arms[cohort.is_lead()] > 1) > _MATERIAL_SHARE:
+    trial = analysis.census.trial
+    assert trial is not None
+    if trial.n_in_several_arms > _MATERIAL_SHARE * trial.n_person_trials:
         yield (
             "The model gives the arms one hazard ratio at all times, but they share their early "
             "follow-up, in which they can hardly differ. Its curves part too soon, and too little "
@@ -57,17 +56,16 @@ def _one_hazard_ratio(analysis: Analysis) -> Iterator[Finding]:
 def _short_late_trials(fitted: Fitted, time: float) -> Iterator[Finding]:
     """Later periods are seen only in early trials, which must then stand for the late ones."""
     analysis = fitted.analysis.require("A curve")
-    cohort = analysis.cohort
+    trial = analysis.census.trial
+    assert trial is not None
     if "trial" in analysis.spec.kinds:
         return
-    start = cohort.table.columns["trial"]
-    width = analysis.spec.grid.width or 1
-    last_start = across.highest(start + analysis.sample.stop * width) - time
-    is_lead = cohort.is_lead()
-    late_share = across.mean(start[is_lead] > last_start + width / 2, cohort.weight[is_lead])
+    last_start = trial.ends.highest - time + (analysis.spec.grid.width or 1) / 2
+    late_share = trial.starts.above(np.array([last_start]))[0, 0] / trial.starts.sums.sum()
     if late_share <= _MATERIAL_SHARE:
         return
-    errors, size = _calendar_trend(fitted)
+    origin = np.average(trial.starts.keys, weights=trial.starts.sums[0])
+    errors, size = _calendar_trend(analysis.sum(_trend_sums, fitted.theta, origin))
     if abs(errors) > _TREND_ERRORS and abs(size) > _TREND_SIZE:
         yield (
             f"{late_share:.0%} of the person-trials start too late to reach time {text(time)}, so "
@@ -78,7 +76,20 @@ def _short_late_trials(fitted: Fitted, time: float) -> Iterator[Finding]:
         )
 
 
-def _calendar_trend(fitted: Fitted) -> tuple[float, float]:
+def _trend_sums(prepared: Prepared, theta: Array, origin: float) -> tuple[Array, Array, Array]:
+    """With u = (1, s - origin), total the scores (O - E) u, their squares by person, and E u u'."""
+    sample = prepared.sample
+    ended = (sample.cause > 0).nonzero()[0]
+    observed = np.zeros(len(sample.stop))
+    at_event = cell_weights(prepared, ended, sample.stop[ended, None] - 1)[:, 0]
+    observed[ended] = sample.weight[ended] * at_event
+    residual = weighted_residuals(prepared.likelihood.at(theta))
+    terms = np.array([np.ones(len(residual)), prepared.cohort.table.columns["trial"] - origin])
+    scores = np.array([prepared.cohort.people.totals(residual * term) for term in terms])
+    return scores.sum(axis=1), scores @ scores.T, terms * (observed - residual) @ terms.T
+
+
+def _calendar_trend(sums: tuple[Array, Array, Array]) -> tuple[float, float]:
     """Test, by the score, whether the hazard depends on a trial's start.
 
     With O_i and E_i the observed and expected events of clone i under all its weights, and s_i
@@ -86,20 +97,12 @@ def _calendar_trend(fitted: Fitted) -> tuple[float, float]:
     taken over people. Return it in standard errors, and as a log hazard ratio for one standard
     deviation of s.
     """
-    analysis = fitted.analysis.require("A curve")
-    sample = analysis.sample
-    ended = (sample.cause > 0).nonzero()[0]
-    observed = np.zeros(len(sample.stop))
-    observed[ended] = (
-        sample.weight[ended] * cell_weights(analysis, ended, sample.stop[ended, None] - 1)[:, 0]
-    )
-    residual = weighted_residuals(fitted.fit)
-    expected = observed - residual
-    start = analysis.cohort.table.columns["trial"]
-    centred = start - across.mean(start, expected)
-    scores = analysis.cohort.people.totals(residual * centred)
-    sums = scores.sum(), scores @ scores, expected @ centred**2, expected.sum()
-    score, variance, information, n_events = across.total(sums)
+    scores, squares, expected = sums
+    n_events = expected[0, 0]
+    centring = np.array([-expected[0, 1] / n_events, 1])
+    score = centring @ scores
+    variance = centring @ squares @ centring
+    information = centring @ expected @ centring
     if variance <= 0 or information <= 0:
         return 0.0, 0.0
     return score / np.sqrt(variance), score / np.sqrt(information * n_events)
@@ -107,15 +110,15 @@ def _calendar_trend(fitted: Fitted) -> tuple[float, float]:
 
 def _few_events_so_far(analysis: Analysis, queries: list[Query], time: float) -> Iterator[Finding]:
     """The fit has judged each arm's whole follow-up; this does so for a shorter curve."""
-    if not analysis.weights:
+    arms = analysis.arms
+    assert arms is not None and analysis.census.trial is not None
+    if not analysis.weight_models:
         return
-    column = compared_column(analysis)
-    levels = encode(analysis.cohort.table.columns[column])[1]
-    planned = [query.constants[column][0] for query in queries if column in query.constants]
-    names = arm_names(arm_codes(analysis)[1])
+    planned = [q.constants[arms.column][0] for q in queries if arms.column in q.constants]
+    names = arms.names
     n_intervals = int(analysis.spec.grid.completed(np.array([time]))[0])
-    for code, sets in analysis.arm_sizes.items():
+    for code, sets in sorted(analysis.census.trial.arms.items()):
         whole = len(sets.at_risk)
         warned = any(few_effective_events(analysis, names[code], sets, whole))
-        if levels[code] in planned and n_intervals < whole and not warned:
+        if arms.levels[code] in planned and n_intervals < whole and not warned:
             yield from few_effective_events(analysis, names[code], sets, n_intervals)

@@ -1,50 +1,64 @@
 """What a user should know about a likelihood and its maximum; each is warned and noted."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
-from .. import _across as across
-from .._data.messages import Finding, counted, listing, text
+from .._data.messages import Finding, announce, check_totals, counted, listing, noting, text
 from .._engine.arrays import Array, split_by
 from .._engine.layout import Labels, Layout
 from .._engine.newton import Fit
-from .._partitions.remote import spread
-from .._terms.specification import Specification
+from .._terms.specification import Specification, Strata
 from ..exceptions import AliasedColumnWarning, DataWarning
-from ..weights._base import WeightModel, Weights
-from ..weights._summaries import extreme_weights
+from ..weights._base import WeightModel
+from ..weights._summaries import extreme_weights, weight_table
 from .analysis import Analysis
-from .census import units_of
-from .person_periods import periods_as_clusters, unmarked_periods
+from .census import Census
+from .person_periods import check_clustered_periods, check_unmarked_periods
+from .prepared import Prepared
 from .report import Variance
-from .trial_warnings import weight_findings
+from .trial_arms import Arms
+from .trial_warnings import check_truncation, weight_findings
 
 
-def analysis_findings(analysis: Analysis) -> Iterator[Finding]:
-    spec, layout = analysis.spec, analysis.layout
-    yield from _aliased(spec, layout)
-    yield from _without_events(spec, layout)
-    yield from unmarked_periods(analysis)
-    if analysis.cohort.follow_up.entry is not None:
-        yield from _empty_risk_sets(analysis)
-        yield from _early_certainty(spec, layout)
-    yield from dict.fromkeys(f for m in analysis.weight_models for f in m.fit_findings(analysis))
-    for model, weights in zip(analysis.weight_models, analysis.weights, strict=True):
-        yield from _weight_fit_findings(model, weights)
-    for model, weights in zip(analysis.weight_models, analysis.weights, strict=True):
-        yield from model.estimate_findings(weights)
+def check_analysis(analysis: Analysis) -> Analysis:
+    """Estimate the weights, and note what may be wrong. The rows take one pass, with the census."""
+    spec = analysis.spec
+    findings = [*_aliased(spec, analysis.layout), *_without_events(spec, analysis.layout)]
+    if spec.roles["entry"]:
+        findings += _early_certainty(spec, analysis.layout)
+    for model, fits in zip(analysis.weight_models, analysis.weighted.fits, strict=True):
+        findings += _weight_fit_findings(model, fits)
+    analysis.notes += announce(findings)
+    converged = [fits[0].outcome == "converged" for fits in analysis.weighted.fits]
+    with noting() as notes:
+        analysis.census = analysis.sum(_checked_census, converged, analysis.arms)
+    analysis.notes += dict.fromkeys(notes)
     if analysis.protocol is not None:
-        yield from weight_findings(analysis)
-    elif analysis.weight_table is not None:
-        yield from extreme_weights(analysis.weight_table, across.total(len(analysis.cohort.people)))
+        analysis.notes += announce(weight_findings(analysis))
+    elif (table := weight_table(analysis.census.weights)) is not None:
+        analysis.notes += announce(extreme_weights(table, analysis.census.n_histories))
+    return analysis
 
 
-def _weight_fit_findings(model: WeightModel, weights: Weights) -> Iterator[Finding]:
-    for (name, regression), fit in zip(model.named_regressions, weights.fits, strict=True):
-        spec = regression.spec
+def _checked_census(prepared: Prepared, converged: list[bool], arms: Arms | None) -> Census:
+    check_unmarked_periods(prepared)
+    if prepared.cohort.follow_up.entry is not None:
+        check_totals(_empty_risk_sets, _spans_at_risk(prepared), prepared.spec)
+    for number, (rows, weights) in enumerate(
+        zip(prepared.weight_rows, prepared.weights, strict=True)
+    ):
+        rows.check(prepared, weights, converged[number])
+        if arms is not None and rows.model.truncate is not None:
+            check_truncation(prepared, rows.model, weights, arms)
+    return Census.of(prepared, arms)
+
+
+def _weight_fit_findings(model: WeightModel, fits: list[Fit]) -> Iterator[Finding]:
+    for name, spec, fit in zip(model.names, model.specs, fits, strict=True):
         for message, category in (*_aliased(spec, fit.likelihood.layout), *fit_findings(spec, fit)):
             if model.allows_certainty and category is not ConvergenceWarning:
                 continue
@@ -71,26 +85,38 @@ def fit_findings(spec: Specification, fit: Fit) -> Iterator[Finding]:
         )
 
 
-def cluster_findings(analysis: Analysis, variance: Variance) -> list[Finding]:
-    return _cluster_findings(analysis, variance.clusters) if variance.clustered else []
+def cluster_notes(analysis: Analysis, variance: Variance) -> list[str]:
+    """Check any clusters, in one pass."""
+    with noting() as notes:
+        if variance.clustered:
+            analysis.sum(_check_clusters, variance.clusters)
+    return notes
 
 
-@spread
-def _cluster_findings(analysis: Analysis, given: Array | None) -> list[Finding]:
-    units, strata = units_of(analysis.cohort, given), analysis.spec.strata
-    clusters, findings = units.row_codes, periods_as_clusters(analysis, units)
-    level = analysis.sample.groups[analysis.sample.design.stratum]
-    for code in np.unique(analysis.sample.groups).tolist() if strata.by is not None else []:
-        own = clusters[level == code]
-        several = across.varies(own) if units.spanning else across.total(len(np.unique(own))) > 1
-        if not several:
-            message = (
-                f"Everyone with {strata.group_tags(code)[0]} is in one cluster, so the sandwich "
+def _check_clusters(prepared: Prepared, given: Array | None) -> None:
+    units = prepared.units(given)
+    check_clustered_periods(prepared, units)
+    if prepared.spec.strata.by is None:
+        return
+    sample = prepared.sample
+    clusters = {}
+    for level, rows in split_by(sample.groups[sample.design.stratum]):
+        codes = units.row_codes[rows]
+        extremes = {int(codes.min()), int(codes.max())}
+        # Clusters that do not span partitions have the same codes in each, but are different.
+        clusters[level] = extremes if units.spanning else len(extremes)
+    check_totals(_single_clusters, clusters, prepared.spec.strata)
+
+
+def _single_clusters(clusters: dict[int, Any], strata: Strata) -> Iterator[Finding]:
+    for level, found in sorted(clusters.items()):
+        if (len(found) if isinstance(found, set) else found) == 1:
+            yield (
+                f"Everyone with {strata.group_tags(level)[0]} is in one cluster, so the sandwich "
                 "sees no variance in that model, and standard errors are far too small. Each level "
-                "of by needs several clusters."
+                "of by needs several clusters.",
+                DataWarning,
             )
-            findings.append((message, DataWarning))
-    return findings
 
 
 def _aliased(spec: Specification, layout: Layout) -> Iterator[Finding]:
@@ -119,43 +145,55 @@ def _without_events(spec: Specification, layout: Layout) -> Iterator[Finding]:
         )
 
 
-def _empty_risk_sets(analysis: Analysis) -> Iterator[Finding]:
-    sample, follow_up, width = analysis.sample, analysis.cohort.follow_up, analysis.spec.grid.width
+@dataclass(frozen=True)
+class _Spans:
+    """The disjoint spans of time in which someone is at risk, with each one's first interval."""
+
+    begins: Array
+    ends: Array
+    starts: Array
+
+    @classmethod
+    def covering(cls, entry: Array, exit: Array, start: Array) -> "_Spans":
+        order = np.argsort(entry)
+        reached = np.maximum.accumulate(exit[order])
+        opens = np.append(True, entry[order[1:]] > reached[:-1])
+        return cls(entry[order[opens]], reached[np.append(opens[1:], True)], start[order[opens]])
+
+    def __add__(self, other: "_Spans") -> "_Spans":
+        return self.covering(*map(np.append, vars(self).values(), vars(other).values()))
+
+
+def _spans_at_risk(prepared: Prepared) -> dict[int, _Spans]:
+    sample = prepared.sample
+    follow_up = prepared.cohort.follow_up
+    width = prepared.spec.grid.width
     counted_rows = ((sample.weight > 0) & (sample.stop > sample.start)).nonzero()[0]
     entry: Array = np.asarray(follow_up.entry) if width is None else sample.start * width
     exit: Array = follow_up.time if width is None else sample.stop * width
-    spans = {
-        code: _covered(entry[rows], exit[rows], sample.start[rows])
-        for code, positions in split_by(sample.design.stratum[counted_rows])
-        for rows in [counted_rows[positions]]
-    }
+    spans = {}
+    for code, positions in split_by(sample.design.stratum[counted_rows]):
+        rows = counted_rows[positions]
+        spans[code] = _Spans.covering(entry[rows], exit[rows], sample.start[rows])
+    return spans
+
+
+def _empty_risk_sets(by_stratum: dict[int, _Spans], spec: Specification) -> Iterator[Finding]:
     gaps = []
-    for code, (begins, ends, starts) in sorted(across.agreed(spans, _both_covered).items()):
+    for code, spans in sorted(by_stratum.items()):
         # Continuous entry times all lie a little after zero, and that is no gap.
-        covered = np.append(begins[0] if width is None and not starts[0] else 0, ends[:-1])
-        for gap in (begins > covered * (1 + 1e-9 + analysis.spec.grid.noise)).nonzero()[0][:6]:
-            span = f"({text(covered[gap])}, {text(begins[gap])}]"
-            gaps.append(f"{span} in {analysis.spec.strata.describe(code)}")
+        at_once = spec.grid.width is None and not spans.starts[0]
+        covered = np.append(spans.begins[0] if at_once else 0, spans.ends[:-1])
+        for gap in (spans.begins > covered * (1 + 1e-9 + spec.grid.noise)).nonzero()[0][:6]:
+            span = f"({text(covered[gap])}, {text(spans.begins[gap])}]"
+            gaps.append(f"{span} in {spec.strata.describe(code)}")
     if gaps:
-        how = "taken as 0" if analysis.spec.time.disjoint else "filled in by the time model"
+        how = "taken as 0" if spec.time.disjoint else "filled in by the time model"
         yield (
             f"The risk set is empty during {listing(gaps, quote=False)}. Nobody is at risk there, "
             f"so the hazard is {how}.",
             DataWarning,
         )
-
-
-def _covered(entry: Array, exit: Array, start: Array) -> tuple[Array, Array, Array]:
-    """Join overlapping spans; return each one's ends, and the first interval of its first row."""
-    order = np.argsort(entry)
-    reached = np.maximum.accumulate(exit[order])
-    opens = np.append(True, entry[order[1:]] > reached[:-1])
-    return entry[order[opens]], reached[np.append(opens[1:], True)], start[order[opens]]
-
-
-def _both_covered(left: dict[int, Any], right: dict[int, Any]) -> dict[int, Any]:
-    both = {c: _covered(*map(np.append, left[c], right[c])) for c in left.keys() & right.keys()}
-    return left | right | both
 
 
 def _early_certainty(spec: Specification, layout: Layout) -> Iterator[Finding]:

@@ -1,36 +1,43 @@
 """Other analyses of a fit's own people: by arm and time alone, with or without new weights."""
 
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 
-from .. import _across as across
+from .._data.cohort import Cohort
+from .._data.column_types import ColumnType, column_types
 from .._data.expressions import Expression, caller_namespace
-from .._data.messages import announce, rows_text
+from .._data.messages import announce, noting, rows_text
 from .._data.reading import Outcome
+from .._data.source import counts_by_column
 from .._engine.newton import newton
-from .._terms.regression import Regression, TermReader
+from .._sums import First
+from .._terms.learning import ModelRequest
+from .._terms.regression import Predictors, TermReader
+from .._types import Namespace
 from ..weights import IPCW, IPTW
-from .analysis import Analysis, add_weight_models
-from .checks import analysis_findings, fit_findings
+from ..weights._censoring import CensoringBuilder, read_model
+from .analysis import Analysis
+from .checks import check_analysis, fit_findings
 from .fitted import Fitted
+from .models import Builders, with_types
+from .prepared import Prepared
+from .reading import learn_with_weights
 from .report import Report
-from .scattered import derived
 
 
-def _refuse_unsuited(analysis: Analysis) -> None:
-    cohort, remedy = analysis.cohort, "Use g-computation or weights alone."
+def _refuse_unsuited(prepared: Prepared) -> None:
+    cohort = prepared.cohort
     problems = {
-        "is a target trial": analysis.protocol is not None,
-        "has several rows for a person": cohort.people.previous is not None
-        and across.anywhere(cohort.people.previous >= 0),
-        "has delayed entry": across.anywhere(cohort.follow_up.start),
+        "is a target trial": prepared.is_trial,
+        "has several rows for a person": len(cohort.people) < len(cohort.rows),
+        "has delayed entry": cohort.follow_up.start.any(),
         "has weights that change by interval": cohort.matrix is not None,
     }
-    for problem in (name for name, found in problems.items() if found):
+    if found := [problem for problem, holds in problems.items() if holds]:
         raise ValueError(
             f"doubly_robust is for a treatment at time 0 and one row a person, but this fit "
-            f"{problem}. {remedy}"
+            f"{found[0]}. Use g-computation or weights alone."
         )
-    if analysis.weight_models:
+    if prepared.weight_rows:
         raise ValueError(
             "This fit already has estimated weights. Fit the outcome without them, and give them "
             "to doubly_robust."
@@ -49,12 +56,41 @@ def _refuse_options(treatment: IPTW, censoring: list[IPCW]) -> None:
         raise ValueError("doubly_robust cannot truncate an IPCW. Shorten follow-up with horizon=.")
 
 
-@derived
 def weighted_by_arm(analysis: Analysis, treatment: IPTW, censoring: list[IPCW]) -> Analysis:
     """Return weighted Kaplan-Meier for the same rows. Other censoring is by time and arm."""
-    _refuse_unsuited(analysis)
+    parts = analysis.prepared
+    requests = {"treatment": treatment, "censoring": censoring}
+    parts.refuse_arrays(requests)
+    variables = parts.variables(caller_namespace(0), requests)
+    outcome = Outcome(
+        **{field.name: getattr(analysis.spec, field.name) for field in fields(Outcome)}
+    )
+    with noting() as notes:
+        extended = parts.map(_with_weights_columns, treatment, censoring, variables)
+        registered, types = extended.sum(_extension_sums)
+        predictors, builders = registered.value
+        cohorts = extended.map(_typed_cohort, types)
+        weighted = learn_with_weights(ModelRequest(cohorts, predictors, outcome), builders)
+    weighted.notes = notes
+    return check_analysis(weighted)
+
+
+@dataclass(frozen=True)
+class _Extended:
+    """A cohort with the columns that new models need."""
+
+    cohort: Cohort
+    predictors: Predictors
+    builders: Builders
+
+
+def _with_weights_columns(
+    prepared: Prepared, treatment: IPTW, censoring: list[IPCW], namespace: Namespace
+) -> _Extended:
+    _refuse_unsuited(prepared)
     _refuse_options(treatment, censoring)
-    spec, source, namespace = analysis.spec, analysis.cohort.source(), caller_namespace(0)
+    spec = prepared.spec
+    source = prepared.cohort.source()
     reader = TermReader(source, namespace, Expression.of_column(spec.follow_up), spec.status)
     name = "".join(source.formula(treatment.formula, namespace)[0]).strip()
     arm = source.expression(name or "1", namespace)
@@ -63,40 +99,39 @@ def weighted_by_arm(analysis: Analysis, treatment: IPTW, censoring: list[IPCW]) 
             f"The left of {treatment.formula!r} must be the bare name of a column that the outcome "
             "model uses, in its formula or as by=."
         )
-    builders = [(own._label, own._register(reader)) for own in (treatment, *censoring)]
-    remainder = IPCW("1", by=arm.columns[0])._register(reader)
+    builders = [(request._label, request._register(reader)) for request in (treatment, *censoring)]
+    # Weighting may ignore independent censoring, but a sum of residuals must allow for all of it.
+    rest = read_model(reader, "1", None, "disjoint", arm.columns[0])
+    builders.append(("IPCW", CensoringBuilder(rest, stabilize=True, truncate=None, quiet=True)))
     predictors = reader.predictors([], "disjoint", by=arm.columns[0])
     missing, counts = source.incomplete()
-    if across.anywhere(missing):
+    if missing.any():
         raise ValueError(
             f"The weights' columns are missing in {rows_text(source.frame.index, missing)}; by "
-            f"column, {counts}. Impute them, or fit the outcome without those rows."
+            f"column, {counts_by_column(counts)}. Impute them, or fit the outcome without those "
+            "rows."
         )
-    known, table = analysis.cohort.table, source.table(without=analysis.cohort.table.columns)
+    known = prepared.cohort.table
+    new = source.table(without=known.columns)
     table = replace(
         known,
-        columns=table.columns | known.columns,
-        text=table.text | known.text,
-        declared=table.declared | known.declared,
-        optional=table.optional | known.optional,
+        columns=new.columns | known.columns,
+        text=new.text | known.text,
+        declared=new.declared | known.declared,
+        optional=new.optional | known.optional,
     )
-    cohort = replace(analysis.cohort, frame=source.frame, table=table)
-    outcome = Outcome(**{field.name: getattr(spec, field.name) for field in fields(Outcome)})
-    regression = Regression.learn(predictors, outcome, cohort)
-    weighted = Analysis(regression.spec, cohort, regression.design)
-    add_weight_models(weighted, builders, weighted.weight_models)
-    # Weighting may ignore independent censoring, but a sum of residuals must allow for all of it.
-    rest = remainder(
-        f"IPCW {len(censoring) + 1}" if censoring else "IPCW", weighted, weighted.weight_models
-    )
-    weighted.weight_models += [] if isinstance(rest, str) else [rest]
-    weighted.notes += announce(analysis_findings(weighted))
-    return weighted
+    cohort = replace(prepared.cohort, frame=source.frame, table=table)
+    return _Extended(cohort, predictors, Builders(builders))
 
 
-@derived
-def unweighted(analysis: Analysis) -> Analysis:
-    return replace(analysis, weight_models=[], notes=[])
+def _extension_sums(
+    extended: _Extended,
+) -> tuple[First[tuple[Predictors, Builders]], dict[str, ColumnType]]:
+    return First((extended.predictors, extended.builders)), column_types(extended.cohort.table)
+
+
+def _typed_cohort(extended: _Extended, types: dict[str, ColumnType]) -> Cohort:
+    return with_types(extended.cohort, types)
 
 
 def fitted_like(fitted: Fitted, analysis: Analysis) -> Fitted:

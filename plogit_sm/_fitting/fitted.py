@@ -8,26 +8,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.cohort import numbered_clusters
 from .._data.messages import announce, suggestion
 from .._engine.arrays import Array
 from .._engine.layout import Layout
+from .._engine.likelihood import Likelihood, Point
 from .._engine.newton import Fit, newton
 from .._inference.covariance import ModelBased, Sandwich, unit_vectors
+from .._inference.scores import Scores
 from .._inference.separation import equally_good
-from .._partitions.remote import spread
+from .._partitions.likelihood import TotalLikelihood
 from .._progress import working
 from .._terms.specification import Specification
-from .analysis import Analysis, Remains
-from .census import units_of
+from .analysis import Analysis, Remains, Weighted, with_weights
 from .checks import fit_findings
+from .prepared import Prepared
 from .report import Report, Variance
-from .scattered import derived, remains_of
 
 # Without the data, the whole covariance is kept up to this size, and beyond it the covariates'.
 _MAX_KEPT = 2_000
 _MAX_DENSE = 10_000
 _MAX_CELLS = 1_000_000_000
+# On a cluster, the whole covariance is found at once if rows x coefficients^2 is below this.
+_QUICK_COVARIANCE = 1e11
+_NO_TIME_ERRORS = (
+    "The time terms have no standard errors here, since the Dask cluster had closed. To keep them, "
+    "ask for bse, or save, while it runs."
+)
 
 
 @dataclass(frozen=True)
@@ -60,34 +66,59 @@ class Fitted:
         fitted.fit, fitted.theta = fit, fit.point.theta
         return fitted
 
+    def outlive_cluster(self) -> None:
+        """Make the passes that summary() and save() need, since a cluster may close."""
+        analysis = self.analysis.require("A fit")
+        if analysis.parts.can_vanish:
+            size = len(self.params)
+            if size <= _MAX_KEPT and analysis.census.n_rows * size**2 <= _QUICK_COVARIANCE:
+                self._n_leading = size
+            _ = self._leading_cov, self.equally_good
+
     def without_data(self) -> "Fitted":
+        analysis = self.analysis.require("remove_data()")
         size = len(self.params)
-        leading = self.cov(np.arange(size if size <= _MAX_KEPT else self.n_covariates))
-        remains = remains_of(self.analysis)
-        added = remains.notes[len(self.analysis.notes) :]
+        remains = analysis.without_data()
+        notes = self.report.notes + remains.notes[len(analysis.notes) :]
+        if not analysis.parts.has_vanished:
+            leading = self.cov(np.arange(size if size <= _MAX_KEPT else self.n_covariates))
+            variances = self.variances
+        else:
+            leading = self.cov(np.arange(self._n_leading))
+            variances = np.append(np.diag(leading), np.full(size - len(leading), np.nan))
+            if "variances" in vars(self):
+                variances = self.variances
+            elif len(leading) < size:
+                notes.append(_NO_TIME_ERRORS)
         return replace(
             self,
             analysis=remains,
-            report=replace(self.report, notes=self.report.notes + added),
+            report=replace(self.report, notes=notes),
             variance=replace(self.variance, clusters=None),
-            kept=Kept(self.variances, leading, list(map(self.layout.params, self.equally_good))),
+            kept=Kept(variances, leading, list(map(self.layout.params, self.equally_good))),
         )
 
     def weight_models(self) -> Iterator[tuple[str, "Fitted"]]:
         """Yield each model for a weight as a fit in its own right."""
         whole = self.analysis.require("weight_models")
-        for number, (name, _, fit) in enumerate(whole.weight_fits()):
-            analysis = _of_weight_model(whole, number, self.variance.clusters)
-            point = analysis.likelihood.at(fit.point.theta, fit.point.parts)
-            fit = replace(fit, likelihood=analysis.likelihood, point=point)
-            variance = Variance.read(analysis, "cluster", None)
-            report = Report.of(analysis, fit, "newton", [])
-            yield name, self.at(fit, analysis, variance, report, self.use_t)
+        for kind, model in enumerate(whole.weight_models):
+            for number, fit in enumerate(whole.weighted.fits[kind]):
+                likelihood = fit.likelihood
+                assert isinstance(likelihood, TotalLikelihood)
+                parts = whole.parts.map(
+                    _of_weight_model, likelihood.parts, kind, number, self.variance.clusters
+                )
+                analysis = Analysis(parts, model.specs[number], [], [])
+                analysis.weighted = Weighted(parts, likelihood, [])
+                variance = Variance.read(analysis, "cluster", None)
+                report = Report.of(analysis, fit, "newton", [])
+                yield model.names[number], self.at(fit, analysis, variance, report, self.use_t)
 
     @cached_property
     def natural(self) -> "Fitted":
         """The same fit without treatment weights, in which people keep their own treatment."""
-        analysis = _without_treatment_weights(self.analysis.require("A curve"))
+        whole = self.analysis.require("A curve")
+        analysis = whole.derived([model for model in whole.weight_models if not model.treatment])
         fit = newton(analysis.likelihood)
         report = Report.of(analysis, fit, "newton", announce(fit_findings(self.spec, fit)))
         return self.at(fit, analysis, self.variance, report, self.use_t)
@@ -143,12 +174,20 @@ class Fitted:
 
     @cached_property
     def sandwich(self) -> Sandwich:
-        analysis, variance = self.analysis.require("The sandwich"), self.variance
-        units, reduced = (
-            units_of(analysis.cohort, variance.clusters),
-            variance.cov_type == "bias_reduced",
+        analysis = self.analysis.require("The sandwich")
+        point = self.fit.point
+        reduced = self.variance.cov_type == "bias_reduced"
+        scores = analysis.parts.map(
+            _scores, self.theta, self.variance.clusters, point if reduced else None
         )
-        return Sandwich(self.fit, analysis.weights, units, variance.factor, reduced)
+        return Sandwich(
+            scores,
+            point,
+            weight_points=[fit.point for fits in analysis.weighted.fits for fit in fits],
+            n_rows=analysis.census.n_rows,
+            factor=self.variance.factor,
+            bias_reduced=reduced,
+        )
 
     @cached_property
     def _covariance(self) -> Sandwich | ModelBased:
@@ -158,7 +197,7 @@ class Fitted:
     def n_covariates(self) -> int:
         return int((self.layout.labels.stratum < 0).sum())
 
-    @property
+    @cached_property
     def _n_leading(self) -> int:
         """How many coefficients most output needs: the covariates, and a small smooth model."""
         if self.kept is not None:
@@ -174,7 +213,6 @@ class Fitted:
         return self._computed_cov(unit_vectors(len(self.params), np.arange(self._n_leading)))
 
     @working("Estimating errors")
-    @spread
     def _computed_cov(self, contrasts: Array) -> Array:
         if not contrasts.shape[1]:
             return np.zeros((0, 0))
@@ -203,11 +241,7 @@ class Fitted:
             return self.kept.variances
         if self._n_leading == len(self.params):
             return self.leading_variances(len(self.params))
-        return np.where(self.diverging, np.nan, self._computed_variances())
-
-    @spread
-    def _computed_variances(self) -> Array:
-        return self._covariance.variances()
+        return np.where(self.diverging, np.nan, self._covariance.variances())
 
     def leading_variances(self, count: int) -> Array:
         if self.kept is not None or count > self._n_leading:
@@ -215,24 +249,25 @@ class Fitted:
         return np.where(self.diverging[:count], np.nan, np.diag(self._leading_cov)[:count])
 
 
-@derived
-def _of_weight_model(whole: Analysis, number: int, clusters: Array | None) -> Analysis:
-    _, own, fit = list(whole.weight_fits())[number]
-    clusters, spanning = whole.cohort.clusters if clusters is None else clusters, 0
-    if clusters is not None:
-        clusters = clusters if own.cohort.owner is None else clusters[own.cohort.owner]
-        clusters, spanning = (
-            numbered_clusters(clusters) if whole.cohort.spanning else (pd.factorize(clusters)[0], 0)
-        )
-    cohort = replace(own.cohort, clusters=clusters, spanning=spanning)
-    analysis = Analysis(own.spec, cohort, own.design)
-    analysis.weighted = fit.likelihood, []
-    return analysis
+def _scores(
+    prepared: Prepared, theta: Array, clusters: Array | None, point: Point | None
+) -> Scores:
+    return Scores(prepared.likelihood.at(theta), prepared.weights, prepared.units(clusters), point)
 
 
-@derived
-def _without_treatment_weights(whole: Analysis) -> Analysis:
-    return replace(whole, weight_models=[m for m in whole.weight_models if not m.treatment])
+def _of_weight_model(
+    outcome: Prepared, likelihood: Likelihood, kind: int, number: int, clusters: Array | None
+) -> Prepared:
+    """Give a weight's regression the outcome's clusters, and its likelihood."""
+    regression = outcome.weight_rows[kind].regressions[number]
+    cohort = regression.cohort
+    clusters = outcome.cohort.clusters if clusters is None else clusters
+    if clusters is not None and cohort.owner is not None:
+        clusters = clusters[cohort.owner]
+    if clusters is not None and not outcome.cohort.spanning:
+        clusters = pd.factorize(clusters)[0]
+    cohort = replace(cohort, clusters=clusters, spanning=outcome.cohort.spanning)
+    return with_weights(Prepared(regression.spec, cohort, regression.design), likelihood, [])
 
 
 def identity(purpose: str, layout: Layout) -> Array:

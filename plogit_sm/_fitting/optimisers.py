@@ -10,7 +10,7 @@ from statsmodels.base.model import LikelihoodModel
 from .._data.messages import check_keywords, check_option
 from .._engine.arrays import Array
 from .._engine.arrow import diagonals
-from .._engine.likelihood import Likelihood, Point
+from .._engine.likelihood import Objective, Point
 from .._engine.newton import Fit, conclude, newton
 from .._progress import clear, working
 
@@ -30,7 +30,7 @@ _ARRIVED = 0.01
 
 @working("Fitting")
 def maximise(
-    likelihood: Likelihood,
+    likelihood: Objective,
     start: Array | None,
     method: str,
     *,
@@ -70,7 +70,7 @@ def maximise(
 class _Scaled(LikelihoodModel):
     """The free internal coordinates, each scaled to unit information, from a starting point."""
 
-    def __init__(self, likelihood: Likelihood, origin: Point) -> None:
+    def __init__(self, likelihood: Objective, origin: Point) -> None:
         super().__init__(np.zeros(1))
         self.likelihood, self.origin, self.latest = likelihood, origin, origin
         self.free = likelihood.layout.free
@@ -101,7 +101,7 @@ class _Scaled(LikelihoodModel):
 
 
 def _by_statsmodels(
-    likelihood: Likelihood,
+    likelihood: Objective,
     start: Array | None,
     method: str,
     maxiter: int | None,

@@ -1,37 +1,42 @@
 """Spots person-period rows that were fitted as if each were a person."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
 from .._data.columns import comparable
 from .._data.dependence import FEW_LEVELS
 from .._data.followup import FollowUp
-from .._data.messages import Finding, listing
-from .._engine.arrays import Array, spaced
+from .._data.messages import Finding, check_totals, listing
+from .._engine.arrays import Array
 from .._inference.influence import Units
+from .._sums import First, spaced
 from ..exceptions import DataWarning
-from .analysis import Analysis
+from .prepared import Prepared
 
-# Clusters that span partitions are brought together for a check, up to this many rows.
+# The first clusters are brought together for a check, up to this many rows.
 _GATHERED_ROWS = 20_000
 # The people of this many events are enough to tell.
 _PROBED_EVENTS = 50
 
 
-def unmarked_periods(analysis: Analysis) -> Iterator[Finding]:
+def check_unmarked_periods(prepared: Prepared) -> None:
     """Without ids, entry or groups, look for anything that ties rows together into histories."""
-    cohort = analysis.cohort
+    cohort = prepared.cohort
     declared = (cohort.people.codes, cohort.follow_up.entry, cohort.clusters, cohort.leads)
     if any(role is not None for role in declared):
         return
-    covariates = [comparable(cohort.table.columns[name]) for name in analysis.spec.kinds]
-    with across.alone():
-        found = _what_ties_rows(cohort.frame, cohort.follow_up, covariates)
-    if (rows := across.first(found)) is not None:
+    covariates = [comparable(cohort.table.columns[name]) for name in prepared.spec.kinds]
+    found = _what_ties_rows(cohort.frame, cohort.follow_up, covariates)
+    check_totals(_unmarked_periods, None if found is None else First(found))
+
+
+def _unmarked_periods(found: First[str] | None) -> Iterator[Finding]:
+    if found is not None:
+        rows = found.value
         yield (
             f"These look like person-periods: {rows} end at different times, and only the last has "
             "the event. But each row counts as a person followed from time 0, so the risks are far "
@@ -88,35 +93,55 @@ def _rows_like(events: Array, labels: pd.Series) -> Array:
     return events[:0]
 
 
-def periods_as_clusters(analysis: Analysis, units: Units) -> list[Finding]:
+@dataclass(frozen=True)
+class _FirstClusters:
+    """All the rows of the clusters with the lowest codes, those below ``n_clusters``.
+
+    ``columns`` has the codes, the fields of `FollowUp`, and then the covariates. Clusters that do
+    not span partitions are all taken from one.
+    """
+
+    columns: list[Any]
+    n_clusters: float
+    spanning: bool
+
+    @classmethod
+    def of(cls, columns: list[Any], n_clusters: float, spanning: bool) -> "_FirstClusters":
+        codes = columns[0]
+        sizes = np.bincount(codes)
+        if len(codes) > _GATHERED_ROWS:
+            n_clusters = min(n_clusters, int((np.cumsum(sizes) <= _GATHERED_ROWS).sum()))
+        rows = codes < n_clusters
+        return cls([c if c is None else c[rows] for c in columns], n_clusters, spanning)
+
+    def __add__(self, other: "_FirstClusters") -> "_FirstClusters":
+        if not self.spanning:
+            return max(self, other, key=lambda found: len(found.columns[0]))
+        pairs = zip(self.columns, other.columns, strict=True)
+        columns = [None if left is None else np.append(left, right) for left, right in pairs]
+        return self.of(columns, min(self.n_clusters, other.n_clusters), True)
+
+
+def check_clustered_periods(prepared: Prepared, units: Units) -> None:
     """Spot person-period rows whose person was given as ``groups``."""
-    cohort, clusters = analysis.cohort, units.row_codes
+    cohort = prepared.cohort
     if cohort.people.codes is not None:
-        return []
-    columns = [comparable(cohort.table.columns[name]) for name in analysis.spec.kinds]
-    name = listing(analysis.spec.roles["groups"]) or "groups"
-    if not units.spanning:
-        return list(_like_periods(name, cohort.follow_up, clusters, columns))
-    sizes = across.total(np.bincount(clusters, minlength=units.spanning))
-    rows = (np.cumsum(sizes) <= _GATHERED_ROWS)[clusters]
-
-    def gathered(values: Any) -> Any:
-        return None if values is None else across.joined(values[rows])
-
-    follow_up = FollowUp(*map(gathered, vars(cohort.follow_up).values()))
-    clusters, *columns = map(gathered, [clusters, *columns])
-    with across.alone():
-        return list(_like_periods(name, follow_up, clusters, columns)) if len(clusters) else []
+        return
+    covariates = [comparable(cohort.table.columns[name]) for name in prepared.spec.kinds]
+    columns = [units.row_codes, *vars(cohort.follow_up).values(), *covariates]
+    name = listing(prepared.spec.roles["groups"]) or "groups"
+    check_totals(_like_periods, _FirstClusters.of(columns, np.inf, bool(units.spanning)), name)
 
 
-def _like_periods(
-    name: str, follow_up: FollowUp, clusters: Array, columns: list[Array]
-) -> Iterator[Finding]:
-    entry = follow_up.entry
+def _like_periods(gathered: _FirstClusters, name: str) -> Iterator[Finding]:
+    clusters, time, entry, start, stop, cause, *columns = gathered.columns
+    if not len(clusters):
+        return
+    follow_up = FollowUp(time, entry, start, stop, cause)
     earlier, later = _consecutive_rows(follow_up, clusters)
     if entry is not None:
         joined = np.isclose(entry[later], follow_up.time[earlier], rtol=1e-6, atol=0)
-        if across.count(joined) > max(across.total(len(later)) / 2, 2):
+        if joined.sum() > max(len(later) / 2, 2):
             yield (
                 f"Rows with the same {name} run back to back, like one person's periods. But each "
                 "counts as a person, so risks are averaged over rows. Pass that column as ids=.",
@@ -144,17 +169,16 @@ def _one_history(
     follow_up: FollowUp, clusters: Array, columns: list[Array], earlier: Array, later: Array
 ) -> bool:
     time, event = follow_up.time, follow_up.cause > 0
-    early = time < across.highest(time)
+    early = time < time.max()
     tied = (time[earlier] == time[later]) & early[later]
-    if across.anywhere(tied | (event & early)[earlier]):
+    if (tied | (event & early)[earlier]).any():
         return False
     # Among different people, each event would be its cluster's last with this chance.
-    if -across.total(np.log(np.bincount(clusters)[clusters[event]]).sum()) > np.log(1e-4):
+    if -np.log(np.bincount(clusters)[clusters[event]]).sum() > np.log(1e-4):
         return False
     # Clones look the same, but are each in another arm, and either may end first.
     opening = np.setdiff1d(earlier, later)
     for arm in columns:
-        arms = across.distinct(np.unique(arm[opening]).tolist(), FEW_LEVELS) or []
-        if across.everywhere(arm[earlier] != arm[later]) and len(arms) > 1:
+        if (arm[earlier] != arm[later]).all() and 1 < len(np.unique(arm[opening])) <= FEW_LEVELS:
             return False
     return True

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.cohort import Cohort, cluster_codes
+from .._data.cohort import Clusters, Cohort, require_several_clusters
 from .._data.messages import check_keywords, check_option
 from .._engine.arrays import Array
 from .._engine.newton import Ending, Fit
 from .._inference.leverage import check_size
+from ..weights._summaries import weight_table
 from .analysis import Analysis
-from .census import units_of
 from .trial_audit import arm_weight_notes
 
 _COV_TYPES = {
@@ -64,11 +64,14 @@ class Report:
             fit.iterations,
             llf=fit.point.loglike,
             people=census.people,
-            events=census.events,
+            events=census.events.tolist(),
             person_intervals=census.person_intervals,
-            engines=census.engines,
-            weights=[*census.known_weights, *(model.name for model in analysis.weight_models)],
-            weight_table=analysis.weight_table,
+            engines=sorted(census.engines, reverse=True),
+            weights=[
+                *census.known_weights.value,
+                *(model.name for model in analysis.weight_models),
+            ],
+            weight_table=weight_table(census.weights),
             notes=truncations + notes,
             arm_sizes=arm_weight_notes(analysis) if weighted_trial else [],
         )
@@ -101,12 +104,13 @@ class Variance:
         census, size, clusters = analysis.census, len(analysis.layout.order), None
         count, cells, factor = census.n_units, census.cells, 1.0
         if keywords.get("groups") is not None:
-            cohort = analysis.in_memory("groups in cov_kwds").cohort
-            clusters = _clusters(cohort, keywords["groups"])
-            count = units_of(cohort, clusters).count
+            prepared = analysis.in_memory("groups in cov_kwds", "Pass groups= to the model.")
+            clusters = _clusters(prepared.cohort, keywords["groups"])
+            count = prepared.units(clusters).count
         if cov_type == "bias_reduced":
-            cohort = analysis.in_memory('cov_type="bias_reduced"').cohort
-            check_size(units_of(cohort, clusters), analysis.layout)
+            remedy = 'Use cov_type="cluster", with use_correction and use_t if clusters are few.'
+            prepared = analysis.in_memory('cov_type="bias_reduced"', remedy)
+            check_size(prepared.units(clusters), analysis.layout)
         if cov_type == "HC1" or corrected:
             available = count if cov_type == "HC1" else cells
             if available <= size or count < 2:
@@ -146,7 +150,10 @@ class Variance:
 def _clusters(cohort: Cohort, groups: Any) -> Array:
     source = cohort.source()
     labels = source.require(str(source.column("groups", groups, as_labels=True)))
-    codes = cluster_codes(labels, cohort.people)[0]
+    clusters = Clusters.of(labels, cohort.people)
+    require_several_clusters(clusters.few())
+    codes = clusters.codes
+    cohort.people.require_constant("groups", codes, "A cluster must hold whole people.")
     if cohort.clusters is not None and not np.array_equal(codes, cohort.clusters):
         raise ValueError("cov_kwds gives other groups than the model does. Give them once.")
     return codes

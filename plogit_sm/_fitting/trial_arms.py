@@ -1,27 +1,43 @@
 """The arms that a trial compares, and their weighted risk sets over time."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
-from .._data.columns import encode
+from .._data.columns import Table, match_levels
 from .._data.messages import text
 from .._engine.arrays import Array, count_at_risk, stable_order
+from .._sums import Tally
 from .._terms.regression import Regression
+from .._terms.specification import Specification
 from ..weights._base import Weights
 
 
 @dataclass(frozen=True)
 class RiskSets:
-    """An arm's clones at risk, their events and Kish's effective size: each (intervals,)."""
+    """An arm's events, its clones at risk, their weight and its square, by interval."""
 
-    at_risk: Array
-    events: Array
-    effective_size: Array
+    sums: Tally
+
+    @property
+    def events(self) -> Array:
+        return self.sums.sums[0]
+
+    @property
+    def at_risk(self) -> Array:
+        return self.sums.sums[1]
+
+    @property
+    def mean_weight(self) -> Array:
+        return self.sums.sums[2] / self.at_risk
+
+    @property
+    def effective_size(self) -> Array:
+        """Kish's effective size."""
+        return self.sums.sums[2] ** 2 / self.sums.sums[3]
 
     def effective_events(self, n_intervals: int) -> float:
         """Return how many equally weighted events would tell as much as those so far.
@@ -38,38 +54,58 @@ class RiskSets:
         return float(hazard.sum() ** 2 / variance) if variance else 0.0
 
 
-def compared_column(clones: Regression) -> str:
+def compared_column(stratifying: Iterable[str | None], n_strategies: int) -> str:
     """Name the column that holds the arms. A randomised trial has one strategy, and arms ``by``."""
-    others = [name for name in clones.spec.strata.columns if name != "arm"]
-    one_strategy = len(encode(clones.cohort.table.columns["arm"])[1]) == 1
-    return others[0] if one_strategy and others else "arm"
+    others = [name for name in stratifying if name is not None and name != "arm"]
+    return others[0] if n_strategies == 1 and others else "arm"
 
 
-def arm_codes(clones: Regression) -> tuple[Array, pd.Index]:
-    """Return each clone's arm, and an index with a label for each arm."""
-    columns = clones.cohort.table.columns
-    name = compared_column(clones)
-    codes, levels = encode(columns[name])
-    if name == "arm":
-        return codes, pd.Index(levels, name="arm", tupleize_cols=False)
-    strategy = encode(columns["arm"])[1]
-    return codes, pd.MultiIndex.from_product([strategy, levels], names=["arm", name])
+@dataclass(frozen=True)
+class Arms:
+    """The ``levels`` of the ``column`` that a trial compares, and its ``strategies``.
 
+    Those are the same, unless the trial is randomised.
+    """
 
-def arm_names(arms: pd.Index) -> list[str]:
-    """Name each arm for a sentence, as in "the arm 1" or "the arm assigned = 1"."""
-    if arms.nlevels == 1:
-        return [text(arm) for arm in arms]
-    return [f"{arms.names[1]} = {text(level)}" for level in arms.get_level_values(1)]
+    column: str
+    levels: list[Hashable]
+    strategies: list[Hashable]
+
+    @classmethod
+    def of(cls, spec: Specification, strategies: list[Hashable]) -> "Arms":
+        column = compared_column(spec.strata.columns, len(strategies))
+        levels = strategies if column == "arm" else dict(spec.strata.factors)[column]
+        return cls(column, levels, strategies)
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    def codes(self, table: Table) -> Array:
+        return match_levels(self.column, table.columns[self.column], self.levels, table.index)
+
+    @property
+    def index(self) -> pd.Index:
+        if self.column == "arm":
+            return pd.Index(self.levels, name="arm", tupleize_cols=False)
+        return pd.MultiIndex.from_product(
+            [self.strategies, self.levels], names=["arm", self.column]
+        )
+
+    @property
+    def names(self) -> list[str]:
+        """Name each arm for a sentence, as in "the arm 1" or "the arm assigned = 1"."""
+        prefix = "" if self.column == "arm" else f"{self.column} = "
+        return [prefix + text(level) for level in self.levels]
 
 
 def weights_by_interval(
-    clones: Regression, weights: list[Weights], members: Array, n_intervals: int
+    clones: Regression, weights: list[Weights], members: Array
 ) -> Iterator[tuple[Array, Array]]:
-    """For each interval, yield the ``members`` at risk and their estimated weights' product."""
+    """For each interval, yield any ``members`` at risk and their estimated weights' product."""
     stop = clones.sample.stop
     rows = members.nonzero()[0]
     rows = rows[stable_order(stop[rows])[::-1]]
+    n_intervals = int(stop[rows].max(initial=0))
     factors: list[Any] = weights
     for interval, count in enumerate(count_at_risk(0 * rows, stop[rows], None, n_intervals)):
         product = np.ones(count)
@@ -78,22 +114,19 @@ def weights_by_interval(
         yield rows[:count], product
 
 
-def risk_sets(clones: Regression, weights: list[Weights], column: str) -> dict[int, RiskSets]:
-    """Describe the clones at each level of a column, by its code. Known weights are left out."""
+def risk_sets(clones: Regression, weights: list[Weights], codes: Array) -> dict[int, RiskSets]:
+    """Describe the clones that have each code. Known weights are left out."""
     sample = clones.sample
-    codes, levels = encode(clones.cohort.table.columns[column])
-    members = [(codes == code) & (sample.weight > 0) for code in range(len(levels))]
-    lengths = [int(across.highest(sample.stop[rows], 0)) for rows in members]
-
-    def sums_for(code: int) -> Array:
-        ended = members[code] & (sample.cause > 0)
-        events = np.bincount(sample.stop[ended] - 1, minlength=lengths[code])
-        intervals = weights_by_interval(clones, weights, members[code], lengths[code])
-        moments = [(len(w), w.sum(), w @ w) for _, w in intervals]
-        return np.vstack([events, np.array(moments).T])
-
-    sums = across.costly(lambda: {code: sums_for(code) for code, n in enumerate(lengths) if n})
-    return {
-        code: RiskSets(at_risk, events, total**2 / squares)
-        for code, (events, at_risk, total, squares) in sums.items()
-    }
+    counted = (sample.weight > 0) & (sample.stop > 0)
+    sets = {}
+    for code in np.bincount(codes, counted).nonzero()[0].tolist():
+        members = counted & (codes == code)
+        stop = sample.stop[members]
+        events = np.bincount(stop - 1, sample.cause[members] > 0)
+        at_risk = count_at_risk(0 * stop, stop, None, len(events))
+        moments = np.array([at_risk, at_risk])
+        if weights:
+            intervals = weights_by_interval(clones, weights, members)
+            moments = np.array([(weight.sum(), weight @ weight) for _, weight in intervals]).T
+        sets[code] = RiskSets(Tally(np.arange(len(events)), np.vstack([events, at_risk, moments])))
+    return sets

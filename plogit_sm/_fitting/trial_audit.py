@@ -1,154 +1,201 @@
 """What a reviewer asks of a trial: its protocol, its flow, its weights and its long data."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
-from .._data.columns import Values
+from .._data.columns import Values, encode
 from .._data.messages import counted, text
 from .._engine.arrays import Array, chunks, run_starts
-from .._partitions.remote import spread
-from .._trials.clones import Trial
-from .._trials.periods import Periods
+from .._partitions.quantiles import quantiles
+from .._sums import First, Range
+from .._terms.regression import Predictors
+from .._trials.calendar import Calendar
 from .._trials.reading import TreatmentColumns
+from ..strategy import Strategy
+from ..weights._loss import LossDraft
 from .analysis import Analysis, TrialProtocol
-from .trial_arms import arm_codes, arm_names, weights_by_interval
+from .prepared import Prepared
+from .trial_arguments import TrialColumns, TrialOptions
+from .trial_arms import Arms, compared_column, weights_by_interval
+from .trial_rows import Cloned
 
 _MAX_CELLS = 400_000_000
 _QUANTILES = {"min": 0, "1%": 0.01, "25%": 0.25, "median": 0.5, "75%": 0.75, "99%": 0.99, "max": 1}
 
 
+@dataclass(frozen=True)
+class FlowSums:
+    """A trial's counts by the label of each arm, and when its trials start.
+
+    Whoever ``ended`` without an event or a deviation was lost as an IPCW says, if any has found a
+    loss (``modelled_losses``), and otherwise if they left early.
+    """
+
+    counts: dict[Hashable, dict[str, float]]
+    modelled_losses: bool
+    n_person_trials: int
+    n_people: int
+    starts: Range
+    design: First[tuple[float, Calendar | None, list[Hashable]]]
+
+    @classmethod
+    def of(
+        cls,
+        cloned: Cloned,
+        drafts: list[Any],
+        predictors: Predictors,
+        causes: list[Hashable] | None,
+        horizon: int | None,
+    ) -> "FlowSums":
+        trial = cloned.trial
+        periods = trial.periods
+        clones = trial.clones
+        follow_up = cloned.cohort.follow_up
+        followed = clones.stop > clones.start
+        ended = followed & ~clones.deviates & (follow_up.cause == 0)
+        losses = [draft.so_far for draft in drafts if isinstance(draft, LossDraft)]
+        lost = losses[-1] if losses else np.zeros(len(periods), dtype=bool)
+        terms = {
+            "person_trials": followed,
+            "person_periods": follow_up.stop,
+            "events": follow_up.cause > 0,
+        }
+        for code, cause in enumerate(causes or [], start=1):
+            terms[f"events: {text(cause)}"] = follow_up.cause == code
+        terms |= {
+            "deviations": followed & clones.deviates,
+            "ended": ended,
+            "lost": ended & lost[clones.stop - 1],
+            "left_early": ended
+            & periods.before_the_end(clones.stop - 1)
+            & (follow_up.stop != horizon),
+        }
+        column = compared_column([predictors.by, predictors.strata], len(trial.strategies))
+        codes, labels = encode(cloned.cohort.table.columns[column])
+        person = periods.person[clones.start]
+        by_code: dict[str, Any] = {
+            "eligible": np.bincount(codes, minlength=len(labels)),
+            "people": [
+                len(run_starts(person[followed & (codes == c)])) for c in range(len(labels))
+            ],
+            **{name: np.bincount(codes, values, len(labels)) for name, values in terms.items()},
+        }
+        return cls(
+            counts={
+                label: {name: sums[code] for name, sums in by_code.items()}
+                for code, label in enumerate(labels)
+            },
+            modelled_losses=bool(lost.any()),
+            n_person_trials=int(clones.trial[-1]) + 1,
+            n_people=len(cloned.cohort.people),
+            starts=Range.of(cloned.cohort.table.columns["trial"]),
+            design=First((periods.width, periods.calendar, trial.treatment.levels.labels)),
+        )
+
+    def table(self, arms: Arms) -> pd.DataFrame:
+        flow = pd.DataFrame([self.counts[level] for level in arms.levels], arms.index)
+        # Every person-trial is eligible for every strategy, but for only one randomised arm.
+        if arms.column == "arm":
+            flow["eligible"] = self.n_person_trials
+        flow["losses"] = flow["lost" if self.modelled_losses else "left_early"]
+        flow["completed"] = flow["ended"] - flow["losses"]
+        return flow.drop(columns=["ended", "lost", "left_early"]).astype(np.int64)
+
+
 def describe_trial(
     analysis: Analysis,
-    trial: Trial,
-    treatment: TreatmentColumns,
-    eligible: str | None,
-    trials: Any,
+    sums: FlowSums,
+    strategies: dict[Hashable, Strategy],
+    columns: TrialColumns,
+    design: TrialOptions,
     horizon: int | None,
 ) -> TrialProtocol:
-    periods = trial.periods
-    flow = _flow(analysis, trial, horizon)
+    width, calendar, levels = sums.design.value
+    eligible = columns.eligible
+    treatment = columns.treatment
+    trials = design.trials
+    weight_baseline = bool(design.weight_baseline)
     who = "each person's first period" if eligible is None else f"each period in which {eligible}"
     if isinstance(trials, str) and eligible is not None:
         who = f"each person's first period in which {eligible}"
     elif not isinstance(trials, str | None):
         who += ", at the chosen starts"
-    count = counted(across.total(int(trial.clones.trial[-1]) + 1), "person-trial")
-    people = counted(across.total(len(analysis.cohort.people)), "person", "people")
-    arms = [
-        f"Arm {text(arm)}: for {treatment.name}, {strategy}."
-        for arm, strategy in trial.strategies.items()
-    ]
+    count = counted(sums.n_person_trials, "person-trial")
+    people = counted(sums.n_people, "person", "people")
+    arms = [f"Arm {text(arm)}: for {treatment.name}, {rule}." for arm, rule in strategies.items()]
     contrast = "intention to treat"
-    if any(s.sustain or s.grace or s.when for s in trial.strategies.values()):
+    if any(rule.sustain or rule.grace or rule.when for rule in strategies.values()):
         contrast = "per protocol"
-    limit = "" if horizon is None else f", or {text(horizon * periods.width)} at most"
-    prior = _prior_text(trial, treatment)
+    limit = "" if horizon is None else f", or {text(horizon * width)} at most"
+    prior = _prior_text(levels, treatment)
+    starting = _starts_text(sums.starts, calendar)
     lines = [
-        f"Eligibility: {who}. That makes {count} of {people}, starting {_starts_text(trial)}.",
+        f"Eligibility: {who}. That makes {count} of {people}, starting {starting}.",
         *arms,
-        f"Follow-up: in periods of {_period_text(periods)}, from the trial's start until "
+        f"Follow-up: in periods of {_period_text(width, calendar)}, from the trial's start until "
         f"{analysis.spec.status}, the end of the data or a deviation{limit}.",
         f"Contrast: {contrast}, over all eligible person-trials.",
-        f"Weight models: {_weights_text(analysis, trial, prior)}.",
+        f"Weight models: {_weights_text(analysis, weight_baseline, prior)}.",
     ]
     choices: dict[str, object] = {
         "strategies": arms,
         "eligibility": who,
         "trials": None if isinstance(trials, str | None) else sorted(map(text, np.ravel(trials))),
-        "period": periods.width,
+        "period": width,
         "horizon": horizon,
         "prior treatment": prior,
         "ties": treatment.ties or "event",
         "weight models": [model.formula.replace(" ", "") for model in analysis.weight_models],
-        "weight_baseline": trial.weight_baseline,
+        "weight_baseline": weight_baseline,
     }
-    return TrialProtocol(lines, flow, choices)
+    return TrialProtocol(lines, sums.table(Arms.of(analysis.spec, list(strategies))), choices)
 
 
-def _starts_text(trial: Trial) -> str:
-    starts = trial.periods.starts(trial.clones.start)
-    earliest = across.lowest(starts)
-    latest = across.highest(starts)
-    when = f"from {text(earliest)} to {text(latest)}" if earliest < latest else f"at {text(latest)}"
-    if (calendar := trial.periods.calendar) is None:
+def _starts_text(starts: Range, calendar: Calendar | None) -> str:
+    when = f"at {text(starts.highest)}"
+    if starts.varies:
+        when = f"from {text(starts.lowest)} to {text(starts.highest)}"
+    if calendar is None:
         return when
     return f"{when}, in {calendar.unit}s from {text(pd.Timestamp(calendar.dates(np.zeros(1))[0]))}"
 
 
-def _period_text(periods: Periods) -> str:
-    if periods.calendar is None:
-        return text(periods.width)
-    return f"{text(periods.width)} {periods.calendar.unit}{'' if periods.width == 1 else 's'}"
+def _period_text(width: float, calendar: Calendar | None) -> str:
+    if calendar is None:
+        return text(width)
+    return f"{text(width)} {calendar.unit}{'' if width == 1 else 's'}"
 
 
-def _prior_text(trial: Trial, treatment: TreatmentColumns) -> str:
-    labels = trial.treatment.levels.labels
-    if treatment.prior_column is not None and treatment.prior not in labels:
+def _prior_text(levels: list[Hashable], treatment: TreatmentColumns) -> str:
+    if treatment.prior_column is not None and treatment.prior not in levels:
         return f"as in {treatment.prior_column}"
-    return text(labels[0] if treatment.prior is None else treatment.prior)
+    return text(levels[0] if treatment.prior is None else treatment.prior)
 
 
-def _weights_text(analysis: Analysis, trial: Trial, prior: str) -> str:
+def _weights_text(analysis: Analysis, weight_baseline: bool, prior: str) -> str:
     parts = []
     for model in analysis.weight_models:
         part = f"{model.name} on {model.formula}"
         if model.treatment:
             part += f", by the previous treatment (at first, {prior})"
-        if model.treatment and not trial.weight_baseline:
+        if model.treatment and not weight_baseline:
             part += ", from the second period on"
         parts.append(part)
     return "; ".join(parts) or "none"
 
 
-def _flow(analysis: Analysis, trial: Trial, horizon: int | None) -> pd.DataFrame:
-    periods = trial.periods
-    clones = trial.clones
-    follow_up = analysis.cohort.follow_up
-    length = clones.stop - clones.start
-    followed = length > 0
-    ended = followed & ~clones.deviates & (follow_up.cause == 0)
-    lost = trial.lost[clones.stop - 1]
-    if not across.anywhere(trial.lost):
-        lost = periods.before_the_end(clones.stop - 1) & (follow_up.stop != horizon)
-    counts = {
-        "person_trials": followed,
-        "person_periods": follow_up.stop,
-        "events": follow_up.cause > 0,
-    }
-    for code, cause in enumerate(analysis.spec.causes or [], start=1):
-        counts[f"events: {text(cause)}"] = follow_up.cause == code
-    counts |= {
-        "deviations": followed & clones.deviates,
-        "losses": ended & lost,
-        "completed": ended & ~lost,
-    }
-    codes, arms = arm_codes(analysis)
-    person = periods.person[clones.start]
-    # Every person-trial is eligible for every strategy, but for only one randomised arm.
-    eligible = np.full(len(arms), clones.trial[-1] + 1)
-    if arms.nlevels > 1:
-        eligible = np.bincount(codes, minlength=len(arms))
-    columns = {
-        "eligible": eligible,
-        "people": np.array(
-            [len(run_starts(person[followed & (codes == arm)])) for arm in range(len(arms))]
-        ),
-        **{name: np.bincount(codes, values, len(arms)) for name, values in counts.items()},
-    }
-    return pd.DataFrame(across.total(columns), arms).astype(np.int64)
-
-
-@spread
 def arm_weight_notes(analysis: Analysis) -> list[str]:
     """Give each arm's effective size, in its first interval and where it is smallest."""
-    names = arm_names(arm_codes(analysis)[1])
+    assert analysis.arms is not None and analysis.census.trial is not None
+    names = analysis.arms.names
     notes = []
-    for code, sets in analysis.arm_sizes.items():
+    for code, sets in sorted(analysis.census.trial.arms.items()):
         sizes = [
             f"{sets.effective_size[k]:,.0f} of {counted(sets.at_risk[k], 'clone')} at time "
             f"{text(analysis.spec.grid.ends(np.array([k]))[0])}"
@@ -158,38 +205,44 @@ def arm_weight_notes(analysis: Analysis) -> list[str]:
     return notes
 
 
-def cell_weights(analysis: Analysis, rows: Array, intervals: Array) -> Array:
+def cell_weights(prepared: Prepared, rows: Array, intervals: Array) -> Array:
     """Return the product of the estimated weights; ``intervals`` is as in `RunningWeights`."""
     ones = np.ones(np.broadcast_shapes((len(rows), 1), intervals.shape))
-    factors: list[Any] = analysis.weights
+    factors: list[Any] = prepared.weights
     return math.prod((own.block(rows, intervals) for own in factors), start=ones)
 
 
-@spread
 def weights_over_time(analysis: Analysis) -> pd.DataFrame:
-    codes, arms = arm_codes(analysis)
-
-    def describe(interval: tuple[Array, Array]) -> list[float]:
-        weights = interval[1]
-        return [across.mean(weights), *across.quantiles(weights, [*_QUANTILES.values()])]
-
-    def describe_arm(code: int) -> pd.DataFrame:
-        sets = analysis.arm_sizes[code]
-        members = (codes == code) & (analysis.sample.weight > 0)
-        intervals = weights_by_interval(analysis, analysis.weights, members, len(sets.at_risk))
-        times = analysis.spec.grid.ends(np.arange(len(sets.at_risk)))
-        table = pd.DataFrame(across.each(describe, intervals), times, ["mean", *_QUANTILES])
+    arms = analysis.arms
+    assert arms is not None and analysis.census.trial is not None
+    weights = partial(_weights_by_arm_and_interval, arms=arms)
+    spread = quantiles(analysis.parts, weights, [*_QUANTILES.values()])
+    tables = {}
+    for code, sets in sorted(analysis.census.trial.arms.items()):
+        intervals = np.arange(len(sets.at_risk))
+        rows = [spread[code, interval] for interval in intervals]
+        table = pd.DataFrame(rows, analysis.spec.grid.ends(intervals), list(_QUANTILES))
+        table.insert(0, "mean", sets.mean_weight)
         table.insert(0, "effective_size", sets.effective_size)
         table.insert(0, "at_risk", sets.at_risk.astype(np.int64))
-        return table
-
-    followed = list(analysis.arm_sizes)
-    tables = across.each(describe_arm, followed)
-    return pd.concat(tables, keys=arms[followed].tolist(), names=[*arms.names, "time"])
+        tables[code] = table
+    keys = arms.index[list(tables)].tolist()
+    return pd.concat(tables.values(), keys=keys, names=[*arms.index.names, "time"])
 
 
-def expand(analysis: Analysis) -> pd.DataFrame:
-    spec, cohort, stop = analysis.spec, analysis.cohort, analysis.sample.stop
+def _weights_by_arm_and_interval(
+    prepared: Prepared, arms: Arms
+) -> Iterator[tuple[tuple[int, int], Array]]:
+    codes = arms.codes(prepared.cohort.table)
+    for code in range(len(arms)):
+        members = (codes == code) & (prepared.sample.weight > 0)
+        intervals = weights_by_interval(prepared, prepared.weights, members)
+        for interval, (_, weights) in enumerate(intervals):
+            yield (code, interval), weights
+
+
+def expand(prepared: Prepared) -> pd.DataFrame:
+    spec, cohort, stop = prepared.spec, prepared.cohort, prepared.sample.stop
     names = [name for name in spec.kinds if name not in ("arm", "trial")]
     if stop.sum() * (len(names) + 6) > _MAX_CELLS:
         raise ValueError(
@@ -200,8 +253,8 @@ def expand(analysis: Analysis) -> pd.DataFrame:
     interval = np.arange(len(rows)) - (np.cumsum(stop) - stop)[rows]
     weight = cohort.weight[rows]
     for part in chunks(len(rows), 2**18):
-        weight[part] *= cell_weights(analysis, rows[part], interval[part, None])[:, 0]
-    cause, table = analysis.sample.cause[rows] * (interval == stop[rows] - 1), cohort.table.columns
+        weight[part] *= cell_weights(prepared, rows[part], interval[part, None])[:, 0]
+    cause, table = prepared.sample.cause[rows] * (interval == stop[rows] - 1), cohort.table.columns
     person = cohort.people.spread(cohort.people.labels.to_numpy())
     columns = [
         (cohort.people.labels.name or "id", person[rows]),

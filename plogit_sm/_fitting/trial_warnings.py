@@ -1,20 +1,26 @@
 """What may be wrong with a trial's design, and with the weights that carry its arms."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from .. import _across as across
-from .._data.dependence import follows
-from .._data.messages import Finding, counted, listing, plain, text
-from .._trials.clones import Trial
-from .._trials.treatment import MISSING
+from .._data.cohort import Cohort
+from .._data.dependence import SampleByLevel, follows
+from .._data.messages import Finding, check_totals, counted, listing, note_count, plain, text
+from .._engine.arrays import Array
+from .._sums import Range
+from .._trials.clones import Trial, grace_of
+from .._trials.treatment import MISSING, Levels
 from ..exceptions import DataWarning, ExtremeWeightsWarning
+from ..strategy import Strategy
+from ..weights._base import WeightModel
 from .analysis import Analysis
-from .trial_arms import RiskSets, arm_codes, arm_names
+from .prepared import Prepared
+from .trial_arms import Arms, RiskSets
+from .trial_rows import Cloned
 
 # Fewer people than this are too few to stand in for others, or to show a pattern.
 _FEW = 10
@@ -32,104 +38,129 @@ _HARMLESS_SHARE = 0.03
 _CAPPED_WEIGHT = 0.1
 
 
-def design_findings(
-    analysis: Analysis, trial: Trial, *, has_iptw: bool, order_known: bool
-) -> Iterator[Finding]:
+def check_design(cloned: Cloned, has_iptw: bool, order_known: bool) -> None:
     """``order_known`` says that events in a first treated period are known to follow it."""
-    if not has_iptw:
-        yield from _unweighted_deviations(trial)
-    yield from _already_treated(analysis, trial)
-    yield from _grace_findings(trial)
-    if not trial.weight_baseline:
-        yield from _unadjusted_baseline(analysis, trial)
-    if not order_known:
-        yield from _crowded_events(analysis, trial)
-
-
-def _unweighted_deviations(trial: Trial) -> Iterator[Finding]:
+    trial = cloned.trial
     clones = trial.clones
-    if n_stopped := across.count(clones.deviates & (clones.stop > clones.start)):
-        yield (
-            f"The strategies stop {counted(n_stopped, 'clone')} after the start, and "
-            "no weights stand in for them. Unless deviating is unrelated to the event, the risks "
-            f'are biased. Pass weights=IPTW("{trial.treatment.name} ~ ...").',
+    levels = trial.treatment.levels
+    arms = list(trial.strategies)
+    if not has_iptw:
+        note_count(
+            np.count_nonzero(clones.deviates & (clones.stop > clones.start)),
+            "clone",
+            "The strategies stop {} after the start, and no weights stand in for them. Unless "
+            "deviating is unrelated to the event, the risks are biased. Pass "
+            f'weights=IPTW("{levels.name} ~ ...").',
             DataWarning,
         )
+    check_totals(_already_treated, _by_previous_treatment(cloned), levels, arms)
+    check_totals(
+        _grace_findings, _ends_of_grace(trial), dict(trial.strategies), trial.periods.width
+    )
+    if not order_known and len(arms) > 1:
+        check_totals(_crowded_events, _early_events(cloned), levels, arms)
 
 
-def _already_treated(analysis: Analysis, trial: Trial) -> Iterator[Finding]:
+def _by_previous_treatment(cloned: Cloned) -> Array:
+    """Count the person-trials, and then each arm's followers: (1 + arms, previous levels)."""
+    trial = cloned.trial
     clones = trial.clones
-    labels = trial.treatment.levels.labels
+    n_levels = len(trial.treatment.levels.labels)
     previous = trial.treatment.previous[clones.start]
-    known = (previous != MISSING) & (previous < len(labels))
+    known = (previous != MISSING) & (previous < n_levels)
+    followed = clones.stop > clones.start
+    groups = [cloned.cohort.is_lead()]
+    groups += [followed & (clones.arm == number) for number in range(len(trial.strategies))]
+    return np.array([np.bincount(previous[rows & known], minlength=n_levels) for rows in groups])
 
-    def by_previous(chosen: Any) -> Any:
-        return across.total(np.bincount(previous[chosen & known], minlength=len(labels)))
 
-    eligible = by_previous(analysis.cohort.is_lead())
-    for number, arm in enumerate(trial.strategies):
-        following = by_previous((clones.arm == number) & (clones.stop > clones.start))
-        for level in ((eligible >= _FEW) & (following == 0)).nonzero()[0]:
+def _already_treated(counts: Array, levels: Levels, arms: list[Hashable]) -> Iterator[Finding]:
+    eligible = counts[0]
+    for arm, following in zip(arms, counts[1:], strict=True):
+        for code in ((eligible >= _FEW) & (following == 0)).nonzero()[0]:
+            level = levels.labels[code]
             yield (
-                f"{counted(eligible[level], 'person-trial')} start when {trial.treatment.name!r} "
-                f"is already {text(labels[level])}, and none of them follows the arm {text(arm)}, "
-                "so the arms are of different people. Add "
-                f'"previous != {plain(labels[level])!r}" to eligible=; for one trial each, also '
-                'pass trials="first".',
+                f"{counted(eligible[code], 'person-trial')} start when {levels.name!r} is already "
+                f"{text(level)}, and none of them follows the arm {text(arm)}, so the arms are of "
+                f'different people. Add "previous != {plain(level)!r}" to eligible=; for one trial '
+                'each, also pass trials="first".',
                 DataWarning,
             )
 
 
-def _grace_findings(trial: Trial) -> Iterator[Finding]:
+def _ends_of_grace(trial: Trial) -> tuple[Range, Array]:
+    """Return how long clones are seen; and by arm, those censored as grace ends and who start."""
     clones = trial.clones
-    person = trial.periods.person[clones.start]
-    longest = int(across.highest(clones.stop + clones.deviates - clones.start))
-    for number, (arm, strategy) in enumerate(trial.strategies.items()):
-        if strategy.grace >= longest:
-            yield (
-                f"The grace period of the arm {text(arm)}, {counted(strategy.grace, 'period')}, "
-                f"outlasts the trial's {longest:,}, so that arm does not make everyone start. "
-                f"grace counts periods, of length {text(trial.periods.width)}, and not units of "
-                "time. Shorten it, or lengthen the horizon.",
-                DataWarning,
-            )
-        elif strategy.grace and strategy.timing == "natural":
-            deadline = clones.waiting + strategy.grace
+    counts = np.zeros((len(trial.strategies), 2), dtype=np.int64)
+    for number, strategy in enumerate(trial.strategies.values()):
+        if strategy.grace and strategy.timing == "natural":
+            deadline = clones.waiting + grace_of(strategy)
             due = (clones.arm == number) & (clones.begins >= deadline)
             stopped = due & clones.deviates & (clones.stop == deadline)
             starting = due & (clones.stop > deadline) & (clones.begins == deadline)
-            counts = int(stopped.sum()), len(np.unique(person[starting]))
-            n_stopped, n_starters = across.total(counts)
-            if n_starters < min(_FEW, n_stopped / 5):
-                yield (
-                    f"Few people carry the arm {text(arm)}: as its grace period ends, "
-                    f"{counted(n_stopped, 'clone')} stop, and "
-                    f"{counted(n_starters, 'person', 'people')} who start then stand in for them "
-                    'all. Its later risks cannot be trusted. Use timing="observed", or a wider '
-                    "interval= with fewer periods of grace.",
-                    ExtremeWeightsWarning,
-                )
+            starters = np.unique(trial.periods.person[clones.start[starting]])
+            counts[number] = stopped.sum(), len(starters)
+    return Range.of(clones.stop + clones.deviates - clones.start), counts
 
 
-def _unadjusted_baseline(analysis: Analysis, trial: Trial) -> Iterator[Finding]:
+def _grace_findings(
+    totals: tuple[Range, Array], strategies: dict[Hashable, Strategy], width: float
+) -> Iterator[Finding]:
+    lengths, counts = totals
+    for (arm, strategy), (n_stopped, n_starters) in zip(strategies.items(), counts, strict=True):
+        if strategy.grace >= lengths.highest:
+            yield (
+                f"The grace period of the arm {text(arm)}, {counted(strategy.grace, 'period')}, "
+                f"outlasts the trial's {lengths.highest:,}, so that arm does not make everyone "
+                f"start. grace counts periods, of length {text(width)}, and not units of time. "
+                "Shorten it, or lengthen the horizon.",
+                DataWarning,
+            )
+        elif n_starters < min(_FEW, n_stopped / 5):
+            yield (
+                f"Few people carry the arm {text(arm)}: as its grace period ends, "
+                f"{counted(n_stopped, 'clone')} stop, and "
+                f"{counted(n_starters, 'person', 'people')} who start then stand in for them "
+                'all. Its later risks cannot be trusted. Use timing="observed", or a wider '
+                "interval= with fewer periods of grace.",
+                ExtremeWeightsWarning,
+            )
+
+
+@dataclass(frozen=True)
+class BaselineSums:
+    """The periods that start trials; and the treatment before them, with the outcome's columns."""
+
+    starts: Range
+    previous: SampleByLevel
+
+    @classmethod
+    def of(cls, cloned: Cloned, cohort: Cohort, columns: list[str]) -> "BaselineSums":
+        trial = cloned.trial
+        starts = trial.clones.start
+        covariates = [cohort.table.columns[name] for name in columns if name != "arm"]
+        previous = SampleByLevel.of(trial.treatment.previous[starts], covariates)
+        return cls(Range.of(trial.periods.number[starts]), previous)
+
+
+def unadjusted_baseline(
+    analysis: Analysis, sums: BaselineSums, start_column: str | None
+) -> Iterator[Finding]:
     """Without a weight for the first period, the outcome model needs all that IPTW adjusts for."""
     adjusted = analysis.spec.kinds
-    columns = analysis.cohort.table.columns
-    starts = trial.clones.start
     lacking = []
     for model in analysis.weight_models:
-        spec = model.regressions[0].spec
+        spec = model.specs[0]
         if not model.treatment:
             continue
-        ignored = (*adjusted, trial.start_column, spec.strata.by)
+        ignored = (*adjusted, start_column, spec.strata.by)
         lacking += [repr(name) for name in spec.kinds if name not in ignored]
-        has_time = trial.start_column in spec.kinds or spec.time.label not in ("constant", "1")
-        has_trial = "trial" in adjusted or trial.start_column in adjusted
-        if has_time and not has_trial and across.varies(trial.periods.number[starts]):
+        has_time = start_column in spec.kinds or spec.time.label not in ("constant", "1")
+        has_trial = "trial" in adjusted or start_column in adjusted
+        if has_time and not has_trial and sums.starts.varies:
             lacking.append("calendar time, which is 'trial'")
-    previous = trial.treatment.previous[starts]
-    covariates = [columns[name] for name in adjusted if name != "arm"]
-    if across.varies(previous) and not follows(previous, covariates):
+    previous, *covariates = sums.previous.rows()
+    if not follows(previous, covariates):
         lacking.append("the treatment before the trial, which is 'C(previous)'")
     if lacking:
         yield (
@@ -139,21 +170,24 @@ def _unadjusted_baseline(analysis: Analysis, trial: Trial) -> Iterator[Finding]:
         )
 
 
-def _crowded_events(analysis: Analysis, trial: Trial) -> Iterator[Finding]:
-    """Compare each arm's first period with its next few, allowing for a like fall in the others."""
-    codes, arms = arm_codes(analysis)
-    if arms.nlevels > 1 or len(arms) < 2:
-        return
-    stop = analysis.sample.stop
-    event = analysis.sample.cause > 0
+def _early_events(cloned: Cloned) -> Array:
+    """Count each arm's events and periods: in its first period, and in its next few. (4, arms)."""
+    follow_up = cloned.cohort.follow_up
+    stop = follow_up.stop
+    event = follow_up.cause > 0
     terms = (
         event & (stop == 1),
         stop > 0,
         event & (stop > 1) & (stop <= 1 + _NEXT_PERIODS),
         np.clip(stop - 1, 0, _NEXT_PERIODS),
     )
-    counts = across.total(np.array([np.bincount(codes, term, len(arms)) for term in terms]))
-    for name, arm in zip(arm_names(arms), counts.T, strict=True):
+    trial = cloned.trial
+    return np.array([np.bincount(trial.clones.arm, term, len(trial.strategies)) for term in terms])
+
+
+def _crowded_events(counts: Array, levels: Levels, arms: list[Hashable]) -> Iterator[Finding]:
+    """Compare each arm's first period with its next few, allowing for a like fall in the others."""
+    for name, arm in zip(map(text, arms), counts.T, strict=True):
         first_events, first_periods, next_events, next_periods = arm
         others = counts.sum(axis=1) - arm
         if first_events < _FEW or not next_periods or not others[1:].all():
@@ -167,7 +201,7 @@ def _crowded_events(analysis: Analysis, trial: Trial) -> Iterator[Finding]:
                 f"The events of the arm {name} crowd into its first period: "
                 f"{first_events / first_periods:.1%} have one then, against "
                 f"{next_events / next_periods:.1%} in each of the next. An event may have prompted "
-                f"{trial.treatment.name!r}: a row's treatment must be that at its start, before "
+                f"{levels.name!r}: a row's treatment must be that at its start, before "
                 "any event. If the treatment does cause events at once, say so with "
                 'ties="treatment".',
                 DataWarning,
@@ -175,12 +209,11 @@ def _crowded_events(analysis: Analysis, trial: Trial) -> Iterator[Finding]:
 
 
 def weight_findings(analysis: Analysis) -> Iterator[Finding]:
-    if not analysis.weights:
-        return
-    names = arm_names(arm_codes(analysis)[1])
-    for code, sets in analysis.arm_sizes.items():
-        yield from few_effective_events(analysis, names[code], sets, len(sets.at_risk))
-    yield from _truncation_findings(analysis)
+    assert analysis.arms is not None and analysis.census.trial is not None
+    if analysis.weight_models:
+        for code, sets in sorted(analysis.census.trial.arms.items()):
+            name = analysis.arms.names[code]
+            yield from few_effective_events(analysis, name, sets, len(sets.at_risk))
 
 
 def few_effective_events(
@@ -202,31 +235,30 @@ def few_effective_events(
         )
 
 
-def _truncation_findings(analysis: Analysis) -> Iterator[Finding]:
+def check_truncation(prepared: Prepared, model: WeightModel, weights: Any, arms: Arms) -> None:
     """The caps are quantiles of all arms together, so they can fall mostly on a small one."""
-    codes, arms = arm_codes(analysis)
-    names = arm_names(arms)
-    fitted: list[Any] = analysis.weights
-    for model, weights in zip(analysis.weight_models, fitted, strict=True):
-        if model.truncate is None:
-            continue
-        totals = across.costly(partial(weights.truncation_totals, codes, len(arms)))
-        cells, capped, weight, removed = totals
-        capped_share = capped / np.maximum(cells, 1)
-        removed_share = np.divide(removed, weight, out=np.zeros(len(arms)), where=weight > 0)
-        shares = [
-            f"{capped_share[arm]:.1%} in the arm {name} ({removed_share[arm]:.0%} of its weight)"
-            for arm, name in enumerate(names)
-        ]
-        message = f"{model.name}'s weights that are capped: {', '.join(shares)}."
-        asked = model.truncate[0] + 1 - model.truncate[1]
-        lopsided = capped_share.max() > max(_LOPSIDED * asked, _HARMLESS_SHARE)
-        if lopsided or removed_share.max() > _CAPPED_WEIGHT:
-            yield (
-                f"{message} That is far more than the {asked:.1%} that truncate suggests, and the "
-                "clones that stand in for others no longer do so in full, which biases that arm. "
-                "Truncate less, or not at all.",
-                ExtremeWeightsWarning,
-            )
-        else:
-            yield message, None
+    totals = weights.truncation_totals(arms.codes(prepared.cohort.table), len(arms))
+    check_totals(_truncation_findings, totals, model, arms)
+
+
+def _truncation_findings(totals: Array, model: WeightModel, arms: Arms) -> Iterator[Finding]:
+    assert model.truncate is not None
+    cells, capped, weight, removed = totals
+    capped_share = capped / np.maximum(cells, 1)
+    removed_share = np.divide(removed, weight, out=np.zeros(len(arms)), where=weight > 0)
+    shares = [
+        f"{capped_share[arm]:.1%} in the arm {name} ({removed_share[arm]:.0%} of its weight)"
+        for arm, name in enumerate(arms.names)
+    ]
+    message = f"{model.name}'s weights that are capped: {', '.join(shares)}."
+    asked = model.truncate[0] + 1 - model.truncate[1]
+    lopsided = capped_share.max() > max(_LOPSIDED * asked, _HARMLESS_SHARE)
+    if lopsided or removed_share.max() > _CAPPED_WEIGHT:
+        yield (
+            f"{message} That is far more than the {asked:.1%} that truncate suggests, and the "
+            "clones that stand in for others no longer do so in full, which biases that arm. "
+            "Truncate less, or not at all.",
+            ExtremeWeightsWarning,
+        )
+    else:
+        yield message, None

@@ -1,21 +1,15 @@
 """Streams influence functions over independent units, holding only a batch at a time."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
-from .. import _across as across
 from .._engine.arrays import Array, add_rows, chunks, stable_order
 from .._engine.likelihood import RowTerms
 
 _CHUNK_CELLS = 2**18
 _BATCH_CELLS = 2**22
-# For some units at a time, each term's units x width influences.
-_Batches = Iterable[list[Array]]
-_Total = TypeVar("_Total")
 
 
 @dataclass(frozen=True)
@@ -54,8 +48,8 @@ class Units:
 
     @property
     def count(self) -> float:
-        own = self.size if self.frequency is None else float(self.copies.sum())
-        return self.spanning or across.total(own)
+        """The number of independent units."""
+        return self.size if self.frequency is None else float(self.copies.sum())
 
 
 class Stream:
@@ -121,21 +115,22 @@ class Stream:
                 total *= self.scale[units, None]
             yield self.codes[units], total
 
-    def joint(self, terms: list[list[RowTerms]], width: int) -> tuple[Array, Array]:
-        """Return the cross-product of the terms' sum, and their terms x terms x width products."""
-        return self._over_units(partial(_products, len(terms), width), terms, width)
-
-    def squares(self, sources: list[RowTerms], width: int) -> Array:
-        return self._over_units(partial(_squares, width), [sources], width)
-
-    def _over_units(
-        self, total: Callable[[_Batches], _Total], terms: list[list[RowTerms]], width: int
-    ) -> _Total:
-        """Total a function of whole units' influences."""
+    def cross_products(self, terms: list[list[RowTerms]], width: int) -> "CrossProducts":
+        """Total the products of the units' influences, each of which is a sum of some terms."""
         if self.spanning:
-            return total([across.costly(lambda: [self.collect(own, width) for own in terms])])
+            return CrossProducts(by_cluster=[self.collect(sources, width) for sources in terms])
         batches = zip(*(self.batches(sources, width) for sources in terms), strict=True)
-        return across.costly(lambda: total([own for _, own in batch] for batch in batches))
+        influences = ([influence for _, influence in batch] for batch in batches)
+        return CrossProducts(_products(len(terms), width, influences))
+
+    def squares(self, sources: list[RowTerms], width: int) -> "Squares":
+        """Total the squares of the units' influences."""
+        if self.spanning:
+            return Squares(np.zeros(width), self.collect(sources, width))
+        total = np.zeros(width)
+        for _, influence in self.batches(sources, width):
+            total += np.einsum("nm,nm->m", influence, influence)
+        return Squares(total)
 
     def collect(self, sources: list[RowTerms], width: int) -> Array:
         """Return every unit's influence, in the order of their codes."""
@@ -145,7 +140,39 @@ class Stream:
         return result
 
 
-def _products(n_terms: int, width: int, batches: _Batches) -> tuple[Array, Array]:
+@dataclass(frozen=True)
+class CrossProducts:
+    """The meat of a sandwich. A unit's influence must be whole before it is multiplied.
+
+    So clusters that span partitions keep theirs ``by_cluster``: (clusters, width) for each term.
+    """
+
+    of_whole_units: tuple[Array, Array] | None = None
+    by_cluster: list[Array] | None = None
+
+    def totals(self) -> tuple[Array, Array]:
+        """Return those of the terms' sum (width, width), and of pairs (terms, terms, width)."""
+        if self.by_cluster is None:
+            assert self.of_whole_units is not None
+            return self.of_whole_units
+        influences = [term.copy() for term in self.by_cluster]
+        return _products(len(influences), influences[0].shape[1], [influences])
+
+
+@dataclass(frozen=True)
+class Squares:
+    """The diagonal of `CrossProducts`, for one term."""
+
+    of_whole_units: Array
+    by_cluster: Array | None = None
+
+    def totals(self) -> Array:
+        if self.by_cluster is None:
+            return self.of_whole_units
+        return np.einsum("nm,nm->m", self.by_cluster, self.by_cluster)
+
+
+def _products(n_terms: int, width: int, batches: Iterable[list[Array]]) -> tuple[Array, Array]:
     result, between = np.zeros((width, width)), np.zeros((n_terms, n_terms, width))
     for influences in batches:
         total, *others = influences
@@ -160,10 +187,6 @@ def _products(n_terms: int, width: int, batches: _Batches) -> tuple[Array, Array
             total += influence
         result += total.T @ total
     return result, between
-
-
-def _squares(width: int, batches: _Batches) -> Array:
-    return sum((np.einsum("nm,nm->m", own, own) for (own,) in batches), np.zeros(width))
 
 
 def row_values(sources: list[RowTerms], width: int) -> Iterator[tuple[Array, Array]]:

@@ -1,16 +1,16 @@
 """Each unit's own score and information, and the bias-reduced influence that they give."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from .._engine.arrays import Array, split_by
 from .._engine.arrow import Arrow, ArrowInverse, block_product
 from .._engine.conditioning import find_aliased
+from .._engine.evaluation import Evaluation
 from .._engine.layout import Layout
-from .._engine.likelihood import GroupPoint
-from .._engine.newton import Fit
-from .._engine.piece import Piece
+from .._engine.likelihood import FittedRows, GroupPoint, Point, group_sums
 from .._engine.unit_information import unit_batches
 from .influence import Units
 
@@ -21,18 +21,17 @@ _LARGE_UNIT = 50
 _SUSPECT = 1e6
 
 
-def unit_points(fit: Fit, units: Units, index: int) -> Iterator[tuple[int, GroupPoint]]:
+def unit_points(fit: FittedRows, units: Units, index: int) -> Iterator[tuple[int, GroupPoint]]:
     """Evaluate one group's likelihood on the rows of each unit in turn."""
-    likelihood, codes = fit.likelihood, units.row_codes
-    group, span = likelihood.layout.groups[index], likelihood.layout.spans[index]
-    members: dict[int, list[tuple[Piece, Array]]] = {}
-    for piece in likelihood.pieces[index]:
-        for unit, positions in split_by(codes[piece.rows]):
-            members.setdefault(unit, []).append((piece, positions))
-    engine = "blocks" if likelihood.sample.engine == "blocks" else "auto"
+    codes = units.row_codes
+    members: dict[int, list[tuple[Evaluation, Array]]] = {}
+    for evaluation in fit.by_group[index]:
+        for unit, positions in split_by(codes[evaluation.piece.rows]):
+            members.setdefault(unit, []).append((evaluation, positions))
+    engine = "blocks" if fit.sample.engine == "blocks" else "auto"
     for unit, parts in members.items():
-        pieces = [piece.take(positions) for piece, positions in parts]
-        yield unit, likelihood.evaluate_group(group, pieces, fit.point.theta[span], engine)
+        evaluations = [replace(whole.take(positions), engine=engine) for whole, positions in parts]
+        yield unit, group_sums(fit.layout, fit.layout.groups[index], evaluations)
 
 
 def check_size(units: Units, layout: Layout) -> None:
@@ -44,14 +43,15 @@ def check_size(units: Units, layout: Layout) -> None:
         )
 
 
-def bias_reduced_influence(fit: Fit, units: Units) -> Array:
+def bias_reduced_influence(fit: FittedRows, point: Point, units: Units) -> Array:
     """Return ``(H - H_g)^-1 score_g`` for each unit g, as Mancl and DeRouen's estimator needs."""
-    layout, copies = fit.likelihood.layout, units.copies
+    layout = point.layout
+    copies = units.copies
     influence = np.zeros((units.size, layout.size))
     for index, (group, span) in enumerate(layout):
-        point, inverse = fit.point.parts[index], fit.point.inverses[index]
-        whole = point.information
-        batches = unit_batches(layout, group, point, units.row_codes)
+        inverse = point.inverses[index]
+        whole = point.parts[index].information
+        batches = unit_batches(layout, group, fit.by_group[index], units.row_codes)
         if units.n_rows > _LARGE_UNIT * units.size:
             batches = (
                 (np.array([unit]), own.gradient[None], own.information.of(None))

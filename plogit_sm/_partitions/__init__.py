@@ -1,1 +1,1 @@
-"""Runs the package's own code on each partition of a Dask data frame."""
+"""Maps functions over the partitions of the data, and adds up what they give."""

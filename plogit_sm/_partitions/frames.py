@@ -1,7 +1,7 @@
 """Makes a Dask data frame's partitions fit to analyse: alike, modest, and of whole people."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, is_dataclass, replace
+from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import pairwise
 from typing import Any
@@ -11,13 +11,20 @@ import pandas as pd
 
 from .._data.arrow_types import native_frame
 from .._data.cohort import SPANNING_CLUSTERS
-from .._data.columns import is_dask
+from .._data.columns import as_frame, is_dask
 from .._data.foreign import tidy
 from .._data.source import Source
-from . import cluster
-from .remote import Held
+from .._types import Data, Namespace
+from .arguments import refuse_arrays, texts_in, with_columns
+from .collection import InMemory, Partitions
+from .hive import with_plain_keys
+from .on_dask import DaskData, OnDask
+from .scheduler import Scheduler, task
+from .transforms import teach_condition
 
-_POSITION, _KEY = "_plogit_position", "_plogit_key"
+_POSITION = "_plogit_position"
+_KEY = "_plogit_key"
+_MOST_ROWS = 500_000
 
 
 @dataclass
@@ -139,15 +146,19 @@ def _keyed(name: str, ids: str | None, frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(**{_KEY: key})
 
 
-def _regrouped(parts: list[Any], blank: pd.DataFrame, name: str, ids: str | None) -> list[Any]:
+def _regrouped(
+    parts: list[Any], blank: pd.DataFrame, name: str, ids: str | None, scheduler: Scheduler
+) -> list[Any]:
     import dask
     import dask.dataframe as dd
 
     keyed = partial(_keyed, name, ids)
     with dask.config.set({"dataframe.convert-string": False}):
-        tasks = [cluster.task(keyed, part) for part in parts]
+        tasks = [task(keyed, part) for part in parts]
         frame = dd.from_delayed(tasks, keyed(_numbered(0, blank)), verify_meta=False)
-        return list(frame.shuffle(_KEY).to_delayed())
+        # A cluster's default method goes through Arrow, which cannot hold every pandas column.
+        method = "disk" if scheduler.client is None else "tasks"
+        return list(frame.shuffle(_KEY, shuffle_method=method).to_delayed())
 
 
 def _piece(whole: str | None, number: int, count: int, frame: pd.DataFrame) -> pd.DataFrame:
@@ -162,71 +173,72 @@ def _piece(whole: str | None, number: int, count: int, frame: pd.DataFrame) -> p
     return frame.drop(columns=[_POSITION, _KEY]) if _KEY in frame.columns else frame
 
 
-def with_columns(frame: Any, arguments: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """Make a column of each Dask series among the arguments, and put its name in its place."""
-    from dask.base import tokenize
-
-    given = frame
-
-    def named(role: str, value: Any) -> Any:
-        nonlocal frame
-        if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
-            return type(value)(named(role, item) for item in value)
-        if is_dataclass(value) and not isinstance(value, type):
-            return replace(value, **{key: named(key, own) for key, own in vars(value).items()})
-        if not is_dask(value):
-            return value
-        name = value.name if isinstance(value.name, str) else role
-        if name in frame.columns:
-            if name in given.columns and tokenize(given[name]) == tokenize(value):
-                return name
-            name = role
-        while name in frame.columns:
-            name += "_"
-        frame = frame.assign(**{name: value})
-        return name
-
-    arguments = {role: named(role, value) for role, value in arguments.items()}
-    return frame, arguments
-
-
 def _size(frame: pd.DataFrame) -> list[int]:
     return [len(frame)]
 
 
-def partitions(frame: Any, ids: str | None, groups: str | None, most_rows: int) -> Held:
+def read_partitions(
+    data: Data, arguments: dict[str, Any], namespace: Namespace, weight_of_row: int = 1
+) -> tuple[Partitions[pd.DataFrame], dict[str, Any], Namespace]:
+    """Return data as partitions of whole people, with the arguments and variables to read them by.
+
+    The arguments include the ``subset`` and the ``options``. A row takes ``weight_of_row`` times
+    the usual memory.
+    """
+    if not is_dask(data):
+        return InMemory(as_frame(data)), arguments, namespace
+    frame, arguments = with_columns(data, arguments)
+    refuse_arrays(arguments)
+    options = arguments["options"]
+    frame = with_plain_keys(frame, set(texts_in(arguments)) - set(frame.columns))
+    parts = _on_dask(frame, options.ids, options.groups, _MOST_ROWS // weight_of_row)
+    variables = parts.variables(namespace, arguments)
+    return parts, arguments, teach_condition(parts, Source, arguments["subset"], variables)
+
+
+def _on_dask(
+    frame: Any, ids: str | None, groups: str | None, most_rows: int
+) -> Partitions[pd.DataFrame]:
     """Return partitions of about ``most_rows`` at most, each with whole people.
 
-    Each also has whole clusters, unless those are so few that their influences can be added.
+    Each also has whole clusters, unless those are so few that their influences can be added. This
+    takes one pass, and another if the rows must be regrouped.
     """
-    parts = [cluster.task(native_frame, part) for part in frame.to_delayed()]
+    scheduler = Scheduler.of(frame)
+    parts = [task(native_frame, part) for part in frame.to_delayed()]
     survey = partial(_surveyed, ids=ids, groups=groups)
-    surveys = cluster.reduced([cluster.task(survey, part) for part in parts], _concatenated)
-    filled = [at for at, own in enumerate(surveys) if own.size] or [0]
-    parts, surveys = [parts[at] for at in filled], [surveys[at] for at in filled]
-
-    blank, sizes = _common_blank([own.blank for own in surveys]), [own.size for own in surveys]
+    surveys = scheduler.run([task(survey, part) for part in parts], _concatenated)[0]
+    filled = [at for at, found in enumerate(surveys) if found.size] or [0]
+    surveys = [surveys[at] for at in filled]
+    blank = _common_blank([found.blank for found in surveys])
+    sizes = [found.size for found in surveys]
     parts = [
-        cluster.task(partial(_conformed, blank, size), part)
-        for size, part in zip(sizes, parts, strict=True)
+        task(partial(_conformed, blank, size), parts[at])
+        for size, at in zip(sizes, filled, strict=True)
     ]
-    nbytes, whole, steps = 8 * sum(sizes) * blank.shape[1], ids, []
-    if ids is not None and _may_share_people(surveys):
-        steps.append((ids, None))
-    if groups is not None and _many_clusters(surveys):
-        steps.append((groups, ids))  # type: ignore[arg-type]
-    if steps:
-        starts = np.cumsum([0, *sizes]).tolist()
-        parts = [cluster.task(partial(_numbered, starts[at]), own) for at, own in enumerate(parts)]
-        for name, person in steps:
-            parts = _regrouped(parts, blank, name, person)
-        parts, whole = cluster.kept(parts) if cluster.can_keep(nbytes) else parts, _KEY
-        sizes = cluster.reduced([cluster.task(_size, part) for part in parts], _concatenated)
 
-    counts = [max(-(-size // most_rows), 1) for size in sizes]
-    pieces = [
-        cluster.task(partial(_piece, whole, number, count), part)
-        for part, count in zip(parts, counts, strict=True)
-        for number in range(count)
-    ]
-    return Held(cluster.kept(pieces) if 2 * nbytes <= cluster.memory() else pieces)
+    shuffles: list[tuple[str, str | None]] = []
+    if ids is not None and _may_share_people(surveys):
+        shuffles.append((ids, None))
+    if groups is not None and _many_clusters(surveys):
+        shuffles.append((groups, ids))
+    if shuffles:
+        starts = np.cumsum([0, *sizes]).tolist()
+        parts = [task(partial(_numbered, starts[at]), part) for at, part in enumerate(parts)]
+        for name, person in shuffles:
+            parts = _regrouped(parts, blank, name, person, scheduler)
+        # A cluster can spill the shuffled rows, which is quicker than shuffling them again.
+        fits = scheduler.client is not None or 8 * sum(sizes) * blank.shape[1] <= scheduler.memory()
+        counting = [task(_size, part) for part in parts]
+        sizes, kept = scheduler.run(counting, _concatenated, [parts] if fits else [])
+        parts = kept[0] if fits else parts
+
+    pieces = []
+    piece_sizes = []
+    for part, size in zip(parts, sizes, strict=True):
+        count = max(-(-size // most_rows), 1)
+        for number in range(count):
+            pieces.append(task(partial(_piece, _KEY if shuffles else ids, number, count), part))
+            piece_sizes.append(size // count + (number < size % count))
+    # Keeping them spares a slow computation of the frame from being repeated.
+    return OnDask(DaskData(scheduler, piece_sizes), pieces).map(as_frame).keep()

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from .._data.expressions import Unavailable
-from .._fitting.analysis import Analysis
+from .._fitting.prepared import Prepared
 
 
-def disown_changed_functions(analysis: Analysis) -> None:
+def disown_changed_functions(prepared: Prepared) -> None:
     """Format 1 has no witnesses, so try the user's functions on the saved data instead."""
-    spec, table, design = analysis.spec, analysis.cohort.table, analysis.design
+    spec, table, design = prepared.spec, prepared.cohort.table, prepared.design
 
     def covariates(columns: set[str]) -> list[tuple[Any, Any]]:
         return [(spec.formula.rebuild(table, design.exog, columns), design.exog)]

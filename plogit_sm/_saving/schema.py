@@ -21,20 +21,21 @@ from .._engine.sample import Design, TimeTerms
 from .._estimands.values import Basis, CurveValues, Wording
 from .._fitting.analysis import Analysis, Remains, TrialProtocol
 from .._fitting.fitted import Fitted, Kept
+from .._fitting.prepared import Prepared
 from .._fitting.report import Report, Variance
-from .._fitting.scattered import Scattered, remains_of
 from .._inference.estimates import Estimates
 from .._inference.mover import PlanRisks
 from .._output.forest import ForestRow
+from .._partitions.collection import InMemory
 from .._terms.formula import Factor, Formula, Term
 from .._terms.regression import Regression
 from .._terms.specification import Specification, Strata
 from .._terms.time_models import TimeModel
-from ..weights._adherence import AdherenceModel
-from ..weights._base import WeightModel
-from ..weights._censoring import CensoringModel
-from ..weights._loss import LossModel
-from ..weights._treatment import TreatmentModel
+from ..weights._adherence import AdherenceRows
+from ..weights._base import WeightRows
+from ..weights._censoring import CensoringRows
+from ..weights._loss import LossRows
+from ..weights._treatment import TreatmentRows
 from .records import ByColumn, Converted, Entries, Form, ListOf, Record, Saved
 
 FORMAT = 3
@@ -252,11 +253,11 @@ REGRESSION = Converted(_write_regression, _read_regression)
 
 # Estimated weights.
 
-WEIGHT_KINDS: dict[str, type[WeightModel]] = {
-    "treatment": TreatmentModel,
-    "censoring": CensoringModel,
-    "adherence": AdherenceModel,
-    "loss": LossModel,
+WEIGHT_KINDS: dict[str, type[WeightRows]] = {
+    "treatment": TreatmentRows,
+    "censoring": CensoringRows,
+    "adherence": AdherenceRows,
+    "loss": LossRows,
 }
 # The keywords of `TreatmentWeights`, and then those of `RunningWeights`.
 WEIGHT_DETAILS = Entries(
@@ -276,26 +277,35 @@ WEIGHT_DETAILS = Entries(
     }
 )
 WEIGHT_MODEL = Record(
-    lambda kind, **attributes: kind(**attributes),
+    dict,
     {
         "name": "name",
         "formula": "formula",
         "truncate": "truncate",
         "arms": "arms",
         "treatment": "treatment",
+    },
+)
+WEIGHT_ROWS = Record(
+    dict,
+    {
         "details": ("details", WEIGHT_DETAILS),
         "regressions": ("regressions", ListOf(REGRESSION)),
     },
 )
 
 
-def _write_weight_model(model: WeightModel) -> Saved:
-    (kind,) = (key for key, kind in WEIGHT_KINDS.items() if type(model) is kind)
-    return {"kind": kind} | WEIGHT_MODEL.write(model)
+def _write_weight_model(rows: WeightRows) -> Saved:
+    (kind,) = (key for key, kind in WEIGHT_KINDS.items() if type(rows) is kind)
+    return {"kind": kind} | WEIGHT_MODEL.write(rows.model) | WEIGHT_ROWS.write(rows)
 
 
-def _read_weight_model(saved: Saved) -> WeightModel:
-    return WEIGHT_MODEL.read(saved, kind=WEIGHT_KINDS[saved["kind"]])
+def _read_weight_model(saved: Saved) -> WeightRows:
+    kind = WEIGHT_KINDS[saved["kind"]]
+    rows = WEIGHT_ROWS.read(saved)
+    specs = [regression.spec for regression in rows["regressions"]]
+    target = rows.get("details", {}).get("target", "all")
+    return kind(kind.describe(**WEIGHT_MODEL.read(saved), specs=specs, target=target), **rows)
 
 
 WEIGHT_MODELS = ListOf(Converted(_write_weight_model, _read_weight_model))
@@ -374,8 +384,8 @@ def _read_steps(saved: list[Saved], spec: Specification) -> Layout:
 
 def _write_model(parts: Saved) -> Saved:
     analysis = parts["analysis"]
-    if isinstance(analysis, Scattered):
-        analysis = remains_of(analysis)
+    if isinstance(analysis, Analysis) and analysis.rows_at_hand is None:
+        analysis = analysis.without_data()
     saved = {
         "formula": parts["formula"],
         "notes": analysis.notes,
@@ -385,8 +395,8 @@ def _write_model(parts: Saved) -> Saved:
         saved["terms"] = SPECIFICATION.write(analysis.spec)
         saved["steps"] = _write_steps(analysis.layout)
     else:
-        saved["outcome"] = REGRESSION.write(analysis)
-        saved["weight_models"] = WEIGHT_MODELS.write(analysis.weight_models)
+        saved["outcome"] = REGRESSION.write(analysis.rows_at_hand)
+        saved["weight_models"] = WEIGHT_MODELS.write(analysis.rows_at_hand.weight_rows)
     return saved
 
 
@@ -395,10 +405,10 @@ def _read_model(saved: Saved) -> Saved:
     analysis: Analysis | Remains
     if "outcome" in saved:
         outcome = REGRESSION.read(saved["outcome"])
-        weight_models = WEIGHT_MODELS.read(saved["weight_models"])
-        analysis = Analysis(
-            outcome.spec, outcome.cohort, outcome.design, weight_models, saved["notes"], protocol
-        )
+        weight_rows = WEIGHT_MODELS.read(saved["weight_models"])
+        prepared = Prepared(outcome.spec, outcome.cohort, outcome.design, weight_rows)
+        models = [rows.model for rows in weight_rows]
+        analysis = Analysis(InMemory(prepared), outcome.spec, models, saved["notes"], protocol)
     else:
         spec = SPECIFICATION.read(saved["terms"])
         analysis = Remains(spec, _read_steps(saved["steps"], spec), saved["notes"], protocol)
@@ -459,7 +469,7 @@ FITTED = Record(
 
 def _write_results(parts: Saved) -> Saved:
     fitted = parts["fitted"]
-    if isinstance(fitted.analysis, Scattered):
+    if isinstance(fitted.analysis, Analysis) and fitted.analysis.rows_at_hand is None:
         fitted = fitted.without_data()
     return {"model": parts["model"], "names": list(fitted.names)} | FITTED.write(fitted)
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,6 @@ import pandas as pd
 import patsy
 from patsy.builtins import C
 
-from .. import _across as across
 from .._data.columns import (
     Table,
     Values,
@@ -24,8 +23,10 @@ from .._data.columns import (
     match_levels,
 )
 from .._data.expressions import Expression, ParsedTerms, Unavailable
+from .._data.levels import SeenLevels, recoded
 from .._data.messages import listing, rows_text, text
-from .._engine.arrays import Array, chunks, spaced
+from .._engine.arrays import Array, chunks
+from .._sums import First, spaced
 
 MAX_COLUMNS = 5_000
 _WITNESSES = 2_000
@@ -56,22 +57,27 @@ class Factor:
                 "cannot be worked out for a plan or for new data. Use center(), standardize() or "
                 "fixed numbers in it, or make it a column first."
             )
+        if not len(table):
+            return self.blank()
         if self.witness is not None and not self._unchanged(*self.witness):
             raise ValueError(
                 f"The term {self.expression.code!r} no longer gives the values that it gave in "
                 f"the fit, so {listing(self.expression.foreign)}, or something that it reads, has "
                 "changed. Restore it, or fit again."
             )
-        return self._computed(table)
-
-    def _computed(self, table: Table) -> Array:
         return self.checked(_unboxed(self.expression.evaluate(table))[0], table)
+
+    def blank(self) -> Array:
+        """Return the values of no rows."""
+        return np.zeros((0, self.width)) if self.levels is None else np.zeros(0, dtype=np.int32)
+
+    def _alone(self, table: Table) -> Array:
+        return self.checked(_unboxed(self.expression.evaluate_alone(table))[0], table)
 
     def _unchanged(self, table: Table, expected: Array) -> bool:
         self.expression.require_available()
         try:
-            with across.alone():
-                values = self._computed(table)
+            values = self._alone(table)
         except ValueError:
             return False
         margin = 1e-9 * np.abs(expected).max(axis=0)
@@ -105,7 +111,7 @@ class Factor:
                 "for example with .dt.days or .dt.year."
             )
         matrix = value.astype(float, copy=False).reshape(len(value), math.prod(value.shape[1:]))
-        if not across.everywhere(np.isfinite(matrix)):
+        if not np.isfinite(matrix).all():
             bad = ~np.isfinite(matrix).all(axis=1)
             raise ValueError(
                 f"The term {code!r} is infinite or undefined in {rows_text(table.index, bad)}. "
@@ -210,23 +216,65 @@ class Formula:
         return Formula(self.factors, terms, columns)
 
 
-def learn_formula(
-    terms: ParsedTerms, tables: Callable[[Expression], tuple[Table | None, Table]]
-) -> tuple[Formula, FactorValues]:
-    """Fix a formula's knots, levels and coding, and return its factors' values.
+@dataclass(frozen=True)
+class FactorSums:
+    """What some rows show of a factor: its form on the ``first`` of them, and any ``levels``."""
 
-    ``tables`` gives the rows from which an expression's transforms should learn, if they
-    are special, and the rows on which to evaluate it.
-    """
-    expressions = {expression.code: expression for term in terms for expression in term}
-    factors, values, examples = [], {}, {}
-    for index, (code, expression) in enumerate(expressions.items()):
-        lesson, table = tables(expression)
-        expression.check(table)
-        if lesson is not None:
-            expression.evaluate(lesson)
-        factor, values[index], examples[code] = _learn_factor(expression, table)
-        factors.append(factor)
+    first: First[tuple[Factor, Any]]
+    levels: SeenLevels | None
+    has_numbers: bool
+    reads_other_rows: bool
+
+    def merged(self) -> tuple[Factor, Any]:
+        """Return the factor for everyone, and a one-row example from which patsy can code it."""
+        factor, contrast = self.first.value
+        factor = replace(factor, rowwise=not self.reads_other_rows)
+        if self.levels is None:
+            return factor, np.zeros((1, factor.width))
+        if self.has_numbers:
+            raise ValueError(
+                f"The term {factor.expression.code!r} gives numbers in some partitions and labels "
+                "in others. Make it a column of one type first."
+            )
+        labels = self.levels.labels
+        _check_width(len(labels), f"The factor {factor.expression.code!r}")
+        if factor.witness is not None:
+            table, codes = factor.witness
+            factor.witness = table, recoded(codes, factor.levels or [], labels)
+        return replace(factor, levels=labels), C([labels[0]], contrast, labels)
+
+
+@dataclass(frozen=True)
+class FactorRows:
+    """A factor's ``values`` on some rows, with any levels coded as those rows alone have them."""
+
+    values: Array
+    sums: FactorSums
+
+    def coded(self, factor: Factor) -> Array:
+        if self.sums.levels is None:
+            return self.values
+        return recoded(self.values, self.sums.levels.labels, factor.levels or [])
+
+
+def distinct_expressions(terms: ParsedTerms) -> list[Expression]:
+    """List the factors of some terms, in the order that a `Formula` has them."""
+    return list({expression.code: expression for term in terms for expression in term}.values())
+
+
+def coded_values(formula: Formula, rows: list[FactorRows | None]) -> FactorValues:
+    return {
+        index: factor.blank() if found is None else found.coded(factor)
+        for index, (factor, found) in enumerate(zip(formula.factors, rows, strict=True))
+    }
+
+
+def learn_formula(terms: ParsedTerms, sums: list[FactorSums]) -> Formula:
+    """Fix a formula's levels and coding, from everyone's sums for its `distinct_expressions`."""
+    expressions = [expression.code for expression in distinct_expressions(terms)]
+    merged = [factor.merged() for factor in sums]
+    factors = [factor for factor, _ in merged]
+    examples = {code: example for code, (_, example) in zip(expressions, merged, strict=True)}
     position = {code: index for index, code in enumerate(expressions)}
     for term in terms:
         # Patsy would spend minutes on naming the columns before they could be counted.
@@ -254,51 +302,54 @@ def learn_formula(
     for level in (level for factor in factors for level in factor.levels or []):
         if isinstance(level, pd.Timestamp | pd.Timedelta):
             names = [name.replace(repr(level), text(level)) for name in names]
-    return Formula(factors, coded, names), values
+    return Formula(factors, coded, names)
 
 
-def learn_covariates(
-    terms: ParsedTerms, table: Table, lesson: Callable[[Expression], Table | None]
-) -> tuple[Formula, Array]:
-    """Learn a formula whose intercept belongs to the time model, and build its design."""
-    formula, values = learn_formula(
-        [(), *(term for term in terms if term)], lambda expression: (lesson(expression), table)
-    )
-    formula = formula.without({"Intercept"})
-    return formula, formula.matrix(values, len(table))
+def learn_covariates(terms: ParsedTerms, sums: list[FactorSums]) -> Formula:
+    """Learn a formula whose intercept belongs to the time model."""
+    return learn_formula([(), *(term for term in terms if term)], sums).without({"Intercept"})
 
 
-def _learn_factor(expression: Expression, table: Table) -> tuple[Factor, Array, Any]:
-    """Return a factor, its values, and a one-row example from which patsy can code it."""
+def evaluate_factor(expression: Expression, table: Table) -> FactorRows | None:
+    """Check and evaluate a factor on some rows, if there are any."""
+    if not len(table):
+        return None
+    expression.check(table)
     raw = expression.evaluate(table)
-    value, contrast, levels = _unboxed(raw)
+    value, contrast, given_levels = _unboxed(raw)
     if value.ndim == 0:
         raise ValueError(f"The term {expression.code!r} gives one value, not one for each row.")
     # Text is handed over as a categorical, and so comes back as one when it is mapped to numbers.
     scored = _holds_numbers(value) and table.text.issuperset(expression.columns)
-    if (
-        isinstance(raw, _BOX)
-        or (is_categorical(value) and not scored)
-        or (value.dtype == bool and value.ndim == 1)
-    ):
-        if levels is None:
-            levels = [False, True] if value.dtype == bool else encode(value)[1]
-        factor = Factor(expression, list(levels), 0)
-        _check_width(len(levels), f"The factor {expression.code!r}")
-        example = C([levels[0]], contrast, list(levels))
+    is_flag = value.dtype == bool and value.ndim == 1
+    levels = None
+    if isinstance(raw, _BOX) or (is_categorical(value) and not scored) or is_flag:
+        levels = _levels_of(raw, value, given_levels)
+        _check_width(len(levels.labels), f"The factor {expression.code!r}")
+        factor = Factor(expression, levels.labels, 0)
     else:
         factor = Factor(expression, None, 1 if value.ndim == 1 else value.shape[1])
-        example = np.zeros((1, factor.width))
     values = factor.checked(value, table)
-    # In partitions, evaluating has already refused any other kind.
-    factor.rowwise = expression.plain or across.partitioned() or _is_rowwise(factor, values, table)
-    if factor.rowwise and expression.foreign:
+    rowwise = expression.plain or _is_rowwise(factor, values, table)
+    if rowwise and expression.foreign:
         extremes = _extreme_rows(factor, values, table)
         rows = np.union1d(spaced(len(table), _WITNESSES), extremes).astype(np.intp)
-        own = table.take(rows, expression.columns)
-        witness = Table(own.columns, pd.RangeIndex(len(rows))), values[rows]
-        factor.witness = across.first(witness if len(rows) else None)
-    return factor, values, example
+        columns = table.take(rows, expression.columns).columns
+        factor.witness = Table(columns, pd.RangeIndex(len(rows))), values[rows]
+    return FactorRows(
+        values, FactorSums(First((factor, contrast)), levels, levels is None, not rowwise)
+    )
+
+
+def _levels_of(raw: Any, value: Values, given: list[Hashable] | None) -> SeenLevels:
+    if given is None and value.dtype == bool:
+        given = [False, True]
+    if given is not None:
+        return SeenLevels(given, given)
+    data = raw.data if isinstance(raw, _BOX) else raw
+    if isinstance(data, pd.Series | pd.Categorical):
+        return SeenLevels.of_series(pd.Series(data), value)
+    return SeenLevels(encode(value)[1])
 
 
 def _holds_numbers(value: Values) -> bool:
@@ -328,8 +379,8 @@ def _unboxed(value: Any) -> tuple[Any, Any, Any]:
         np.ndim(value) == 1 and np.asarray(value).dtype.kind in "OUS"
     ):
         series = value if isinstance(value, pd.Series) else as_series(value)
-        # FactorValues that the expression itself made missing are reported by the caller.
-        gaps = across.anywhere(series.dtype.kind != "f" and series.hasnans)
+        # Values that the expression itself made missing are reported by the caller.
+        gaps = series.dtype.kind != "f" and series.hasnans
         value = pd.Categorical(series) if gaps else clean(series)
     else:
         value = np.asarray(value)
@@ -337,8 +388,6 @@ def _unboxed(value: Any) -> tuple[Any, Any, Any]:
 
 
 def _extreme_rows(factor: Factor, values: Array, table: Table) -> list[int]:
-    if not len(values):
-        return []
     inputs = [comparable(table.columns[name]) for name in factor.expression.columns]
     probed = [values.reshape(len(values), -1)[:, 0], *inputs]
     return sorted({int(row) for column in probed for row in (column.argmin(), column.argmax())})
@@ -348,7 +397,7 @@ def _is_rowwise(factor: Factor, values: Array, table: Table) -> bool:
     """Test whether rows with extreme inputs or values keep their values when they stand alone."""
     for row in _extreme_rows(factor, values, table):
         try:
-            alone = factor.values(table.take(np.array([row]), factor.expression.columns))
+            alone = factor._alone(table.take(np.array([row]), factor.expression.columns))
         except ValueError:
             return False
         if np.abs(alone[0] - values[row]).max() > 1e-9 * np.abs(values[row]).max():

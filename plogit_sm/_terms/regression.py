@@ -3,17 +3,13 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from .. import _across as across
 from .._data.cohort import Cohort
-from .._data.columns import Kind
 from .._data.expressions import Expression, ParsedTerms
-from .._data.reading import Outcome
 from .._data.source import Source
 from .._engine.sample import Design, Sample, WeightMatrix
 from .._types import Column, Namespace
-from .formula import learn_covariates
-from .specification import Specification, Strata
-from .time_models import TimeRequest, learn_time_model
+from .specification import Specification
+from .time_models import TimeRequest
 
 
 @dataclass
@@ -80,27 +76,6 @@ class Regression:
     spec: Specification
     cohort: Cohort
     design: Design
-
-    @classmethod
-    def learn(cls, predictors: Predictors, outcome: Outcome, cohort: Cohort) -> "Regression":
-        """Fit the predictors' coding to the cohort, and code it."""
-        table = cohort.table
-        formula, exog = learn_covariates(predictors.terms, table, cohort.lesson)
-        strata, stratum = Strata.learn(predictors.by, predictors.strata, predictors.by_arm, table)
-        time, time_terms = learn_time_model(predictors.time, cohort, outcome.grid, formula)
-        columns = {name: table.columns[name] for name in predictors.columns}
-        spec = Specification(
-            **vars(outcome),
-            formula=formula,
-            time=time,
-            strata=strata,
-            offset=predictors.offset,
-            kinds={name: Kind.of(own, name in table.optional) for name, own in columns.items()},
-            varying=[
-                name for name, own in columns.items() if across.anywhere(cohort.people.changes(own))
-            ],
-        )
-        return cls(spec, cohort, Design(exog, stratum, spec.offsets(table), time_terms))
 
     @cached_property
     def sample(self) -> Sample:

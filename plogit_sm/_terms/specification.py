@@ -6,11 +6,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from .. import _across as across
 from .._data.columns import Kind, Table, encode, match_levels, numbers
 from .._data.foreign import as_text
 from .._data.labels import check_labels
+from .._data.levels import SeenLevels
 from .._data.messages import listing, rows_text, text
 from .._data.reading import Outcome
 from .._engine.arrays import Array
@@ -18,6 +19,33 @@ from .._engine.layout import Labels, Layout
 from .._engine.sample import Design
 from .formula import Formula
 from .time_models import TimeModel
+
+
+@dataclass(frozen=True)
+class StrataSums:
+    """Each column's levels. Of several, the ``combinations`` of by, arm and strata that occur."""
+
+    levels: dict[str, SeenLevels]
+    combinations: set[tuple[Hashable, ...]] | None
+
+    @classmethod
+    def of(cls, by: str | None, strata: str | None, by_arm: bool, table: Table) -> "StrataSums":
+        names = (by, "arm" if by_arm else None, strata)
+        levels = {}
+        for name in filter(None, names):
+            check_labels(name, table, as_factor=True)
+            levels[name] = SeenLevels.of(table.columns[name])
+        if by is None or (strata is None and not by_arm):
+            return cls(levels, None)
+        nothing = np.zeros(len(table), dtype=np.int32), [None]
+        codes, labels = zip(
+            *(nothing if n is None else encode(table.columns[n]) for n in names), strict=True
+        )
+        sizes = [max(len(found), 1) for found in labels]
+        seen = np.unravel_index(pd.unique(np.asarray(np.ravel_multi_index(codes, sizes))), sizes)
+        return cls(
+            levels, {tuple(map(list.__getitem__, labels, at)) for at in zip(*seen, strict=True)}
+        )
 
 
 @dataclass
@@ -36,28 +64,20 @@ class Strata:
     arm_levels: list[Hashable] = field(default_factory=list)
 
     @classmethod
-    def learn(
-        cls, by: str | None, strata: str | None, by_arm: bool, table: Table
-    ) -> tuple["Strata", Array]:
-        pairs, levels = np.zeros(len(table), dtype=np.int64), []
-        for name in (by, "arm" if by_arm else None, strata):
-            own: list[Any] = [None]
-            if name is not None:
-                check_labels(name, table, as_factor=True)
-                codes, own = encode(table.columns[name])
-                pairs = pairs * len(own) + codes
-            levels.append(own)
-        if by is None or (strata is None and not by_arm):
-            seen, stratum = np.arange(math.prod(map(len, levels))), pairs
+    def learn(cls, by: str | None, strata: str | None, by_arm: bool, sums: StrataSums) -> "Strata":
+        names = (by, "arm" if by_arm else None, strata)
+        levels: list[list[Any]] = [[None] if n is None else sums.levels[n].labels for n in names]
+        if sums.combinations is None:
+            seen = np.arange(math.prod(map(len, levels)))
         else:
-            seen = across.union(pairs)
-            stratum = np.searchsorted(seen, pairs)
+            positions = [{label: code for code, label in enumerate(labels)} for labels in levels]
+            codes = [list(map(dict.__getitem__, positions, labels)) for labels in sums.combinations]
+            seen = np.sort(np.ravel_multi_index(np.transpose(codes), list(map(len, levels))))
         cells = np.column_stack(np.divmod(seen, len(levels[2])))
-        learnt = cls(by, levels[0], strata, levels[2], cells, levels[1] if by_arm else [])
-        return learnt, stratum.astype(np.int32)
+        return cls(by, levels[0], strata, levels[2], cells, levels[1] if by_arm else [])
 
     @property
-    def _factors(self) -> list[tuple[str, list[Hashable]]]:
+    def factors(self) -> list[tuple[str, list[Hashable]]]:
         arm = "arm" if self.arm_levels else None
         factors = (
             (self.by, self.by_levels),
@@ -68,11 +88,11 @@ class Strata:
 
     @property
     def columns(self) -> list[str]:
-        return [name for name, _ in self._factors]
+        return [name for name, _ in self.factors]
 
     def codes(self, table: Table) -> Array:
         pairs = np.zeros(len(table), dtype=np.int64)
-        for name, levels in self._factors:
+        for name, levels in self.factors:
             pairs = pairs * len(levels) + match_levels(
                 name, table.columns[name], levels, table.index
             )
@@ -80,8 +100,8 @@ class Strata:
             return pairs
         seen = self.cells @ [len(self.strata_levels), 1]
         stratum = np.minimum(np.searchsorted(seen, pairs), len(seen) - 1)
-        if across.anywhere(unseen := seen[stratum] != pairs):
-            example = across.first(next(iter(pairs[unseen]), None))
+        if (unseen := seen[stratum] != pairs).any():
+            example = pairs[unseen][0]
             tags = self._tags(*divmod(example, len(self.strata_levels)))
             raise ValueError(
                 f"Nobody in the fit had {' with '.join(tags)}, as {rows_text(table.index, unseen)} "

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
-from .._data.cohort import Cohort
 from .._data.columns import Table, is_categorical
 from .._data.expressions import Expression, ParsedTerms
 from .._data.grid import Grid
 from .._data.messages import suggestion
 from .._data.source import Source
-from .._data.splines import quantile_knots, rcs, rqs
+from .._data.splines import knot_shares, rcs, rqs
 from .._engine.arrays import Array
 from .._engine.sample import TimeTerms
+from .._partitions.quantiles import quantiles_of_tally
+from .._sums import Tally
 from .._types import Namespace
-from .formula import FactorValues, Formula, learn_formula
+from .formula import FactorSums, FactorValues, Formula, learn_formula
 
 NAMED = ("disjoint", "constant", "linear", "log", "spline", "log_spline")
 _SPLINE_KNOTS = 4
@@ -47,6 +47,13 @@ class TimeRequest:
         if left or not terms:
             raise ValueError(f"time_model={value!r} must be the right-hand side of a formula.")
         return cls(value, clocks, terms)
+
+    @property
+    def is_disjoint(self) -> bool:
+        return isinstance(self.value, str) and self.value == "disjoint"
+
+    def uses_time(self, expression: Expression) -> bool:
+        return any(name in self.clocks for name in expression.columns)
 
     def marginal(self) -> "TimeRequest":
         """Keep only the terms in time alone."""
@@ -86,7 +93,7 @@ class TimeModel:
                 return None
             return TimeTerms(self.table[None], np.zeros(len(self.names), dtype=int))
         expressions = [factor.expression for factor in self.formula.factors]
-        cells = _Cells(expressions, self.clocks, table, grid)
+        cells = TimeCells(expressions, self.clocks, table, grid)
         values = [
             factor.values(cells.table_for(factor.expression)) for factor in self.formula.factors
         ]
@@ -94,49 +101,39 @@ class TimeModel:
 
 
 def learn_time_model(
-    request: TimeRequest, cohort: Cohort, grid: Grid, covariates: Formula
-) -> tuple[TimeModel, TimeTerms | None]:
-    """Fit a form to the events' times. A term that ``covariates`` already has is left to it."""
-    if isinstance(request.value, str) and request.value == "disjoint":
-        return TimeModel("disjoint"), None
-    table, ends = cohort.table, grid.all_ends("a smooth time model")
-    events = cohort.repeated(cohort.follow_up.cause.nonzero()[0])
-    event_times = grid.ends(cohort.follow_up.stop[events] - 1)
+    request: TimeRequest, grid: Grid, covariates: Formula, events: Tally, sums: list[FactorSums]
+) -> TimeModel:
+    """Fit a form to the ``events`` by interval, or a formula to its factors' sums.
+
+    A term that ``covariates`` already has is left to it.
+    """
+    if request.is_disjoint:
+        return TimeModel("disjoint")
+    ends = grid.all_ends("a smooth time model")
+    if request.terms is None and isinstance(request.value, str):
+        clock = request.clocks[-1] if "time" in covariates.columns else "time"
+        return _named(request.value, clock, ends, Tally(ends[events.keys], events.sums))
     if request.terms is None:
-        if isinstance(request.value, str):
-            clock = request.clocks[-1] if "time" in covariates.columns else "time"
-            model = _named(request.value, clock, ends, event_times)
-        else:
-            model = _from_array(request.value, len(ends))
-        return model, model.build(table, grid)
-
-    expressions = [expression for term in request.terms for expression in term]
-    cells = _Cells(expressions, request.clocks, table, grid)
-
-    def tables(expression: Expression) -> tuple[Table | None, Table]:
-        if cells.uses_time(expression):
-            return cells.lesson(events, event_times) if expression.stateful else None, cells.grid
-        return cohort.lesson(expression), table
-
-    formula, values = learn_formula(request.terms, tables)
+        return _from_array(request.value, len(ends))
+    formula = learn_formula(request.terms, sums)
     # Without an intercept a factor has a column more here, and must then stay.
     shared = {t.name: covariates.names[t.start : t.stop] for t in covariates.terms}
     untimed = {
-        ":".join(e.code for e in t) for t in request.terms if not any(map(cells.uses_time, t))
+        ":".join(e.code for e in t) for t in request.terms if not any(map(request.uses_time, t))
     }
     alike = {t.name for t in formula.terms if shared.get(t.name) == formula.names[t.start : t.stop]}
     formula = formula.without(untimed & alike)
     terms = [(term.name, term.start, term.stop) for term in formula.terms]
-    model = TimeModel(request.value, formula.names, terms, None, formula, request.clocks)
-    return model, cells.time_terms(formula, values)
+    return TimeModel(request.value, formula.names, terms, None, formula, request.clocks)
 
 
-def _named(name: str, clock: str, ends: Array, event_times: Array) -> TimeModel:
+def _named(name: str, clock: str, ends: Array, event_times: Tally) -> TimeModel:
     knots = None
     if name == "constant":
         return TimeModel(name, ["Intercept"], [("Intercept", 0, 1)], np.ones((len(ends), 1)))
     if name in ("spline", "log_spline"):
-        knots = np.unique(np.round(quantile_knots(event_times, _SPLINE_KNOTS), 12)).tolist()
+        points = quantiles_of_tally(event_times, knot_shares(_SPLINE_KNOTS))
+        knots = np.unique(np.round(points, 12)).tolist()
         if len(knots) < (2 if name == "spline" else 3):
             raise ValueError(
                 f'The events fall on too few different times for time_model="{name}". Use '
@@ -172,7 +169,7 @@ def _from_array(value: Any, size: int) -> TimeModel:
     return TimeModel("array", names, [("time", 0, len(names))], table)
 
 
-class _Cells:
+class TimeCells:
     """Evaluates a time formula without a row for each person and interval.
 
     A factor of baseline columns is evaluated on the people, and one of time on the grid. A
@@ -226,9 +223,9 @@ class _Cells:
     def table_for(self, expression: Expression) -> Table:
         return self.grid if self.uses_time(expression) else self.people
 
-    def lesson(self, rows: Array, times: Array) -> Table:
-        """Let knots follow the events, with both ends of follow-up added for the boundaries."""
-        ends = self.ends[[0, -1] if across.leads(len(rows) > 0) else []]
+    def lesson(self, rows: Array, times: Array, with_ends: bool) -> Table:
+        """Let knots follow the events. Both ends of follow-up are added once, as boundaries."""
+        ends = self.ends[[0, -1] if with_ends else []]
         return self._with_time(np.append(rows, rows[:1].repeat(len(ends))), np.append(times, ends))
 
     def time_terms(self, formula: Formula, values: FactorValues) -> TimeTerms:

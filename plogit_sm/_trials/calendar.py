@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .. import _across as across
 from .._data.grid import DAY
 from .._data.zones import clean_dates, in_zone, zone_of
 from .._engine.arrays import Array
+from .._sums import Range
 
 _DAYS_IN_MONTH = 365.25 / 12
 _EPOCH = np.datetime64("1970-01-01", "s")
@@ -60,12 +60,15 @@ class Calendar:
         return begins + np.rint((counted - whole) * seconds).astype("timedelta64[s]")
 
 
+DAYS = Calendar(1, in_months=False)
+
+
 def holds_dates(series: pd.Series) -> bool:
     if series.dtype.kind == "M" or isinstance(series.dtype, pd.PeriodDtype):
         return True
     if series.dtype != object:
         return False
-    return across.anywhere(types.infer_dtype(series) in ("date", "datetime", "period"))
+    return types.infer_dtype(series) in ("date", "datetime", "period")
 
 
 def as_dates(series: pd.Series, zone: datetime.tzinfo | None = None) -> Array:
@@ -90,37 +93,53 @@ def calendar_of_periods(dtype: Any) -> Calendar | None:
     return Calendar(days, in_months=False) if days else None
 
 
-def calendar_of_rows(starts: Array, stops: Array | None, previous: Array | None) -> Calendar:
-    """Find the unit in which people's consecutive rows are consecutive periods; or else days.
+@dataclass(frozen=True)
+class DatedRows:
+    """Some rows' dates: all their ``starts`` and any ``stops``, and those of consecutive rows."""
 
-    Parameters
-    ----------
-    starts, stops : (rows,) datetime64
-        With stops, a unit other than the day must fit every row. Without, the one that fits most
-        rows is chosen, and the others are later reported as gaps.
-    previous : (rows,) int or None
-        The same person's row before, or -1.
+    starts: Array
+    stops: Array | None
+    earlier: Array
+    later: Array
+
+    def days_apart(self) -> Range:
+        """Return the range of the positive numbers of days from one row to the next."""
+        steps = self._steps(DAYS)
+        return Range.of(steps[steps > 0])
+
+    def _steps(self, unit: Calendar) -> Array:
+        return np.floor(unit.numbers(self.later)) - np.floor(unit.numbers(self.earlier))
+
+    def fits(self, units: list[Calendar]) -> tuple[int, Array, Array]:
+        """Count the pairs of rows, and those that are consecutive in each unit.
+
+        Also mark the units that some row with a stop does not fit.
+        """
+        consecutive = np.array([np.count_nonzero(self._steps(unit) == 1) for unit in units])
+        irregular = np.zeros(len(units), dtype=bool)
+        for number, unit in enumerate(units):
+            if self.stops is not None and consecutive[number] == len(self.later):
+                steps = unit.numbers(self.later) - unit.numbers(self.earlier)
+                lengths = unit.numbers(self.stops) - unit.numbers(self.starts)
+                regular = np.all(np.abs(steps - 1) <= ABOUT_ONE_PERIOD)
+                irregular[number] = not (regular and np.all(lengths <= 1 + ABOUT_ONE_PERIOD))
+            elif self.stops is not None:
+                irregular[number] = True
+        return len(self.later), consecutive, irregular
+
+
+def candidate_units(days_apart: Range) -> list[Calendar]:
+    """List the units in which people's consecutive rows may be consecutive periods."""
+    shortest = float(days_apart.lowest or 1)
+    months = [Calendar(length, in_months=True) for length in (12, 6, 3, 1)]
+    return months + [Calendar(length, in_months=False) for length in (shortest, 7, 1)]
+
+
+def best_unit(units: list[Calendar], fits: tuple[int, Array, Array]) -> Calendar:
+    """Choose the unit that fits most rows, from `DatedRows.fits`; or else days.
+
+    With stops, it must fit every row. Without, the others are later reported as gaps.
     """
-    days = Calendar(1, in_months=False)
-    if previous is None or not (n_pairs := across.count(previous >= 0)):
-        return days
-    later = starts[previous >= 0]
-    earlier = starts[previous[previous >= 0]]
-    days_apart = np.floor(days.numbers(later)) - np.floor(days.numbers(earlier))
-    shortest = float(across.lowest(days_apart[days_apart > 0], 1))
-    candidates = [Calendar(months, in_months=True) for months in (12, 6, 3, 1)]
-    candidates += [Calendar(length, in_months=False) for length in (shortest, 7, 1)]
-
-    def n_consecutive(unit: Calendar) -> int:
-        steps = np.floor(unit.numbers(later)) - np.floor(unit.numbers(earlier))
-        return int(np.count_nonzero(steps == 1))
-
-    counts = across.total(np.array([n_consecutive(unit) for unit in candidates]))
-    best = candidates[counts.argmax()]
-    if stops is None:
-        return best
-    steps = best.numbers(later) - best.numbers(earlier)
-    lengths = best.numbers(stops) - best.numbers(starts)
-    regular = np.all(np.abs(steps - 1) <= ABOUT_ONE_PERIOD)
-    regular &= np.all(lengths <= 1 + ABOUT_ONE_PERIOD)
-    return best if across.everywhere(regular) and counts.max() == n_pairs else days
+    n_pairs, consecutive, irregular = fits
+    best = consecutive.argmax()
+    return units[best] if n_pairs and not irregular[best] else DAYS

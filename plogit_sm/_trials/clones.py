@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import _across as across
-from .._data.messages import listing
+from .._data.messages import listing, require_any
 from .._engine.arrays import Array, count_at_risk
+from .._sums import Tally
 from ..strategy import Strategy
 from .history import History
 from .periods import Periods
 from .timing import observed_starts, uniform_starts
-from .treatment import MISSING, Treatment
+from .treatment import MISSING, Levels, Treatment
 
 
 @dataclass
@@ -86,8 +86,10 @@ class Trial:
         The treatments that strategies need and that people did not take.
     owner : (people,) int
         A clone of each person who has one.
-    lost : (periods,) bool
-        The periods with a loss for which an IPCW weights.
+    weight : (clones,) float
+        Their sampling weights.
+    seen_at_the_end : bool
+        Whether any clone at all has an outcome in the study's last period.
     """
 
     periods: Periods
@@ -98,9 +100,20 @@ class Trial:
     start_probabilities: dict[int, Array]
     needs: list["Need"]
     owner: Array
-    lost: Array
+    weight: Array
     start_column: str | None
     weight_baseline: bool
+    seen_at_the_end: bool = True
+
+    @cached_property
+    def followed(self) -> Array:
+        """Mark the periods that some clone follows."""
+        return covered(self.clones.start, self.clones.stop, len(self.periods))
+
+    def has_outcome_at_the_end(self) -> bool:
+        periods = self.periods
+        observed = self.followed & ~periods.at_exit(periods.exits.unobserved)
+        return bool((observed & ~periods.before_the_end(slice(None))).any())
 
     @cached_property
     def periods_at_risk(self) -> Array:
@@ -131,25 +144,31 @@ def covered(low: Array, high: Array, size: int) -> Array:
 
 
 def make_trial(
-    history: History,
-    strategies: Mapping[Hashable, Strategy],
-    person_trials: PersonTrials,
+    candidates: "list[Arm]",
+    probabilities: list[Array | None],
     *,
     start_column: str | None,
     weight_baseline: bool,
 ) -> Trial:
-    """Clone each person-trial for each strategy, and follow the clones."""
+    """Clone each person-trial for each strategy, and follow the clones.
+
+    An arm that has people start at random comes with the ``probabilities`` of that.
+    """
+    history = candidates[0].history
+    person_trials = candidates[0].person_trials
+    strategies = {arm.name: arm.strategy for arm in candidates}
     periods = history.periods
     binding = np.zeros(len(periods), dtype=bool)
     in_no_arm = np.ones(len(person_trials.start), dtype=bool)
-    arms, needs, start_probabilities = [], [], {}
-    for number, (name, strategy) in enumerate(strategies.items()):
-        arm = _Arm(history, person_trials, strategy, name, number)
-        clones, probabilities = arm.follow()
+    arms = []
+    needs = []
+    random_starts = {}
+    for number, (arm, starting) in enumerate(zip(candidates, probabilities, strict=True)):
+        clones = arm.follow(starting)
         binding |= clones.binding(len(periods))
-        needs += arm.needs(clones, probabilities)
-        if probabilities is not None:
-            start_probabilities[number] = probabilities
+        needs += arm.needs(clones, starting)
+        if starting is not None:
+            random_starts[number] = starting
         kept = clones.stop > clones.start
         in_no_arm &= ~kept
         if number == len(strategies) - 1:
@@ -167,17 +186,17 @@ def make_trial(
         strategies=strategies,
         clones=clones,
         binding=binding,
-        start_probabilities=start_probabilities,
+        start_probabilities=random_starts,
         needs=needs,
         owner=owner,
-        lost=np.zeros(len(periods), dtype=bool),
+        weight=person_trials.weight[clones.trial],
         start_column=start_column,
         weight_baseline=weight_baseline,
     )
 
 
 @dataclass
-class _Arm:
+class Arm:
     """Every person-trial under one strategy. A position at a trial's end stands for never."""
 
     history: History
@@ -194,41 +213,47 @@ class _Arm:
     def _otherwise(self) -> int:
         return self.history.treatment.code_of(self.strategy.otherwise, self.name, "otherwise=")
 
-    def follow(self) -> tuple[Clones, Array | None]:
-        """Return a clone of each person-trial, and the probabilities of any random start."""
+    @cached_property
+    def _conditions(self) -> tuple[Array, Array]:
+        """Where each person-trial's ``when`` first holds, and where it is first excused."""
         strategy = self.strategy
-        treatment = self.history.treatment
         waiting = self.person_trials.start
         if strategy.when is not None:
             waiting = self._first_to_hold("when", strategy.when)
         excused = self.person_trials.end
         if strategy.excused is not None:
             excused = self._first_to_hold("excused", strategy.excused)
-        grace = min(strategy.grace, 2**30)
-        clones = self._clones(waiting, excused, grace)
+        return waiting, excused
+
+    def _with_whole_grace(self) -> Clones:
+        strategy = self.strategy
+        clones = self._clones(*self._conditions, grace_of(strategy))
         self._require_treatment(clones)
         followed = clones.stop > clones.start
         if strategy.when is None and strategy.excused is None:
             followed = clones.begins < clones.stop
-        self._require_followers(across.anywhere(followed))
-        if strategy.timing == "natural" or not grace:
-            return clones, None
+        require_any(
+            followed.any(), _nobody_follows(self.name, strategy, self.history.treatment.name)
+        )
+        return clones
 
-        if len(treatment.levels.labels) != 2:
-            raise ValueError(
-                f'timing="{strategy.timing}" needs two levels, but {treatment.name!r} has '
-                f"{listing(treatment.levels.labels)}."
-            )
-        if strategy.timing == "uniform":
-            probabilities = uniform_starts(grace)
+    def waits(self) -> Tally:
+        """Tally how long people wait within the grace period, for `observed_starts`."""
+        waited, started = _waits(self._with_whole_grace(), grace_of(self.strategy))
+        return Tally.of(waited, self.person_trials.weight, self.person_trials.weight * started)
+
+    def follow(self, probabilities: Array | None) -> Clones:
+        """Return a clone of each person-trial, given the probabilities of any random start."""
+        if probabilities is None:
+            return self._with_whole_grace()
+        waiting, excused = self._conditions
+        if self.strategy.timing == "uniform":
+            clones = self._with_whole_grace()
         else:
-            waited, started = _waits(clones, grace)
-            probabilities = observed_starts(waited, started, self.person_trials.weight, grace)
-            self._require_followers(len(probabilities) > 0)
             # Whoever outwaits the last observed start can no longer follow the strategy.
             clones = self._clones(waiting, excused, len(probabilities) - 1)
         # A random start restricts the treatment throughout the grace period.
-        return replace(clones, bound=np.minimum(waiting, clones.free)), probabilities
+        return replace(clones, bound=np.minimum(waiting, clones.free))
 
     def needs(self, clones: Clones, probabilities: Array | None) -> list[Need]:
         """List where the strategy calls for another treatment than the one taken."""
@@ -238,7 +263,7 @@ class _Arm:
             needs.append(Need(self.name, self._otherwise, clones.stop[clones.deviates & too_early]))
         if probabilities is not None:
             waited, started = _waits(clones, len(probabilities) - 1)
-            longest = int(across.highest(waited))
+            longest = int(waited.max())
             # Those who have not started by the last period deviate, and are listed already.
             for period, share in enumerate(probabilities[:-1][:longest]):
                 positions = clones.waiting[waited - started > period] + period
@@ -292,7 +317,7 @@ class _Arm:
         periods = self.history.periods
         treatment = self.history.treatment
         blank = treatment.taken == MISSING
-        if across.anywhere(blank):
+        if blank.any():
             decided = np.minimum(clones.free, clones.stop + clones.deviates)
             blank &= covered(clones.start, decided, len(periods))
             periods.require_known(
@@ -303,13 +328,38 @@ class _Arm:
                 "as lost. That row must then hold the covariates on which the loss depends.",
             )
 
-    def _require_followers(self, found: bool) -> None:
-        if not found:
-            raise ValueError(
-                f"Nobody follows the strategy {self.name!r} ({self.strategy}): in every eligible "
-                f"person-trial {self.history.treatment.name!r} contradicts it. Check its value, "
-                "its grace and eligible=."
-            )
+
+def grace_of(strategy: Strategy) -> int:
+    """Return the periods of grace, as a number that positions can be added to."""
+    return min(strategy.grace, 2**30)
+
+
+def starts_as_observed(strategy: Strategy) -> bool:
+    return strategy.timing == "observed" and bool(strategy.grace)
+
+
+def start_probabilities(
+    name: Hashable, strategy: Strategy, levels: Levels, waits: Tally | None
+) -> Array | None:
+    """Return the probabilities of any random start. Observed ones need everyone's `Arm.waits`."""
+    if strategy.timing == "natural" or not strategy.grace:
+        return None
+    if len(levels.labels) != 2:
+        raise ValueError(
+            f'timing="{strategy.timing}" needs two levels, but {levels.name!r} has '
+            f"{listing(levels.labels)}."
+        )
+    probabilities = uniform_starts(grace_of(strategy)) if waits is None else observed_starts(waits)
+    if not len(probabilities):
+        raise ValueError(_nobody_follows(name, strategy, levels.name))
+    return probabilities
+
+
+def _nobody_follows(name: Hashable, strategy: Strategy, treatment: str) -> str:
+    return (
+        f"Nobody follows the strategy {name!r} ({strategy}): in every eligible person-trial "
+        f"{treatment!r} contradicts it. Check its value, its grace and eligible=."
+    )
 
 
 def _waits(clones: Clones, grace: int) -> tuple[Array, Array]:

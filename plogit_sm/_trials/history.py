@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
 from .._data import syntax
 from .._data.columns import clean, is_categorical, is_missing
 from .._data.conditions import read_condition
@@ -21,11 +20,15 @@ from .treatment import Treatment
 
 @dataclass
 class History:
-    """Everyone's periods and treatment, and the user's variables that code may read."""
+    """Some people's periods and treatment, and the user's variables that code may read.
+
+    ``any_unknown`` says that, among everyone, some treatment before entry is not known.
+    """
 
     periods: Periods
     treatment: Treatment
     namespace: Namespace
+    any_unknown: bool = False
 
     def reads(self, condition: str) -> list[str]:
         """Return the columns and history terms that a condition names."""
@@ -47,7 +50,7 @@ class History:
         derived = {PREVIOUS, *self.periods.source.history_terms}
         made = {name: column for name, column in self.periods.made.items() if name not in derived}
         treatment = self.treatment.with_another_guess(self.periods.bounds)
-        return History(replace(self.periods, made=made), treatment, self.namespace)
+        return replace(self, periods=replace(self.periods, made=made), treatment=treatment)
 
     def reads_prior(self, names: list[str]) -> bool:
         """Whether any of these columns takes the prior treatment in a person's first period."""
@@ -64,22 +67,26 @@ class History:
                 return True
         return False
 
-    def holds(self, role: str, condition: str, needed: Array) -> Array:
-        """Mark the periods in which a condition holds. It must be known in the ``needed`` ones."""
+    def rows_for(self, role: str, condition: str) -> tuple[Source, Array]:
+        """Return the rows on which to evaluate a condition, and that of each period."""
         periods = self.periods
         reads = self.reads(condition)
         periods.source.refuse_ambiguous(reads)
         self._refuse_trial_columns(f"{role}={condition!r}", reads)
         self.make_columns(reads)
         if periods.made.keys().isdisjoint(reads):
-            source: Source = periods.source
-            rows = periods.row
-        else:
-            rows = np.arange(len(periods))
-            source = periods.rows_at(rows, self._mentioned(condition, reads))
+            return periods.source, periods.row
+        positions = np.arange(len(periods))
+        return periods.rows_at(positions, self._mentioned(condition, reads)), positions
+
+    def holds(self, role: str, condition: str, needed: Array) -> Array:
+        """Mark the periods in which a condition holds. It must be known in the ``needed`` ones."""
+        periods = self.periods
+        reads = self.reads(condition)
+        source, rows = self.rows_for(role, condition)
         values = read_condition(source, condition, self.namespace)[0]
         missing = is_missing(values)
-        if across.anywhere(missing):
+        if missing.any():
             for name in [*(name for name in reads if name in source.names), condition]:
                 blank = missing if name == condition else missing & is_missing(source.require(name))
                 remedy = self._remedy_for_blanks(role, condition, name)
@@ -89,7 +96,7 @@ class History:
         flags = clean(values)
         if is_categorical(flags):
             flags = np.asarray(flags.categories.tolist())[flags.codes]
-        if flags.dtype.kind not in "biuf" or not across.everywhere(np.isin(flags, [0, 1])):
+        if flags.dtype.kind not in "biuf" or not np.isin(flags, [0, 1]).all():
             raise ValueError(f"{role}={condition!r} must be true or false for each row.")
         return flags.astype(bool)[rows]
 
@@ -122,7 +129,7 @@ class History:
     def _previous(self) -> pd.Series:
         treatment = self.treatment
         levels = treatment.levels
-        if not across.anywhere(treatment.previous == levels.unknown):
+        if not self.any_unknown:
             return levels.values(treatment.previous)
         # A level of its own equals none of the others, where a missing value would be an error.
         states = pd.Index(levels.states, dtype=object, tupleize_cols=False)
@@ -153,9 +160,9 @@ class History:
 
 
 def _as_flags(values: pd.Series) -> pd.Series:
-    """Give a condition with missing values one type in every partition."""
+    """Give a condition with missing values a type that holds them."""
     is_flag = pd.api.types.infer_dtype(values) in ("boolean", "empty")
-    return values.astype("boolean") if across.everywhere(is_flag) else values
+    return values.astype("boolean") if is_flag else values
 
 
 def _is_measurement(name: str, condition: str) -> bool:

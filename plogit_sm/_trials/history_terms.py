@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
 from .._data import syntax
 from .._data.columns import clean, is_categorical, is_missing
 from .._engine.arrays import Array
@@ -84,7 +83,7 @@ class HistoryTerm:
         if self.function == "cumulative":
             return pd.Series(_cumulative(self._numbers(x), person, k, self.periods))
         flags = self._numbers(x)
-        if not across.everywhere(np.isin(flags, [0, 1]) | np.isnan(flags)):
+        if not (np.isin(flags, [0, 1]) | np.isnan(flags)).all():
             raise ValueError(
                 f"{self.code!r} needs a condition that is true or false. Compare the column with "
                 "something, as in consecutive(dose > 0)."

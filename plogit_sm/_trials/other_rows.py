@@ -8,8 +8,8 @@ import ast
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from .. import _across as across
 from .._data import syntax
 from .._data.columns import Table, is_missing
 from .._data.expressions import Expression
@@ -18,7 +18,7 @@ from .._data.source import Source
 from .._engine.arrays import Array
 from .._types import Namespace
 
-_PROBED_ROWS = 2_000
+PROBED_ROWS = 2_000
 _ACROSS_ROWS = {
     "groupby",
     "shift",
@@ -47,7 +47,7 @@ def refuse_other_rows(
         return
     nodes = ast.walk(syntax.parse(expression.code, expression.columns))
     named = any(isinstance(node, ast.Attribute) and node.attr in _ACROSS_ROWS for node in nodes)
-    if named or across.anywhere(_reads_other_rows(expression, source, ids)):
+    if named or _reads_other_rows(expression, source, ids):
         raise ValueError(
             f"{shown or expression.code!r} reads other rows than its own. A trial's models each "
             "see only some of a person's periods, so it would read the wrong ones. Write lag(x), "
@@ -56,18 +56,15 @@ def refuse_other_rows(
         )
 
 
-def is_row_function(code: str, source: Source, namespace: Namespace) -> bool:
+def is_row_function(code: str, examples: pd.DataFrame, namespace: Namespace) -> bool:
     """Whether some code can be evaluated, and gives each row a value from that row alone."""
-    with across.alone():
-        try:
-            expression = Source(source.frame.iloc[:_PROBED_ROWS].copy()).expression(code, namespace)
-            found = _reads_other_rows(expression, source, None)
-        except ValueError:
-            found = None
-    return across.anywhere(found is False) and not across.anywhere(found is True)
+    source = Source(examples.copy())
+    try:
+        return _reads_other_rows(source.expression(code, namespace), source, None) is False
+    except ValueError:
+        return False
 
 
-@across.alone()
 def _reads_other_rows(expression: Expression, source: Source, ids: str | None) -> bool | None:
     """Evaluate on some rows, and then on the same ones rearranged. None says that it failed."""
     if not set(expression.columns) <= set(source.names):
@@ -76,7 +73,7 @@ def _reads_other_rows(expression: Expression, source: Source, ids: str | None) -
     probe = replace(expression, transforms={})
 
     def values(rows: Array) -> Array:
-        return as_rows(probe.evaluate(table.take(rows)), len(rows))
+        return as_rows(probe.evaluate_alone(table.take(rows)), len(rows))
 
     everyone = np.arange(len(table))
     arrangements = [np.random.default_rng(0).permutation(everyone)]
@@ -92,12 +89,12 @@ def _reads_other_rows(expression: Expression, source: Source, ids: str | None) -
 
 
 def _first_complete_rows(expression: Expression, source: Source) -> Table:
-    columns = {name: source.require(name).iloc[:_PROBED_ROWS] for name in expression.columns}
-    complete = np.ones(min(len(source.rows), _PROBED_ROWS), dtype=bool)
+    columns = {name: source.require(name).iloc[:PROBED_ROWS] for name in expression.columns}
+    complete = np.ones(min(len(source.rows), PROBED_ROWS), dtype=bool)
     for name, series in columns.items():
         if name not in expression.optional:
             complete &= ~is_missing(series)
-    table = Table({}, source.frame.index[:_PROBED_ROWS][complete])
+    table = Table({}, source.frame.index[:PROBED_ROWS][complete])
     for name, series in columns.items():
         table.add(name, series[complete])
     return table

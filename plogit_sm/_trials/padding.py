@@ -6,7 +6,6 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
 from .._data.columns import is_missing
 from .._data.reading import Options
 from .._data.source import Source
@@ -56,17 +55,18 @@ def find_padding(
     status: str,
     treatment: str | None,
     losses: LossColumns,
+    changing: set[str],
     options: Options,
 ) -> Array:
     """Mark the rows without an outcome that lie before a person's entry or after their exit.
 
     The first such row after follow-up is no padding if the person was seen in it: they were lost
     there, before the outcome was known. If it only marks a loss, that mark moves to the row before.
+    ``changing`` holds everyone's `changing_covariates`.
     """
     blank = is_missing(source.require(status))
     marked = marked_lost(source, losses)
-    changing = [name for name in losses.covariates if _changes(source, name, person)]
-    measured = marked & bool(changing) & _complete(source, changing)
+    measured = marked & bool(changing) & _complete(source, list(changing))
     if treatment is None:
         seen = measured | _complete(source, [*losses.covariates, *losses.others])
     else:
@@ -96,11 +96,14 @@ def _complete(source: Source, names: list[str]) -> Array:
     return complete
 
 
-def _changes(source: TrialSource, name: str, person: Array) -> bool:
-    """Whether a column changes within anyone, as a history term is taken to."""
-    if name in source.supplied:
-        return True
-    return across.anywhere(source.require(name).groupby(person).nunique() > 1)
+def changing_covariates(source: TrialSource, losses: LossColumns, ids: str) -> set[str]:
+    """Pick the IPCWs' columns that change within someone, as a history term is taken to."""
+    person = pd.factorize(source.require(ids))[0]
+    return {
+        name
+        for name in losses.covariates
+        if name in source.supplied or (source.require(name).groupby(person).nunique() > 1).any()
+    }
 
 
 def _move_marks_back(

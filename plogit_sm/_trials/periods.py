@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
 from .._data.columns import Table, clean, is_missing
 from .._data.followup import People
 from .._data.grid import Grid
-from .._data.messages import Finding, announce, counted, text
+from .._data.messages import Finding, check_totals, counted, text
 from .._data.source import Source
 from .._engine.arrays import Array, Rows
 from ..exceptions import DataWarning
@@ -53,6 +52,18 @@ class Exits:
     final_period: Array
 
 
+@dataclass(frozen=True)
+class Offsets:
+    """Whether anyone's boundaries are ``shifted`` from the grid's, even by ``fractional`` times.
+
+    ``rounded`` says that some change of treatment was moved to a boundary.
+    """
+
+    shifted: bool
+    fractional: bool
+    rounded: bool
+
+
 @dataclass
 class Periods:
     """One entry for each person and period, person by person and in order of time.
@@ -68,8 +79,8 @@ class Periods:
         The number of their first period of follow-up. Any before it are history.
     phase : (people,) float
         Their boundaries run from their entry, and so lie this long after those of the ``grid``.
-    rounded : bool
-        Whether some change of treatment was moved to a boundary.
+    offsets : Offsets
+        These people's at first, and then everyone's.
     delayed : (2, some periods) int
         The positions of those that begin with a change after their boundary, and the row that was
         in force at the boundary itself.
@@ -87,10 +98,9 @@ class Periods:
     bounds: Array
     entry: Array
     phase: Array
-    whole_phases: bool
+    offsets: Offsets
     exits: Exits
     study_end: float
-    rounded: bool
     delayed: Array
     made: dict[str, Any] = field(default_factory=dict)
 
@@ -102,6 +112,10 @@ class Periods:
         return self.grid.width or 1.0
 
     @property
+    def rounded(self) -> bool:
+        return self.offsets.rounded
+
+    @property
     def followed(self) -> Array:
         """Mark the periods of follow-up, as against earlier history."""
         return self.number >= self.entry[self.person]
@@ -109,7 +123,7 @@ class Periods:
     def starts(self, positions: Rows) -> Array:
         """Return the times of some periods' boundaries; whole ones as integers."""
         phase = self.phase[self.person[positions]] if self.phase.any() else np.zeros(1)
-        if self.width == int(self.width) and self.whole_phases:
+        if self.width == int(self.width) and not self.offsets.fractional:
             number = self.number[positions].astype(np.int64)
             return number * int(self.width) + phase.astype(np.int64)
         return self.grid.ends(self.number[positions] - 1) + phase
@@ -164,7 +178,7 @@ class Periods:
 
     def require_known(self, name: str, missing: Array, use: str, remedy: str) -> None:
         """Refuse a column that is ``missing`` at some positions."""
-        if across.anywhere(len(missing)):
+        if len(missing):
             bad = np.zeros(len(self.source.rows), dtype=bool)
             bad[self.row[missing]] = True
             raise ValueError(f"{name!r} is missing for {self.people.name(bad)}, in {use}. {remedy}")
@@ -179,7 +193,7 @@ class Periods:
             bad = self.people.changes(clean(self.source.require(name)))
             if self.people.previous is not None:
                 bad &= self.source.selected[self.people.previous]
-        if across.anywhere(bad):
+        if bad.any():
             raise ValueError(
                 f"{label} changes within a person, for {self.people.name(bad)}. {remedy}"
             )
@@ -199,6 +213,7 @@ def cut_into_periods(
     prior: Prior,
     outcomes: Outcomes,
     most: int | None,
+    study_end: float,
 ) -> tuple[Periods, Treatment]:
     """Apply the nearest-boundary rule, and keep at ``most`` this many periods of follow-up each."""
     width = timeline.width
@@ -225,8 +240,9 @@ def cut_into_periods(
     placed = place_spells(begin, end, opens=opens | enters, changes=changes, slack=slack)
     if earlier.any():
         placed = _history_before_entry(placed, spells, earlier, entry)
-    source.notes += announce(_rounding_findings(placed, changes & ~opens))
-    source.notes += announce(_skipped_rows(source, timeline, spells, placed))
+    n_changes = np.count_nonzero(changes & ~opens)
+    check_totals(_rounding_findings, (placed.n_moved, placed.n_postponed, n_changes))
+    check_totals(_skipped_findings, _skipped_rows(source, timeline, spells, placed), width)
 
     first = placed.first
     stop = placed.stop
@@ -252,7 +268,6 @@ def cut_into_periods(
 
     last_row = timeline.order[np.append(first_rows[1:], len(timeline.order)) - 1]
     clock_lag = phase + placed.offset[closes] * width
-    study_end = across.highest(timeline.end)
     exits = Exits(
         row=last_row,
         cause=outcomes.cause[last_row],
@@ -273,10 +288,9 @@ def cut_into_periods(
         bounds=np.append(0, ends[closes]),
         entry=entry,
         phase=phase,
-        whole_phases=not across.anywhere(phase % 1),
+        offsets=Offsets(bool(phase.any()), bool((phase % 1).any()), placed.n_moved > 0),
         exits=exits,
         study_end=float(study_end),
-        rounded=across.anywhere(placed.n_moved),
         delayed=np.array([(ends - counts)[delayed], spells.row[at_boundary]]),
     )
     taken = np.repeat(spells.taken, counts)
@@ -305,9 +319,8 @@ def _prior_after_rounding(prior: Prior, at_entry: Array, first_period: Array) ->
     return Prior(np.where(seen, at_entry, prior.code), prior.guessed & ~seen)
 
 
-def _rounding_findings(placed: Placement, changes: Array) -> list[Finding]:
-    counts = placed.n_moved, placed.n_postponed, int(changes.sum())
-    n_moved, n_postponed, n_changes = across.total(counts)
+def _rounding_findings(counts: tuple[int, int, int]) -> list[Finding]:
+    n_moved, n_postponed, n_changes = counts
     if not n_moved:
         return []
     message = (
@@ -324,28 +337,34 @@ def _rounding_findings(placed: Placement, changes: Array) -> list[Finding]:
 
 def _skipped_rows(
     source: TrialSource, timeline: Timeline, spells: Spells, placed: Placement
-) -> list[Finding]:
-    """Count the rows in which no period begins, and whose covariates are therefore never read."""
+) -> Array:
+    """Count the rows in which no period begins, and whose covariates are therefore never read.
+
+    Then count those of them that are nearly a period long; the rows before people's last; and
+    those of these that last about a period.
+    """
     n_periods = np.bincount(spells.row, placed.stop - placed.first, len(source.rows))
     length = timeline.end - timeline.begin
     skipped = (n_periods == 0) & source.selected & (length > timeline.slack)
     nearly_whole = length >= (1 - ABOUT_ONE_PERIOD) * timeline.width
     nearly_whole &= length < timeline.width - timeline.slack
     nearly_whole &= ~timeline.people.is_last(len(length))
-    counts = np.count_nonzero(skipped), np.count_nonzero(skipped & nearly_whole)
-    n_skipped, n_nearly_whole = across.total(counts)
+    inner = ~timeline.people.is_last(len(length))
+    like_a_period = inner & (np.abs(length / timeline.width - 1) <= ABOUT_ONE_PERIOD)
+    return np.array(
+        list(map(np.count_nonzero, [skipped, skipped & nearly_whole, inner, like_a_period]))
+    )
+
+
+def _skipped_findings(counts: Array, width: float) -> list[Finding]:
+    n_skipped, n_nearly_whole, n_inner, n_like_a_period = counts
     if not n_skipped:
         return []
     message = (
-        f"No period of length {text(timeline.width)} begins in {counted(n_skipped, 'row')}, so "
+        f"No period of length {text(width)} begins in {counted(n_skipped, 'row')}, so "
         "only their treatment and event are read, and not their covariates."
     )
-    if n_nearly_whole > n_skipped / 4 and _like_months(length / timeline.width, timeline):
+    if n_nearly_whole > n_skipped / 4 and n_like_a_period > n_inner / 2:
         remedy = "If rows are calendar months, number them, and drop interval= and stop=."
         return [(f"{message} {remedy}", DataWarning)]
     return [(message, None)]
-
-
-def _like_months(length: Array, timeline: Timeline) -> bool:
-    inner = ~timeline.people.is_last(len(length))
-    return across.mean(np.abs(length[inner] - 1) <= ABOUT_ONE_PERIOD) > 0.5

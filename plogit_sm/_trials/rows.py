@@ -6,14 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
-from .._data.columns import Table, encode, is_missing
-from .._data.conditions import read_condition, select_rows
-from .._data.followup import competing_causes, indicator, positive
-from .._data.gaps import drop_incomplete
-from .._data.messages import announce, check_option, counted, ids_text, rows_text
-from .._data.reading import Options
-from .._data.source import Source
+from .._data.columns import Table, is_missing
+from .._data.conditions import select_rows
+from .._data.followup import cause_codes, indicator, positive, read_causes, status_levels
+from .._data.gaps import Losses, drop_incomplete
+from .._data.messages import (
+    Finding,
+    Marked,
+    check_option,
+    check_totals,
+    note_count,
+    require_any,
+    rows_text,
+)
+from .._data.reading import NO_ROWS, Options
 from .._engine.arrays import Array
 from .._types import Namespace, Subset
 from ..exceptions import DataWarning
@@ -28,7 +34,6 @@ class Outcomes:
 
     cause: Array
     blank: Array
-    causes: list[Hashable] | None
 
 
 def apply_subset(source: TrialSource, subset: Subset, clocks: Clocks, namespace: Namespace) -> bool:
@@ -38,22 +43,34 @@ def apply_subset(source: TrialSource, subset: Subset, clocks: Clocks, namespace:
     """
     cuts_time = False
     if subset is not None:
-        selected, missing = select_rows(source, subset, namespace)
-        if n_missing := across.count(missing):
-            source.notes.append(f"Dropped {counted(n_missing, 'row')} where subset is missing.")
-        if isinstance(subset, str):
-            reads = read_condition(source, subset, namespace)[1]
+        selected, missing, reads = select_rows(source, subset, namespace)
+        note_count(np.count_nonzero(missing), "row", "Dropped {} where subset is missing.")
+        if reads is not None:
             cuts_time = set(reads) <= {clocks.start, clocks.stop}
         source.selection = selected
         of_kept_people = selected
         if clocks.ids is not None:
             labels = source.require(clocks.ids)
             of_kept_people = selected | labels.isin(labels[selected].dropna()).to_numpy()
-        if cuts_time:
+        if reads is not None and cuts_time:
             _warn_of_straddling_rows(source, clocks, of_kept_people, by_stop=clocks.stop in reads)
         source.keep(of_kept_people)
-    _require_rows(source)
+    require_any(len(source.rows), NO_ROWS)
     return cuts_time
+
+
+@dataclass(frozen=True)
+class Blanks:
+    """Whether anyone's outcome is blank, and whether any such row is not marked as a loss."""
+
+    anyone: bool
+    unmarked: bool
+
+    @classmethod
+    def of(cls, source: TrialSource, status: str, losses: LossColumns) -> "Blanks":
+        blank = is_missing(source.require(status))
+        anyone = bool(blank.any())
+        return cls(anyone, anyone and not marked_lost(source, losses)[blank].all())
 
 
 def keep_histories(
@@ -64,6 +81,8 @@ def keep_histories(
     treatment: str | None,
     losses: LossColumns,
     cuts_time: bool,
+    blanks: Blanks,
+    changing: set[str],
     options: Options,
 ) -> None:
     """Drop padding and the rows after a subset. The rows before a subset stay, as history.
@@ -73,21 +92,18 @@ def keep_histories(
     check_option("missing", options.missing, ("drop", "raise"))
     blank = is_missing(source.require(status))
     if clocks.ids is None:
-        if across.everywhere(marked_lost(source, losses)[blank]):
+        if not blanks.unmarked:
             del source.used[status]
-        doubts = drop_incomplete(source, options.missing, status, None)
-        source.notes += announce((doubt, DataWarning) for doubt in doubts)
-    elif across.anywhere(blank | ~source.selected):
+        dropped = drop_incomplete(source, options.missing, status, None)
+        check_totals(_doubts_of_dropping, (dropped, len(source.rows)))
+    elif (blank | ~source.selected).any():
         person = pd.factorize(source.require(clocks.ids))[0]
         time = np.zeros(len(blank))
         if clocks.start is not None:
             time = sort_key(f"start {clocks.start!r}", source.require(clocks.start))
-        padding = find_padding(source, person, time, status, treatment, losses, options)
-        if n_padded := across.count(padding & source.selected):
-            source.notes.append(
-                f"Left out {counted(n_padded, 'row')} without an outcome, before entry or after "
-                "exit."
-            )
+        padding = find_padding(source, person, time, status, treatment, losses, changing, options)
+        n_padded = np.count_nonzero(padding & source.selected)
+        note_count(n_padded, "row", "Left out {} without an outcome, before entry or after exit.")
         followed = source.selected & ~padding
         left_out = ~source.selected & ~padding
         if not cuts_time:
@@ -98,37 +114,56 @@ def keep_histories(
             history &= ~is_missing(source.require(clocks.stop))
             _warn_of_lost_events(source, clocks, left_out & ~history, status, options)
         source.keep(followed | history)
-    _require_rows(source)
+    require_any(len(source.rows), NO_ROWS)
 
 
-def read_outcomes(source: TrialSource, status: str, options: Options) -> Outcomes:
-    """Read the cause that ends each row of follow-up."""
+def _doubts_of_dropping(totals: tuple[Losses, int]) -> list[Finding]:
+    dropped, n_kept = totals
+    return dropped.doubts(n_kept)
+
+
+def known_outcomes(source: TrialSource, status: str) -> tuple[Table, Array]:
+    """Return the outcome where follow-up has one, and mark those rows."""
     series = source.require(status)
-    blank = is_missing(series) & source.selected
-    known = ~blank & source.selected
-    if not across.anywhere(known):
-        raise ValueError(f"There are no events: {status!r} is missing in every row.")
+    known = ~is_missing(series) & source.selected
     table = Table({}, series.index[known])
     table.add(status, series if known.all() else series[known])
-    levels = encode(table.columns[status])[1]
-    numbered = 0 in levels and all(isinstance(level, int | float) for level in levels)
-    cause = np.zeros(len(series), dtype=np.int8)
-    if options.censored is None and not (numbered and max(levels) > 1):
-        computed = status in source.made_from
-        cause[known] = indicator("The event", status, table, computed, trial=True)
-        return Outcomes(cause, blank, None)
+    return table, known
+
+
+def trial_causes(status: str, levels: list[Hashable], options: Options) -> list[Hashable] | None:
+    """Return the causes among the levels of everyone's outcomes; None for one kind of event."""
+    if not levels:
+        raise ValueError(f"There are no events: {status!r} is missing in every row.")
+    numbers = [level for level in levels if isinstance(level, int | float)]
+    numbered = 0 in levels and len(numbers) == len(levels) and max(numbers) > 1
+    if options.censored is None and not numbered:
+        return None
     if options.link != "logit":
         raise ValueError(
             f"link={options.link!r} is for one kind of event, but {status!r} has several."
         )
-    cause[known], causes = competing_causes(status, table, options.censored)
-    return Outcomes(cause, blank, causes)
+    return read_causes(status, levels, options.censored)
+
+
+def read_outcomes(
+    source: TrialSource, status: str, causes: list[Hashable] | None, options: Options
+) -> Outcomes:
+    """Read the cause that ends each row of follow-up."""
+    table, known = known_outcomes(source, status)
+    cause = np.zeros(len(known), dtype=np.int8)
+    if known.any() and causes is None:
+        cause[known] = indicator("The event", status, table, status in source.made_from, trial=True)
+    elif known.any() and causes is not None:
+        status_levels(status, table, options.censored)
+        cause[known] = cause_codes(table.columns[status], causes)
+    return Outcomes(cause, ~known & source.selected)
 
 
 def require_complete(source: TrialSource, names: list[str | None]) -> None:
     for name in filter(None, names):
         missing = is_missing(source.require(name)) & source.selected
-        if across.anywhere(missing):
+        if missing.any():
             raise ValueError(
                 f"{name!r} is missing in {rows_text(source.frame.index, missing)}. Every row of "
                 "follow-up needs it: fill it in."
@@ -148,35 +183,30 @@ def _warn_of_straddling_rows(
     kept = source.selection & (end > begin)
     # Whole people may be chosen by when they enter, but not by when they leave.
     dropped = ~source.selection & (end > begin) & (of_kept_people | by_stop)
-    if not across.anywhere(kept):
+    if not kept.any():
         return
     key = end if by_stop else begin
     period = positive("interval", clocks.interval) or 0
-    earlier = dropped & (key < across.lowest(key[kept]))
-    later = dropped & (key > across.highest(key[kept]))
-    straddling = earlier & (end > across.lowest(begin[kept]) + period)
-    straddling |= later & (begin < across.highest(end[kept]) - period)
-    if n_straddling := across.count(straddling):
-        message = (
-            f"subset drops {counted(n_straddling, 'row')} whole, which reach into the time that it "
-            "keeps. Who is followed then depends on when rows end, as they do at an event or a "
-            "change of treatment, and that biases the risks. Split the rows at the cut; or choose "
-            "when trials start with eligible=, and when they end with horizon=."
-        )
-        source.notes += announce([(message, DataWarning)])
-
-
-def _require_rows(source: Source) -> None:
-    if not across.anywhere(len(source.rows)):
-        raise ValueError("There are no rows to fit. Check the data, and subset= if you gave one.")
-    across.leave_if(not len(source.rows))
+    earlier = dropped & (key < key[kept].min())
+    later = dropped & (key > key[kept].max())
+    straddling = earlier & (end > begin[kept].min() + period)
+    straddling |= later & (begin < end[kept].max() - period)
+    note_count(
+        np.count_nonzero(straddling),
+        "row",
+        "subset drops {} whole, which reach into the time that it keeps. Who is followed then "
+        "depends on when rows end, as they do at an event or a change of treatment, and that "
+        "biases the risks. Split the rows at the cut; or choose when trials start with eligible=, "
+        "and when they end with horizon=.",
+        DataWarning,
+    )
 
 
 def _refuse_split_people(labels: pd.Series, followed: Array, left_out: Array) -> None:
     split = labels[left_out & labels.isin(labels[followed])].unique()
-    if across.anywhere(len(split)):
+    if len(split):
         raise ValueError(
-            f"subset keeps only some of the rows of {ids_text(split)}, which would cut their "
+            f"subset keeps only some of the rows of {Marked.ids(split)}, which would cut their "
             "histories. Choose the periods that start a trial with eligible=. To cut at a time, "
             'give subset as text that reads the time alone, such as "month >= 12".'
         )
@@ -192,9 +222,10 @@ def _warn_of_lost_events(
     end = sort_key(f"stop {clocks.stop!r}", source.require(clocks.stop))
     person = pd.factorize(source.require(clocks.ids))[0]
     at_exit = (begin == end) & (end == by_person("max", end, source.selected, person))
-    if n_lost := across.count(dropped & at_exit & has_event(source, status, options)):
-        message = (
-            f"subset drops {counted(n_lost, 'event')} on rows of no length, and keeps the time "
-            "that led up to them, so the risks are too low. A trial can use such rows: keep them."
-        )
-        source.notes += announce([(message, DataWarning)])
+    note_count(
+        np.count_nonzero(dropped & at_exit & has_event(source, status, options)),
+        "event",
+        "subset drops {} on rows of no length, and keeps the time that led up to them, so the "
+        "risks are too low. A trial can use such rows: keep them.",
+        DataWarning,
+    )

@@ -31,10 +31,13 @@ class TrialSource(Source):
         Each history term, by the name of its column, with those inside it first.
     ids : str or None
         The column that tells people apart.
+    examples : DataFrame or None
+        Some of everyone's rows, if the user has a function with the name of a history term.
     """
 
-    def __init__(self, frame: pd.DataFrame) -> None:
+    def __init__(self, frame: pd.DataFrame, examples: pd.DataFrame | None) -> None:
         super().__init__(frame)
+        self.examples = examples
         self.selection = np.ones(len(frame), dtype=bool)
         self.supplied: list[str] = []
         self.renamed: list[str] = []
@@ -55,14 +58,14 @@ class TrialSource(Source):
             return pd.Series(np.zeros(len(self.rows), dtype=np.int8), self.frame.index)
         return super().require(name)
 
-    def aligned(self, label: str, values: Any, from_frame: bool = False) -> pd.Series:
+    def aligned(self, label: str, values: Any) -> pd.Series:
         """Also take values for the selected rows alone, which leave the history blank."""
         try:
-            return super().aligned(label, values, from_frame)
+            return super().aligned(label, values)
         except ValueError:
             if self.selected.all():
                 raise
-        series = self.where(self.selected).aligned(label, values, from_frame)
+        series = self.where(self.selected).aligned(label, values)
         series = series.set_axis(self.selected.nonzero()[0]).reindex(range(len(self.rows)))
         return series.set_axis(self.frame.index)
 
@@ -109,9 +112,9 @@ class TrialSource(Source):
 
     def _calls_users_function(self, call: ast.Call, namespace: Namespace) -> bool:
         """A function of the user's keeps its name, unless it is itself a try at a history term."""
-        if not callable(namespace.get(ast.unparse(call.func))):
+        if self.examples is None or not callable(namespace.get(ast.unparse(call.func))):
             return False
-        return is_row_function(ast.unparse(call), self, namespace)
+        return is_row_function(ast.unparse(call), self.examples, namespace)
 
     def columns_behind(self, names: list[str], namespace: Namespace) -> list[str]:
         """Replace the history terms among some names by the columns that they read."""

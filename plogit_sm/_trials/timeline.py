@@ -1,39 +1,48 @@
 """Reads when each row begins and ends, and refuses rows that do not join up into histories."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
 from .._data.columns import clean, is_missing, numbers
 from .._data.followup import People, identify, positive
 from .._data.foreign import is_narrow
-from .._data.grid import ROUGH, is_whole, refuse_timedelta
-from .._data.messages import counted, text, warn
+from .._data.grid import ROUGH, is_whole
+from .._data.messages import Finding, Marked, check_totals, counted, note, text, warn
 from .._data.source import Source
-from .._data.zones import days_of, zone_of
+from .._data.zones import days_of, has_part_days, zone_of
 from .._engine.arrays import Array
+from .._sums import First, Range
 from .._types import Duration
 from ..exceptions import DataWarning
 from .calendar import (
     ABOUT_ONE_PERIOD,
     Calendar,
+    DatedRows,
     as_dates,
-    calendar_of_periods,
-    calendar_of_rows,
     holds_dates,
 )
 
 
 @dataclass(frozen=True)
 class Clocks:
-    """The columns that say whose a row is and when, and the ``interval`` as it was given."""
+    """The columns that say whose a row is and when, and the ``interval`` as it was given.
+
+    Dates are read by the ``calendar``, and the ``exact`` timedeltas are not rounded to days.
+    """
 
     ids: str | None
     start: str | None
     stop: str | None
     interval: Duration | None
+    calendar: Calendar | None = None
+    exact: frozenset[str] = frozenset()
+
+    def times(self, label: str, series: pd.Series) -> Array:
+        return _read_times(label, series, self.calendar, series.name in self.exact)
 
 
 @dataclass
@@ -51,8 +60,8 @@ class Timeline:
         The length of a period.
     slack : float
         Times that differ by less than this are equal.
-    calendar : Calendar or None
-        How dates became times.
+    clocks : Clocks
+        How the data became times.
     """
 
     people: People
@@ -62,7 +71,11 @@ class Timeline:
     recorded: tuple[Array, Array]
     width: float
     slack: float
-    calendar: Calendar | None
+    clocks: Clocks
+
+    @property
+    def calendar(self) -> Calendar | None:
+        return self.clocks.calendar
 
     @property
     def unit(self) -> str | None:
@@ -74,8 +87,8 @@ class Timeline:
         if series.dtype.kind == "f":
             known &= series.to_numpy(float, na_value=np.nan) != np.inf
         times = np.full(len(series), np.inf)
-        if across.anywhere(known):
-            times[known] = _read_times(label, series[known], self.calendar)
+        if known.any():
+            times[known] = self.clocks.times(label, series[known])
         begin, end = self.recorded
         if begin is self.begin:
             return times
@@ -89,35 +102,61 @@ def sort_key(label: str, series: pd.Series) -> Array:
     known = ~is_missing(series)
     calendar = Calendar(1, in_months=False, zone=zone_of(series)) if holds_dates(series) else None
     key = np.full(len(series), np.nan)
-    key[known] = _read_times(label, series[known], calendar)
+    if known.any():
+        key[known] = _read_times(label, series[known], calendar)
     return key
 
 
-def read_timeline(source: Source, clocks: Clocks, followed: Array) -> Timeline:
+@dataclass(frozen=True)
+class TimeSums:
+    """Whether any time of follow-up is ``fractional``, and the sizes of all the times."""
+
+    fractional: bool
+    sizes: Range
+
+
+@dataclass(frozen=True)
+class RowTimes:
+    """Each row's ``begin`` and ``end``, as the data have them."""
+
+    begin: Array
+    end: Array
+
+    @classmethod
+    def read(cls, source: Source, clocks: Clocks) -> "RowTimes":
+        labels = None if clocks.ids is None else source.require(clocks.ids)
+        if clocks.start is None and labels is not None and labels.duplicated().any():
+            raise ValueError(
+                f"There are several rows for some {clocks.ids!r}. Pass start= to order them."
+            )
+        begin = np.zeros(len(source.rows))
+        if clocks.start is not None:
+            begin = clocks.times(f"start {clocks.start!r}", source.require(clocks.start))
+        if clocks.stop is None:
+            return cls(begin, begin + (positive("interval", clocks.interval) or 1.0))
+        return cls(begin, clocks.times(f"stop {clocks.stop!r}", source.require(clocks.stop)))
+
+    def sums(self, followed: Array) -> TimeSums:
+        whole = is_whole(np.abs(self.begin[followed])) and is_whole(np.abs(self.end[followed]))
+        return TimeSums(not whole, Range.of(np.maximum(np.abs(self.begin), np.abs(self.end))))
+
+
+def read_timeline(
+    source: Source, clocks: Clocks, times: RowTimes, totals: TimeSums, followed: Array
+) -> Timeline:
     """Place the rows in time. Those that are not ``followed`` are only history."""
     labels = None if clocks.ids is None else source.require(clocks.ids)
-    if clocks.start is None and labels is not None and across.anywhere(labels.duplicated()):
-        raise ValueError(
-            f"There are several rows for some {clocks.ids!r}. Pass start= to order them."
-        )
-    if clocks.ids is None and clocks.stop is None and clocks.start is not None:
-        raise ValueError("Each row would be a person, followed for one period. Pass ids= or stop=.")
-    calendar = _read_calendar(source, clocks)
+    calendar = clocks.calendar
     width = positive("interval", clocks.interval) or 1.0
-    begin = np.zeros(len(source.rows))
-    if clocks.start is not None:
-        begin = _read_times(f"start {clocks.start!r}", source.require(clocks.start), calendar)
-    end = begin + width
-    if clocks.stop is not None:
-        end = _read_times(f"stop {clocks.stop!r}", source.require(clocks.stop), calendar)
-
-    whole = across.everywhere(is_whole(np.abs(begin[followed])) and is_whole(np.abs(end[followed])))
-    slack = 1e-9 * width + _relative_noise(source, clocks, whole) * _largest(begin, end)
+    begin = times.begin
+    end = times.end
+    whole = not totals.fractional
+    slack = 1e-9 * width + _relative_noise(source, clocks, whole) * float(totals.sizes.highest)
     # A row of no length comes before another that begins at the same time.
     key = begin - slack * (end - begin <= slack)
     people = identify(labels, key, source.frame.index)
     order = np.lexsort([key, people.spread(np.arange(len(people)))])
-    timeline = Timeline(people, order, begin, end, (begin, end), width, slack, calendar)
+    timeline = Timeline(people, order, begin, end, (begin, end), width, slack, clocks)
 
     if calendar is not None and clocks.stop is None and clocks.interval is None:
         timeline.begin = np.floor(begin + slack)
@@ -131,46 +170,57 @@ def read_timeline(source: Source, clocks: Clocks, followed: Array) -> Timeline:
             "The times are not whole numbers, so a trial needs the length of a period. Pass "
             "interval=, in their units."
         )
-    _check_joins(timeline, clocks, followed, source.notes)
-    if clocks.stop is not None and _rows_are_uneven_periods(timeline):
-        _even_out(timeline)
-        if calendar is None or not calendar.in_months:
-            source.notes.append("Each row lasts about one period, and is read as exactly one.")
+    _check_joins(timeline, clocks, followed)
     return timeline
 
 
-def _read_calendar(source: Source, clocks: Clocks) -> Calendar | None:
-    if clocks.start is None or not holds_dates(series := source.require(clocks.start)):
-        return None
+def part_day_columns(source: Source, names: list[str]) -> set[str]:
+    """Pick the columns of timedeltas that daylight saving does not make whole days."""
+    known = {name: clean(source.require(name).dropna()) for name in names}
+    return {
+        name for name, column in known.items() if column.dtype.kind == "m" and has_part_days(column)
+    }
+
+
+def dated_rows(source: Source, clocks: Clocks) -> DatedRows:
+    assert clocks.start is not None
+    series = source.require(clocks.start)
+    _require_dates(f"start {clocks.start!r}", series, True)
     starts = as_dates(series)
-    calendar = calendar_of_periods(series.dtype)
-    if calendar is None and clocks.interval is None:
-        labels = None if clocks.ids is None else source.require(clocks.ids)
-        stops = None
-        if clocks.stop is not None and holds_dates(source.require(clocks.stop)):
-            stops = as_dates(source.require(clocks.stop), zone_of(series))
-        previous = identify(labels, starts, series.index).previous
-        calendar = calendar_of_rows(starts, stops, previous)
-    calendar = calendar or Calendar(1, in_months=False)
-    refuse_timedelta("interval", clocks.interval, calendar.unit)
-    first_day = across.lowest(starts).astype("datetime64[D]")
-    origin = calendar.numbers(np.array([first_day], dtype="datetime64[s]"))[0]
-    origin = np.floor(origin) if calendar.in_months else origin
-    return replace(calendar, origin=origin, zone=zone_of(series))
+    stops = None
+    if clocks.stop is not None and holds_dates(source.require(clocks.stop)):
+        stops = as_dates(source.require(clocks.stop), zone_of(series))
+    if clocks.ids is None or clocks.interval is not None:
+        return DatedRows(starts, stops, starts[:0], starts[:0])
+    previous = np.asarray(identify(source.require(clocks.ids), starts, series.index).previous)
+    return DatedRows(starts, stops, starts[previous[previous >= 0]], starts[previous >= 0])
 
 
-def _read_times(label: str, series: pd.Series, calendar: Calendar | None) -> Array:
-    if holds_dates(series) != (calendar is not None):
-        kinds = "dates, but start does not" if calendar is None else "no dates, but start does"
+def anchored(unit: Calendar, first_date: np.datetime64, zone: Any) -> Calendar:
+    """Count a calendar's time from the day, or the month, of the first date."""
+    first_day = np.array([first_date.astype("datetime64[D]")], dtype="datetime64[s]")
+    origin = unit.numbers(first_day)[0]
+    return replace(unit, origin=np.floor(origin) if unit.in_months else origin, zone=zone)
+
+
+def _require_dates(label: str, series: pd.Series, expected: bool) -> None:
+    if holds_dates(series) != expected:
+        kinds = "no dates, but start does" if expected else "dates, but start does not"
         raise ValueError(
             f"{label} holds {kinds}. Give start, stop and treated_from all as dates, or all as "
             "numbers."
         )
+
+
+def _read_times(
+    label: str, series: pd.Series, calendar: Calendar | None, exact: bool = False
+) -> Array:
+    _require_dates(label, series, calendar is not None)
     if calendar is not None:
         return calendar.numbers(as_dates(series, calendar.zone))
     column = clean(series)
     if column.dtype.kind == "m":
-        return days_of(column)
+        return days_of(column, exact)
     if column.dtype == bool:
         raise ValueError(f"{label} is boolean, but must be a time.")
     if isinstance(column, pd.Categorical):
@@ -190,14 +240,10 @@ def _relative_noise(source: Source, clocks: Clocks, whole: bool) -> float:
     return 1e-6 if any(is_narrow(source.require(name)) for name in names) else ROUGH
 
 
-def _largest(begin: Array, end: Array) -> float:
-    return float(across.highest(np.maximum(np.abs(begin), np.abs(end))))
-
-
-def _check_joins(timeline: Timeline, clocks: Clocks, followed: Array, notes: list[str]) -> None:
+def _check_joins(timeline: Timeline, clocks: Clocks, followed: Array) -> None:
     people = timeline.people
     backwards = followed & (timeline.end < timeline.begin - timeline.slack)
-    if across.anywhere(backwards):
+    if backwards.any():
         raise ValueError(
             f"A row ends before it starts for {people.name(backwards)}: stop {clocks.stop!r} is "
             f"less than {'0' if clocks.start is None else repr(clocks.start)}. Correct those times."
@@ -208,23 +254,29 @@ def _check_joins(timeline: Timeline, clocks: Clocks, followed: Array, notes: lis
     in_follow_up = continues & followed[people.previous]
     pause = timeline.begin - timeline.end[people.previous]
     overlaps = in_follow_up & (pause < -timeline.slack)
-    if across.anywhere(overlaps):
+    if overlaps.any():
         raise ValueError(
             f"Rows overlap in time for {people.name(overlaps)}. Start each row at the end of the "
             f"one before.{_default_length(clocks)}"
         )
     gaps = continues & (pause > timeline.slack)
-    if across.anywhere(gaps & in_follow_up):
+    if (gaps & in_follow_up).any():
         raise ValueError(
             f"There are gaps between the rows of {people.name(gaps & in_follow_up)}. "
             + _remedy_for_gaps(timeline, clocks, gaps & in_follow_up)
         )
-    if n_gaps := across.count(gaps):
-        notes.append(
+    check_totals(_gaps_in_history, (np.count_nonzero(gaps), people.marked(gaps)))
+
+
+def _gaps_in_history(totals: tuple[int, Marked]) -> Iterator[Finding]:
+    n_gaps, people = totals
+    if n_gaps:
+        found = (
             f"The history that subset leaves out has {counted(n_gaps, 'gap')}, through which the "
             "row before is taken to hold."
         )
-        warn(f"{notes[-1]} See {people.name(gaps)}.", DataWarning)
+        warn(f"{found} See {people}.", DataWarning)
+        yield found, None
 
 
 def _default_length(clocks: Clocks) -> str:
@@ -242,50 +294,71 @@ def _remedy_for_gaps(timeline: Timeline, clocks: Clocks, gaps: Array) -> str:
             ("YYYYMMDD", "%Y%m%d", begin // 100),
         ):
             in_range = (months > 190_000) & (months < 220_000)
-            if across.everywhere(in_range & (months % 100 >= 1) & (months % 100 <= 12)):
+            if (in_range & (months % 100 >= 1) & (months % 100 <= 12)).all():
                 digits = f"data[{clocks.start!r}].astype(int).astype(str)"
                 return (
                     f"{clocks.start!r} looks like {form} numbers, which jump at a new year. Make "
                     f'them dates, with pd.to_datetime({digits}, format="{pattern}").'
                 )
-    if clocks.stop is None and across.everywhere((steps >= 28) & (steps <= 31)):
-        if across.varies(steps):
+    if clocks.stop is None and ((steps >= 28) & (steps <= 31)).all():
+        if np.ptp(steps):
             return (
                 "They look like calendar months, counted in days. Pass the months' dates as "
                 "start=, without interval=, and count horizon= in months."
             )
-    elif clocks.stop is not None and across.everywhere(gaps == (previous >= 0)):
+    elif clocks.stop is not None and (gaps == (previous >= 0)).all():
         day = 1.0
         if timeline.calendar is not None:
             day = (28 if timeline.calendar.in_months else 1) ** -1 / timeline.calendar.length
-        if across.everywhere((begin - end[previous])[gaps] <= day + timeline.slack):
+        if ((begin - end[previous])[gaps] <= day + timeline.slack).all():
             return (
                 f"A row covers (start, stop]. If {clocks.stop!r} is the last day or period that it "
                 "includes, add one to it."
             )
-    if clocks.stop is None and not across.varies(steps):
-        return f"All rows are {text(across.highest(steps))} apart. Pass that as interval=."
+    if clocks.stop is None and not np.ptp(steps):
+        return f"All rows are {text(steps[0])} apart. Pass that as interval=."
     return (
         "A trial needs the treatment in every period. Add the missing rows, or end each history "
         f"at its first gap and weight for that loss with IPCW.{_default_length(clocks)}"
     )
 
 
-def _rows_are_uneven_periods(timeline: Timeline) -> bool:
-    """Whether rows last about one period, as calendar months do. Last ones may be shorter."""
-    length = (timeline.end - timeline.begin) / timeline.width
-    inner = length[~timeline.people.is_last(len(length))]
-    near = np.all(np.abs(inner - 1) <= ABOUT_ONE_PERIOD) and np.all(length <= 1 + ABOUT_ONE_PERIOD)
-    spread = across.highest(inner, 1) - across.lowest(inner, 1)
-    return across.everywhere(near) and spread > timeline.slack / timeline.width
+@dataclass(frozen=True)
+class RowLengths:
+    """Shows whether rows last about one period, as calendar months do. Last ones may be shorter.
+
+    ``inner`` is the length of the others, in periods. Some people may enter ``off_boundary``.
+    """
+
+    any_unlike_a_period: bool
+    inner: Range
+    off_boundary: bool
+    tolerance: First[float]
+
+    @classmethod
+    def of(cls, timeline: Timeline) -> "RowLengths":
+        length = (timeline.end - timeline.begin) / timeline.width
+        inner = length[~timeline.people.is_last(len(length))]
+        near = np.all(np.abs(inner - 1) <= ABOUT_ONE_PERIOD) and np.all(
+            length <= 1 + ABOUT_ONE_PERIOD
+        )
+        entry = timeline.people.at_baseline(timeline.begin) / timeline.width
+        off_boundary = (np.abs(entry - np.rint(entry)) > ABOUT_ONE_PERIOD).any()
+        return cls(not near, Range.of(inner), off_boundary, First(timeline.slack / timeline.width))
+
+    @property
+    def are_uneven_periods(self) -> bool:
+        if self.any_unlike_a_period or self.inner.lowest is None:
+            return False
+        return bool(self.inner.highest - self.inner.lowest > self.tolerance.value)
 
 
-def _even_out(timeline: Timeline) -> None:
+def even_out(timeline: Timeline, lengths: RowLengths) -> None:
     """Make each row exactly one period, so that none is skipped and none is read twice."""
     people = timeline.people
     width = timeline.width
     entry = people.at_baseline(timeline.begin) / width
-    if across.everywhere(np.abs(entry - np.rint(entry)) <= ABOUT_ONE_PERIOD):
+    if not lengths.off_boundary:
         entry = np.rint(entry)
     position = np.empty(len(timeline.order))
     position[timeline.order] = np.arange(len(position))
@@ -294,3 +367,5 @@ def _even_out(timeline: Timeline) -> None:
     is_whole_period = length >= (1 - ABOUT_ONE_PERIOD) * width
     timeline.begin = (people.spread(entry) + row_number) * width
     timeline.end = timeline.begin + np.where(is_whole_period, width, length)
+    if timeline.calendar is None or not timeline.calendar.in_months:
+        note("Each row lasts about one period, and is read as exactly one.")

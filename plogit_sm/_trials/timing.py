@@ -6,8 +6,8 @@ See "Grace periods" in docs/method.md.
 
 import numpy as np
 
-from .. import _across as across
-from .._engine.arrays import Array, count_at_risk
+from .._engine.arrays import Array
+from .._sums import Tally
 
 
 def uniform_starts(grace: int) -> Array:
@@ -15,7 +15,7 @@ def uniform_starts(grace: int) -> Array:
     return np.full(grace + 1, 1 / (grace + 1))
 
 
-def observed_starts(waited: Array, started: Array, weight: Array, grace: int) -> Array:
+def observed_starts(waits: Tally) -> Array:
     """Return the observed distribution of start times, given a start within the grace period.
 
     With s_j the share of the clones still waiting in period j who start in it,
@@ -26,17 +26,13 @@ def observed_starts(waited: Array, started: Array, weight: Array, grace: int) ->
 
     Parameters
     ----------
-    waited : (clones,) int
-        The number of periods of grace in which each is seen waiting, that of its start included.
-    started : (clones,) bool
-        Whether it starts in the last of them.
-    weight : (clones,) float
-        Its sampling weight.
+    waits : Tally
+        By the number of periods of grace in which clones are seen waiting, that of any start
+        included: their sampling weight, and that of the ones who start in the last of them.
     """
-    size = min(grace + 1, int(across.highest(waited, 0)))
-    waiting = count_at_risk(np.zeros_like(waited), waited, weight, size)
-    starting = np.bincount(waited[started] - 1, weight[started], size)
-    waiting, starting = across.total((waiting, starting))
+    size = int(waits.keys.max(initial=0))
+    waiting = waits.above(np.arange(size))[0]
+    starting = waits.dense(size + 1)[1, 1:]
     shares = np.divide(starting, waiting, out=np.zeros(size), where=starting > 0).clip(0, 1)
     still_waiting = np.cumprod(np.append(1, 1 - shares))[:-1]
     probabilities = np.trim_zeros(shares * still_waiting, "b")

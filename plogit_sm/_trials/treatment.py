@@ -1,17 +1,26 @@
 """Reads the treatment: its levels, the spells for which it is constant, and what came before."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
 from .._data.columns import Table, clean, encode, is_categorical, is_missing
 from .._data.followup import MAX_CAUSES
 from .._data.foreign import as_text
 from .._data.labels import check_labels
-from .._data.messages import announce, counted, listing, plain, rows_text, suggestion
+from .._data.levels import SeenLevels, codes_among
+from .._data.messages import (
+    Finding,
+    check_totals,
+    counted,
+    listing,
+    note_count,
+    plain,
+    rows_text,
+    suggestion,
+)
 from .._data.source import Source
 from .._engine.arrays import Array
 from ..exceptions import DataWarning
@@ -50,7 +59,7 @@ class Levels:
         """Return a column of the treatment, which is missing where it is blank or unknown."""
         known = (codes != MISSING) & (codes != self.unknown)
         labels = pd.Index(self.labels, tupleize_cols=False)
-        if labels.dtype.kind in "fi" and across.everywhere(known):
+        if labels.dtype.kind in "fi" and known.all():
             return pd.Series(labels.to_numpy()[codes])
         if labels.dtype.kind in "fi":
             return pd.Series(np.append(labels.to_numpy(), np.nan)[codes])
@@ -137,31 +146,51 @@ class Treatment:
         return self.by_period(self.levels, self.taken, replace(self.prior, code=code), bounds)
 
 
-def spells_of_column(source: Source, name: str, timeline: Timeline) -> tuple[Levels, Spells]:
-    """Make a spell of each row."""
-    series = source.require(name)
-    known = ~is_missing(series)
-    if not across.anywhere(known):
+@dataclass(frozen=True)
+class SeenTreatments:
+    """The levels of a column of treatments, and whether they are text or ordered."""
+
+    levels: SeenLevels
+    alphabetical: bool
+    ordered: bool
+
+    @classmethod
+    def of(cls, source: Source, name: str) -> "SeenTreatments | None":
+        series = source.require(name)
+        known = ~is_missing(series)
+        if not known.any():
+            return None
+        table = Table({}, series.index[known])
+        table.add(name, series if known.all() else series[known])
+        check_labels(name, table, as_factor=True)
+        levels = SeenLevels(SeenLevels.of(table.columns[name]).labels, table.declared.get(name))
+        return cls(levels, name in table.text, is_categorical(series) and bool(series.cat.ordered))
+
+
+def treatment_levels(name: str, seen: SeenTreatments | None) -> Levels:
+    if seen is None:
         raise ValueError(f"The treatment {name!r} is missing in every row.")
-    table = Table({}, series.index[known])
-    table.add(name, series if known.all() else series[known])
-    check_labels(name, table, as_factor=True)
-    codes, labels = encode(table.columns[name])
+    labels = seen.levels.labels
     if len(labels) > MAX_CAUSES:
         raise ValueError(
             f"The treatment {name!r} has {len(labels):,} values; the limit is {MAX_CAUSES}. "
             "Merge some, or check that this is the right column."
         )
     if all(label in (0, 1) for label in labels):
-        codes = np.array(labels, dtype=np.int8)[codes]
         labels = [0, 1]
+    return Levels(name, labels, seen.alphabetical, seen.ordered)
+
+
+def spells_of_column(source: Source, levels: Levels, timeline: Timeline) -> Spells:
+    """Make a spell of each row."""
+    series = source.require(levels.name)
+    known = ~is_missing(series)
     taken = np.full(len(series), MISSING, dtype=np.int8)
-    taken[known] = codes
-    ordered = is_categorical(series) and bool(series.cat.ordered)
-    return Levels(name, labels, name in table.text, ordered), _row_spells(timeline, taken)
+    taken[known] = codes_among(clean(series if known.all() else series[known]), levels.labels)
+    return _row_spells(timeline, taken)
 
 
-def spells_from_time(since: Array, timeline: Timeline) -> tuple[Levels, Spells]:
+def spells_from_time(since: Array, timeline: Timeline) -> Spells:
     """Make a spell of each row, and split the one in which treatment begins.
 
     ``since`` has that time for each row. At the end of the last row, it makes a spell of no length.
@@ -176,7 +205,7 @@ def spells_from_time(since: Array, timeline: Timeline) -> tuple[Levels, Spells]:
     second = (np.cumsum(copies) - 1)[copies > 1]
     spells.begin[second] = spells.end[second - 1] = since[spells.row[second]]
     spells.taken[second] = 1
-    return Levels(TREATED, [0, 1]), spells
+    return spells
 
 
 def _row_spells(timeline: Timeline, taken: Array) -> Spells:
@@ -187,42 +216,41 @@ def _row_spells(timeline: Timeline, taken: Array) -> Spells:
 
 
 def resolve_instants(
-    spells: Spells, timeline: Timeline, has_event: Array, ties: str | None, notes: list[str]
+    spells: Spells, timeline: Timeline, has_event: Array, ties: str | None
 ) -> Spells:
     """Drop the spells of no length, apart from a treatment that came just before the event.
 
     ``has_event`` is by person. Someone who has no other spell keeps their last.
     """
     instant = spells.end - spells.begin <= timeline.slack
-    if not across.anywhere(instant):
+    if not instant.any():
         return spells
     tied = instant & spells.closes & spells.changes & has_event[spells.person]
-    if n_tied := across.count(tied):
-        notes += announce([_tie_finding(n_tied, ties)])
+    check_totals(_tie_findings, np.count_nonzero(tied), ties)
     kept = ~instant | (tied & (ties == "treatment"))
     has_spell = np.bincount(spells.person, kept) > 0
     candidates = (~tied & ~has_spell[spells.person]).nonzero()[0]
     last_candidate = np.diff(spells.person[candidates], append=-1) != 0
     kept[candidates[last_candidate]] = True
-    if n_momentary := across.count(~has_spell):
-        message = f"A time of 0 counts in the first period: {counted(n_momentary, 'row')}."
-        notes += announce([(message, DataWarning)])
+    n_momentary = np.count_nonzero(~has_spell)
+    note_count(n_momentary, "row", "A time of 0 counts in the first period: {}.", DataWarning)
     return spells.take(kept)
 
 
-def _tie_finding(n_tied: int, ties: str | None) -> tuple[str, type[Warning] | None]:
+def _tie_findings(n_tied: int, ties: str | None) -> Iterator[Finding]:
     found = (
         f"For {counted(n_tied, 'person', 'people')} the treatment changes at the very time of the "
         "event."
     )
-    if ties is not None:
-        return f"{found} The {ties} is taken to have come first.", None
-    return (
-        f"{found} The event is taken to have come first, as when it prompts a prescription. Pass "
-        'ties="event" if that is so, or ties="treatment" if it followed, as a death in surgery '
-        "does.",
-        DataWarning,
-    )
+    if n_tied and ties is not None:
+        yield f"{found} The {ties} is taken to have come first.", None
+    elif n_tied:
+        yield (
+            f"{found} The event is taken to have come first, as when it prompts a prescription. "
+            'Pass ties="event" if that is so, or ties="treatment" if it followed, as a death in '
+            "surgery does.",
+            DataWarning,
+        )
 
 
 def read_prior(

@@ -10,7 +10,7 @@ from .._data.messages import check_option
 from .._terms.regression import TermReader
 from .._types import Column
 from . import _adherence, _censoring, _loss, _treatment
-from ._base import Builder, Request, TrialBuilder
+from ._base import Builder, Request
 
 __all__ = ["IPCW", "IPTW"]
 
@@ -84,7 +84,7 @@ class IPTW(Request):
             self.target,
         )
 
-    def _register_trial(self, reader: TermReader, treatment: str) -> TrialBuilder:
+    def _register_trial(self, reader: TermReader, treatment: str) -> Builder:
         if self.target != "all":
             raise ValueError("A trial's population is set by eligible=, not by IPTW's target.")
         return _adherence.register_adherence(
@@ -150,9 +150,9 @@ class IPCW(Request):
 
     def _register(self, reader: TermReader) -> Builder:
         model = _censoring.read_model(reader, self.formula, self.status, self.time_model, self.by)
-        return _censoring.builder(model, self.stabilize, _quantiles(self.truncate))
+        return _censoring.CensoringBuilder(model, self.stabilize, _quantiles(self.truncate))
 
-    def _register_trial(self, reader: TermReader, treatment: str) -> TrialBuilder:
+    def _register_trial(self, reader: TermReader, treatment: str) -> Builder:
         model = _censoring.read_model(reader, self.formula, self.status, self.time_model, self.by)
         return _loss.LossBuilder(model, self.stabilize, _quantiles(self.truncate))
 

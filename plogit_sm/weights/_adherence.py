@@ -1,33 +1,50 @@
 """A trial's IPTW: a model for changing the treatment, by its level in the period before."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+import itertools
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
-from .._data.messages import Finding, text
-from .._engine.arrays import Array
+from .._data.cohort import Cohort
+from .._data.grid import Grid
+from .._data.messages import note, text
+from .._engine.arrays import Array, run_starts
+from .._sums import First, Range, Tally
 from .._terms.regression import Predictors, Regression, TermReader
 from .._trials.clones import Trial
 from .._trials.source import PREVIOUS
-from .._trials.treatment import MISSING
+from .._trials.treatment import MISSING, Levels
 from .._types import Column
-from ._adherence_checks import Evidence, calibration_findings, positivity_findings
-from ._base import Propensities, TrialBuilder, WeightModel, Weights, fitted_chances
+from ._adherence_checks import Evidence, check_calibration, check_positivity
+from ._base import (
+    Balance,
+    Builder,
+    OutcomeTerms,
+    Propensities,
+    WeightModel,
+    WeightPlan,
+    WeightRows,
+    Weights,
+    fitted_chances,
+)
 from ._period_models import (
-    PeriodModel,
     log_products,
+    period_cohort,
+    period_outcome,
     refuse_trial_columns,
-    regress_on_periods,
     schedule,
     staying_shares,
+    stays_by_arm,
 )
+from ._running import RunningWeights
 from ._treatment import check_numerator, read_treatment
 
 # The name of the event in a model for a treatment that may change.
 SWITCH = "switch"
+_NO_NUMERATOR = "Leave numerator out: the default way to stabilise is valid for any strategy."
 
 
 def register_adherence(
@@ -39,135 +56,227 @@ def register_adherence(
     time_model: Column,
     stabilize: bool,
     truncate: tuple[float, float] | None,
-) -> TrialBuilder:
+) -> Builder:
     left, denominator_side, numerator_side = read_treatment(reader, formula, numerator, time_model)
     if not left.bare or left.columns != [treatment]:
         raise ValueError(f"IPTW models {left.code!r}, but the trial's treatment is {treatment!r}.")
     refuse_trial_columns("IPTW", denominator_side.columns, treatment)
     sides = [denominator_side] if numerator is None else [denominator_side, numerator_side]
 
-    def build(name: str, parent: Regression, trial: Trial) -> WeightModel | None:
-        if numerator is not None:
-            _check_numerator(numerator_side, parent, trial)
-        positions = _modelled_periods(trial)
-        if not across.anywhere(len(positions)):
-            return None
-        regressions = _switching_models(sides, parent, trial, positions)
+    return AdherenceBuilder(formula, sides, stabilize and numerator is None, truncate)
 
-        clones = trial.clones
-        skipped = int(not trial.weight_baseline)
-        spans = [
-            (np.minimum(np.maximum(low, clones.start + skipped), high), high)
-            for low, high in ((clones.start, clones.waiting), (clones.bound, clones.free))
-        ]
-        details = schedule(trial, positions, spans, lag=0, groups=trial.treatment.taken[positions])
-        if trial.start_probabilities:
-            marks = np.array([clones.waiting, clones.begins, clones.free]) - clones.start
-            details["grace_marks"] = marks
-            details["start_probabilities"] = trial.start_probabilities
-            details["skipped"] = skipped
-        if stabilize and numerator is None:
-            details["shares"] = log_products(_adhering_shares(trial, parent))
-        levels = trial.treatment.levels.labels
-        model = AdherenceModel(
-            name, formula, regressions, truncate, levels, ["arm", treatment], details
+
+@dataclass(frozen=True)
+class _AdherenceSums:
+    """What decides a model for switching.
+
+    Attributes
+    ----------
+    seen : (levels + 1, levels) bool
+        The pairs of a previous treatment and a treatment, in periods that a strategy restricts.
+    numbers : list of Range
+        The numbers of those periods, for each previous treatment.
+    stays : list of Tally
+        See `stays_by_arm`. They are for deviations.
+    following, eligible : (arms,) float, float
+        The weight of the clones that follow each strategy at first, and of the person-trials.
+    starts, previous : Range
+        The number of the period that starts a trial, and the treatment before it.
+    """
+
+    seen: Array
+    numbers: list[Range]
+    stays: list[Tally]
+    following: Array
+    eligible: float
+    starts: Range
+    previous: Range
+    design: First[tuple[Levels, Grid, str | None, bool]]
+
+
+@dataclass(frozen=True)
+class _Switching:
+    """What those sums decide. A previous level is ``modelled`` if it has more than one sequel.
+
+    After an unknown one, the ``lowest`` level that anyone takes counts as no switch.
+    """
+
+    modelled: Array
+    lowest: int
+    by: str
+    earliest: int
+    shares: Array | None
+
+
+@dataclass(frozen=True)
+class AdherenceBuilder(Builder):
+    """Without a numerator among its ``sides``, it may stabilise ``by_shares`` that adhere."""
+
+    formula: str
+    sides: list[Predictors]
+    by_shares: bool
+    truncate: tuple[float, float] | None
+
+    def draft(self, rows: Trial, earlier: list[Any]) -> Trial:
+        if len(self.sides) > 1:
+            _check_numerator_rows(self.sides[1], rows)
+        binding = rows.binding.nonzero()[0]
+        rows.periods.require_known(
+            rows.treatment.name,
+            binding[rows.treatment.previous[binding] == MISSING] - 1,
+            "the period before one that IPTW models",
+            "Fill it in, or start trials only in people's first periods.",
         )
-        model.evidence = Evidence.of(trial, positions)
-        return model
+        return rows
 
-    return build
+    def sums(self, draft: Trial) -> _AdherenceSums:
+        treatment = draft.treatment
+        clones = draft.clones
+        periods = draft.periods
+        n_levels = len(treatment.levels.labels)
+        previous = treatment.previous[draft.binding]
+        numbers = periods.number[draft.binding]
+        pairs = previous * np.int64(n_levels) + treatment.taken[draft.binding]
+        followed = draft.weight * (clones.stop > clones.start)
+        return _AdherenceSums(
+            seen=np.bincount(pairs, minlength=(n_levels + 1) * n_levels).reshape(-1, n_levels) > 0,
+            numbers=[Range.of(numbers[previous == state]) for state in range(n_levels + 1)],
+            stays=stays_by_arm(draft, clones.stop - clones.start, clones.deviates),
+            following=np.bincount(clones.arm, followed, len(draft.strategies)),
+            eligible=float(draft.weight[run_starts(clones.trial)].sum()),
+            starts=Range.of(periods.number[clones.start]),
+            previous=Range.of(treatment.previous[clones.start]),
+            design=First(
+                (treatment.levels, periods.grid, draft.start_column, draft.weight_baseline)
+            ),
+        )
+
+    def plans(
+        self, name: str, totals: _AdherenceSums, terms: OutcomeTerms, earlier: list[Builder]
+    ) -> list[WeightPlan]:
+        levels, periods, _, weight_baseline = totals.design.value
+        if len(self.sides) > 1:
+            _check_numerator(self.sides[1], totals, terms)
+        modelled = totals.seen.sum(axis=1) > 1
+        if not modelled.any():
+            note(f"{name} has nothing to weight for; its weights are 1.")
+            return []
+        by = PREVIOUS
+        while any(by in side.columns for side in self.sides):
+            by += "_"
+        sides = [replace(side, by=by) for side in self.sides]
+        numbers = sum(itertools.compress(totals.numbers, modelled), Range())
+        outcome, earliest = period_outcome(
+            terms.outcome, periods, numbers, sides, f"{levels.name} changes"
+        )
+        outcome.causes = levels.labels if len(levels.labels) > 2 else None
+        outcome.cause_name = SWITCH
+        shares = None
+        if self.by_shares:
+            shares = staying_shares(totals.stays, terms.outcome.grid.size)
+            # Most clones that deviate at once were never made, so count the person-trials.
+            shares[:, 0] = totals.following / totals.eligible if weight_baseline else 1
+        switching = _Switching(modelled, int(totals.seen[-1].argmax()), by, earliest, shares)
+        describe = partial(
+            AdherenceRows.describe,
+            name,
+            self.formula,
+            truncate=self.truncate,
+            arms=levels.labels,
+            treatment=["arm", levels.name],
+        )
+        cohort = partial(_switching_cohort, switching, sides, outcome.grid)
+        return [WeightPlan(sides, outcome, cohort, describe, partial(_rows, switching))]
 
 
-def _modelled_periods(trial: Trial) -> Array:
-    """Return the binding periods, apart from those after a level that always has one sequel."""
-    treatment = trial.treatment
-    n_levels = len(treatment.levels.labels)
+def _modelled_periods(trial: Trial, switching: _Switching) -> Array:
     binding = trial.binding.nonzero()[0]
-    previous = treatment.previous[binding]
-    trial.periods.require_known(
-        treatment.name,
-        binding[previous == MISSING] - 1,
-        "the period before one that IPTW models",
-        "Fill it in, or start trials only in people's first periods.",
-    )
-    pairs = previous * np.int64(n_levels) + treatment.taken[binding]
-    seen = np.bincount(pairs, minlength=(n_levels + 1) * n_levels).reshape(-1, n_levels) > 0
-    varies = across.agreed(seen, np.logical_or).sum(axis=1) > 1
-    return binding[varies[previous]]
+    return binding[switching.modelled[trial.treatment.previous[binding]]]
 
 
-def _reference_levels(previous: Array, taken: Array, n_levels: int) -> Array:
-    """Return the level that counts as no switch. After an unknown one, it is the lowest taken."""
-    unknown = previous == n_levels
-    return np.where(unknown, across.lowest(taken[unknown], 0), previous)
-
-
-def _switching_models(
-    sides: list[Predictors], parent: Regression, trial: Trial, positions: Array
-) -> list[Regression]:
+def _switching_cohort(
+    switching: _Switching, sides: list[Predictors], grid: Grid, trial: Trial
+) -> Cohort:
     levels = trial.treatment.levels
+    positions = _modelled_periods(trial, switching)
     taken = trial.treatment.taken[positions]
     previous = trial.treatment.previous[positions]
-    switches = taken != _reference_levels(previous, taken, len(levels.labels))
-    several = len(levels.labels) > 2
-    cause = switches * (taken + 1) if several else switches
-    by = PREVIOUS
-    while any(by in side.columns for side in sides):
-        by += "_"
-    states = levels.states if across.anywhere(previous == levels.unknown) else levels.labels
-    return regress_on_periods(
-        [replace(side, by=by) for side in sides],
-        parent,
+    switches = taken != np.where(previous == levels.unknown, switching.lowest, previous)
+    cause = switches * (taken + 1) if len(levels.labels) > 2 else switches
+    states = levels.states if switching.modelled[levels.unknown] else levels.labels
+    return period_cohort(
         trial,
         positions,
         cause.astype(np.int8),
-        status=f"{levels.name} changes",
-        causes=levels.labels if several else None,
-        cause_name=SWITCH,
-        extra={by: pd.Categorical.from_codes(previous, pd.Index(states, tupleize_cols=False))},
+        sides=sides,
+        grid=grid,
+        earliest=switching.earliest,
+        extra={
+            switching.by: pd.Categorical.from_codes(previous, pd.Index(states, tupleize_cols=False))
+        },
     )
 
 
-def _adhering_shares(trial: Trial, parent: Regression) -> Array:
-    """Return the share of each arm's clones that do not deviate in each interval."""
+def _rows(
+    switching: _Switching, trial: Trial, model: WeightModel, regressions: list[Regression]
+) -> WeightRows:
+    positions = _modelled_periods(trial, switching)
     clones = trial.clones
-    shares = staying_shares(trial, parent, clones.stop - clones.start, clones.deviates)
-    shares[:, 0] = 1
-    if trial.weight_baseline:
-        # Most clones that deviate at once were never made, so count the person-trials.
-        weight = parent.cohort.weight
-        following = np.bincount(clones.arm, weight * (clones.stop > clones.start), len(shares))
-        following, eligible = across.total((following, weight @ parent.cohort.is_lead()))
-        shares[:, 0] = following / eligible
-    return shares
+    skipped = int(not trial.weight_baseline)
+    spans = [
+        (np.minimum(np.maximum(low, clones.start + skipped), high), high)
+        for low, high in ((clones.start, clones.waiting), (clones.bound, clones.free))
+    ]
+    details = schedule(trial, positions, spans, lag=0, groups=trial.treatment.taken[positions])
+    if trial.start_probabilities:
+        details["grace_marks"] = (
+            np.array([clones.waiting, clones.begins, clones.free]) - clones.start
+        )
+        details["start_probabilities"] = trial.start_probabilities
+        details["skipped"] = skipped
+    if switching.shares is not None:
+        details["shares"] = log_products(switching.shares)
+    evidence = Evidence.of(trial, positions, switching.earliest)
+    return AdherenceRows(model, regressions, details, evidence, switching.lowest)
 
 
-def _check_numerator(numerator: Predictors, parent: Regression, trial: Trial) -> None:
-    periods = trial.periods
-    starts = trial.clones.start
-    remedy = "Leave numerator out: the default way to stabilise is valid for any strategy."
+def _check_numerator_rows(numerator: Predictors, trial: Trial) -> None:
     for arm, strategy in trial.strategies.items():
         if strategy.grace or strategy.when or strategy.excused:
             raise ValueError(
                 f"IPTW's numerator is not valid for {arm!r}, which has grace, when or excused. "
-                + remedy
+                + _NO_NUMERATOR
             )
-    fixed = [name for name in numerator.columns if name != trial.start_column]
-    for name in fixed:
-        periods.require_constant(name, f"The numerator's {name!r}", remedy)
+    for name in numerator.columns:
+        if name != trial.start_column:
+            trial.periods.require_constant(name, f"The numerator's {name!r}", _NO_NUMERATOR)
+
+
+def _check_numerator(numerator: Predictors, totals: _AdherenceSums, terms: OutcomeTerms) -> None:
+    *_, start_column, weight_baseline = totals.design.value
+    fixed = [name for name in numerator.columns if name != start_column]
     has_start = len(fixed) < len(numerator.columns)
     has_time = str(numerator.time.value) not in ("constant", "1")
-    if (has_start or has_time) and across.varies(periods.number[starts]):
+    if (has_start or has_time) and totals.starts.varies:
         fixed.append("trial")
-    check_numerator(fixed, parent.spec)
-    if trial.weight_baseline and across.varies(trial.treatment.previous[starts]):
+    check_numerator(fixed, terms)
+    if weight_baseline and totals.previous.varies:
         raise ValueError(
             "IPTW's numerator depends on the treatment before a trial, which differs among the "
-            f"eligible. Make them alike in eligible=, or pass weight_baseline=False. {remedy}"
+            "eligible. Make them alike in eligible=, or pass weight_baseline=False. "
+            + _NO_NUMERATOR
         )
 
 
-class AdherenceModel(PeriodModel):
+@dataclass
+class AdherenceRows(WeightRows):
+    """After an unknown treatment, the ``lowest`` level that anyone takes counts as no switch.
+
+    It is None in rows that were saved, which are everyone's and so show it.
+    """
+
+    lowest: int | None = None
+    weights = RunningWeights
     # A term may mark the periods in which nobody switches, or be constant after one level.
     allows_certainty = True
 
@@ -175,17 +284,23 @@ class AdherenceModel(PeriodModel):
         """Return the code of the previous treatment in each of the model's rows."""
         regression = self.regressions[0]
         column = regression.cohort.table.columns[str(regression.spec.strata.by)]
-        unknown = len(self.arms)
-        codes = [self.arms.index(s) if s in self.arms else unknown for s in column.categories]
+        arms = self.model.arms
+        codes = [arms.index(state) if state in arms else len(arms) for state in column.categories]
         return np.array(codes, dtype=np.int32)[column.codes]
+
+    def _references(self, previous: Array) -> Array:
+        """Return the level that counts as no switch, for each code of the previous treatment."""
+        n_levels = len(self.model.arms)
+        lowest = self.lowest
+        if lowest is None:
+            lowest = self.details["groups"][previous == n_levels].min(initial=n_levels - 1)
+        return np.append(np.arange(n_levels), lowest)
 
     def propensities(self, weights: Weights) -> Propensities:
         switching = fitted_chances(weights.fits[0])
         slots = self.details["slots"]
-        taken = self.details["groups"]
         previous = self._previous()
-        reference = _reference_levels(previous, taken, len(self.arms))
-        stays = reference[:, None] == np.arange(len(self.arms))
+        stays = self._references(previous)[previous, None] == np.arange(len(self.model.arms))
         probabilities = np.where(stays, 1 - switching.sum(axis=1, keepdims=True), switching)
 
         def first_rows(clones: Array) -> Array:
@@ -193,30 +308,31 @@ class AdherenceModel(PeriodModel):
             rows = np.minimum(np.searchsorted(slots, origin), len(slots) - 1)
             return np.where(slots[rows] == origin, rows, -1)
 
-        return Propensities(self.treatment[1], taken, probabilities, previous, first_rows)
+        name = self.model.treatment[1]
+        return Propensities(name, self.details["groups"], probabilities, previous, first_rows)
 
-    def comparisons(self, weights: Weights) -> Iterator[tuple[str, Array, Array]]:
+    def balance(self, weights: Weights) -> dict[tuple[int, int, str], Balance]:
         """Compare, after each level, those who switch to another with those who stay on it."""
-        before, after = weights.masses()
-        taken = self.details["groups"]
+        arms = self.model.arms
+        masses = weights.masses(len(arms))
         previous = self._previous()
-        reference = _reference_levels(previous, taken, len(self.arms))
-        for state in across.union(previous).tolist():
-            inside = previous == state
-            stayed = int(across.lowest(reference[inside]))
+        references = self._references(previous).tolist()
+        comparisons = {}
+        for state in np.unique(previous).tolist():
+            stayed = references[state]
             # Leaving the lowest level is the usual start of treatment, and needs no more words.
             when = ""
-            if state == len(self.arms):
+            if state == len(arms):
                 when = ", at entry"
             elif state:
-                when = f", after {text(self.arms[state])}"
-            for level in across.union(taken[inside & (taken != stayed)]).tolist():
-                pair = [stayed, level]
-                label = f"{text(self.arms[level])} vs {text(self.arms[stayed])}{when}"
-                yield label, before[pair] * inside, after[pair] * inside
+                when = f", after {text(arms[state])}"
+            for level in set(range(len(arms))) - {stayed}:
+                label = f"{text(arms[level])} vs {text(arms[stayed])}{when}"
+                balance = self._balance(masses, [stayed, level], previous == state)
+                comparisons[state, level, label] = balance
+        return comparisons
 
-    def estimate_findings(self, weights: Weights) -> Iterator[Finding]:
+    def check(self, outcome: Regression, weights: Weights, converged: bool) -> None:
         propensities = self.propensities(weights)
-        fit = weights.fits[0]
-        yield from positivity_findings(self, self.evidence, propensities, fit)
-        yield from calibration_findings(self, self.evidence, propensities, fit)
+        check_positivity(self.model, self.evidence, propensities, converged)
+        check_calibration(self.model, self.evidence, propensities, weights.fits[0])

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
-from .. import _across as across
-from .._data.messages import Finding, counted, plain, text
+from .._data.messages import Finding, check_totals, counted, plain, text
 from .._engine.arrays import Array
-from .._engine.newton import Fit
+from .._engine.likelihood import FittedRows
+from .._sums import Range, Tally
 from .._trials.clones import Need, Trial
 from ..exceptions import DataWarning, ExtremeWeightsWarning
 from ._base import Propensities, WeightModel, fitted_chances
@@ -24,6 +25,7 @@ _MATERIAL_SHARE = 0.01
 _MISFIT_ERRORS = 5
 _MISFIT_SHARE = 0.15
 _SPANS_OF_TIME = 4
+_LOG_ODDS_BIN = 0.01
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Evidence:
     rounded: bool
 
     @classmethod
-    def of(cls, trial: Trial, positions: Array) -> "Evidence":
+    def of(cls, trial: Trial, positions: Array, earliest: int) -> "Evidence":
         periods = trial.periods
         row_of = np.full(len(periods), -1, dtype=np.int32)
         row_of[positions] = np.arange(len(positions))
@@ -70,44 +72,73 @@ class Evidence:
             since_entry=since_entry,
             at_a_cut=(late | after_history) & periods.rounded,
             needs=needs,
-            n_person_trials=across.total(int(trial.clones.trial[-1]) + 1),
-            earliest=min(int(across.lowest(periods.number[positions])), 0),
+            n_person_trials=int(trial.clones.trial[-1]) + 1,
+            earliest=earliest,
             width=periods.width,
             rounded=periods.rounded,
         )
 
 
-def positivity_findings(
-    model: WeightModel, evidence: Evidence, propensities: Propensities, fit: Fit
-) -> Iterator[Finding]:
+def check_positivity(
+    model: WeightModel, evidence: Evidence, propensities: Propensities, converged: bool
+) -> None:
     """A probability of 0 does no harm, unless a strategy needs that very treatment."""
     impossible = propensities.chances < _IMPOSSIBLE
     counts: dict[tuple[Hashable, int], float] = defaultdict(float)
     for need in evidence.needs:
         counts[need.arm, need.level] += need.share * impossible[need.positions, need.level].sum()
-    category = ExtremeWeightsWarning if fit.outcome == "converged" else PerfectSeparationWarning
-    for (arm, level), count in across.total(dict(counts)).items():
+    check_totals(_positivity_findings, (dict(counts), evidence.n_person_trials), model, converged)
+
+
+def _positivity_findings(
+    totals: tuple[dict[tuple[Hashable, int], float], int], model: WeightModel, converged: bool
+) -> Iterator[Finding]:
+    counts, n_person_trials = totals
+    category = ExtremeWeightsWarning if converged else PerfectSeparationWarning
+    for (arm, level), count in counts.items():
         if count < 1:
             continue
         yield (
             f"Positivity fails: for {counted(count, 'person-trial')} the arm {text(arm)} needs "
-            f"{propensities.name!r} to be {plain(model.arms[level])!r} in a period in which, by "
+            f"{model.treatment[1]!r} to be {plain(model.arms[level])!r} in a period in which, by "
             f"{model.name}, nobody like them takes that, so nobody stands in for them. If the "
             "treatment cannot change then, start trials only when it can, with eligible=, or give "
             'a grace period with timing="observed". If it is by chance, merge levels or smooth '
             "the time_model.",
-            category if count >= _MATERIAL_SHARE * evidence.n_person_trials else None,
+            category if count >= _MATERIAL_SHARE * n_person_trials else None,
         )
 
 
-def calibration_findings(
-    model: WeightModel, evidence: Evidence, propensities: Propensities, fit: Fit
-) -> Iterator[Finding]:
+@dataclass(frozen=True)
+class _Switches:
+    """After one level: the observed and expected switches, the periods and the variance.
+
+    ``later`` and ``first`` rows are by interval, and the later also ``by_history``: the periods
+    since entry. The first are also ``by_probability``, in narrow bins of its log odds.
+    """
+
+    later: Tally
+    first: Tally
+    by_history: Tally
+    by_probability: Tally
+
+
+class _Clock(NamedTuple):
+    """What `Evidence` says of time, which is the same for all rows."""
+
+    earliest: int
+    width: float
+    rounded: bool
+
+
+def check_calibration(
+    model: WeightModel, evidence: Evidence, propensities: Propensities, fit: FittedRows
+) -> None:
     """Compare observed with expected switches after each level: over time, then in first rows.
 
     Time is both the data's own and that since a person's entry, where those differ.
     """
-    sample = fit.likelihood.sample
+    sample = fit.sample
     switched = sample.cause > 0
     taken = np.nan_to_num(propensities.chances[np.arange(len(switched)), propensities.taken])
     if len(model.arms) == 2:
@@ -117,32 +148,37 @@ def calibration_findings(
     variance = np.maximum(expected * (1 - expected), (switched - expected) ** 2)
     weight = sample.weight * ~evidence.at_a_cut
     terms = np.array([weight * switched, weight * expected, weight, weight**2 * variance])
-    n_intervals = int(across.highest(sample.stop))
-    longest_history = int(across.highest(evidence.since_entry)) + 1
-    staggered = across.varies(sample.start - evidence.since_entry)
-
     previous = np.asarray(propensities.previous)
-    for state in across.union(previous).tolist():
+    switches = {}
+    for state in np.unique(previous).tolist():
         first = (previous == state) & (evidence.since_entry == 0)
         later = (previous == state) & (evidence.since_entry > 0)
-        later_totals = _totals(terms, later, sample.start, n_intervals)
-        first_totals = _totals(terms, first, sample.start, n_intervals)
-        trends = [_worst_trend(later_totals, False), _worst_trend(first_totals, False)]
-        if staggered:
-            by_history = _totals(terms, later, evidence.since_entry, longest_history)
-            trends.append(_worst_trend(by_history, True))
+        first_terms = terms[:, first]
+        later_terms = terms[:, later]
+        bins = np.rint(special.logit(expected[first].clip(1e-9, 1 - 1e-9)) / _LOG_ODDS_BIN)
+        switches[state] = _Switches(
+            later=Tally.of(sample.start[later], *later_terms),
+            first=Tally.of(sample.start[first], *first_terms),
+            by_history=Tally.of(evidence.since_entry[later], *later_terms),
+            by_probability=Tally.of(bins, *first_terms),
+        )
+    entries = Range.of(sample.start - evidence.since_entry)
+    clock = _Clock(evidence.earliest, evidence.width, evidence.rounded)
+    check_totals(_calibration_findings, (switches, entries), model, clock)
+
+
+def _calibration_findings(
+    totals: tuple[dict[int, _Switches], Range], model: WeightModel, clock: _Clock
+) -> Iterator[Finding]:
+    switches, entries = totals
+    for state, sums in sorted(switches.items()):
+        trends = [_worst_trend(sums.later, False), _worst_trend(sums.first, False)]
+        if entries.varies:
+            trends.append(_worst_trend(sums.by_history, True))
         if found := [trend for trend in trends if trend is not None]:
-            yield _trend_finding(model, max(found, key=lambda t: t.errors), evidence, state)
-        elif later_totals[2].any() and first_totals[2].any():
-            mean = first_totals[1].sum() / first_totals[2].sum()
-            halves = _totals(terms, first, 1 * (expected > mean), 2)
-            yield from _first_row_findings(model, halves, evidence, state)
-
-
-def _totals(terms: Array, rows: Array, cell: Array, n_cells: int) -> Array:
-    """Return the observed and expected switches, periods and variance: (4, cells)."""
-    cell = cell[rows]
-    return across.total(np.array([np.bincount(cell, term[rows], n_cells) for term in terms]))
+            yield _trend_finding(model, max(found, key=lambda trend: trend.errors), clock, state)
+        elif sums.later.sums[2].any() and sums.first.sums[2].any():
+            yield from _first_row_findings(model, sums.by_probability.sums, clock, state)
 
 
 def _misfit(totals: Array) -> Array:
@@ -165,8 +201,9 @@ class _Trend(NamedTuple):
     since_entry: bool
 
 
-def _worst_trend(totals: Array, since_entry: bool) -> _Trend | None:
+def _worst_trend(by_period: Tally, since_entry: bool) -> _Trend | None:
     """Look at a few spans of time with equal numbers of periods, and at each period."""
+    totals = by_period.dense(by_period.keys.max(initial=0) + 1)
     observed, expected, periods, _ = totals
     if not expected.sum():
         return None
@@ -186,40 +223,42 @@ def _worst_trend(totals: Array, since_entry: bool) -> _Trend | None:
     return max(trends, key=lambda trend: trend.errors, default=None)
 
 
-def _trend_finding(model: WeightModel, trend: _Trend, evidence: Evidence, state: int) -> Finding:
+def _trend_finding(model: WeightModel, trend: _Trend, clock: _Clock, state: int) -> Finding:
     whom = "in first rows"
     if state < len(model.arms):
         whom = f"after {model.treatment[1]} = {text(model.arms[state])}"
     if trend.since_entry:
-        clock = "over the time since a person's entry"
+        when = "over the time since a person's entry"
         shift = 0
         remedy = (
             "That time is cumulative(1), in periods: put C(cumulative(1)) in IPTW's formula, or "
             "rcs(cumulative(1)) for a smooth trend."
         )
     else:
-        clock = "over time"
-        shift = evidence.earliest
+        when = "over time"
+        shift = clock.earliest
         remedy = (
             'Give IPTW a time_model=, such as "spline" or "disjoint", or a term that marks the '
             "periods in which the treatment can change."
         )
-    begin = text((trend.first + shift) * evidence.width)
-    end = text((trend.last + shift + 1) * evidence.width)
+    begin = text((trend.first + shift) * clock.width)
+    end = text((trend.last + shift + 1) * clock.width)
     return (
-        f"{model.name} misses how the treatment changes {clock}: {whom}, from {begin} to {end}, "
+        f"{model.name} misses how the treatment changes {when}: {whom}, from {begin} to {end}, "
         f"{_rates(trend.totals)}. Its weights are then wrong, and so may the risks be. {remedy}",
         DataWarning,
     )
 
 
 def _first_row_findings(
-    model: WeightModel, halves: Array, evidence: Evidence, state: int
+    model: WeightModel, bins: Array, clock: _Clock, state: int
 ) -> Iterator[Finding]:
     """Look at all first rows, and then at those with lower and higher chances of a switch."""
-    cells = np.column_stack([halves.sum(axis=1), halves])
+    whole = bins.sum(axis=1)
+    higher = bins[1] * whole[2] > (1 + 1e-9) * bins[2] * whole[1]
+    cells = np.column_stack([whole, bins[:, ~higher].sum(axis=1), bins[:, higher].sum(axis=1)])
     misfit = _misfit(cells)
-    if evidence.rounded:
+    if clock.rounded:
         misfit = np.maximum(misfit, 0)
     if not misfit.any():
         return

@@ -1,7 +1,8 @@
 """What every kind of estimated weight is made of.
 
-A kind has three classes. Its `Request` is what the user writes. That reads a `WeightModel`, which
-holds regressions and is saved. Fitting those gives its `Weights`, which hold arrays alone.
+A kind has three classes. Its `Request` is what the user writes. That reads some `WeightRows`, which
+hold regressions and are saved. Fitting those gives its `Weights`, which hold arrays alone. A
+`WeightModel` describes any kind, without its rows.
 """
 
 from abc import ABC, abstractmethod
@@ -12,25 +13,22 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .. import _across as across
 from .._data.cohort import Cohort
+from .._data.expressions import Expression
 from .._data.followup import FollowUp
-from .._data.messages import Finding, text
+from .._data.grid import Grid
+from .._data.messages import text
 from .._data.reading import Outcome
 from .._engine.arrays import Array
-from .._engine.likelihood import Likelihood, Point
-from .._engine.newton import Fit
+from .._engine.likelihood import FittedRows
 from .._engine.residuals import row_residuals
 from .._engine.sample import Sample
-from .._engine.warm import WarmStart, refit
+from .._sums import MeanAndSpread
 from .._terms.regression import Predictors, Regression, TermReader
-from .._trials.clones import Trial
+from .._terms.specification import Specification
 
 # Yields rows, their weights, and for how many people or person-intervals each holds.
 WeightValues = Iterator[tuple[Array, Array, Array]]
-# Fits a kind's models for an outcome's rows, each counted so many times; None for once.
-Recipe = Callable[[Sample, Array | None], "Weights"]
-_BINS = 2**16
 
 
 @dataclass(frozen=True)
@@ -119,7 +117,7 @@ class Weights(ABC):
     tilt: Array | None = None
     limits = (0.0, np.inf)
 
-    def __init__(self, fits: list[Fit], histories: Histories, outcome: Sample) -> None:
+    def __init__(self, fits: list[FittedRows], histories: Histories, outcome: Sample) -> None:
         self.fits, self.histories, self.outcome = fits, histories, outcome
 
     @abstractmethod
@@ -127,11 +125,11 @@ class Weights(ABC):
         """Yield the weights, times those of others that change by interval."""
 
     @abstractmethod
-    def masses(self) -> tuple[Array, Array]:
+    def masses(self, n_arms: int) -> tuple[Array, Array]:
         """Count each row in each arm that the weights should balance, before and after."""
 
     @abstractmethod
-    def gradients(self, outcome: Point, directions: Array) -> list[Array]:
+    def gradients(self, outcome: FittedRows, directions: Array) -> list[Array]:
         """Differentiate the outcome's score, times ``directions``, in each model's coefficients."""
 
     def moments(self, by_row: Array, *others: Any) -> Moments:
@@ -147,7 +145,7 @@ class Weights(ABC):
         return 1.0
 
     @property
-    def signed_fits(self) -> Iterator[tuple[int, Fit]]:
+    def signed_fits(self) -> Iterator[tuple[int, FittedRows]]:
         """The fits, with the sign that their loss has in the log of the weight."""
         return zip((1, -1), self.fits, strict=False)
 
@@ -155,48 +153,11 @@ class Weights(ABC):
         """Mark the uncapped weights that still depend on the models; one on a limit does."""
         return (raw >= self.limits[0] * (1 - 1e-12)) & (raw <= self.limits[1] * (1 + 1e-12))
 
-    def truncate(self, quantiles: tuple[float, float]) -> None:
-        """Cap the weights at two exact quantiles: bin them, then sort two bins."""
-
-        def bins(weights: Array) -> Array:
-            return np.clip((np.log(weights) + 32) * (_BINS / 64), 0, _BINS - 1).astype(np.intp)
-
-        def histogram() -> Array:
-            parts = (np.bincount(bins(own), counts, _BINS) for _, own, counts in self.values())
-            return sum(parts, np.zeros(_BINS))
-
-        cumulative = np.cumsum(across.costly(histogram))
-        # The allowance keeps a count that is exactly on the quantile from rounding past it.
-        targets = [share * cumulative[-1] * (1 - 1e-12) for share in quantiles]
-        chosen = np.searchsorted(cumulative, targets)
-
-        def in_chosen_bins() -> Array:
-            found = [np.zeros((2, 0))]
-            for _, weights, counts in self.values():
-                inside = np.isin(bins(weights), chosen)
-                found.append(_tallied(np.array([weights[inside], counts[inside]])))
-            return _tallied(*found)
-
-        weights, counts = across.costly(in_chosen_bins, _tallied)
-        limits = [0.0, np.inf]
-        for side, (share, target, index) in enumerate(zip(quantiles, targets, chosen, strict=True)):
-            if 0 < share < 1:
-                own = (bins(weights) == index).nonzero()[0]
-                own = own[np.argsort(weights[own])]
-                reached = np.cumsum(counts[own]) + (cumulative[index - 1] if index else 0)
-                limits[side] = float(
-                    weights[own[min(np.searchsorted(reached, target), len(own) - 1)]]
-                )
-        self.limits = limits[0], limits[1]
+    def cap(self, limits: tuple[float, float]) -> None:
+        """Truncate the weights at these two values."""
+        self.limits = limits
         if not self.by_interval:
-            self.row_weight = np.clip(self.row_weight, *self.limits)
-
-
-def _tallied(*parts: Array) -> Array:
-    """Total the counts of equal weights; each part holds a row of weights and one of counts."""
-    weights, counts = np.hstack(parts)
-    distinct, position = np.unique(weights, return_inverse=True)
-    return np.array([distinct, np.bincount(position, counts, len(distinct))])
+            self.row_weight = np.clip(self.row_weight, *limits)
 
 
 @dataclass(frozen=True)
@@ -214,114 +175,202 @@ class Propensities:
     first_rows: Callable[[Array], Array]
 
 
-@dataclass
+@dataclass(frozen=True)
 class WeightModel:
-    """A denominator and perhaps a numerator. ``truncate`` holds two quantiles.
+    """What one kind of weight is, apart from its rows.
 
-    ``arms`` are the groups that they balance. A model with ``treatment`` columns
-    unlinks those from its covariates: plans must set them, and the natural course goes without it.
-    ``details`` are keywords for its `Weights`, as arrays and built-in types. ``evidence`` serves
-    the checks on its first fit, and is not saved. If it ``allows_certainty``, those checks judge
-    any separation, and aliased columns need no warning.
+    Attributes
+    ----------
+    specs : list of Specification
+        Those of the denominator and of any numerator.
+    truncate : (float, float) or None
+        Two quantiles.
+    arms : list
+        The groups that the weights balance.
+    treatment : list of str
+        The columns that they unlink from their covariates. Plans must set these, and the natural
+        course goes without such weights.
+    target : str
+        IPTW's target population.
+    allows_certainty : bool
+        The kind's own checks judge any separation, and aliased columns need no warning.
     """
 
     name: str
     formula: str
-    regressions: list[Regression]
+    specs: list[Specification]
     truncate: tuple[float, float] | None
     arms: list[Hashable]
-    treatment: list[str] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)
-    evidence: Any = field(default=None, init=False, compare=False)
-    allows_certainty: ClassVar[bool] = False
-    weights: ClassVar[type[Weights]]
+    treatment: list[str]
+    target: str
+    by_interval: bool
+    allows_certainty: bool
 
     @property
-    def named_regressions(self) -> Iterator[tuple[str, Regression]]:
-        return zip([self.name, f"{self.name} numerator"], self.regressions, strict=False)
+    def names(self) -> list[str]:
+        """The name of each regression."""
+        return [self.name, f"{self.name} numerator"][: len(self.specs)]
 
     @property
     def population(self) -> str | None:
         """Whom curves average over, if these weights have a tilt."""
-        return None
+        if self.target == "treated":
+            return f"the treated ({self.specs[0].status} = {text(self.arms[1])})"
+        return None if self.target == "all" else f"the overlap population of {self.name}"
 
-    def recipe(self, cohort: Cohort, fitted: Weights | None = None) -> Recipe:
-        """Return the means to fit these weights, from near ``fitted``. It holds no data frame."""
-        samples = [own.sample for own in self.regressions]
-        histories = Histories(
-            cohort.people.previous, cohort.counts * (cohort.population_weight > 0)
+
+@dataclass(frozen=True)
+class WeightSamples:
+    """What it takes to fit one kind of weight on some rows. It holds no data frame."""
+
+    make: Callable[[list[FittedRows], Histories, Sample], Weights]
+    samples: list[Sample]
+    histories: Histories
+
+    def scaled(self, multiplier: Array) -> "WeightSamples":
+        """Count each of the outcome's rows so many times."""
+        histories = replace(self.histories, counts=self.histories.counts * multiplier)
+        samples = [sample.scaled(multiplier) for sample in self.samples]
+        return WeightSamples(self.make, samples, histories)
+
+
+# Two groups' covariates, with the reference group first: before weighting, and after.
+Balance = tuple[MeanAndSpread, MeanAndSpread]
+
+
+@dataclass
+class WeightRows:
+    """Some people's rows in a weight's ``regressions``.
+
+    ``details`` are keywords for its `Weights`, as arrays and built-in types. ``evidence`` serves
+    the checks on its first fit, and is not saved.
+    """
+
+    model: WeightModel
+    regressions: list[Regression]
+    details: dict[str, Any] = field(default_factory=dict)
+    evidence: Any = None
+    allows_certainty: ClassVar[bool] = False
+    weights: ClassVar[type[Weights]]
+
+    @classmethod
+    def describe(
+        cls,
+        name: str,
+        formula: str,
+        specs: list[Specification],
+        *,
+        truncate: tuple[float, float] | None,
+        arms: Sequence[Hashable],
+        treatment: Sequence[str] = (),
+        target: str = "all",
+    ) -> WeightModel:
+        return WeightModel(
+            name=name,
+            formula=formula,
+            specs=specs,
+            truncate=truncate,
+            arms=list(arms),
+            treatment=list(treatment),
+            target=target,
+            by_interval=cls.weights.by_interval,
+            allows_certainty=cls.allows_certainty,
         )
-        warm = [None] * len(samples) if fitted is None else list(map(WarmStart.of, fitted.fits))
-        kind = partial(self.weights, **self.details)
-        return partial(_estimate, kind, samples, warm, histories, self.truncate)
+
+    def samples(self, cohort: Cohort) -> WeightSamples:
+        counts = cohort.counts * (cohort.population_weight > 0)
+        return WeightSamples(
+            partial(self.weights, **self.details),
+            [regression.sample for regression in self.regressions],
+            Histories(cohort.people.previous, counts),
+        )
 
     def propensities(self, weights: Weights) -> Propensities:
         """Read a ``treatment`` model's fitted probabilities."""
-        regression, hazards = self.regressions[0], fitted_chances(weights.fits[0])
+        regression = self.regressions[0]
+        hazards = fitted_chances(weights.fits[0])
         chances = np.column_stack([1 - hazards.sum(axis=1), hazards])
         return Propensities(
             regression.spec.status, regression.sample.cause, chances, None, np.array
         )
 
-    def comparisons(self, weights: Weights) -> Iterator[tuple[str, Array, Array]]:
-        """Yield a label for each pair of groups to balance, and their masses before and after.
+    def balance(self, weights: Weights) -> dict[tuple[int, int, str], Balance]:
+        """Describe each pair of groups to balance, by two numbers to sort on and a label."""
+        arms = self.model.arms
+        masses = weights.masses(len(arms))
+        return {
+            (0, arm, f"{text(arms[arm])} vs {text(arms[0])}"): self._balance(masses, [0, arm])
+            for arm in range(1, len(arms))
+        }
 
-        The masses have the shape (2, rows), with the reference group first.
-        """
-        before, after = weights.masses()
-        for arm in range(1, len(before)):
-            label = f"{text(self.arms[arm])} vs {text(self.arms[0])}"
-            yield label, before[[0, arm]], after[[0, arm]]
+    def _balance(self, masses: tuple[Array, Array], pair: list[int], rows: Any = True) -> Balance:
+        exog = self.regressions[0].design.exog
+        before, after = (MeanAndSpread.of(exog, mass[pair] * rows) for mass in masses)
+        return before, after
 
-    def fit_findings(self, outcome: Regression) -> Iterator[Finding]:
-        """Say what these weights miss in the data."""
-        yield from ()
-
-    def estimate_findings(self, weights: Weights) -> Iterator[Finding]:
-        """Say what the fitted models show to be wrong with them."""
-        yield from ()
-
-    def plan_findings(self, outcome: Regression, planned: list[str]) -> Iterator[Finding]:
-        """Say why they may not serve curves that set or compare these columns."""
-        yield from ()
+    def check(self, outcome: Regression, weights: Weights, converged: bool) -> None:
+        """Say what these weights miss in the data, through `check_totals`."""
 
 
-def _estimate(
-    kind: Callable[[list[Fit], Histories, Sample], Weights],
-    samples: list[Sample],
-    warm: Sequence[WarmStart | None],
-    histories: Histories,
-    truncate: tuple[float, float] | None,
-    outcome: Sample,
-    multiplier: Array | None,
-) -> Weights:
-    pairs = zip(samples, warm, strict=True)
-    fits = across.each(lambda own: refit(Likelihood(own[0].scaled(multiplier)), own[1]), pairs)
-    if multiplier is not None:
-        histories = replace(histories, counts=histories.counts * multiplier)
-    weights = kind(fits, histories, outcome)
-    if truncate is not None:
-        weights.truncate(truncate)
-    return weights
+@dataclass(frozen=True)
+class OutcomeTerms:
+    """What weights need to know of the outcome's model: its left side, and its ``columns``.
+
+    Those that are ``varying`` change within someone.
+    """
+
+    outcome: Outcome
+    columns: list[str]
+    varying: set[str]
+
+    def conditions_on(self, column: str | None) -> bool:
+        return column in self.columns and column not in self.varying
 
 
-def weigh(
-    sample: Sample, recipes: list[Recipe], multiplier: Array | None = None
-) -> tuple[Likelihood, list[Weights]]:
-    """Fit weights in turn; return the outcome's likelihood under them all, and them."""
-    sample, estimated = sample.scaled(multiplier), []
-    for recipe in recipes:
-        estimated.append(recipe(sample, multiplier))
-        sample = replace(sample, weight=sample.weight * estimated[-1].row_weight)
-    cells: list[Any] = [weights for weights in estimated if weights.by_interval]
-    return Likelihood(sample, tuple(cells)), estimated
+@dataclass(frozen=True)
+class WeightPlan:
+    """The regressions of one `WeightModel`, still to be learnt.
+
+    ``cohort`` makes their rows from a builder's draft. Once they are learnt, ``describe`` takes
+    their specifications, and ``rows`` the draft, that description and the regressions.
+    """
+
+    sides: list[Predictors]
+    outcome: Outcome
+    cohort: Callable[[Any], Cohort]
+    describe: Callable[[list[Specification]], WeightModel]
+    rows: Callable[[Any, WeightModel, list[Regression]], WeightRows]
 
 
-# Given a name, the outcome and the earlier weight models, builds a model or says why it cannot.
-Builder = Callable[[str, Regression, list[WeightModel]], WeightModel | str]
+@dataclass(frozen=True)
+class OnGrid:
+    """Some people of the outcome's cohort, and the grid that they are placed on."""
 
-# The same for a trial, which gives None if there is nothing to weight for.
-TrialBuilder = Callable[[str, Regression, Trial], WeightModel | list[WeightModel] | str | None]
+    cohort: Cohort
+    grid: Grid
+
+
+class Builder(ABC):
+    """A `Request` whose columns have been registered."""
+
+    @property
+    def expressions(self) -> list[Expression]:
+        """Those that `draft` evaluates on the outcome's columns."""
+        return []
+
+    @abstractmethod
+    def draft(self, rows: Any, earlier: list[Any]) -> Any:
+        """Read some people, `OnGrid` or in a `Trial`, after the ``earlier`` builders' drafts."""
+
+    @abstractmethod
+    def sums(self, draft: Any) -> Any:
+        """Return what must be known of everyone, before the models can be planned."""
+
+    @abstractmethod
+    def plans(
+        self, name: str, totals: Any, terms: OutcomeTerms, earlier: list["Builder"]
+    ) -> list[WeightPlan]:
+        """Plan the models, or `note` why there are none. The ``earlier`` builders have some."""
 
 
 class Request(ABC):
@@ -334,23 +383,20 @@ class Request(ABC):
     def _register(self, reader: TermReader) -> Builder:
         """Register the columns needed, before any row is dropped."""
 
-    def _register_trial(self, reader: TermReader, treatment: str) -> TrialBuilder:
+    def _register_trial(self, reader: TermReader, treatment: str) -> Builder:
         raise ValueError(f"{self._label} cannot weight a target trial.")
 
 
-def regress(
-    predictors: list[Predictors], outcome: Outcome, follow_up: FollowUp, cohort: Cohort
-) -> list[Regression]:
-    """Learn logistic models for another outcome of these rows, under their sampling weights."""
+def with_outcome(cohort: Cohort, follow_up: FollowUp) -> Cohort:
+    """Give some rows another outcome, under their sampling weights alone."""
     weight = cohort.population_weight
-    cohort = replace(cohort, follow_up=follow_up, weight=weight, matrix=None, weight_names=[])
-    return [Regression.learn(own, outcome, cohort) for own in predictors]
+    return replace(cohort, follow_up=follow_up, weight=weight, matrix=None, weight_names=[])
 
 
-def row_losses(fit: Fit, with_events: bool) -> Array:
+def row_losses(fit: FittedRows, with_events: bool) -> Array:
     """Return minus the log-probability of what each row survived, and perhaps of its event."""
-    loss = np.zeros(len(fit.likelihood.sample.stop))
-    for *_, evaluation in fit.point.evaluations():
+    loss = np.zeros(len(fit.sample.stop))
+    for *_, evaluation in fit.evaluations():
         piece = evaluation.piece
         loss[piece.rows] = evaluation.survival_loss()
         if with_events:
@@ -358,7 +404,7 @@ def row_losses(fit: Fit, with_events: bool) -> Array:
     return loss
 
 
-def fitted_chances(fit: Fit) -> Array:
+def fitted_chances(fit: FittedRows) -> Array:
     """Return the probability of each cause, for a model whose rows last one interval."""
-    sample = fit.likelihood.sample
+    sample = fit.sample
     return (sample.cause[:, None] == np.arange(1, sample.n_causes + 1)) - row_residuals(fit)

@@ -1,22 +1,32 @@
 """Reads an IPCW into its regressions, and doubts what they may miss."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
-from .. import _across as across
+from .._data.cohort import Cohort
 from .._data.columns import Table
 from .._data.conditions import read_status
-from .._data.dependence import linked
 from .._data.followup import FollowUp, People, indicator, share_intervals
-from .._data.messages import Finding, counted, listing
-from .._data.reading import Outcome
+from .._data.messages import Finding, check_totals, counted, listing, note
 from .._engine.arrays import Array
 from .._terms.regression import Predictors, Regression, TermReader
 from .._types import Column
 from ..exceptions import DataWarning
-from ._base import Builder, WeightModel, regress
+from ._base import (
+    Builder,
+    OnGrid,
+    OutcomeTerms,
+    WeightModel,
+    WeightPlan,
+    WeightRows,
+    Weights,
+    with_outcome,
+)
 from ._staying import CensoringWeights
 
 
@@ -35,9 +45,9 @@ class Censoring:
         if self.status is None:
             return last
         marked = indicator("IPCW's status", self.status, table, self.computed) > 0
-        if across.anywhere(marked & ~last):
+        if (marked & ~last).any():
             remedy = "Remove the rows that follow censoring."
-            if across.everywhere(marked | last):
+            if (marked | last).all():
                 remedy = f'If 1 means still observed, pass status="{self.status} == 0".'
             raise ValueError(
                 f"IPCW's status {self.status!r} marks a row that is not the last for "
@@ -64,77 +74,95 @@ def read_model(
     return Censoring(formula, reader.predictors(terms, time_model, by), marker, computed)
 
 
-def builder(model: Censoring, stabilize: bool, truncate: tuple[float, float] | None) -> Builder:
-    formula, predictors = model.formula, model.predictors
+@dataclass(frozen=True)
+class _Censored:
+    """The rows of a model for censoring. Those who have ``left`` cannot leave in another way."""
 
-    def build(name: str, parent: Regression, earlier: list[WeightModel]) -> WeightModel | str:
-        spec, follow_up = parent.spec, _censoring_times(parent, model, earlier)
-        if not across.anywhere(follow_up.cause * parent.cohort.population_weight):
-            other = " who is not yet weighted for" * any(
-                isinstance(m, CensoringModel) for m in earlier
-            )
-            return f"{name} found nobody censored before the end{other}; its weights are 1."
-        label = model.status or "censored"
-        outcome = Outcome(spec.follow_up, label, None, spec.grid, spec.roles, "logit", spec.engine)
-        # A numerator may only depend on what the outcome model conditions on.
-        conditioned = predictors.by in spec.kinds and predictors.by not in spec.varying
-        numerator = Predictors(
-            [], predictors.time.marginal(), predictors.by if conditioned else None
+    cohort: Cohort
+    left: Array
+
+
+@dataclass(frozen=True)
+class CensoringBuilder(Builder):
+    """It is ``quiet`` if the user did not ask for it, and need not hear that it found nobody."""
+
+    censoring: Censoring
+    stabilize: bool
+    truncate: tuple[float, float] | None
+    quiet: bool = False
+
+    def draft(self, rows: OnGrid, earlier: list[Any]) -> _Censored:
+        cohort = rows.cohort
+        last_interval = rows.grid.size
+        outcome = cohort.follow_up
+        people = cohort.people
+        marked = self.censoring.marked(cohort.table, people)
+        marked = marked & (people.spread(people.totals(1.0 * outcome.cause)) == 0)
+        marked = (marked & (outcome.stop < last_interval)).astype(np.int8)
+        if people.previous is not None:
+            marked = share_intervals(outcome.start, outcome.stop, marked, people.previous)[1]
+        before = [draft.left for draft in earlier if isinstance(draft, _Censored)]
+        left = before[-1] if before else outcome.cause > 0
+        stop = np.minimum(outcome.stop - left, last_interval - 1)
+        start = np.minimum(outcome.start, stop)
+        follow_up = FollowUp(outcome.time, outcome.entry, start, stop, marked * ~left)
+        return _Censored(with_outcome(cohort, follow_up), left | (marked > 0))
+
+    def sums(self, draft: _Censored) -> bool:
+        return bool((draft.cohort.follow_up.cause * draft.cohort.weight).any())
+
+    def plans(
+        self, name: str, totals: bool, terms: OutcomeTerms, earlier: list[Builder]
+    ) -> list[WeightPlan]:
+        if not totals:
+            others = any(isinstance(builder, CensoringBuilder) for builder in earlier)
+            whom = " who is not yet weighted for" if others else ""
+            if not self.quiet:
+                message = f"{name} found nobody censored before the end{whom}; its weights are 1."
+                note(message, DataWarning)
+            return []
+        sides = [self.censoring.predictors]
+        if self.stabilize:
+            # A numerator may only depend on what the outcome model conditions on.
+            by = sides[0].by if terms.conditions_on(sides[0].by) else None
+            sides.append(Predictors([], sides[0].time.marginal(), by))
+        status = self.censoring.status or "censored"
+        outcome = replace(terms.outcome, status=status, causes=None, link="logit")
+        describe = partial(
+            CensoringRows.describe,
+            name,
+            self.censoring.formula,
+            truncate=self.truncate,
+            arms=["uncensored", "censored"],
         )
-        sides = [predictors, numerator][: 1 + bool(stabilize)]
-        regressions = regress(sides, outcome, follow_up, parent.cohort)
-        return CensoringModel(name, formula, regressions, truncate, ["uncensored", "censored"])
-
-    return build
+        return [WeightPlan(sides, outcome, attrgetter("cohort"), describe, _rows)]
 
 
-def _censoring_times(parent: Regression, kind: Censoring, earlier: list[WeightModel]) -> FollowUp:
-    own, people = parent.cohort.follow_up, parent.cohort.people
-    marked, last_interval = kind.marked(parent.cohort.table, people), parent.spec.grid.size
-    marked = marked & (people.spread(people.totals(1.0 * own.cause)) == 0)
-    marked = (marked & (own.stop < last_interval)).astype(np.int8)
-    if people.previous is not None:
-        marked = share_intervals(own.start, own.stop, marked, people.previous)[1]
-    # Whoever has left by an event, or by an earlier kind of censoring, cannot leave again.
-    left = own.cause > 0
-    for model in earlier:
-        if isinstance(model, CensoringModel):
-            left = left | (model.regressions[0].cohort.follow_up.cause > 0)
-    stop = np.minimum(own.stop - left, last_interval - 1)
-    return FollowUp(own.time, own.entry, np.minimum(own.start, stop), stop, marked * ~left)
+def _rows(_: _Censored, model: WeightModel, regressions: list[Regression]) -> WeightRows:
+    return CensoringRows(model, regressions)
 
 
-class CensoringModel(WeightModel):
+class CensoringRows(WeightRows):
     weights = CensoringWeights
 
-    def fit_findings(self, outcome: Regression) -> Iterator[Finding]:
+    def check(self, outcome: Regression, weights: Weights, converged: bool) -> None:
         cohort = outcome.cohort
-        follow_up, previous = cohort.follow_up, cohort.people.previous
+        follow_up = cohort.follow_up
+        previous = cohort.people.previous
         if previous is None:
             return
         returns = (previous >= 0) & (follow_up.start > follow_up.stop[previous])
         returns &= follow_up.start < follow_up.stop
-        if count := across.count(cohort.people.totals(1.0 * returns)):
-            # The note outlives remove_data(), so it names nobody.
-            yield (
-                f"There are gaps between the rows of {counted(count, 'person', 'people')} "
-                f"({listing(outcome.spec.roles['entry'])} is after the end of the row before), and "
-                "IPCW does not weight for time missed. If missing it depends on health, censor "
-                "people at their first gap.",
-                DataWarning,
-            )
+        n_people = np.count_nonzero(cohort.people.totals(1.0 * returns))
+        check_totals(_warn_of_gaps, n_people, listing(outcome.spec.roles["entry"]))
 
-    def plan_findings(self, outcome: Regression, planned: list[str]) -> Iterator[Finding]:
-        columns, used = outcome.cohort.table.columns, self.regressions[0].spec.kinds
-        for name in planned:
-            if (
-                used
-                and name not in used
-                and not any(linked(columns[name], columns[n]) for n in used)
-            ):
-                yield (
-                    f"{self.name} leaves out {name!r}, on which the risks depend. If censoring "
-                    "does too, these weights can be worse than none. Give it to IPCW, as by= or in "
-                    "its formula.",
-                    DataWarning,
-                )
+
+def _warn_of_gaps(n_people: int, entry: str) -> Iterator[Finding]:
+    if n_people:
+        # The note outlives remove_data(), so it names nobody.
+        yield (
+            f"There are gaps between the rows of {counted(n_people, 'person', 'people')} ({entry} "
+            "is after the end of the row before), and IPCW does not weight for time missed. If "
+            "missing it depends on health, censor people at their first gap.",
+            DataWarning,
+        )

@@ -18,7 +18,7 @@ from .._engine.blocks import cross_columns
 from .._engine.chebyshev import Expansion
 from .._engine.evaluation import Evaluation
 from .._engine.interpolate import expand_cells
-from .._engine.likelihood import Point, time_gradient
+from .._engine.likelihood import FittedRows, time_gradient
 from .._engine.links import cell_odds
 from .._inference.influence import Locator, row_values
 from ._base import Histories
@@ -31,9 +31,9 @@ _DIRECT_ROWS = 16
 class Side:
     """One model, in which any rows can be found."""
 
-    def __init__(self, point: Point, n_rows: int) -> None:
-        self.size, self.entries = point.layout.size, []
-        for group, span, stratum, evaluation in point.evaluations():
+    def __init__(self, fit: FittedRows, n_rows: int) -> None:
+        self.size, self.entries = fit.layout.size, []
+        for group, span, stratum, evaluation in fit.evaluations():
             middle, size = span.start + group.n_shared, group.local_shape[1]
             local = slice(middle + stratum.blocks.start * size, middle + stratum.blocks.stop * size)
             self.entries.append((evaluation, slice(span.start, middle), local))
@@ -136,7 +136,7 @@ class Coupling:
     """The derivative of an ``outcome``'s score in the coefficients of signed censoring models."""
 
     def __init__(
-        self, outcome: Point, models: list[tuple[int, Side]], histories: Histories
+        self, outcome: FittedRows, models: list[tuple[int, Side]], histories: Histories
     ) -> None:
         self.outcome, self.models, self.histories = outcome, models, histories
         self.side = Side(outcome, len(histories.counts))

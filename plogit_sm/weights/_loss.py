@@ -1,74 +1,111 @@
 """A trial's IPCW: a model for loss to follow-up in each period that some clone follows."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
-from .. import _across as across
+from .._data.cohort import Cohort
 from .._data.columns import Table, is_missing
-from .._data.messages import Finding
+from .._data.grid import Grid
+from .._data.messages import Finding, check_totals, note
 from .._engine.arrays import Array, add_rows, chunks
+from .._engine.likelihood import FittedRows
 from .._inference.quadratic_form import quadratic_form
+from .._sums import First, Range, Tally
 from .._terms.regression import Regression
-from .._trials.clones import Trial, covered
+from .._trials.clones import Trial
 from .._trials.treatment import MISSING
 from ..exceptions import DataWarning
-from ._base import WeightModel, Weights, fitted_chances
+from ._base import (
+    Builder,
+    OutcomeTerms,
+    WeightModel,
+    WeightPlan,
+    WeightRows,
+    Weights,
+    fitted_chances,
+)
 from ._censoring import Censoring
 from ._period_models import (
-    PeriodModel,
     log_products,
+    period_cohort,
+    period_outcome,
     refuse_trial_columns,
-    regress_on_periods,
     schedule,
     staying_shares,
+    stays_by_arm,
 )
+from ._running import RunningWeights
 
 # Every fit is tested, and a sound one should not warn.
 _UNLIKELY = 1e-5
 
 
-class LossBuilder:
+@dataclass(frozen=True)
+class _Exposure:
+    """Marks the periods in which people can be lost in one way, and those in which they are.
+
+    ``lag`` is 1 if a loss follows the event, and so bears on the next period's weight.
+    """
+
+    exposed: Array
+    lost: Array
+    lag: int
+
+
+@dataclass(frozen=True)
+class LossDraft:
+    """A trial's late and early losses for one IPCW. ``so_far`` includes those of earlier ones."""
+
+    trial: Trial
+    ways: list[_Exposure]
+    so_far: Array
+
+
+@dataclass(frozen=True)
+class _LossSums:
+    """Whether ``anyone`` is lost in one way, the ``numbers`` of its periods, and `stays_by_arm`."""
+
+    anyone: bool
+    numbers: Range
+    stays: list[Tally] | None
+    periods: First[Grid]
+
+
+@dataclass(frozen=True)
+class LossBuilder(Builder):
     """Builds the models of an ``IPCW``.
 
     A loss comes after the period's event, unless it leaves the outcome blank. Those are different
     ways to leave, with different people at risk, so data that have both get a model for each.
     """
 
-    def __init__(
-        self, censoring: Censoring, stabilize: bool, truncate: tuple[float, float] | None
-    ) -> None:
-        self.censoring = censoring
-        self.stabilize = stabilize
-        self.truncate = truncate
+    censoring: Censoring
+    stabilize: bool
+    truncate: tuple[float, float] | None
 
-    def __call__(self, name: str, parent: Regression, trial: Trial) -> list[WeightModel] | str:
-        periods = trial.periods
-        refuse_trial_columns("IPCW", self.censoring.predictors.columns, trial.treatment.name)
-        marked = periods.at_exit(self._marked_people(trial))
+    def draft(self, rows: Trial, earlier: list[Any]) -> LossDraft:
+        periods = rows.periods
+        refuse_trial_columns("IPCW", self.censoring.predictors.columns, rows.treatment.name)
+        before = [draft.so_far for draft in earlier if isinstance(draft, LossDraft)]
+        gone = before[-1] if before else np.zeros(len(periods), dtype=bool)
+        marked = periods.at_exit(self._marked_people(rows))
         unobserved = periods.at_exit(periods.exits.unobserved)
-        followed = covered(trial.clones.start, trial.clones.stop, len(periods))
         # Whoever has left by an event, or by an earlier kind of loss, cannot leave again.
-        exposed_early = followed & ~(trial.lost & unobserved)
-        exposed_late = followed & ~trial.lost & ~unobserved
-        exposed_late &= periods.at_exit(periods.exits.cause) == 0
+        early = rows.followed & ~(gone & unobserved)
+        late = rows.followed & ~gone & ~unobserved & (periods.at_exit(periods.exits.cause) == 0)
         if self.censoring.status is None:
             goes_on = periods.before_the_end(slice(None))
-            exposed_late &= goes_on
-            if not across.anywhere(followed & ~goes_on & ~unobserved):
-                exposed_early &= goes_on
-
-        models: list[WeightModel] = []
-        for exposed, lost, lag in (
-            (exposed_late, marked & exposed_late, 1),
-            (exposed_early, marked & exposed_early & unobserved, 0),
-        ):
-            if across.anywhere(lost):
-                label = f"{name}, outcome blank" if models else name
-                models.append(self._model(label, parent, trial, exposed, lost, lag))
-                trial.lost = trial.lost | lost
-        return models or f"{name} found nobody censored before the end; its weights are 1."
+            late &= goes_on
+            if not rows.seen_at_the_end:
+                early &= goes_on
+        ways = [_Exposure(late, marked & late, 1), _Exposure(early, marked & early & unobserved, 0)]
+        return LossDraft(rows, ways, gone | ways[0].lost | ways[1].lost)
 
     def _marked_people(self, trial: Trial) -> Array:
         periods = trial.periods
@@ -77,7 +114,7 @@ class LossBuilder:
         if (status := self.censoring.status) is not None:
             series = source.require(status)
             missing = is_missing(series) & source.selected
-            if across.anywhere(missing):
+            if missing.any():
                 raise ValueError(
                     f"IPCW's status {status!r} is missing for {periods.people.name(missing)}. If a "
                     "blank means not lost, fill it with 0."
@@ -86,49 +123,159 @@ class LossBuilder:
             table.add(status, series.astype(object).where(source.selected, 0).infer_objects())
         return self.censoring.marked(table, periods.people)[periods.exits.row]
 
-    def _model(
-        self, name: str, parent: Regression, trial: Trial, exposed: Array, lost: Array, lag: int
-    ) -> WeightModel:
-        """``lag`` is 1 if a loss follows the event, and so bears on the next period's weight."""
-        censoring = self.censoring
+    def sums(self, draft: LossDraft) -> list[_LossSums]:
+        trial = draft.trial
         clones = trial.clones
-        positions = exposed.nonzero()[0]
-        cause = lost[positions].astype(np.int8)
-        status = censoring.status or "censored"
-        regressions = regress_on_periods(
-            [censoring.predictors], parent, trial, positions, cause, status=status
-        )
-        details = schedule(trial, positions, [(clones.start, clones.stop)], lag, groups=cause)
-        if self.stabilize:
-            ends_lost = lost[clones.stop - 1] & (clones.stop > clones.start)
-            shares = staying_shares(trial, parent, trial.periods_at_risk, ends_lost)
-            details["shares"] = log_products(shares)
-        arms: list[Hashable] = ["uncensored", "censored"]
-        model = LossModel(name, censoring.formula, regressions, self.truncate, arms, [], details)
-        taken = trial.treatment.taken[positions]
-        modelled = trial.treatment.name in censoring.predictors.columns
-        if not modelled and not across.anywhere(taken == MISSING):
-            model.evidence = taken
-        return model
+        sums = []
+        for way in draft.ways:
+            stays = None
+            if self.stabilize:
+                ends_lost = way.lost[clones.stop - 1] & (clones.stop > clones.start)
+                stays = stays_by_arm(trial, trial.periods_at_risk, ends_lost)
+            numbers = Range.of(trial.periods.number[way.exposed])
+            sums.append(_LossSums(bool(way.lost.any()), numbers, stays, First(trial.periods.grid)))
+        return sums
 
-
-class LossModel(PeriodModel):
-    """Its ``evidence`` is the treatment in each of its rows, if the model leaves that out."""
-
-    def estimate_findings(self, weights: Weights) -> Iterator[Finding]:
-        taken = self.evidence
-        if taken is None or not across.varies(taken):
-            return
-        hazard = np.nan_to_num(fitted_chances(weights.fits[0])[:, 0])
-        if _treatment_p_value(self.regressions[0], hazard, taken) < _UNLIKELY:
-            yield (
-                f"{self.name} leaves out the treatment, but the data show that loss depends on it. "
-                "Such weights can be worse than none. Give it to IPCW, as by= or in its formula.",
-                DataWarning,
+    def plans(
+        self, name: str, totals: list[_LossSums], terms: OutcomeTerms, earlier: list[Builder]
+    ) -> list[WeightPlan]:
+        sides = [self.censoring.predictors]
+        status = self.censoring.status or "censored"
+        plans: list[WeightPlan] = []
+        for way, sums in enumerate(totals):
+            if not sums.anyone:
+                continue
+            outcome, earliest = period_outcome(
+                terms.outcome, sums.periods.value, sums.numbers, sides, status
             )
+            shares = None
+            if sums.stays is not None:
+                shares = staying_shares(sums.stays, terms.outcome.grid.size)
+            describe = partial(
+                LossRows.describe,
+                f"{name}, outcome blank" if plans else name,
+                self.censoring.formula,
+                truncate=self.truncate,
+                arms=["uncensored", "censored"],
+            )
+            cohort = partial(self._cohort, way, outcome.grid, earliest)
+            plans.append(
+                WeightPlan(sides, outcome, cohort, describe, partial(self._rows, way, shares))
+            )
+        if not plans:
+            note(f"{name} found nobody censored before the end; its weights are 1.", DataWarning)
+        return plans
+
+    def _cohort(self, way: int, grid: Grid, earliest: int, draft: LossDraft) -> Cohort:
+        exposure = draft.ways[way]
+        positions = exposure.exposed.nonzero()[0]
+        cause = exposure.lost[positions].astype(np.int8)
+        sides = [self.censoring.predictors]
+        return period_cohort(
+            draft.trial, positions, cause, sides=sides, grid=grid, earliest=earliest
+        )
+
+    def _rows(
+        self,
+        way: int,
+        shares: Array | None,
+        draft: LossDraft,
+        model: WeightModel,
+        regressions: list[Regression],
+    ) -> WeightRows:
+        trial = draft.trial
+        exposure = draft.ways[way]
+        positions = exposure.exposed.nonzero()[0]
+        spans = [(trial.clones.start, trial.clones.stop)]
+        details = schedule(trial, positions, spans, exposure.lag, regressions[0].sample.cause)
+        if shares is not None:
+            details["shares"] = log_products(shares)
+        evidence = None
+        if trial.treatment.name not in self.censoring.predictors.columns:
+            evidence = trial.treatment.taken[positions], len(trial.treatment.levels.labels)
+        return LossRows(model, regressions, details, evidence)
 
 
-def _treatment_p_value(regression: Regression, hazard: Array, taken: Array) -> float:
+class LossRows(WeightRows):
+    """If the model omits the treatment, ``evidence`` has its codes, and how many there can be."""
+
+    weights = RunningWeights
+
+    def check(self, outcome: Regression, weights: Weights, converged: bool) -> None:
+        if self.evidence is not None:
+            sums = _interaction_sums(self.regressions[0], weights.fits[0], *self.evidence)
+            check_totals(_warn_of_omitted_treatment, sums, self.model.name)
+
+
+@dataclass(frozen=True)
+class _InteractionSums:
+    """Sums for the columns u = (x, z): those of the model, and their products with the treatment.
+
+    Attributes
+    ----------
+    taken : set of int
+        The treatment's codes. There is a block of z for each but 0.
+    score : (columns,)
+        The sum of w (lost - hazard) u.
+    information, expected : (columns, columns)
+        The sums of w hazard (1 - hazard) u u', and of the same with w squared.
+    observed : (columns, columns)
+        The cross-products of people's scores.
+    n_fitted : First of int
+        The length of x.
+    """
+
+    taken: set[int]
+    score: Array
+    information: Array
+    expected: Array
+    observed: Array
+    n_fitted: First[int]
+
+
+def _interaction_sums(
+    regression: Regression, fit: FittedRows, taken: Array, n_levels: int
+) -> _InteractionSums:
+    sample = regression.sample
+    people = regression.cohort.people
+    person = np.asarray(people.codes)
+    hazard = np.nan_to_num(fitted_chances(fit)[:, 0])
+    residual = sample.weight * (sample.cause - hazard)
+    variance = sample.weight * hazard * (1 - hazard)
+    score_variance = sample.weight * variance
+    exog = regression.design.exog
+    centre = fit.layout.groups[0].centre
+    n_columns = (exog.shape[1] + 1) * n_levels
+    information = np.zeros((n_columns, n_columns))
+    expected = np.zeros((n_columns, n_columns))
+    scores = np.zeros((len(people), n_columns))
+    for rows in chunks(len(taken), 65536):
+        design = np.column_stack([np.ones(len(taken[rows])), exog[rows] - centre])
+        products = [design * (taken[rows, None] == level) for level in range(1, n_levels)]
+        columns = np.hstack([design, *products])
+        information += columns.T @ (columns * variance[rows, None])
+        expected += columns.T @ (columns * score_variance[rows, None])
+        add_rows(scores, person[rows], columns * residual[rows, None])
+    return _InteractionSums(
+        taken=set(pd.unique(taken).tolist()),
+        score=scores.sum(axis=0),
+        information=information,
+        expected=expected,
+        observed=scores.T @ scores,
+        n_fitted=First(exog.shape[1] + 1),
+    )
+
+
+def _warn_of_omitted_treatment(sums: _InteractionSums, name: str) -> Iterator[Finding]:
+    if MISSING not in sums.taken and len(sums.taken) > 1 and _treatment_p_value(sums) < _UNLIKELY:
+        yield (
+            f"{name} leaves out the treatment, but the data show that loss depends on it. "
+            "Such weights can be worse than none. Give it to IPCW, as by= or in its formula.",
+            DataWarning,
+        )
+
+
+def _treatment_p_value(sums: _InteractionSums) -> float:
     """Test, by the score, for an interaction of the treatment with the whole model for loss.
 
     With rows x of the model (p,), their products z with the treatment's indicators (q,), and the
@@ -137,37 +284,16 @@ def _treatment_p_value(regression: Regression, hazard: Array, taken: Array) -> f
     first is too small if the treated have few losses, and the second if a person's rows are
     correlated, so the larger p-value counts.
     """
-    sample = regression.sample
-    people = regression.cohort.people
-    person = np.asarray(people.codes)
-    residual = sample.weight * (sample.cause - hazard)
-    variance = sample.weight * hazard * (1 - hazard)
-    score_variance = sample.weight * variance
-    exog = regression.design.exog
-    levels = across.union(taken)[1:]
-    origin = across.first(exog[0] if len(exog) else None)
-
-    n_fitted = exog.shape[1] + 1
-    n_columns = n_fitted * (len(levels) + 1)
-    information = np.zeros((n_columns, n_columns))
-    expected = np.zeros((n_columns, n_columns))
-    scores = np.zeros((len(people), n_columns))
-    for rows in chunks(len(taken), 65536):
-        design = np.column_stack([np.ones(len(taken[rows])), exog[rows] - origin])
-        products = [design * (taken[rows, None] == level) for level in levels]
-        columns = np.hstack([design, *products])
-        information += columns.T @ (columns * variance[rows, None])
-        expected += columns.T @ (columns * score_variance[rows, None])
-        add_rows(scores, person[rows], columns * residual[rows, None])
-    information, expected = across.total((information, expected))
-
-    fitted = information[:n_fitted]
+    n_fitted = sums.n_fitted.value
+    n_columns = len(sums.score)
+    fitted = sums.information[:n_fitted]
     slopes = np.linalg.lstsq(fitted[:, :n_fitted], fitted[:, n_fitted:], rcond=None)[0]
     adjustment = np.vstack([-slopes, np.eye(n_columns - n_fitted)])
-    scores = scores @ adjustment
-    score, observed = across.total((scores.sum(axis=0), scores.T @ scores))
-    expected = adjustment.T @ expected @ adjustment
-    return max(_chi_squared_p_value(score, observed), _chi_squared_p_value(score, expected))
+    level = np.arange(n_fitted, n_columns) // n_fitted
+    adjustment = adjustment[:, np.isin(level, sorted(sums.taken)[1:])]
+    score = sums.score @ adjustment
+    covariances = (adjustment.T @ total @ adjustment for total in (sums.observed, sums.expected))
+    return max(_chi_squared_p_value(score, covariance) for covariance in covariances)
 
 
 def _chi_squared_p_value(score: Array, covariance: Array) -> float:

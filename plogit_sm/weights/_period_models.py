@@ -1,38 +1,22 @@
 """What a trial's models for adherence and for loss share. Both are fitted before any cloning."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
 from .._data.cohort import Cohort
 from .._data.columns import Values
 from .._data.followup import FollowUp, People
-from .._data.messages import Finding, text
+from .._data.grid import Grid
+from .._data.messages import note, text
 from .._data.reading import Outcome
-from .._engine.arrays import Array, count_at_risk, run_starts
-from .._terms.regression import Predictors, Regression
+from .._engine.arrays import Array, run_starts
+from .._sums import Range, Tally
+from .._terms.regression import Predictors
 from .._trials.clones import Trial
-from ..exceptions import DataWarning
-from ._base import WeightModel
-from ._running import RunningWeights
-
-
-class PeriodModel(WeightModel):
-    weights = RunningWeights
-
-    def plan_findings(self, outcome: Regression, planned: list[str]) -> Iterator[Finding]:
-        used = self.regressions[0].spec.kinds
-        for name in planned:
-            if name != "arm" and name not in used:
-                yield (
-                    f"{self.name} leaves out {name!r}, on which the risks depend. If leaving the "
-                    "strategy or the study does too, these weights can be worse than none. Add it.",
-                    DataWarning,
-                )
 
 
 def refuse_trial_columns(name: str, columns: list[str], treatment: str) -> None:
@@ -43,49 +27,55 @@ def refuse_trial_columns(name: str, columns: list[str], treatment: str) -> None:
         )
 
 
-def regress_on_periods(
+def period_outcome(
+    parent: Outcome,
+    periods: Grid,
+    numbers: Range,
     sides: list[Predictors],
-    parent: Regression,
+    status: str,
+) -> tuple[Outcome, int]:
+    """Return the left side of a model for an event in periods with these numbers.
+
+    It is on the data's own time. If some periods come before time 0, it counts time from the first
+    of them, whose number is also returned.
+    """
+    width = periods.width or 1.0
+    earliest = min(int(numbers.lowest), 0)
+    size = max(periods.size, int(numbers.highest) + 1) - earliest
+    grid = replace(periods, size=size, limit=periods.limit - earliest * width)
+    if earliest and any(side.time.terms for side in sides):
+        note(f"In the model for {status!r}, time counts from {text(earliest * width)}.")
+    roles: dict[str, list[str]] = {role: [] for role in parent.roles}
+    return Outcome("time", status, None, grid, roles, "logit", parent.engine), earliest
+
+
+def period_cohort(
     trial: Trial,
     positions: Array,
     cause: Array,
     *,
-    status: str,
-    causes: list[Hashable] | None = None,
-    cause_name: str = "cause",
+    sides: list[Predictors],
+    grid: Grid,
+    earliest: int,
     extra: Mapping[str, Values] = {},
-) -> list[Regression]:
-    """Learn models for an event in each of these periods, on the data's own time.
-
-    If some periods come before time 0, the models count time from the first of them.
-    """
+) -> Cohort:
+    """Make a row of each of these periods, with the columns that the models need."""
     periods = trial.periods
     names = {name: None for side in sides for name in side.columns if name not in extra}
     source = periods.rows_at(positions, names)
     table = periods.table(source, positions, names, "periods that a weight model needs")
     for name, values in extra.items():
         table.add(name, pd.Series(values))
-
-    number = periods.number[positions].astype(np.int64)
-    earliest = min(int(across.lowest(number)), 0)
-    number -= earliest
-    size = max(periods.grid.size - earliest, int(across.highest(number)) + 1)
-    grid = replace(periods.grid, size=size, limit=periods.grid.limit - earliest * periods.width)
-    if earliest and any(side.time.terms for side in sides):
-        periods.source.notes.append(
-            f"In the model for {status!r}, time counts from {text(earliest * periods.width)}."
-        )
+    number = periods.number[positions].astype(np.int64) - earliest
     follow_up = FollowUp(grid.ends(number), None, number, number + 1, cause)
-
     person = periods.person[positions]
     owner = trial.owner[person]
     people = _people_of(person, periods.people.labels)
-    weight = parent.cohort.weight[owner]
-    cohort = Cohort(source.frame, source.index, source.rows, table, people, follow_up, weight)
+    cohort = Cohort(
+        source.frame, source.index, source.rows, table, people, follow_up, trial.weight[owner]
+    )
     cohort.owner = owner
-    roles: dict[str, list[str]] = {role: [] for role in parent.spec.roles}
-    outcome = Outcome("time", status, causes, grid, roles, "logit", parent.spec.engine, cause_name)
-    return [Regression.learn(side, outcome, cohort) for side in sides]
+    return cohort
 
 
 def _people_of(person: Array, labels: pd.Index) -> People:
@@ -107,17 +97,15 @@ def schedule(
         "slots": (positions + periods.person[positions]).astype(np.int32),
         "bounds": periods.bounds + np.arange(len(periods.bounds)),
         "origin": clones.start + shift,
-        "spans": [
-            (low + shift, high + shift) for low, high in spans if across.anywhere(low < high)
-        ],
+        "spans": [(low + shift, high + shift) for low, high in spans if (low < high).any()],
         "lag": lag,
         "arm": clones.arm,
         "groups": groups,
     }
 
 
-def staying_shares(trial: Trial, parent: Regression, n_stayed: Array, leaves: Array) -> Array:
-    """Return the share of each arm's clones that stay on into each interval, of those that could.
+def stays_by_arm(trial: Trial, n_stayed: Array, leaves: Array) -> list[Tally]:
+    """Total each arm's weight, and that of the clones that leave, by how long they stay.
 
     Parameters
     ----------
@@ -125,19 +113,20 @@ def staying_shares(trial: Trial, parent: Regression, n_stayed: Array, leaves: Ar
         The intervals that each clone stays for.
     leaves : (clones,) bool
         Whether it then leaves in the way that is weighted for.
-
-    Returns
-    -------
-    (arms, intervals) float
     """
-    size = parent.spec.grid.size
-    n_stayed = n_stayed.astype(np.intp)
-    shares = np.ones((len(trial.strategies), size))
-    for arm, share in enumerate(shares):
-        weight = parent.cohort.weight * (trial.clones.arm == arm)
-        staying = count_at_risk(np.zeros_like(n_stayed), n_stayed, weight, size)
-        leaving = np.bincount(n_stayed, weight * leaves, size + 1)[:size]
-        staying, leaving = across.total((staying, leaving))
+    weights = (trial.weight * (trial.clones.arm == arm) for arm in range(len(trial.strategies)))
+    return [Tally.of(n_stayed, weight, weight * leaves) for weight in weights]
+
+
+def staying_shares(stays: list[Tally], size: int) -> Array:
+    """Return the share of each arm's clones that stay on into each interval, of those that could.
+
+    The result has the shape (arms, intervals).
+    """
+    shares = np.ones((len(stays), size))
+    for share, tally in zip(shares, stays, strict=True):
+        staying = tally.above(np.arange(size))[0]
+        leaving = tally.dense(size)[1]
         np.divide(staying, staying + leaving, out=share, where=staying > 0)
     return shares
 

@@ -8,11 +8,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
-from .. import _across as across
 from .._engine.arrays import Array, stable_order
 from .._engine.blocks import row_blocks
-from .._engine.likelihood import Point, time_gradient
-from .._engine.newton import Fit
+from .._engine.likelihood import FittedRows, time_gradient
 from .._engine.sample import Sample
 from .._inference.influence import Locator
 from ._base import Histories, Weights, WeightValues, row_losses
@@ -38,7 +36,7 @@ class RunningWeights(Weights):
 
     def __init__(
         self,
-        fits: list[Fit],
+        fits: list[FittedRows],
         histories: Histories,
         outcome: Sample,
         *,
@@ -65,13 +63,13 @@ class RunningWeights(Weights):
             steps[slots + 1] += sign * row_losses(fit, with_events=True)
         # Each person's spare slot takes their total off again, so that no digits are lost.
         steps[bounds[1:]] = -np.add.reduceat(steps, bounds[:-1])
-        self.longest = longest = int(across.highest(outcome.stop))
+        self.longest = longest = int(outcome.stop.max())
         self.sums = np.append(np.cumsum(steps, out=steps), np.zeros(longest))
         # Where one span holds all of every clone's periods, its cells are one run of the sums.
         idle, last = outcome.stop == 0, self.first + outcome.stop - 1
         whole = [(idle | ((low <= self.first) & (high >= last))).all() for low, high in spans]
         self.in_runs = whole == [True]
-        self._couplings: tuple[Point, list[Array]] | None = None
+        self._couplings: tuple[FittedRows, list[Array]] | None = None
 
     def _ends(self, rows: Array, intervals: Array) -> Iterator[tuple[Array, Array]]:
         """For each span, yield the entry at which it opens, and the one that each cell reaches."""
@@ -82,7 +80,8 @@ class RunningWeights(Weights):
 
     def _raw(self, rows: Array, intervals: Array) -> Array:
         """``intervals`` is a row for all, or a column with one for each of the rows."""
-        if self.in_runs and intervals.ndim == 1 and len(intervals) > 1:
+        in_order = intervals.ndim == 1 and len(intervals) > 1 and intervals[-1] < self.longest
+        if self.in_runs and in_order:
             runs = sliding_window_view(self.sums, self.longest)
             logs = runs[self.first[rows], intervals[0] : intervals[-1] + 1]
             if logs.shape[1] > len(intervals):
@@ -155,17 +154,15 @@ class RunningWeights(Weights):
                 total += np.bincount(group[rows], np.where(at_risk, cells, 0).sum(axis=1), n_groups)
         return totals
 
-    def masses(self) -> tuple[Array, Array]:
+    def masses(self, n_arms: int) -> tuple[Array, Array]:
         """Count the periods of each group, plainly and by one over their own probability."""
         fit = self.fits[0]
-        before = (
-            self.groups == np.arange(across.highest(self.groups) + 1)[:, None]
-        ) * fit.likelihood.sample.weight
+        before = (self.groups == np.arange(n_arms)[:, None]) * fit.sample.weight
         return before, before * np.exp(row_losses(fit, with_events=True))
 
-    def gradients(self, outcome: Point, directions: Array) -> list[Array]:
+    def gradients(self, outcome: FittedRows, directions: Array) -> list[Array]:
         if self._couplings is None or self._couplings[0] is not outcome:
-            sizes = np.cumsum([fit.likelihood.layout.size for fit in self.fits])
+            sizes = np.cumsum([fit.layout.size for fit in self.fits])
             matrix = np.zeros((outcome.layout.size, sizes[-1]))
             side = Side(outcome, len(self.arm))
             for base, rows, derivatives in self._running_derivatives(int(sizes[-1])):
@@ -178,8 +175,8 @@ class RunningWeights(Weights):
         their running sums in every coefficient."""
         models = []
         for sign, fit in self.signed_fits:
-            sample, size = fit.likelihood.sample, fit.likelihood.layout.size
-            scores = fit.point.scores(-sign * np.eye(size))
+            sample, size = fit.sample, fit.layout.size
+            scores = fit.scores(-sign * np.eye(size))
             models.append(
                 (
                     size,

@@ -13,9 +13,8 @@ from .._engine.chebyshev import Expansion, Target, expand
 from .._engine.coordinates import Coordinates
 from .._engine.evaluation import Evaluation, uses_interpolation
 from .._engine.interpolate import TOLERANCE, weighted_parts
-from .._engine.likelihood import Point
+from .._engine.likelihood import FittedRows
 from .._engine.links import Cloglog, cell_odds
-from .._engine.newton import Fit
 from .._engine.piece import Piece
 from .._engine.sample import Sample
 from .._engine.table import Table
@@ -31,15 +30,13 @@ class CensoringWeights(Weights):
 
     by_interval = True
 
-    def __init__(self, fits: list[Fit], histories: Histories, outcome: Sample) -> None:
+    def __init__(self, fits: list[FittedRows], histories: Histories, outcome: Sample) -> None:
         super().__init__(fits, histories, outcome)
-        self._models = [
-            (sign, Side(fit.point, len(outcome.stop))) for sign, fit in self.signed_fits
-        ]
+        self._models = [(sign, Side(fit, len(outcome.stop))) for sign, fit in self.signed_fits]
         losses = sum(sign * row_losses(fit, with_events=False) for sign, fit in self.signed_fits)
         self._log_at_entry = histories.carried(np.asarray(losses))
         self._at_event = np.exp(self._log_at_entry + losses)
-        self._coupling: tuple[Point, Coupling] | None = None
+        self._coupling: tuple[FittedRows, Coupling] | None = None
 
     @property
     def smooth(self) -> bool:
@@ -72,7 +69,7 @@ class CensoringWeights(Weights):
         """The log weight from which a row would reach its entry, had its values always held."""
         logs = self._log_at_entry.copy()
         for sign, fit in self.signed_fits:
-            for *_, evaluation in fit.point.evaluations():
+            for *_, evaluation in fit.evaluations():
                 logs[evaluation.piece.rows] -= sign * evaluation.survival_loss(before_entry=True)
         return logs
 
@@ -111,7 +108,7 @@ class CensoringWeights(Weights):
     def _edges(self, others: tuple[Any, ...]) -> Array:
         """Return the intervals from which any of these weights changes, and the end."""
         fits = [fit for weights in (self, *others) for fit in weights.fits]
-        steps = [piece.intervals + 1 for fit in fits for piece in fit.likelihood.all_pieces()]
+        steps = [piece.intervals + 1 for fit in fits for piece in fit.pieces()]
         return np.unique(np.concatenate([[0, self.outcome.stop.max()], *steps]))
 
     def values(self, *others: Any, rows: Array | None = None) -> WeightValues:
@@ -156,11 +153,11 @@ class CensoringWeights(Weights):
             moments += Moments(count, sums[0], sums[1], -table.largest(-1), table.largest(1))
         return moments
 
-    def masses(self) -> tuple[Array, Array]:
+    def masses(self, n_arms: int) -> tuple[Array, Array]:
         """Count each row's two kinds of interval, plainly and by one over their probability."""
         fit = self.fits[0]
-        before, after = np.zeros((2, 2, len(fit.likelihood.sample.stop)))
-        for *_, evaluation in fit.point.evaluations():
+        before, after = np.zeros((2, 2, len(fit.sample.stop)))
+        for *_, evaluation in fit.evaluations():
             piece = evaluation.piece
             before[0, piece.rows] = piece.last - piece.first
             # One over the chance of staying is one plus the odds, which are the cloglog's loss.
@@ -168,10 +165,10 @@ class CensoringWeights(Weights):
             after[0, piece.rows] = before[0, piece.rows] + odds
             censored = piece.rows[piece.events]
             before[1, censored], after[1, censored] = 1, np.exp(evaluation.event_terms.loss)
-        weight = fit.likelihood.sample.weight
+        weight = fit.sample.weight
         return before * weight, after * weight
 
-    def gradients(self, outcome: Point, directions: Array) -> list[Array]:
+    def gradients(self, outcome: FittedRows, directions: Array) -> list[Array]:
         if self._coupling is None or self._coupling[0] is not outcome:
             moved = outcome if self.smooth else outcome.reweighted(_Uncapped(self))
             self._coupling = outcome, Coupling(moved, self._models, self.histories)

@@ -6,31 +6,33 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from .. import _across as across
 from .._data.messages import Finding
-from .._engine.arrays import Array, chunks
+from .._engine.arrays import Array
+from .._sums import MeanAndSpread
 from ..exceptions import ExtremeWeightsWarning
-from ._base import Moments, WeightModel, Weights
+from ._base import Balance, Moments, WeightModel, Weights
 
 _STATISTICS = ["count", "mean", "sd", "min", "max", "effective_size"]
 _LARGEST_WEIGHT = 20
 _SMALLEST_EFFECTIVE_SHARE = 0.25
 
 
-def weight_table(models: list[WeightModel], weights: list[Weights]) -> pd.DataFrame:
-    """Describe each set of weights, and their product, over people or person-intervals."""
+def weight_moments(names: list[str], weights: list[Weights]) -> dict[str, Moments]:
+    """Sum up each set of weights, and their product, over people or person-intervals."""
+    if not weights:
+        return {}
+    ones = np.ones(len(weights[0].outcome.stop))
+    moments = {name: kind.moments(ones) for name, kind in zip(names, weights, strict=True)}
+    if len(moments) > 1:
+        first, *others = sorted(weights, key=lambda kind: not kind.by_interval)
+        by_row = np.asarray(math.prod((kind.row_weight for kind in others), start=ones))
+        moments["product"] = first.moments(by_row, *(kind for kind in others if kind.by_interval))
+    return moments
 
-    def moments() -> dict[str, Moments]:
-        ones = np.ones(len(weights[0].outcome.stop))
-        rows = {model.name: own.moments(ones) for model, own in zip(models, weights, strict=True)}
-        if len(rows) > 1:
-            first, *others = sorted(weights, key=lambda own: not own.by_interval)
-            by_row = np.asarray(math.prod((own.row_weight for own in others), start=ones))
-            rows["product"] = first.moments(by_row, *(own for own in others if own.by_interval))
-        return rows
 
-    rows = across.costly(moments)
-    return pd.DataFrame(list(map(_describe, rows.values())), list(rows), _STATISTICS, dtype=float)
+def weight_table(moments: dict[str, Moments]) -> pd.DataFrame | None:
+    rows = list(map(_describe, moments.values()))
+    return pd.DataFrame(rows, list(moments), _STATISTICS, dtype=float) if rows else None
 
 
 def _describe(own: Moments) -> list[float]:
@@ -52,14 +54,17 @@ def extreme_weights(table: pd.DataFrame, n_people: int) -> Iterator[Finding]:
         )
 
 
-def balance_table(models: list[WeightModel], weights: list[Weights]) -> pd.DataFrame:
+def balance_table(
+    models: list[WeightModel], balances: list[dict[tuple[int, int, str], Balance]]
+) -> pd.DataFrame:
+    """Tabulate what `WeightRows.balance` gave for each model, where anyone is to be compared."""
     frames = []
-    for model, fitted in zip(models, weights, strict=True):
-        regression = model.regressions[0]
-        columns = regression.spec.formula.names
-        for label, before, after in model.comparisons(fitted):
-            differences = standardised_differences(regression.design.exog, before, after)
-            frames.append(balance_frame(model.name, [label], columns, differences))
+    for model, comparisons in zip(models, balances, strict=True):
+        columns = model.specs[0].formula.names
+        for (*_, label), (before, after) in sorted(comparisons.items()):
+            if before.mass[1] or not (model.by_interval and model.treatment):
+                differences = standardised_differences(before, after)
+                frames.append(balance_frame(model.name, [label], columns, differences))
     return pd.concat(frames)
 
 
@@ -72,18 +77,13 @@ def balance_frame(
     return pd.DataFrame(differences.reshape(-1, 2), index, ["before", "after"])
 
 
-def standardised_differences(exog: Array, before: Array, after: Array) -> Array:
-    """Return standardised differences from the first arm: arms x covariates x (before, after)."""
-    sums = across.total([(masses @ exog, masses.sum(axis=1)) for masses in (before, after)])
-    means = [total / mass[:, None] for total, mass in sums]
-    variance = np.zeros(means[0].shape)
-    for rows in chunks(len(exog), 16384):
-        variance += np.einsum("an,anp->ap", before[:, rows], (exog[rows] - means[0][:, None]) ** 2)
-    variance = across.total(variance) / sums[0][1][:, None]
-    gaps = np.array([mean[1:] - mean[0] for mean in means])
-    spread = np.sqrt((variance[1:] + variance[0]) / 2)
+def standardised_differences(before: MeanAndSpread, after: MeanAndSpread, first: int = 0) -> Array:
+    """Compare each later arm with the ``first``: arms x covariates x (before, after)."""
+    gaps = np.array([stage.means[first + 1 :] - stage.means[first] for stage in (before, after)])
+    spread = np.sqrt((before.variances[first + 1 :] + before.variances[first]) / 2)
     # A column that is the same for everyone would give one rounding error over another.
-    for own in (gaps, spread):
-        own[np.abs(own) <= 1e-11 * np.abs(means[0]).max(axis=0)] = 0
+    noise = 1e-11 * np.abs(before.means[first:]).max(axis=0)
+    for values in (gaps, spread):
+        values[np.abs(values) <= noise] = 0
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.moveaxis(gaps / spread, 0, 2)

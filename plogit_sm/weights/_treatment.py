@@ -1,34 +1,40 @@
 """Weights for a treatment given at baseline."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from .._data.columns import encode
+from .._data.cohort import Cohort
+from .._data.columns import Values, as_series, is_categorical
 from .._data.expressions import Expression
 from .._data.followup import MAX_CAUSES, FollowUp, column_of
 from .._data.grid import Grid
-from .._data.messages import Finding, listing, text
-from .._data.reading import Outcome
+from .._data.levels import SeenLevels, codes_among
+from .._data.messages import listing, note
 from .._engine.arrays import Array, row_products
-from .._engine.likelihood import Point
-from .._engine.newton import Fit
+from .._engine.likelihood import FittedRows
 from .._engine.sample import Sample
 from .._inference.influence import row_values
 from .._terms.regression import Predictors, Regression, TermReader
-from .._terms.specification import Specification
 from .._types import Column
 from ..exceptions import DataWarning
 from ._base import (
     Builder,
     Histories,
+    OnGrid,
+    OutcomeTerms,
     WeightModel,
+    WeightPlan,
+    WeightRows,
     Weights,
     WeightValues,
     fitted_chances,
-    regress,
     row_losses,
+    with_outcome,
 )
 
 _UNTREATED = re.compile(
@@ -55,9 +61,9 @@ def read_treatment(
     return treatment, below, above
 
 
-def check_numerator(columns: Iterable[str], outcome: Specification) -> None:
+def check_numerator(columns: Iterable[str], outcome: OutcomeTerms) -> None:
     """The treatment stays tied to a numerator's columns, so the outcome must adjust for them."""
-    if lacking := [n for n in columns if n not in outcome.kinds or n in outcome.varying]:
+    if lacking := [name for name in columns if not outcome.conditions_on(name)]:
         raise ValueError(
             f"IPTW's numerator has {listing(lacking)}, so the weights do not adjust for that, and "
             "nor does the outcome model at baseline. Add it to the outcome's formula, or take it "
@@ -74,43 +80,98 @@ def register(
     target: str,
 ) -> Builder:
     treatment, below, above = read_treatment(reader, formula, numerator, "constant")
-    code = treatment.code
+    sides = [below, above] if stabilize else [below]
+    return TreatmentBuilder(formula, treatment, sides, above.columns, truncate, target)
 
-    def build(name: str, parent: Regression, earlier: list[WeightModel]) -> WeightModel:
-        cohort, spec = parent.cohort, parent.spec
-        arm, arms = encode(column_of(treatment, cohort.table))
+
+@dataclass(frozen=True)
+class _Treated:
+    cohort: Cohort
+    taken: Values
+
+
+@dataclass(frozen=True)
+class TreatmentBuilder(Builder):
+    formula: str
+    treatment: Expression
+    sides: list[Predictors]
+    numerator_columns: list[str]
+    truncate: tuple[float, float] | None
+    target: str
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [self.treatment]
+
+    def draft(self, rows: OnGrid, earlier: list[Any]) -> _Treated:
+        return _Treated(rows.cohort, column_of(self.treatment, rows.cohort.table))
+
+    def sums(self, draft: _Treated) -> SeenLevels:
+        if self.treatment.bare or not is_categorical(draft.taken):
+            return SeenLevels.of(draft.taken)
+        # Evaluating has dropped the categories that these rows lack, and with them their order.
+        return SeenLevels.of_series(as_series(self.treatment.evaluate(draft.cohort.table)))
+
+    def plans(
+        self, name: str, totals: SeenLevels, terms: OutcomeTerms, earlier: list[Builder]
+    ) -> list[WeightPlan]:
+        code = self.treatment.code
+        arms = totals.labels
         if not 2 <= len(arms) <= MAX_CAUSES:
             raise ValueError(
                 f"IPTW needs a treatment with 2 to {MAX_CAUSES} arms, but {code!r} has the "
                 f"values {listing(arms)}."
             )
-        if target == "treated" and len(arms) > 2:
+        if self.target == "treated" and len(arms) > 2:
             raise ValueError(
                 f'target="treated" needs two arms, but {code!r} has {listing(arms)}. Fit two at a '
                 "time, with subset=."
             )
-        others = [model for model in earlier if model.treatment]
-        if others and (target != "all" or any(model.details for model in others)):
+        targets = [
+            other.target for other in [*earlier, self] if isinstance(other, TreatmentBuilder)
+        ]
+        if len(targets) > 1 and set(targets) != {"all"}:
             raise ValueError("With a target, give one IPTW. Join several treatments in one column.")
-        cohort.people.require_constant(
-            f"The treatment {code!r}",
-            arm,
-            "IPTW is for a treatment given at baseline. Censor people when they leave it, and "
-            "weight for that with IPCW.",
+        check_numerator(self.numerator_columns, terms)
+        outcome = replace(
+            terms.outcome,
+            follow_up=code,
+            status=code,
+            causes=arms[1:] if len(arms) > 2 else None,
+            grid=Grid(1, 1.0, 1.0),
+            link="logit",
+            cause_name=code,
         )
-        # One interval on each person's first row makes this an ordinary logistic model.
-        stop = cohort.people.is_first(len(arm)).astype(np.int64)
-        follow_up = FollowUp(1.0 * stop, None, 0 * stop, stop, (arm * stop).astype(np.int8))
-        causes, grid = arms[1:] if len(arms) > 2 else None, Grid(1, 1.0, 1.0)
-        outcome = Outcome(code, code, causes, grid, spec.roles, "logit", spec.engine, code)
-        check_numerator(above.columns, spec)
-        regressions = regress([below, above][: 1 + bool(stabilize)], outcome, follow_up, cohort)
-        details = {} if target == "all" else {"target": target}
-        return TreatmentModel(
-            name, formula, regressions, truncate, arms, treatment.columns, details
+        describe = partial(
+            TreatmentRows.describe,
+            name,
+            self.formula,
+            truncate=self.truncate,
+            arms=arms,
+            treatment=self.treatment.columns,
+            target=self.target,
         )
+        return [WeightPlan(self.sides, outcome, partial(_first_rows, code, arms), describe, _rows)]
 
-    return build
+
+def _first_rows(code: str, arms: list[Hashable], draft: _Treated) -> Cohort:
+    """One interval on each person's first row makes this an ordinary logistic model."""
+    people = draft.cohort.people
+    arm = codes_among(draft.taken, arms)
+    people.require_constant(
+        f"The treatment {code!r}",
+        arm,
+        "IPTW is for a treatment given at baseline. Censor people when they leave it, and "
+        "weight for that with IPCW.",
+    )
+    stop = people.is_first(len(arm)).astype(np.int64)
+    follow_up = FollowUp(1.0 * stop, None, 0 * stop, stop, (arm * stop).astype(np.int8))
+    return with_outcome(draft.cohort, follow_up)
+
+
+def _rows(_: _Treated, model: WeightModel, regressions: list[Regression]) -> WeightRows:
+    details = {} if model.target == "all" else {"target": model.target}
+    return TreatmentRows(model, regressions, details)
 
 
 class TreatmentWeights(Weights):
@@ -120,7 +181,7 @@ class TreatmentWeights(Weights):
     row_weight: Array
 
     def __init__(
-        self, fits: list[Fit], histories: Histories, outcome: Sample, target: str = "all"
+        self, fits: list[FittedRows], histories: Histories, outcome: Sample, target: str = "all"
     ) -> None:
         super().__init__(fits, histories, outcome)
         losses = sum(sign * row_losses(fit, with_events=True) for sign, fit in self.signed_fits)
@@ -128,10 +189,10 @@ class TreatmentWeights(Weights):
         if target != "all":
             density, _ = self._density()
             self.raw = self.raw * density
-            treated = 1.0 * fits[0].likelihood.sample.cause[histories.baseline]
+            treated = 1.0 * fits[0].sample.cause[histories.baseline]
             self.tilt = density if target == "overlap" else treated
         self.row_weight = self.raw
-        self._coupling: tuple[Point, Array] | None = None
+        self._coupling: tuple[FittedRows, Array] | None = None
 
     def _density(self) -> tuple[Array, Array]:
         """Return the target's density, and its log's derivative in each arm's predictor."""
@@ -145,8 +206,8 @@ class TreatmentWeights(Weights):
     def _density_derivatives(self) -> Array:
         """Return the derivative of each row's log density in the denominator's coefficients."""
         slopes = self._density()[1]
-        derivatives = np.zeros((len(slopes), self.fits[0].likelihood.layout.size))
-        for piece in self.fits[0].likelihood.all_pieces():
+        derivatives = np.zeros((len(slopes), self.fits[0].layout.size))
+        for piece in self.fits[0].pieces():
             assert piece.table is not None
             own = slopes[piece.rows]
             derivatives[piece.rows] = np.hstack(
@@ -158,12 +219,12 @@ class TreatmentWeights(Weights):
         return self._density_derivatives() if self.target == "overlap" else None
 
     def values(self, *others: "Weights") -> WeightValues:
-        rows = (self.fits[0].likelihood.sample.stop * self.histories.counts).nonzero()[0]
+        rows = (self.fits[0].sample.stop * self.histories.counts).nonzero()[0]
         yield rows, self.row_weight[rows], self.histories.counts[rows]
 
-    def masses(self) -> tuple[Array, Array]:
-        sample = self.fits[0].likelihood.sample
-        arms = np.arange(sample.n_causes + 1)[:, None]
+    def masses(self, n_arms: int) -> tuple[Array, Array]:
+        sample = self.fits[0].sample
+        arms = np.arange(n_arms)[:, None]
         before = (sample.cause == arms) * (sample.stop > 0) * sample.weight
         return before, before * self.row_weight
 
@@ -171,9 +232,9 @@ class TreatmentWeights(Weights):
         """Return the derivative of each row's log weight in the first models' coefficients."""
         parts = []
         for sign, fit in list(self.signed_fits)[:n_models]:
-            size, weight = fit.likelihood.layout.size, fit.likelihood.sample.weight
+            size, weight = fit.layout.size, fit.sample.weight
             part = np.zeros((len(weight), size))
-            for rows, scores in row_values(fit.point.scores(np.eye(size)), size):
+            for rows, scores in row_values(fit.scores(np.eye(size)), size):
                 part[rows] = scores * (-sign / weight[rows, None])
             parts.append(part)
         derivatives = np.hstack(parts)[self.histories.baseline]
@@ -182,27 +243,21 @@ class TreatmentWeights(Weights):
         derivatives[~self.responsive(self.raw)] = 0
         return derivatives
 
-    def gradients(self, outcome: Point, directions: Array) -> list[Array]:
+    def gradients(self, outcome: FittedRows, directions: Array) -> list[Array]:
         if self._coupling is None or self._coupling[0] is not outcome:
             self._coupling = outcome, outcome.score_products(self.log_derivatives())
         total = self._coupling[1].T @ directions
-        return np.split(total, [self.fits[0].likelihood.layout.size])[: len(self.fits)]
+        return np.split(total, [self.fits[0].layout.size])[: len(self.fits)]
 
 
-class TreatmentModel(WeightModel):
+class TreatmentRows(WeightRows):
     weights = TreatmentWeights
 
-    @property
-    def population(self) -> str | None:
-        target, name = self.details.get("target"), self.regressions[0].spec.status
-        if target == "treated":
-            return f"the treated ({name} = {text(self.arms[1])})"
-        return target and f"the overlap population of {self.name}"
-
-    def fit_findings(self, outcome: Regression) -> Iterator[Finding]:
-        if self.details.get("target") == "treated" and _UNTREATED.match(str(self.arms[1])):
-            yield (
-                f"{self.name} takes the higher level, {self.arms[1]!r}, to be the treated. If they "
-                f"are {self.arms[0]!r}, put that last, with pd.Categorical.",
+    def check(self, outcome: Regression, weights: Weights, converged: bool) -> None:
+        model = self.model
+        if model.target == "treated" and _UNTREATED.match(str(model.arms[1])):
+            note(
+                f"{model.name} takes the higher level, {model.arms[1]!r}, to be the treated. If "
+                f"they are {model.arms[0]!r}, put that last, with pd.Categorical.",
                 DataWarning,
             )

@@ -1,16 +1,19 @@
 """Dask data frames on a cluster of two worker processes, on loopback."""
 
+import io
 import os
 import signal
 import threading
 import time
 
 import numpy as np
+import pandas as pd
 import pytest
-from partitioned import check, coefficients, cut, dd, same
+from partitioned import check, coefficients, cut, dask, dd, same
 from samples import cohort, fit, model, split_rows
 
-from plogit_sm import IPCW, IPTW, TargetTrial, _progress, datasets
+from plogit_sm import IPCW, IPTW, PooledLogitResults, TargetTrial, _progress, datasets
+from plogit_sm._fitting import fitted
 
 distributed = pytest.importorskip("distributed")
 DATA = cohort(600)
@@ -40,6 +43,68 @@ def test_parquet_with_people_in_several_files(client, tmp_path):
     dd.from_pandas(rows, npartitions=3).to_parquet(tmp_path)
     options = {"ids": "id", "entry": "entry", "weights": IPCW("a + v", time_model="linear")}
     check(lambda data: analyse(data, **options), rows, dd.read_parquet(tmp_path))
+
+
+def test_unused_columns_of_any_type_survive_regrouping(client):
+    rows = split_rows(DATA)
+    mixed = [[1, "a", None, (2,)][position % 4] for position in range(len(rows))]
+    rows = rows.assign(band=pd.cut(rows["x"], 3), mixed=mixed)
+    with dask.config.set({"dataframe.convert-string": False}):
+        check(lambda data: coefficients(fit(data, ids="id", entry="entry")), rows)
+
+
+def small_client(**options):
+    on_loopback = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    return distributed.Client(n_workers=1, processes=False, **on_loopback, **options)
+
+
+def reloaded(res):
+    file = io.BytesIO()
+    res.save(file)
+    return PooledLogitResults.load(io.BytesIO(file.getvalue()))
+
+
+def test_results_outlive_their_cluster():
+    weights = IPTW("a ~ x")
+    with small_client():
+        res = fit(cut(DATA), weights=weights)
+        curve = res.risk({"a": 1})
+    expected = fit(DATA, weights=weights)
+    same(
+        [coefficients(res), res.predict(DATA[:3])],
+        [coefficients(expected), expected.predict(DATA[:3])],
+    )
+    same(reloaded(res).cov_params(), expected.cov_params())
+    same(curve, expected.risk({"a": 1}))
+    for needs_rows in (lambda: res.risk({"a": 0}), lambda: curve + curve, res.balance):
+        with pytest.raises(ValueError, match="cluster that held these data is gone"):
+            needs_rows()
+
+
+def test_large_results_say_what_they_could_not_save(monkeypatch):
+    monkeypatch.setattr(fitted, "_QUICK_COVARIANCE", 0)
+    with small_client():
+        res, asked = fit(cut(DATA)), fit(cut(DATA))
+        errors = asked.bse
+    expected = fit(DATA)
+    assert str(res.summary()) == str(expected.summary())
+    loaded = reloaded(res)
+    same([loaded.bse[:2], reloaded(asked).bse, errors], [expected.bse[:2], *[expected.bse] * 2])
+    assert loaded.bse[2:].isna().all()
+    assert "time terms have no standard errors" in " ".join(str(loaded.summary()).split())
+
+
+def test_results_stay_with_the_client_that_made_them(client):
+    expected = fit(DATA).risk_difference("a")
+    res = fit(cut(DATA))
+    with small_client():
+        same(res.risk_difference("a"), expected)
+    rows = split_rows(DATA)
+    with small_client(set_as_default=False) as other:
+        held = fit(other.persist(cut(rows)), ids="id", entry="entry")
+        same(held.risk_difference("a"), expected)
+    with pytest.raises(ValueError, match="is gone"):
+        held.risk()
 
 
 def test_a_trial(client):

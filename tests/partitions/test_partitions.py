@@ -20,9 +20,8 @@ from plogit_sm import (
     datasets,
     pool,
 )
-from plogit_sm._fitting import scattered
 from plogit_sm._inference import covariance
-from plogit_sm._partitions import cluster
+from plogit_sm._partitions import frames, scheduler
 
 DATA = cohort(300).sort_values("g", ignore_index=True)
 ROWS = split_rows(DATA)
@@ -119,9 +118,8 @@ def test_many_clusters_are_regrouped():
 
 
 def test_large_partitions_are_cut_and_large_data_are_not_kept(monkeypatch):
-    monkeypatch.setattr(scattered, "_MOST_ROWS", 150)
-    monkeypatch.setattr(cluster, "_LOCAL_BYTES", 0)
-    monkeypatch.setattr(cluster, "kept", None)
+    monkeypatch.setattr(frames, "_MOST_ROWS", 150)
+    monkeypatch.setattr(scheduler, "_LOCAL_BYTES", 0)
     rows = ROWS.sort_values("id")
     analyse = to_a_curve(subset="id > 100", **START_STOP)
     check(analyse, rows, dd.from_pandas(rows, npartitions=1, sort=False))
@@ -184,12 +182,16 @@ def test_every_curve_table_and_plot():
 
 
 def test_doubly_robust_and_pooled_fits(monkeypatch):
-    monkeypatch.setattr(cluster, "_LOCAL_BYTES", 0)
+    monkeypatch.setattr(scheduler, "_LOCAL_BYTES", 0)
+
+    def shifted(data):
+        other = DATA.assign(x=DATA["x"] + DATA["off"])
+        return other if data is DATA else cut(other, 100, 200)
 
     def analyse(data):
         res = fit(data, groups="site")
         robust = res.doubly_robust(IPTW("a ~ x + g"), IPCW("a + z"))
-        pooled = pool([res, fit(data.assign(x=data["x"] + data["off"]), groups="site")])
+        pooled = pool([res, fit(shifted(data), groups="site")])
         return robust.risk_difference("a", subset="g != 'p'"), pooled.risk_ratio("a", times=4)
 
     check(analyse, DATA, cut(DATA, 70))
@@ -260,32 +262,45 @@ def spoil(name, value, rows=(0, 50, 299), data=DATA):
     return data.assign(**{name: data[name].mask(data.index.isin(rows), value)})
 
 
+def refusal(data, options):
+    with pytest.raises(ValueError) as caught:
+        model(data, **options)
+    return str(caught.value)
+
+
 @pytest.mark.parametrize(
     ("data", "options"),
     [
         (spoil("t", -1), {}),
-        (spoil("event", 2, range(0, 300, 20)), {}),
-        (spoil("x", np.inf), {}),
         (spoil("x", np.nan), {"missing": "raise"}),
-        (spoil("w", -1), {"weights": "w"}),
-        (spoil("entry", 9), {"entry": "entry"}),
-        (spoil("w", 0), {"formula": "t ~ np.log(w)"}),
         (DATA.assign(x=DATA["x"].astype(str).mask(DATA.index % 99 == 0, "1,5")), {}),
         (DATA.assign(event=0), {}),
         (DATA.assign(site=1), {"groups": "site"}),
+        (DATA.assign(w=0), {"weights": "w"}),
         (DATA, {"subset": "x > 99"}),
-        (DATA, {"formula": "t ~ age"}),
+        (DATA, {"subset": "g == 'P'"}),
         (DATA, {"by": ["a", "s"]}),
         (DATA[:0], {}),
     ],
 )
-def test_errors_count_over_all_partitions(data, options):
-    def message(frame):
-        with pytest.raises(ValueError) as caught:
-            model(frame, **options)
-        return str(caught.value)
+def test_errors_about_everyone_are_those_in_memory(data, options):
+    assert refusal(cut(data), options) == refusal(data, options)
 
-    assert message(cut(data)) == message(data)
+
+@pytest.mark.parametrize(
+    ("name", "value", "options"),
+    [
+        ("event", 2, {}),
+        ("x", np.inf, {}),
+        ("w", -1, {"weights": "w"}),
+        ("entry", 9, {"entry": "entry"}),
+        ("w", 0, {"formula": "t ~ np.log(w)"}),
+    ],
+)
+def test_an_error_about_rows_counts_the_first_partition_that_has_any(name, value, options):
+    data = spoil(name, value, [120, 150, 299])
+    alone = "(Found in partition 2 of 3. Any count of rows or people is for that partition alone.)"
+    assert refusal(cut(data, 100, 200), options) == f"{refusal(data[100:200], options)} {alone}"
 
 
 def test_notes_and_warnings_count_over_all_partitions():
@@ -306,7 +321,7 @@ def test_what_needs_other_rows_is_refused():
             model(by_level, **options)
     outside = DATA["x"]  # noqa: F841
     for options in ({"weights": DATA["w"]}, {"subset": DATA["x"] > 0}):
-        with pytest.raises(ValueError, match="outside the Dask data frame.*assign"):
+        with pytest.raises(ValueError, match="outside the Dask data frame.*Merge"):
             model(by_level, **options)
     with pytest.raises(ValueError, match="outside the Dask data frame"):
         PooledLogit.from_formula("t ~ outside", by_level, "event")
@@ -355,7 +370,7 @@ def test_saved_results_hold_no_data_and_say_so():
 
 
 def test_a_frame_that_changes_is_refused(monkeypatch):
-    monkeypatch.setattr(cluster, "_LOCAL_BYTES", 0)
+    monkeypatch.setattr(scheduler, "_LOCAL_BYTES", 0)
     sizes = iter(range(100, 0, -1))
     frame = dd.from_pandas(DATA, 2).map_partitions(lambda d: d[: next(sizes)], meta=DATA[:0])
     with pytest.raises(ValueError, match="each time"):

@@ -1,0 +1,101 @@
+"""A value for each partition of the people, which can be mapped and summed.
+
+Data in memory are one partition. See "Partitions" in docs/contributing.md.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, TypeVar
+
+from .._types import Namespace
+
+_Part = TypeVar("_Part", covariant=True)
+_Value = TypeVar("_Value")
+
+
+class Partitions(ABC, Generic[_Part]):
+    """Each partition holds whole people.
+
+    A function that is mapped may change its part, if nothing else is mapped from that. It takes
+    its partition out of everything that follows by returning None.
+    """
+
+    @abstractmethod
+    def map(self, function: Callable[..., _Value | None], *args: Any) -> "Partitions[_Value]":
+        """Return ``function(part, *args)`` for each part. This is no pass over the data.
+
+        An argument that is another collection, made from the same data, gives its matching part.
+        """
+
+    def sum(self, function: Callable[..., _Value], *args: Any) -> _Value:
+        """Add up ``function(part, *args)``, as `_sums.add` does, in one pass."""
+        total: _Value = totals([self.map(function, *args)])[0]
+        return total
+
+    def keep(self) -> "Partitions[_Part]":
+        """From the next pass on, keep the parts if they fit in memory. They become read-only."""
+        return self
+
+    def positions(self) -> "Partitions[int]":
+        """Number the partitions from 0."""
+        return InMemory(0)
+
+    @property
+    @abstractmethod
+    def whole(self) -> _Part | None:
+        """The one part, if the data are in memory."""
+
+    @property
+    def can_vanish(self) -> bool:
+        """Whether the parts are on a cluster, which may be closed."""
+        return False
+
+    @property
+    def has_vanished(self) -> bool:
+        return False
+
+    def shared_clusters(self, labels: list[Any] | None) -> list[Any] | None:
+        """Given all the clusters' labels if they are few, return them if they span partitions."""
+        return None
+
+    def variables(self, namespace: Namespace, arguments: Any) -> Namespace:
+        """Return the caller's variables in a form that can be passed to `map` with arguments."""
+        return namespace
+
+    def refuse_arrays(self, arguments: dict[str, Any]) -> None:
+        """Refuse values for each row, by their labels, unless they can be matched to the rows."""
+        return
+
+    @classmethod
+    @abstractmethod
+    def _totals(cls, collections: Sequence[Any]) -> list[Any]: ...
+
+
+class InMemory(Partitions[_Part]):
+    """All the people, as one partition. Functions are called at once."""
+
+    def __init__(self, part: _Part | None) -> None:
+        self._part = part
+
+    def map(self, function: Callable[..., _Value | None], *args: Any) -> "InMemory[_Value]":
+        if self._part is None:
+            return InMemory(None)
+        values = [arg.whole if isinstance(arg, InMemory) else arg for arg in args]
+        return InMemory(function(self._part, *values))
+
+    @property
+    def whole(self) -> _Part | None:
+        return self._part
+
+    @classmethod
+    def _totals(cls, collections: Sequence[Any]) -> list[Any]:
+        return [collection.whole for collection in collections]
+
+
+def totals(collections: Sequence[Partitions[Any]]) -> list[Any]:
+    """Add up the parts of each collection. Those made from the same data share one pass."""
+    sums: dict[int, Any] = {}
+    for kind in dict.fromkeys(type(collection) for collection in collections):
+        alike = [collection for collection in collections if type(collection) is kind]
+        sums.update(zip(map(id, alike), kind._totals(alike), strict=True))
+    return [sums[id(collection)] for collection in collections]

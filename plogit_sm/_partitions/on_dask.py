@@ -1,0 +1,163 @@
+"""Partitions that Dask holds. Mapping notes a step, and a sum runs the steps in one task each."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+from .._data.messages import check_totals
+from .._progress import working
+from .._sums import add
+from .._types import Namespace
+from .arguments import refuse_arrays, variables_named
+from .collection import Partitions
+from .scheduler import Scheduler, task
+from .shipping import dumps
+from .steps import Report, Step, run_steps
+
+_Part = TypeVar("_Part", covariant=True)
+_Value = TypeVar("_Value")
+# A kept part has this much room beyond its share, for what does not grow with its rows.
+_OVERHEAD_SHARE = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class DaskData:
+    """Where a frame's partitions are computed, about how many rows each has, and what is kept."""
+
+    scheduler: Scheduler
+    sizes: list[int]
+    kept_bytes: WeakKeyDictionary[Any, float] = field(default_factory=WeakKeyDictionary)
+
+    def allowances(self, n_collections: int, inputs: list[Any]) -> list[float]:
+        """Return the bytes that each of some new collections may keep, for each partition.
+
+        Their ``inputs`` do not count, since those share arrays with them, or are let go.
+        """
+        taken = sum(size for kept, size in self.kept_bytes.items() if kept not in inputs)
+        memory = (self.scheduler.memory() - taken) / n_collections
+        overhead = _OVERHEAD_SHARE / len(self.sizes)
+        n_rows = max(sum(self.sizes), 1)
+        return [memory * ((1 - _OVERHEAD_SHARE) * size / n_rows + overhead) for size in self.sizes]
+
+
+class OnDask(Partitions[_Part]):
+    """Either ``stored`` parts, as Dask's tasks or futures, or a pickled ``call`` on ``inputs``."""
+
+    def __init__(
+        self,
+        data: DaskData,
+        stored: list[Any] | None = None,
+        call: bytes | None = None,
+        inputs: Sequence["OnDask[Any]"] = (),
+    ) -> None:
+        self._data = data
+        self._stored = stored
+        self._call = call
+        self._inputs = list(inputs)
+        self._checked = False
+        self._to_keep = False
+
+    def __reduce__(self) -> Any:
+        raise TypeError("Partitions can be an argument of a mapped function, but not part of one.")
+
+    def map(self, function: Callable[..., _Value | None], *args: Any) -> "OnDask[_Value]":
+        others = {at: arg for at, arg in enumerate(args) if isinstance(arg, OnDask)}
+        constants = [None if at in others else arg for at, arg in enumerate(args)]
+        call = dumps((function, constants, list(others)))
+        return OnDask(self._data, call=call, inputs=[self, *others.values()])
+
+    def keep(self) -> "OnDask[_Part]":
+        self._to_keep = self._stored is None
+        return self
+
+    def positions(self) -> "OnDask[int]":
+        return OnDask(self._data, [task(int, at) for at in range(len(self._data.sizes))])
+
+    def shared_clusters(self, labels: list[Any] | None) -> list[Any] | None:
+        return labels
+
+    @property
+    def whole(self) -> None:
+        return None
+
+    @property
+    def can_vanish(self) -> bool:
+        return self._data.scheduler.client is not None
+
+    @property
+    def has_vanished(self) -> bool:
+        return self._data.scheduler.is_gone
+
+    def variables(self, namespace: Namespace, arguments: Any) -> Namespace:
+        return variables_named(arguments, namespace, sum(self._data.sizes))
+
+    def refuse_arrays(self, arguments: dict[str, Any]) -> None:
+        refuse_arrays(arguments)
+
+    @classmethod
+    @working("")
+    def _totals(cls, collections: Sequence[Any]) -> list[Any]:
+        """Make one pass: run the steps on each partition, add up, and judge the checks."""
+        (data,) = {collection._data for collection in collections}
+        stored, computed = OnDask(data, inputs=collections)._lineage()
+        keeping = [collection for collection in computed if collection._to_keep]
+        position = {collection: at for at, collection in enumerate(stored + computed)}
+        steps = [
+            Step(
+                collection._call,
+                [position[source] for source in collection._inputs],
+                check=not collection._checked,
+                keep=collection._to_keep,
+            )
+            for collection in computed
+        ]
+        program = task(bytes, dumps(steps))
+        allowances = data.allowances(len(keeping), stored) if keeping else [0.0] * len(data.sizes)
+        runs = [
+            task(run_steps, program, at, allowance, *(source._stored[at] for source in stored))
+            for at, allowance in enumerate(allowances)
+        ]
+        reports = [task(_item, run, 0) for run in runs]
+        parcels = [[task(_item, run, 1 + k) for run in runs] for k in range(len(keeping))]
+        report: Report
+        report, parcels = data.scheduler.run(reports, _added, parcels)
+        report.raise_any_error(len(runs))
+
+        for collection, kept, size in zip(keeping, parcels, report.kept_bytes, strict=True):
+            collection._to_keep = False
+            if size < math.inf:
+                data.kept_bytes[collection] = size
+                collection._stored = kept
+                collection._inputs = []
+        for collection in computed:
+            collection._checked = True
+        for checks in report.checks:
+            for check in checks.values():
+                check_totals(check.judge, check.counts, *check.context)
+        return report.total
+
+    def _lineage(self) -> tuple[list[Any], list[Any]]:
+        """List the stored collections that this one needs, and then the others in order."""
+        ordered: dict[OnDask[Any], None] = {}
+
+        def visit(collection: OnDask[Any]) -> None:
+            if collection not in ordered:
+                for source in collection._inputs:
+                    visit(source)
+                ordered[collection] = None
+
+        visit(self)
+        stored = [collection for collection in ordered if collection._stored is not None]
+        return stored, [collection for collection in ordered if collection._stored is None]
+
+
+def _item(outputs: tuple[Any, ...], position: int) -> Any:
+    return outputs[position]
+
+
+def _added(first: Report, *others: Report) -> Report:
+    for other in others:
+        first = add(first, other)
+    return first

@@ -1,0 +1,120 @@
+"""Hands tasks to Dask, shows how far they are, and takes them back when interrupted."""
+
+import asyncio
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from .._progress import tick
+
+_FAN_IN = 4
+# A local scheduler cannot spill, so beyond this it computes values again for each pass.
+_LOCAL_BYTES = 1e9
+
+
+def task(function: Callable[..., Any], *arguments: Any) -> Any:
+    import dask
+
+    return dask.delayed(function, pure=False)(*arguments)
+
+
+@dataclass(frozen=True)
+class Scheduler:
+    """A distributed ``client``, or else a ``local`` scheduler. An analysis stays with its first."""
+
+    client: Any
+    local: Any
+
+    @classmethod
+    def of(cls, frame: Any) -> "Scheduler":
+        """Take the client that holds the frame, if one does; otherwise what Dask would use."""
+        from dask.base import get_scheduler
+
+        with suppress(ImportError):
+            from distributed import futures_of
+
+            for future in futures_of(frame):
+                if future.client is not None:
+                    return cls(future.client, None)
+        scheduler = get_scheduler(collections=[frame])
+        owner = getattr(scheduler, "__self__", None)
+        return cls(owner, None) if hasattr(owner, "cancel") else cls(None, scheduler)
+
+    @property
+    def is_gone(self) -> bool:
+        return self.client is not None and self.client.status != "running"
+
+    def _require_cluster(self) -> None:
+        if self.is_gone:
+            raise ValueError(
+                "The Dask cluster that held these data is gone, and this needs their rows. "
+                "summary(), save() and predict() still work. For curves and tables, keep the "
+                "Client open until they are made, or fit the model again."
+            )
+
+    def memory(self) -> float:
+        """Return the bytes that are at hand for keeping values between passes."""
+        if self.client is None:
+            return _LOCAL_BYTES
+        self._require_cluster()
+        workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        return float(sum(worker["memory_limit"] or _LOCAL_BYTES for worker in workers)) / 2
+
+    def run(
+        self,
+        summands: Sequence[Any],
+        add: Callable[..., Any],
+        to_keep: Sequence[Sequence[Any]] = (),
+    ) -> tuple[Any, list[list[Any]]]:
+        """Make one pass: add up some tasks' values, in order, and keep those of some others."""
+        level = list(summands)
+        while len(level) > 1:
+            level = [task(add, *level[at : at + _FAN_IN]) for at in range(0, len(level), _FAN_IN)]
+        wanted = [*level, *(part for parts in to_keep for part in parts)]
+        compute = self._locally if self.client is None else self._on_cluster
+        total, *kept = compute(summands, wanted)
+        size = len(summands)
+        return total, [kept[at : at + size] for at in range(0, len(kept), size)]
+
+    def _locally(self, counted: Sequence[Any], wanted: Sequence[Any]) -> list[Any]:
+        import dask
+
+        pending = {item.key for item in counted}
+
+        def done(key: Any, *_: Any) -> None:
+            pending.discard(key)
+            _show(len(counted) - len(pending), len(counted))
+
+        with dask.callbacks.Callback(posttask=done):
+            total, *kept = dask.compute(*wanted, scheduler=self.local, optimize_graph=False)
+        return [total, *(dask.delayed(value, pure=False, traverse=False) for value in kept)]
+
+    def _on_cluster(self, counted: Sequence[Any], wanted: Sequence[Any]) -> list[Any]:
+        from distributed import wait
+
+        self._require_cluster()
+        futures: list[Any] = []
+        pending: list[Any] = []
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                pending = self.client.compute([*wanted, *counted], optimize_graph=False)
+            futures = pending[: len(wanted)]
+            # A future that is let go no longer keeps its value on a worker.
+            del pending[: len(wanted)]
+            while not all(future.done() for future in futures):
+                with self.client.as_current(), suppress(TimeoutError, asyncio.TimeoutError):
+                    wait(futures, timeout=0.25)
+                pending = [future for future in pending if not future.done()]
+                _show(len(counted) - len(pending), len(counted))
+            return [futures[0].result(), *futures[1:]]
+        except BaseException:
+            self._require_cluster()
+            self.client.cancel([*futures, *pending])
+            raise
+
+
+def _show(done: int, size: int) -> None:
+    tick(f"partition {min(done + 1, size):,} of {size:,}" if size > 2 else "")

@@ -1,0 +1,198 @@
+"""Teaches a formula's stateful transforms the rows of every partition, as if they were one array.
+
+Patsy's transforms learn from arrays. Where there are several partitions, they are given the sums
+or the quantiles that they would have found.
+"""
+
+import ast
+import inspect
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._data.columns import Table
+from .._data.conditions import LEARNT, operands
+from .._data.expressions import DEFAULTS, STATEFUL, Expression, reads_columns
+from .._data.source import Source
+from .._engine.arrays import Array
+from .._sums import Distinct, First, MeanAndSpread, Range
+from .._types import Namespace
+from .collection import Partitions
+from .quantiles import quantiles
+
+_MOST_DISTINCT = 100_000
+_Arguments = dict[str, Any]
+_Teacher = Callable[[Any, Partitions[Array], _Arguments], None]
+
+
+class _Unteachable(Exception):
+    """A transform's own complaint, as against an error that a pass over the data has found."""
+
+
+def teach(expression: Expression, lessons: Partitions[tuple[Table, bool]]) -> None:
+    """Fix an expression's transforms. Each lesson is a table, and whether it is of special rows.
+
+    In memory they otherwise learn from the table on which they are first evaluated.
+    """
+    if lessons.whole is not None:
+        table, special = lessons.whole
+        if special:
+            expression.evaluate(table)
+        return
+    for slot, kind, positional, keywords in expression.stateful_calls():
+        if slot in expression.transforms:
+            continue
+        transform = kind()
+        teacher = _TEACHERS.get(kind.__name__)
+        if teacher is None or not kind.__module__.startswith(("patsy", "plogit_sm")):
+            raise ValueError(
+                f"In {expression.code!r}, {kind.__name__} cannot learn from partitions. Use rcs(), "
+                "rqs(), bs(), cr(), cc(), center() or standardize(), or make it a column first."
+            )
+        x, arguments = _read_call(expression, transform, positional, keywords)
+        try:
+            teacher(transform, lessons.map(_values, expression, x), arguments)
+        except _Unteachable as error:
+            raise ValueError(f"Could not evaluate {expression.code!r}: {error}") from error
+        expression.transforms[slot] = transform
+
+
+def teach_condition(
+    parts: Partitions[Any], source_of: Callable[[Any], Source], code: Any, namespace: Namespace
+) -> Namespace:
+    """Return a namespace in which a condition's transforms have learnt from everyone's rows."""
+    if parts.whole is not None or not isinstance(code, str):
+        return namespace
+    called = re.findall(r"(\w+)\s*\(", code)
+    if not any(hasattr(namespace.get(name, DEFAULTS.get(name)), STATEFUL) for name in called):
+        return namespace
+    found = parts.map(source_of).map(operands, code, namespace)
+    learnt = dict(namespace.get(LEARNT, {}))
+    for number, expression in enumerate(found.sum(_expressions).value):
+        teach(expression, found.map(_lesson, number))
+        learnt[expression.code] = expression.transforms
+    return {**namespace, LEARNT: learnt}
+
+
+def _expressions(found: list[tuple[Expression, Table]]) -> First[list[Expression]]:
+    return First([expression for expression, _ in found])
+
+
+def _lesson(found: list[tuple[Expression, Table]], number: int) -> tuple[Table, bool]:
+    return found[number][1], False
+
+
+def _read_call(
+    expression: Expression, transform: Any, positional: list[ast.expr], keywords: list[ast.keyword]
+) -> tuple[ast.expr, _Arguments]:
+    """Return the code for a transform's data, and the values of its other arguments."""
+    named = {keyword.arg or "": keyword.value for keyword in keywords}
+    try:
+        call = inspect.signature(transform.memorize_chunk).bind(*positional, **named)
+    except TypeError as error:
+        raise ValueError(f"Could not evaluate {expression.code!r}: {error}.") from error
+    call.apply_defaults()
+    x = call.arguments.pop("x")
+    arguments = {}
+    for name, value in call.arguments.items():
+        if isinstance(value, ast.expr) and reads_columns(value):
+            raise ValueError(
+                f"In {expression.code!r}, {name} depends on other rows than its own, so it cannot "
+                "be worked out one partition at a time. Use fixed numbers for it."
+            )
+        is_code = isinstance(value, ast.expr)
+        arguments[name] = expression.evaluate_alone(None, value) if is_code else value
+    return x, arguments
+
+
+def _values(lesson: tuple[Table, bool], expression: Expression, x: ast.expr) -> Array | None:
+    table = lesson[0]
+    return np.asarray(expression.evaluate_alone(table, x), dtype=float) if len(table) else None
+
+
+def _memorise(transform: Any, x: Any, arguments: _Arguments) -> None:
+    try:
+        transform.memorize_chunk(x, **arguments)
+        transform.memorize_finish()
+    except (TypeError, ValueError) as error:
+        raise _Unteachable(str(error)) from error
+
+
+def _known(x: Array) -> list[tuple[str, Array]]:
+    return [("x", x[~np.isnan(x)])]
+
+
+def _restricted_spline(transform: Any, x: Partitions[Array], arguments: _Arguments) -> None:
+    if (shares := transform.shares(**arguments)) is not None:
+        arguments = {"knots": quantiles(x, _known, shares)["x"]}
+    _memorise(transform, None, arguments)
+
+
+def _column_sums(x: Array) -> tuple[Array, int]:
+    return x.astype(np.longdouble).reshape(len(x), -1).sum(axis=0), len(x)
+
+
+def _center(transform: Any, x: Partitions[Array], _: _Arguments) -> None:
+    transform._sum, transform._count = x.sum(_column_sums)
+
+
+def _moments(x: Array) -> MeanAndSpread:
+    return MeanAndSpread.of(x.reshape(len(x), -1), np.ones((1, len(x))))
+
+
+def _standardize(transform: Any, x: Partitions[Array], _: _Arguments) -> None:
+    moments = x.sum(_moments)
+    transform.current_n = int(moments.mass[0, 0])
+    transform.current_mean = moments.mean[0]
+    transform.current_M2 = moments.squares[0]
+
+
+def _b_spline(transform: Any, x: Partitions[Array], arguments: _Arguments) -> None:
+    n_inner = 0
+    if arguments["knots"] is None and arguments["df"] is not None:
+        n_inner = max(
+            arguments["df"] - arguments["degree"] - bool(arguments["include_intercept"]), 0
+        )
+    points = quantiles(x, _known, np.linspace(0, 1, n_inner + 2))["x"]
+    if arguments["knots"] is None and arguments["df"] is not None:
+        arguments["knots"] = points[1:-1]
+    _memorise(transform, points[[0, -1]], arguments)
+
+
+def _distinct(x: Array) -> tuple[Range, Distinct]:
+    return Range.of(x.ravel()), Distinct.of(
+        np.unique(x)[: _MOST_DISTINCT + 1].tolist(), _MOST_DISTINCT
+    )
+
+
+def _basis_sums(x: Array, transform: Any) -> tuple[Array, int]:
+    return _column_sums(transform.transform(x))
+
+
+def _cubic_spline(transform: Any, x: Partitions[Array], arguments: _Arguments) -> None:
+    """Patsy places these knots among the distinct values, and centres over all the rows."""
+    extremes, distinct = x.sum(_distinct)
+    values = distinct.values if arguments["knots"] is None else [extremes.lowest, extremes.highest]
+    if values is None:
+        raise ValueError(
+            f"On partitions, cr() and cc() find knots among {_MOST_DISTINCT:,} distinct values at "
+            "most. Give knots=, or use rcs()."
+        )
+    _memorise(transform, np.array(values), arguments)
+    if isinstance(arguments["constraints"], str):
+        transform._constraints = None
+        total, count = x.sum(_basis_sums, transform)
+        transform._constraints = (total / count).astype(float)[None]
+
+
+_TEACHERS: dict[str, _Teacher] = {
+    "_Quadratic": _restricted_spline,
+    "_Cubic": _restricted_spline,
+    "Center": _center,
+    "Standardize": _standardize,
+    "BS": _b_spline,
+    "CR": _cubic_spline,
+    "CC": _cubic_spline,
+}
