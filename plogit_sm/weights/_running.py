@@ -113,7 +113,7 @@ class RunningWeights(Weights):
 
     def block(self, rows: Array, intervals: Array) -> Array:
         if not len(rows):
-            return np.zeros((0, len(intervals)))
+            return np.zeros((0, intervals.shape[-1]))
         weights = self._raw(rows, intervals)
         return weights if self.limits == Weights.limits else np.clip(weights, *self.limits)
 

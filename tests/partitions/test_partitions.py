@@ -218,6 +218,33 @@ def test_trials_agree(options):
     check(analyse, VISITS, cut(VISITS, *starts))
 
 
+@pytest.mark.parametrize("first", ["without events", "never eligible", "treated at once"])
+def test_a_partition_of_a_trial_that_lacks_something(first):
+    people = VISITS.groupby("id")
+    chosen = {
+        "without events": people["death"].transform("max") == 0,
+        "never eligible": people["age"].transform("first") <= 50,
+        "treated at once": people["statin"].transform("first") == 1,
+    }[first]
+    data = VISITS.assign(id=VISITS["id"] + 1000 * ~chosen).sort_values(["id", "month"])
+
+    def analyse(data):
+        res = TargetTrial.from_formula(
+            "death ~ age",
+            data,
+            ids="id",
+            start="month",
+            treatment="statin",
+            eligible="naive and age > 50",
+            strategies="per-protocol",
+            weights=(IPTW("statin ~ ldl"), IPCW("ldl", status="lost")),
+        ).fit()
+        return coefficients(res), res.risk_difference("arm"), res.flow(), res.balance()
+
+    assert chosen.any()
+    check(analyse, data, cut(data, chosen.sum()))
+
+
 def untidy_histories(layout):
     """Only the later partitions have the blanks, ties and changes within periods."""
     late = VISITS["id"] > 250
