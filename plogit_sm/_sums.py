@@ -1,7 +1,8 @@
 """Values that add up over people: the value for two sets of people is the sum of their values.
 
 Numbers and arrays add, flags and sets are joined, and None is zero. So do tuples, lists, dicts and
-dataclasses of those, part by part. The classes here make other summaries add as well.
+dataclasses of those, part by part: lists are not joined, and a key that a dict lacks is zero. The
+classes here make other summaries add as well. A maximum needs `Range`, or maxima would be added.
 """
 
 import numbers
@@ -21,18 +22,23 @@ def add(left: Any, right: Any) -> Any:
     """Return the value for two sets of people together."""
     if left is None or right is None:
         return right if left is None else left
-    if isinstance(left, bool | np.bool_ | set):
+    if isinstance(left, set):
         return left | right
+    if isinstance(left, bool | np.bool_) and isinstance(right, bool | np.bool_):
+        return left or right
     if isinstance(left, dict):
         return {key: add(left.get(key), right.get(key)) for key in left | right}
     if type(left) in (tuple, list):
         return type(left)(add(a, b) for a, b in zip(left, right, strict=True))
     if isinstance(left, np.ndarray) and left.shape != right.shape:
         raise ValueError(f"Sums of the shapes {left.shape} and {right.shape} differ.")
-    if isinstance(left, numbers.Number | np.ndarray):
+    if isinstance(left, numbers.Number | np.bool_ | np.ndarray):
         return left + right
     if not is_dataclass(left):
-        raise TypeError(f"A {type(left).__name__} does not add up over people. Wrap it in First.")
+        raise TypeError(
+            f"A {type(left).__name__} does not add up over people. Return numbers in an array, a "
+            "dict or a Tally. Use First only for a value that is the same for all people."
+        )
     if hasattr(left, "__add__"):
         return left + right
     sums = {f.name: add(getattr(left, f.name), getattr(right, f.name)) for f in fields(left)}
@@ -108,7 +114,7 @@ class Lowest:
 
 @dataclass(frozen=True)
 class Tally:
-    """Sums for each of some keys, such as times, that need not be the same for all people.
+    """Sums for each of some keys, such as times or labels, which may differ between people.
 
     Attributes
     ----------
@@ -200,7 +206,7 @@ class MeanAndSpread:
 
 @dataclass(frozen=True)
 class RowSample:
-    """At ``most`` this many rows, evenly spread over ``n_rows``. Each column may be a frame."""
+    """About the ``most`` rows allowed, evenly spread over ``n_rows``. A column may be a frame."""
 
     columns: tuple[Any, ...]
     n_rows: int

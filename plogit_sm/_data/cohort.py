@@ -1,12 +1,12 @@
 """The rows in use: who they belong to, their follow-up, and their known weights."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._engine.arrays import Array
+from .._engine.arrays import Array, Rows
 from .._sums import Distinct
 from .columns import Table
 from .followup import FollowUp, People
@@ -16,19 +16,38 @@ from .source import Source
 _MAX_REPEATS = 20_000_000
 # Up to this many clusters may each lie in several partitions; more are regrouped.
 SPANNING_CLUSTERS = 2_000
+# After regrouping, this column marks any rows whose cluster is not that of the person's first row.
+APART_FROM_CLUSTER = "_plogit_apart"
 
 
 @dataclass
 class Cohort:
-    """The rows in use, which are positions ``rows`` of the ``index`` that the user gave.
+    """The rows in use. A person may have several; `is_lead` marks one for each.
 
-    ``weight`` is the product of each row's known weights, its ``frequency`` included.
-    ``sampling`` is the part of that, frequency aside, which also weights the population.
-
-    In a trial the rows are clones, and ``leads`` gives the one that stands for each row's
-    person-trial. A model for a trial's weights has periods for rows, each with an ``owner`` clone.
-    If ``clusters`` are numbered alike in all partitions, ``spanning`` counts them.
-    ``total_frequency`` is that of everyone, where these are only some.
+    Attributes
+    ----------
+    frame : DataFrame
+        These rows, with all the user's columns as they were given.
+    index, rows : Index, (n,) int
+        The index of all the data, and these rows' positions in it.
+    table : Table
+        The columns that the models read, cleaned.
+    weight : (n,)
+        The product of each row's known weights, its ``frequency`` included.
+    frequency : (n,) or None
+        How many people each row stands for.
+    sampling : (n,) or None
+        The part of the weight, frequency aside, which also weights the population.
+    matrix : (n, intervals) or None
+        Known weights that change over time.
+    clusters : (n,) int or None
+        If they are numbered alike in all partitions, ``spanning`` counts them.
+    leads : (n,) int or None
+        In a trial the rows are clones. This is the one that stands for each row's person-trial.
+    owner : (n,) int or None
+        A model for a trial's weights has periods for rows, and each belongs to a clone.
+    total_frequency : float
+        That of everyone, where these are only some.
     """
 
     frame: pd.DataFrame
@@ -94,10 +113,14 @@ class Cohort:
 
 @dataclass(frozen=True)
 class Clusters:
-    """Each row's cluster, as a position among ``labels``."""
+    """Each row's cluster, as a position among ``labels``.
+
+    Regrouping may have put some rows ``apart`` from the rest of their cluster.
+    """
 
     codes: Array
     labels: Any
+    apart: Array | None = None
 
     @classmethod
     def of(cls, labels: pd.Series, people: People) -> "Clusters":
@@ -108,16 +131,35 @@ class Clusters:
             )
         return cls(*pd.factorize(labels))
 
+    @classmethod
+    def of_column(cls, source: Source, name: str, rows: Rows, people: People) -> "Clusters":
+        clusters = cls.of(source.require(name).iloc[rows], people)
+        if APART_FROM_CLUSTER not in source.frame.columns:
+            return clusters
+        return replace(clusters, apart=source.frame[APART_FROM_CLUSTER].to_numpy()[rows])
+
     def few(self) -> Distinct:
         return Distinct.of(self.labels[: SPANNING_CLUSTERS + 1].tolist(), SPANNING_CLUSTERS)
 
     def assign(self, cohort: Cohort, shared: list[Any] | None) -> None:
         """Number the clusters by some ``shared`` labels, if they span partitions."""
         cohort.people.require_constant("groups", self.codes, "A cluster must hold whole people.")
+        if self.apart is not None:
+            _refuse_apart(self.apart & cohort.people.is_first(len(self.apart)), cohort.people)
         cohort.clusters = self.codes
         if shared is not None:
             cohort.clusters = recoded(self.codes, self.labels.tolist(), shared)
             cohort.spanning = len(shared)
+
+
+def _refuse_apart(apart: Array, people: People) -> None:
+    if apart.any():
+        raise ValueError(
+            f"For {people.name(apart)}, groups has another value in a row that the analysis leaves "
+            f"out. With over {SPANNING_CLUSTERS:,} clusters, a Dask frame is regrouped by each "
+            "person's first row. Give all of a person's rows the cluster that is analysed, or drop "
+            "the unused rows from the frame first."
+        )
 
 
 def require_several_clusters(clusters: Distinct) -> None:

@@ -17,11 +17,13 @@ from .foreign import tidy
 from .messages import listing
 from .source import Source
 
-# Under this key, a namespace may hold the transforms that operands have learnt, by their code.
+# Under this key, a namespace may hold learnt transforms, by a condition's role, code and operand.
 LEARNT = "<learnt>"
 
 
-def read_condition(source: Source, code: str, namespace: Namespace) -> tuple[pd.Series, list[str]]:
+def read_condition(
+    source: Source, role: str, code: str, namespace: Namespace
+) -> tuple[pd.Series, list[str]]:
     """Evaluate code as ``DataFrame.query`` reads it; also return the columns that it reads.
 
     It is missing where a value that it needs is: ``a or b`` needs no ``b`` where ``a`` holds.
@@ -32,6 +34,7 @@ def read_condition(source: Source, code: str, namespace: Namespace) -> tuple[pd.
 
     def value(text: str) -> pd.Series:
         expression, inner, complete = _operand(source, text, variables)
+        expression.transforms |= namespace.get(LEARNT, {}).get((role, code, text), {})
         reads.update(dict.fromkeys(expression.columns))
         if not complete.any():
             return pd.Series(np.full(len(complete), np.nan))
@@ -71,7 +74,6 @@ def _operand(source: Source, code: str, namespace: Namespace) -> tuple[Expressio
     """Read an operand of a condition; also return the rows that have its columns, and mark them."""
     inner = Source(source.frame.copy(deep=False), source.index, source.rows)
     expression = inner.expression(code, namespace)
-    expression.transforms |= namespace.get(LEARNT, {}).get(code, {})
     complete = ~inner.incomplete()[0]
     inner.keep(complete)
     return expression, inner, complete
@@ -110,7 +112,7 @@ def read_status(source: Source, role: str, value: Column | None, namespace: Name
     """Register an argument that may also be a condition; return its column."""
     reads = None
     if isinstance(value, str) and value not in source.names:
-        value, reads = read_condition(source, value, namespace)
+        value, reads = read_condition(source, role, value, namespace)
     name = source.column(role, value)
     if name is None:
         raise TypeError(f"{role} is required: a column name, an expression or an array.")
@@ -134,7 +136,7 @@ def select_rows(source: Source, subset: Any, namespace: Namespace) -> Selection:
         subset = apply_rule(subset, source.frame)
     if isinstance(subset, str):
         code = subset
-        subset, reads = read_condition(source, code, namespace)
+        subset, reads = read_condition(source, "subset", code, namespace)
         if not subset.dropna().isin([0, 1]).all():
             raise ValueError(f"subset={code!r} must be true or false for each row.")
         subset = subset.astype("boolean")

@@ -94,7 +94,10 @@ class People:
 
 @dataclass
 class FollowUp:
-    """Each row is at risk in the intervals ``start <= k < stop``; see `Sample`."""
+    """Each row is at risk in the intervals ``start <= k < stop``; see `Sample`.
+
+    It ends at ``time``, the horizon at the latest, by a ``cause``: 0 if censored, or else 1, 2, ...
+    """
 
     time: Array
     entry: Array | None

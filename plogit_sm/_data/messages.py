@@ -67,7 +67,8 @@ def check_totals(
     """Call ``judge(counts, *context)``, with the counts added up over all the people.
 
     It may raise, warn, or yield findings, which go to the list that `noting` made. Nothing comes
-    back, since on Dask the call waits until the end of the pass.
+    back, since on Dask the call waits until the end of the pass. Calls are matched across
+    partitions by the judge and any text in the context, so that text must not describe the rows.
     """
     if (deferred := deferred_checks()) is not None:
         deferred.append(Check(judge, counts, context))

@@ -194,7 +194,9 @@ class TimedRows:
         ids = None if columns.ids is None else source.require(columns.ids)
         people = identify(ids, times.get("entry"), table.index)
         groups = columns.groups
-        clusters = None if groups is None else Clusters.of(source.require(groups), people)
+        clusters = None
+        if groups is not None:
+            clusters = Clusters.of_column(source, groups, slice(None), people)
         return cls(source, table, times["time"], times.get("entry"), people, clusters, part_days)
 
     def sums(self, columns: CohortColumns, options: Options, competing: bool) -> RowSums:

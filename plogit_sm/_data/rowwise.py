@@ -19,7 +19,8 @@ _PROBED_COLUMNS = 12
 def by_rows(label: str, compute: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> Any:
     """Compute a value for each row, and check that no other row had a say in it.
 
-    Some rows must keep their values when they stand alone, and also among other partitions' rows.
+    Some rows must keep their values when they stand alone, when they are repeated, and among other
+    partitions' rows.
     """
     values = compute(frame)
     deferred = deferred_checks()
@@ -35,7 +36,7 @@ def by_rows(label: str, compute: Callable[[pd.DataFrame], Any], frame: pd.DataFr
 def _require_agreement(
     sample: RowSample, label: str, compute: Callable[[pd.DataFrame], Any]
 ) -> None:
-    if not _agrees(compute, *sample.columns):
+    if not _agrees(compute, *sample.columns) or _notices_copies(compute, *sample.columns):
         raise ValueError(
             f"{label} depends on other rows than its own, or on chance, so it cannot be worked out "
             "one partition at a time. Use fixed numbers in it, or make it a column of the Dask "
@@ -68,6 +69,19 @@ def _agrees(compute: Callable[[pd.DataFrame], Any], frame: pd.DataFrame, expecte
     except Exception:
         return False
     return same_rows(found, expected)
+
+
+def _notices_copies(
+    compute: Callable[[pd.DataFrame], Any], frame: pd.DataFrame, expected: Any
+) -> bool:
+    """Code such as ``duplicated()`` agrees on distinct rows, though copies may lie elsewhere."""
+    twice = pd.concat([frame, frame])
+    try:
+        found = _aligned_rows(compute(twice), twice)
+    except Exception:
+        # Sound code may need a unique index.
+        return False
+    return bool(found.size) and not same_rows(found, np.concatenate([expected, expected]))
 
 
 def same_rows(found: Any, expected: Any) -> bool:

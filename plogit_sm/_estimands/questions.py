@@ -68,9 +68,9 @@ def pose(
     if data is None:
         parts = analysis.parts
         values = {f"The plan's {name!r}": plan[name] for plan in plans for name in plan}
-        parts.refuse_arrays({"subset": subset, **values})
+        parts.check_arguments({"subset": subset, **values})
         variables = parts.variables(caller_namespace(0), subset)
-        variables = teach_condition(parts, _fitted_rows, subset, variables)
+        variables = teach_condition(parts, _fitted_rows, "subset", subset, variables)
         posed = parts.map(pose_to_fitted, subset, variables, plans, number, area)
     else:
         planned = set(plans[0]).intersection(*plans[1:])

@@ -60,7 +60,7 @@ def _splits(question: Question, names: list[str]) -> list[_Split]:
     posed = question.evidence.posed
     variables = posed.variables(caller_namespace(0), names)
     for name in names:
-        variables = teach_condition(posed, attrgetter("population.source"), name, variables)
+        variables = teach_condition(posed, attrgetter("population.source"), "by", name, variables)
     columns = [posed.map(_read_column, name, question.analysis.spec, variables) for name in names]
     seen = [found.labels for found in totals([column.map(_levels) for column in columns])]
     for name, levels in zip(names, seen, strict=True):
@@ -91,7 +91,7 @@ def _read_column(posed: Posed, name: str, spec: Specification, namespace: Namesp
     if name in population.source.names or name.isidentifier():
         series, reads = population.source.require(name), [name]
     else:
-        series, reads = read_condition(population.source, name, namespace)
+        series, reads = read_condition(population.source, "by", name, namespace)
     refuse_outcome(spec, f"by={name!r}", reads)
     if (missing := is_missing(series)).any():
         raise ValueError(

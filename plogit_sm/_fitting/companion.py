@@ -60,7 +60,7 @@ def weighted_by_arm(analysis: Analysis, treatment: IPTW, censoring: list[IPCW]) 
     """Return weighted Kaplan-Meier for the same rows. Other censoring is by time and arm."""
     parts = analysis.prepared
     requests = {"treatment": treatment, "censoring": censoring}
-    parts.refuse_arrays(requests)
+    parts.check_arguments(requests)
     variables = parts.variables(caller_namespace(0), requests)
     outcome = Outcome(
         **{field.name: getattr(analysis.spec, field.name) for field in fields(Outcome)}

@@ -18,7 +18,8 @@ from ..weights._estimation import Unweighted
 class Prepared(Regression):
     """Rows of the outcome's regression, with the same people's rows for each estimated weight.
 
-    The ``likelihood`` and the ``weights`` are there once the weights have been estimated.
+    The data are in ``cohort``. The ``likelihood`` and the ``weights`` are there once the weights
+    have been estimated.
     """
 
     weight_rows: list[WeightRows] = field(default_factory=list)

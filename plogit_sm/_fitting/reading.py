@@ -107,7 +107,7 @@ def read_arrays(
 
 
 def _read(frames: Partitions[Any], opener: _Opener, arguments: _Arguments) -> Analysis:
-    """One pass finds the types and the times, and one more what the weights need, if anything."""
+    """Find the types and the times in one pass, place the rows, and learn the models."""
     options = arguments.options
     check_option("link", options.link, LINKS)
     check_option("engine", options.engine, ENGINES)

@@ -157,7 +157,9 @@ def _read_histories(frames: Partitions[pd.DataFrame], request: TrialRequest) -> 
         conditions += [("when", strategy.when), ("excused", strategy.excused)]
     namespace = request.namespace
     for role, code in conditions:
-        namespace = teach_condition(rows, methodcaller("rows_for", role, code), code, namespace)
+        namespace = teach_condition(
+            rows, methodcaller("rows_for", role, code), role, code, namespace
+        )
     return _Histories(
         rows=rows.map(TrialRows.start_trials, namespace),
         columns=columns,
@@ -207,7 +209,7 @@ def _clone(histories: _Histories, request: TrialRequest) -> Analysis:
         if doubt
         else []
     )
-    clones, weights, flow, _, *uses_found = totals(
+    clones, weights, flow, _checked, *uses_found = totals(
         [
             cloned.map(Cloned.sums),
             drafts.map(models.builders.sums),

@@ -32,7 +32,7 @@ from .._trials.eligibility import (
 from .._trials.history import History
 from .._trials.padding import changing_covariates
 from .._trials.periods import Offsets, Periods
-from .._trials.reading import check_endings, read_history, restate_starts
+from .._trials.reading import check_endings, read_history, restate_starts, starts_differ
 from .._trials.rows import Blanks, keep_histories, known_outcomes, read_outcomes, require_complete
 from .._trials.source import TrialSource
 from .._trials.timeline import (
@@ -81,17 +81,25 @@ class TimelineSums:
 
 @dataclass(frozen=True)
 class PeriodSums:
-    """``taken`` has the treatments of follow-up. Some before entry may be ``unknown``."""
+    """``taken`` has the treatments of follow-up. Some before entry may be ``unknown``.
+
+    ``starts_differ`` says that some period begins at another time than its row.
+    """
 
     offsets: Offsets
     taken: set[int]
     unknown: bool
     priors: GuessedPriors
+    starts_differ: bool
 
 
 @dataclass
 class TrialRows:
-    """Some people's rows. Each step fills in the fields that the next one needs."""
+    """Some people's rows, on their way to periods.
+
+    A method that returns the rows is a step: it fills in the fields that later ones need, and
+    deletes those that are spent. The other methods only read.
+    """
 
     request: TrialRequest
     source: TrialSource
@@ -227,6 +235,7 @@ class TrialRows:
     def period_sums(self) -> PeriodSums:
         periods = self.history.periods
         treatment = self.history.treatment
+        start = self.clocks.start
         taken = set()
         if treatment.levels.labels != [0, 1]:
             taken = set(pd.unique(treatment.taken[periods.followed]).tolist())
@@ -235,13 +244,14 @@ class TrialRows:
             taken=taken,
             unknown=(treatment.prior.code == treatment.levels.unknown).any(),
             priors=GuessedPriors.of(treatment, periods.bounds),
+            starts_differ=start is not None and starts_differ(periods, self.timeline, start),
         )
 
     def make_columns(self, totals: PeriodSums) -> "TrialRows":
         history = self.history
         history.periods.offsets = totals.offsets
         history.any_unknown = totals.unknown
-        if self.clocks.start is not None:
+        if self.clocks.start is not None and totals.starts_differ:
             restate_starts(history.periods, self.timeline, self.clocks.start)
         history.make_columns([*self.source.used, *self.source.optional])
         return self
@@ -334,7 +344,7 @@ class Cloned:
         if models.groups is not None:
             periods = trial.periods
             rows = periods.exits.row[periods.person[trial.clones.start]]
-            clusters = Clusters.of(periods.source.require(models.groups).iloc[rows], cohort.people)
+            clusters = Clusters.of_column(periods.source, models.groups, rows, cohort.people)
         return cls(arms[0].history, trial, cohort, clusters)
 
     def has_outcome_at_the_end(self) -> bool:

@@ -15,6 +15,7 @@ from .shipping import dumps
 
 # The keywords whose arrays do not have a value for each row.
 _NOT_BY_ROW = ("time_model", "trials", "truncate", "strategies")
+_FORMULAS = ("formula", "numerator", "time_model")
 _NEVER_SENT = (__name__.partition(".")[0], "matplotlib", "distributed")
 
 
@@ -153,3 +154,15 @@ def texts_in(value: Any) -> Iterator[str]:
             yield from texts_in(item)
     elif is_dataclass(value):
         yield from texts_in(vars(value))
+
+
+def formulas_in(value: Any) -> Iterator[str]:
+    """Yield the formulas among some arguments, and within their options and weights."""
+    if isinstance(value, list | tuple):
+        for item in value:
+            yield from formulas_in(item)
+    elif isinstance(value, Mapping):
+        for label, item in value.items():
+            yield from texts_in(item) if label in _FORMULAS else formulas_in(item)
+    elif is_dataclass(value):
+        yield from formulas_in(vars(value))

@@ -16,8 +16,8 @@ _Value = TypeVar("_Value")
 class Partitions(ABC, Generic[_Part]):
     """Each partition holds whole people.
 
-    A function that is mapped may change its part, if nothing else is mapped from that. It takes
-    its partition out of everything that follows by returning None.
+    A function that is mapped may change its part, if nothing else that is mapped from that part
+    reads the change. By returning None, it takes its partition out of everything that follows.
     """
 
     @abstractmethod
@@ -33,7 +33,7 @@ class Partitions(ABC, Generic[_Part]):
         return total
 
     def keep(self) -> "Partitions[_Part]":
-        """From the next pass on, keep the parts if they fit in memory. They become read-only."""
+        """From the next pass on, keep the parts if they fit in memory. Do not change them after."""
         return self
 
     def positions(self) -> "Partitions[int]":
@@ -55,15 +55,15 @@ class Partitions(ABC, Generic[_Part]):
         return False
 
     def shared_clusters(self, labels: list[Any] | None) -> list[Any] | None:
-        """Given all the clusters' labels if they are few, return them if they span partitions."""
+        """Given all the clusters' labels if they are few, return them unless in memory."""
         return None
 
     def variables(self, namespace: Namespace, arguments: Any) -> Namespace:
         """Return the caller's variables in a form that can be passed to `map` with arguments."""
         return namespace
 
-    def refuse_arrays(self, arguments: dict[str, Any]) -> None:
-        """Refuse values for each row, by their labels, unless they can be matched to the rows."""
+    def check_arguments(self, arguments: dict[str, Any]) -> None:
+        """Refuse arrays that cannot be matched to the rows, and warn of doubtful columns."""
         return
 
     @classmethod

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from .._data.arrow_types import native_frame
-from .._data.cohort import SPANNING_CLUSTERS
+from .._data.cohort import APART_FROM_CLUSTER, SPANNING_CLUSTERS
 from .._data.columns import as_frame, is_dask
 from .._data.foreign import tidy
 from .._data.source import Source
 from .._types import Data, Namespace
-from .arguments import refuse_arrays, texts_in, with_columns
+from .arguments import refuse_arrays, with_columns
 from .collection import InMemory, Partitions
 from .hive import with_plain_keys
 from .on_dask import DaskData, OnDask
@@ -139,11 +139,13 @@ def _keyed(name: str, ids: str | None, frame: pd.DataFrame) -> pd.DataFrame:
     # Equal labels must hash alike, though one partition has 7 and another 7.0.
     hashed = labels.map(_spelt) if labels.dtype == object else labels
     key = pd.util.hash_pandas_object(hashed, index=False).to_numpy()
-    if ids is not None:
-        person = pd.factorize(_labels(frame, ids), use_na_sentinel=False)[0]
-        known = np.argsort(labels.isna().to_numpy(), kind="stable")
-        key = key[known[np.unique(person[known], return_index=True)[1]]][person]
-    return frame.assign(**{_KEY: key})
+    if ids is None:
+        return frame.assign(**{_KEY: key})
+    person = pd.factorize(_labels(frame, ids), use_na_sentinel=False)[0]
+    known = np.argsort(labels.isna().to_numpy(), kind="stable")
+    first_key = key[known[np.unique(person[known], return_index=True)[1]]][person]
+    apart = (key != first_key) & labels.notna().to_numpy()
+    return frame.assign(**{_KEY: first_key, APART_FROM_CLUSTER: apart})
 
 
 def _regrouped(
@@ -170,6 +172,8 @@ def _piece(whole: str | None, number: int, count: int, frame: pd.DataFrame) -> p
         if whole is not None:
             codes = pd.factorize(_labels(frame, whole), use_na_sentinel=False)[0]
         frame = frame[codes * count // (codes.max(initial=0) + 1) == number]
+    if APART_FROM_CLUSTER in frame.columns and not frame[APART_FROM_CLUSTER].any():
+        frame = frame.drop(columns=APART_FROM_CLUSTER)
     return frame.drop(columns=[_POSITION, _KEY]) if _KEY in frame.columns else frame
 
 
@@ -190,14 +194,16 @@ def read_partitions(
     frame, arguments = with_columns(data, arguments)
     refuse_arrays(arguments)
     options = arguments["options"]
-    frame = with_plain_keys(frame, set(texts_in(arguments)) - set(frame.columns))
-    parts = _on_dask(frame, options.ids, options.groups, _MOST_ROWS // weight_of_row)
+    frame, possible_keys = with_plain_keys(frame)
+    parts = _on_dask(frame, options.ids, options.groups, _MOST_ROWS // weight_of_row, possible_keys)
+    parts.check_arguments(arguments)
     variables = parts.variables(namespace, arguments)
-    return parts, arguments, teach_condition(parts, Source, arguments["subset"], variables)
+    variables = teach_condition(parts, Source, "subset", arguments["subset"], variables)
+    return parts, arguments, variables
 
 
 def _on_dask(
-    frame: Any, ids: str | None, groups: str | None, most_rows: int
+    frame: Any, ids: str | None, groups: str | None, most_rows: int, possible_keys: list[Any]
 ) -> Partitions[pd.DataFrame]:
     """Return partitions of about ``most_rows`` at most, each with whole people.
 
@@ -241,4 +247,4 @@ def _on_dask(
             pieces.append(task(partial(_piece, _KEY if shuffles else ids, number, count), part))
             piece_sizes.append(size // count + (number < size % count))
     # Keeping them spares a slow computation of the frame from being repeated.
-    return OnDask(DaskData(scheduler, piece_sizes), pieces).map(as_frame).keep()
+    return OnDask(DaskData(scheduler, piece_sizes, possible_keys), pieces).map(as_frame).keep()

@@ -10,46 +10,60 @@ import pandas as pd
 from .._data.messages import warn
 from ..exceptions import DataWarning
 
+_FLAGS = {"true": True, "false": False, "True": True, "False": False}
 
-def with_plain_keys(frame: Any, formulas: Iterable[str]) -> Any:
+
+def with_plain_keys(frame: Any) -> tuple[Any, list[Any]]:
     """Give the keys the types that they were written with, unless the user made them categorical.
 
-    After ``persist()`` the frame no longer shows where it came from, so a column that may be a key
-    gets a warning if a formula uses it as it is.
+    Also list the columns that may be keys, but no longer show where they came from, as after
+    ``persist()``.
     """
     steps = list(frame.expr.walk())
     reads = [step for step in steps if type(step).__name__.startswith("ReadParquet")]
-    code = " ".join(formulas)
     dtypes = {}
+    possible_keys = []
     for name, dtype in frame.dtypes.items():
-        if (
-            not isinstance(dtype, pd.CategoricalDtype)
-            or dtype.ordered
-            or _is_converted(name, steps)
-        ):
+        unordered = isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered
+        if not unordered or _is_converted(name, steps):
             continue
         if any(_is_key(name, read) for read in reads):
-            dtypes[name] = "float64" if dtype.categories.dtype.kind == "i" else object
-        elif dtype.categories.dtype == np.int32 and _is_a_term(name, code):
+            dtypes[name] = _written_type(dtype.categories)
+        elif dtype.categories.dtype == np.int32:
+            possible_keys.append(name)
+    if dtypes:
+        meta = _plain(frame._meta, dtypes)
+        frame = frame.map_partitions(_plain, dtypes, meta=meta, enforce_metadata=False)
+    return frame, possible_keys
+
+
+def warn_of_possible_keys(names: list[Any], formulas: Iterable[str]) -> None:
+    """Warn of each of these columns that a formula uses as it is."""
+    code = " ".join(formulas)
+    for name in names:
+        if re.search(rf"(?<!C\()\b{re.escape(str(name))}\b", code):
             warn(
                 f"{name!r} is a categorical of numbers, as Dask reads the key of Hive partitions, "
                 f"so it is a factor here. If that is meant, write C({name}). For a number, convert "
                 f'it first, with .astype({{"{name}": int}}).',
                 DataWarning,
             )
-    if not dtypes:
-        return frame
-    return frame.map_partitions(
-        _plain, dtypes, meta=frame._meta.astype(dtypes), enforce_metadata=False
-    )
 
 
-def _plain(frame: pd.DataFrame, dtypes: dict[Any, Any]) -> pd.DataFrame:
-    frame = frame.astype(dtypes)
-    whole = [
-        name for name, dtype in dtypes.items() if dtype is not object and not frame[name].hasnans
-    ]
-    return frame.astype(dict.fromkeys(whole, np.int64))
+def _written_type(levels: pd.Index) -> type:
+    if levels.dtype.kind == "i":
+        return int
+    return bool if len(levels) and set(levels) <= _FLAGS.keys() else object
+
+
+def _plain(frame: pd.DataFrame, dtypes: dict[Any, type]) -> pd.DataFrame:
+    frame = frame.copy(deep=False)
+    for name, dtype in dtypes.items():
+        values = frame[name].astype(float if dtype is int else object)
+        if dtype is bool:
+            values = values.map(_FLAGS)
+        frame[name] = values if values.hasnans else values.astype(dtype)
+    return frame
 
 
 def _is_key(name: Any, read: Any) -> bool:
@@ -64,14 +78,13 @@ def _is_key(name: Any, read: Any) -> bool:
 def _is_converted(name: Any, steps: list[Any]) -> bool:
     for step in steps:
         kind = type(step).__name__
-        if kind == "Categorize" or (kind == "Assign" and name in step.keys):
+        if kind == "Categorize" and name in step.operand("categories"):
             return True
+        if kind == "Assign" and name in step.keys:
+            # A mere copy of a column is no conversion.
+            return type(step.vals[step.keys.index(name)]).__name__ != "Projection"
         if kind == "AsType" and step.ndim == 2:
             dtypes = step.operand("dtypes")
             if not isinstance(dtypes, dict) or name in dtypes:
                 return True
     return False
-
-
-def _is_a_term(name: Any, code: str) -> bool:
-    return re.search(rf"(?<!C\()\b{re.escape(str(name))}\b", code) is not None

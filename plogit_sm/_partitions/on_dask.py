@@ -10,8 +10,9 @@ from .._data.messages import check_totals
 from .._progress import working
 from .._sums import add
 from .._types import Namespace
-from .arguments import refuse_arrays, variables_named
+from .arguments import formulas_in, refuse_arrays, variables_named
 from .collection import Partitions
+from .hive import warn_of_possible_keys
 from .scheduler import Scheduler, task
 from .shipping import dumps
 from .steps import Report, Step, run_steps
@@ -24,10 +25,14 @@ _OVERHEAD_SHARE = 0.2
 
 @dataclass(frozen=True, eq=False)
 class DaskData:
-    """Where a frame's partitions are computed, about how many rows each has, and what is kept."""
+    """Where a frame's partitions are computed, about how many rows each has, and what is kept.
+
+    ``possible_keys`` are columns that may be the keys of Hive partitions.
+    """
 
     scheduler: Scheduler
     sizes: list[int]
+    possible_keys: list[Any] = field(default_factory=list)
     kept_bytes: WeakKeyDictionary[Any, float] = field(default_factory=WeakKeyDictionary)
 
     def allowances(self, n_collections: int, inputs: list[Any]) -> list[float]:
@@ -93,14 +98,16 @@ class OnDask(Partitions[_Part]):
     def variables(self, namespace: Namespace, arguments: Any) -> Namespace:
         return variables_named(arguments, namespace, sum(self._data.sizes))
 
-    def refuse_arrays(self, arguments: dict[str, Any]) -> None:
+    def check_arguments(self, arguments: dict[str, Any]) -> None:
         refuse_arrays(arguments)
+        warn_of_possible_keys(self._data.possible_keys, formulas_in(arguments))
 
     @classmethod
     @working("")
     def _totals(cls, collections: Sequence[Any]) -> list[Any]:
         """Make one pass: run the steps on each partition, add up, and judge the checks."""
         (data,) = {collection._data for collection in collections}
+        # A last step without a call lists the collections' parts.
         stored, computed = OnDask(data, inputs=collections)._lineage()
         keeping = [collection for collection in computed if collection._to_keep]
         position = {collection: at for at, collection in enumerate(stored + computed)}

@@ -50,8 +50,8 @@ class Scheduler:
         if self.is_gone:
             raise ValueError(
                 "The Dask cluster that held these data is gone, and this needs their rows. "
-                "summary(), save() and predict() still work. For curves and tables, keep the "
-                "Client open until they are made, or fit the model again."
+                "The fit's own summary(), save() and predict() still work. For curves, tables and "
+                "weight_models, keep the Client open until they are made, or fit the model again."
             )
 
     def memory(self) -> float:

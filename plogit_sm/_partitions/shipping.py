@@ -57,7 +57,7 @@ def dumps(value: Any, buffers: list[pickle.PickleBuffer] | None = None) -> bytes
 class Parcel:
     """A partition's prepared rows, which Dask can size and spill, and no task can change.
 
-    Each task opens its value objects around the same read-only arrays.
+    Each task opens its own objects around the same read-only arrays.
     """
 
     shell: bytes
@@ -69,7 +69,7 @@ class Parcel:
         buffers: list[pickle.PickleBuffer] = []
         shell = dumps(value, buffers=buffers)
         views = [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
-        # A cleaned column is often the frame's value memory.
+        # A cleaned column is often the frame's own memory.
         places = [(view.ctypes.data, len(view)) for view in views]
         arrays = dict(zip(places, views, strict=True))
         number = {place: position for position, place in enumerate(arrays)}

@@ -60,7 +60,11 @@ def teach(expression: Expression, lessons: Partitions[tuple[Table, bool]]) -> No
 
 
 def teach_condition(
-    parts: Partitions[Any], source_of: Callable[[Any], Source], code: Any, namespace: Namespace
+    parts: Partitions[Any],
+    source_of: Callable[[Any], Source],
+    role: str,
+    code: Any,
+    namespace: Namespace,
 ) -> Namespace:
     """Return a namespace in which a condition's transforms have learnt from everyone's rows."""
     if parts.whole is not None or not isinstance(code, str):
@@ -72,7 +76,7 @@ def teach_condition(
     learnt = dict(namespace.get(LEARNT, {}))
     for number, expression in enumerate(found.sum(_expressions).value):
         teach(expression, found.map(_lesson, number))
-        learnt[expression.code] = expression.transforms
+        learnt[role, code, expression.code] = expression.transforms
     return {**namespace, LEARNT: learnt}
 
 

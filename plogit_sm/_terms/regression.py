@@ -73,6 +73,8 @@ class TermReader:
 
 @dataclass
 class Regression:
+    """A model's ``spec``, which all people share, and some rows, as data and coded as numbers."""
+
     spec: Specification
     cohort: Cohort
     design: Design

@@ -84,7 +84,7 @@ class History:
         periods = self.periods
         reads = self.reads(condition)
         source, rows = self.rows_for(role, condition)
-        values = read_condition(source, condition, self.namespace)[0]
+        values = read_condition(source, role, condition, self.namespace)[0]
         missing = is_missing(values)
         if missing.any():
             for name in [*(name for name in reads if name in source.names), condition]:
@@ -150,7 +150,7 @@ class History:
             codes = np.append(self.treatment.taken, self.treatment.prior.code)
             source.frame[self.treatment.name] = self.treatment.levels.values(codes).array
         if reads:
-            values = read_condition(source, term.argument, self.namespace)[0]
+            values = read_condition(source, term.function, term.argument, self.namespace)[0]
             values = values.reset_index(drop=True)
         else:
             values = pd.Series(np.full(len(positions), term.constant(self.namespace)))

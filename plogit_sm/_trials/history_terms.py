@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .._data import syntax
-from .._data.columns import clean, is_categorical, is_missing
+from .._data.columns import ascending, clean, is_categorical, is_missing
 from .._engine.arrays import Array
 from .._types import Namespace
 
@@ -95,7 +95,7 @@ class HistoryTerm:
         assert self.periods is not None
         if self.fill is not None:
             if is_categorical(x) and self.fill not in x.cat.categories:
-                x = x.cat.add_categories([self.fill])
+                x = _with_level(x, self.fill)
             elif isinstance(self.fill, str) and x.dtype.kind in "fiub":
                 raise ValueError(f"In {self.code!r}, fill must be a number, as the values are.")
             keeps_type = is_categorical(x) or (x.dtype.kind == "b" and self.fill in (0, 1))
@@ -145,6 +145,14 @@ def _constant(node: Any, code: str, namespace: Namespace) -> Any:
     if not pd.api.types.is_scalar(value):
         raise ValueError(f"In {code!r}, a constant must be a single value.")
     return value
+
+
+def _with_level(x: pd.Series, level: Any) -> pd.Series:
+    """Add a level to a factor. Text stays sorted, whichever of its levels these people have."""
+    levels = x.cat.categories.tolist()
+    is_sorted = not x.cat.ordered and levels == ascending(levels)
+    x = x.cat.add_categories([level])
+    return x.cat.reorder_categories(ascending([*levels, level])) if is_sorted else x
 
 
 def _cumulative(x: Array, person: Array, k: Array, periods: int | None) -> Array:

@@ -9,6 +9,7 @@ import pandas as pd
 from .._data.columns import is_missing
 from .._data.messages import Marked, check_totals, note_count
 from .._data.zones import in_zone, zone_of
+from .._engine.arrays import Array
 from .._types import Namespace
 from .calendar import as_dates
 from .history import History
@@ -152,18 +153,29 @@ def _read_treatment(
     return spells, Prior(code, guessed=np.zeros(len(code), dtype=bool))
 
 
+def starts_differ(periods: Periods, timeline: Timeline, name: str) -> bool:
+    """Whether the start column fails to give some period's boundary, as a number or a date."""
+    starts = periods.starts(slice(None))
+    if periods.calendar is None:
+        return bool((starts != timeline.recorded[0][periods.row]).any())
+    is_object = periods.source.require(name).dtype == object
+    return is_object or bool(_within_row(starts, periods, timeline).any())
+
+
 def restate_starts(periods: Periods, timeline: Timeline, name: str) -> None:
     """Let the start column hold the time of each period's boundary, and not that of its row."""
     starts = periods.starts(slice(None))
-    series = periods.source.require(name)
     if periods.calendar is None:
-        if (starts != timeline.recorded[0][periods.row]).any():
-            periods.made[name] = starts
+        periods.made[name] = starts
         return
-    within_row = np.abs(starts - timeline.begin[periods.row]) > timeline.slack
-    if within_row.any() or series.dtype == object:
-        dates = as_dates(series)[periods.row]
-        dates[within_row] = periods.calendar.dates(starts[within_row])
-        periods.made[name] = in_zone(dates, zone_of(series))
-        if isinstance(series.dtype, pd.PeriodDtype):
-            periods.made[name] = pd.PeriodIndex(dates, dtype=series.dtype).array
+    series = periods.source.require(name)
+    within_row = _within_row(starts, periods, timeline)
+    dates = as_dates(series)[periods.row]
+    dates[within_row] = periods.calendar.dates(starts[within_row])
+    periods.made[name] = in_zone(dates, zone_of(series))
+    if isinstance(series.dtype, pd.PeriodDtype):
+        periods.made[name] = pd.PeriodIndex(dates, dtype=series.dtype).array
+
+
+def _within_row(starts: Array, periods: Periods, timeline: Timeline) -> Array:
+    return np.abs(starts - timeline.begin[periods.row]) > timeline.slack

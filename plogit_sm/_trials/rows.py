@@ -21,11 +21,14 @@ from .._data.messages import (
 )
 from .._data.reading import NO_ROWS, Options
 from .._engine.arrays import Array
+from .._sums import Range, RowSample
 from .._types import Namespace, Subset
 from ..exceptions import DataWarning
 from .padding import LossColumns, by_person, find_padding, has_event, marked_lost
 from .source import TrialSource
 from .timeline import Clocks, sort_key
+
+_SAMPLED_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -183,16 +186,25 @@ def _warn_of_straddling_rows(
     kept = source.selection & (end > begin)
     # Whole people may be chosen by when they enter, but not by when they leave.
     dropped = ~source.selection & (end > begin) & (of_kept_people | by_stop)
-    if not kept.any():
-        return
-    key = end if by_stop else begin
+    spans = np.column_stack([begin, end])
+    # The sample is whole until it is added to another.
+    sample = RowSample((spans[dropped],), int(dropped.sum()), _SAMPLED_ROWS)
     period = positive("interval", clocks.interval) or 0
-    earlier = dropped & (key < key[kept].min())
-    later = dropped & (key > key[kept].max())
-    straddling = earlier & (end > begin[kept].min() + period)
-    straddling |= later & (begin < end[kept].max() - period)
+    check_totals(_count_straddling_rows, (Range.of(spans[kept]), sample), by_stop, period)
+
+
+def _count_straddling_rows(totals: tuple[Range, RowSample], by_stop: bool, period: float) -> None:
+    """Given the range of the kept rows' (begin, end), and the same of the dropped rows."""
+    kept, dropped = totals
+    if kept.lowest is None or not dropped.n_rows:
+        return
+    spans = dropped.columns[0]
+    begin, end = spans.T
+    key = 1 if by_stop else 0
+    straddling = (spans[:, key] < kept.lowest[key]) & (end > kept.lowest[0] + period)
+    straddling |= (spans[:, key] > kept.highest[key]) & (begin < kept.highest[1] - period)
     note_count(
-        np.count_nonzero(straddling),
+        round(straddling.mean() * dropped.n_rows),
         "row",
         "subset drops {} whole, which reach into the time that it keeps. Who is followed then "
         "depends on when rows end, as they do at an event or a change of treatment, and that "

@@ -7,6 +7,8 @@ from partitioned import check, coefficients, cut, dask, dd, from_pieces, same
 from samples import cohort, fit, model
 
 from plogit_sm import IPCW, IPTW, PooledLogit, Strategy, TargetTrial, datasets
+from plogit_sm._data import cohort as cohorts
+from plogit_sm._partitions import frames
 from plogit_sm.exceptions import DataWarning
 
 DATA = cohort(300).assign(year=lambda d: 2000 + d["f"], dose=lambda d: d["f"] / 2)
@@ -88,10 +90,36 @@ def test_a_hive_key_of_unknown_origin_gets_a_warning(tmp_path):
     same(fit(frame, "t ~ C(year)", by="a").params, fit(DATA, "t ~ C(year)", by="a").params)
 
 
+def test_a_hive_key_is_not_lost_in_other_steps(tmp_path):
+    DATA.to_parquet(tmp_path, partition_cols=["year"])
+    frame = dd.read_parquet(tmp_path)
+    same(fit(frame.categorize(["g"]), "t ~ year").params, fit(DATA, "t ~ year").params)
+    with pytest.warns(DataWarning, match="'copy' is a categorical of numbers"):
+        model(frame.assign(copy=frame["year"]), "t ~ copy")
+    with pytest.warns(DataWarning, match="'year' is a categorical of numbers"):
+        model(frame.persist(), "t ~ a", weights=IPCW("year"))
+    res = fit(frame.persist(), "t ~ a", subset="year != 2001")
+    with pytest.warns(DataWarning, match="'year' is a categorical of numbers"):
+        res.doubly_robust(IPTW("a ~ year"))
+
+
+def test_a_hive_key_of_booleans(tmp_path):
+    data = DATA.assign(old=DATA["x"] > 0)
+    data.to_parquet(tmp_path, partition_cols=["old"])
+
+    def analyse(frame):
+        res = fit(frame, "t ~ a + old")
+        return coefficients(res), res.risk({"old": True})
+
+    check(analyse, data, dd.read_parquet(tmp_path))
+
+
 def test_a_hive_key_of_fractions_is_not_taken_for_a_factor(tmp_path):
     DATA.to_parquet(tmp_path, partition_cols=["dose"])
     with pytest.raises(ValueError, match="'dose' holds numbers as text"):
-        model(dd.read_parquet(tmp_path), "t ~ a + dose")
+        model(frame := dd.read_parquet(tmp_path), "t ~ a + dose")
+    numeric = frame.assign(dose=dd.to_numeric(frame["dose"]))
+    same(fit(numeric, "t ~ dose").params, fit(DATA, "t ~ dose").params)
 
 
 def test_predictions_allow_a_blank_partition_and_can_be_written(tmp_path):
@@ -102,6 +130,8 @@ def test_predictions_allow_a_blank_partition_and_can_be_written(tmp_path):
     same(predicted.compute(), expected)
     predicted.to_parquet(tmp_path)
     same(pd.read_parquet(tmp_path), expected.set_axis(["2.5", "4"], axis=1))
+    predicted.dropna().rename(columns=str).to_parquet(tmp_path / "complete")
+    same(pd.read_parquet(tmp_path / "complete").to_numpy(), expected.dropna().to_numpy())
 
 
 def test_transforms_in_conditions_learn_from_everyone():
@@ -180,3 +210,29 @@ def test_a_column_of_two_kinds_is_refused():
             model(frame, "t ~ C(g)")
         expected = fit(pd.concat(pieces).astype({"g": str}), "t ~ C(g)")
         same(fit(frame.astype({"g": str}), "t ~ C(g)").params, expected.params)
+
+
+@pytest.mark.parametrize("subset", ["~id.duplicated()", lambda d: ~d["id"].duplicated()])
+def test_copies_in_other_partitions_are_not_overlooked(subset):
+    data = DATA.assign(id=np.arange(300) % 290)
+    with pytest.raises(ValueError, match="depends on other rows than its own"):
+        model(cut(data, 150), subset=subset)
+
+
+def test_a_person_whose_unused_row_has_another_cluster(monkeypatch):
+    monkeypatch.setattr(frames, "SPANNING_CLUSTERS", 10)
+    monkeypatch.setattr(cohorts, "SPANNING_CLUSTERS", 10)
+    early = DATA.assign(id=range(300), entry=0, t=1, event=0, site=np.arange(300) // 4)
+    late = early.assign(entry=1, t=DATA["t"] + 1, event=DATA["event"], site=np.arange(300) % 70)
+    data = pd.concat([early.assign(event=0), late]).sort_values(["id", "entry"], ignore_index=True)
+
+    def analyse(frame, **options):
+        return coefficients(fit(frame, "t ~ x", ids="id", entry="entry", groups="site", **options))
+
+    with pytest.raises(ValueError, match="groups has another value in a row that the analysis"):
+        analyse(cut(data, 200, 400), subset="entry == 1")
+    check(analyse, late)
+    # A move is harmless if it comes after the rows that are analysed.
+    moved = pd.concat([late, late.assign(entry=late["t"], t=late["t"] + 1, site=-late["id"])])
+    moved = moved.sort_values(["id", "entry"], ignore_index=True)
+    check(lambda frame: analyse(frame, subset="entry == 1"), moved, cut(moved, 200, 400))
