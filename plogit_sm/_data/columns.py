@@ -211,6 +211,8 @@ def _as_labels(series: pd.Series) -> Values:
 
 def _clean_integers(series: pd.Series) -> Values:
     """Return integers, or else floats. Those that floats would merge can only be labels."""
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind == "i":
+        return series.to_numpy(dtype=np.int64)
     known = series.dropna() if series.hasnans else series
     fits = series.dtype.kind == "i" or not len(known)
     fits = fits or -(2**63) <= known.min() <= known.max() < 2**63

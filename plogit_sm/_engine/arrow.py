@@ -129,6 +129,9 @@ def _invert(matrices: Array, reference: Array, free: Array) -> tuple[Array, bool
         return free[..., None] / np.maximum(matrices, floor), singular
     scale = free / np.sqrt(reference)
     outer = scale[:, :, None] * scale[:, None, :]
-    values, vectors = np.linalg.eigh(matrices * outer + np.eye(size) * ~free[:, None, :])
+    scaled = matrices * outer
+    if not free.all():
+        scaled += np.eye(size) * ~free[:, None, :]
+    values, vectors = np.linalg.eigh(scaled)
     inverse = (vectors / np.maximum(values, _SINGULAR)[:, None, :]) @ vectors.transpose(0, 2, 1)
     return inverse * outer, bool((values < _SINGULAR).any())

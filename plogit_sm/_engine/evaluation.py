@@ -11,7 +11,6 @@ from .arrays import (
     add_rows,
     chunks,
     row_products,
-    run_starts,
     segment_sums,
     stable_order,
 )
@@ -122,14 +121,12 @@ class Evaluation:
         piece, terms = self.piece, self.event_terms
         n_causes, n_tracks = self.step.shape[1:]
         sums.loss += float((terms.loss * piece.event_weight).sum())
-        for part in chunks(len(piece.events), 16384):
+        for part, starts, steps in piece.event_chunks:
             events, weight = piece.events[part], piece.event_weight[part]
             slope, curvature = terms.slope[:, part] * weight, terms.curvature[..., part] * weight
             sums.row_slope[:, events] += slope
             sums.row_curvature[..., events] += curvature
             modifiers = None if piece.modifiers is None else piece.modifiers[events]
-            starts = run_starts(piece.last[events])
-            steps = piece.last[events[starts]]
             by_step = np.add.reduceat(tracked(slope.T, modifiers), starts, axis=1)
             sums.step_slope[steps] += by_step.transpose(1, 2, 0)
             weights = tracked(curvature.reshape(-1, len(events)).T, modifiers).transpose(0, 2, 1)

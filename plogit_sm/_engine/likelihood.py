@@ -142,7 +142,7 @@ class Likelihood:
     def at(self, theta: Array) -> FittedRows:
         """The latest rows are used again, since summing has left their slopes in them."""
         latest = self._latest
-        if latest is None or not np.array_equal(latest.theta, theta):
+        if latest is None or (latest.theta != theta).any():
             by_group = [
                 [self._evaluation(group, piece, theta[span]) for piece in pieces]
                 for (group, span), pieces in zip(self.layout, self.pieces, strict=True)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
-from .arrays import Array, Rows
+from .arrays import Array, Rows, chunks, run_starts
 from .sample import CellWeights
 
 
@@ -38,6 +38,16 @@ class Piece:
     @cached_property
     def events(self) -> Array:
         return self.cause.nonzero()[0]
+
+    @cached_property
+    def event_chunks(self) -> list[tuple[slice, Array, Array]]:
+        """Cut the events into chunks. Give where each step begins in a chunk, and those steps."""
+        found = []
+        for part in chunks(len(self.events), 16384):
+            steps = self.last[self.events[part]]
+            starts = run_starts(steps)
+            found.append((part, starts, steps[starts]))
+        return found
 
     @cached_property
     def event_weight(self) -> Array:

@@ -85,7 +85,9 @@ def _rows_like(events: Array, labels: pd.Series) -> Array:
     """Return the rows that share a label with these late events; none if those name no people."""
     try:
         # Most columns are ruled out cheaply: they have few values, or repeat none.
-        varied = labels.iloc[spaced(len(labels), 1000)].nunique() > FEW_LEVELS
+        values = labels.to_numpy() if isinstance(labels.dtype, np.dtype) else labels.array
+        distinct = pd.unique(values[spaced(len(values), 1000)])
+        varied = pd.notna(distinct).sum() > FEW_LEVELS
         if varied and (labels == labels.iloc[events[0]]).sum() > 1:
             return labels.isin(labels.iloc[events].dropna()).to_numpy(dtype=bool).nonzero()[0]
     except (TypeError, ValueError, NotImplementedError):
