@@ -94,16 +94,19 @@ def read_formula(
     }
     frames, given, namespace = read_partitions(data, given, namespace)
     opener = partial(formula_source, formula, subset=given["subset"], namespace=namespace)
-    return _read(
-        frames, opener, _Arguments(given["status"], given["options"], namespace, competing)
-    )
+    arguments = _Arguments(given["status"], given["options"], namespace, competing)
+    analysis = _read(frames, opener, arguments)
+    # Kept frames would crowd out the prepared rows.
+    del frames
+    return check_analysis(analysis)
 
 
 def read_arrays(
     endog: Any, exog: Any, status: Column, options: Options, namespace: Namespace, competing: bool
 ) -> Analysis:
     arguments = _Arguments(status, options, namespace, competing)
-    return _read(InMemory((endog, exog)), lambda arrays: array_source(*arrays), arguments)
+    analysis = _read(InMemory((endog, exog)), lambda arrays: array_source(*arrays), arguments)
+    return check_analysis(analysis)
 
 
 def _read(frames: Partitions[Any], opener: _Opener, arguments: _Arguments) -> Analysis:
@@ -130,7 +133,7 @@ def _read(frames: Partitions[Any], opener: _Opener, arguments: _Arguments) -> An
             plan = replace(plan, shared_clusters=frames.shared_clusters(sums.clusters.values))
         grid = plan.placement.grid
         placed = timed.map(_placed, plan)
-        del frames, selected, timed
+        del selected, timed
 
         changing: set[str] = set()
         if columns.ids is not None and columns.weights:
@@ -149,8 +152,7 @@ def _read(frames: Partitions[Any], opener: _Opener, arguments: _Arguments) -> An
             ModelRequest(cohorts, model.predictors, outcome), model.builders
         )
     analysis.notes = notes
-    del placed, cohorts
-    return check_analysis(analysis)
+    return analysis
 
 
 def learn_with_weights(outcome: ModelRequest, builders: Builders) -> Analysis:

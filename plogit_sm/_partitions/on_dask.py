@@ -148,16 +148,15 @@ class OnDask(Partitions[_Part]):
     def _lineage(self) -> tuple[list[Any], list[Any]]:
         """List the stored collections that this one needs, and then the others in order."""
         ordered: dict[OnDask[Any], None] = {}
-
-        def visit(collection: OnDask[Any]) -> None:
-            if collection not in ordered:
-                for source in collection._inputs:
-                    visit(source)
-                ordered[collection] = None
-
-        visit(self)
+        self._list_after_inputs(ordered)
         stored = [collection for collection in ordered if collection._stored is not None]
         return stored, [collection for collection in ordered if collection._stored is None]
+
+    def _list_after_inputs(self, ordered: dict["OnDask[Any]", None]) -> None:
+        if self not in ordered:
+            for source in self._inputs:
+                source._list_after_inputs(ordered)
+            ordered[self] = None
 
 
 def _item(outputs: tuple[Any, ...], position: int) -> Any:

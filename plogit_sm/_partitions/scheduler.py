@@ -1,6 +1,6 @@
 """Hands tasks to Dask, shows how far they are, and takes them back when interrupted."""
 
-import asyncio
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -12,6 +12,8 @@ from .._progress import tick
 _FAN_IN = 4
 # A local scheduler cannot spill, so beyond this it computes values again for each pass.
 _LOCAL_BYTES = 1e9
+# Workers spill from 70% of their memory, and their imports and tasks may take half of that.
+_KEPT_SHARE = 1 / 3
 
 
 def task(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -60,7 +62,9 @@ class Scheduler:
             return _LOCAL_BYTES
         self._require_cluster()
         workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
-        return float(sum(worker["memory_limit"] or _LOCAL_BYTES for worker in workers)) / 2
+        return float(
+            sum(worker["memory_limit"] or _LOCAL_BYTES for worker in workers) * _KEPT_SHARE
+        )
 
     def run(
         self,
@@ -92,8 +96,6 @@ class Scheduler:
         return [total, *(dask.delayed(value, pure=False, traverse=False) for value in kept)]
 
     def _on_cluster(self, counted: Sequence[Any], wanted: Sequence[Any]) -> list[Any]:
-        from distributed import wait
-
         self._require_cluster()
         futures: list[Any] = []
         pending: list[Any] = []
@@ -104,9 +106,11 @@ class Scheduler:
             futures = pending[: len(wanted)]
             # A future that is let go no longer keeps its value on a worker.
             del pending[: len(wanted)]
+            started = time.monotonic()
             while not all(future.done() for future in futures):
-                with self.client.as_current(), suppress(TimeoutError, asyncio.TimeoutError):
-                    wait(futures, timeout=0.25)
+                # Not distributed.wait: its timeouts' tracebacks keep spent rows on the workers.
+                time.sleep(min(0.002 + (time.monotonic() - started) / 50, 0.25))
+                self._require_cluster()
                 pending = [future for future in pending if not future.done()]
                 _show(len(counted) - len(pending), len(counted))
             return [futures[0].result(), *futures[1:]]

@@ -57,26 +57,36 @@ def dumps(value: Any, buffers: list[pickle.PickleBuffer] | None = None) -> bytes
 class Parcel:
     """A partition's prepared rows, which Dask can size and spill, and no task can change.
 
-    Each task opens its own objects around the same read-only arrays.
+    Each task opens its own objects around the same read-only ``arrays`` of bytes. ``places`` says
+    in which of those, and where, each of the value's arrays lies.
     """
 
     shell: bytes
     arrays: list[np.ndarray]
-    order: list[int]
+    places: list[tuple[int, slice]]
 
     @classmethod
     def of(cls, value: Any) -> "Parcel":
+        """Store once what is shared: a cleaned column is often part of the frame's own memory."""
         buffers: list[pickle.PickleBuffer] = []
         shell = dumps(value, buffers=buffers)
         views = [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
-        # A cleaned column is often the frame's own memory.
-        places = [(view.ctypes.data, len(view)) for view in views]
-        arrays = dict(zip(places, views, strict=True))
-        number = {place: position for position, place in enumerate(arrays)}
-        return cls(shell, list(arrays.values()), [number[place] for place in places])
+        extents = [(view.ctypes.data, len(view)) for view in views]
+        arrays: list[np.ndarray] = []
+        places = {}
+        begin = end = 0
+        # By address, and the longest first, so that an array follows the one that holds it.
+        for number in sorted(range(len(views)), key=lambda n: (extents[n][0], -extents[n][1])):
+            address, size = extents[number]
+            if address + size > end:
+                arrays.append(views[number])
+                begin = address
+                end = address + size
+            places[number] = len(arrays) - 1, slice(address - begin, address - begin + size)
+        return cls(shell, arrays, [places[number] for number in range(len(views))])
 
     def open(self) -> Any:
-        views = [self.arrays[position].data.toreadonly() for position in self.order]
+        views = [self.arrays[number][span].data.toreadonly() for number, span in self.places]
         return pickle.loads(self.shell, buffers=views)
 
     def __sizeof__(self) -> int:

@@ -1,5 +1,8 @@
 """The passes over the data are those that docs/dask.md counts."""
 
+import gc
+
+import numpy as np
 import pytest
 from partitioned import cut, dask
 from samples import cohort, fit
@@ -7,6 +10,7 @@ from samples import cohort, fit
 from plogit_sm import IPCW, IPTW, TargetTrial, datasets
 from plogit_sm._partitions.likelihood import TotalLikelihood
 from plogit_sm._partitions.scheduler import Scheduler
+from plogit_sm._partitions.shipping import Parcel
 
 DATA = cut(cohort(300), 100)
 VISITS = datasets.simulate_visits(400, 6, seed=2)
@@ -76,3 +80,21 @@ def test_a_trial(passes, weights):
     res, count = passes(emulate)
     assert count == (11 if weights is None else 11 + 4)
     assert passes(lambda: res.risk_difference("arm", times=3))[1] == (3 if weights is None else 4)
+
+
+def test_only_the_last_rows_are_kept_without_waiting_for_the_garbage_collector():
+    gc.disable()
+    try:
+        analysis = fit(DATA)._fitted.analysis
+        assert list(analysis.parts._data.kept_bytes) == [analysis.parts]
+    finally:
+        gc.enable()
+
+
+def test_a_column_is_kept_once_with_the_block_that_holds_it():
+    block = np.arange(3000.0).reshape(3, 1000)
+    value = [block[1], np.ones(500), block, block[2, 100:], block]
+    parcel = Parcel.of(value)
+    assert sum(map(len, parcel.arrays)) == 8 * 3500
+    for opened, given in zip(parcel.open(), value, strict=True):
+        np.testing.assert_array_equal(opened, given)
