@@ -8,22 +8,24 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ._data.messages import check_alpha, check_option, text
-from ._estimands import doses, reports
-from ._estimands.algebra import Combined, Contrast, Measure
-from ._estimands.answers import Origin, over_time
+from ._estimands import doses
+from ._estimands.algebra import CombinedEstimand, Contrast, Measure
 from ._estimands.arithmetic import same_fit
 from ._estimands.bootstrap import Replicator, Resampling, run_replicates
-from ._estimands.estimator import Estimator
+from ._estimands.estimation import FittedEstimand, estimate_curve
 from ._estimands.followers import at_risk_counter
-from ._estimands.plans import NOT_GIVEN, several_plans, two_plans
+from ._estimands.plans import NOT_GIVEN, distinct_plan_names, several_plans, two_plans
 from ._estimands.quantiles import quantiles, read_shares
-from ._estimands.questions import Question, pose
-from ._estimands.risk_table import distinct_names, find_reference
+from ._estimands.questions import Question, pose_question
+from ._estimands.risk_table import find_reference
+from ._estimators.interface import Estimator
 from ._fitting.analysis import Analysis
-from ._output.canvas import panels
-from ._output.curves import draw_risks
-from ._output.look import Clock, plan_colors, plan_names
+from ._messages.arguments import check_alpha, check_option
+from ._messages.formatting import format_value
+from ._reporting.options import DisplayUnit, plan_colors, plan_names
+from ._reporting.plots.axes import make_panels
+from ._reporting.plots.curves import draw_risk_curves
+from ._reporting.tables.journal import risk_table_parts, subgroup_table_parts
 from ._types import Colors, Data, Duration, Plan, PlanLabels, Seed, Subset, Times, TimeUnit
 from .bootstrap_curve import BootstrapCurve
 from .curve import Curve
@@ -45,14 +47,16 @@ class EstimandMethods(ABC):
 
     @property
     def _analyses(self) -> list[Analysis]:
-        return [own.fitted.analysis.require("A curve") for own in self._estimators]
+        return [own.fitted.analysis.require_data("A curve") for own in self._estimators]
 
     def _pose(self, measure: Measure, plans: list[Plan], *whom: Any) -> list[Question]:
-        return [pose(estimator, measure, plans, *whom) for estimator in self._estimators]
+        return [pose_question(estimator, measure, plans, *whom) for estimator in self._estimators]
 
     def _curve(self, measure: Measure, plan: Plan, times: Times, *whom: Any) -> Curve:
-        origins = [Origin(q.estimator, q.measures[0]) for q in self._pose(measure, [plan], *whom)]
-        return Curve._made(over_time(origins, times), origins)
+        origins = [
+            FittedEstimand(q.estimator, q.estimands[0]) for q in self._pose(measure, [plan], *whom)
+        ]
+        return Curve._from_values(estimate_curve(origins, times), origins)
 
     def _contrast(
         self,
@@ -65,8 +69,10 @@ class EstimandMethods(ABC):
     ) -> Curve:
         plans, levels = two_plans(self._analyses, plan, reference)
         questions = self._pose(measure, plans, *whom)
-        origins = [Origin(q.estimator, Combined(contrast, *q.measures)) for q in questions]
-        return Curve._made(over_time(origins, times, levels), origins)
+        origins = [
+            FittedEstimand(q.estimator, CombinedEstimand(contrast, *q.estimands)) for q in questions
+        ]
+        return Curve._from_values(estimate_curve(origins, times, levels), origins)
 
     def risk(
         self,
@@ -285,12 +291,16 @@ class EstimandMethods(ABC):
         shares, (plans, levels) = read_shares(q), several_plans(self._analyses, plan)
         questions = self._pose("risk", plans, subset, data, cause)
         frames = [
-            quantiles([Origin(own.estimator, own.measures[i]) for own in questions], shares, alpha)
+            quantiles(
+                [FittedEstimand(own.estimator, own.estimands[i]) for own in questions],
+                shares,
+                alpha,
+            )
             for i in range(len(plans))
         ]
         if plans[0] is plan:
             return frames[0]
-        return pd.concat(frames, keys=levels or distinct_names(plans), names=["plan"])
+        return pd.concat(frames, keys=levels or distinct_plan_names(plans), names=["plan"])
 
     def dose_response(
         self,
@@ -401,7 +411,7 @@ class EstimandMethods(ABC):
         position = find_reference(chosen, levels, reference)
         if position is None:
             chosen, levels, position = [reference, *chosen], None, 0
-        parts = reports.risk_report(
+        parts = risk_table_parts(
             self._pose("risk", chosen, subset, data, cause), levels, position, times,
             alpha=alpha, limits=limits, nnt=nnt, e_value=e_value, pvalues=pvalues, labels=labels,
             time_unit=time_unit, decimals=decimals,
@@ -455,7 +465,7 @@ class EstimandMethods(ABC):
         tumours > 1       0.01   1    0.94
         """
         plans, levels = two_plans(self._analyses, treatment, reference)
-        parts = reports.subgroup_report(
+        parts = subgroup_table_parts(
             self._pose("risk", plans, subset, data, cause), levels, by, time, scale,
             alpha=alpha, limits=limits, labels=labels, time_unit=time_unit, decimals=decimals,
         )  # fmt: skip
@@ -505,7 +515,7 @@ class EstimandMethods(ABC):
             raise ValueError("Bootstrap the curve of each imputed data set's fit, and pool those.")
         fitted = estimator.fitted
         remedy = "The sandwich's limits need no resampling, and are as good at this size."
-        prepared = fitted.analysis.in_memory("The bootstrap", remedy)
+        prepared = fitted.analysis.require_in_memory("The bootstrap", remedy)
         origins = (curve._origins if isinstance(curve, Curve) else None) or []
         if len(origins) != 1 or not same_fit(origins[0].estimator, estimator):
             raise ValueError(
@@ -516,11 +526,11 @@ class EstimandMethods(ABC):
             raise ValueError(f"reps={reps!r} must be a whole number, 2 or more.")
         estimand, entropy = origins[0].estimand, int(np.random.default_rng(seed).integers(2**63))
         resampler = estimator.resampler(estimand.queries)
-        units = prepared.units(fitted.variance.clusters)
+        units = prepared.units(fitted.cov_options.clusters)
         replicator = Replicator(resampler, estimand, curve._values.times, units, kind, entropy)
         outcomes = run_replicates(replicator, reps, n_jobs, progress)
-        return BootstrapCurve._of(
-            curve, outcomes, f"{kind} bootstrap of {fitted.variance.unit_name}"
+        return BootstrapCurve._from_replicates(
+            curve, outcomes, f"{kind} bootstrap of {fitted.cov_options.unit_name}"
         )
 
     def plot_risk(
@@ -586,9 +596,12 @@ class EstimandMethods(ABC):
         """
         spec = self._analyses[0].spec
         chosen, values = several_plans(self._analyses, plans)
-        levels = None if values is None else list(map(text, values))
-        names = plan_names(labels, distinct_names(chosen), levels)
-        clock, inks = Clock.read(time_unit, spec.follow_up), plan_colors(colors, names, levels)
+        levels = None if values is None else list(map(format_value, values))
+        names = plan_names(labels, distinct_plan_names(chosen), levels)
+        clock, inks = (
+            DisplayUnit.from_argument(time_unit, spec.follow_up),
+            plan_colors(colors, names, levels),
+        )
         causes = list(cause) if isinstance(cause, list | tuple) else [cause]
         if cause is None and not survival:
             causes = spec.causes or causes
@@ -596,18 +609,21 @@ class EstimandMethods(ABC):
         for own in causes:
             questions = self._pose("survival" if survival else "risk", chosen, subset, data, own)
             origins = zip(
-                *([Origin(q.estimator, m) for m in q.measures] for q in questions), strict=True
+                *([FittedEstimand(q.estimator, m) for m in q.estimands] for q in questions),
+                strict=True,
             )
-            curves = [Curve._made(over_time(list(each), times), None) for each in origins]
-            traces = [c._trace(n, alpha, band, shade) for c, n in zip(curves, names, strict=True)]
-            drawn.append([trace.converted(clock, 100 if percent else 1) for trace in traces])
+            curves = [
+                Curve._from_values(estimate_curve(list(each), times), None) for each in origins
+            ]
+            traces = [c._plotted(n, alpha, band, shade) for c, n in zip(curves, names, strict=True)]
+            drawn.append([trace.in_display_units(clock, 100 if percent else 1) for trace in traces])
         counts = at_risk_counter(questions, clock.length) if at_risk else None
-        figure, axes = panels(ax, len(causes), sharey=False)
+        figure, axes = make_panels(ax, len(causes), sharey=False)
         for axis, traces, own in zip(axes, drawn, causes, strict=True):
-            title = None if own is None else f"{spec.status} = {text(own)}"
+            title = None if own is None else f"{spec.status} = {format_value(own)}"
             quantity = "Survival" if survival else "Risk" if own is None else "Cumulative incidence"
             top = (100 if percent else 1) if survival else None
-            draw_risks(
+            draw_risk_curves(
                 axis, traces, (clock.name, quantity + " (%)" * percent, title), inks, counts, top
             )
         return figure

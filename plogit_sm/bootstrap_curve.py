@@ -7,9 +7,11 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from ._data.messages import check_alpha, check_option, counted, warn
-from ._engine.arrays import Array
+from ._arrays import Array
 from ._inference.bands import Scale
+from ._messages.arguments import check_alpha, check_option
+from ._messages.checks import warn
+from ._messages.formatting import format_count
 from .curve import Curve
 from .exceptions import BootstrapWarning
 
@@ -34,7 +36,9 @@ class BootstrapCurve(Curve):
     _saved_as = "bootstrap"
 
     @classmethod
-    def _of(cls, curve: Curve, outcomes: list[Array | str], description: str) -> "BootstrapCurve":
+    def _from_replicates(
+        cls, curve: Curve, outcomes: list[Array | str], description: str
+    ) -> "BootstrapCurve":
         failures = dict(Counter(reason for reason in outcomes if isinstance(reason, str)))
         drawn = np.array([rows for rows in outcomes if not isinstance(rows, str)])
         reasons = "; ".join(f"{reason} ({count:,})" for reason, count in failures.items())
@@ -59,24 +63,26 @@ class BootstrapCurve(Curve):
         cov[lost], cov[:, lost] = np.nan, np.nan
         if count := (lost & np.isfinite(estimates.se)).sum():
             notes.append(
-                f"Some replicates are undefined at {counted(count, 'time')}; those have no error."
+                f"Some replicates are undefined at {format_count(count, 'time')}; those have no error."
             )
         for note in notes:
             warn(note, BootstrapWarning)
         variance = f"{description}, {len(replicates):,} replicates"
-        if estimates.risks is not None:
+        if estimates.plan_risks is not None:
             means = drawn[:, 1:] - drawn[0, 1:]
             means -= means.mean(axis=0)
             between = np.einsum("rat,rbt->abt", means, means) / (len(means) - 1)
-            estimates = replace(estimates, risks=replace(estimates.risks, cov=between))
-        basis = replace(values.basis, variance=variance, notes=notes + values.basis.notes)
-        values = replace(values, estimates=replace(estimates, cov=cov), basis=basis)
+            estimates = replace(estimates, plan_risks=replace(estimates.plan_risks, cov=between))
+        basis = replace(
+            values.metadata, variance_method=variance, notes=notes + values.metadata.notes
+        )
+        values = replace(values, estimates=replace(estimates, cov=cov), metadata=basis)
         return cls._from_state(values=values, replicates=replicates, failures=failures)
 
     @property
     def replicates(self) -> Array:
         """The replicates that succeeded, as replicates x times."""
-        return self._values.estimates.reported(self._replicates[:, self._values.shown])
+        return self._values.estimates.reported(self._replicates[:, self._values.curve_rows])
 
     @property
     def failures(self) -> dict[str, int]:
@@ -111,7 +117,7 @@ class BootstrapCurve(Curve):
         check_option("method", method, ("wald", "percentile"))
         if method == "wald":
             return super().conf_int(alpha, scale)
-        return self._percentiles(alpha, self._values.shown)
+        return self._percentiles(alpha, self._values.curve_rows)
 
     def _frame(
         self, rows: Array, alpha: float, band: bool, scale: Scale | None, pvalues: bool

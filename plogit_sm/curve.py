@@ -8,20 +8,27 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from ._data.messages import counted, text, warn
-from ._engine.arrays import Array
+from ._arrays import Array
+from ._diagnostics.curve_warnings import sparse_data_note
 from ._estimands.algebra import Contrast
-from ._estimands.answers import Origin, over_time
-from ._estimands.arithmetic import combined
-from ._estimands.support import unsupported_text
-from ._estimands.values import CurveValues
+from ._estimands.arithmetic import combine_curves
+from ._estimands.curve_values import CurveValues
+from ._estimands.estimation import FittedEstimand, estimate_curve
 from ._inference.bands import Scale
 from ._inference.estimates import BandMethod, Estimates
-from ._output.canvas import Trace, panels
-from ._output.curves import Null, draw_curve
-from ._output.limits import MOVER, limits_frame, limits_note, limits_table, limits_trace
-from ._output.look import Clock, plan_colors, plan_names
-from ._output.tables import Summary
+from ._messages.checks import warn
+from ._messages.formatting import format_count, format_value
+from ._reporting.options import DisplayUnit, plan_colors, plan_names
+from ._reporting.plots.axes import PlottedCurve, make_panels
+from ._reporting.plots.curves import NullLine, draw_curve
+from ._reporting.tables.intervals import (
+    MOVER,
+    limits_frame,
+    limits_note,
+    limits_table,
+    limits_trace,
+)
+from ._reporting.tables.summaries import Summary
 from ._saving.saveable import Saveable
 from ._types import Colors, PlanLabels, Seed, TimeUnit
 from .exceptions import DataWarning
@@ -76,7 +83,7 @@ class Curve(Saveable):
     _values: CurveValues
     _saved_as = "curve"
     # The estimand with its fit, or with each imputed one, for arithmetic and the bootstrap.
-    _origins: list[Origin] | None = None
+    _origins: list[FittedEstimand] | None = None
     # NumPy's numbers then leave arithmetic to us.
     __array_ufunc__ = None
 
@@ -84,7 +91,7 @@ class Curve(Saveable):
         raise TypeError("Curves come from the results' methods, such as risk().")
 
     @staticmethod
-    def _made(values: CurveValues, origins: list[Origin] | None) -> "Curve":
+    def _from_values(values: CurveValues, origins: list[FittedEstimand] | None) -> "Curve":
         curve = Curve._from_state(values=values)
         curve._origins = origins
         return curve
@@ -104,15 +111,15 @@ class Curve(Saveable):
         return curve
 
     def _combined(self, contrast: Contrast, other: "Curve") -> "Curve":
-        whole = self._values.whole and other._values.whole
-        origins, *scaling = combined(
+        whole = self._values.has_default_times and other._values.has_default_times
+        origins, *scaling = combine_curves(
             contrast, *((c._origins, c._values.estimates) for c in (self, other))
         )
         if not whole and not np.array_equal(self.times, other.times):
             raise ValueError("The curves are at different times. Give both the same times=.")
-        return self._made(over_time(origins, None if whole else self.times), origins)._rescaled(
-            *scaling
-        )
+        return self._from_values(
+            estimate_curve(origins, None if whole else self.times), origins
+        )._rescaled(*scaling)
 
     def __add__(self, other: "Curve | float") -> "Curve":
         return (
@@ -148,17 +155,17 @@ class Curve(Saveable):
 
     @cached_property
     def _shown(self) -> Estimates:
-        return self._values.estimates.take(self._values.shown)
+        return self._values.estimates.take(self._values.curve_rows)
 
     @cached_property
     def _distinct(self) -> Estimates:
         """The estimates that a band covers: in order of time, and each once."""
-        return self._values.estimates.take(np.unique(self._values.shown))
+        return self._values.estimates.take(np.unique(self._values.curve_rows))
 
     @property
     def times(self) -> Array:
         """The times, in the units of the follow-up."""
-        return self._values.times[self._values.shown]
+        return self._values.times[self._values.curve_rows]
 
     @property
     def estimate(self) -> Array:
@@ -178,7 +185,7 @@ class Curve(Saveable):
         under ten people still followed. A contrast's default band and test allow for few events
         before them, though less well for a ratio.
         """
-        start, stop = self._values.basis.supported
+        start, stop = self._values.metadata.supported_span
         return self.times[(self.times >= start) & (self.times < stop)]
 
     def cov(self) -> Array:
@@ -266,9 +273,9 @@ class Curve(Saveable):
         statistic, pvalue, row = self._distinct.test(seed)
         if row is not None and pvalue < _NOTABLE:
             peak = np.unique(self.times)[row]
-            earliest = peak if self._distinct.risks is None else np.inf
-            if doubt := unsupported_text(self._values.basis.supported, earliest, peak):
-                warn(f"This p-value comes from time {text(peak)}. {doubt}", DataWarning)
+            earliest = peak if self._distinct.plan_risks is None else np.inf
+            if doubt := sparse_data_note(self._values.metadata.supported_span, earliest, peak):
+                warn(f"This p-value comes from time {format_value(peak)}. {doubt}", DataWarning)
         return CurveTest(statistic, pvalue)
 
     def _frame(
@@ -299,7 +306,7 @@ class Curve(Saveable):
         >>> res.risk(times=[12, 24]).summary_frame(band=True).shape
         (2, 6)
         """
-        return self._frame(self._values.shown, alpha, band, scale, pvalues)
+        return self._frame(self._values.curve_rows, alpha, band, scale, pvalues)
 
     def summary(
         self,
@@ -319,31 +326,34 @@ class Curve(Saveable):
         59          -0.1892        0.1159       -0.4165        0.0380
         ...
         """
-        values, basis = self._values, self._values.basis
-        frame = self._frame(values.listed, alpha, band, scale, pvalues)
+        values, basis = self._values, self._values.metadata
+        frame = self._frame(values.summary_rows, alpha, band, scale, pvalues)
         notes = [limits_note(self._distinct, alpha, scale)]
         if pvalues:
             notes.append(
-                f"P: against {float(self._distinct.reported(self._distinct.null or 0)):.6g}."
+                f"P: against {float(self._distinct.reported(self._distinct.null_value or 0)):.6g}."
             )
-        mover_band = values.estimates.risks is not None and scale in (None, "mover")
+        mover_band = values.estimates.plan_risks is not None and scale in (None, "mover")
         if band:
-            over, critical = counted(len(values.shown), "time"), self.critical_value(alpha)
+            over, critical = (
+                format_count(len(values.curve_rows), "time"),
+                self.critical_value(alpha),
+            )
             notes.append(
                 f"Band: {100 * (1 - alpha):g}% sup-t over {over}, critical value "
                 f"{critical:.2f}{f', {MOVER}' * mover_band}."
             )
-        times = values.times[values.shown if band else values.listed]
+        times = values.times[values.curve_rows if band else values.summary_rows]
         earliest = np.inf if scale == "mover" else times.min()
         remedy = "see supported_times"
         if mover_band and scale is None:
-            earliest = values.times[values.listed].min()
+            earliest = values.times[values.summary_rows].min()
             remedy = 'bands and scale="mover" allow for few events'
-        if doubt := unsupported_text(basis.supported, earliest, times.max(), remedy):
+        if doubt := sparse_data_note(basis.supported_span, earliest, times.max(), remedy):
             notes.append(doubt)
-        title = f"{values.name}: {values.wording.joined()}"
+        title = f"{values.name}: {values.labels.plans_text()}"
         table = limits_table(title, frame.rename_axis(basis.time_name))
-        return Summary([table], notes + basis.closing_notes)
+        return Summary([table], notes + basis.footnotes)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -351,27 +361,27 @@ class Curve(Saveable):
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    def _trace(self, label: str, alpha: float, band: bool, shade: bool) -> Trace:
+    def _plotted(self, label: str, alpha: float, band: bool, shade: bool) -> PlottedCurve:
         values, estimates, times = self._values, self._distinct, np.unique(self.times)
-        wording, origin = values.wording, None
+        wording, origin = values.labels, None
         style = "line" if wording.measure == "rmst" else "step"
-        if not values.whole and len(times) <= _FEW_TIMES:
+        if not values.has_default_times and len(times) <= _FEW_TIMES:
             style = "points"
-        if values.whole and wording.contrast != "ratio" and wording.title is None:
+        if values.has_default_times and wording.contrast != "ratio" and wording.title is None:
             start = wording.measure == "survival" and wording.contrast is None
             origin = float(estimates.reported(float(start)))
-        trace = Trace(label, times, estimates.estimate, style=style, origin=origin)
+        trace = PlottedCurve(label, times, estimates.estimate, style=style, origin=origin)
         return limits_trace(trace, estimates, alpha, band, shade)
 
-    def _null(self, plans: list[str], factor: float) -> Null | None:
-        wording, estimates = self._values.wording, self._distinct
-        if estimates.null is None or wording.contrast == "sum":
+    def _null(self, plans: list[str], factor: float) -> NullLine | None:
+        wording, estimates = self._values.labels, self._distinct
+        if estimates.null_value is None or wording.contrast == "sum":
             return None
         benefit = wording.measure == "survival" or (wording.measure == "rmst" and not wording.cause)
         sides = plans[:: -1 if benefit == (estimates.factor > 0) else 1]
-        return Null(
-            float(estimates.reported(estimates.null)) * factor,
-            sides if wording.title is None and estimates.null in (0, 1) else None,
+        return NullLine(
+            float(estimates.reported(estimates.null_value)) * factor,
+            sides if wording.title is None and estimates.null_value in (0, 1) else None,
             estimates.kind == "ratio" and estimates.factor > 0 and not estimates.shift,
             np.isin(np.unique(self.times), self.supported_times)
             if estimates.kind == "ratio"
@@ -418,10 +428,10 @@ class Curve(Saveable):
         >>> curve = res.risk_difference("thiotepa")
         >>> figure = curve.plot(twister=True, labels={0: "placebo", 1: "thiotepa"})
         """
-        values, wording, name = self._values, self._values.wording, self._values.name
+        values, wording, name = self._values, self._values.labels, self._values.name
         plans = plan_names(labels, wording.plans, wording.levels)
         clock, chosen = (
-            Clock.read(time_unit, values.basis.time_name),
+            DisplayUnit.from_argument(time_unit, values.metadata.time_name),
             plan_colors(colors, [name], None),
         )
         factor = 100 if percent else 1.0
@@ -432,7 +442,9 @@ class Curve(Saveable):
             if wording.measure not in ("risk", "survival") or (null and null.logarithmic):
                 raise ValueError(f"percent= is for risks and their differences, not for: {name}.")
             name += " (percentage points)" if wording.contrast == "difference" else " (%)"
-        trace = self._trace(wording.joined(plans), alpha, band, shade).converted(clock, factor)
-        figure, (axis,) = panels(ax, 1)
+        trace = self._plotted(wording.plans_text(plans), alpha, band, shade).in_display_units(
+            clock, factor
+        )
+        figure, (axis,) = make_panels(ax, 1)
         draw_curve(axis, trace, (clock.name, name), chosen, null, twister)
         return figure

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ._data.messages import counted
-from ._engine.arrays import Array
-from ._estimands.support import unsupported_text
-from ._estimands.values import CurveValues
-from ._output.canvas import Trace, panels
-from ._output.curves import draw_doses
-from ._output.limits import limits_frame, limits_note, limits_table, limits_trace
-from ._output.look import Clock, plan_colors
-from ._output.tables import Summary
+from ._arrays import Array
+from ._diagnostics.curve_warnings import sparse_data_note
+from ._estimands.curve_values import CurveValues
+from ._messages.formatting import format_count
+from ._reporting.options import DisplayUnit, plan_colors
+from ._reporting.plots.axes import PlottedCurve, make_panels
+from ._reporting.plots.curves import draw_doses
+from ._reporting.tables.intervals import limits_frame, limits_note, limits_table, limits_trace
+from ._reporting.tables.summaries import Summary
 from ._saving.saveable import Saveable
 from ._types import Colors, TimeUnit
 
@@ -114,23 +114,23 @@ class DoseResponse(Saveable):
         Risk by 24 months at each size
         ...
         """
-        values, basis = self._values, self._values.basis
+        values, basis = self._values, self._values.metadata
         notes = [limits_note(values.estimates, alpha, None)]
         if band:
             notes.append(
-                f"Band: {100 * (1 - alpha):g}% sup-t over {counted(len(self.values), 'dose')}."
+                f"Band: {100 * (1 - alpha):g}% sup-t over {format_count(len(self.values), 'dose')}."
             )
-        notes += filter(None, [unsupported_text(basis.supported, self._time, self._time, None)])
-        title = (
-            f"{values.name} by {Clock(basis.time_name).moment(self._time)} at each {self._column}"
+        notes += filter(
+            None, [sparse_data_note(basis.supported_span, self._time, self._time, None)]
         )
-        title += "".join(f", with {plan}" for plan in values.wording.plans[:-1])
+        title = f"{values.name} by {DisplayUnit(basis.time_name).describe_time(self._time)} at each {self._column}"
+        title += "".join(f", with {plan}" for plan in values.labels.plans[:-1])
         frame = self.summary_frame(alpha, band).rename(index=lambda dose: float(f"{dose:.6g}"))
-        return Summary([limits_table(title, frame)], notes + basis.closing_notes)
+        return Summary([limits_table(title, frame)], notes + basis.footnotes)
 
     @property
     def _column(self) -> str:
-        return self._values.wording.plans[-1]
+        return self._values.labels.plans[-1]
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -159,14 +159,14 @@ class DoseResponse(Saveable):
         >>> figure = res.dose_response("tumours", time=24).plot(percent=True)
         """
         values, doses = self._values, self.values
-        clock = Clock.read(time_unit, values.basis.time_name)
-        name = ", ".join(values.wording.plans[:-1]) if label is None else label
+        clock = DisplayUnit.from_argument(time_unit, values.metadata.time_name)
+        name = ", ".join(values.labels.plans[:-1]) if label is None else label
         style = "points" if len(doses) <= _FEW_DOSES else "line"
-        trace = Trace(name, doses, self.estimate, style=style)
+        trace = PlottedCurve(name, doses, self.estimate, style=style)
         trace = limits_trace(trace, values.estimates, alpha, band, shade)
-        risk = f"{values.name} by {clock.moment(self._time)}" + " (%)" * percent
+        risk = f"{values.name} by {clock.describe_time(self._time)}" + " (%)" * percent
         chosen = plan_colors(colors, [self._column], None)
-        figure, (axis,) = panels(ax, 1)
-        trace = trace.converted(Clock(""), 100 if percent else 1)
+        figure, (axis,) = make_panels(ax, 1)
+        trace = trace.in_display_units(DisplayUnit(""), 100 if percent else 1)
         draw_doses(axis, trace, (self._column, risk), chosen, np.unique(self._seen))
         return figure

@@ -7,16 +7,17 @@ from typing import IO, TYPE_CHECKING, Any, Literal
 
 from statsmodels.iolib.smpickle import load_pickle
 
-from ._data.messages import counted, listing, text
 from ._estimand_methods import EstimandMethods
-from ._estimands.augmented import DoublyRobust
-from ._estimands.estimator import Estimator
-from ._estimands.gcomputation import GComputation
 from ._estimands.plans import NOT_GIVEN, two_plans
-from ._estimands.questions import pose
-from ._estimands.reports import comparison_report
-from ._fitting.companion import fitted_like
-from ._output.tables import Summary, TextTable
+from ._estimands.questions import pose_question
+from ._estimators.aipw.estimator import AIPWEstimator
+from ._estimators.gcomputation import GComputation
+from ._estimators.interface import Estimator
+from ._fitting.weighted_by_arm import fitted_like
+from ._messages.formatting import format_count, format_list, format_value
+from ._reporting.tables.journal import comparison_table_parts
+from ._reporting.tables.printed_table import PrintedTable
+from ._reporting.tables.summaries import Summary
 from ._saving.files import write_pickle
 from ._saving.saveable import Saveable
 from ._types import PlanLabels, Times, TimeUnit
@@ -57,14 +58,16 @@ class DoublyRobustResults(EstimandMethods, Saveable):
         raise TypeError("These come from the results' doubly_robust().")
 
     def __getstate__(self) -> dict[str, Any]:
-        self.outcome._fitted.analysis.in_memory(
+        self.outcome._fitted.analysis.require_in_memory(
             "Saving doubly robust results", "Save their curves and tables, which hold no rows."
         )
         return super().__getstate__()
 
     @cached_property
-    def _estimator(self) -> DoublyRobust:
-        return DoublyRobust(self.outcome._fitted, self.weighted._fitted.analysis.require("A curve"))
+    def _estimator(self) -> AIPWEstimator:
+        return AIPWEstimator(
+            self.outcome._fitted, self.weighted._fitted.analysis.require_data("A curve")
+        )
 
     @property
     def _estimators(self) -> list[Estimator]:
@@ -83,7 +86,7 @@ class DoublyRobustResults(EstimandMethods, Saveable):
         arms = estimator.weighted.weight_models[0].arms
         facts = [
             ("Treatment:", estimator.treatment),
-            ("Arms:", ", ".join(map(text, arms))),
+            ("Arms:", ", ".join(map(format_value, arms))),
             ("No. People:", f"{self.outcome.nobs:,}"),
             ("No. Events:", f"{self.outcome.n_events:,}"),
         ]
@@ -94,17 +97,17 @@ class DoublyRobustResults(EstimandMethods, Saveable):
             f"Outcome: {outcome}{split}, with the time model {fitted.spec.time.label}.",
             estimator.description,
             "Effective sizes are in people for IPTW, and otherwise in person-intervals.",
-            f"Standard errors: stacked {fitted.variance.sandwich_text}{estimator.allowance}.",
+            f"Standard errors: stacked {fitted.cov_options.sandwich_text}{estimator.standard_error_note}.",
             *dict.fromkeys([*fitted.report.notes, *self.weighted._fitted.report.notes]),
         ]
         tables = (
-            TextTable.of_facts("Doubly Robust Results", facts),
-            TextTable.of_frame("", weights, "%.2f"),
+            PrintedTable.from_facts("Doubly Robust Results", facts),
+            PrintedTable.from_frame("", weights, "%.2f"),
         )
         return Summary(list(tables), notes)
 
     def __repr__(self) -> str:
-        people = counted(self.outcome.nobs, "person", "people")
+        people = format_count(self.outcome.nobs, "person", "people")
         return f"<DoublyRobustResults: {self._estimator.treatment}; {people}. See summary().>"
 
     def _repr_html_(self) -> str:
@@ -152,15 +155,17 @@ class DoublyRobustResults(EstimandMethods, Saveable):
         name, weighted = self._estimator.treatment, self._estimator.weighted
         arms = weighted.weight_models[0].arms
         for level in (own for own in (arm, reference) if own is not NOT_GIVEN and own not in arms):
-            raise ValueError(f"{level!r} is not a level of {name!r}, which has {listing(arms)}.")
+            raise ValueError(
+                f"{level!r} is not a level of {name!r}, which has {format_list(arms)}."
+            )
         if arm is NOT_GIVEN and len(arms) > 2:
             raise ValueError(f"{name!r} has {len(arms)} levels. Say which to compare, with arm=.")
         if arm is NOT_GIVEN:
             plans, levels = two_plans(self._analyses, name, reference)
         else:
             pair = [arm, next(a for a in arms if a != arm) if reference is NOT_GIVEN else reference]
-            plans, levels = [{name: level} for level in pair], list(map(text, pair))
-        crude = fitted_like(self.outcome._fitted, weighted.derived([]))
+            plans, levels = [{name: level} for level in pair], list(map(format_value, pair))
+        crude = fitted_like(self.outcome._fitted, weighted.with_weight_models([]))
         estimators: dict[str, Estimator] = {
             "crude": GComputation(crude),
             "g-computation": GComputation(self.outcome._fitted),
@@ -168,9 +173,9 @@ class DoublyRobustResults(EstimandMethods, Saveable):
             "doubly robust": self._estimator,
         }
         questions = {
-            k: pose(own, "risk", plans, None, None, cause) for k, own in estimators.items()
+            k: pose_question(own, "risk", plans, None, None, cause) for k, own in estimators.items()
         }
-        parts = comparison_report(
+        parts = comparison_table_parts(
             questions, levels, times, scale,
             alpha=alpha, labels=labels, time_unit=time_unit, decimals=decimals,
         )  # fmt: skip

@@ -10,16 +10,18 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
-from ._data.messages import counted, listing, warn
 from ._estimand_methods import EstimandMethods
-from ._estimands.answers import over_time
 from ._estimands.arithmetic import same_fit
-from ._estimands.estimator import Estimator
+from ._estimands.curve_values import CurveValues
+from ._estimands.estimation import estimate_curve
 from ._estimands.questions import AVERAGED_OVER
-from ._estimands.values import CurveValues
+from ._estimators.interface import Estimator
 from ._inference.estimates import Estimates
-from ._inference.pooling import pooled
-from ._output.tables import Summary, TextTable
+from ._inference.pooling import pool_estimates
+from ._messages.checks import warn
+from ._messages.formatting import format_count, format_list
+from ._reporting.tables.printed_table import PrintedTable
+from ._reporting.tables.summaries import Summary
 from ._saving.saveable import Saveable
 from .curve import Curve
 from .doubly_robust import DoublyRobustResults
@@ -61,7 +63,7 @@ class ImputedResults(EstimandMethods, Saveable):
         fits = [own.fitted for own in self._estimators]
         names = [own.names[: own.n_covariates] for own in fits]
         if odd := {name for own in names for name in own.symmetric_difference(names[0])}:
-            raise ValueError(f"Only some of the fits have {listing(odd)}. Merge rare levels.")
+            raise ValueError(f"Only some of the fits have {format_list(odd)}. Merge rare levels.")
         if not len(names[0]):
             raise ValueError("The model has no covariates. Ask for a curve or a risk_table().")
         at = [own.positions(names[0]) for own in fits]
@@ -69,7 +71,7 @@ class ImputedResults(EstimandMethods, Saveable):
             Estimates("linear", own.params[rows], own.cov(rows), None)
             for own, rows in zip(fits, at, strict=True)
         ]
-        return names[0], pooled(parts, min(own.variance.n_units for own in fits))
+        return names[0], pool_estimates(parts, min(own.cov_options.n_units for own in fits))
 
     @property
     def params(self) -> pd.Series:
@@ -115,14 +117,14 @@ class ImputedResults(EstimandMethods, Saveable):
         table[[f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]] = limits
         notes = ["Pooled by Rubin's rules, with Barnard and Rubin's degrees of freedom."]
         notes += dict.fromkeys(note for own in fits for note in own.report.notes)
-        return Summary([TextTable.of_frame(self._title, table)], notes)
+        return Summary([PrintedTable.from_frame(self._title, table)], notes)
 
     @property
     def _title(self) -> str:
         first = self._fits[0]
         outcome = first.outcome if isinstance(first, DoublyRobustResults) else first
         formula = outcome.model.formula or outcome._fitted.spec.status
-        return f"{formula}; {counted(len(self._fits), 'imputation')}"
+        return f"{formula}; {format_count(len(self._fits), 'imputation')}"
 
     def __repr__(self) -> str:
         return f"<ImputedResults: {self._title}. See summary().>"
@@ -158,14 +160,14 @@ def pool(items: Iterable[Curve] | Iterable[_Results]) -> Curve | ImputedResults:
         all(isinstance(own, kind) for own in given)
         for kind in (Curve, PooledLogitResults, DoublyRobustResults)
     ):
-        kinds = listing(dict.fromkeys(type(own).__name__ for own in given), quote=False)
+        kinds = format_list(dict.fromkeys(type(own).__name__ for own in given), quote=False)
         raise TypeError(f"pool takes a list of curves, or of fitted results; not of {kinds}.")
     if len(given) < 2:
         raise ValueError("pool needs two or more items: one from each imputed data set.")
     if isinstance(given[0], Curve):
         return _pooled_curve(given)
     _check_fits([estimator for fit in given for estimator in fit._estimators])
-    _check_sizes([fit._estimators[0].fitted.variance.n_units for fit in given])
+    _check_sizes([fit._estimators[0].fitted.cov_options.n_units for fit in given])
     return ImputedResults._from_state(fits=[copy.copy(fit) for fit in given])
 
 
@@ -181,15 +183,15 @@ def _model_facts(estimator: Estimator) -> dict[str, object]:
         "by and strata": spec.strata.columns,
         "time model": spec.time.label,
         "link": spec.link,
-        "weights": fitted.report.weights,
+        "weights": fitted.report.weight_names,
         "target": [own.population for own in getattr(fitted.analysis, "weight_models", [])],
     }
 
 
 def _curve_facts(values: CurveValues) -> dict[str, object]:
-    population = [note for note in values.basis.notes if note.startswith(AVERAGED_OVER)]
-    facts = {"estimand": values.name, "plans": values.wording.plans, "population": population}
-    return facts | (values.basis.protocol or {})
+    population = [note for note in values.metadata.notes if note.startswith(AVERAGED_OVER)]
+    facts = {"estimand": values.name, "plans": values.labels.plans, "population": population}
+    return facts | (values.metadata.protocol or {})
 
 
 def _require_alike(facts: list[dict[str, object]]) -> None:
@@ -221,19 +223,20 @@ def _check_sizes(sizes: list[float]) -> None:
 
 def _pooled_curve(curves: list[Curve]) -> Curve:
     parts = [curve._values for curve in curves]
-    if any(own.basis.imputations > 1 for own in parts):
+    if any(own.metadata.n_imputations > 1 for own in parts):
         raise ValueError("A curve is pooled already. Pool those of all the data sets at once.")
     _require_alike(list(map(_curve_facts, parts)))
     known = [origin for curve in curves for origin in curve._origins or []]
     _check_fits([origin.estimator for origin in known])
-    _check_sizes([own.basis.n_units for own in parts if own.basis.n_units])
+    _check_sizes([own.metadata.n_units for own in parts if own.metadata.n_units])
     origins, first = known if len(known) == len(curves) else None, parts[0]
     if all(
-        np.array_equal(o.times, first.times) and np.array_equal(o.shown, first.shown) for o in parts
+        np.array_equal(o.times, first.times) and np.array_equal(o.curve_rows, first.curve_rows)
+        for o in parts
     ):
-        return Curve._made(CurveValues.pooled(parts), origins)
-    if origins is None or not all(own.whole for own in parts):
+        return Curve._from_values(CurveValues.pooled(parts), origins)
+    if origins is None or not all(own.has_default_times for own in parts):
         raise ValueError("The curves are at different times. Give them all the same times=.")
-    values = over_time(origins, None, first.wording.levels)
+    values = estimate_curve(origins, None, first.labels.levels)
     estimates = values.estimates.rescaled(first.estimates.factor, first.estimates.shift)
-    return Curve._made(replace(values, estimates=estimates), origins)
+    return Curve._from_values(replace(values, estimates=estimates), origins)

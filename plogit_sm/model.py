@@ -10,32 +10,36 @@ import patsy
 from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
-from ._data.expressions import caller_namespace
-from ._data.messages import announce, listing, suggesting_keywords
-from ._data.reading import Options
-from ._engine.arrays import Array
-from ._engine.layout import Layout
-from ._engine.likelihood import Point
-from ._engine.residuals import row_loglikes
-from ._estimands.prediction import predict
-from ._fitting.analysis import Analysis, Remains
-from ._fitting.checks import cluster_notes, fit_findings
-from ._fitting.fitted import Fitted, check_cells, identity
-from ._fitting.optimisers import maximise
-from ._fitting.prepared import Prepared
+from ._arrays import Array
+from ._data.expressions.namespace import caller_namespace
+from ._data.options import ModelOptions
+from ._diagnostics.fit_checks import cluster_notes, convergence_diagnostics
+from ._estimands.predict import predict
+from ._fitting.analysis import Analysis, AnalysisWithoutData
+from ._fitting.analysis_rows import AnalysisRows
+from ._fitting.covariance_options import CovarianceOptions
+from ._fitting.fitted import FittedAnalysis
 from ._fitting.reading import read_arrays, read_formula
-from ._fitting.report import Report, Variance
-from ._inference.influence import Stream, Units
+from ._fitting.report import FitReport
+from ._fitting.size_limits import check_matrix_size, identity
+from ._formulas.model_spec import ModelSpec
+from ._inference.influence import InfluenceStream, Units
+from ._likelihood.layout import ParameterLayout
+from ._likelihood.likelihood import LikelihoodPoint
+from ._likelihood.optimisers import maximise
+from ._likelihood.residuals import row_loglikes
+from ._messages.arguments import suggesting_keywords
+from ._messages.checks import issue_diagnostics
+from ._messages.formatting import format_list
 from ._progress import working
 from ._saving.saveable import Saveable
-from ._terms.specification import Specification
 from ._types import Column, Data, Duration, EngineName, LinkName, Missing, Prediction, Subset, Times
+from ._weights.planning import WeightRequest
 from .results import PooledLogitResults
-from .weights._base import Request
 
 __all__ = ["PooledLogit", "PooledMNLogit"]
 
-WeightsLike: TypeAlias = Column | Request | Sequence[Column | Request] | None
+WeightsLike: TypeAlias = Column | WeightRequest | Sequence[Column | WeightRequest] | None
 _Model = TypeVar("_Model", bound="_PooledModel[Any]")
 _Results = TypeVar("_Results", bound=PooledLogitResults)
 
@@ -43,7 +47,7 @@ _Results = TypeVar("_Results", bound=PooledLogitResults)
 class _Names:
     """Stands in for statsmodels' ``ModelData``; thousands of names are only made on request."""
 
-    def __init__(self, spec: Specification, layout: Layout) -> None:
+    def __init__(self, spec: ModelSpec, layout: ParameterLayout) -> None:
         self._spec, self._layout, self.ynames = spec, layout, spec.follow_up
 
     @cached_property
@@ -63,14 +67,14 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
     """What the models have in common: all but their keywords."""
 
     formula: str | None
-    _analysis: Analysis | Remains
+    _analysis: Analysis | AnalysisWithoutData
     _competing: ClassVar[bool] = False
     _results_class: ClassVar[Any] = PooledLogitResults
     _saved_as = "model"
 
     @working("Reading the data")
     def _read_arrays(
-        self, endog: ArrayLike, exog: Any, status: ArrayLike, options: Options
+        self, endog: ArrayLike, exog: Any, status: ArrayLike, options: ModelOptions
     ) -> None:
         analysis = read_arrays(endog, exog, status, options, caller_namespace(0), self._competing)
         self._restore(formula=None, analysis=analysis)
@@ -84,7 +88,7 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         status: Column | None,
         subset: Subset,
         eval_env: int | patsy.EvalEnvironment,
-        options: Options,
+        options: ModelOptions,
     ) -> _Model:
         namespace = caller_namespace(eval_env)
         analysis = read_formula(formula, data, status, subset, options, namespace, cls._competing)
@@ -94,7 +98,7 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         return f"<{type(self).__name__}: {self.formula or self._analysis.spec.status}. See fit().>"
 
     @staticmethod
-    def _results_for(fitted: Fitted) -> PooledLogitResults:
+    def _results_for(fitted: FittedAnalysis) -> PooledLogitResults:
         """Give a model for a weight the face of any other fit."""
         kind = PooledLogit if fitted.spec.causes is None else PooledMNLogit
         model = kind._from_state(formula=None, analysis=fitted.analysis)
@@ -171,8 +175,8 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         >>> model.fit(cov_type="bias_reduced", use_t=True).converged
         True
         """
-        analysis, path = self._analysis.require("fit()"), []
-        variance = Variance.read(analysis, cov_type, cov_kwds)
+        analysis, path = self._analysis.require_data("fit()"), []
+        variance = CovarianceOptions.read(analysis, cov_type, cov_kwds)
         start = None if start_params is None else self._theta(start_params, "start_params")
 
         def watch(params: Array) -> None:
@@ -190,12 +194,12 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
             callback=watch if retall else callback,
             options=options,
         )
-        findings = fit_findings(analysis.spec, fit)
-        if not warn_convergence and fit.outcome == "stopped":
+        findings = convergence_diagnostics(analysis.spec, fit)
+        if not warn_convergence and fit.status == "stopped":
             findings = ((note, None) for note, _ in findings)
-        notes = analysis.notes + announce(findings) + cluster_notes(analysis, variance)
-        fitted = Fitted.at(
-            fit, analysis, variance, Report.of(analysis, fit, method, notes), bool(use_t)
+        notes = analysis.notes + issue_diagnostics(findings) + cluster_notes(analysis, variance)
+        fitted = FittedAnalysis.at(
+            fit, analysis, variance, FitReport.of(analysis, fit, method, notes), bool(use_t)
         )
         fitted.outlive_cluster()
         results = self._results_class._from_state(model=self, fitted=fitted)
@@ -203,7 +207,7 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         return results
 
     @property
-    def _layout(self) -> Layout:
+    def _layout(self) -> ParameterLayout:
         return self._analysis.layout
 
     @cached_property
@@ -226,8 +230,8 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         """For each row in use, 0 if censored, or the number of its cause, counted from 1."""
         return self._view(lambda own: own.sample.cause)
 
-    def _view(self, part: Callable[[Prepared], Array]) -> Array | None:
-        if (prepared := self._analysis.rows_at_hand) is None:
+    def _view(self, part: Callable[[AnalysisRows], Array]) -> Array | None:
+        if (prepared := self._analysis.rows_in_memory) is None:
             return None
         view = part(prepared).view()
         view.flags.writeable = False
@@ -240,12 +244,14 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         values = np.asarray(params, dtype=float)
         if values.shape != (size,) or not np.isfinite(values).all():
             raise ValueError(
-                f"{name} must be {size:,} finite numbers, for {listing(self.data.xnames)}."
+                f"{name} must be {size:,} finite numbers, for {format_list(self.data.xnames)}."
             )
         return self._layout.theta(values)
 
-    def _point(self, params: ArrayLike) -> Point:
-        return self._analysis.require("The likelihood").likelihood.evaluate(self._theta(params))
+    def _point(self, params: ArrayLike) -> LikelihoodPoint:
+        return self._analysis.require_data("The likelihood").likelihood.evaluate(
+            self._theta(params)
+        )
 
     def loglike(self, params: ArrayLike) -> float:
         """Return the (weighted) log-likelihood of the person-intervals at `params`.
@@ -265,7 +271,7 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         >>> res.model.loglikeobs(res.params).shape
         (86,)
         """
-        prepared = self._analysis.in_memory("loglikeobs")
+        prepared = self._analysis.require_in_memory("loglikeobs")
         fit = prepared.likelihood.at(self._theta(params))
         return prepared.cohort.people.totals(row_loglikes(fit))
 
@@ -277,7 +283,7 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         >>> bool(abs(res.model.score(res.params)).max() < 1e-8)
         True
         """
-        return self._layout.reported_gradient(self._point(params).gradient)
+        return self._layout.gradient_in_params(self._point(params).gradient)
 
     def score_obs(self, params: ArrayLike) -> Array:
         """Return the score regrouped by person, as people x coefficients.
@@ -287,13 +293,13 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         >>> res.model.score_obs(res.params).shape
         (86, 31)
         """
-        prepared = self._analysis.in_memory("score_obs")
+        prepared = self._analysis.require_in_memory("score_obs")
         cohort = prepared.cohort
         directions = self._layout.theta(identity("score_obs", self._layout))
-        check_cells("score_obs", len(cohort.people), directions.shape[1], "Use score().")
-        stream = Stream(Units(len(cohort.rows), cohort.people.codes), [])
+        check_matrix_size("score_obs", len(cohort.people), directions.shape[1], "Use score().")
+        stream = InfluenceStream(Units(len(cohort.rows), cohort.people.codes), [])
         fit = prepared.likelihood.at(self._theta(params))
-        return stream.collect(fit.scores(directions), directions.shape[1])
+        return stream.by_unit(fit.scores(directions), directions.shape[1])
 
     def information(self, params: ArrayLike) -> Array:
         """Return the observed information, which is minus `hessian`.
@@ -304,7 +310,7 @@ class _PooledModel(Saveable, LikelihoodModel, Generic[_Results]):
         (31, 31)
         """
         directions = self._layout.theta(identity("The information", self._layout))
-        matrix = self._layout.reported_gradient(self._point(params).times(directions))
+        matrix = self._layout.gradient_in_params(self._point(params).times(directions))
         return (matrix + matrix.T) / 2
 
     def hessian(self, params: ArrayLike) -> Array:
@@ -433,7 +439,7 @@ class PooledLogit(_PooledModel[PooledLogitResults]):
         engine: EngineName = "auto",
         missing: Missing = "raise",
     ) -> None:
-        self._read_arrays(endog, exog, status, Options.among(locals()))
+        self._read_arrays(endog, exog, status, ModelOptions.from_arguments(locals()))
 
     @classmethod
     @suggesting_keywords
@@ -491,7 +497,9 @@ class PooledLogit(_PooledModel[PooledLogitResults]):
         >>> model.exog_names
         ['tumours', 'Intercept', 'np.log(time)']
         """
-        return cls._read_formula(formula, data, status, subset, eval_env, Options.among(locals()))
+        return cls._read_formula(
+            formula, data, status, subset, eval_env, ModelOptions.from_arguments(locals())
+        )
 
 
 class PooledMNLogit(_PooledModel[PooledLogitResults]):
@@ -550,7 +558,7 @@ class PooledMNLogit(_PooledModel[PooledLogitResults]):
         engine: EngineName = "auto",
         missing: Missing = "raise",
     ) -> None:
-        self._read_arrays(endog, exog, status, Options.among(locals()))
+        self._read_arrays(endog, exog, status, ModelOptions.from_arguments(locals()))
 
     @classmethod
     @suggesting_keywords
@@ -585,4 +593,6 @@ class PooledMNLogit(_PooledModel[PooledLogitResults]):
         >>> model.exog_names[:2]
         ['size[cause=1]', 'size[cause=2]']
         """
-        return cls._read_formula(formula, data, status, subset, eval_env, Options.among(locals()))
+        return cls._read_formula(
+            formula, data, status, subset, eval_env, ModelOptions.from_arguments(locals())
+        )

@@ -13,26 +13,30 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
-from ._data.messages import check_alpha, counted
-from ._engine.arrays import Array
+from ._arrays import Array
+from ._diagnostics import kaplan_meier, propensity, residuals
+from ._diagnostics.baseline import describe_baseline, weight_model_balance
 from ._estimand_methods import EstimandMethods
-from ._estimands import diagnostics, figures, propensity
-from ._estimands.baseline import describe_baseline, weights_balance
-from ._estimands.estimator import Estimator
-from ._estimands.gcomputation import GComputation
-from ._estimands.prediction import predict
-from ._estimands.reports import baseline_report
+from ._estimands.predict import predict
+from ._estimators.gcomputation import GComputation
+from ._estimators.interface import Estimator
 from ._fitting import hypotheses
-from ._fitting.companion import fitted_like, weighted_by_arm
-from ._fitting.fitted import Fitted, identity
-from ._fitting.summaries import contents
-from ._inference.bands import pointwise_value, two_sided_pvalue
-from ._inference.covariance import ModelBased
-from ._output.balance import draw_love
-from ._output.canvas import panels
-from ._output.look import plan_colors
-from ._output.tables import Summary, Summary2, TextTable
+from ._fitting.fitted import FittedAnalysis
+from ._fitting.size_limits import identity
+from ._fitting.weighted_by_arm import fitted_like, weighted_by_arm
+from ._inference.bands import pointwise_critical_value, two_sided_pvalue
+from ._inference.sandwich import ModelBasedCovariance
+from ._messages.arguments import check_alpha
+from ._messages.formatting import format_count
 from ._progress import working
+from ._reporting.options import plan_colors
+from ._reporting.plots import model_checks, weights
+from ._reporting.plots.axes import make_panels
+from ._reporting.plots.weights import draw_love_plot
+from ._reporting.tables.coefficients import summary_contents
+from ._reporting.tables.journal import baseline_table_parts
+from ._reporting.tables.printed_table import PrintedTable
+from ._reporting.tables.summaries import Summary, Summary2
 from ._saving.files import write_pickle
 from ._saving.saveable import Saveable
 from ._types import Colors, Data, Duration, Hypothesis, PlanLabels, Prediction, Times, TimeUnit
@@ -68,7 +72,7 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
 
     scale = 1.0
     model: "PooledLogit | PooledMNLogit"
-    _fitted: Fitted
+    _fitted: FittedAnalysis
     _saved_as = "results"
     _path: list[Array] | None = None
 
@@ -80,7 +84,9 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         return [GComputation(self._fitted)]
 
     def __repr__(self) -> str:
-        facts = f"{counted(self.nobs, 'person', 'people')}, {counted(self.n_events, 'event')}"
+        facts = (
+            f"{format_count(self.nobs, 'person', 'people')}, {format_count(self.n_events, 'event')}"
+        )
         formula = self.model.formula or self._fitted.spec.status
         return f"<{type(self).__name__}: {formula}; {facts}. See summary().>"
 
@@ -143,12 +149,12 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
     @property
     def nobs(self) -> int:
         """The number of people."""
-        return round(self._fitted.report.people)
+        return round(self._fitted.report.n_people)
 
     @property
     def n_events(self) -> int:
         """The number of events, of all causes."""
-        return round(sum(self._fitted.report.events))
+        return round(sum(self._fitted.report.events_by_cause))
 
     @property
     def df_model(self) -> int:
@@ -158,27 +164,27 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
     @property
     def df_resid(self) -> float:
         """The person-intervals in the likelihood, less the number of coefficients."""
-        return self._fitted.variance.cells - len(self._fitted.params)
+        return self._fitted.cov_options.n_cells - len(self._fitted.params)
 
     @property
     def df_resid_inference(self) -> float:
         """The degrees of freedom under ``use_t``: independent units less one."""
-        return self._fitted.variance.n_units - 1
+        return self._fitted.cov_options.n_units - 1
 
     @property
     def cov_type(self) -> str:
         """One of "cluster", "HC1", "bias_reduced" and "nonrobust"."""
-        return self._fitted.variance.cov_type
+        return self._fitted.cov_options.cov_type
 
     @property
     def cov_kwds(self) -> dict[str, bool]:
         """The options of the covariance."""
-        return {"use_correction": self._fitted.variance.corrected}
+        return {"use_correction": self._fitted.cov_options.use_correction}
 
     @property
     def converged(self) -> bool:
         """Whether the fit reached a finite maximum."""
-        return self._fitted.report.outcome == "converged"
+        return self._fitted.report.convergence == "converged"
 
     @property
     def mle_retvals(self) -> dict[str, Any]:
@@ -191,8 +197,10 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
     def normalized_cov_params(self) -> pd.DataFrame:
         """The model-based covariance, whatever the `cov_type`."""
         fitted = self._fitted
-        gradient = fitted.layout.internal_gradient(identity("The covariance", fitted.layout))
-        return pd.DataFrame(ModelBased(fitted.fit).cov(gradient), fitted.names, fitted.names)
+        gradient = fitted.layout.gradient_in_theta(identity("The covariance", fitted.layout))
+        return pd.DataFrame(
+            ModelBasedCovariance(fitted.fit).cov(gradient), fitted.names, fitted.names
+        )
 
     def cov_params(
         self,
@@ -245,7 +253,7 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         [0.09, 0.42]
         """
         check_alpha(alpha)
-        margin = pointwise_value(alpha, self._fitted.df) * self.bse
+        margin = pointwise_critical_value(alpha, self._fitted.df) * self.bse
         limits = pd.DataFrame({0: self.params - margin, 1: self.params + margin})
         return limits if cols is None else limits.iloc[self._fitted.positions(cols)]
 
@@ -360,9 +368,9 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         >>> "odds ratio" in res.summary(exponentiate=True).as_text()
         True
         """
-        said = contents(self._fitted, yname, xname, title, alpha, exponentiate, show_time)
-        grids = [TextTable.of_frame(heading, block) for heading, block in said.blocks]
-        return Summary([TextTable.of_facts(said.title, said.facts), *grids], said.notes)
+        said = summary_contents(self._fitted, yname, xname, title, alpha, exponentiate, show_time)
+        grids = [PrintedTable.from_frame(heading, block) for heading, block in said.blocks]
+        return Summary([PrintedTable.from_facts(said.title, said.facts), *grids], said.notes)
 
     def summary2(
         self,
@@ -382,11 +390,11 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         >>> res.summary2().tables[1].columns.tolist()
         ['Coef.', 'Std.Err.', 'z', 'P>|z|', '[0.025', '0.975]']
         """
-        said = contents(self._fitted, yname, xname, title, alpha, exponentiate, show_time)
+        said = summary_contents(self._fitted, yname, xname, title, alpha, exponentiate, show_time)
         renamed = {"coef": "Coef.", "std err": "Std.Err."}
         blocks = [(heading, block.rename(columns=renamed)) for heading, block in said.blocks]
         return Summary2(
-            TextTable.of_facts(said.title, said.facts), blocks, said.notes, float_format
+            PrintedTable.from_facts(said.title, said.facts), blocks, said.notes, float_format
         )
 
     def predict(
@@ -427,7 +435,7 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         0     0.44  0.52
         1     0.19  0.29
         """
-        analysis, thetas = self._fitted.analysis, [self._fitted.theta, *self._fitted.equally_good]
+        analysis, thetas = self._fitted.analysis, [self._fitted.theta, *self._fitted.other_maxima]
         return predict(
             analysis, thetas, data=data, exog=exog, times=times, which=which, cause=cause
         )
@@ -461,7 +469,7 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
             if isinstance(censoring, list | tuple)
             else [censoring] * (censoring is not None)
         )
-        whole = self._fitted.analysis.require("doubly_robust()")
+        whole = self._fitted.analysis.require_data("doubly_robust()")
         analysis = weighted_by_arm(whole, treatment, cast(list[IPCW], models))
         model = self.model._from_state(formula=f"{whole.spec.follow_up} ~ 1", analysis=analysis)
         weighted = self._from_state(model=model, fitted=fitted_like(self._fitted, analysis))
@@ -495,7 +503,7 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         thiotepa = 0 24.0     15.0            0.56          0.57       -0.01
         thiotepa = 1 24.0     16.0            0.45          0.46       -0.01
         """
-        return diagnostics.compare_kaplan_meier(self._fitted, by, times, cause)
+        return kaplan_meier.compare_kaplan_meier(self._fitted, by, times, cause)
 
     def fitted_hazard(
         self, by: str | None = None, *, bins: int = 60, cause: Hashable = None
@@ -519,7 +527,7 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         >>> res.fitted_hazard(bins=3).columns.tolist()
         ['fitted', 'observed']
         """
-        return diagnostics.fitted_hazard(self._fitted, by, bins, cause)
+        return kaplan_meier.fitted_hazard(self._fitted, by, bins, cause)
 
     def plot_kaplan_meier(
         self,
@@ -535,7 +543,7 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         --------
         >>> figure = res.plot_kaplan_meier()
         """
-        return figures.plot_kaplan_meier(self._fitted, ax, by, cause, time_unit)
+        return model_checks.plot_kaplan_meier(self._fitted, ax, by, cause, time_unit)
 
     def plot_hazard(
         self,
@@ -554,12 +562,12 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         --------
         >>> figure = res.plot_hazard(bins=6)
         """
-        return figures.plot_hazard(self._fitted, ax, by, bins, cause, time_unit)
+        return model_checks.plot_hazard(self._fitted, ax, by, bins, cause, time_unit)
 
     @property
     def martingale_residuals(self) -> pd.Series | pd.DataFrame:
         """Each person's observed less expected events; a column for each cause if several."""
-        return diagnostics.martingale_residuals(self._fitted)
+        return residuals.martingale_residuals(self._fitted)
 
     @property
     def dfbeta(self) -> pd.DataFrame:
@@ -567,7 +575,7 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
 
         Disjoint time terms are left out. With `freq_weights`, one copy of the row is removed.
         """
-        return diagnostics.dfbeta(self._fitted)
+        return residuals.dfbeta(self._fitted)
 
     @cached_property
     def weight_models(self) -> dict[str, "PooledLogitResults"]:
@@ -611,7 +619,7 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
                            size        -0.10  -0.01
         """
         self.weight_summary()
-        return weights_balance(self._fitted.analysis.require("balance()"))
+        return weight_model_balance(self._fitted.analysis.require_data("balance()"))
 
     def baseline_table(
         self,
@@ -649,9 +657,9 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         tumours    1.92  2.32  0.23
         size       2.06  1.92 -0.10
         """
-        analysis = self._fitted.analysis.require("baseline_table()")
+        analysis = self._fitted.analysis.require_data("baseline_table()")
         baseline = describe_baseline(analysis, treatment, columns, time)
-        return JournalTable._from_state(**baseline_report(baseline, labels))
+        return JournalTable._from_state(**baseline_table_parts(baseline, labels))
 
     def plot_balance(
         self,
@@ -668,11 +676,11 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         --------
         >>> figure = trial.plot_balance()
         """
-        analysis = self._fitted.analysis.require("plot_balance()")
-        differences = describe_baseline(analysis, treatment, columns, time).largest
+        analysis = self._fitted.analysis.require_data("plot_balance()")
+        differences = describe_baseline(analysis, treatment, columns, time).largest_differences
         chosen = plan_colors(colors, list(differences.columns), None)
-        figure, (axis,) = panels(ax, 1, inches=(6.4, max(3, 1.2 + 0.24 * len(differences))))
-        draw_love(axis, differences, chosen)
+        figure, (axis,) = make_panels(ax, 1, inches=(6.4, max(3, 1.2 + 0.24 * len(differences))))
+        draw_love_plot(axis, differences, chosen)
         return figure
 
     def fitted_weights(self) -> pd.DataFrame:
@@ -689,7 +697,9 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         ['propensity', 'IPTW', 'weight']
         """
         self.weight_summary()
-        return propensity.fitted_weights(self._fitted.analysis.in_memory("fitted_weights()"))
+        return propensity.fitted_weights(
+            self._fitted.analysis.require_in_memory("fitted_weights()")
+        )
 
     def plot_overlap(
         self,
@@ -707,8 +717,8 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         --------
         >>> figure = trial.plot_overlap(labels={0: "None", 1: "Statin"})
         """
-        analysis = self._fitted.analysis.require("plot_overlap()")
-        return propensity.plot_overlap(analysis, ax, labels, colors)
+        analysis = self._fitted.analysis.require_data("plot_overlap()")
+        return weights.plot_overlap(analysis, ax, labels, colors)
 
     def remove_data(self) -> None:
         """Drop every person's data from these results, and from files that they are saved to.
@@ -723,7 +733,7 @@ class PooledLogitResults(EstimandMethods, Saveable, LikelihoodModelResults):
         >>> small.model.exog is None
         True
         """
-        if self._fitted.kept is None:
+        if self._fitted.stored is None:
             fitted = self._fitted.without_data()
             model = self.model._from_state(formula=self.model.formula, analysis=fitted.analysis)
             self._restore(model=model, fitted=fitted)

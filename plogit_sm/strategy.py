@@ -6,7 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from ._data.messages import check_option, counted, text
+from ._messages.arguments import check_option
+from ._messages.formatting import format_count, format_value
 
 __all__ = ["Strategy"]
 
@@ -64,12 +65,12 @@ class Strategy:
             raise TypeError("when and excused are each a column's name or a condition, as text.")
 
     def __str__(self) -> str:
-        words = f"take {text(self.value)}"
+        words = f"take {format_value(self.value)}"
         if self.when is not None:
-            words = f"take {text(self.otherwise)} until {self.when}; then {words}"
+            words = f"take {format_value(self.otherwise)} until {self.when}; then {words}"
         if self.grace:
             spread = {"uniform": ", evenly spread", "observed": ", spread as observed"}
-            words += f" within {counted(self.grace, 'period')} or in the next"
+            words += f" within {format_count(self.grace, 'period')} or in the next"
             words += spread.get(self.timing, "")
         elif self.when is None:
             words += " at the start"

@@ -4,11 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ._output.canvas import panels
-from ._output.forest import draw_forest, forest_inches
-from ._output.journal import latex_table, text_table
-from ._output.look import plan_colors
-from ._output.tables import Rendering, TextTable
+from ._reporting.options import plan_colors
+from ._reporting.plots.axes import make_panels
+from ._reporting.plots.forest import draw_forest, forest_inches
+from ._reporting.tables.journal_columns import latex_table, text_table
+from ._reporting.tables.printed_table import PrintedTable
+from ._reporting.tables.summaries import TablesWithNotes
 from ._saving.saveable import Saveable
 from ._types import Colors
 
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 __all__ = ["ForestTable", "JournalTable", "Subgroups"]
 
 
-class JournalTable(Rendering, Saveable):
+class JournalTable(TablesWithNotes, Saveable):
     """Numbers with their printed form, from ``risk_table()`` or ``baseline_table()``.
 
     Print it, or export it, with its title and notes.
@@ -40,7 +41,7 @@ class JournalTable(Rendering, Saveable):
     def __init__(self) -> None:
         raise TypeError("Tables come from the results' methods, such as risk_table().")
 
-    def _grids(self) -> list[TextTable]:
+    def _grids(self) -> list[PrintedTable]:
         return [text_table(self._title, self._strings, repeat=False)]
 
     def _notes(self) -> list[str]:
@@ -132,7 +133,7 @@ class ForestTable(JournalTable):
         """
         forest, chosen = self._forest, plan_colors(colors, ["the effects"], None)
         header, rows = forest["header"], forest["rows"]
-        figure, (axis,) = panels(ax, 1, inches=forest_inches(header, rows))
+        figure, (axis,) = make_panels(ax, 1, inches=forest_inches(header, rows))
         draw_forest(axis, header, rows, forest["label"], forest["sides"], forest["ratio"], chosen)
         return figure
 

@@ -6,17 +6,19 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 import patsy
 
-from ._data.expressions import caller_namespace
-from ._data.messages import suggesting_keywords, text
-from ._data.reading import Options
-from ._estimands.baseline import describe_baseline
-from ._fitting import trial_audit
-from ._fitting.trial_analysis import read_trial
-from ._fitting.trial_arguments import TrialOptions
-from ._output.canvas import panels
-from ._output.model_checks import draw_weights
+from ._data.expressions.namespace import caller_namespace
+from ._data.options import ModelOptions
+from ._diagnostics.baseline import describe_baseline
+from ._messages.arguments import suggesting_keywords
+from ._messages.formatting import format_value
+from ._reporting.plots.axes import make_panels
+from ._reporting.plots.weights import draw_weights_over_time
+from ._trials import audit
+from ._trials.analysis import read_trial
+from ._trials.arguments import TrialOptions
+from ._trials.audit import long_data
 from ._types import Column, Data, Duration, EngineName, LinkName, Missing, Subset
-from .model import WeightsLike, _PooledModel  # keep
+from .model import WeightsLike, _PooledModel
 from .results import PooledLogitResults
 from .strategy import Strategy
 
@@ -73,7 +75,7 @@ class TargetTrialResults(PooledLogitResults):
         ['at_risk', 'effective_size', 'mean']
         """
         self.weight_summary()
-        return trial_audit.weights_over_time(self._fitted.analysis.require("weights_over_time()"))
+        return audit.weights_over_time(self._fitted.analysis.require_data("weights_over_time()"))
 
     def plot_weights(self, ax: "Axes | Sequence[Axes] | None" = None) -> "Figure":
         """Plot `weights_over_time`, with a panel for each arm.
@@ -85,11 +87,11 @@ class TargetTrialResults(PooledLogitResults):
         weights = self.weights_over_time()
         column = weights.index.names[-2]
         tables = list(weights.groupby(level=-2, sort=False))
-        figure, axes = panels(ax, len(tables))
+        figure, axes = make_panels(ax, len(tables))
         for number, (axis, (arm, table)) in enumerate(zip(axes, tables, strict=True)):
-            labels = self._fitted.spec.follow_up, f"{column} = {text(arm)}"
+            labels = self._fitted.spec.follow_up, f"{column} = {format_value(arm)}"
             over_time = table.set_axis(table.index.get_level_values(-1))
-            draw_weights(axis, over_time, number, labels)
+            draw_weights_over_time(axis, over_time, number, labels)
         return figure
 
     def balance(self, time: Duration | None = None) -> pd.DataFrame:
@@ -112,8 +114,8 @@ class TargetTrialResults(PooledLogitResults):
         if time is None:
             return super().balance()
         return describe_baseline(
-            self._fitted.analysis.require("balance()"), None, None, time
-        ).balance()
+            self._fitted.analysis.require_data("balance()"), None, None, time
+        ).balance_by_arm()
 
 
 class TargetTrial(_PooledModel[TargetTrialResults]):
@@ -257,7 +259,7 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
             strategies=strategies,
             weight_baseline=weight_baseline,
         )
-        options, namespace = Options.among(locals()), caller_namespace(eval_env)
+        options, namespace = ModelOptions.from_arguments(locals()), caller_namespace(eval_env)
         analysis = read_trial(formula, data, subset, options, design, namespace)
         return cls._from_state(formula=formula, analysis=analysis)
 
@@ -289,4 +291,4 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
         >>> trial.model.expand().columns.tolist()
         ['id', 'trial', 'arm', 'time', 'death', 'weight', 'age', 'ldl']
         """
-        return trial_audit.expand(self._analysis.in_memory("expand()"))
+        return long_data(self._analysis.require_in_memory("expand()"))

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._engine.arrays import Array, Rows
+from .._arrays import Array, Rows
 from .._sums import Distinct
-from .columns import Table
-from .followup import FollowUp, People
-from .levels import recoded
-from .source import Source
+from .columns.levels import recode
+from .columns.table import ColumnTable
+from .follow_up.people import People
+from .follow_up.placement import FollowUp
+from .source import DataSource
 
 _MAX_REPEATS = 20_000_000
 # Up to this many clusters may each lie in several partitions; more are regrouped.
@@ -53,33 +54,33 @@ class Cohort:
     frame: pd.DataFrame
     index: pd.Index
     rows: Array
-    table: Table
+    table: ColumnTable
     people: People
     follow_up: FollowUp
     weight: Array
     frequency: Array | None = None
-    sampling: Array | None = None
-    matrix: Array | None = None
+    sampling_weight: Array | None = None
+    interval_weights: Array | None = None
     weight_names: list[str] = field(default_factory=list)
     clusters: Array | None = None
     leads: Array | None = None
     owner: Array | None = None
-    spanning: int = 0
+    n_shared_clusters: int = 0
     total_frequency: float = 0
 
     def lead_rows(self) -> Array:
         """For each row, return the one that stands for it in the population."""
         if self.leads is not None:
             return self.leads
-        return self.people.spread(self.people.at_baseline(np.arange(len(self.rows))))
+        return self.people.broadcast_to_rows(self.people.at_baseline(np.arange(len(self.rows))))
 
     def is_lead(self) -> Array:
         if self.leads is None:
             return self.people.is_first(len(self.rows))
         return self.leads == np.arange(len(self.rows))
 
-    def source(self) -> Source:
-        return Source(self.frame.copy(deep=False), self.index, self.rows)
+    def source(self) -> DataSource:
+        return DataSource(self.frame.copy(deep=False), self.index, self.rows)
 
     @property
     def counts(self) -> Array:
@@ -88,9 +89,9 @@ class Cohort:
 
     @property
     def population_weight(self) -> Array:
-        return self.counts if self.sampling is None else self.counts * self.sampling
+        return self.counts if self.sampling_weight is None else self.counts * self.sampling_weight
 
-    def repeated(self, rows: Array) -> Array:
+    def repeat_by_frequency(self, rows: Array) -> Array:
         """Repeat rows by their frequencies, scaled down if there would be too many."""
         if self.frequency is None:
             return rows
@@ -98,17 +99,17 @@ class Cohort:
         scale = min(1.0, _MAX_REPEATS / (self.total_frequency or self.frequency.sum()))
         return np.repeat(rows, np.ceil(counts * scale).astype(np.int64))
 
-    def lesson(self, columns: list[str]) -> tuple[Table, bool]:
+    def training_rows(self, columns: list[str]) -> tuple[ColumnTable, bool]:
         """Return the rows from which a transform should learn, and whether they are not simply all.
 
         Knots then do not move when a row is split in two, or stands for several people.
         """
-        if self.people.previous is None and self.frequency is None and self.leads is None:
+        if self.people.previous_row is None and self.frequency is None and self.leads is None:
             return self.table, False
         fresh = self.is_lead()
         for name in columns:
             fresh |= self.people.changes(self.table.columns[name])
-        return self.table.take(self.repeated(fresh.nonzero()[0]), columns), True
+        return self.table.take(self.repeat_by_frequency(fresh.nonzero()[0]), columns), True
 
 
 @dataclass(frozen=True)
@@ -126,19 +127,19 @@ class Clusters:
     def of(cls, labels: pd.Series, people: People) -> "Clusters":
         if (missing := labels.isna().to_numpy()).any():
             raise ValueError(
-                f"groups is missing for {people.name(missing)}. Pass groups= to the model, which "
+                f"groups is missing for {people.describe(missing)}. Pass groups= to the model, which "
                 "drops such rows with the other incomplete ones."
             )
         return cls(*pd.factorize(labels))
 
     @classmethod
-    def of_column(cls, source: Source, name: str, rows: Rows, people: People) -> "Clusters":
-        clusters = cls.of(source.require(name).iloc[rows], people)
+    def of_column(cls, source: DataSource, name: str, rows: Rows, people: People) -> "Clusters":
+        clusters = cls.of(source.get_column(name).iloc[rows], people)
         if APART_FROM_CLUSTER not in source.frame.columns:
             return clusters
         return replace(clusters, apart=source.frame[APART_FROM_CLUSTER].to_numpy()[rows])
 
-    def few(self) -> Distinct:
+    def distinct_labels(self) -> Distinct:
         return Distinct.of(self.labels[: SPANNING_CLUSTERS + 1].tolist(), SPANNING_CLUSTERS)
 
     def assign(self, cohort: Cohort, shared: list[Any] | None) -> None:
@@ -148,14 +149,14 @@ class Clusters:
             _refuse_apart(self.apart & cohort.people.is_first(len(self.apart)), cohort.people)
         cohort.clusters = self.codes
         if shared is not None:
-            cohort.clusters = recoded(self.codes, self.labels.tolist(), shared)
-            cohort.spanning = len(shared)
+            cohort.clusters = recode(self.codes, self.labels.tolist(), shared)
+            cohort.n_shared_clusters = len(shared)
 
 
 def _refuse_apart(apart: Array, people: People) -> None:
     if apart.any():
         raise ValueError(
-            f"For {people.name(apart)}, groups has another value in a row that the analysis leaves "
+            f"For {people.describe(apart)}, groups has another value in a row that the analysis leaves "
             f"out. With over {SPANNING_CLUSTERS:,} clusters, a Dask frame is regrouped by each "
             "person's first row. Give all of a person's rows the cluster that is analysed, or drop "
             "the unused rows from the frame first."

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._engine.arrays import Array
+from .._arrays import Array
 from .._sums import RowSample, spaced, stacked
-from .columns import Values, apply_rule, clean, comparable, is_categorical
+from .columns.cleaning import CleanColumn, clean_column, comparable_array, is_categorical
+from .expressions.rules import apply_rule
 
 FEW_LEVELS = 10
 _CELL_LEVELS = 100
@@ -31,8 +32,8 @@ class SampleByLevel:
     by_level: dict[Hashable, RowSample]
 
     @classmethod
-    def of(cls, values: Values, columns: list[Any]) -> "SampleByLevel":
-        keys = comparable(values)
+    def of(cls, values: CleanColumn, columns: list[Any]) -> "SampleByLevel":
+        keys = comparable_array(values)
         levels = pd.unique(keys[:SAMPLED_ROWS])
         if len(levels) <= FEW_LEVELS + 1:
             levels = pd.unique(keys)
@@ -53,7 +54,9 @@ class SampleByLevel:
         return stacked(self.by_level.values())
 
 
-def columns_read(rule: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> list[Hashable] | None:
+def columns_read_by_rule(
+    rule: Callable[[pd.DataFrame], Any], frame: pd.DataFrame
+) -> list[Hashable] | None:
     """Find the columns that a function needs, by calling it without them.
 
     None says that its values also come from elsewhere: the index, chance, or other data.
@@ -83,28 +86,28 @@ def columns_read(rule: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> li
     return needed(list(dict.fromkeys(frame.columns)))
 
 
-def column_behind(values: Values, frame: pd.DataFrame) -> list[Hashable] | None:
+def find_determining_column(values: CleanColumn, frame: pd.DataFrame) -> list[Hashable] | None:
     """Name a column that alone accounts for the values, if there is one."""
     for name, series in frame.items():
         plain = series.dtype.kind in "fiub" or pd.api.types.infer_dtype(series) in _LABELS
-        if plain and not series.hasnans and follows(values, [clean(series)]):
+        if plain and not series.hasnans and is_function_of(values, [clean_column(series)]):
             return [name] if varies(values) else None
     return None
 
 
-def varies(column: Values) -> bool:
+def varies(column: CleanColumn) -> bool:
     """Whether any two values differ; NaN differs from itself."""
-    values = comparable(column)
+    values = comparable_array(column)
     return bool((values != values[:1]).any())
 
 
-def linked(first: Values, second: Values) -> bool:
+def is_recoding(first: CleanColumn, second: CleanColumn) -> bool:
     """Whether either column is a recoding of the other."""
     varying = varies(first) and varies(second)
-    return varying and (follows(first, [second]) or follows(second, [first]))
+    return varying and (is_function_of(first, [second]) or is_function_of(second, [first]))
 
 
-def follows(values: Values, columns: list[Values]) -> bool:
+def is_function_of(values: CleanColumn, columns: list[CleanColumn]) -> bool:
     """Whether the data show that ``values`` are a function of these columns.
 
     It sees any function of a few factors, ranges of several columns, and a rising or falling
@@ -117,7 +120,7 @@ def follows(values: Values, columns: list[Values]) -> bool:
         return False
     few = _MANY_LEVELS not in sample.by_level
     values, *columns = sample.rows()
-    own = comparable(values)
+    own = comparable_array(values)
     shuffled = np.random.default_rng(0).permutation(own)
     return any(
         not breaks(own, columns) and breaks(shuffled, columns) >= _EVIDENCE
@@ -125,11 +128,11 @@ def follows(values: Values, columns: list[Values]) -> bool:
     )
 
 
-def _mixed_cells(values: Array, columns: list[Values]) -> int:
+def _mixed_cells(values: Array, columns: list[CleanColumn]) -> int:
     """Count the rows that differ from another with the same levels of every factor."""
     cell = np.zeros(len(values), dtype=np.int64)
     for column in columns:
-        codes, distinct = pd.factorize(comparable(column))
+        codes, distinct = pd.factorize(comparable_array(column))
         if len(distinct) <= _CELL_LEVELS or is_categorical(column):
             cell = pd.factorize(cell * len(distinct) + codes)[0].astype(np.int64)
     example = np.empty(len(values), dtype=np.intp)
@@ -137,14 +140,14 @@ def _mixed_cells(values: Array, columns: list[Values]) -> int:
     return int((values != values[example[cell]]).sum())
 
 
-def _box_intruders(values: Array, columns: list[Values]) -> int:
+def _box_intruders(values: Array, columns: list[CleanColumn]) -> int:
     """Count the rows within the ranges of another value's; one value may take what is left."""
     counts = []
     for value in pd.unique(values):
         own = values == value
         inside = ~own
         for column in columns:
-            x = comparable(column)
+            x = comparable_array(column)
             if is_categorical(column):
                 inside &= np.isin(x, x[own])
             else:
@@ -153,10 +156,10 @@ def _box_intruders(values: Array, columns: list[Values]) -> int:
     return sum(counts) - max(counts)
 
 
-def _turns(values: Array, columns: list[Values]) -> int:
+def _turns(values: Array, columns: list[CleanColumn]) -> int:
     """Count the steps against the trend, along the column that has the fewest."""
     counts = []
-    for x in map(comparable, columns):
+    for x in map(comparable_array, columns):
         order = np.argsort(x)
         before, after, tied = values[order[:-1]], values[order[1:]], x[order[:-1]] == x[order[1:]]
         against = min((after > before).sum(), (after < before).sum())
@@ -164,15 +167,15 @@ def _turns(values: Array, columns: list[Values]) -> int:
     return min(counts)
 
 
-def is_made_from(column: Values, source: Values, others: list[Values]) -> bool:
+def is_derived_from(column: CleanColumn, source: CleanColumn, others: list[CleanColumn]) -> bool:
     """Whether, in a sample of rows, a column is a recoding, power or product of ``source``."""
-    own, base = comparable(column), comparable(source)
+    own, base = comparable_array(column), comparable_array(source)
     if not varies(own) or pd.isna(own).any() or pd.isna(base).any():
         return False
     levels = pd.unique(base)
     if len(levels) <= FEW_LEVELS:
         return any(_is_pinned(own, base == level) for level in levels)
-    if follows(column, [source]):
+    if is_function_of(column, [source]):
         return True
     factors = [other for other in others if other.dtype.kind in "fiub"]
     factors = [factor for factor in factors if not pd.isna(factor).any()]

@@ -6,34 +6,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._engine.arrays import Array, chunks
+from .._arrays import Array, chunks
+from .._messages.checks import note, note_count, require_any
+from .._messages.formatting import format_rows
 from .cohort import Cohort
-from .columns import Table, numbers
-from .followup import FollowUp
-from .grid import Grid
-from .messages import note, note_count, require_any, rows_text
-from .source import Source
+from .columns.cleaning import as_finite_floats
+from .columns.table import ColumnTable
+from .follow_up.grid import TimeGrid
+from .follow_up.placement import FollowUp
+from .source import DataSource
 
 
-def row_weights(role: str, name: str, table: Table) -> Array:
+def read_weights(role: str, name: str, table: ColumnTable) -> Array:
     label = f"{role} {name!r}"
-    values = numbers(label, table.columns[name], table.index)
+    values = as_finite_floats(label, table.columns[name], table.index)
     if (values < 0).any():
         raise ValueError(
-            f"{label} is negative in {rows_text(table.index, values < 0)}. Weights must be zero "
+            f"{label} is negative in {format_rows(table.index, values < 0)}. Weights must be zero "
             "or more."
         )
     require_any(values.any(), f"{label} is zero in every row.")
     return values
 
 
-def frequencies(name: str, table: Table) -> Array:
-    values = row_weights("freq_weights", name, table)
+def read_frequencies(name: str, table: ColumnTable) -> Array:
+    values = read_weights("freq_weights", name, table)
     fractional = np.abs(values - np.rint(values)) > 1e-9 * values
     if fractional.any():
         raise ValueError(
             f"freq_weights {name!r} counts people, but is fractional in "
-            f"{rows_text(table.index, fractional)}. Pass sampling weights as weights=."
+            f"{format_rows(table.index, fractional)}. Pass sampling weights as weights=."
         )
     return np.rint(values)
 
@@ -43,12 +45,12 @@ def apply_row_weights(
 ) -> None:
     """Set the cohort's frequencies and weights from some columns, which may be ``changing``."""
     if frequency is not None:
-        cohort.weight = cohort.frequency = frequencies(frequency, cohort.table)
+        cohort.weight = cohort.frequency = read_frequencies(frequency, cohort.table)
         cohort.people.require_constant(
             "freq_weights", cohort.frequency, "It must count whole people."
         )
     for name in names:
-        values = row_weights("weights", name, cohort.table)
+        values = read_weights("weights", name, cohort.table)
         cohort.weight = cohort.weight * values
         if name in changing:
             note(
@@ -56,12 +58,14 @@ def apply_row_weights(
                 "the average over people."
             )
         else:
-            cohort.sampling = values if cohort.sampling is None else cohort.sampling * values
+            cohort.sampling_weight = (
+                values if cohort.sampling_weight is None else cohort.sampling_weight * values
+            )
     note_count(np.count_nonzero(cohort.weight == 0), "row", "The weight is 0 in {}.")
 
 
 def weight_matrix(
-    matrices: list[Any], source: Source, grid: Grid, follow_up: FollowUp, widest: float
+    matrices: list[Any], source: DataSource, grid: TimeGrid, follow_up: FollowUp, widest: float
 ) -> Array | None:
     """Multiply rows x intervals arrays. Cells that are not at risk may hold anything.
 
@@ -94,6 +98,6 @@ def weight_matrix(
         if bad.any():
             raise ValueError(
                 f"weights is negative, infinite or missing while at risk in "
-                f"{rows_text(source.frame.index, bad)}. Weights must be finite, and zero or more."
+                f"{format_rows(source.frame.index, bad)}. Weights must be finite, and zero or more."
             )
     return product

@@ -1,85 +1,39 @@
 """Reads a model's data and per-row arguments into a cohort."""
 
-from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass, fields, replace
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._engine.arrays import Array
+from .._arrays import Array
+from .._messages.checks import Diagnostic, check_totals, note, note_count, require_any, warn
+from .._messages.formatting import format_count
 from .._sums import Distinct
-from .._types import Column, Duration, Namespace, Subset
+from .._types import Namespace, Subset
 from ..exceptions import DataWarning
 from .cohort import Clusters, Cohort
-from .column_types import ColumnType, column_types, conformed
-from .columns import Table, as_frame
+from .columns.column_types import ColumnType, column_types, conform_table
+from .columns.dates import DAY
+from .columns.frames import as_frame
+from .columns.levels import ObservedLevels
+from .columns.table import ColumnTable
 from .conditions import read_status, select_rows
-from .expressions import Expression, ParsedTerms
-from .followup import (
-    People,
-    cause_codes,
-    column_of,
-    durations,
-    identify,
-    indicator,
-    positive,
-    status_levels,
-)
-from .gaps import LARGE_SHARE
-from .grid import DAY, Grid
-from .known_weights import apply_row_weights, frequencies, weight_matrix
-from .levels import SeenLevels
-from .messages import Finding, check_totals, counted, note, note_count, require_any, warn
-from .placement import Placement, SeenTimes
-from .source import Source
-from .zones import has_part_days
+from .expressions.expression import Expression, evaluate_column
+from .expressions.terms import ParsedTerms
+from .follow_up.durations import has_fractional_days, positive_duration, read_durations
+from .follow_up.people import People, identify_people
+from .follow_up.placement import GridPlacement, ObservedTimes
+from .follow_up.status import cause_codes, read_indicator, status_levels
+from .known_weights import apply_row_weights, read_frequencies, weight_matrix
+from .missing import LARGE_SHARE
+from .options import ModelOptions
+from .source import DataSource
 
-NO_ROWS = "There are no rows to fit. Check the data, and subset= if you gave one."
+NO_ROWS_MESSAGE = "There are no rows to fit. Check the data, and subset= if you gave one."
 # The name that a matrix of weights goes by.
-BY_INTERVAL = "by interval"
-
-
-@dataclass(frozen=True)
-class Options:
-    """The keywords of a model, as the user gave them."""
-
-    time_model: Column = "disjoint"
-    interval: Duration | None = None
-    horizon: Duration | None = None
-    by: Column | None = None
-    strata: Column | None = None
-    groups: Column | None = None
-    weights: Any = None
-    freq_weights: Column | None = None
-    entry: Column | None = None
-    ids: Column | None = None
-    offset: Column | None = None
-    link: str = "logit"
-    engine: str = "auto"
-    missing: str = "drop"
-    censored: Hashable = None
-
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> "Options":
-        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
-
-
-@dataclass
-class Outcome:
-    """A model's left-hand side. ``causes`` is None for a single event.
-
-    ``roles`` maps "weights", "groups", "ids" and so on to the columns that new data may also have.
-    """
-
-    follow_up: str
-    status: str
-    causes: list[Hashable] | None
-    grid: Grid
-    roles: dict[str, list[str]]
-    link: str
-    engine: str
-    cause_name: str = "cause"
+WEIGHT_MATRIX_NAME = "by interval"
 
 
 @dataclass(frozen=True)
@@ -100,25 +54,25 @@ class CohortColumns:
     @classmethod
     def register(
         cls,
-        source: Source,
+        source: DataSource,
         follow_up: Expression,
         status: str,
         weights: list[Any],
-        options: Options,
+        options: ModelOptions,
     ) -> "CohortColumns":
-        entry = source.column("entry", options.entry)
+        entry = source.register_column("entry", options.entry)
         clocks = [*follow_up.columns, *filter(None, [entry])]
-        dtypes = [str(source.require(name).dtype).lower() for name in clocks]
+        dtypes = [str(source.get_column(name).dtype).lower() for name in clocks]
         per_row = [given for given in weights if np.shape(given)[1:] in ((), (1,))]
         return cls(
             follow_up=follow_up,
             status=status,
-            computed_status=status in source.made_from,
+            computed_status=status in source.condition_inputs,
             entry=entry,
-            frequency=source.column("freq_weights", options.freq_weights),
-            ids=source.column("ids", options.ids, as_labels=True),
-            groups=source.column("groups", options.groups, as_labels=True),
-            weights=[str(source.column("weights", given)) for given in per_row],
+            frequency=source.register_column("freq_weights", options.freq_weights),
+            ids=source.register_column("ids", options.ids, as_labels=True),
+            groups=source.register_column("groups", options.groups, as_labels=True),
+            weights=[str(source.register_column("weights", given)) for given in per_row],
             matrices=[given for given in weights if np.shape(given)[1:] not in ((), (1,))],
             noise=6e-8 if any(d.startswith(("float32", "float[")) for d in dtypes) else 0.0,
         )
@@ -134,17 +88,17 @@ class CohortColumns:
         return {role: [n for n in names if n is not None] for role, names in named.items()}
 
 
-def counted_rows(source: Source, columns: CohortColumns) -> Table | None:
+def clean_counted_rows(source: DataSource, columns: CohortColumns) -> ColumnTable | None:
     """Leave out the rows of frequency 0, and clean the columns of any that remain."""
     if len(source.rows) and columns.frequency is not None:
-        counts = frequencies(columns.frequency, source.table(only=[columns.frequency]))
+        counts = read_frequencies(columns.frequency, source.clean_table(only=[columns.frequency]))
         note_count(np.count_nonzero(counts == 0), "row", "Left out {} of frequency 0.")
-        source.keep(counts > 0)
-    return source.table() if len(source.rows) else None
+        source.keep_rows(counts > 0)
+    return source.clean_table() if len(source.rows) else None
 
 
 @dataclass(frozen=True)
-class RowSums:
+class TimedRowSums:
     """What must be known of everyone, before any row can be placed in a cohort.
 
     Among the columns of timedeltas, some have ``part_days``, and some were ``rounded`` to days.
@@ -153,19 +107,19 @@ class RowSums:
     n_people: int
     total_frequency: float
     types: dict[str, ColumnType]
-    times: SeenTimes
-    statuses: SeenLevels | None
+    times: ObservedTimes
+    statuses: ObservedLevels | None
     clusters: Distinct | None
-    part_days: set[str]
-    rounded: set[str]
+    with_fractional_days: set[str]
+    rounded_to_days: set[str]
 
 
 @dataclass(frozen=True)
 class TimedRows:
     """Complete rows, with their people and their times."""
 
-    source: Source
-    table: Table
+    source: DataSource
+    table: ColumnTable
     time: Array
     entry: Array | None
     people: People
@@ -174,73 +128,75 @@ class TimedRows:
 
     @classmethod
     def of(
-        cls, source: Source, table: Table, columns: CohortColumns, exact: set[str]
+        cls, source: DataSource, table: ColumnTable, columns: CohortColumns, exact: set[str]
     ) -> "TimedRows":
         """``exact`` names the columns of timedeltas that must not be rounded to days."""
         labels = {"time": f"The follow-up {columns.follow_up.code!r}"}
-        clocks = {"time": column_of(columns.follow_up, table)}
+        clocks = {"time": evaluate_column(columns.follow_up, table)}
         if columns.entry is not None:
             labels["entry"] = f"entry {columns.entry!r}"
             clocks["entry"] = table.columns[columns.entry]
         times = {
-            role: durations(labels[role], column, table.index, role in exact)
+            role: read_durations(labels[role], column, table.index, role in exact)
             for role, column in clocks.items()
         }
         part_days = {
-            role: has_part_days(column)
+            role: has_fractional_days(column)
             for role, column in clocks.items()
             if column.dtype.kind == "m" and (column % DAY).any()
         }
-        ids = None if columns.ids is None else source.require(columns.ids)
-        people = identify(ids, times.get("entry"), table.index)
+        ids = None if columns.ids is None else source.get_column(columns.ids)
+        people = identify_people(ids, times.get("entry"), table.index)
         groups = columns.groups
         clusters = None
         if groups is not None:
             clusters = Clusters.of_column(source, groups, slice(None), people)
         return cls(source, table, times["time"], times.get("entry"), people, clusters, part_days)
 
-    def sums(self, columns: CohortColumns, options: Options, competing: bool) -> RowSums:
-        width = positive("interval", options.interval)
-        horizon = positive("horizon", options.horizon)
+    def sums(self, columns: CohortColumns, options: ModelOptions, competing: bool) -> TimedRowSums:
+        width = positive_duration("interval", options.interval)
+        horizon = positive_duration("horizon", options.horizon)
         frequency = columns.frequency
-        return RowSums(
+        return TimedRowSums(
             n_people=len(self.people),
-            total_frequency=0 if frequency is None else frequencies(frequency, self.table).sum(),
+            total_frequency=0
+            if frequency is None
+            else read_frequencies(frequency, self.table).sum(),
             types=column_types(self.table),
-            times=SeenTimes.of(self.time, width, horizon, columns.noise),
+            times=ObservedTimes.of(self.time, width, horizon, columns.noise),
             statuses=status_levels(columns.status, self.table, options.censored)
             if competing
             else None,
-            clusters=None if self.clusters is None else self.clusters.few(),
-            part_days={role for role, found in self.part_days.items() if found},
-            rounded={role for role, found in self.part_days.items() if not found},
+            clusters=None if self.clusters is None else self.clusters.distinct_labels(),
+            with_fractional_days={role for role, found in self.part_days.items() if found},
+            rounded_to_days={role for role, found in self.part_days.items() if not found},
         )
 
 
 @dataclass(frozen=True)
-class CohortPlan:
-    """What everyone's `RowSums` decide. ``unexplained_losses`` marks rows dropped with no doubt."""
+class CohortSettings:
+    """What everyone's `TimedRowSums` decide. ``unexplained_losses`` marks rows dropped with no doubt."""
 
     columns: CohortColumns
-    options: Options
+    options: ModelOptions
     types: dict[str, ColumnType]
-    placement: Placement
+    placement: GridPlacement
     causes: list[Hashable] | None
     total_frequency: float
     shared_clusters: list[Any] | None
-    unexplained_losses: bool
+    dropped_without_warning: bool
 
 
-def placed_cohort(rows: TimedRows, plan: CohortPlan) -> Cohort:
+def place_cohort(rows: TimedRows, plan: CohortSettings) -> Cohort:
     """Read the events, and put the rows on the grid. They have no weights yet."""
     status = plan.columns.status
     source = rows.source
-    table = conformed(rows.table, plan.types)
+    table = conform_table(rows.table, plan.types)
     if plan.causes is None:
-        cause = indicator("The status", status, table, plan.columns.computed_status)
+        cause = read_indicator("The status", status, table, plan.columns.computed_status)
     else:
         cause = cause_codes(table.columns[status], plan.causes)
-    if plan.unexplained_losses:
+    if plan.dropped_without_warning:
         check_totals(_only_events_left, not rows.people.totals(1.0 * cause).all())
     if status.upper() in ("CNSR", "CENSORED"):
         note(
@@ -258,14 +214,16 @@ def placed_cohort(rows: TimedRows, plan: CohortPlan) -> Cohort:
     shortened = plan.options.horizon is not None or len(source.rows) < len(source.index)
     # With a chosen width, spare columns more likely mean a matrix on another time scale.
     widest = (
-        np.inf if plan.options.interval is None else grid.started(rows.time.max(keepdims=True))[0]
+        np.inf if plan.options.interval is None else grid.n_started(rows.time.max(keepdims=True))[0]
     )
     matrices = plan.columns.matrices
-    cohort.matrix = weight_matrix(matrices, source, grid, follow_up, widest if shortened else 0)
+    cohort.interval_weights = weight_matrix(
+        matrices, source, grid, follow_up, widest if shortened else 0
+    )
     return cohort
 
 
-def _only_events_left(anyone_censored: bool) -> Iterator[Finding]:
+def _only_events_left(anyone_censored: bool) -> Iterator[Diagnostic]:
     if not anyone_censored:
         yield (
             "Everyone left after dropping missing values has an event. If values are missing "
@@ -274,19 +232,21 @@ def _only_events_left(anyone_censored: bool) -> Iterator[Finding]:
         )
 
 
-def changing_columns(cohort: Cohort, names: list[str]) -> set[str]:
+def time_varying_columns(cohort: Cohort, names: list[str]) -> set[str]:
     """Pick the columns that change within someone."""
     return {name for name in names if cohort.people.changes(cohort.table.columns[name]).any()}
 
 
-def weighted_cohort(placed: Cohort, columns: CohortColumns, changing: set[str]) -> Cohort:
+def with_known_weights(placed: Cohort, columns: CohortColumns, changing: set[str]) -> Cohort:
     """Give the rows their known weights, of which some may be ``changing`` within people."""
-    cohort = replace(placed, weight_names=columns.weights + [BY_INTERVAL] * len(columns.matrices))
+    cohort = replace(
+        placed, weight_names=columns.weights + [WEIGHT_MATRIX_NAME] * len(columns.matrices)
+    )
     apply_row_weights(cohort, columns.frequency, columns.weights, changing)
     follow_up = cohort.follow_up
     weight = cohort.weight
-    if cohort.matrix is not None:
-        weight = weight * cohort.matrix[np.arange(len(weight)), follow_up.stop - 1]
+    if cohort.interval_weights is not None:
+        weight = weight * cohort.interval_weights[np.arange(len(weight)), follow_up.stop - 1]
     require_any(
         (follow_up.cause * weight).any(),
         f"There are no events: the status {columns.status!r} marks none within follow-up "
@@ -297,37 +257,37 @@ def weighted_cohort(placed: Cohort, columns: CohortColumns, changing: set[str]) 
 
 def formula_source(
     formula: str, frame: pd.DataFrame, subset: Subset, namespace: Namespace
-) -> tuple[Source, Expression, ParsedTerms]:
+) -> tuple[DataSource, Expression, ParsedTerms]:
     """Return the rows in the subset, the formula's follow-up, and its terms."""
-    source = Source(frame.copy(deep=False))
+    source = DataSource(frame.copy(deep=False))
     if subset is not None:
         selected, missing, _ = select_rows(source, subset, namespace)
         check_totals(_missing_subset, (np.count_nonzero(missing), len(missing)))
-        source.keep(selected)
-    left, terms = source.formula(formula, namespace)
+        source.keep_rows(selected)
+    left, terms = source.register_formula(formula, namespace)
     if len(left) != 1 or left[0].startswith("Surv("):
         raise ValueError(
             f'The formula must be "follow_up ~ covariates", not {formula!r}. The event goes in '
             "status=, and arithmetic on the follow-up inside I()."
         )
-    return source, source.expression(left[0], namespace), terms
+    return source, source.register_expression(left[0], namespace), terms
 
 
-def _missing_subset(counts: tuple[int, int]) -> Iterator[Finding]:
+def _missing_subset(counts: tuple[int, int]) -> Iterator[Diagnostic]:
     n_missing, n_rows = counts
     if n_missing:
-        dropped = f"Dropped {counted(n_missing, 'row')} where subset is missing."
+        dropped = f"Dropped {format_count(n_missing, 'row')} where subset is missing."
         if n_missing > LARGE_SHARE * n_rows:
             warn(f"{dropped} To say where they belong, use .isna() in it.", DataWarning)
         yield dropped, None
 
 
-def array_source(endog: Any, exog: Any) -> tuple[Source, Expression, ParsedTerms]:
+def array_source(endog: Any, exog: Any) -> tuple[DataSource, Expression, ParsedTerms]:
     """Return arrays as a source, with its follow-up and a term for each covariate."""
     if np.ndim(endog) == 0:
         raise TypeError("endog must be an array of follow-up times; for names, use from_formula.")
     labelled = [part for part in (endog, exog) if isinstance(part, pd.Series | pd.DataFrame)]
-    source = Source(pd.DataFrame(index=labelled[0].index if labelled else range(len(endog))))
+    source = DataSource(pd.DataFrame(index=labelled[0].index if labelled else range(len(endog))))
     columns: list[tuple[str, Any]] = []
     if hasattr(exog, "columns"):
         frame = exog if isinstance(exog, pd.DataFrame) else as_frame(exog)
@@ -340,10 +300,12 @@ def array_source(endog: Any, exog: Any) -> tuple[Source, Expression, ParsedTerms
         matrix = np.asanyarray(exog)
         columns = [("", own) for own in (matrix.T if matrix.ndim > 1 else [matrix])]
     for position, (name, values) in enumerate(columns, start=1):
-        name, series = name or f"x{position}", source.aligned("exog", values)
-        if name in source.used:
+        name, series = name or f"x{position}", source.align("exog", values)
+        if name in source.required_columns:
             raise ValueError(f"exog has several columns called {name!r}. Rename one.")
         source.frame[name] = (series.astype("Int8") if series.dtype.kind == "b" else series).array
-        source.column(name, name)
-    terms: ParsedTerms = [(Expression.of_column(n, quote=n == "Intercept"),) for n in source.used]
+        source.register_column(name, name)
+    terms: ParsedTerms = [
+        (Expression.of_column(n, quote=n == "Intercept"),) for n in source.required_columns
+    ]
     return source, Expression.of_column(read_status(source, "y", endog, {})), terms

@@ -6,16 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._engine.arrays import Array
+from .._arrays import Array
+from .._messages.checks import Diagnostic, check_totals
+from .._messages.formatting import Affected, did_you_mean, format_count, format_list, format_rows
 from .._types import Column, Namespace
-from .arrow_types import library_of, native_series
-from .columns import Table, as_series, check_exact_labels, is_missing, private_copy
-from .expressions import Constants, Expression, ParsedTerms, Unavailable, parse_formula
-from .messages import Finding, Marked, check_totals, counted, listing, rows_text, suggestion
-from .syntax import HISTORY_FUNCTIONS
+from .columns.cleaning import check_exact_labels, is_missing
+from .columns.frames import as_series, library_of, native_series, private_copy
+from .columns.table import ColumnTable
+from .expressions.expression import Expression
+from .expressions.namespace import ConstantArray, UnavailableObject
+from .expressions.syntax import HISTORY_FUNCTIONS
+from .expressions.terms import ParsedTerms, parse_formula
 
 
-class Source:
+class DataSource:
     """A data frame, with the arrays passed beside it attached as further columns.
 
     ``rows`` are the positions in use among the ``index`` that the user gave. A row is
@@ -28,29 +32,32 @@ class Source:
         self.frame = frame
         self.index = frame.index if index is None else index
         self.rows = np.arange(len(frame)) if rows is None else rows
-        self.used: dict[str, None] = {}
-        self.labels: dict[str, None] = {}
-        self.optional: dict[str, None] = {}
+        self.required_columns: dict[str, None] = {}
+        self.label_columns: dict[str, None] = {}
+        self.optional_columns: dict[str, None] = {}
         # The columns behind each column that a condition made.
-        self.made_from: dict[str, list[str]] = {}
+        self.condition_inputs: dict[str, list[str]] = {}
 
-    def keep(self, mask: Array) -> None:
+    def keep_rows(self, mask: Array) -> None:
         if not mask.all():
             self.frame, self.rows = private_copy(self.frame[mask]), self.rows[mask]
 
-    def where(self, mask: Array | None) -> "Source":
+    def where(self, mask: Array | None) -> "DataSource":
         """Return a copy with only these rows, or with all."""
-        other = Source(self.frame.copy(deep=False), self.index, self.rows)
-        other.used, other.labels = dict(self.used), dict(self.labels)
-        other.optional = dict(self.optional)
+        other = DataSource(self.frame.copy(deep=False), self.index, self.rows)
+        other.required_columns, other.label_columns = (
+            dict(self.required_columns),
+            dict(self.label_columns),
+        )
+        other.optional_columns = dict(self.optional_columns)
         if mask is not None:
-            other.keep(mask)
+            other.keep_rows(mask)
         return other
 
     def fill_from(self, rows: Array, names: list[str]) -> None:
         """Fill each gap in these columns with the value in the given row."""
         for name in names:
-            if (missing := is_missing(series := self.require(name))).any():
+            if (missing := is_missing(series := self.get_column(name))).any():
                 self.frame[name] = series.array.take(np.where(missing, rows, np.arange(len(rows))))
 
     @property
@@ -58,19 +65,19 @@ class Source:
         """The columns, and the named levels of the index."""
         return [*self.frame.columns, *(name for name in self.frame.index.names if name is not None)]
 
-    def require(self, name: str) -> pd.Series:
+    def get_column(self, name: str) -> pd.Series:
         if name not in self.frame.columns and name in self.frame.index.names:
             level = self.frame.index.get_level_values(name)
             return native_series(pd.Series(level, self.frame.index))
         if name not in self.frame.columns:
-            hint = suggestion(name, self.frame.columns)
+            hint = did_you_mean(name, self.frame.columns)
             if len(self.frame.columns) == 1 and str(name) in str(self.frame.columns[0]):
                 hint += " Was the file read with the right sep=?"
             if str(name).partition("(")[0] in HISTORY_FUNCTIONS:
                 hint = " New data give a history term's values in a column of that name."
             raise ValueError(
                 f"The data have no column {name!r}.{hint} "
-                f"They have {listing(self.frame.columns, 12)}."
+                f"They have {format_list(self.frame.columns, 12)}."
             )
         series = self.frame[name]
         if series.ndim > 1:
@@ -97,14 +104,14 @@ class Source:
             )
         positions = own.get_indexer(self.frame.index)
         if (positions < 0).any():
-            lacking = rows_text(self.frame.index, positions < 0)
+            lacking = format_rows(self.frame.index, positions < 0)
             raise ValueError(
                 f"{label} is matched by index, and lacks {lacking}. Pass a column name, or "
                 ".to_numpy() if the order is the same."
             )
         return positions
 
-    def aligned(self, label: str, values: Any) -> pd.Series:
+    def align(self, label: str, values: Any) -> pd.Series:
         """Return one value per row in use."""
         if self._names_columns(values):
             raise ValueError(f"{label} takes one column's name; combine several into one first.")
@@ -126,21 +133,23 @@ class Source:
         named = all(isinstance(own, str) and own in self.frame.columns for own in values)
         return named and len(set(values)) == len(values)
 
-    def column(self, role: str, value: Column | None, as_labels: bool = False) -> str | None:
+    def register_column(
+        self, role: str, value: Column | None, as_labels: bool = False
+    ) -> str | None:
         """Register an argument that is a column's name or an array; return its column."""
         if value is None:
             return None
-        name = value if isinstance(value, str) else self._attach(role, self.aligned(role, value))
-        series = self.require(name)
+        name = value if isinstance(value, str) else self._attach(role, self.align(role, value))
+        series = self.get_column(name)
         if as_labels:
             check_exact_labels(role, name, series)
-        (self.labels if as_labels else self.used)[name] = None
+        (self.label_columns if as_labels else self.required_columns)[name] = None
         return name
 
     def _attach(self, role: str, series: pd.Series) -> str:
         name = series.name if isinstance(series.name, str) else role
         if name in self.names:
-            if self.require(name).equals(series):
+            if self.get_column(name).equals(series):
                 return name
             name = role
         while name in self.names:
@@ -148,7 +157,7 @@ class Source:
         self.frame[name] = series.array
         return name
 
-    def expression(
+    def register_expression(
         self, code: str, namespace: Namespace, reserved: tuple[str, ...] = ()
     ) -> Expression:
         """Register a column or an expression. ``reserved`` names are columns supplied later."""
@@ -158,7 +167,7 @@ class Source:
                 return True
             if name not in self.names and defined is not None:
                 value = defined[0]
-                if isinstance(value, Unavailable):
+                if isinstance(value, UnavailableObject):
                     raise ValueError(value.description)
                 several = isinstance(value, pd.DataFrame) or np.shape(_array(value))[1:] > (1,)
                 if several and len(value) == len(self.index):
@@ -168,8 +177,8 @@ class Source:
                     )
                 if not isinstance(value, pd.Series) and np.shape(_array(value)) != self.index.shape:
                     return False
-                self.frame[name] = self.aligned(repr(name), value).array
-            self.require(name)
+                self.frame[name] = self.align(repr(name), value).array
+            self.get_column(name)
             return True
 
         if code in self.names or code in reserved:
@@ -179,20 +188,26 @@ class Source:
             expression = Expression.parse(code, self.names, is_column, namespace)
         for name in expression.columns:
             if name not in reserved:
-                (self.optional if name in expression.optional else self.used)[name] = None
+                (
+                    self.optional_columns
+                    if name in expression.optional_columns
+                    else self.required_columns
+                )[name] = None
         return expression
 
-    def formula(
+    def register_formula(
         self, formula: str, namespace: Namespace, reserved: tuple[str, ...] = ()
     ) -> tuple[list[str], ParsedTerms]:
-        return parse_formula(formula, lambda code: self.expression(code, namespace, reserved))
+        return parse_formula(
+            formula, lambda code: self.register_expression(code, namespace, reserved)
+        )
 
-    def incomplete(self) -> tuple[Array, dict[str, int]]:
+    def find_incomplete(self) -> tuple[Array, dict[str, int]]:
         """Mark the rows with a missing value in a column in use, and count them by column."""
         bad = np.zeros(len(self.rows), dtype=bool)
         counts = {}
-        for name in {**self.used, **self.labels}:
-            missing = is_missing(self.require(name))
+        for name in {**self.required_columns, **self.label_columns}:
+            missing = is_missing(self.get_column(name))
             counts[name] = int(np.count_nonzero(missing))
             if counts[name]:
                 bad |= missing
@@ -202,15 +217,23 @@ class Source:
         self, missing: str, found: tuple[Array, dict[str, int]] | None = None
     ) -> None:
         """Drop and note the rows that `incomplete` has ``found``, or refuse them."""
-        bad, counts = found or self.incomplete()
-        check_totals(_dropped_rows, (Marked.rows(self.frame.index, bad), counts, len(bad)), missing)
-        self.keep(~bad)
+        bad, counts = found or self.find_incomplete()
+        check_totals(
+            _dropped_rows, (Affected.rows(self.frame.index, bad), counts, len(bad)), missing
+        )
+        self.keep_rows(~bad)
 
-    def table(self, without: Collection[str] = (), only: list[str] | None = None) -> Table:
-        table = Table({}, self.frame.index, optional=self.optional.keys() - self.used.keys())
-        for name in only or {**self.used, **self.optional}:
+    def clean_table(
+        self, without: Collection[str] = (), only: list[str] | None = None
+    ) -> ColumnTable:
+        table = ColumnTable(
+            {},
+            self.frame.index,
+            optional_columns=self.optional_columns.keys() - self.required_columns.keys(),
+        )
+        for name in only or {**self.required_columns, **self.optional_columns}:
             if name not in without:
-                table.add(name, self.require(name))
+                table.add(name, self.get_column(name))
         return table
 
 
@@ -218,7 +241,9 @@ def counts_by_column(counts: dict[str, int]) -> str:
     return ", ".join(f"{name}: {count:,}" for name, count in counts.items() if count)
 
 
-def _dropped_rows(totals: tuple[Marked, dict[str, int], int], missing: str) -> Iterator[Finding]:
+def _dropped_rows(
+    totals: tuple[Affected, dict[str, int], int], missing: str
+) -> Iterator[Diagnostic]:
     rows, counts, n_rows = totals
     if not rows:
         return
@@ -226,11 +251,11 @@ def _dropped_rows(totals: tuple[Marked, dict[str, int], int], missing: str) -> I
     if rows.count == n_rows or missing != "drop":
         remedy = "Fill them in" + ("." if rows.count == n_rows else ', or pass missing="drop".')
         raise ValueError(f"Values are missing in {rows}; by column, {by_column}. {remedy}")
-    yield f"Dropped {counted(rows.count, 'row')} with missing values ({by_column}).", None
+    yield f"Dropped {format_count(rows.count, 'row')} with missing values ({by_column}).", None
 
 
 def _array(value: object) -> Any:
     """Only arrays count as data from the caller; a list is more likely to be knots."""
-    if isinstance(value, Constants):
+    if isinstance(value, ConstantArray):
         return None
     return value if isinstance(value, np.ndarray | pd.DataFrame | pd.Categorical) else None

@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._engine.arrays import Array
+from .._arrays import Array
 
 _DEFAULT_DF = 3
 
 
-def knot_shares(count: int) -> Array:
+def knot_quantile_levels(count: int) -> Array:
     """Return evenly spaced shares at whose quantiles knots go, with Harrell's outer ones."""
     outer = {2: 0.25, 3: 0.1}.get(count, 0.05 if count < 7 else 0.025)
     return np.linspace(outer, 1 - outer, count)
@@ -29,7 +29,7 @@ class _Spline:
         df = _DEFAULT_DF if df is None else df
         if df != int(df) or df < 2:
             raise ValueError(f"{self.name} needs a whole df of at least 2, not {df!r}.")
-        return knot_shares(int(df) + self.knots_beyond_df)
+        return knot_quantile_levels(int(df) + self.knots_beyond_df)
 
     def memorize_chunk(
         self, x: ArrayLike, knots: ArrayLike | None = None, df: int | None = None

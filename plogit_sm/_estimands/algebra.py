@@ -7,18 +7,18 @@ from typing import Literal
 
 import numpy as np
 
-from .._engine.arrays import Array
-from .._inference.estimates import Kind
-from .means import MeanRisk
-from .queries import Query
+from .._arrays import Array
+from .._estimators.mean_risk import MeanRisk
+from .._estimators.queries import Query
+from .._inference.estimates import EstimateKind
 
 Measure = Literal["risk", "survival", "cumulative_hazard", "rmst"]
 Contrast = Literal["difference", "sum", "ratio"]
-Means = Mapping[Query, MeanRisk]
+MeanRisks = Mapping[Query, MeanRisk]
 # A value at each time, and its derivative in each mean risk.
 Linearised = tuple[Array, dict[Query, Array]]
 
-KINDS: dict[str, Kind] = {
+KINDS: dict[str, EstimateKind] = {
     "risk": "share",
     "survival": "share",
     "cumulative_hazard": "hazard",
@@ -31,7 +31,7 @@ KINDS: dict[str, Kind] = {
 
 class Estimand(ABC):
     @abstractmethod
-    def linearised(self, means: Means, times: Array) -> Linearised: ...
+    def linearised(self, means: MeanRisks, times: Array) -> Linearised: ...
 
     @abstractmethod
     def nodes(self) -> Iterator["Estimand"]:
@@ -39,34 +39,35 @@ class Estimand(ABC):
 
     @property
     @abstractmethod
-    def kind(self) -> Kind: ...
+    def kind(self) -> EstimateKind: ...
 
     @property
     @abstractmethod
-    def positive(self) -> bool:
+    def is_nonnegative(self) -> bool:
         """Whether it cannot be below zero."""
 
     @property
-    def leaves(self) -> list["Measured"]:
-        return [node for node in self.nodes() if isinstance(node, Measured)]
+    def leaves(self) -> list["PlanEstimand"]:
+        return [node for node in self.nodes() if isinstance(node, PlanEstimand)]
 
     @property
     def queries(self) -> list[Query]:
         return list(dict.fromkeys(leaf.query for leaf in self.leaves))
 
     @property
-    def linear(self) -> bool:
+    def is_linear(self) -> bool:
         """Whether it only adds up multiples of mean risks, and constants."""
         return not any(
-            node.kind == "hazard" or (isinstance(node, Combined) and node.contrast == "ratio")
+            node.kind == "hazard"
+            or (isinstance(node, CombinedEstimand) and node.contrast == "ratio")
             for node in self.nodes()
         )
 
     def powers(self) -> dict["Estimand", int] | None:
         """Write it as a product of powers, each linear in one mean risk, if that can be done."""
-        return {self: 1} if self.linear and len(self.queries) == 1 else None
+        return {self: 1} if self.is_linear and len(self.queries) == 1 else None
 
-    def evaluate(self, means: Means, times: Array) -> Linearised:
+    def evaluate(self, means: MeanRisks, times: Array) -> Linearised:
         with np.errstate(divide="ignore", invalid="ignore"):
             value, slopes = self.linearised(means, times)
         lost = np.logical_or.reduce([means[query].undetermined for query in slopes])
@@ -74,7 +75,7 @@ class Estimand(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Measured(Estimand):
+class PlanEstimand(Estimand):
     """A measure under one plan. For one cause, "rmst" is time lost. The rest describes it."""
 
     measure: Measure
@@ -84,12 +85,12 @@ class Measured(Estimand):
     population: str
     notes: list[str]
 
-    def linearised(self, means: Means, times: Array) -> Linearised:
+    def linearised(self, means: MeanRisks, times: Array) -> Linearised:
         mean = means[self.query]
         value, slope = mean.value, np.ones(len(times))
         if self.measure == "cumulative_hazard":
-            slope = 1 / (value if mean.complement else 1 - value)
-            value = -np.log(value) + 0.0 if mean.complement else -np.log1p(-value)
+            slope = 1 / (value if mean.is_survival else 1 - value)
+            value = -np.log(value) + 0.0 if mean.is_survival else -np.log1p(-value)
         elif self.measure == "survival":
             value, slope = 1 - value, -slope
         elif self.measure == "rmst" and self.query.cause is None:
@@ -100,23 +101,23 @@ class Measured(Estimand):
         yield self
 
     @property
-    def kind(self) -> Kind:
+    def kind(self) -> EstimateKind:
         return KINDS[self.measure]
 
     @property
-    def positive(self) -> bool:
+    def is_nonnegative(self) -> bool:
         return True
 
 
 @dataclass(frozen=True, eq=False)
-class Rescaled(Estimand):
+class RescaledEstimand(Estimand):
     """Another estimand times ``factor``, plus ``shift``."""
 
     inner: Estimand
     factor: float
     shift: float
 
-    def linearised(self, means: Means, times: Array) -> Linearised:
+    def linearised(self, means: MeanRisks, times: Array) -> Linearised:
         value, slopes = self.inner.linearised(means, times)
         return self.factor * value + self.shift, {q: self.factor * s for q, s in slopes.items()}
 
@@ -125,25 +126,25 @@ class Rescaled(Estimand):
         yield from self.inner.nodes()
 
     @property
-    def kind(self) -> Kind:
+    def kind(self) -> EstimateKind:
         return self.inner.kind
 
     @property
-    def positive(self) -> bool:
+    def is_nonnegative(self) -> bool:
         lowest = self.shift + (self.factor if self.kind == "share" else self.factor * np.inf)
-        return self.inner.positive and min(self.shift, lowest) >= 0
+        return self.inner.is_nonnegative and min(self.shift, lowest) >= 0
 
     def powers(self) -> dict[Estimand, int] | None:
         return self.inner.powers() if self.factor > 0 and not self.shift else super().powers()
 
 
 @dataclass(frozen=True, eq=False)
-class Combined(Estimand):
+class CombinedEstimand(Estimand):
     contrast: Contrast
     left: Estimand
     right: Estimand
 
-    def linearised(self, means: Means, times: Array) -> Linearised:
+    def linearised(self, means: MeanRisks, times: Array) -> Linearised:
         (left, first), (right, second) = (
             side.linearised(means, times) for side in (self.left, self.right)
         )
@@ -163,14 +164,16 @@ class Combined(Estimand):
         yield from self.right.nodes()
 
     @property
-    def kind(self) -> Kind:
-        if self.contrast != "ratio" or self.positive:
+    def kind(self) -> EstimateKind:
+        if self.contrast != "ratio" or self.is_nonnegative:
             return KINDS[self.contrast]
-        return "linear" if self.right.positive else "quotient"
+        return "linear" if self.right.is_nonnegative else "quotient"
 
     @property
-    def positive(self) -> bool:
-        return self.contrast != "difference" and self.left.positive and self.right.positive
+    def is_nonnegative(self) -> bool:
+        return (
+            self.contrast != "difference" and self.left.is_nonnegative and self.right.is_nonnegative
+        )
 
     def powers(self) -> dict[Estimand, int] | None:
         above, below = self.left.powers(), self.right.powers()

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .._estimators.interface import Estimator
+from .._estimators.queries import QueryRows
 from .._inference.estimates import Estimates
-from .algebra import Combined, Contrast, Estimand, Measured, Rescaled
-from .answers import Origin
-from .estimator import Estimator
-from .queries import QueryRows
+from .algebra import CombinedEstimand, Contrast, Estimand, PlanEstimand, RescaledEstimand
+from .estimation import FittedEstimand
 
 # An estimand, and the factor and the shift by which it is reported.
 _Scaled = tuple[Estimand, float, float]
@@ -20,9 +20,9 @@ def same_fit(first: Estimator, second: Estimator) -> bool:
     return all(a is b for a, b in zip_longest(first.identity, second.identity))
 
 
-def combined(
-    contrast: Contrast, *sides: tuple[list[Origin] | None, Estimates]
-) -> tuple[list[Origin], float, float]:
+def combine_curves(
+    contrast: Contrast, *sides: tuple[list[FittedEstimand] | None, Estimates]
+) -> tuple[list[FittedEstimand], float, float]:
     """Return the combination for each fit, with the factor and the shift to report it by."""
     (lefts, first), (rights, second) = sides
     if lefts is None or rights is None:
@@ -44,12 +44,14 @@ def combined(
         )
         for a, b in pairs
     ]
-    if len({query.sample for query in made[0][0].queries} - {None}) > 1:
+    if len({query.external_sample for query in made[0][0].queries} - {None}) > 1:
         raise ValueError(
             "The curves average over different data=, which may share people. Put them in one "
             "frame, and choose from it with subset=."
         )
-    return [Origin(a.estimator, own[0]) for a, own in zip(lefts, made, strict=True)], *made[0][1:]
+    return [FittedEstimand(a.estimator, own[0]) for a, own in zip(lefts, made, strict=True)], *made[
+        0
+    ][1:]
 
 
 def _simplest(contrast: Contrast, left: _Scaled, right: _Scaled) -> _Scaled:
@@ -59,23 +61,26 @@ def _simplest(contrast: Contrast, left: _Scaled, right: _Scaled) -> _Scaled:
         factor, left = left[1], (left[0], 1, 0)
     if contrast == "ratio" and not right[2]:
         factor, right = factor / right[1], (right[0], 1, 0)
-    top, bottom = (own[0] if own[1:] == (1, 0) else Rescaled(*own) for own in (left, right))
-    if contrast == "ratio" and isinstance(top, Combined) and top.contrast == "difference":
+    top, bottom = (own[0] if own[1:] == (1, 0) else RescaledEstimand(*own) for own in (left, right))
+    if contrast == "ratio" and isinstance(top, CombinedEstimand) and top.contrast == "difference":
         if _alike(top.right, bottom):
-            return Combined("ratio", top.left, bottom), factor, -factor
+            return CombinedEstimand("ratio", top.left, bottom), factor, -factor
         if _alike(top.left, bottom):
-            return Combined("ratio", top.right, bottom), -factor, factor
-    return Combined(contrast, top, bottom), factor, 0
+            return CombinedEstimand("ratio", top.right, bottom), -factor, factor
+    return CombinedEstimand(contrast, top, bottom), factor, 0
 
 
 def _alike(first: Estimand, second: Estimand) -> bool:
-    if not isinstance(first, Measured) or not isinstance(second, Measured):
+    if not isinstance(first, PlanEstimand) or not isinstance(second, PlanEstimand):
         return first is second
     return _same_measure(first, second)
 
 
-def _same_measure(first: Measured, second: Measured) -> bool:
-    facts = [(m.measure, m.cause, m.query.sample, m.query.natural) for m in (first, second)]
+def _same_measure(first: PlanEstimand, second: PlanEstimand) -> bool:
+    facts = [
+        (m.measure, m.cause, m.query.external_sample, m.query.natural_course)
+        for m in (first, second)
+    ]
     if facts[0] != facts[1]:
         return False
     return not first.query.people.sum(_differ, second.query.people)

@@ -7,21 +7,18 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._data.messages import warn
-from .._engine.arrays import Array, chunks
+from .._arrays import Array, chunks
+from .._estimators.hazard_model import AliasedCoefficientNeeded
+from .._estimators.interface import Resampler
+from .._estimators.refitting import FailedReplicate
 from .._inference.influence import Units
+from .._messages.checks import warn
 from .._progress import tick, working
 from .algebra import Estimand
-from .estimator import Resampler
-from .joint import mover_form
-from .prediction import Undetermined
+from .joint_estimates import mover_terms
 
 Resampling = Literal["fractional", "resample"]
 _BATCH = 25
-
-
-class FailedReplicate(Exception):
-    """Says why."""
 
 
 # Dask hashes the function that it is given, which comparing by arrays would prevent.
@@ -46,22 +43,24 @@ class Replicator:
                 results.append(self._replicate(generator))
             except FailedReplicate as failure:
                 results.append(str(failure))
-            except Undetermined:
+            except AliasedCoefficientNeeded:
                 results.append("a coefficient that the curve needs could not be estimated")
         return results
 
     def _replicate(self, generator: np.random.Generator) -> Array:
         multiplier, asked = self._multiplier(self.units, generator), self.estimand.queries
-        other = next((query.sample for query in asked if query.sample is not None), None)
+        other = next(
+            (query.external_sample for query in asked if query.external_sample is not None), None
+        )
         own = multiplier if other is None else self._multiplier(other.units, generator)
         queries = []
         for query in asked:
             people = query.people.whole
             assert people is not None
-            counts = (multiplier if query.sample is None else own)[people.rows]
+            counts = (multiplier if query.external_sample is None else own)[people.rows]
             queries.append((query, replace(people, weight=people.weight * counts)))
         means = dict(zip(asked, self.resampler(multiplier, queries, self.times), strict=True))
-        form = mover_form(self.estimand, means, self.times)
+        form = mover_terms(self.estimand, means, self.times)
         plans = [] if form is None else [means[query].value for query in form[0]]
         return np.array([self.estimand.evaluate(means, self.times)[0], *plans])
 

@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from .._data.messages import listing
-from .._engine.arrays import Array
+from .._arrays import Array
 from .._fitting.analysis import Analysis
-from .._fitting.prepared import Prepared
+from .._fitting.analysis_rows import AnalysisRows
+from .._messages.formatting import format_list
 from .._partitions.quantiles import quantiles
 from .._sums import Distinct
 from .._types import Duration, Plan
 from .algebra import Estimand
-from .answers import side_by_side
+from .curve_values import CurveValues
+from .estimation import estimate_table
+from .labels import EstimandLabels
 from .plans import check_plan, describe_plan, few_values
 from .questions import Question
-from .times import one_time
-from .values import CurveValues, Wording
+from .times import require_one_time
 
 _DEFAULT_COUNT = 25
 _MAX_COUNT = 200
@@ -34,18 +35,18 @@ def _seen_doses(analysis: Analysis, column: str) -> Array:
     if analysis.spec.kinds[column].dtype not in ("f", "i"):
         raise ValueError(f"{column!r} does not hold doses. Compare its levels with risk_table().")
     doses = partial(_doses_at_baseline, column=column)
-    found = quantiles(analysis.parts, doses, np.linspace(0, 1, _RUG), nearest=True)
+    found = quantiles(analysis.weighted_partitions, doses, np.linspace(0, 1, _RUG), nearest=True)
     return found[column].astype(float)
 
 
-def _doses_at_baseline(prepared: Prepared, column: str) -> list[tuple[str, Array]]:
+def _doses_at_baseline(prepared: AnalysisRows, column: str) -> list[tuple[str, Array]]:
     cohort = prepared.cohort
-    rows = cohort.repeated((cohort.is_lead() & (cohort.weight > 0)).nonzero()[0])
+    rows = cohort.repeat_by_frequency((cohort.is_lead() & (cohort.weight > 0)).nonzero()[0])
     doses = cohort.table.columns[column][rows]
     return [(column, doses[~np.isnan(doses)])]
 
 
-def _few_doses(prepared: Prepared, column: str) -> Distinct:
+def _few_doses(prepared: AnalysisRows, column: str) -> Distinct:
     return few_values(prepared.cohort.table.columns[column])
 
 
@@ -66,7 +67,7 @@ def _chosen_doses(analysis: Analysis, column: str, values: Any, seen: Array) -> 
     doses = np.ravel(list(values) if isinstance(values, set | range) else values)
     if doses.dtype.kind not in "fiu" or not np.isfinite(doses).all():
         raise ValueError(
-            f"values must be numbers, in the units of {column!r}; not {listing(doses)}."
+            f"values must be numbers, in the units of {column!r}; not {format_list(doses)}."
         )
     if not 1 <= len(doses := np.unique(doses)) <= _MAX_COUNT:
         raise ValueError(f"values must hold 1 to {_MAX_COUNT} doses, not {len(doses):,}.")
@@ -83,11 +84,11 @@ def dose_values(
     questions: list[Question], column: str, doses: Array, others: Plan, time: Duration
 ) -> tuple[CurveValues, float]:
     """Return the risks as a curve along the doses, and their time."""
-    asked = [(own.estimator, [list[Estimand](own.measures)]) for own in questions]
-    times, ((risks,),), basis = side_by_side(asked, one_time(time))
+    asked = [(own.estimator, [list[Estimand](own.estimands)]) for own in questions]
+    times, ((risks,),), basis = estimate_table(asked, require_one_time(time))
     plans = [describe_plan(others)] * bool(others) + [column]
     wording, rows = (
-        Wording("risk", None, questions[0].measures[0].cause, plans),
+        EstimandLabels("risk", None, questions[0].estimands[0].cause, plans),
         np.arange(len(doses)),
     )
     return CurveValues(wording, basis, risks, doses, rows, rows, False), float(times[0])

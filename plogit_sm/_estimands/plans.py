@@ -7,24 +7,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.columns import Table, Values, apply_rule, as_series, is_categorical
-from .._data.foreign import as_text, tidy
-from .._data.levels import SeenLevels
-from .._data.messages import PLAN, listing, rows_text, suggestion, text
-from .._engine.arrays import Array
-from .._engine.sample import Design
+from .._arrays import Array
+from .._data.columns.cleaning import CleanColumn, is_categorical
+from .._data.columns.file_quirks import tidy_column
+from .._data.columns.frames import as_series
+from .._data.columns.levels import ObservedLevels
+from .._data.columns.table import ColumnTable
+from .._data.expressions.rules import apply_rule
+from .._estimators.queries import QueryRows
 from .._fitting.analysis import Analysis
-from .._fitting.prepared import Prepared
+from .._fitting.analysis_rows import AnalysisRows
+from .._formulas.model_spec import ModelSpec
+from .._likelihood.sample import Design
+from .._messages.formatting import (
+    PLAN_INDEX,
+    decode_bytes,
+    did_you_mean,
+    format_list,
+    format_rows,
+    format_value,
+)
 from .._sums import Distinct
-from .._terms.specification import Specification
 from .._types import Plan
 from .population import Population
-from .queries import QueryRows
 
 _MAX_LEVELS = 10
 
 
-def check_plan(spec: Specification, plan: Any) -> dict[str, Any]:
+def check_plan(spec: ModelSpec, plan: Any) -> dict[str, Any]:
     if plan is not None and not isinstance(plan, Mapping):
         raise TypeError(f'A plan is a dict such as {{"treat": 1}}, or None; not {plan!r}.')
     plan = dict(plan or {})
@@ -32,15 +42,15 @@ def check_plan(spec: Specification, plan: Any) -> dict[str, Any]:
         if name not in spec.kinds:
             raise ValueError(
                 f"The plan sets {name!r}, which the model never uses, so it would change nothing."
-                f"{suggestion(name, spec.kinds)} The model uses "
-                f"{listing(spec.kinds, 12) or 'no column'}."
+                f"{did_you_mean(name, spec.kinds)} The model uses "
+                f"{format_list(spec.kinds, 12) or 'no column'}."
                 + " In a trial, plans set 'arm'."
                 * ("arm" in spec.kinds)
             )
     varying = [name for name in spec.varying if name not in plan]
     if varying:
         raise ValueError(
-            f"{listing(varying)} changes over time within people, and g-computation from baseline "
+            f"{format_list(varying)} changes over time within people, and g-computation from baseline "
             "is not valid over such a covariate. Set it in the plan, or take it out of this model "
             "and adjust for it by weighting, with IPCW."
         )
@@ -53,8 +63,8 @@ def is_rule(value: Any) -> bool:
 
 
 def planned_columns(
-    spec: Specification, population: Population, plan: Mapping[str, Any] | None
-) -> dict[str, Values]:
+    spec: ModelSpec, population: Population, plan: Mapping[str, Any] | None
+) -> dict[str, CleanColumn]:
     """Return the values that a plan gives each of its columns, in the fitted types."""
     source, index = population.source, population.table.index
     if not len(index):
@@ -69,11 +79,11 @@ def planned_columns(
         if np.ndim(value) == 0:
             columns[name] = planned_constant(spec, name, value)[np.zeros(len(index), dtype=np.intp)]
             continue
-        series = tidy(source.aligned(label, value))
+        series = tidy_column(source.align(label, value))
         if not kind.optional and series.hasnans:
             bad = series.isna().to_numpy()
             raise ValueError(
-                f"{label} is missing in {rows_text(index, bad)}. Give every row a value."
+                f"{label} is missing in {format_rows(index, bad)}. Give every row a value."
             )
         columns[name] = kind.read(name, series, index)
     return columns
@@ -84,16 +94,16 @@ def _refuse_changes(label: str, given: Any, population: Population) -> None:
     if population.history is None:
         return
     source, people = population.history
-    first = people.spread(np.asarray(people.baseline))
+    first = people.broadcast_to_rows(np.asarray(people.first_row))
     keep = np.isin(source.rows[first], population.source.rows)
-    keep &= True if people.late is None else ~people.late
+    keep &= True if people.after_horizon is None else ~people.after_horizon
     source = source.where(None)
     source.fill_from(first, list(source.frame.columns[~source.frame.columns.duplicated(False)]))
     source, first = source.where(keep), (np.cumsum(keep) - 1)[first[keep]]
 
     def codes() -> Array:
         value = apply_rule(given, source.frame) if callable(given) else given
-        return pd.factorize(source.aligned(label, value))[0]
+        return pd.factorize(source.align(label, value))[0]
 
     try:
         own = codes()
@@ -105,44 +115,44 @@ def _refuse_changes(label: str, given: Any, population: Population) -> None:
     # A rule that draws lots differs between rows by chance alone.
     if changed.any() and (own == codes()).all():
         raise ValueError(
-            f"{label} changes between the rows of {people.name(changed)}, but a plan is set once, "
+            f"{label} changes between the rows of {people.describe(changed)}, but a plan is set once, "
             "at baseline. For a rule on baseline values, make a column that holds them in every "
             "row. For a strategy that changes, censor people when they leave it, and use IPCW."
         )
 
 
-def planned_constant(spec: Specification, name: str, value: Any) -> Values:
+def planned_constant(spec: ModelSpec, name: str, value: Any) -> CleanColumn:
     """Return the one value that a plan gives everyone, in the column's fitted type."""
     series = as_series([value[()] if isinstance(value, np.ndarray) else value])
     kind = spec.kinds[name]
     if series.hasnans and not kind.optional:
         raise ValueError(f"The plan's {name!r} is missing. Give it a value.")
-    return kind.read(name, series, PLAN)
+    return kind.read(name, series, PLAN_INDEX)
 
 
-def apply_plan(spec: Specification, population: Population, columns: dict[str, Values]) -> Design:
+def apply_plan(spec: ModelSpec, population: Population, columns: dict[str, CleanColumn]) -> Design:
     if population.design is not None and not len(population.rows):
         return population.design
-    table = Table({**population.table.columns, **columns}, population.table.index)
+    table = ColumnTable({**population.table.columns, **columns}, population.table.index)
     return spec.design(table, population.design, set(columns))
 
 
 @dataclass(frozen=True)
-class Posed:
+class PlannedPopulation:
     """Some people of a population, and the same people under each of a question's plans."""
 
     population: Population
-    queries: list[QueryRows]
+    under_plans: list[QueryRows]
 
     @classmethod
     def of(
         cls,
         population: Population,
-        spec: Specification,
+        spec: ModelSpec,
         plans: list[dict[str, Any]],
         cause: int | None,
         area: bool,
-    ) -> "Posed":
+    ) -> "PlannedPopulation":
         queries = []
         for plan in plans:
             settings = planned_columns(spec, population, plan)
@@ -152,7 +162,7 @@ class Posed:
         return cls(population, queries)
 
 
-def few_values(column: Values) -> Distinct:
+def few_values(column: CleanColumn) -> Distinct:
     """List a column's values, unless it has too many for any to have followers of its own."""
     if is_categorical(column):
         return Distinct([], _MAX_LEVELS)
@@ -181,13 +191,13 @@ def several_plans(
     return listed, None
 
 
-def _levels(prepared: Prepared, name: str) -> SeenLevels:
+def _levels(prepared: AnalysisRows, name: str) -> ObservedLevels:
     column = prepared.cohort.table.columns[name]
     if not is_categorical(column) and column.dtype.kind in "iub":
         extremes = np.array([column.min(), column.max()])
         if int(extremes[1]) - int(extremes[0]) == 1:
-            return SeenLevels(extremes.tolist())
-    return SeenLevels.of(column)
+            return ObservedLevels(extremes.tolist())
+    return ObservedLevels.of(column)
 
 
 def level_plans(analysis: Analysis, name: str) -> list[dict[str, Any]]:
@@ -229,17 +239,17 @@ def two_plans(
     plans = several_plans(analyses, plan)[0]
     if len(plans) != 2:
         raise ValueError(
-            f"{plan!r} has the levels {listing(p[plan] for p in plans)}, not two. Give two "
+            f"{plan!r} has the levels {format_list(p[plan] for p in plans)}, not two. Give two "
             f"plans, such as {plans[-1]} and {plans[0]}."
         )
-    levels, reference = [as_text(own[plan]) for own in plans], as_text(reference)
+    levels, reference = [decode_bytes(own[plan]) for own in plans], decode_bytes(reference)
     if reference is not NOT_GIVEN and (np.ndim(reference) or reference not in levels):
         raise ValueError(
-            f"With a column's name, reference is one of its levels, {listing(levels)}; not "
+            f"With a column's name, reference is one of its levels, {format_list(levels)}; not "
             f"{reference!r}."
         )
     order = (0, 1) if reference == levels[1] else (1, 0)
-    return [plans[i] for i in order], [text(levels[i]) for i in order]
+    return [plans[i] for i in order], [format_value(levels[i]) for i in order]
 
 
 def describe_plan(plan: Plan) -> str:
@@ -247,6 +257,11 @@ def describe_plan(plan: Plan) -> str:
         if callable(value):
             name = getattr(value, "__name__", "<lambda>")
             return "rule" if name == "<lambda>" else name
-        return text(value) if np.ndim(value) == 0 else "given values"
+        return format_value(value) if np.ndim(value) == 0 else "given values"
 
     return ", ".join(f"{k} = {value_text(v)}" for k, v in (plan or {}).items()) or "natural course"
+
+
+def distinct_plan_names(plans: list[Any]) -> list[str]:
+    names = list(map(describe_plan, plans))
+    return [f"{own} ({i + 1})" if names.count(own) > 1 else own for i, own in enumerate(names)]

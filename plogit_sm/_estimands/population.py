@@ -7,33 +7,37 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.columns import Table, Values, as_frame, check_exact_labels, clean
-from .._data.conditions import Selection, select_rows
-from .._data.followup import People, durations, identify
-from .._data.known_weights import frequencies, row_weights
-from .._data.messages import listing, noting, rows_text, warn
-from .._data.source import Source
-from .._engine.arrays import Array
-from .._engine.sample import Design
-from .._fitting.prepared import Prepared
+from .._arrays import Array
+from .._data.columns.cleaning import CleanColumn, check_exact_labels, clean_column
+from .._data.columns.frames import as_frame
+from .._data.columns.table import ColumnTable
+from .._data.conditions import SubsetRows, select_rows
+from .._data.follow_up.durations import read_durations
+from .._data.follow_up.people import People, identify_people
+from .._data.known_weights import read_frequencies, read_weights
+from .._data.source import DataSource
+from .._estimators.queries import ExternalSample
+from .._fitting.analysis_rows import AnalysisRows
+from .._formulas.model_spec import ModelSpec
 from .._inference.influence import Units
-from .._terms.specification import Specification
+from .._likelihood.sample import Design
+from .._messages.checks import collect_notes, warn
+from .._messages.formatting import format_list, format_rows
 from .._types import Data, Namespace, Subset
 from ..exceptions import DataWarning
-from .queries import OtherSample
 
 
 @dataclass
-class ChoiceRows:
+class SelectorRows:
     """The ``values`` of a subset or a rule for the people of ``source``.
 
     ``known`` holds the model's columns for them, and ``reads`` the columns of an expression.
     """
 
-    values: Values
-    source: Source
-    known: dict[str, Values]
-    reads: list[str] | None = None
+    values: CleanColumn
+    source: DataSource
+    model_columns: dict[str, CleanColumn]
+    columns_read: list[str] | None = None
 
 
 @dataclass
@@ -44,17 +48,17 @@ class Population:
     people who have several.
     """
 
-    source: Source
-    table: Table
-    known: dict[str, Values]
+    source: DataSource
+    table: ColumnTable
+    model_columns: dict[str, CleanColumn]
     weight: Array
-    choice: ChoiceRows | None
-    history: tuple[Source, People] | None
+    choice: SelectorRows | None
+    history: tuple[DataSource, People] | None
     rows: Array
     design: Design | None = None
 
 
-def fitted_population(prepared: Prepared, subset: Subset, namespace: Namespace) -> Population:
+def fitted_population(prepared: AnalysisRows, subset: Subset, namespace: Namespace) -> Population:
     cohort = prepared.cohort
     spec = prepared.spec
     source = cohort.source()
@@ -67,8 +71,8 @@ def fitted_population(prepared: Prepared, subset: Subset, namespace: Namespace) 
     if subset is not None:
         selection = _selection(source, subset, namespace, first)
         keep = first & selection.selected
-        choice = ChoiceRows(
-            keep[first], source.where(first), _rows_of(known, first), selection.reads
+        choice = SelectorRows(
+            keep[first], source.where(first), _rows_of(known, first), selection.columns_read
         )
     rows = keep.nonzero()[0]
     if keep.all():
@@ -77,28 +81,28 @@ def fitted_population(prepared: Prepared, subset: Subset, namespace: Namespace) 
         )
     source = source.where(keep)
     known = _rows_of(known, rows)
-    table = Table({name: known[name] for name in spec.kinds}, source.frame.index)
+    table = ColumnTable({name: known[name] for name in spec.kinds}, source.frame.index)
     design = prepared.design.take(rows)
     return Population(source, table, known, weight[rows], choice, history, rows, design)
 
 
-def _rows_of(columns: dict[str, Values], rows: Array) -> dict[str, Values]:
+def _rows_of(columns: dict[str, CleanColumn], rows: Array) -> dict[str, CleanColumn]:
     return {name: column[rows] for name, column in columns.items()}
 
 
 def _selection(
-    source: Source, subset: Subset, namespace: Namespace, among: Array | bool
-) -> Selection:
+    source: DataSource, subset: Subset, namespace: Namespace, among: Array | bool
+) -> SubsetRows:
     selection = select_rows(source, subset, namespace)
     if (missing := selection.missing & among).any():
         raise ValueError(
-            f"subset is missing in {rows_text(source.frame.index, missing)}. Say whether "
+            f"subset is missing in {format_rows(source.frame.index, missing)}. Say whether "
             "those rows belong, for example with .fillna(False)."
         )
     return selection
 
 
-def read_new_data(spec: Specification, data: Any, planned: set[str]) -> Source:
+def read_new_data(spec: ModelSpec, data: Any, planned: set[str]) -> DataSource:
     """Register the columns that new rows need, apart from those that every plan sets."""
     names = list(spec.kinds)
     if isinstance(data, np.ndarray | list) and not getattr(np.asarray(data).dtype, "names", None):
@@ -106,32 +110,36 @@ def read_new_data(spec: Specification, data: Any, planned: set[str]) -> Source:
         matrix = matrix.reshape(-1, 1) if len(columns) == 1 and matrix.ndim == 1 else matrix
         if np.atleast_2d(matrix).shape[1:] != (len(columns),):
             raise ValueError(
-                f"data must be a data frame, or have the columns {listing(columns, 12)}."
+                f"data must be a data frame, or have the columns {format_list(columns, 12)}."
             )
         data = pd.DataFrame(np.atleast_2d(matrix), columns=columns)
     elif isinstance(data, pd.Series):
         data = data.to_frame() if data.name in names else data.to_frame().T
     frame = as_frame(data)
-    source = Source(frame.rename(columns={c: str(c) for c in frame.columns if str(c) in names}))
+    source = DataSource(frame.rename(columns={c: str(c) for c in frame.columns if str(c) in names}))
     if not len(source.rows):
         raise ValueError("data has no rows.")
     for name in names:
         if name not in planned:
-            source.require(name)
-            (source.optional if spec.kinds[name].optional else source.used)[name] = None
+            source.get_column(name)
+            (source.optional_columns if spec.kinds[name].optional else source.required_columns)[
+                name
+            ] = None
     return source
 
 
-def conformed_table(spec: Specification, source: Source) -> Table:
-    table = source.table(without=spec.kinds)
-    for name in (n for n in spec.kinds if n in source.used or n in source.optional):
-        table.columns[name] = spec.kinds[name].read(name, source.require(name), table.index)
+def table_in_fitted_types(spec: ModelSpec, source: DataSource) -> ColumnTable:
+    table = source.clean_table(without=spec.kinds)
+    for name in (
+        n for n in spec.kinds if n in source.required_columns or n in source.optional_columns
+    ):
+        table.columns[name] = spec.kinds[name].read(name, source.get_column(name), table.index)
     return table
 
 
 def new_population(
-    spec: Specification, data: Data, subset: Subset, planned: set[str], namespace: Namespace
-) -> tuple[Population, OtherSample, str]:
+    spec: ModelSpec, data: Data, subset: Subset, planned: set[str], namespace: Namespace
+) -> tuple[Population, ExternalSample, str]:
     """Read an independent sample, with any of the fit's weight, cluster and id columns.
 
     Also return its units, and the words for it.
@@ -141,11 +149,11 @@ def new_population(
     roles = {r: [n for n in names if n in source.names] for r, names in spec.roles.items()}
     history = None
     if roles.get("ids"):
-        ids = source.require(roles["ids"][0])
+        ids = source.get_column(roles["ids"][0])
         check_exact_labels("ids", roles["ids"][0], ids)
-        if any(source.require(name).hasnans for name in roles["ids"] + roles["entry"]):
+        if any(source.get_column(name).hasnans for name in roles["ids"] + roles["entry"]):
             raise ValueError(
-                f"data has missing values in {listing(roles['ids'] + roles['entry'])}."
+                f"data has missing values in {format_list(roles['ids'] + roles['entry'])}."
             )
         if not roles["entry"] and spec.roles["entry"] and ids.duplicated().any():
             raise ValueError(
@@ -153,47 +161,47 @@ def new_population(
                 "to tell which is first. Add that column, or give one row for each person."
             )
         if roles["entry"]:
-            people = identify(ids, _entries(source, roles)[roles["entry"][0]], ids.index)
+            people = identify_people(ids, _entries(source, roles)[roles["entry"][0]], ids.index)
             history, source = (source, people), source.where(people.is_first(len(ids)))
     choice = None
     if subset is not None:
         selection = _selection(source, subset, namespace, True)
         chosen = selection.selected
-        complete = ~source.incomplete()[0]
+        complete = ~source.find_incomplete()[0]
         among = source.where(complete)
-        known = {**among.table().columns, **_entries(among, roles)}
-        choice = ChoiceRows(chosen[complete], among, known, selection.reads)
+        known = {**among.clean_table().columns, **_entries(among, roles)}
+        choice = SelectorRows(chosen[complete], among, known, selection.columns_read)
         source = source.where(chosen)
         if not len(source.rows):
             raise ValueError("subset selects nobody in data.")
     weights = [*roles.get("weights", []), *roles.get("freq_weights", [])]
     for name in weights:
-        source.column(name, name)
+        source.register_column(name, name)
     for name in roles.get("groups", []):
-        source.column(name, name, as_labels=True)
-    with noting() as notes:
+        source.register_column(name, name, as_labels=True)
+    with collect_notes() as notes:
         source.drop_incomplete("drop")
     for note in notes:
         warn(f"In data: {note}", DataWarning)
 
-    table = conformed_table(spec, source)
+    table = table_in_fitted_types(spec, source)
     known = {**table.columns, **_entries(source, roles)}
     weight, description = np.ones(len(table)), "an independent sample"
     description += f" with {subset}" if isinstance(subset, str) else ""
     for name in weights:
-        weight = weight * row_weights("weights", name, table)
+        weight = weight * read_weights("weights", name, table)
         description += f", weighted by {name}"
     # Units span the whole frame, so that curves for its subsets can be combined.
     units = Units(len(whole.rows))
     for name in roles.get("freq_weights", []):
-        frequencies(name, table)
-        counts = pd.to_numeric(whole.require(name), errors="coerce").to_numpy(float, na_value=1)
+        read_frequencies(name, table)
+        counts = pd.to_numeric(whole.get_column(name), errors="coerce").to_numpy(float, na_value=1)
         units = Units(len(counts), frequency=np.rint(np.nan_to_num(counts, posinf=1)).clip(1))
     for name in roles.get("groups", []):
-        if source.require(name).nunique() > 1:
-            units = Units(units.n_rows, pd.factorize(whole.require(name))[0].clip(0))
+        if source.get_column(name).nunique() > 1:
+            units = Units(units.n_rows, pd.factorize(whole.get_column(name))[0].clip(0))
             description += f", clustered by {name}"
-    sample = OtherSample(units, _digest(spec, whole) + bytes([units.codes is None]))
+    sample = ExternalSample(units, _digest(spec, whole) + bytes([units.codes is None]))
     return (
         Population(source, table, known, weight, choice, history, source.rows),
         sample,
@@ -201,17 +209,17 @@ def new_population(
     )
 
 
-def _digest(spec: Specification, source: Source) -> bytes:
+def _digest(spec: ModelSpec, source: DataSource) -> bytes:
     digest = hashlib.sha256(pd.util.hash_pandas_object(source.index).to_numpy().tobytes())
     for name in (name for name in spec.kinds if source.names.count(name) == 1):
-        digest.update(pd.util.hash_pandas_object(source.require(name)).to_numpy().tobytes())
+        digest.update(pd.util.hash_pandas_object(source.get_column(name)).to_numpy().tobytes())
     return digest.digest()
 
 
-def _entries(source: Source, roles: dict[str, list[str]]) -> dict[str, Array]:
-    series = [source.require(name) for name in roles.get("entry", [])]
+def _entries(source: DataSource, roles: dict[str, list[str]]) -> dict[str, Array]:
+    series = [source.get_column(name) for name in roles.get("entry", [])]
     return {
-        str(s.name): durations(f"entry {s.name!r}", clean(s), s.index)
+        str(s.name): read_durations(f"entry {s.name!r}", clean_column(s), s.index)
         for s in series
         if len(s) and not s.hasnans
     }

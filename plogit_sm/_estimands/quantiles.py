@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.messages import listing, text
-from .._engine.arrays import Array, chunks
-from .._inference.pooling import pooled
+from .._arrays import Array, chunks
+from .._inference.pooling import pool_estimates
+from .._messages.formatting import format_list, format_value
 from .._progress import working
-from .answers import Origin, Scope, common_steps
-from .joint import Joint
+from .estimation import AvailableTimes, FittedEstimand, common_steps
+from .joint_estimates import JointEstimates
 from .times import DEFAULT_COUNT
 
 _COARSE = 64
@@ -22,25 +22,26 @@ def read_shares(q: Any) -> Array:
     shares = np.ravel(q)
     if shares.dtype.kind not in "fiu" or not len(shares) or not ((shares > 0) & (shares < 1)).all():
         raise ValueError(
-            f"q has {listing(shares)}, but must lie between 0 and 1; 0.5 is the median."
+            f"q has {format_list(shares)}, but must lie between 0 and 1; 0.5 is the median."
         )
     return shares.astype(float)
 
 
-def _risks(origins: list[Origin], times: Array, alpha: float) -> Array:
+def _risks(origins: list[FittedEstimand], times: Array, alpha: float) -> Array:
     """Return the upper limit, the estimate and the lower limit, which reach a share in turn."""
     parts = [
-        Joint(own.estimator, [own.estimand], times).along_time(own.estimand) for own in origins
+        JointEstimates(own.estimator, [own.estimand], times).over_time(own.estimand)
+        for own in origins
     ]
-    risks = pooled(parts, min(own.estimator.fitted.variance.n_units for own in origins))
+    risks = pool_estimates(parts, min(own.estimator.fitted.cov_options.n_units for own in origins))
     lower, upper = risks.interval(alpha).T
     # A risk of 1 has no error only because nobody is left.
     return np.array([upper, risks.value, np.where(risks.se > 0, lower, 0)])
 
 
 @working("Estimating quantiles")
-def quantiles(origins: list[Origin], shares: Array, alpha: float) -> pd.DataFrame:
-    scopes = [Scope(estimator, [estimand]) for estimator, estimand in origins]
+def quantiles(origins: list[FittedEstimand], shares: Array, alpha: float) -> pd.DataFrame:
+    scopes = [AvailableTimes(estimator, [estimand]) for estimator, estimand in origins]
     # Without covariates, the last few people's events are Kaplan-Meier's own answer.
     steps = common_steps(scopes, to_the_end=not scopes[0].fitted.spec.formula.columns)
     coarse = np.unique(np.linspace(0, len(steps) - 1, _COARSE).round().astype(int))
@@ -60,13 +61,13 @@ def quantiles(origins: list[Origin], shares: Array, alpha: float) -> pd.DataFram
 
     reached = risks[:, None] >= shares[:, None] - _ROUNDING
     lower, estimate, upper = np.where(reached.any(axis=2), steps[reached.argmax(axis=2)], np.nan)
-    ending = f"not reached by time {text(steps[-1])}"
+    ending = f"not reached by time {format_value(steps[-1])}"
     notes = np.select([np.isnan(estimate), np.isnan(upper)], [ending, f"upper limit {ending}"], "")
     undetermined = steps[np.isnan(risks[1])]
     if len(undetermined):
         unknown = ~(estimate < undetermined[0])
         lower[unknown] = estimate[unknown] = upper[~(upper < undetermined[0])] = np.nan
-        why = f"separation leaves the risk undetermined from time {text(undetermined[0])}"
+        why = f"separation leaves the risk undetermined from time {format_value(undetermined[0])}"
         notes = np.where(np.isnan(upper), why, notes)
     columns = {"estimate": estimate, "ci_lower": lower, "ci_upper": upper, "note": notes.tolist()}
     return pd.DataFrame(columns, pd.Index(shares, name="q"))

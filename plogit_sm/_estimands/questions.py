@@ -6,29 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from .._data.expressions import caller_namespace
-from .._data.messages import announce, text
-from .._data.source import Source
-from .._fitting.analysis import Analysis
-from .._fitting.prepared import Prepared
-from .._partitions.collection import InMemory, Partitions, totals
-from .._partitions.transforms import teach_condition
-from .._types import Data, Namespace, Plan, Subset
-from .algebra import Measure, Measured
-from .choices import needs_natural_fit, refuse_unset_treatment
-from .doubts import compared_columns
-from .estimator import Estimator
-from .evidence import (
-    Choice,
+from .._data.expressions.namespace import caller_namespace
+from .._data.source import DataSource
+from .._diagnostics.question_facts import (
     CohortSums,
     PopulationSums,
-    QuestionEvidence,
+    QuestionFacts,
+    Selector,
     choice_rows,
     rules_in,
 )
-from .plans import Posed, check_plan, describe_plan, is_rule, planned_constant
-from .population import ChoiceRows, fitted_population, new_population
-from .queries import Query, QueryRows
+from .._diagnostics.question_warnings import compared_columns
+from .._diagnostics.selectors import needs_natural_fit, refuse_unset_treatment
+from .._estimators.interface import Estimator
+from .._estimators.queries import Query, QueryRows
+from .._fitting.analysis import Analysis
+from .._fitting.analysis_rows import AnalysisRows
+from .._messages.checks import issue_diagnostics
+from .._messages.formatting import format_value
+from .._partitions.collection import InMemory, Partitions, totals
+from .._partitions.transforms import teach_condition
+from .._types import Data, Namespace, Plan, Subset
+from .algebra import Measure, PlanEstimand
+from .plans import PlannedPopulation, check_plan, describe_plan, is_rule, planned_constant
+from .population import SelectorRows, fitted_population, new_population
 
 AVERAGED_OVER = "Averaged over"
 
@@ -39,15 +40,15 @@ class Question:
 
     estimator: Estimator
     analysis: Analysis
-    evidence: QuestionEvidence
-    measures: list[Measured]
+    facts: QuestionFacts
+    estimands: list[PlanEstimand]
 
     @property
     def plans(self) -> list[dict[str, Any]]:
-        return self.evidence.plans
+        return self.facts.plans
 
 
-def pose(
+def pose_question(
     estimator: Estimator,
     measure: Measure,
     given: Sequence[Plan],
@@ -58,15 +59,15 @@ def pose(
     """Apply plans to a population, and judge the question. This takes one pass."""
     fitted = estimator.fitted
     spec = fitted.spec
-    analysis = fitted.analysis.require("A curve")
+    analysis = fitted.analysis.require_data("A curve")
     number = spec.cause_number(cause, measure)
     plans = [check_plan(spec, plan) for plan in given]
     natural = [needs_natural_fit(analysis, plan) for plan in plans]
     area = measure == "rmst"
     sample = description = None
-    posed: Partitions[Posed]
+    posed: Partitions[PlannedPopulation]
     if data is None:
-        parts = analysis.parts
+        parts = analysis.weighted_partitions
         values = {f"The plan's {name!r}": plan[name] for plan in plans for name in plan}
         parts.check_arguments({"subset": subset, **values})
         variables = parts.variables(caller_namespace(0), subset)
@@ -77,7 +78,7 @@ def pose(
         people, sample, description = new_population(
             spec, data, subset, planned, caller_namespace(0)
         )
-        posed = InMemory(Posed.of(people, spec, plans, number, area))
+        posed = InMemory(PlannedPopulation.of(people, spec, plans, number, area))
     evidence = _evidence(analysis, posed, plans, subset, sample is not None)
     description = description or _described(analysis, evidence, subset)
     refuse_unset_treatment(analysis, evidence)
@@ -87,89 +88,95 @@ def pose(
         notes.insert(0, "The event is any of the causes; pass cause= for one.")
     if any(natural):
         notes.append("The natural course is from the same model without IPTW.")
-        notes += fitted.natural.report.notes
-    notes += announce(estimator.findings(evidence))
-    named = None if cause is None else f"{spec.status} = {text(cause)}"
+        notes += fitted.without_treatment_weights.report.notes
+    notes += issue_diagnostics(estimator.question_warnings(evidence))
+    named = None if cause is None else f"{spec.status} = {format_value(cause)}"
     whole = spec.time.disjoint and subset is None and sample is None
     measures = []
     for position, plan in enumerate(plans):
         query = Query(
             people=posed.map(_query_rows, position),
-            strata=sorted(evidence.population.strata[position]),
+            strata=sorted(evidence.population_sums.strata[position]),
             cause=number,
-            sample=sample,
-            area=area,
-            logged=measure == "cumulative_hazard" and number is None,
-            natural=natural[position],
+            external_sample=sample,
+            time_lost=area,
+            needs_log_survival=measure == "cumulative_hazard" and number is None,
+            natural_course=natural[position],
             constants={n: planned_constant(spec, n, v) for n, v in plan.items() if not is_rule(v)},
-            own_events=whole and bool(plan) and set(plan) <= set(spec.strata.columns),
+            has_separate_events=whole and bool(plan) and set(plan) <= set(spec.strata.columns),
         )
-        measures.append(Measured(measure, query, named, describe_plan(plan), description, notes))
+        measures.append(
+            PlanEstimand(measure, query, named, describe_plan(plan), description, notes)
+        )
     return Question(estimator, analysis, evidence, measures)
 
 
 def pose_to_fitted(
-    prepared: Prepared,
+    prepared: AnalysisRows,
     subset: Subset,
     namespace: Namespace,
     plans: list[dict[str, Any]],
     cause: int | None,
     area: bool,
-) -> Posed:
+) -> PlannedPopulation:
     population = fitted_population(prepared, subset, namespace)
-    return Posed.of(population, prepared.spec, plans, cause, area)
+    return PlannedPopulation.of(population, prepared.spec, plans, cause, area)
 
 
-def _fitted_rows(prepared: Prepared) -> Source:
+def _fitted_rows(prepared: AnalysisRows) -> DataSource:
     return prepared.cohort.source()
 
 
-def _query_rows(posed: Posed, position: int) -> QueryRows:
-    return posed.queries[position]
+def _query_rows(posed: PlannedPopulation, position: int) -> QueryRows:
+    return posed.under_plans[position]
 
 
-def _choice_rows(posed: Posed, rules: list[tuple[int, str]], position: int) -> ChoiceRows:
+def _choice_rows(
+    posed: PlannedPopulation, rules: list[tuple[int, str]], position: int
+) -> SelectorRows:
     return choice_rows(posed, rules)[position]
 
 
 def _evidence(
     analysis: Analysis,
-    posed: Partitions[Posed],
+    posed: Partitions[PlannedPopulation],
     plans: list[dict[str, Any]],
     subset: Subset,
     of_another_sample: bool,
-) -> QuestionEvidence:
+) -> QuestionFacts:
     spec = analysis.spec
-    first_event = analysis.census.event_stops.lowest
+    first_event = analysis.counts.event_stops.lowest
     compared = compared_columns(analysis, plans)
     names = list(map(list, plans))
     population, cohort = totals(
         [
             posed.map(PopulationSums.of, spec, plans, first_event),
-            analysis.parts.map(CohortSums.of, names, compared, of_another_sample, first_event),
+            analysis.weighted_partitions.map(
+                CohortSums.of, names, compared, of_another_sample, first_event
+            ),
         ]
     )
-    if not population.mass:
+    if not population.total_weight:
         raise ValueError("subset selects nobody with a positive weight.")
     rules = rules_in(plans)
     given = [] if subset is None else [("subset", subset)]
     given += [(f"The plan for {name!r}", plans[plan][name]) for plan, name in rules]
     choices = [
-        Choice.of(*given[position], sample, posed.map(_choice_rows, rules, position))
+        Selector.of(*given[position], sample, posed.map(_choice_rows, rules, position))
         for position, sample in enumerate(population.choices)
     ]
-    return QuestionEvidence(
+    return QuestionFacts(
         spec, plans, compared, posed, of_another_sample, population, cohort, choices
     )
 
 
-def _described(analysis: Analysis, evidence: QuestionEvidence, subset: Subset) -> str:
+def _described(analysis: Analysis, evidence: QuestionFacts, subset: Subset) -> str:
     """Say which of the fitted people a curve is about."""
     is_trial = analysis.protocol is not None
     description = "all eligible person-trials" if is_trial else "everyone in the fit"
     if subset is not None:
         description = f"those with {subset}" if isinstance(subset, str) else "a subset of the fit"
-        if evidence.population.has_histories:
+        if evidence.population_sums.has_histories:
             description += ", by each person's first row"
         if is_trial:
             description += " at the start of a trial"
@@ -178,13 +185,13 @@ def _described(analysis: Analysis, evidence: QuestionEvidence, subset: Subset) -
             continue
         if subset is None:
             return model.population
-        if not analysis.sum(_has_target, evidence.posed, number):
+        if not analysis.sum(_has_target, evidence.planned, number):
             raise ValueError(f"subset selects none of {model.population}.")
         return f"{model.population}, among {description}"
     return description
 
 
-def _has_target(prepared: Prepared, posed: Posed, number: int) -> bool:
+def _has_target(prepared: AnalysisRows, posed: PlannedPopulation, number: int) -> bool:
     population = posed.population
-    tilt = np.asarray(prepared.weights[number].tilt)
+    tilt = np.asarray(prepared.weights[number].target_weight)
     return bool((population.weight * tilt[population.rows]).any())

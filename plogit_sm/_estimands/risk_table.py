@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.foreign import as_text
-from .._data.messages import listing
-from .._engine.arrays import Array
+from .._arrays import Array
 from .._inference.bands import Scale
 from .._inference.estimates import Estimates
-from .algebra import Combined, Estimand
-from .answers import side_by_side
+from .._messages.formatting import decode_bytes, format_list
+from .algebra import CombinedEstimand, Estimand
+from .curve_values import EstimateMetadata
+from .estimation import estimate_table
 from .followers import plan_counts
-from .plans import NOT_GIVEN, describe_plan, is_rule
+from .plans import NOT_GIVEN, is_rule
 from .questions import Question
-from .values import Basis
 
 
 def find_reference(plans: list[Any], levels: list[Hashable] | None, reference: Any) -> int | None:
@@ -25,11 +24,11 @@ def find_reference(plans: list[Any], levels: list[Hashable] | None, reference: A
         return 0
     if reference is None or isinstance(reference, Mapping):
         return next((i for i, plan in enumerate(plans) if _same_plan(plan, reference)), None)
-    known = [as_text(level) for level in levels or []]
-    if np.ndim(reference) or as_text(reference) not in known:
-        options = "a plan" if levels is None else f"one of the levels, {listing(known, 10)}"
+    known = [decode_bytes(level) for level in levels or []]
+    if np.ndim(reference) or decode_bytes(reference) not in known:
+        options = "a plan" if levels is None else f"one of the levels, {format_list(known, 10)}"
         raise ValueError(f"reference={reference!r} must be {options}.")
-    return known.index(as_text(reference))
+    return known.index(decode_bytes(reference))
 
 
 def _same_plan(first: Any, second: Any) -> bool:
@@ -38,15 +37,10 @@ def _same_plan(first: Any, second: Any) -> bool:
         isinstance(first, Mapping)
         and first.keys() == second.keys()
         and all(
-            a is b or (not is_rule(a) and not is_rule(b) and as_text(a) == as_text(b))
+            a is b or (not is_rule(a) and not is_rule(b) and decode_bytes(a) == decode_bytes(b))
             for a, b in ((first[name], second[name]) for name in first)
         )
     )
-
-
-def distinct_names(plans: list[Any]) -> list[str]:
-    names = list(map(describe_plan, plans))
-    return [f"{own} ({i + 1})" if names.count(own) > 1 else own for i, own in enumerate(names)]
 
 
 def with_limits(
@@ -80,16 +74,17 @@ def risk_frame(
     scale: Scale | None,
     pvalues: bool,
     unit: float,
-) -> tuple[pd.DataFrame, Basis]:
+) -> tuple[pd.DataFrame, EstimateMetadata]:
     def families(question: Question) -> list[list[Estimand]]:
-        risks, base = question.measures, question.measures[reference]
+        risks, base = question.estimands, question.estimands[reference]
         others = [risk for risk in risks if risk is not base]
         contrasts: list[list[Estimand]] = [
-            [Combined(kind, risk, base) for risk in others] for kind in ("difference", "ratio")
+            [CombinedEstimand(kind, risk, base) for risk in others]
+            for kind in ("difference", "ratio")
         ]
         return [[*risks], *(contrasts if others else [])]
 
-    chosen, (risks, *contrasts), basis = side_by_side(
+    chosen, (risks, *contrasts), basis = estimate_table(
         [(own.estimator, families(own)) for own in questions], times, unit
     )
     columns = mean_counts([plan_counts(question, chosen) for question in questions])
@@ -105,7 +100,7 @@ def risk_frame(
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index), basis
 
 
-def needed_to_treat(frame: pd.DataFrame) -> pd.DataFrame:
+def number_needed_to_treat(frame: pd.DataFrame) -> pd.DataFrame:
     """Invert the difference: positive numbers prevent an event, and negative ones cause one."""
     columns = frame[["difference", "difference_lower", "difference_upper"]]
     inverse = (1 / (0.0 - columns)).where(columns["difference_lower"].notna(), axis=0)

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._data.grid import SLACK, Grid, in_days, refuse_timedelta
-from .._data.messages import listing, text, warn
-from .._engine.arrays import Array
-from .._engine.layout import Layout, Stratum
-from .._engine.sample import Design
-from .._terms.specification import Specification
+from .._arrays import Array
+from .._data.follow_up.durations import in_days, refuse_timedelta
+from .._data.follow_up.grid import END_SLACK, TimeGrid
+from .._formulas.model_spec import ModelSpec
+from .._likelihood.layout import ParameterLayout, Stratum
+from .._likelihood.sample import Design
+from .._messages.checks import warn
+from .._messages.formatting import format_list, format_value
 from ..exceptions import ExtrapolationWarning
 
 DEFAULT_COUNT = 500
@@ -18,16 +20,18 @@ MAX_TIMES = 10_000
 _LISTED = 12
 
 
-def involved(layout: Layout, design: Design, weight: Array | None = None) -> list[Stratum]:
+def strata_of_design(
+    layout: ParameterLayout, design: Design, weight: Array | None = None
+) -> list[Stratum]:
     """Return the strata in which a design puts anyone."""
     return strata_of(layout, np.bincount(design.stratum, weight).nonzero()[0].tolist())
 
 
-def strata_of(layout: Layout, codes: Iterable[int]) -> list[Stratum]:
+def strata_of(layout: ParameterLayout, codes: Iterable[int]) -> list[Stratum]:
     return [layout.strata[code][2] for code in codes]
 
 
-def step_times(spec: Specification, strata: list[Stratum], most: int | None = None) -> Array:
+def step_times(spec: ModelSpec, strata: list[Stratum], most: int | None = None) -> Array:
     """Return each time at which the curve can step, and the end, while all strata are followed.
 
     They span at ``most`` this many intervals.
@@ -44,13 +48,13 @@ def step_times(spec: Specification, strata: list[Stratum], most: int | None = No
     return spec.grid.ends(steps)
 
 
-def thinned(times: Array) -> Array:
+def thin_times(times: Array) -> Array:
     if len(times) <= DEFAULT_COUNT:
         return times
     return times[np.linspace(0, len(times) - 1, DEFAULT_COUNT).round().astype(int)]
 
 
-def read_times(spec: Specification, strata: list[Stratum], times: Any) -> Array:
+def read_times(spec: ModelSpec, strata: list[Stratum], times: Any) -> Array:
     """Check the times that a user asked for; they keep their order."""
     values = np.ravel(list(times) if isinstance(times, set | range) else times)
     for value in values:
@@ -62,35 +66,37 @@ def read_times(spec: Specification, strata: list[Stratum], times: Any) -> Array:
     bad = ~np.isfinite(values) | (values < 0)
     if bad.any() or not len(values):
         raise ValueError(
-            f"times must be one or more times of 0 or later, not [{listing(values[bad])}]."
+            f"times must be one or more times of 0 or later, not [{format_list(values[bad])}]."
         )
     if len(values) > MAX_TIMES:
         raise ValueError(f"A curve can have at most {MAX_TIMES:,} times. Thin times=.")
     grid = spec.grid
-    if values.max() > grid.limit * (1 + SLACK):
+    if values.max() > grid.max_time * (1 + END_SLACK):
         raise ValueError(
-            f"times has {listing(values[values > grid.limit], quote=False)}, after all follow-up "
-            f"has ended at {text(grid.limit)}. Ask for earlier times."
+            f"times has {format_list(values[values > grid.max_time], quote=False)}, after all follow-up "
+            f"has ended at {format_value(grid.max_time)}. Ask for earlier times."
         )
     last = values.max(keepdims=True)
-    needed = min((grid.started if grid.width is None else grid.completed)(last)[0], grid.size)
-    short = [s for s in strata if s.end < needed and _end_time(grid, s) * (1 + SLACK) < last]
+    needed = min((grid.n_started if grid.width is None else grid.n_completed)(last)[0], grid.size)
+    short = [s for s in strata if s.end < needed and _end_time(grid, s) * (1 + END_SLACK) < last]
     if short:
-        ends = [f"{spec.strata.describe(s.code)} ({text(_end_time(grid, s))})" for s in short]
+        ends = [
+            f"{spec.strata.describe(s.code)} ({format_value(_end_time(grid, s))})" for s in short
+        ]
         how = "held flat" if spec.time.disjoint else "extrapolated"
         warn(
-            f"Time {text(values.max())} is past the follow-up of {listing(ends, quote=False)}, so "
+            f"Time {format_value(values.max())} is past the follow-up of {format_list(ends, quote=False)}, so "
             f"the curve there is {how}.",
             ExtrapolationWarning,
         )
     return values
 
 
-def _end_time(grid: Grid, stratum: Stratum) -> float:
+def _end_time(grid: TimeGrid, stratum: Stratum) -> float:
     return float(grid.ends(np.array([stratum.end - 1]))[0]) if stratum.end else 0.0
 
 
-def listed_times(times: Array, width: float | None, chosen: bool) -> Array:
+def summary_times(times: Array, width: float | None, chosen: bool) -> Array:
     """Return the times for a short table: round ones, or the nearest among those ``chosen``."""
     if chosen and len(times) <= _LISTED:
         return times
@@ -122,7 +128,7 @@ def _round_times(end: float, width: float | None) -> Array:
     return np.append(times[times < end - 0.2 * step], end)
 
 
-def one_time(time: Any) -> Any:
+def require_one_time(time: Any) -> Any:
     if time is None or np.size(time) != 1:
         raise ValueError(f"time must be one time, in the units of the follow-up; not {time!r}.")
     return time

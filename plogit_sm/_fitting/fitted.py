@@ -8,26 +8,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.messages import announce, suggestion
-from .._engine.arrays import Array
-from .._engine.layout import Layout
-from .._engine.likelihood import Likelihood, Point
-from .._engine.newton import Fit, newton
-from .._inference.covariance import ModelBased, Sandwich, unit_vectors
-from .._inference.scores import Scores
-from .._inference.separation import equally_good
+from .._arrays import Array
+from .._diagnostics.fit_checks import convergence_diagnostics
+from .._formulas.model_spec import ModelSpec
+from .._inference.sandwich import ModelBasedCovariance, Sandwich, unit_vectors
+from .._inference.scores import StackedScores
+from .._likelihood.layout import ParameterLayout
+from .._likelihood.likelihood import LikelihoodPoint, SampleLikelihood
+from .._likelihood.newton import LikelihoodFit, newton
+from .._likelihood.separation import equally_likely_thetas
+from .._messages.checks import issue_diagnostics
+from .._messages.formatting import did_you_mean
 from .._partitions.likelihood import TotalLikelihood
 from .._progress import working
-from .._terms.specification import Specification
-from .analysis import Analysis, Remains, Weighted, with_weights
-from .checks import fit_findings
-from .prepared import Prepared
-from .report import Report, Variance
+from .analysis import Analysis, AnalysisWithoutData, Weighting, with_weights
+from .analysis_rows import AnalysisRows
+from .covariance_options import CovarianceOptions
+from .report import FitReport
+from .size_limits import check_dense
 
 # Without the data, the whole covariance is kept up to this size, and beyond it the covariates'.
 _MAX_KEPT = 2_000
-_MAX_DENSE = 10_000
-_MAX_CELLS = 1_000_000_000
 # On a cluster, the whole covariance is found at once if rows x coefficients^2 is below this.
 _QUICK_COVARIANCE = 1e11
 _NO_TIME_ERRORS = (
@@ -37,30 +38,35 @@ _NO_TIME_ERRORS = (
 
 
 @dataclass(frozen=True)
-class Kept:
+class StoredCovariance:
     """Every variance, the leading coefficients' covariance, and a separated fit's other maxima."""
 
     variances: Array
-    leading: Array
-    equally_good: list[Array]
+    leading_cov: Array
+    other_maxima: list[Array]
 
 
 @dataclass
-class Fitted:
+class FittedAnalysis:
     """``diverging`` marks the ``params`` that have no finite estimate."""
 
-    analysis: Analysis | Remains
+    analysis: Analysis | AnalysisWithoutData
     params: Array
     diverging: Array
-    variance: Variance
-    report: Report
+    cov_options: CovarianceOptions
+    report: FitReport
     use_t: bool
-    kept: Kept | None = None
+    stored: StoredCovariance | None = None
 
     @classmethod
     def at(
-        cls, fit: Fit, analysis: Analysis, variance: Variance, report: Report, use_t: bool
-    ) -> "Fitted":
+        cls,
+        fit: LikelihoodFit,
+        analysis: Analysis,
+        variance: CovarianceOptions,
+        report: FitReport,
+        use_t: bool,
+    ) -> "FittedAnalysis":
         params = analysis.layout.params(fit.point.theta)
         fitted = cls(analysis, params, fit.diverging, variance, report, use_t)
         fitted.fit, fitted.theta = fit, fit.point.theta
@@ -68,19 +74,19 @@ class Fitted:
 
     def outlive_cluster(self) -> None:
         """Make the passes that summary() and save() need, since a cluster may close."""
-        analysis = self.analysis.require("A fit")
-        if analysis.parts.can_vanish:
+        analysis = self.analysis.require_data("A fit")
+        if analysis.weighted_partitions.can_vanish:
             size = len(self.params)
-            if size <= _MAX_KEPT and analysis.census.n_rows * size**2 <= _QUICK_COVARIANCE:
+            if size <= _MAX_KEPT and analysis.counts.n_rows * size**2 <= _QUICK_COVARIANCE:
                 self._n_leading = size
-            _ = self._leading_cov, self.equally_good
+            _ = self._leading_cov, self.other_maxima
 
-    def without_data(self) -> "Fitted":
-        analysis = self.analysis.require("remove_data()")
+    def without_data(self) -> "FittedAnalysis":
+        analysis = self.analysis.require_data("remove_data()")
         size = len(self.params)
         remains = analysis.without_data()
         notes = self.report.notes + remains.notes[len(analysis.notes) :]
-        if not analysis.parts.has_vanished:
+        if not analysis.weighted_partitions.has_vanished:
             leading = self.cov(np.arange(size if size <= _MAX_KEPT else self.n_covariates))
             variances = self.variances
         else:
@@ -94,46 +100,52 @@ class Fitted:
             self,
             analysis=remains,
             report=replace(self.report, notes=notes),
-            variance=replace(self.variance, clusters=None),
-            kept=Kept(variances, leading, list(map(self.layout.params, self.equally_good))),
+            cov_options=replace(self.cov_options, clusters=None),
+            stored=StoredCovariance(
+                variances, leading, list(map(self.layout.params, self.other_maxima))
+            ),
         )
 
-    def weight_models(self) -> Iterator[tuple[str, "Fitted"]]:
+    def weight_models(self) -> Iterator[tuple[str, "FittedAnalysis"]]:
         """Yield each model for a weight as a fit in its own right."""
-        whole = self.analysis.require("weight_models")
+        whole = self.analysis.require_data("weight_models")
         for kind, model in enumerate(whole.weight_models):
-            for number, fit in enumerate(whole.weighted.fits[kind]):
+            for number, fit in enumerate(whole.weighting.weight_fits[kind]):
                 likelihood = fit.likelihood
                 assert isinstance(likelihood, TotalLikelihood)
-                parts = whole.parts.map(
-                    _of_weight_model, likelihood.parts, kind, number, self.variance.clusters
+                parts = whole.weighted_partitions.map(
+                    _of_weight_model, likelihood.parts, kind, number, self.cov_options.clusters
                 )
                 analysis = Analysis(parts, model.specs[number], [], [])
-                analysis.weighted = Weighted(parts, likelihood, [])
-                variance = Variance.read(analysis, "cluster", None)
-                report = Report.of(analysis, fit, "newton", [])
+                analysis.weighting = Weighting(parts, likelihood, [])
+                variance = CovarianceOptions.read(analysis, "cluster", None)
+                report = FitReport.of(analysis, fit, "newton", [])
                 yield model.names[number], self.at(fit, analysis, variance, report, self.use_t)
 
     @cached_property
-    def natural(self) -> "Fitted":
+    def without_treatment_weights(self) -> "FittedAnalysis":
         """The same fit without treatment weights, in which people keep their own treatment."""
-        whole = self.analysis.require("A curve")
-        analysis = whole.derived([model for model in whole.weight_models if not model.treatment])
+        whole = self.analysis.require_data("A curve")
+        analysis = whole.with_weight_models(
+            [model for model in whole.weight_models if not model.treatment]
+        )
         fit = newton(analysis.likelihood)
-        report = Report.of(analysis, fit, "newton", announce(fit_findings(self.spec, fit)))
-        return self.at(fit, analysis, self.variance, report, self.use_t)
+        report = FitReport.of(
+            analysis, fit, "newton", issue_diagnostics(convergence_diagnostics(self.spec, fit))
+        )
+        return self.at(fit, analysis, self.cov_options, report, self.use_t)
 
     @property
-    def spec(self) -> Specification:
+    def spec(self) -> ModelSpec:
         return self.analysis.spec
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> ParameterLayout:
         return self.analysis.layout
 
     @property
     def df(self) -> float | None:
-        return self.variance.n_units - 1 if self.use_t else None
+        return self.cov_options.n_units - 1 if self.use_t else None
 
     @property
     def aic(self) -> float:
@@ -141,7 +153,7 @@ class Fitted:
 
     @property
     def bic(self) -> float:
-        return -2 * self.report.llf + float(np.log(round(self.report.people))) * len(self.params)
+        return -2 * self.report.llf + float(np.log(round(self.report.n_people))) * len(self.params)
 
     @cached_property
     def names(self) -> pd.Index:
@@ -153,7 +165,7 @@ class Fitted:
             return np.arange(len(self.params))[wanted]
         positions = self.names.get_indexer(pd.Index(wanted))
         for name in wanted[positions < 0].tolist():
-            raise ValueError(f"There is no coefficient {name!r}.{suggestion(name, self.names)}")
+            raise ValueError(f"There is no coefficient {name!r}.{did_you_mean(name, self.names)}")
         return positions
 
     @cached_property
@@ -161,37 +173,43 @@ class Fitted:
         return self.layout.theta(self.params)
 
     @cached_property
-    def fit(self) -> Fit:
-        likelihood, report = self.analysis.require("The likelihood").likelihood, self.report
+    def fit(self) -> LikelihoodFit:
+        likelihood, report = self.analysis.require_data("The likelihood").likelihood, self.report
         point = likelihood.evaluate(self.theta)
-        return Fit(likelihood, point, report.outcome, report.iterations, self.diverging)
+        return LikelihoodFit(
+            likelihood, point, report.convergence, report.iterations, self.diverging
+        )
 
     @cached_property
-    def equally_good(self) -> list[Array]:
-        if self.kept is not None:
-            return [self.layout.theta(params) for params in self.kept.equally_good]
-        return equally_good(self.fit) if self.diverging.any() else []
+    def other_maxima(self) -> list[Array]:
+        if self.stored is not None:
+            return [self.layout.theta(params) for params in self.stored.other_maxima]
+        return equally_likely_thetas(self.fit) if self.diverging.any() else []
 
     @cached_property
     def sandwich(self) -> Sandwich:
-        analysis = self.analysis.require("The sandwich")
+        analysis = self.analysis.require_data("The sandwich")
         point = self.fit.point
-        reduced = self.variance.cov_type == "bias_reduced"
-        scores = analysis.parts.map(
-            _scores, self.theta, self.variance.clusters, point if reduced else None
+        reduced = self.cov_options.cov_type == "bias_reduced"
+        scores = analysis.weighted_partitions.map(
+            _scores, self.theta, self.cov_options.clusters, point if reduced else None
         )
         return Sandwich(
             scores,
             point,
-            weight_points=[fit.point for fits in analysis.weighted.fits for fit in fits],
-            n_rows=analysis.census.n_rows,
-            factor=self.variance.factor,
+            weight_points=[fit.point for fits in analysis.weighting.weight_fits for fit in fits],
+            n_rows=analysis.counts.n_rows,
+            factor=self.cov_options.correction_factor,
             bias_reduced=reduced,
         )
 
     @cached_property
-    def _covariance(self) -> Sandwich | ModelBased:
-        return ModelBased(self.fit) if self.variance.cov_type == "nonrobust" else self.sandwich
+    def _covariance(self) -> Sandwich | ModelBasedCovariance:
+        return (
+            ModelBasedCovariance(self.fit)
+            if self.cov_options.cov_type == "nonrobust"
+            else self.sandwich
+        )
 
     @cached_property
     def n_covariates(self) -> int:
@@ -200,28 +218,28 @@ class Fitted:
     @cached_property
     def _n_leading(self) -> int:
         """How many coefficients most output needs: the covariates, and a small smooth model."""
-        if self.kept is not None:
-            return len(self.kept.leading)
+        if self.stored is not None:
+            return len(self.stored.leading_cov)
         size = len(self.params)
         few = not self.spec.time.disjoint and size <= self.n_covariates + 200
         return size if few else self.n_covariates
 
     @cached_property
     def _leading_cov(self) -> Array:
-        if self.kept is not None:
-            return self.kept.leading
+        if self.stored is not None:
+            return self.stored.leading_cov
         return self._computed_cov(unit_vectors(len(self.params), np.arange(self._n_leading)))
 
     @working("Estimating errors")
     def _computed_cov(self, contrasts: Array) -> Array:
         if not contrasts.shape[1]:
             return np.zeros((0, 0))
-        return self._covariance.cov(self.layout.internal_gradient(contrasts))
+        return self._covariance.cov(self.layout.gradient_in_theta(contrasts))
 
     def contrast_cov(self, contrasts: Array) -> Array:
         """Return the covariance of the columns' combinations of the coefficients."""
         if contrasts[self._n_leading :].any():
-            self.analysis.require("The covariance of so many time terms")
+            self.analysis.require_data("The covariance of so many time terms")
             cov = self._computed_cov(contrasts)
         else:
             leading = contrasts[: self._n_leading]
@@ -237,56 +255,40 @@ class Fitted:
     @cached_property
     @working("Estimating errors")
     def variances(self) -> Array:
-        if self.kept is not None:
-            return self.kept.variances
+        if self.stored is not None:
+            return self.stored.variances
         if self._n_leading == len(self.params):
             return self.leading_variances(len(self.params))
         return np.where(self.diverging, np.nan, self._covariance.variances())
 
     def leading_variances(self, count: int) -> Array:
-        if self.kept is not None or count > self._n_leading:
+        if self.stored is not None or count > self._n_leading:
             return self.variances[:count]
         return np.where(self.diverging[:count], np.nan, np.diag(self._leading_cov)[:count])
 
 
 def _scores(
-    prepared: Prepared, theta: Array, clusters: Array | None, point: Point | None
-) -> Scores:
-    return Scores(prepared.likelihood.at(theta), prepared.weights, prepared.units(clusters), point)
+    prepared: AnalysisRows, theta: Array, clusters: Array | None, point: LikelihoodPoint | None
+) -> StackedScores:
+    return StackedScores(
+        prepared.likelihood.at(theta), prepared.weights, prepared.units(clusters), point
+    )
 
 
 def _of_weight_model(
-    outcome: Prepared, likelihood: Likelihood, kind: int, number: int, clusters: Array | None
-) -> Prepared:
+    outcome: AnalysisRows,
+    likelihood: SampleLikelihood,
+    kind: int,
+    number: int,
+    clusters: Array | None,
+) -> AnalysisRows:
     """Give a weight's regression the outcome's clusters, and its likelihood."""
     regression = outcome.weight_rows[kind].regressions[number]
     cohort = regression.cohort
     clusters = outcome.cohort.clusters if clusters is None else clusters
     if clusters is not None and cohort.owner is not None:
         clusters = clusters[cohort.owner]
-    if clusters is not None and not outcome.cohort.spanning:
+    if clusters is not None and not outcome.cohort.n_shared_clusters:
         clusters = pd.factorize(clusters)[0]
-    cohort = replace(cohort, clusters=clusters, spanning=outcome.cohort.spanning)
-    return with_weights(Prepared(regression.spec, cohort, regression.design), likelihood, [])
-
-
-def identity(purpose: str, layout: Layout) -> Array:
-    check_dense(purpose, len(layout.order))
-    return np.eye(len(layout.order))
-
-
-def check_dense(purpose: str, size: int) -> None:
-    if size > _MAX_DENSE:
-        raise ValueError(
-            f"{purpose} would be a dense matrix for {size:,} coefficients; the limit is "
-            f"{_MAX_DENSE:,}. bse, summary(), tests and curves do not need it. Ask for some "
-            "columns with cov_params(column=...), or pass a wider interval=."
-        )
-
-
-def check_cells(purpose: str, n_rows: int, n_columns: int, remedy: str) -> None:
-    if n_rows * n_columns > _MAX_CELLS:
-        raise ValueError(
-            f"{purpose} would hold {n_rows:,} x {n_columns:,} numbers; the limit is "
-            f"{_MAX_CELLS:,}. {remedy}"
-        )
+    cohort = replace(cohort, clusters=clusters, n_shared_clusters=outcome.cohort.n_shared_clusters)
+    return with_weights(AnalysisRows(regression.spec, cohort, regression.design), likelihood, [])

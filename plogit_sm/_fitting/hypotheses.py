@@ -18,19 +18,20 @@ from statsmodels.stats.contrast import (
 )
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._data.messages import listing, suggestion, text, warn
-from .._engine.arrays import Array
-from .._inference.covariance import unit_vectors
+from .._arrays import Array
 from .._inference.quadratic_form import quadratic_form
+from .._inference.sandwich import unit_vectors
+from .._messages.checks import warn
+from .._messages.formatting import did_you_mean, format_list, format_value
 from .._types import Hypothesis
 from ..exceptions import AliasedColumnWarning
-from .fitted import Fitted
+from .fitted import FittedAnalysis
 
 _NO_VARIANCE = 1e-11
 
 
 def combined_cov(
-    fitted: Fitted, left: Array, right: Array | None, cov_p: ArrayLike | None
+    fitted: FittedAnalysis, left: Array, right: Array | None, cov_p: ArrayLike | None
 ) -> Array:
     """Return ``left @ cov @ right.T``, for the fit's covariance unless ``cov_p`` is given."""
     if cov_p is not None:
@@ -40,7 +41,7 @@ def combined_cov(
     return fitted.contrast_cov(np.vstack([left, right]).T)[: len(left), len(left) :]
 
 
-def _constraint(fitted: Fitted, r_matrix: Any) -> tuple[Array, Array]:
+def _constraint(fitted: FittedAnalysis, r_matrix: Any) -> tuple[Array, Array]:
     """Read anything that statsmodels takes as ``R @ params = q``; return R and q."""
     names = list(fitted.names)
     written = [r_matrix] if isinstance(r_matrix, str) else r_matrix
@@ -53,7 +54,7 @@ def _constraint(fitted: Fitted, r_matrix: Any) -> tuple[Array, Array]:
     except (patsy.PatsyError, ValueError) as error:
         raise ValueError(
             f"Could not read the hypothesis: {error}\nThe {len(names):,} coefficients are "
-            f"{listing(names, 12)}."
+            f"{format_list(names, 12)}."
         ) from error
     matrix = np.zeros((len(parsed.coefs), len(names)))
     matrix[:, used] = parsed.coefs
@@ -61,21 +62,24 @@ def _constraint(fitted: Fitted, r_matrix: Any) -> tuple[Array, Array]:
 
 
 def t_test(
-    fitted: Fitted, r_matrix: Hypothesis, cov_p: ArrayLike | None = None, use_t: bool | None = None
+    fitted: FittedAnalysis,
+    r_matrix: Hypothesis,
+    cov_p: ArrayLike | None = None,
+    use_t: bool | None = None,
 ) -> ContrastResults:
     matrix, null = _constraint(fitted, r_matrix)
     effect = matrix @ fitted.params
     sd = np.sqrt(np.diag(combined_cov(fitted, matrix, None, cov_p)))
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = (effect - null) / sd
-    common = {"effect": effect, "sd": sd, "df_denom": fitted.variance.n_units - 1}
+    common = {"effect": effect, "sd": sd, "df_denom": fitted.cov_options.n_units - 1}
     if fitted.use_t if use_t is None else use_t:
         return ContrastResults(t=statistic, **common)
     return ContrastResults(statistic=statistic, distribution="norm", **common)
 
 
 def wald_test(
-    fitted: Fitted,
+    fitted: FittedAnalysis,
     r_matrix: Hypothesis,
     cov_p: ArrayLike | None = None,
     invcov: ArrayLike | None = None,
@@ -92,11 +96,11 @@ def wald_test(
     rank = rank if df_constraints is None else df_constraints
     value: Any = np.array([[statistic]]) if scalar is False else np.float64(statistic)
     if fitted.use_t if use_f is None else use_f:
-        return ContrastResults(F=value / rank, df_denom=fitted.variance.n_units - 1, df_num=rank)
+        return ContrastResults(F=value / rank, df_denom=fitted.cov_options.n_units - 1, df_num=rank)
     return ContrastResults(statistic=value, df_denom=rank, distribution="chi2")
 
 
-def _terms(fitted: Fitted) -> dict[str, Array]:
+def _terms(fitted: FittedAnalysis) -> dict[str, Array]:
     """Map each term to its coefficients, over all levels of ``by`` and all causes."""
     spec, labels = fitted.spec, fitted.layout.labels
     terms = {}
@@ -111,7 +115,7 @@ def _terms(fitted: Fitted) -> dict[str, Array]:
 
 
 def wald_test_terms(
-    fitted: Fitted,
+    fitted: FittedAnalysis,
     skip_single: bool,
     extra_constraints: list[tuple[str, Any]] | None,
     combine_terms: list[str] | None,
@@ -121,7 +125,7 @@ def wald_test_terms(
     for part in combine_terms or []:
         matching = [at for name, at in terms.items() if part in name]
         if not matching:
-            raise ValueError(f"No term contains {part!r}. The terms are {listing(terms, 12)}.")
+            raise ValueError(f"No term contains {part!r}. The terms are {format_list(terms, 12)}.")
         chosen.append((part, np.concatenate(matching)))
     constraints = [(name, unit_vectors(len(fitted.params), at).T) for name, at in chosen]
     constraints += extra_constraints or []
@@ -135,12 +139,12 @@ def wald_test_terms(
         index=[name for name, _ in constraints],
     )
     if fitted.use_t:
-        table["df_denom"] = fitted.variance.n_units - 1
+        table["df_denom"] = fitted.cov_options.n_units - 1
     return WaldTestResults(None, "F" if fitted.use_t else "chi2", None, table=table)
 
 
 def t_test_pairwise(
-    fitted: Fitted,
+    fitted: FittedAnalysis,
     term_name: str,
     method: str | list[str],
     alpha: float,
@@ -153,16 +157,16 @@ def t_test_pairwise(
     if found is None:
         known = [name for name, coding in factors.items() if coding is not None]
         raise ValueError(
-            f"{term_name!r} is not a factor of the formula.{suggestion(term_name, known)} It "
-            f"has {listing(known, 12) or 'none'}."
+            f"{term_name!r} is not a factor of the formula.{did_you_mean(term_name, known)} It "
+            f"has {format_list(known, 12) or 'none'}."
         )
     levels, coding = found
     if factor_labels is not None and len(factor_labels) != len(levels):
-        raise ValueError(f"factor_labels needs a label for each of {listing(levels, 12)}.")
-    pairs = dict(_pairs(fitted, [text(level) for level in factor_labels or levels], coding))
+        raise ValueError(f"factor_labels needs a label for each of {format_list(levels, 12)}.")
+    pairs = dict(_pairs(fitted, [format_value(level) for level in factor_labels or levels], coding))
     lost = [name for name, row in pairs.items() if row is None]
     if lost:
-        warn(f"The data cannot compare {listing(lost)}; left out.", AliasedColumnWarning)
+        warn(f"The data cannot compare {format_list(lost)}; left out.", AliasedColumnWarning)
     names = [name for name in pairs if name not in lost]
     contrasts = np.array([pairs[name] for name in names])
     frame = t_test_multi(tester, contrasts, method=method, alpha=alpha, contrast_names=names)
@@ -175,7 +179,9 @@ def t_test_pairwise(
     )
 
 
-def _pairs(fitted: Fitted, levels: list[str], coding: Array) -> Iterator[tuple[str, Array | None]]:
+def _pairs(
+    fitted: FittedAnalysis, levels: list[str], coding: Array
+) -> Iterator[tuple[str, Array | None]]:
     spec, layout = fitted.spec, fitted.layout
     labels = layout.labels
     for cause, group in itertools.product(range(layout.n_causes), layout.groups):
@@ -187,7 +193,7 @@ def _pairs(fitted: Fitted, levels: list[str], coding: Array) -> Iterator[tuple[s
             row[own] = difference[labels.column[own]]
             whole = np.kron(np.arange(layout.n_causes) == cause, difference)
             name = f"{levels[second]}-{levels[first]}" + (f"[{tags}]" if tags else "")
-            yield name, row if row.any() and group.determines(whole) else None
+            yield name, row if row.any() and group.is_estimable(whole) else None
 
 
 def _wald_statistic(distance: Array, cov: Array) -> tuple[float, int]:

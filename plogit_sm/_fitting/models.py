@@ -8,20 +8,25 @@ from typing import Any
 import numpy as np
 
 from .._data.cohort import Cohort
-from .._data.column_types import ColumnType, column_types, conformed
+from .._data.columns.column_types import ColumnType, column_types, conform_table
+from .._data.columns.table import ColumnTable
+from .._data.follow_up.grid import TimeGrid
+from .._data.reading import time_varying_columns
+from .._formulas.learning import RegressionRequest, learn_regressions
+from .._formulas.regression import RegressionRows
 from .._partitions.collection import Partitions, totals
-from .._terms.learning import ModelRequest, learn_regressions
-from .._terms.regression import Regression
-from ..weights._base import Builder, OutcomeTerms, Request, WeightModel, WeightPlan, WeightRows
+from .._partitions.transforms import teach
+from .._weights.models import WeightModel, WeightRows
+from .._weights.planning import CohortOnGrid, OutcomeTerms, WeightBuilder, WeightPlan, WeightRequest
 from .analysis import Analysis
-from .prepared import Prepared
+from .analysis_rows import AnalysisRows
 
 
 @dataclass(frozen=True)
-class Builders:
+class WeightBuilders:
     """The estimated weights that a model asks for, in order, each with its kind's label."""
 
-    labelled: list[tuple[str, Builder]]
+    labelled: list[tuple[str, WeightBuilder]]
 
     def drafts(self, rows: Any) -> list[Any]:
         drafts: list[Any] = []
@@ -47,7 +52,7 @@ class Builders:
 
 
 def learn_models(
-    outcome: ModelRequest,
+    outcome: RegressionRequest,
     drafts: Partitions[list[Any]],
     plans: list[tuple[int, WeightPlan]],
     new_columns: bool = False,
@@ -57,22 +62,25 @@ def learn_models(
     If the weights' rows have ``new_columns``, and not the outcome's, their types take a pass.
     """
     sources = [drafts.map(itemgetter(builder)) for builder, _ in plans]
-    cohorts = [source.map(plan.cohort) for source, (_, plan) in zip(sources, plans, strict=True)]
+    cohorts = [
+        source.map(plan.make_cohort) for source, (_, plan) in zip(sources, plans, strict=True)
+    ]
     if new_columns and plans:
         types = totals([cohort.map(_column_types) for cohort in cohorts])
         cohorts = [
-            cohort.map(with_types, found) for cohort, found in zip(cohorts, types, strict=True)
+            cohort.map(with_column_types, found)
+            for cohort, found in zip(cohorts, types, strict=True)
         ]
     requests = [
-        ModelRequest(cohort, side, plan.outcome)
+        RegressionRequest(cohort, side, plan.outcome)
         for cohort, (_, plan) in zip(cohorts, plans, strict=True)
-        for side in plan.sides
+        for side in plan.predictors
     ]
     (spec, regression), *learnt = learn_regressions([outcome, *requests])
     models = []
     weight_rows = []
     for source, (_, plan) in zip(sources, plans, strict=True):
-        specs, regressions = zip(*(learnt.pop(0) for _ in plan.sides), strict=True)
+        specs, regressions = zip(*(learnt.pop(0) for _ in plan.predictors), strict=True)
         models.append(plan.describe(list(specs)))
         weight_rows.append(source.map(_weight_rows, plan, models[-1], *regressions))
     return Analysis(regression.map(_prepared, *weight_rows).keep(), spec, models, [])
@@ -82,18 +90,18 @@ def _column_types(cohort: Cohort) -> dict[str, ColumnType]:
     return column_types(cohort.table)
 
 
-def with_types(cohort: Cohort, types: dict[str, ColumnType]) -> Cohort:
-    return replace(cohort, table=conformed(cohort.table, types))
+def with_column_types(cohort: Cohort, types: dict[str, ColumnType]) -> Cohort:
+    return replace(cohort, table=conform_table(cohort.table, types))
 
 
 def _weight_rows(
-    draft: Any, plan: WeightPlan, model: WeightModel, *regressions: Regression
+    draft: Any, plan: WeightPlan, model: WeightModel, *regressions: RegressionRows
 ) -> WeightRows:
-    return plan.rows(draft, model, list(regressions))
+    return plan.make_rows(draft, model, list(regressions))
 
 
-def _prepared(outcome: Regression, *weight_rows: WeightRows) -> Prepared:
-    return Prepared(outcome.spec, outcome.cohort, outcome.design, list(weight_rows))
+def _prepared(outcome: RegressionRows, *weight_rows: WeightRows) -> AnalysisRows:
+    return AnalysisRows(outcome.spec, outcome.cohort, outcome.design, list(weight_rows))
 
 
 def listed_weights(weights: Any, n_rows: int) -> list[Any]:
@@ -101,8 +109,32 @@ def listed_weights(weights: Any, n_rows: int) -> list[Any]:
     if weights is None:
         return []
     if isinstance(weights, tuple | list) and len(weights):
-        named = any(isinstance(item, str | Request) for item in weights)
+        named = any(isinstance(item, str | WeightRequest) for item in weights)
         arrays = np.ndim(weights[0]) > 0 and len(weights) != n_rows
         if named or arrays:
             return [item for item in weights if item is not None]
     return [weights]
+
+
+def learn_with_weights(outcome: RegressionRequest, builders: WeightBuilders) -> Analysis:
+    """Any weights take one pass to plan their models, before all are learnt."""
+    for _, builder in builders.labelled:
+        for expression in builder.expressions:
+            teach(expression, outcome.cohorts.map(_all_rows))
+    drafts = outcome.cohorts.map(_drafts, builders, outcome.outcome.grid)
+    plans = []
+    if builders.labelled:
+        columns = outcome.predictors.columns
+        sums, varying = totals(
+            [drafts.map(builders.sums), outcome.cohorts.map(time_varying_columns, columns)]
+        )
+        plans = builders.plans(sums, OutcomeTerms(outcome.outcome, columns, varying))
+    return learn_models(outcome, drafts, plans)
+
+
+def _all_rows(cohort: Cohort) -> tuple[ColumnTable, bool]:
+    return cohort.table, False
+
+
+def _drafts(cohort: Cohort, builders: WeightBuilders, grid: TimeGrid) -> list[Any]:
+    return builders.drafts(CohortOnGrid(cohort, grid))

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from .._engine.arrays import Array, chunks
+from .._arrays import Array, chunks
 
 Scale = Literal["linear", "log", "arcsine", "mover"]
 DEFAULT_SEED = 0
@@ -17,7 +17,7 @@ _BATCH = 2_048
 _CACHED_TIMES = 64
 
 
-def pointwise_value(alpha: float, df: float | None) -> float:
+def pointwise_critical_value(alpha: float, df: float | None) -> float:
     """Return the two-sided critical value: normal, or Student's with ``df``."""
     return -float(special.ndtri(alpha / 2) if df is None else special.stdtrit(df, alpha / 2))
 
@@ -68,9 +68,12 @@ def _normals(generator: np.random.Generator, size: int, count: int) -> Array:
     return np.hstack([radius * np.cos(angle), radius * np.sin(angle)])
 
 
-def supt_value(maxima: Array, size: int, alpha: float, df: float | None) -> float:
+def supt_critical_value(maxima: Array, size: int, alpha: float, df: float | None) -> float:
     """Return a quantile of the maxima, within the bounds that hold for any correlation."""
-    lowest, highest = pointwise_value(alpha, df), pointwise_value(alpha / size, df)
+    lowest, highest = (
+        pointwise_critical_value(alpha, df),
+        pointwise_critical_value(alpha / size, df),
+    )
     if alpha * len(maxima) < 10:
         return highest
     position = min(int(np.ceil((1 - alpha) * len(maxima))) - 1, len(maxima) - 1)

@@ -7,19 +7,19 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from .._data.messages import check_alpha, check_option
-from .._engine.arrays import Array
+from .._arrays import Array
+from .._messages.arguments import check_alpha, check_option
 from .._types import Seed
 from . import bands
 from .bands import Scale
 from .mover import PlanRisks
 
 # A "quotient" divides by something that may be zero or negative; a "ratio" is of positive things.
-Kind = Literal["share", "hazard", "duration", "linear", "ratio", "quotient"]
+EstimateKind = Literal["share", "hazard", "duration", "linear", "ratio", "quotient"]
 BandMethod = Literal["supt", "bonferroni"]
 
 # The default comes first.
-_SCALES: dict[Kind, tuple[Scale, ...]] = {
+_SCALES: dict[EstimateKind, tuple[Scale, ...]] = {
     "share": ("arcsine", "linear", "log"),
     "hazard": ("log", "linear"),
     "duration": ("linear", "log"),
@@ -37,11 +37,11 @@ class Estimates:
     are what a contrast is made of; without them its band is Wald's.
     """
 
-    kind: Kind
+    kind: EstimateKind
     value: Array
     cov: Array
     df: Array | None
-    risks: PlanRisks | None = None
+    plan_risks: PlanRisks | None = None
     factor: float = 1.0
     shift: float = 0.0
 
@@ -53,7 +53,7 @@ class Estimates:
             value=self.value[rows],
             cov=self.cov[np.ix_(rows, rows)],
             df=None if self.df is None else self.df[rows],
-            risks=self.risks and self.risks.take(rows),
+            plan_risks=self.plan_risks and self.plan_risks.take(rows),
         )
 
     def rescaled(self, factor: float, shift: float) -> "Estimates":
@@ -76,10 +76,10 @@ class Estimates:
 
     @property
     def scales(self) -> tuple[Scale, ...]:
-        return _SCALES[self.kind] if self.risks is None else (*_SCALES[self.kind], "mover")
+        return _SCALES[self.kind] if self.plan_risks is None else (*_SCALES[self.kind], "mover")
 
     @property
-    def null(self) -> float | None:
+    def null_value(self) -> float | None:
         """The ``value`` that means no effect, if it is plain which does."""
         if self.kind == "linear":
             return -self.shift / self.factor
@@ -97,10 +97,10 @@ class Estimates:
         """Return (lower, upper) for each value."""
         scale = self.scales[0] if scale is None else scale
         check_option("scale", scale, self.scales)
-        if self.risks is None or scale != "mover":
+        if self.plan_risks is None or scale != "mover":
             pairs = np.array(bands.limits(self.value, self._spread, critical, scale))
         else:
-            below, above = self.risks.reach(critical)
+            below, above = self.plan_risks.reach(critical)
             reach = np.where(np.isnan(self._spread), np.nan, [-below, above])
             with np.errstate(over="ignore", invalid="ignore"):
                 pairs = self.value * np.exp(reach) if self.kind == "ratio" else self.value + reach
@@ -109,12 +109,12 @@ class Estimates:
     def interval(self, alpha: float, scale: Scale | None = None) -> Array:
         check_alpha(alpha)
         if self.df is None:
-            return self.limits(bands.pointwise_value(alpha, None), scale)
+            return self.limits(bands.pointwise_critical_value(alpha, None), scale)
         return self.limits(-special.stdtrit(self.df, alpha / 2), scale)
 
     def band(self, alpha: float, critical: float, scale: Scale | None = None) -> Array:
         """Return limits at a band's ``critical`` value, widened to hold the interval."""
-        band = self.limits(critical, "mover" if scale is None and self.risks else scale)
+        band = self.limits(critical, "mover" if scale is None and self.plan_risks else scale)
         interval = self.interval(alpha, scale)
         return np.where([True, False], np.minimum(band, interval), np.maximum(band, interval))
 
@@ -144,14 +144,16 @@ class Estimates:
         check_alpha(alpha)
         size = len(self._varying)
         if method == "bonferroni":
-            return bands.pointwise_value(alpha / max((self._spread > 0).sum(), 1), self.band_df)
+            return bands.pointwise_critical_value(
+                alpha / max((self._spread > 0).sum(), 1), self.band_df
+            )
         if size <= 1:
-            return bands.pointwise_value(alpha, self.band_df)
-        return bands.supt_value(self._maxima(seed), size, alpha, self.band_df)
+            return bands.pointwise_critical_value(alpha, self.band_df)
+        return bands.supt_critical_value(self._maxima(seed), size, alpha, self.band_df)
 
     def _statistics(self, scale: Scale | None) -> Array:
         """Return the critical value at which each value's limits just reach the null."""
-        if self.null is None:
+        if self.null_value is None:
             raise ValueError(
                 "Only a contrast, such as risk_difference(), has a null to test; a shifted ratio "
                 "or a ratio of differences has none. To test a / b = r, test a - r * b."
@@ -160,10 +162,10 @@ class Estimates:
         check_option("scale", scale, self.scales)
         with np.errstate(divide="ignore", invalid="ignore"):
             logged = self.kind == "ratio" and scale != "linear"
-            gap = np.log(self.value) if logged else self.value - self.null
+            gap = np.log(self.value) if logged else self.value - self.null_value
             wald = np.abs(gap * (self.value if logged else 1) / self._spread)
-        if self.risks is not None and scale == "mover":
-            distance = self.risks.distance(gap)
+        if self.plan_risks is not None and scale == "mover":
+            distance = self.plan_risks.distance(gap)
             wald = np.where(np.isinf(distance), wald, distance)
         return np.where(self._spread > 0, wald, np.nan)
 
@@ -172,7 +174,7 @@ class Estimates:
 
     def test(self, seed: Seed | None) -> tuple[float, float, int | None]:
         """Test all the values at once. Return the statistic, its p-value, and where it is from."""
-        statistics = self._statistics("mover" if self.risks else None)
+        statistics = self._statistics("mover" if self.plan_risks else None)
         rows = (self._spread > 0).nonzero()[0]
         if not len(rows):
             return np.nan, np.nan, None
@@ -183,7 +185,7 @@ class Estimates:
         best = np.lexsort([-statistics, pvalues])[0]
         return float(statistics[best]), float(pvalues[best]), int(rows[best])
 
-    def homogeneity(self) -> tuple[float, int, float]:
+    def homogeneity_test(self) -> tuple[float, int, float]:
         """Test that the values are equal; ratios, on the log scale.
 
         Return Wald's chi-squared, its degrees of freedom and its p-value, from F if there is a df.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._engine.arrays import Array, add_rows, chunks, stable_order
-from .._engine.likelihood import RowTerms
+from .._arrays import Array, add_rows, chunks, stable_order
+from .._likelihood.likelihood import RowInfluence
 
 _CHUNK_CELLS = 2**18
 _BATCH_CELLS = 2**22
@@ -24,14 +24,14 @@ class Units:
     n_rows: int
     codes: Array | None = None
     frequency: Array | None = None
-    spanning: int = 0
+    n_spanning: int = 0
 
     @property
     def size(self) -> int:
         return (
             self.n_rows
             if self.codes is None
-            else self.spanning or int(self.codes.max(initial=-1)) + 1
+            else self.n_spanning or int(self.codes.max(initial=-1)) + 1
         )
 
     @property
@@ -52,7 +52,7 @@ class Units:
         return self.size if self.frequency is None else float(self.copies.sum())
 
 
-class Stream:
+class InfluenceStream:
     """Adds up, for each unit, what several sources give for its rows.
 
     Units are visited in the order in which ``preferred`` lists their rows, so that with
@@ -61,7 +61,7 @@ class Stream:
 
     def __init__(self, units: Units, preferred: list[Array]) -> None:
         self.size, codes = units.size, units.row_codes
-        self.single, self.spanning = units.codes is None, bool(units.spanning)
+        self.single, self.spanning = units.codes is None, bool(units.n_spanning)
         listed = np.concatenate([codes[:0], *preferred])
         if self.single:
             unlisted = np.ones(self.size, dtype=bool)
@@ -85,7 +85,7 @@ class Stream:
         slots[self.rank[rows]] = np.arange(len(rows), dtype=np.int32)
         return slots if len(rows) == self.size else slots[slots >= 0]
 
-    def batches(self, sources: list[RowTerms], width: int) -> Iterator[tuple[Array, Array]]:
+    def batches(self, sources: list[RowInfluence], width: int) -> Iterator[tuple[Array, Array]]:
         """Yield the codes of some units, and their units x width influences."""
         length = max(_CHUNK_CELLS // max(width, 32), 512)
         batch = length if self.single else max(_BATCH_CELLS // max(width, 32), 512)
@@ -115,24 +115,24 @@ class Stream:
                 total *= self.scale[units, None]
             yield self.codes[units], total
 
-    def cross_products(self, terms: list[list[RowTerms]], width: int) -> "CrossProducts":
+    def cross_products(self, terms: list[list[RowInfluence]], width: int) -> "Meat":
         """Total the products of the units' influences, each of which is a sum of some terms."""
         if self.spanning:
-            return CrossProducts(by_cluster=[self.collect(sources, width) for sources in terms])
+            return Meat(by_cluster=[self.by_unit(sources, width) for sources in terms])
         batches = zip(*(self.batches(sources, width) for sources in terms), strict=True)
         influences = ([influence for _, influence in batch] for batch in batches)
-        return CrossProducts(_products(len(terms), width, influences))
+        return Meat(_products(len(terms), width, influences))
 
-    def squares(self, sources: list[RowTerms], width: int) -> "Squares":
+    def squares(self, sources: list[RowInfluence], width: int) -> "MeatDiagonal":
         """Total the squares of the units' influences."""
         if self.spanning:
-            return Squares(np.zeros(width), self.collect(sources, width))
+            return MeatDiagonal(np.zeros(width), self.by_unit(sources, width))
         total = np.zeros(width)
         for _, influence in self.batches(sources, width):
             total += np.einsum("nm,nm->m", influence, influence)
-        return Squares(total)
+        return MeatDiagonal(total)
 
-    def collect(self, sources: list[RowTerms], width: int) -> Array:
+    def by_unit(self, sources: list[RowInfluence], width: int) -> Array:
         """Return every unit's influence, in the order of their codes."""
         result = np.empty((self.size, width))
         for codes, influence in self.batches(sources, width):
@@ -141,7 +141,7 @@ class Stream:
 
 
 @dataclass(frozen=True)
-class CrossProducts:
+class Meat:
     """The meat of a sandwich. A unit's influence must be whole before it is multiplied.
 
     So clusters that span partitions keep theirs ``by_cluster``: (clusters, width) for each term.
@@ -160,8 +160,8 @@ class CrossProducts:
 
 
 @dataclass(frozen=True)
-class Squares:
-    """The diagonal of `CrossProducts`, for one term."""
+class MeatDiagonal:
+    """The diagonal of `Meat`, for one term."""
 
     of_whole_units: Array
     by_cluster: Array | None = None
@@ -189,14 +189,14 @@ def _products(n_terms: int, width: int, batches: Iterable[list[Array]]) -> tuple
     return result, between
 
 
-def row_values(sources: list[RowTerms], width: int) -> Iterator[tuple[Array, Array]]:
+def influence_chunks(sources: list[RowInfluence], width: int) -> Iterator[tuple[Array, Array]]:
     """Yield rows of the sample with what a source gives for them, in chunks."""
     for rows, project in sources:
         for part in chunks(len(rows), max(_CHUNK_CELLS // max(width, 32), 512)):
             yield rows[part], project(np.arange(part.start, part.stop))
 
 
-class Locator:
+class RowLocator:
     """Finds rows of the sample within the pieces that hold them."""
 
     def __init__(self, pieces: list[Array], n_rows: int) -> None:

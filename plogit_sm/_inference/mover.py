@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._engine.arrays import Array
+from .._arrays import Array
 
 # The normal tail underflows beyond this many standard errors.
 _FARTHEST = 37.0
@@ -35,10 +35,10 @@ class PlanRisks:
 
     means: Array
     cov: Array
-    span: Array
-    cap: Array
-    cap_per_event: Array
-    slack: Array
+    upper_bound: Array
+    size_cap: Array
+    size_cap_per_event: Array
+    extra_margin: Array
     signs: Array
     divisors: Array | None
 
@@ -53,23 +53,23 @@ class PlanRisks:
 
     def reach(self, critical: Array | float) -> tuple[Array, Array]:
         """Return how far each contrast, or its log, may be too high and too low."""
-        span = np.where(self.span > 0, self.span, np.inf)
+        span = np.where(self.upper_bound > 0, self.upper_bound, np.inf)
         share, cov = np.clip(self.means / span, 0, 1), self.cov / span / span[:, None]
         share[share < 1e-14] = 0
         se = np.sqrt(np.einsum("aat->at", cov)) * (share > 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             size = np.where(se > 0, share * (1 - share) / se**2, np.inf)
             events = np.where(se > 0, size * share, 0)
-            size = np.minimum(size, self.cap + self.cap_per_event * events)
+            size = np.minimum(size, self.size_cap + self.size_cap_per_event * events)
             correlation = np.where(se * se[:, None] > 0, cov / se / se[:, None], 0).clip(-1, 1)
             below, above = _below(share, size, critical), _below(1 - share, size, critical)
             below, above, se, signs = (
-                below * self.span,
-                above * self.span,
-                se * self.span,
+                below * self.upper_bound,
+                above * self.upper_bound,
+                se * self.upper_bound,
                 self.signs,
             )
-            slack = self.slack * self.span
+            slack = self.extra_margin * self.upper_bound
             if self.divisors is not None:
                 slack = np.log1p(
                     np.divide(slack, np.abs(self.divisors), where=slack > 0, out=slack)

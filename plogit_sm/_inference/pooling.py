@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._engine.arrays import Array
+from .._arrays import Array
 from .estimates import Estimates
 from .mover import PlanRisks
 
 
-def pooled(parts: list[Estimates], n_units: float | None) -> Estimates:
+def pool_estimates(parts: list[Estimates], n_units: float | None) -> Estimates:
     """Pool estimates from imputed data sets, each of ``n_units``. Ratios are pooled as logs."""
     first, count = parts[0], len(parts)
     if count == 1:
@@ -30,7 +30,7 @@ def pooled(parts: list[Estimates], n_units: float | None) -> Estimates:
             value = np.exp(value)
             cov = cov * np.outer(value, value)
     df = 1 / np.clip(inverse_df, 1e-12, 1)
-    return replace(first, value=value, cov=cov, df=df, risks=_pooled_risks(parts))
+    return replace(first, value=value, cov=cov, df=df, plan_risks=_pooled_risks(parts))
 
 
 def _spread(values: Array) -> Array:
@@ -40,7 +40,7 @@ def _spread(values: Array) -> Array:
 
 
 def _pooled_risks(parts: list[Estimates]) -> PlanRisks | None:
-    risks = [own.risks for own in parts if own.risks is not None]
+    risks = [own.plan_risks for own in parts if own.plan_risks is not None]
     if len(risks) < len(parts) or len({own.means.shape for own in risks}) > 1:
         return None
     mean = PlanRisks.merged(risks, lambda arrays: np.mean(arrays, axis=0))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._engine.arrays import Array
+from .._arrays import Array
 
 
 def quadratic_form(vector: Array, covariance: Array, tolerance: float) -> tuple[float, int]:

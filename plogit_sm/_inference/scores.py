@@ -7,27 +7,27 @@ from typing import Protocol
 
 import numpy as np
 
-from .._engine.arrays import Array
-from .._engine.evaluation import Evaluation
-from .._engine.likelihood import FittedRows, Point, RowTerms
-from .._engine.links import Rearranged, Terms
-from .influence import Squares, Stream, Units
-from .leverage import bias_reduced_influence, unit_points
+from .._arrays import Array
+from .._likelihood.evaluation import EvaluatedPiece
+from .._likelihood.likelihood import FittedRows, LikelihoodPoint, RowInfluence
+from .._likelihood.links import LossTerms, TransformedLoss
+from .bias_reduction import bias_reduced_influence, unit_points
+from .influence import InfluenceStream, MeatDiagonal, Units
 
 _FEW_CLUSTERS = 5_000
 
 
-class Stacked(Protocol):
+class StackedWeights(Protocol):
     """Models whose coefficients move the outcome's score, as those of estimated weights do."""
 
     fits: list[FittedRows]
 
-    def gradients(self, outcome: FittedRows, directions: Array) -> list[Array]:
+    def cross_derivatives(self, outcome: FittedRows, directions: Array) -> list[Array]:
         """Differentiate the outcome's score, times ``directions``, in each fit's coefficients."""
 
 
 @dataclass(frozen=True)
-class Directions:
+class BreadSolution:
     """What to multiply each model's scores by, to get the influence on m estimates.
 
     Attributes
@@ -44,14 +44,18 @@ class Directions:
     weights: list[Array]
 
 
-class Scores:
+class StackedScores:
     """The scores of some rows, with their independent units.
 
     With the fit's ``point``, the outcome's scores are bias-reduced. That takes all the rows.
     """
 
     def __init__(
-        self, fit: FittedRows, weights: Sequence[Stacked], units: Units, point: Point | None = None
+        self,
+        fit: FittedRows,
+        weights: Sequence[StackedWeights],
+        units: Units,
+        point: LikelihoodPoint | None = None,
     ) -> None:
         self.fit = fit
         self.weights = weights
@@ -59,14 +63,16 @@ class Scores:
         self._adjusted = None if point is None else bias_reduced_influence(fit, point, units)
 
     @cached_property
-    def stream(self) -> Stream:
-        return Stream(self.units, [piece.rows for piece in self.fit.pieces()])
+    def stream(self) -> InfluenceStream:
+        return InfluenceStream(self.units, [piece.rows for piece in self.fit.pieces()])
 
     def cross_derivatives(self, directions: Array) -> list[Array]:
         """Differentiate the score, times ``directions``, in each weight model's coefficients."""
-        return [total for kind in self.weights for total in kind.gradients(self.fit, directions)]
+        return [
+            total for kind in self.weights for total in kind.cross_derivatives(self.fit, directions)
+        ]
 
-    def influence(self, directions: Directions) -> list[RowTerms]:
+    def influence(self, directions: BreadSolution) -> list[RowInfluence]:
         """Return the rows' influence on some estimates, by way of every model's coefficients."""
         if self._adjusted is None:
             sources = self.fit.scores(directions.outcome)
@@ -77,21 +83,21 @@ class Scores:
             sources = [(rows, lambda positions: adjusted[positions] @ directions.gradient)]
         return sources + weight_influence(self.weights, directions.weights)
 
-    def variances(self, point: Point) -> Squares | None:
+    def variances(self, point: LikelihoodPoint) -> MeatDiagonal | None:
         """Return what the rows add to each variance in ``params``, if that needs no streaming.
 
         It is for a disjoint model without estimated weights, and forms nothing K x K.
         """
         sample = self.fit.sample
         groups = range(len(point.layout.groups))
-        if self.units.spanning:
+        if self.units.n_spanning:
             influence = np.zeros((self.units.size, point.layout.size))
             for index in groups:
                 for unit, values in self._unit_influences(point, index):
                     influence[unit, point.layout.spans[index]] = values
-            return Squares(np.zeros(len(point.layout.order)), influence[:, point.layout.order])
-        if sample.n_causes == 1 and sample.matrix is None and not self._units_overlap():
-            return Squares(self._in_closed_form(point))
+            return MeatDiagonal(np.zeros(len(point.layout.order)), influence[:, point.layout.order])
+        if sample.n_causes == 1 and sample.weight_matrix is None and not self._units_overlap():
+            return MeatDiagonal(self._in_closed_form(point))
         if self.units.size > _FEW_CLUSTERS:
             return None
         variances = np.zeros(point.layout.size)
@@ -99,11 +105,11 @@ class Scores:
         for index in groups:
             for unit, values in self._unit_influences(point, index):
                 variances[point.layout.spans[index]] += values**2 / copies[unit]
-        return Squares(variances[point.layout.order])
+        return MeatDiagonal(variances[point.layout.order])
 
-    def _unit_influences(self, point: Point, index: int) -> Iterable[tuple[int, Array]]:
+    def _unit_influences(self, point: LikelihoodPoint, index: int) -> Iterable[tuple[int, Array]]:
         """Yield each unit's influence on one group's coefficients, in their reported units."""
-        to_reported = point.layout.groups[index].to_reported
+        to_reported = point.layout.groups[index].to_params
         for unit, sums in unit_points(self.fit, self.units, index):
             yield unit, to_reported.times(point.inverses[index].solve(sums.gradient[:, None]))[:, 0]
 
@@ -116,7 +122,7 @@ class Scores:
         same = self.units.codes[order[1:]] == self.units.codes[order[:-1]]
         return bool((same & (sample.start[order[1:]] < sample.stop[order[:-1]])).any())
 
-    def _in_closed_form(self, point: Point) -> Array:
+    def _in_closed_form(self, point: LikelihoodPoint) -> Array:
         """Expand the square of a time term's influence, which is its own residual over its
         information plus a loading on the covariates' influence. One pass gives the sums."""
         layout = point.layout
@@ -128,7 +134,7 @@ class Scores:
         ):
             width, n_steps = group.n_shared, group.local_shape[0]
             gradient = np.eye(layout.size, width, -span.start)
-            influence = self.stream.collect(self.fit.scores(point.solve(gradient)), width)
+            influence = self.stream.by_unit(self.fit.scores(point.solve(gradient)), width)
             squares, products = np.zeros(n_steps), np.zeros((n_steps, width))
             for evaluation in evaluations:
                 piece = evaluation.piece
@@ -136,31 +142,37 @@ class Scores:
                 columns = np.ones((len(weight), width + 1))
                 columns[:, 1:] = influence[codes[piece.rows]] / weight[:, None]
                 moments = replace(piece, weight=weight**2, exog=columns)
-                loss = Rearranged(evaluation.loss, _squared_slope)
-                sums = Evaluation(
-                    moments, loss, evaluation.row, evaluation.step, evaluation.engine
+                loss = TransformedLoss(evaluation.loss, _squared_slope)
+                sums = EvaluatedPiece(
+                    moments,
+                    loss,
+                    evaluation.row_predictor,
+                    evaluation.step_predictor,
+                    evaluation.engine,
                 ).sums()
                 blocks = layout.strata[piece.stratum][2].blocks
-                squares[blocks] += sums.step_slope[:, 0, 0]
-                products[blocks] -= sums.cross[:, 0, 0, 0, 1:]
-            loadings, own = inverse.loadings(group.to_reported), inverse.local[:, 0, 0]
+                squares[blocks] += sums.step_gradient[:, 0, 0]
+                products[blocks] -= sums.step_hessian[:, 0, 0, 0, 1:]
+            loadings, own = inverse.loadings(group.to_params), inverse.local[:, 0, 0]
             result = ((loadings @ (influence.T @ influence)) * loadings).sum(axis=1)
             result[width:] += own**2 * squares + 2 * own * (loadings[width:] * products).sum(axis=1)
             variances[span] = np.maximum(result, 0)
         return variances[layout.order]
 
 
-def weight_influence(weights: Sequence[Stacked], directions: list[Array]) -> list[RowTerms]:
+def weight_influence(
+    weights: Sequence[StackedWeights], directions: list[Array]
+) -> list[RowInfluence]:
     """Return the scores of the weights' models times their directions, by the outcome's rows."""
     fits = [fit for kind in weights for fit in kind.fits]
     sources = []
     for fit, towards in zip(fits, directions, strict=True):
-        owner = fit.sample.owner
+        owner = fit.sample.cohort_row
         for rows, project in fit.scores(towards):
             sources.append((rows if owner is None else owner[rows], project))
     return sources
 
 
-def _squared_slope(terms: Terms) -> Terms:
+def _squared_slope(terms: LossTerms) -> LossTerms:
     """Make the engines total squared slopes by step, and slopes times ``exog``."""
-    return Terms(terms.loss, terms.slope**2, terms.slope[None])
+    return LossTerms(terms.loss, terms.gradient**2, terms.gradient[None])

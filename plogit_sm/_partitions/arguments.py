@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.columns import is_dask
-from .._data.expressions import Constants, Unavailable
+from .._data.columns.frames import is_dask
+from .._data.expressions.namespace import ConstantArray, UnavailableObject
 from .._types import Namespace
 from .shipping import dumps
 
@@ -130,9 +130,9 @@ def variables_named(arguments: Any, namespace: Namespace, n_rows: int) -> dict[s
         is_array = isinstance(value, np.ndarray | pd.Categorical)
         by_row = is_array and value.shape[:1] == (n_rows,)
         if by_row or isinstance(value, pd.Series | pd.DataFrame) or package == "dask":
-            chosen[name] = Unavailable(_outside(repr(name)))
+            chosen[name] = UnavailableObject(_outside(repr(name)))
         elif type(value) is np.ndarray:
-            chosen[name] = value.view(Constants)
+            chosen[name] = value.view(ConstantArray)
         elif package not in _NEVER_SENT and _can_be_pickled(value):
             chosen[name] = value
     return chosen

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.arrow_types import native_frame
 from .._data.cohort import APART_FROM_CLUSTER, SPANNING_CLUSTERS
-from .._data.columns import as_frame, is_dask
-from .._data.foreign import tidy
-from .._data.source import Source
+from .._data.columns.file_quirks import tidy_column
+from .._data.columns.frames import as_frame, is_dask, native_frame
+from .._data.source import DataSource
 from .._types import Data, Namespace
 from .arguments import refuse_arrays, with_columns
 from .collection import InMemory, Partitions
@@ -38,7 +37,7 @@ class _Survey:
 
 
 def _labels(frame: pd.DataFrame, name: str) -> pd.Series:
-    series = tidy(Source(frame).require(name))
+    series = tidy_column(DataSource(frame).get_column(name))
     # Categories may be numbered and ordered otherwise in each partition.
     return pd.Series(np.asarray(series)) if series.dtype == "category" else series
 
@@ -135,7 +134,7 @@ def _spelt(label: object) -> str:
 
 def _keyed(name: str, ids: str | None, frame: pd.DataFrame) -> pd.DataFrame:
     """Hash a column; with ``ids``, as it is in each person's first row."""
-    labels = tidy(Source(frame).require(name))
+    labels = tidy_column(DataSource(frame).get_column(name))
     # Equal labels must hash alike, though one partition has 7 and another 7.0.
     hashed = labels.map(_spelt) if labels.dtype == object else labels
     key = pd.util.hash_pandas_object(hashed, index=False).to_numpy()
@@ -198,7 +197,7 @@ def read_partitions(
     parts = _on_dask(frame, options.ids, options.groups, _MOST_ROWS // weight_of_row, possible_keys)
     parts.check_arguments(arguments)
     variables = parts.variables(namespace, arguments)
-    variables = teach_condition(parts, Source, "subset", arguments["subset"], variables)
+    variables = teach_condition(parts, DataSource, "subset", arguments["subset"], variables)
     return parts, arguments, variables
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.messages import warn
+from .._messages.checks import warn
 from ..exceptions import DataWarning
 
 _FLAGS = {"true": True, "false": False, "True": True, "False": False}

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .._engine.arrays import Array
-from .._engine.assembly import (
+from .._arrays import Array
+from .._likelihood.assembly import (
     conditioned_layout,
     crude_rates,
     cut_into_pieces,
@@ -13,10 +13,10 @@ from .._engine.assembly import (
     sum_events,
     sum_pieces,
 )
-from .._engine.conditioning import find_aliased
-from .._engine.layout import Layout
-from .._engine.likelihood import Likelihood, Point
-from .._engine.sample import Sample
+from .._likelihood.conditioning import find_aliased
+from .._likelihood.layout import ParameterLayout
+from .._likelihood.likelihood import LikelihoodPoint, SampleLikelihood
+from .._likelihood.sample import Sample
 from .collection import Partitions, totals
 
 
@@ -24,13 +24,13 @@ from .collection import Partitions, totals
 class TotalLikelihood:
     """``initial`` is the point without covariate effects. ``event_total`` weighs the events."""
 
-    parts: Partitions[Likelihood]
-    layout: Layout
-    initial: Point
-    event_total: float
+    parts: Partitions[SampleLikelihood]
+    layout: ParameterLayout
+    initial: LikelihoodPoint
+    total_event_weight: float
 
-    def evaluate(self, theta: Array) -> Point:
-        return Point(self.layout, theta, self.parts.sum(Likelihood.sums, theta))
+    def evaluate(self, theta: Array) -> LikelihoodPoint:
+        return LikelihoodPoint(self.layout, theta, self.parts.sum(SampleLikelihood.sums, theta))
 
 
 def total_likelihoods(samples: Sequence[Partitions[Sample]]) -> list[TotalLikelihood]:
@@ -49,15 +49,16 @@ def total_likelihoods(samples: Sequence[Partitions[Sample]]) -> list[TotalLikeli
 
     # 3. The information at those rates, which shows the columns that add nothing.
     parts = [
-        model.map(Likelihood, scales) for model, scales in zip(pieces, conditioned, strict=True)
+        model.map(SampleLikelihood, scales)
+        for model, scales in zip(pieces, conditioned, strict=True)
     ]
     initial = totals(
-        [p.map(Likelihood.sums, theta) for p, theta in zip(parts, starts, strict=True)]
+        [p.map(SampleLikelihood.sums, theta) for p, theta in zip(parts, starts, strict=True)]
     )
     likelihoods = []
     for number, layout in enumerate(layouts):
         for group, at_start in zip(layout.groups, initial[number], strict=True):
-            group.free, group.nulls = find_aliased(at_start.information, group.present())
-        point = Point(layout, starts[number], initial[number])
+            group.free, group.null_vectors = find_aliased(at_start.information, group.present())
+        point = LikelihoodPoint(layout, starts[number], initial[number])
         likelihoods.append(TotalLikelihood(parts[number], layout, point, sums[number].event_total))
     return likelihoods

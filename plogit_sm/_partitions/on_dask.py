@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
-from .._data.messages import check_totals
+from .._messages.checks import check_totals
 from .._progress import working
 from .._sums import add
 from .._types import Namespace

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._data.messages import text
+from .._messages.formatting import format_value
 from .shipping import dumps
 
 
@@ -32,7 +32,7 @@ def _frame_class() -> type:
 
         def to_parquet(self, path: Any, **options: Any) -> Any:
             """Write the times as text, since Parquet has no other names for columns."""
-            names = {time: text(time) for time in self.columns}
+            names = {time: format_value(time) for time in self.columns}
             return self.rename(columns=names).to_parquet(path, **options)
 
     return Predictions

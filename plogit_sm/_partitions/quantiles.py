@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.arrays import Array
+from .._arrays import Array
 from .._sums import Tally, spaced
 from .collection import Partitions
 

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from .._data.expressions import DEFAULTS
+from .._data.expressions.namespace import FORMULA_BUILTINS
 
 # Smaller arrays are copied for each task; patsy sorts its knots in place.
 _SMALL_BYTES = 256
-_DEFAULT_NAMES = {id(value): name for name, value in DEFAULTS.items() if callable(value)}
+_DEFAULT_NAMES = {id(value): name for name, value in FORMULA_BUILTINS.items() if callable(value)}
 
 
 def _default(name: str) -> Any:
-    return DEFAULTS[name]
+    return FORMULA_BUILTINS[name]
 
 
 def _blank(kind: type) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.deferred import Check, DeferredChecks, deferring, joined
+from .._messages.checks import CheckQueue, DeferredCheck, deferring, merge_checks
 from .._progress import silenced
 from .._sums import add
 from .shipping import Parcel, dumps
@@ -38,7 +38,7 @@ class Report:
     """
 
     total: Any
-    checks: list[dict[Hashable, Check]]
+    checks: list[dict[Hashable, DeferredCheck]]
     kept_bytes: list[float]
     error: Exception | None = None
     position: int = 0
@@ -48,7 +48,7 @@ class Report:
             return other if self.error is None else self
         return Report(
             add(self.total, other.total),
-            list(map(joined, self.checks, other.checks)),
+            list(map(merge_checks, self.checks, other.checks)),
             add(self.kept_bytes, other.kept_bytes),
         )
 
@@ -83,7 +83,7 @@ def run_steps(program: bytes, position: int, allowance: float, *parts: Any) -> t
     parcels: list[Parcel | None] = []
     try:
         for number, step in enumerate(steps):
-            deferred = DeferredChecks(wanted=step.check)
+            deferred = CheckQueue(enabled=step.check)
             with silenced(), deferring(deferred), np.errstate(all="ignore"):
                 values.append(_performed(step, [values[source] for source in step.inputs]))
             report.checks.append(deferred.checks)

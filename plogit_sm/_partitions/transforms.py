@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from .._data.columns import Table
-from .._data.conditions import LEARNT, operands
-from .._data.expressions import DEFAULTS, STATEFUL, Expression, reads_columns
-from .._data.source import Source
-from .._engine.arrays import Array
+from .._arrays import Array
+from .._data.columns.table import ColumnTable
+from .._data.conditions import LEARNT_TRANSFORMS, condition_operands
+from .._data.expressions.expression import Expression
+from .._data.expressions.namespace import FORMULA_BUILTINS, STATEFUL
+from .._data.expressions.syntax import reads_columns
+from .._data.source import DataSource
 from .._sums import Distinct, First, MeanAndSpread, Range
 from .._types import Namespace
 from .collection import Partitions
@@ -31,7 +33,7 @@ class _Unteachable(Exception):
     """A transform's own complaint, as against an error that a pass over the data has found."""
 
 
-def teach(expression: Expression, lessons: Partitions[tuple[Table, bool]]) -> None:
+def teach(expression: Expression, lessons: Partitions[tuple[ColumnTable, bool]]) -> None:
     """Fix an expression's transforms. Each lesson is a table, and whether it is of special rows.
 
     In memory they otherwise learn from the table on which they are first evaluated.
@@ -61,7 +63,7 @@ def teach(expression: Expression, lessons: Partitions[tuple[Table, bool]]) -> No
 
 def teach_condition(
     parts: Partitions[Any],
-    source_of: Callable[[Any], Source],
+    source_of: Callable[[Any], DataSource],
     role: str,
     code: Any,
     namespace: Namespace,
@@ -70,21 +72,23 @@ def teach_condition(
     if parts.whole is not None or not isinstance(code, str):
         return namespace
     called = re.findall(r"(\w+)\s*\(", code)
-    if not any(hasattr(namespace.get(name, DEFAULTS.get(name)), STATEFUL) for name in called):
+    if not any(
+        hasattr(namespace.get(name, FORMULA_BUILTINS.get(name)), STATEFUL) for name in called
+    ):
         return namespace
-    found = parts.map(source_of).map(operands, code, namespace)
-    learnt = dict(namespace.get(LEARNT, {}))
+    found = parts.map(source_of).map(condition_operands, code, namespace)
+    learnt = dict(namespace.get(LEARNT_TRANSFORMS, {}))
     for number, expression in enumerate(found.sum(_expressions).value):
         teach(expression, found.map(_lesson, number))
         learnt[role, code, expression.code] = expression.transforms
-    return {**namespace, LEARNT: learnt}
+    return {**namespace, LEARNT_TRANSFORMS: learnt}
 
 
-def _expressions(found: list[tuple[Expression, Table]]) -> First[list[Expression]]:
+def _expressions(found: list[tuple[Expression, ColumnTable]]) -> First[list[Expression]]:
     return First([expression for expression, _ in found])
 
 
-def _lesson(found: list[tuple[Expression, Table]], number: int) -> tuple[Table, bool]:
+def _lesson(found: list[tuple[Expression, ColumnTable]], number: int) -> tuple[ColumnTable, bool]:
     return found[number][1], False
 
 
@@ -107,13 +111,13 @@ def _read_call(
                 "be worked out one partition at a time. Use fixed numbers for it."
             )
         is_code = isinstance(value, ast.expr)
-        arguments[name] = expression.evaluate_alone(None, value) if is_code else value
+        arguments[name] = expression.evaluate_unchecked(None, value) if is_code else value
     return x, arguments
 
 
-def _values(lesson: tuple[Table, bool], expression: Expression, x: ast.expr) -> Array | None:
+def _values(lesson: tuple[ColumnTable, bool], expression: Expression, x: ast.expr) -> Array | None:
     table = lesson[0]
-    return np.asarray(expression.evaluate_alone(table, x), dtype=float) if len(table) else None
+    return np.asarray(expression.evaluate_unchecked(table, x), dtype=float) if len(table) else None
 
 
 def _memorise(transform: Any, x: Any, arguments: _Arguments) -> None:

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._data.expressions import Unavailable
-from .._fitting.prepared import Prepared
+from .._data.expressions.namespace import UnavailableObject
+from .._fitting.analysis_rows import AnalysisRows
 
 
-def disown_changed_functions(prepared: Prepared) -> None:
+def disown_changed_functions(prepared: AnalysisRows) -> None:
     """Format 1 has no witnesses, so try the user's functions on the saved data instead."""
     spec, table, design = prepared.spec, prepared.cohort.table, prepared.design
 
@@ -21,7 +21,9 @@ def disown_changed_functions(prepared: Prepared) -> None:
 
     for formula, pairs in ((spec.formula, covariates), (spec.time.formula, time)):
         factors = [] if formula is None else formula.factors
-        for expression in [factor.expression for factor in factors if factor.expression.foreign]:
+        for expression in [
+            factor.expression for factor in factors if factor.expression.user_objects
+        ]:
             try:
                 same = all(
                     now is then or (now.shape == then.shape and np.allclose(now, then, 1e-9, 0))
@@ -30,5 +32,5 @@ def disown_changed_functions(prepared: Prepared) -> None:
             except ValueError:
                 continue
             if not same:
-                for name in expression.foreign:
-                    expression.constants[name] = Unavailable(f"{name!r} as it was in the fit")
+                for name in expression.user_objects:
+                    expression.constants[name] = UnavailableObject(f"{name!r} as it was in the fit")

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from .._data.messages import warn
+from .._messages.checks import warn
 
 
 def write_pickle(value: object, target: Any) -> None:

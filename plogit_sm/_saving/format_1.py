@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.expressions import Unavailable
-from .._data.foreign import as_text, tidy
+from .._data.columns.file_quirks import tidy_column
+from .._data.expressions.namespace import UnavailableObject
+from .._messages.formatting import decode_bytes
 from .codec import Decoder
 
 _Saved = dict[str, Any]
@@ -26,7 +27,7 @@ _KINDS = {
 }
 
 
-class _Decoder(Decoder):
+class _Format1Decoder(Decoder):
     """Reads each class as a dict of its fields."""
 
     def __init__(self, by_fingerprint: bool = False) -> None:
@@ -36,10 +37,10 @@ class _Decoder(Decoder):
     def _untagged(self, tag: str, *parts: Any) -> Any:
         if tag == "record":
             saved = {name: self.decode(item) for name, item in parts[1].items()}
-            return Unavailable(saved["description"]) if parts[0] == "Unavailable" else saved
+            return UnavailableObject(saved["description"]) if parts[0] == "Unavailable" else saved
         value = super()._untagged(tag, *parts)
         if tag == "function" and self.by_fingerprint and parts[2] != _fingerprint(value):
-            return Unavailable(repr(parts[1]))
+            return UnavailableObject(repr(parts[1]))
         return value
 
 
@@ -53,7 +54,7 @@ def _fingerprint(function: Any) -> str | None:
 
 def read_format_1(state: Any, kind: str, read: Callable[..., _Saved]) -> _Saved:
     """Return the parts of an object of this kind, given the schema's way to ``read`` it."""
-    saved = _Decoder().decode(state)
+    saved = _Format1Decoder().decode(state)
     if kind == "results":
         return read(**saved, variance=saved["inference"])
     if kind != "model":
@@ -61,7 +62,7 @@ def read_format_1(state: Any, kind: str, read: Callable[..., _Saved]) -> _Saved:
     common = {"formula": saved["formula"], "notes": saved["notes"], "trial": None}
     if saved["problem"] is None:
         # With no data to try a script's function on, its bytecode is all that there is.
-        saved = _Decoder(by_fingerprint=True).decode(state)
+        saved = _Format1Decoder(by_fingerprint=True).decode(state)
         steps = list(map(_steps, saved["layout"]["groups"]))
         return read(**common, terms=_terms(saved["spec"], saved["layout"]), steps=steps)
     models = [
@@ -95,10 +96,10 @@ def _curve(saved: _Saved) -> _Saved:
 def _text(value: Any) -> Any:
     """Format 1 kept bytes as bytes, in levels and in columns."""
     if isinstance(value, pd.Categorical):
-        return tidy(pd.Series(value)).array
+        return tidy_column(pd.Series(value)).array
     if type(value) is dict:
         return {key: _text(item) for key, item in value.items()}
-    return list(map(_text, value)) if type(value) is list else as_text(value)
+    return list(map(_text, value)) if type(value) is list else decode_bytes(value)
 
 
 def _formula(saved: _Saved | None) -> _Saved | None:

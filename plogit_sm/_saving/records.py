@@ -7,7 +7,7 @@ from typing import Any, Protocol
 Saved = dict[str, Any]
 
 
-class Form(Protocol):
+class SavedForm(Protocol):
     """A way to turn a value into what a file holds, and back."""
 
     def write(self, value: Any) -> Any: ...
@@ -24,11 +24,11 @@ class Record:
     make : callable
         Takes the attributes as keywords.
     keys : dict
-        For each saved key, its attribute; or that and the `Form` of its value.
+        For each saved key, its attribute; or that and the `SavedForm` of its value.
     """
 
     make: Callable[..., Any]
-    keys: Mapping[str, str | tuple[str, Form]]
+    keys: Mapping[str, str | tuple[str, SavedForm]]
 
     @property
     def attributes(self) -> list[str]:
@@ -64,10 +64,10 @@ class Record:
         return saved
 
 
-class Entries(Record):
+class DictRecord(Record):
     """A dict whose keys the code chooses, such as keywords. Any of them may be absent."""
 
-    def __init__(self, keys: Mapping[str, str | tuple[str, Form]]) -> None:
+    def __init__(self, keys: Mapping[str, str | tuple[str, SavedForm]]) -> None:
         super().__init__(dict, keys)
 
     def write(self, value: Mapping[str, Any] | None) -> Saved | None:
@@ -80,7 +80,7 @@ class Entries(Record):
 
 @dataclass(frozen=True)
 class ListOf:
-    item: Form
+    item: SavedForm
 
     def write(self, value: list[Any]) -> list[Any]:
         return [self.item.write(item) for item in value]
@@ -93,7 +93,7 @@ class ListOf:
 class ByColumn:
     """A dict whose keys are the names of the user's columns."""
 
-    item: Form
+    item: SavedForm
 
     def write(self, value: Saved) -> Saved:
         return {name: self.item.write(item) for name, item in value.items()}

@@ -10,21 +10,21 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._data.expressions import DEFAULTS, STATEFUL, Unavailable
-from .records import Converted, Form
+from .._data.expressions.namespace import FORMULA_BUILTINS, STATEFUL, UnavailableObject
+from .records import Converted, SavedForm
 from .schema import SPLINE
 
 
-def _transform_state(name: str) -> Form:
+def _transform_state(name: str) -> SavedForm:
     return SPLINE if name in ("rcs", "rqs") else Converted(dict, dict)
 
 
 def encode_reference(value: Any, encode: Callable[[Any], Any]) -> tuple[Any, ...]:
-    if isinstance(value, Unavailable):
+    if isinstance(value, UnavailableObject):
         return "unavailable", value.description
     if isinstance(value, types.ModuleType):
         return "module", value.__name__
-    for name, default in DEFAULTS.items():
+    for name, default in FORMULA_BUILTINS.items():
         if value is default:
             return "default", name
         if type(value) is getattr(default, STATEFUL, None):
@@ -44,11 +44,11 @@ def encode_reference(value: Any, encode: Callable[[Any], Any]) -> tuple[Any, ...
 
 def decode_reference(tag: str, parts: tuple[Any, ...], decode: Callable[[Any], Any]) -> Any:
     if tag == "unavailable":
-        return Unavailable(parts[0])
+        return UnavailableObject(parts[0])
     if tag == "default":
-        return DEFAULTS[parts[0]]
+        return FORMULA_BUILTINS[parts[0]]
     if tag == "transform":
-        kind = getattr(DEFAULTS[parts[0]], STATEFUL)
+        kind = getattr(FORMULA_BUILTINS[parts[0]], STATEFUL)
         transform = kind.__new__(kind)
         vars(transform).update(_transform_state(parts[0]).read(decode(parts[1])))
         return transform
@@ -61,4 +61,4 @@ def decode_reference(tag: str, parts: tuple[Any, ...], decode: Callable[[Any], A
         return functools.reduce(getattr, parts[1].split("."), module)
     except Exception:
         pass
-    return Unavailable(repr(parts[1] if tag == "function" else parts[0]))
+    return UnavailableObject(repr(parts[1] if tag == "function" else parts[0]))

@@ -54,8 +54,8 @@ class Saveable:
         if saved["format"] == 1:
             parts = read_format_1(saved["state"], kind, read_format_2)
             for part in parts.values():
-                if isinstance(part, Analysis) and part.rows_at_hand is not None:
-                    disown_changed_functions(part.rows_at_hand)
+                if isinstance(part, Analysis) and part.rows_in_memory is not None:
+                    disown_changed_functions(part.rows_in_memory)
             self._restore(**parts)
         elif saved["format"] == 2:
             self._restore(**read_format_2(**Decoder().decode(saved["state"])))

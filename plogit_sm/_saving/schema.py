@@ -12,48 +12,55 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.cohort import Cohort
-from .._data.columns import Kind, Table
-from .._data.expressions import Expression
-from .._data.followup import FollowUp, People
-from .._data.grid import Grid
-from .._engine.layout import Group, Layout, Stratum
-from .._engine.sample import Design, TimeTerms
-from .._estimands.values import Basis, CurveValues, Wording
-from .._fitting.analysis import Analysis, Remains, TrialProtocol
-from .._fitting.fitted import Fitted, Kept
-from .._fitting.prepared import Prepared
-from .._fitting.report import Report, Variance
+from .._data.columns.column_types import FittedColumnType
+from .._data.columns.table import ColumnTable
+from .._data.expressions.expression import Expression
+from .._data.follow_up.grid import TimeGrid
+from .._data.follow_up.people import People
+from .._data.follow_up.placement import FollowUp
+from .._estimands.curve_values import CurveValues, EstimateMetadata
+from .._estimands.labels import EstimandLabels
+from .._fitting.analysis import Analysis, AnalysisWithoutData
+from .._fitting.analysis_rows import AnalysisRows
+from .._fitting.covariance_options import CovarianceOptions
+from .._fitting.fitted import FittedAnalysis, StoredCovariance
+from .._fitting.report import FitReport
+from .._formulas.factors import Factor
+from .._formulas.formula import Formula, Term
+from .._formulas.model_spec import ModelSpec
+from .._formulas.regression import RegressionRows
+from .._formulas.strata import Strata
+from .._formulas.time_models import TimeModel
 from .._inference.estimates import Estimates
 from .._inference.mover import PlanRisks
-from .._output.forest import ForestRow
+from .._likelihood.layout import CoefficientGroup, ParameterLayout, Stratum
+from .._likelihood.sample import Design, TimeTerms
 from .._partitions.collection import InMemory
-from .._terms.formula import Factor, Formula, Term
-from .._terms.regression import Regression
-from .._terms.specification import Specification, Strata
-from .._terms.time_models import TimeModel
-from ..weights._adherence import AdherenceRows
-from ..weights._base import WeightRows
-from ..weights._censoring import CensoringRows
-from ..weights._loss import LossRows
-from ..weights._treatment import TreatmentRows
-from .records import ByColumn, Converted, Entries, Form, ListOf, Record, Saved
+from .._reporting.plots.forest import ForestRow
+from .._trials.trial_protocol import TrialProtocol
+from .._trials.weights.adherence import AdherenceRows
+from .._trials.weights.loss import LossRows
+from .._weights.censoring import CensoringRows
+from .._weights.models import WeightRows
+from .._weights.treatment import TreatmentRows
+from .records import ByColumn, Converted, DictRecord, ListOf, Record, Saved, SavedForm
 
 FORMAT = 3
 
 # What was learnt from the data.
 
 TABLE = Record(
-    Table,
+    ColumnTable,
     {
         "columns": "columns",
         "index": "index",
-        "text": "text",
-        "declared": "declared",
-        "optional": "optional",
+        "text": "text_columns",
+        "declared": "declared_levels",
+        "optional": "optional_columns",
     },
 )
 # What rcs and rqs have learnt. Patsy's transforms keep patsy's own names.
-SPLINE = Entries({"knots": "knots"})
+SPLINE = DictRecord({"knots": "knots"})
 EXPRESSION = Record(
     Expression,
     {
@@ -61,9 +68,9 @@ EXPRESSION = Record(
         "columns": "columns",
         "constants": "constants",
         "transforms": "transforms",
-        "bare": "bare",
-        "plain": "plain",
-        "optional": "optional",
+        "bare": "is_bare_column",
+        "plain": "known_rowwise",
+        "optional": "optional_columns",
     },
 )
 # Some rows, and what a user's function gave for them.
@@ -77,7 +84,7 @@ FACTOR = Record(
         "levels": "levels",
         "width": "width",
         "rowwise": "rowwise",
-        "witness": ("witness", WITNESS),
+        "witness": ("recorded_values", WITNESS),
     },
 )
 FACTOR_WITH_EXPRESSION = Converted(
@@ -90,7 +97,7 @@ TERM = Record(
         "name": "name",
         "start": "start",
         "stop": "stop",
-        "parts": "parts",
+        "parts": "subterms",
     },
 )
 FORMULA = Record(
@@ -107,17 +114,17 @@ TIME_MODEL = Record(
         "label": "label",
         "names": "names",
         "terms": "terms",
-        "table": "table",
-        "clocks": "clocks",
+        "table": "basis",
+        "clocks": "time_names",
         "knots": "knots",
         "formula": ("formula", FORMULA),
     },
 )
 GRID = Record(
-    Grid,
+    TimeGrid,
     {
         "size": "size",
-        "limit": "limit",
+        "limit": "max_time",
         "width": "width",
         "points": "points",
         "noise": "noise",
@@ -131,23 +138,23 @@ STRATA = Record(
         "by_levels": "by_levels",
         "strata": "strata",
         "strata_levels": "strata_levels",
-        "cells": "cells",
+        "cells": "code_pairs",
         "arm_levels": "arm_levels",
     },
 )
 KIND = Record(
-    Kind,
+    FittedColumnType,
     {
         "dtype": "dtype",
         "levels": "levels",
         "ordered": "ordered",
         "optional": "optional",
-        "as_typed": "as_typed",
+        "as_typed": "float32_as_decimals",
         "zone": "zone",
         "in_utc": "in_utc",
     },
 )
-ROLES = Entries(
+ROLES = DictRecord(
     {
         "weights": "weights",
         "freq_weights": "freq_weights",
@@ -157,7 +164,7 @@ ROLES = Entries(
     }
 )
 SPECIFICATION = Record(
-    Specification,
+    ModelSpec,
     {
         "follow_up": "follow_up",
         "status": "status",
@@ -183,9 +190,9 @@ PEOPLE = Record(
     {
         "labels": "labels",
         "codes": "codes",
-        "previous": "previous",
-        "baseline": "baseline",
-        "late": "late",
+        "previous": "previous_row",
+        "baseline": "first_row",
+        "late": "after_horizon",
     },
 )
 FOLLOW_UP = Record(
@@ -206,8 +213,8 @@ COHORT = Record(
         "rows": "rows",
         "weight": "weight",
         "frequency": "frequency",
-        "sampling": "sampling",
-        "matrix": "matrix",
+        "sampling": "sampling_weight",
+        "matrix": "interval_weights",
         "weight_names": "weight_names",
         "clusters": "clusters",
         "leads": "leads",
@@ -221,7 +228,7 @@ TIME_COLUMNS = Record(
     TimeTerms,
     {
         "tables": "tables",
-        "track": "track",
+        "track": "interaction",
         "pattern": "pattern",
         "modifiers": "modifiers",
     },
@@ -236,17 +243,17 @@ DESIGN = Record(
 )
 
 
-def _write_regression(regression: Regression) -> Saved:
+def _write_regression(regression: RegressionRows) -> Saved:
     terms = {"terms": SPECIFICATION.write(regression.spec)}
     return terms | COHORT.write(regression.cohort) | DESIGN.write(regression.design)
 
 
-def _read_regression(saved: Saved) -> Regression:
+def _read_regression(saved: Saved) -> RegressionRows:
     spec = SPECIFICATION.read(saved["terms"])
     cohort = COHORT.read(saved)
     stratum = spec.strata.codes(cohort.table)
     design = DESIGN.read(saved, stratum=stratum, offset=spec.offsets(cohort.table))
-    return Regression(spec, cohort, design)
+    return RegressionRows(spec, cohort, design)
 
 
 REGRESSION = Converted(_write_regression, _read_regression)
@@ -259,8 +266,8 @@ WEIGHT_KINDS: dict[str, type[WeightRows]] = {
     "adherence": AdherenceRows,
     "loss": LossRows,
 }
-# The keywords of `TreatmentWeights`, and then those of `RunningWeights`.
-WEIGHT_DETAILS = Entries(
+# The keywords of `TreatmentWeights`, and then those of `CloneWeights`.
+WEIGHT_DETAILS = DictRecord(
     {
         "target": "target",
         "slots": "slots",
@@ -312,7 +319,7 @@ WEIGHT_MODELS = ListOf(Converted(_write_weight_model, _read_weight_model))
 
 # A model, with its data or without.
 
-TRIAL_CHOICES = Entries(
+TRIAL_CHOICES = DictRecord(
     {
         "strategies": "strategies",
         "eligibility": "eligibility",
@@ -328,7 +335,7 @@ TRIAL_CHOICES = Entries(
 TRIAL = Record(
     TrialProtocol,
     {
-        "lines": "lines",
+        "lines": "description",
         "flow": "flow",
         "choices": ("choices", TRIAL_CHOICES),
     },
@@ -345,19 +352,19 @@ STRATUM = Record(
 )
 
 
-def _write_steps(layout: Layout) -> list[Saved]:
+def _write_steps(layout: ParameterLayout) -> list[Saved]:
     """Without data: each level of ``by`` has its strata's steps, and undetermined directions."""
     return [
         {
             "code": group.code,
             "strata": ListOf(STRATUM).write(group.strata),
-            "aliased": group.unscaled_nulls,
+            "aliased": group.unscaled_null_vectors,
         }
         for group in layout.groups
     ]
 
 
-def _read_steps(saved: list[Saved], spec: Specification) -> Layout:
+def _read_steps(saved: list[Saved], spec: ModelSpec) -> ParameterLayout:
     n_covariates = len(spec.formula.names)
     n_time_terms = max(len(spec.time.names), 1)
     time_basis = None if spec.time.disjoint else np.eye(n_time_terms)
@@ -367,109 +374,111 @@ def _read_steps(saved: list[Saved], spec: Specification) -> Layout:
         for steps in level["strata"]:
             first_block = strata[-1].blocks.stop if strata else 0
             strata.append(STRATUM.read(steps, first_block=first_block, basis=time_basis))
-        group = Group(
+        group = CoefficientGroup(
             code=level["code"],
             n_causes=len(spec.causes or [1]),
             strata=strata,
             centre=np.zeros(n_covariates),
             basis=np.eye(n_covariates + 1),
             constant=np.zeros(n_time_terms),
-            nulls=level["aliased"],
+            null_vectors=level["aliased"],
         )
         group.free = group.present()
-        group.free[[position for position, _ in group.nulls]] = False
+        group.free[[position for position, _ in group.null_vectors]] = False
         groups.append(group)
-    return Layout(groups, spec.link, spec.engine)
+    return ParameterLayout(groups, spec.link, spec.engine)
 
 
 def _write_model(parts: Saved) -> Saved:
     analysis = parts["analysis"]
-    if isinstance(analysis, Analysis) and analysis.rows_at_hand is None:
+    if isinstance(analysis, Analysis) and analysis.rows_in_memory is None:
         analysis = analysis.without_data()
     saved = {
         "formula": parts["formula"],
         "notes": analysis.notes,
         "trial": TRIAL.write(analysis.protocol),
     }
-    if isinstance(analysis, Remains):
+    if isinstance(analysis, AnalysisWithoutData):
         saved["terms"] = SPECIFICATION.write(analysis.spec)
         saved["steps"] = _write_steps(analysis.layout)
     else:
-        saved["outcome"] = REGRESSION.write(analysis.rows_at_hand)
-        saved["weight_models"] = WEIGHT_MODELS.write(analysis.rows_at_hand.weight_rows)
+        saved["outcome"] = REGRESSION.write(analysis.rows_in_memory)
+        saved["weight_models"] = WEIGHT_MODELS.write(analysis.rows_in_memory.weight_rows)
     return saved
 
 
 def _read_model(saved: Saved) -> Saved:
     protocol = TRIAL.read(saved["trial"])
-    analysis: Analysis | Remains
+    analysis: Analysis | AnalysisWithoutData
     if "outcome" in saved:
         outcome = REGRESSION.read(saved["outcome"])
         weight_rows = WEIGHT_MODELS.read(saved["weight_models"])
-        prepared = Prepared(outcome.spec, outcome.cohort, outcome.design, weight_rows)
+        prepared = AnalysisRows(outcome.spec, outcome.cohort, outcome.design, weight_rows)
         models = [rows.model for rows in weight_rows]
         analysis = Analysis(InMemory(prepared), outcome.spec, models, saved["notes"], protocol)
     else:
         spec = SPECIFICATION.read(saved["terms"])
-        analysis = Remains(spec, _read_steps(saved["steps"], spec), saved["notes"], protocol)
+        analysis = AnalysisWithoutData(
+            spec, _read_steps(saved["steps"], spec), saved["notes"], protocol
+        )
     return {"formula": saved["formula"], "analysis": analysis}
 
 
 # Results.
 
 VARIANCE = Record(
-    Variance,
+    CovarianceOptions,
     {
         "cov_type": "cov_type",
-        "corrected": "corrected",
-        "factor": "factor",
+        "corrected": "use_correction",
+        "factor": "correction_factor",
         "n_units": "n_units",
         "clustered": "clustered",
         "clusters": "clusters",
-        "cells": "cells",
+        "cells": "n_cells",
     },
 )
 REPORT = Record(
-    Report,
+    FitReport,
     {
         "method": "method",
-        "outcome": "outcome",
+        "outcome": "convergence",
         "iterations": "iterations",
         "llf": "llf",
-        "people": "people",
-        "events": "events",
-        "person_intervals": "person_intervals",
+        "people": "n_people",
+        "events": "events_by_cause",
+        "person_intervals": "n_person_intervals",
         "engines": "engines",
-        "weights": "weights",
+        "weights": "weight_names",
         "weight_table": "weight_table",
         "notes": "notes",
-        "arm_sizes": "arm_sizes",
+        "arm_sizes": "arm_size_notes",
     },
 )
 KEPT = Record(
-    Kept,
+    StoredCovariance,
     {
         "variances": "variances",
-        "leading": "leading",
-        "equally_good": "equally_good",
+        "leading": "leading_cov",
+        "equally_good": "other_maxima",
     },
 )
 FITTED = Record(
-    Fitted,
+    FittedAnalysis,
     {
         "params": "params",
         "diverging": "diverging",
         "use_t": "use_t",
-        "variance": ("variance", VARIANCE),
+        "variance": ("cov_options", VARIANCE),
         "report": ("report", REPORT),
-        "kept": ("kept", KEPT),
+        "kept": ("stored", KEPT),
     },
 )
 
 
 def _write_results(parts: Saved) -> Saved:
     fitted = parts["fitted"]
-    if isinstance(fitted.analysis, Analysis) and fitted.analysis.rows_at_hand is None:
+    if isinstance(fitted.analysis, Analysis) and fitted.analysis.rows_in_memory is None:
         fitted = fitted.without_data()
     return {"model": parts["model"], "names": list(fitted.names)} | FITTED.write(fitted)
 
@@ -482,7 +491,7 @@ def _read_results(saved: Saved) -> Saved:
 # Curves and tables.
 
 WORDING = Record(
-    Wording,
+    EstimandLabels,
     {
         "measure": "measure",
         "contrast": "contrast",
@@ -493,14 +502,14 @@ WORDING = Record(
     },
 )
 BASIS = Record(
-    Basis,
+    EstimateMetadata,
     {
         "time_name": "time_name",
-        "supported": "supported",
-        "variance": "variance",
+        "supported": "supported_span",
+        "variance": "variance_method",
         "notes": "notes",
         "n_units": "n_units",
-        "imputations": "imputations",
+        "imputations": "n_imputations",
         "protocol": ("protocol", TRIAL_CHOICES),
     },
 )
@@ -509,10 +518,10 @@ PLAN_RISKS = Record(
     {
         "means": "means",
         "cov": "cov",
-        "span": "span",
-        "cap": "cap",
-        "cap_per_event": "cap_per_event",
-        "slack": "slack",
+        "span": "upper_bound",
+        "cap": "size_cap",
+        "cap_per_event": "size_cap_per_event",
+        "slack": "extra_margin",
         "signs": "signs",
         "divisors": "divisors",
     },
@@ -526,18 +535,18 @@ ESTIMATES = Record(
         "df": "df",
         "factor": "factor",
         "shift": "shift",
-        "risks": ("risks", PLAN_RISKS),
+        "risks": ("plan_risks", PLAN_RISKS),
     },
 )
 CURVE_VALUES = Record(
     CurveValues,
     {
         "times": "times",
-        "shown": "shown",
-        "listed": "listed",
-        "whole": "whole",
-        "wording": ("wording", WORDING),
-        "basis": ("basis", BASIS),
+        "shown": "curve_rows",
+        "listed": "summary_rows",
+        "whole": "has_default_times",
+        "wording": ("labels", WORDING),
+        "basis": ("metadata", BASIS),
         "estimates": ("estimates", ESTIMATES),
     },
 )
@@ -550,7 +559,7 @@ FOREST_ROW = Record(
         "bold": "bold",
     },
 )
-FOREST = Entries(
+FOREST = DictRecord(
     {
         "header": "header",
         "label": "label",
@@ -561,29 +570,29 @@ FOREST = Entries(
 )
 
 
-class Entry(NamedTuple):
+class SavedObject(NamedTuple):
     """The attributes that make up a public object, and the form in which they are saved.
 
     The form takes them as a dict, by their names without a leading underscore.
     """
 
     parts: tuple[str, ...]
-    form: Form
+    form: SavedForm
 
 
-def _private_parts(keys: dict[str, Any]) -> Entry:
-    form = Entries(keys)
-    return Entry(tuple(f"_{name}" for name in form.attributes), form)
+def _private_parts(keys: dict[str, Any]) -> SavedObject:
+    form = DictRecord(keys)
+    return SavedObject(tuple(f"_{name}" for name in form.attributes), form)
 
 
 _CURVE = {"values": ("values", CURVE_VALUES)}
 _TABLE = {"title": "title", "numbers": "numbers", "strings": "strings", "footnotes": "footnotes"}
 _FOREST_TABLE = {**_TABLE, "forest": ("forest", FOREST)}
 SCHEMA = {
-    "model": Entry(("formula", "_analysis"), Converted(_write_model, _read_model)),
-    "results": Entry(("model", "_fitted"), Converted(_write_results, _read_results)),
-    "robust": Entry(
-        ("outcome", "weighted"), Entries({"outcome": "outcome", "weighted": "weighted"})
+    "model": SavedObject(("formula", "_analysis"), Converted(_write_model, _read_model)),
+    "results": SavedObject(("model", "_fitted"), Converted(_write_results, _read_results)),
+    "robust": SavedObject(
+        ("outcome", "weighted"), DictRecord({"outcome": "outcome", "weighted": "weighted"})
     ),
     "imputed": _private_parts({"fits": "fits"}),
     "curve": _private_parts(_CURVE),

@@ -6,14 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from .._data.messages import listing, require_any
-from .._engine.arrays import Array, count_at_risk
+from .._arrays import Array, count_at_risk
+from .._messages.checks import require_any
+from .._messages.formatting import format_list
 from .._sums import Tally
 from ..strategy import Strategy
-from .history import History
-from .periods import Periods
-from .timing import observed_starts, uniform_starts
-from .treatment import MISSING, Levels, Treatment
+from .grace_periods import observed_starts, uniform_starts
+from .histories.history import History
+from .histories.periods import Periods
+from .histories.treatment import MISSING, TreatmentHistory, TreatmentLevels
 
 
 @dataclass
@@ -37,15 +38,15 @@ class Clones:
         ``free``.
     """
 
-    trial: Array
+    person_trial: Array
     arm: Array
     start: Array
     stop: Array
     deviates: Array
-    waiting: Array
-    begins: Array
-    bound: Array
-    free: Array
+    grace_start: Array
+    initiation: Array
+    restricted_from: Array
+    restricted_until: Array
 
     def __len__(self) -> int:
         return len(self.start)
@@ -56,8 +57,10 @@ class Clones:
     def binding(self, size: int) -> Array:
         """Mark the periods that bind a clone, the one in which it stops included."""
         seen = self.stop + self.deviates
-        before_grace = covered(self.start, np.minimum(self.waiting, seen), size)
-        return before_grace | covered(self.bound, np.minimum(self.free, seen), size)
+        before_grace = covered(self.start, np.minimum(self.grace_start, seen), size)
+        return before_grace | covered(
+            self.restricted_from, np.minimum(self.restricted_until, seen), size
+        )
 
 
 @dataclass(frozen=True)
@@ -93,17 +96,17 @@ class Trial:
     """
 
     periods: Periods
-    treatment: Treatment
+    treatment: TreatmentHistory
     strategies: Mapping[Hashable, Strategy]
     clones: Clones
-    binding: Array
+    restricted: Array
     start_probabilities: dict[int, Array]
-    needs: list["Need"]
-    owner: Array
-    weight: Array
+    required_treatments: list["RequiredTreatment"]
+    first_clone: Array
+    sampling_weight: Array
     start_column: str | None
     weight_baseline: bool
-    seen_at_the_end: bool = True
+    any_outcome_in_final_period: bool = True
 
     @cached_property
     def followed(self) -> Array:
@@ -112,20 +115,20 @@ class Trial:
 
     def has_outcome_at_the_end(self) -> bool:
         periods = self.periods
-        observed = self.followed & ~periods.at_exit(periods.exits.unobserved)
-        return bool((observed & ~periods.before_the_end(slice(None))).any())
+        observed = self.followed & ~periods.at_exit(periods.exits.outcome_missing)
+        return bool((observed & ~periods.before_final_period(slice(None))).any())
 
     @cached_property
     def periods_at_risk(self) -> Array:
         """For each clone, count the periods that it follows and whose outcome is known."""
         clones = self.clones
         length = (clones.stop - clones.start).astype(np.int64)
-        unobserved = self.periods.at_exit(self.periods.exits.unobserved)
+        unobserved = self.periods.at_exit(self.periods.exits.outcome_missing)
         return length - (unobserved[clones.stop - 1] & (length > 0))
 
 
 @dataclass(frozen=True)
-class Need:
+class RequiredTreatment:
     """Periods in which the strategy of an ``arm`` needs a ``level`` that was not taken.
 
     At each of the ``positions``, that concerns this ``share`` of one clone.
@@ -144,7 +147,7 @@ def covered(low: Array, high: Array, size: int) -> Array:
 
 
 def make_trial(
-    candidates: "list[Arm]",
+    candidates: "list[ArmCloner]",
     probabilities: list[Array | None],
     *,
     start_column: str | None,
@@ -175,7 +178,7 @@ def make_trial(
             kept |= in_no_arm
         arms.append(vars(clones.take(kept)).values())
     clones = Clones(*map(np.concatenate, zip(*arms, strict=True)))
-    clones = clones.take(np.argsort(clones.trial, kind="stable"))
+    clones = clones.take(np.argsort(clones.person_trial, kind="stable"))
 
     owner = np.zeros(len(periods.people), dtype=np.int32)
     with_clones, first_clones = np.unique(periods.person[clones.start], return_index=True)
@@ -185,18 +188,18 @@ def make_trial(
         treatment=history.treatment,
         strategies=strategies,
         clones=clones,
-        binding=binding,
+        restricted=binding,
         start_probabilities=random_starts,
-        needs=needs,
-        owner=owner,
-        weight=person_trials.weight[clones.trial],
+        required_treatments=needs,
+        first_clone=owner,
+        sampling_weight=person_trials.weight[clones.person_trial],
         start_column=start_column,
         weight_baseline=weight_baseline,
     )
 
 
 @dataclass
-class Arm:
+class ArmCloner:
     """Every person-trial under one strategy. A position at a trial's end stands for never."""
 
     history: History
@@ -227,11 +230,11 @@ class Arm:
 
     def _with_whole_grace(self) -> Clones:
         strategy = self.strategy
-        clones = self._clones(*self._conditions, grace_of(strategy))
+        clones = self._clones(*self._conditions, grace_length(strategy))
         self._require_treatment(clones)
         followed = clones.stop > clones.start
         if strategy.when is None and strategy.excused is None:
-            followed = clones.begins < clones.stop
+            followed = clones.initiation < clones.stop
         require_any(
             followed.any(), _nobody_follows(self.name, strategy, self.history.treatment.name)
         )
@@ -239,7 +242,7 @@ class Arm:
 
     def waits(self) -> Tally:
         """Tally how long people wait within the grace period, for `observed_starts`."""
-        waited, started = _waits(self._with_whole_grace(), grace_of(self.strategy))
+        waited, started = _waits(self._with_whole_grace(), grace_length(self.strategy))
         return Tally.of(waited, self.person_trials.weight, self.person_trials.weight * started)
 
     def follow(self, probabilities: Array | None) -> Clones:
@@ -253,21 +256,27 @@ class Arm:
             # Whoever outwaits the last observed start can no longer follow the strategy.
             clones = self._clones(waiting, excused, len(probabilities) - 1)
         # A random start restricts the treatment throughout the grace period.
-        return replace(clones, bound=np.minimum(waiting, clones.free))
+        return replace(clones, restricted_from=np.minimum(waiting, clones.restricted_until))
 
-    def needs(self, clones: Clones, probabilities: Array | None) -> list[Need]:
+    def needs(self, clones: Clones, probabilities: Array | None) -> list[RequiredTreatment]:
         """List where the strategy calls for another treatment than the one taken."""
-        too_early = clones.stop < clones.waiting
-        needs = [Need(self.name, self._value, clones.stop[clones.deviates & ~too_early])]
+        too_early = clones.stop < clones.grace_start
+        needs = [
+            RequiredTreatment(self.name, self._value, clones.stop[clones.deviates & ~too_early])
+        ]
         if self.strategy.when is not None:
-            needs.append(Need(self.name, self._otherwise, clones.stop[clones.deviates & too_early]))
+            needs.append(
+                RequiredTreatment(
+                    self.name, self._otherwise, clones.stop[clones.deviates & too_early]
+                )
+            )
         if probabilities is not None:
             waited, started = _waits(clones, len(probabilities) - 1)
             longest = int(waited.max())
             # Those who have not started by the last period deviate, and are listed already.
             for period, share in enumerate(probabilities[:-1][:longest]):
-                positions = clones.waiting[waited - started > period] + period
-                needs.append(Need(self.name, self._value, positions, float(share)))
+                positions = clones.grace_start[waited - started > period] + period
+                needs.append(RequiredTreatment(self.name, self._value, positions, float(share)))
         return needs
 
     def _first(self, marked: Array, since: Array) -> Array:
@@ -301,15 +310,15 @@ class Arm:
         if not self.strategy.sustain:
             free = np.minimum(excused, np.minimum(begins, deadline) + 1)
         return Clones(
-            trial=np.arange(len(start), dtype=np.int32),
+            person_trial=np.arange(len(start), dtype=np.int32),
             arm=np.full(len(start), self.number, dtype=np.int16),
             start=start,
             stop=stop,
             deviates=stop < end,
-            waiting=np.minimum(waiting, excused),
-            begins=begins,
-            bound=np.minimum(np.minimum(begins + 1, deadline), free),
-            free=free,
+            grace_start=np.minimum(waiting, excused),
+            initiation=begins,
+            restricted_from=np.minimum(np.minimum(begins + 1, deadline), free),
+            restricted_until=free,
         )
 
     def _require_treatment(self, clones: Clones) -> None:
@@ -318,7 +327,7 @@ class Arm:
         treatment = self.history.treatment
         blank = treatment.taken == MISSING
         if blank.any():
-            decided = np.minimum(clones.free, clones.stop + clones.deviates)
+            decided = np.minimum(clones.restricted_until, clones.stop + clones.deviates)
             blank &= covered(clones.start, decided, len(periods))
             periods.require_known(
                 treatment.name,
@@ -329,7 +338,7 @@ class Arm:
             )
 
 
-def grace_of(strategy: Strategy) -> int:
+def grace_length(strategy: Strategy) -> int:
     """Return the periods of grace, as a number that positions can be added to."""
     return min(strategy.grace, 2**30)
 
@@ -339,17 +348,19 @@ def starts_as_observed(strategy: Strategy) -> bool:
 
 
 def start_probabilities(
-    name: Hashable, strategy: Strategy, levels: Levels, waits: Tally | None
+    name: Hashable, strategy: Strategy, levels: TreatmentLevels, waits: Tally | None
 ) -> Array | None:
-    """Return the probabilities of any random start. Observed ones need everyone's `Arm.waits`."""
+    """Return the probabilities of any random start. Observed ones need everyone's `ArmCloner.waits`."""
     if strategy.timing == "natural" or not strategy.grace:
         return None
     if len(levels.labels) != 2:
         raise ValueError(
             f'timing="{strategy.timing}" needs two levels, but {levels.name!r} has '
-            f"{listing(levels.labels)}."
+            f"{format_list(levels.labels)}."
         )
-    probabilities = uniform_starts(grace_of(strategy)) if waits is None else observed_starts(waits)
+    probabilities = (
+        uniform_starts(grace_length(strategy)) if waits is None else observed_starts(waits)
+    )
     if not len(probabilities):
         raise ValueError(_nobody_follows(name, strategy, levels.name))
     return probabilities
@@ -364,7 +375,7 @@ def _nobody_follows(name: Hashable, strategy: Strategy, treatment: str) -> str:
 
 def _waits(clones: Clones, grace: int) -> tuple[Array, Array]:
     """Count each clone's periods of grace up to its start, and say whether it starts in them."""
-    seen_until = np.minimum(clones.stop + clones.deviates, clones.free)
-    seen_until = np.minimum(seen_until, clones.waiting + grace + 1)
-    waited = np.minimum(clones.begins + 1, seen_until) - clones.waiting
-    return np.maximum(waited, 0), clones.begins < seen_until
+    seen_until = np.minimum(clones.stop + clones.deviates, clones.restricted_until)
+    seen_until = np.minimum(seen_until, clones.grace_start + grace + 1)
+    waited = np.minimum(clones.initiation + 1, seen_until) - clones.grace_start
+    return np.maximum(waited, 0), clones.initiation < seen_until

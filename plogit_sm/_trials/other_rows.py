@@ -10,12 +10,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .._data import syntax
-from .._data.columns import Table, is_missing
-from .._data.expressions import Expression
-from .._data.rowwise import as_rows, same_rows
-from .._data.source import Source
-from .._engine.arrays import Array
+from .._arrays import Array
+from .._data.columns.cleaning import is_missing
+from .._data.columns.table import ColumnTable
+from .._data.expressions.expression import Expression
+from .._data.expressions.rowwise import as_rows, same_rows
+from .._data.expressions.syntax import parse
+from .._data.source import DataSource
 from .._types import Namespace
 
 PROBED_ROWS = 2_000
@@ -41,11 +42,11 @@ _ACROSS_ROWS = {
 
 
 def refuse_other_rows(
-    expression: Expression, source: Source, ids: str | None, shown: str | None = None
+    expression: Expression, source: DataSource, ids: str | None, shown: str | None = None
 ) -> None:
-    if expression.plain or not expression.columns:
+    if expression.known_rowwise or not expression.columns:
         return
-    nodes = ast.walk(syntax.parse(expression.code, expression.columns))
+    nodes = ast.walk(parse(expression.code, expression.columns))
     named = any(isinstance(node, ast.Attribute) and node.attr in _ACROSS_ROWS for node in nodes)
     if named or _reads_other_rows(expression, source, ids):
         raise ValueError(
@@ -58,14 +59,14 @@ def refuse_other_rows(
 
 def is_row_function(code: str, examples: pd.DataFrame, namespace: Namespace) -> bool:
     """Whether some code can be evaluated, and gives each row a value from that row alone."""
-    source = Source(examples.copy())
+    source = DataSource(examples.copy())
     try:
-        return _reads_other_rows(source.expression(code, namespace), source, None) is False
+        return _reads_other_rows(source.register_expression(code, namespace), source, None) is False
     except ValueError:
         return False
 
 
-def _reads_other_rows(expression: Expression, source: Source, ids: str | None) -> bool | None:
+def _reads_other_rows(expression: Expression, source: DataSource, ids: str | None) -> bool | None:
     """Evaluate on some rows, and then on the same ones rearranged. None says that it failed."""
     if not set(expression.columns) <= set(source.names):
         return None
@@ -73,7 +74,7 @@ def _reads_other_rows(expression: Expression, source: Source, ids: str | None) -
     probe = replace(expression, transforms={})
 
     def values(rows: Array) -> Array:
-        return as_rows(probe.evaluate_alone(table.take(rows)), len(rows))
+        return as_rows(probe.evaluate_unchecked(table.take(rows)), len(rows))
 
     everyone = np.arange(len(table))
     arrangements = [np.random.default_rng(0).permutation(everyone)]
@@ -88,13 +89,13 @@ def _reads_other_rows(expression: Expression, source: Source, ids: str | None) -
         return None
 
 
-def _first_complete_rows(expression: Expression, source: Source) -> Table:
-    columns = {name: source.require(name).iloc[:PROBED_ROWS] for name in expression.columns}
+def _first_complete_rows(expression: Expression, source: DataSource) -> ColumnTable:
+    columns = {name: source.get_column(name).iloc[:PROBED_ROWS] for name in expression.columns}
     complete = np.ones(min(len(source.rows), PROBED_ROWS), dtype=bool)
     for name, series in columns.items():
-        if name not in expression.optional:
+        if name not in expression.optional_columns:
             complete &= ~is_missing(series)
-    table = Table({}, source.frame.index[:PROBED_ROWS][complete])
+    table = ColumnTable({}, source.frame.index[:PROBED_ROWS][complete])
     for name, series in columns.items():
         table.add(name, series[complete])
     return table

@@ -6,17 +6,20 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._data.messages import check_option
-from .._terms.regression import TermReader
+from .._formulas.regression import PredictorReader
+from .._messages.arguments import check_option
+from .._trials.weights.adherence import register_adherence
+from .._trials.weights.loss import LossBuilder
 from .._types import Column
-from . import _adherence, _censoring, _loss, _treatment
-from ._base import Builder, Request
+from .._weights.censoring import CensoringBuilder, read_censoring_terms
+from .._weights.planning import WeightBuilder, WeightRequest
+from .._weights.treatment import register
 
 __all__ = ["IPCW", "IPTW"]
 
 
 @dataclass(frozen=True, eq=False)
-class IPTW(Request):
+class IPTW(WeightRequest):
     """Inverse-probability-of-treatment weights, from a (multinomial) logistic model.
 
     The treatment model's score is stacked with the outcome's, so every standard error
@@ -72,10 +75,10 @@ class IPTW(Request):
         if self.numerator is not None and self.target != "all":
             raise ValueError(f"Weights for target={self.target!r} take no numerator.")
 
-    def _register(self, reader: TermReader) -> Builder:
+    def _register(self, reader: PredictorReader) -> WeightBuilder:
         if not isinstance(self.time_model, str) or self.time_model != "constant":
             raise ValueError("IPTW's time_model is for a TargetTrial; here it weights at baseline.")
-        return _treatment.register(
+        return register(
             reader,
             self.formula,
             self.numerator,
@@ -84,10 +87,10 @@ class IPTW(Request):
             self.target,
         )
 
-    def _register_trial(self, reader: TermReader, treatment: str) -> Builder:
+    def _register_trial(self, reader: PredictorReader, treatment: str) -> WeightBuilder:
         if self.target != "all":
             raise ValueError("A trial's population is set by eligible=, not by IPTW's target.")
-        return _adherence.register_adherence(
+        return register_adherence(
             reader,
             self.formula,
             treatment=treatment,
@@ -99,7 +102,7 @@ class IPTW(Request):
 
 
 @dataclass(frozen=True, eq=False)
-class IPCW(Request):
+class IPCW(WeightRequest):
     """Inverse-probability-of-censoring weights, from a pooled logistic model for censoring.
 
     Events come before censoring, so the weight in interval k is one over the probability
@@ -148,13 +151,13 @@ class IPCW(Request):
     def __post_init__(self) -> None:
         _check(self.stabilize, self.truncate, self.status)
 
-    def _register(self, reader: TermReader) -> Builder:
-        model = _censoring.read_model(reader, self.formula, self.status, self.time_model, self.by)
-        return _censoring.CensoringBuilder(model, self.stabilize, _quantiles(self.truncate))
+    def _register(self, reader: PredictorReader) -> WeightBuilder:
+        model = read_censoring_terms(reader, self.formula, self.status, self.time_model, self.by)
+        return CensoringBuilder(model, self.stabilize, _quantiles(self.truncate))
 
-    def _register_trial(self, reader: TermReader, treatment: str) -> Builder:
-        model = _censoring.read_model(reader, self.formula, self.status, self.time_model, self.by)
-        return _loss.LossBuilder(model, self.stabilize, _quantiles(self.truncate))
+    def _register_trial(self, reader: PredictorReader, treatment: str) -> WeightBuilder:
+        model = read_censoring_terms(reader, self.formula, self.status, self.time_model, self.by)
+        return LossBuilder(model, self.stabilize, _quantiles(self.truncate))
 
 
 def _check(stabilize: object, truncate: object, status: Any = None) -> None:

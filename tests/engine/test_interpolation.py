@@ -7,7 +7,7 @@ from samples import allow, close, cohort, fit, same_curve, split_rows
 from scipy.special import expit
 
 from plogit_sm import IPCW, IPTW
-from plogit_sm._engine import blocks
+from plogit_sm._likelihood import blocks_engine
 
 MODELS = {
     "two causes": {"status": "cause"},
@@ -40,13 +40,13 @@ def problem(seed, rate, causes=2, n=500, end=60):
 @pytest.fixture
 def direct_cells(monkeypatch):
     """Count the cells that the blocks engine evaluates."""
-    counted, original = [0], blocks.cell_odds
+    counted, original = [0], blocks_engine.cell_odds
 
     def counting(row, modifiers, step):
         counted[0] += row.shape[1] * len(step) * (len(step) > 1)
         return original(row, modifiers, step)
 
-    monkeypatch.setattr(blocks, "cell_odds", counting)
+    monkeypatch.setattr(blocks_engine, "cell_odds", counting)
     return counted
 
 
@@ -101,7 +101,7 @@ def test_what_cannot_be_interpolated_stays_on_the_blocks_engine():
 def test_censoring_that_no_expansion_serves_is_still_stacked(monkeypatch):
     data, weights = problem(1, 0.4, n=300, end=12), IPCW("a", time_model="time + time:z")
     expected = fit(data, weights=weights).risk_difference("a")
-    monkeypatch.setattr("plogit_sm._engine.chebyshev.MAX_AXES", 1)
+    monkeypatch.setattr("plogit_sm._chebyshev.panels.MAX_AXES", 1)
     same_curve(fit(data, weights=weights, engine="interpolate").risk_difference("a"), expected)
 
 
@@ -131,7 +131,7 @@ def test_bias_reduction_in_batches_equals_that_unit_by_unit(options, engine, mon
     # Only one person informs this coefficient.
     data["lone"] = 1 * (data["x"] == data["x"][(data["cause"] == 1) & (data["t"] > 3)].max())
     formula = "t ~ x" + " + lone" * ("status" not in options and "by" not in options)
-    monkeypatch.setattr("plogit_sm._engine.unit_information._BATCH_ENTRIES", 20_000)
+    monkeypatch.setattr("plogit_sm._inference.unit_information._BATCH_ENTRIES", 20_000)
     batched = fit(data, formula, cov_type="bias_reduced", engine=engine, **options).cov_params()
-    monkeypatch.setattr("plogit_sm._inference.leverage._LARGE_UNIT", 0)
+    monkeypatch.setattr("plogit_sm._inference.bias_reduction._LARGE_UNIT", 0)
     close(batched, fit(data, formula, cov_type="bias_reduced", **options).cov_params())

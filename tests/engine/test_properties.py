@@ -7,6 +7,14 @@ from oracle import Dense
 from samples import LATE, allow, close, cohort, fit, model, same_curve, same_fit
 from scipy.special import expit
 
+CHUNK_SIZES = [
+    "_chebyshev.sums._CHUNK",
+    "_likelihood.assembly._CHUNK",
+    "_likelihood.blocks_engine._BLOCK_CELLS",
+    "_inference.influence._CHUNK_CELLS",
+    "_inference.influence._BATCH_CELLS",
+]
+
 
 def random_problem(seed, span, base):
     rng = np.random.default_rng(seed)
@@ -112,10 +120,8 @@ def test_chunk_sizes_change_nothing(monkeypatch, engine):
         expected = fit(data, "t ~ x", groups=groups, engine="blocks", **options)
         curve, bse = expected.risk_difference("a"), expected.bse
         with monkeypatch.context() as patch:
-            for name in ("table._CHUNK", "assembly._CHUNK", "blocks._BLOCK_CELLS"):
-                patch.setattr(f"plogit_sm._engine.{name}", 100)
-            for name in ("_CHUNK_CELLS", "_BATCH_CELLS"):
-                patch.setattr(f"plogit_sm._inference.influence.{name}", 100)
+            for name in CHUNK_SIZES:
+                patch.setattr(f"plogit_sm.{name}", 100)
             res = fit(data, "t ~ x", groups=groups, engine=engine, **options)
             same_curve(res.risk_difference("a"), curve)
             close(res.bse, bse)

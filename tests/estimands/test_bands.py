@@ -5,7 +5,7 @@ from samples import close, cohort, fit
 from scipy import integrate, stats
 
 from plogit_sm import IPTW
-from plogit_sm._inference.bands import simulate_maxima, supt_value
+from plogit_sm._inference.bands import simulate_maxima, supt_critical_value
 from plogit_sm.exceptions import DataWarning
 
 DATA = cohort()
@@ -33,7 +33,7 @@ def test_interval_scales():
 @pytest.mark.parametrize("rho", [0, 0.9])
 def test_supt_against_quadrature_for_equal_correlations(size, rho):
     cov = rho + (1 - rho) * np.eye(size)
-    critical = supt_value(simulate_maxima(cov, None, 0), size, 0.05, None)
+    critical = supt_critical_value(simulate_maxima(cov, None, 0), size, 0.05, None)
 
     def coverage(value):
         def given(shared):
@@ -175,7 +175,9 @@ def test_a_verdict_from_the_last_few_people_is_flagged():
 
 def test_a_covariance_spoilt_by_underflow_still_gives_a_band():
     cov = np.array([[1e-320, 1.01e-160], [1.01e-160, 1]])
-    assert supt_value(simulate_maxima(cov, None, 0), 2, 0.05, None) == pytest.approx(Z, abs=0.05)
+    assert supt_critical_value(simulate_maxima(cov, None, 0), 2, 0.05, None) == pytest.approx(
+        Z, abs=0.05
+    )
 
 
 def test_supported_times_end_when_few_are_left():

@@ -200,7 +200,7 @@ def test_untied_times_approach_cox_with_nothing_square():
     ids=str,
 )
 def test_each_route_to_the_standard_errors(options, engine, monkeypatch):
-    monkeypatch.setattr("plogit_sm._inference.covariance._STREAMED_CELLS", 0)
+    monkeypatch.setattr("plogit_sm._inference.sandwich._STREAMED_CELLS", 0)
     res = fit(DATA, "t ~ x + z", engine=engine, **options)
     close(res.bse**2, np.diag(res.cov_params()))
 

@@ -9,7 +9,7 @@ import warnings
 import pytest
 from samples import close, cohort, fit
 
-from plogit_sm._output.latex import latex_text
+from plogit_sm._reporting.tables.latex import latex_text
 
 DATA = cohort()
 LABELS = {"p": "≥65", "q": "β-blocker", "r": "中 Łódź kg/m² «ą» 🙂"}

@@ -20,7 +20,7 @@ from plogit_sm import (
     datasets,
     pool,
 )
-from plogit_sm._inference import covariance
+from plogit_sm._inference import sandwich
 from plogit_sm._partitions import frames, scheduler
 
 DATA = cohort(300).sort_values("g", ignore_index=True)
@@ -104,7 +104,7 @@ def test_ids_match_whatever_is_missing_beside_them(dtype):
 @pytest.mark.parametrize("options", [{}, {"groups": "site"}, {"status": "cause"}], ids=str)
 def test_the_errors_of_many_time_terms(options, monkeypatch):
     expected = fit(DATA, "t ~ x", by="a", **options).bse
-    monkeypatch.setattr(covariance, "_STREAMED_CELLS", 0)
+    monkeypatch.setattr(sandwich, "_STREAMED_CELLS", 0)
     same(fit(cut(DATA), "t ~ x", by="a", **options).bse, expected)
 
 

@@ -8,9 +8,9 @@ import pytest
 from partitioned import dask, same
 from samples import close
 
-from plogit_sm._data.levels import SeenLevels
-from plogit_sm._data.messages import check_totals, note, noting
-from plogit_sm._engine.conditioning import Gram
+from plogit_sm._data.columns.levels import ObservedLevels
+from plogit_sm._likelihood.conditioning import Gram
+from plogit_sm._messages.checks import check_totals, collect_notes, note
 from plogit_sm._partitions import quantiles as exact
 from plogit_sm._partitions.collection import InMemory, totals
 from plogit_sm._partitions.on_dask import DaskData, OnDask
@@ -85,7 +85,7 @@ def test_a_sample_represents_pieces_by_their_size():
 def test_levels_keep_a_declared_order():
     series = pd.Series(pd.Categorical(["high", "low", "mid"], ["low", "none", "mid", "high"]))
     for column, expected in ((series, "low mid high"), (series.astype(str), "high low mid")):
-        levels = SeenLevels.of_series(column[:1]) + SeenLevels.of_series(column[1:])
+        levels = ObservedLevels.of_series(column[:1]) + ObservedLevels.of_series(column[1:])
         assert levels.labels == expected.split()
 
 
@@ -119,7 +119,7 @@ def test_a_check_is_judged_once_on_everyones_counts_and_in_order():
         return values
 
     parts = on_dask([np.array([1, 2]), np.array([3])]).map(step)
-    with noting() as notes:
+    with collect_notes() as notes:
         assert parts.sum(len) == parts.sum(len) == 3
     assert notes == ["large", "6 in all"]
 

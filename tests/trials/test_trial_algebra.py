@@ -157,8 +157,8 @@ def test_chunks_change_nothing(monkeypatch):
         )
 
     expected = curve()
-    monkeypatch.setattr("plogit_sm.weights._running._CHUNK_ENTRIES", 1)
-    monkeypatch.setattr("plogit_sm._engine.blocks._BLOCK_CELLS", 100)
+    monkeypatch.setattr("plogit_sm._trials.weights.clone_weights._CHUNK_ENTRIES", 1)
+    monkeypatch.setattr("plogit_sm._likelihood.blocks_engine._BLOCK_CELLS", 100)
     same_curve(curve(), expected)
 
 

@@ -288,7 +288,7 @@ def test_sizes_that_cannot_fit(monkeypatch):
     data = {"days": [1e9, 1e9], "y": [1, 0], "wait": [5, None]}
     with pytest.raises(ValueError, match="2,000,000,000 person-periods.*interval="):
         TargetTrial.from_formula("y ~ 1", data, stop="days", treated_from="wait", strategies="itt")
-    monkeypatch.setattr("plogit_sm._fitting.trial_audit._MAX_CELLS", 1000)
+    monkeypatch.setattr("plogit_sm._trials.audit._MAX_CELLS", 1000)
     with pytest.raises(ValueError, match="Audit a part"):
         trial().expand()
 

@@ -1,1 +1,0 @@
-"""The likelihood, its two engines and Newton's method, on plain arrays."""

@@ -1,1 +1,0 @@
-"""Formulas and time models: what a cohort's columns become in a regression."""
