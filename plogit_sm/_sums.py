@@ -78,7 +78,7 @@ class Range:
 
 @dataclass(frozen=True)
 class Distinct:
-    """Different values in order of appearance; None if there are more than ``most``."""
+    """The distinct ``values`` in order of appearance, or None if there are more than ``most``."""
 
     values: list[Any] | None
     most: int
@@ -161,7 +161,13 @@ class Tally:
 
 @dataclass(frozen=True)
 class MeanAndSpread:
-    """Weighted means, and sums of squares about them. They add by Chan's formula.
+    """Weighted means, and sums of squares about them.
+
+    Two sets with total weights W1 and W2, means m1 and m2, and sums of squares Q1 and Q2 add by
+    Chan's formula::
+
+        m = m1 + (m2 - m1) W2 / (W1 + W2)
+        Q = Q1 + Q2 + (m2 - m1)^2 W1 W2 / (W1 + W2)
 
     Attributes
     ----------
@@ -206,7 +212,10 @@ class MeanAndSpread:
 
 @dataclass(frozen=True)
 class RowSample:
-    """About the ``most`` rows allowed, evenly spread over ``n_rows``. A column may be a frame."""
+    """An evenly spread sample of about ``most`` rows, out of ``n_rows``.
+
+    Each of the ``columns`` is an array or a data frame.
+    """
 
     columns: tuple[Any, ...]
     n_rows: int

@@ -1,1 +1,7 @@
-"""Maps functions over the partitions of the data, and adds up what they give."""
+"""Sums over people, whether the data are in memory or in the partitions of a Dask frame.
+
+The rest of the package needs only `collection`: it maps a function over the partitions, and adds up
+the results. `frames` turns a user's data into such partitions. `likelihood`, `quantiles` and
+`transforms` are the three computations that take more than a single sum. The other modules run a
+pass on Dask. See "Partitions" in docs/contributing.md.
+"""

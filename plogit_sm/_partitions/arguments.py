@@ -19,7 +19,7 @@ _FORMULAS = ("formula", "numerator", "time_model")
 _NEVER_SENT = (__name__.partition(".")[0], "matplotlib", "distributed")
 
 
-def _outside(label: str) -> str:
+def _outside_values_message(label: str) -> str:
     return (
         f"{label} has values from outside the Dask data frame, which cannot be matched to its "
         "partitions. Merge them into it on a column of ids, or assign them before the frame is "
@@ -41,11 +41,11 @@ def refuse_arrays(arguments: Mapping[str, Any]) -> None:
                     f"{label} takes one column's name; combine several into one first."
                 )
             if label == "subset":
-                raise ValueError(_outside(label))
+                raise ValueError(_outside_values_message(label))
             for item in value:
                 refuse_arrays({label: item})
-        elif is_dask(value) or isinstance(value, slice | set) or np.ndim(value) and len(value):
-            raise ValueError(_outside(label))
+        elif is_dask(value) or isinstance(value, slice | set) or (np.ndim(value) and len(value)):
+            raise ValueError(_outside_values_message(label))
 
 
 def with_columns(frame: Any, arguments: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -82,7 +82,7 @@ def with_columns(frame: Any, arguments: dict[str, Any]) -> tuple[Any, dict[str, 
     return frame, arguments
 
 
-def _cannot_match(role: str) -> str:
+def _cannot_match_message(role: str) -> str:
     return (
         f"{role} is a Dask series whose rows cannot be matched to the data's for certain. Make it "
         "from the very frame that you pass, after any persist(), filter or repartition; or give an "
@@ -97,17 +97,17 @@ def _partitioned_like(frame: Any, series: Any, role: str) -> Any:
     if are_co_aligned(frame.expr, series.expr) and frame.npartitions == series.npartitions:
         return series
     if not (frame.known_divisions and series.known_divisions):
-        raise ValueError(_cannot_match(role))
+        raise ValueError(_cannot_match_message(role))
     try:
         series = series.repartition(divisions=frame.divisions, force=True)
     except (TypeError, ValueError) as error:
-        raise ValueError(_cannot_match(role)) from error
+        raise ValueError(_cannot_match_message(role)) from error
     return series.map_partitions(_with_unique_index, role, meta=series._meta)
 
 
 def _with_unique_index(series: pd.Series, role: str) -> pd.Series:
     if not series.index.is_unique:
-        raise ValueError(_cannot_match(role))
+        raise ValueError(_cannot_match_message(role))
     return series
 
 
@@ -115,7 +115,7 @@ def _with_column(frame: pd.DataFrame, series: pd.Series, name: str, role: str) -
     if not series.index.equals(frame.index):
         matches = series.index.is_unique and frame.index.is_unique
         if not matches or not frame.index.isin(series.index).all():
-            raise ValueError(_cannot_match(role))
+            raise ValueError(_cannot_match_message(role))
         series = series.reindex(frame.index)
     return frame.assign(**{name: series.array})
 
@@ -130,7 +130,7 @@ def variables_named(arguments: Any, namespace: Namespace, n_rows: int) -> dict[s
         is_array = isinstance(value, np.ndarray | pd.Categorical)
         by_row = is_array and value.shape[:1] == (n_rows,)
         if by_row or isinstance(value, pd.Series | pd.DataFrame) or package == "dask":
-            chosen[name] = UnavailableObject(_outside(repr(name)))
+            chosen[name] = UnavailableObject(_outside_values_message(repr(name)))
         elif type(value) is np.ndarray:
             chosen[name] = value.view(ConstantArray)
         elif package not in _NEVER_SENT and _can_be_pickled(value):
@@ -147,10 +147,13 @@ def _can_be_pickled(value: Any) -> bool:
 
 
 def texts_in(value: Any) -> Iterator[str]:
+    """Yield every string in a value, however deeply it is nested."""
     if isinstance(value, str):
         yield value
-    elif isinstance(value, list | tuple | Mapping):
-        for item in value.values() if isinstance(value, Mapping) else value:
+    elif isinstance(value, Mapping):
+        yield from texts_in(list(value.values()))
+    elif isinstance(value, list | tuple):
+        for item in value:
             yield from texts_in(item)
     elif is_dataclass(value):
         yield from texts_in(vars(value))

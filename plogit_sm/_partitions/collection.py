@@ -14,7 +14,7 @@ _Value = TypeVar("_Value")
 
 
 class Partitions(ABC, Generic[_Part]):
-    """Each partition holds whole people.
+    """One value, or part, for each partition of the data. A partition holds whole people.
 
     A function that is mapped may change its part, if nothing else that is mapped from that part
     reads the change. By returning None, it takes its partition out of everything that follows.
@@ -52,10 +52,15 @@ class Partitions(ABC, Generic[_Part]):
 
     @property
     def has_vanished(self) -> bool:
+        """Whether that cluster has been closed."""
         return False
 
     def shared_clusters(self, labels: list[Any] | None) -> list[Any] | None:
-        """Given all the clusters' labels if they are few, return them unless in memory."""
+        """Return the labels of the clusters that may lie in several partitions.
+
+        ``labels`` lists all the clusters, or is None if there are too many to list. In that case
+        each cluster was already brought into one partition.
+        """
         return None
 
     def variables(self, namespace: Namespace, arguments: Any) -> Namespace:
@@ -68,7 +73,8 @@ class Partitions(ABC, Generic[_Part]):
 
     @classmethod
     @abstractmethod
-    def _totals(cls, collections: Sequence[Any]) -> list[Any]: ...
+    def _totals(cls, collections: Sequence[Any]) -> list[Any]:
+        """Add up the parts of each of some collections of this class."""
 
 
 class InMemory(Partitions[_Part]):

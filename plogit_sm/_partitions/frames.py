@@ -1,5 +1,14 @@
-"""Makes a Dask data frame's partitions fit to analyse: alike, modest, and of whole people."""
+"""Turns a user's data into partitions that can be analysed one at a time.
 
+For a Dask frame, that takes four steps:
+
+1. Survey the partitions: their sizes, column types, ids and clusters.
+2. Give every partition the same column types.
+3. Shuffle the rows, if a person or one of very many clusters may lie in several partitions.
+4. Cut large partitions into smaller ones.
+"""
+
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -28,7 +37,18 @@ _MOST_ROWS = 500_000
 
 @dataclass
 class _Survey:
-    """A partition's size, its ``blank`` frame, its range of ids and its clusters, if few."""
+    """What the first pass finds in one partition.
+
+    Attributes
+    ----------
+    size : int
+    blank : DataFrame
+        The partition's columns, with no rows.
+    ids : pair or None
+        The lowest and the highest id; both are None if the ids cannot be ordered.
+    clusters : set or None
+        The labels of the clusters; None if there are too many.
+    """
 
     size: int
     blank: pd.DataFrame
@@ -56,22 +76,24 @@ def _surveyed(frame: pd.DataFrame, ids: str | None, groups: str | None) -> list[
 
 
 def _concatenated(*lists: list[_Survey]) -> list[_Survey]:
-    return [survey for own in lists for survey in own]
+    return [survey for surveys in lists for survey in surveys]
 
 
 def _may_share_people(surveys: list[_Survey]) -> bool:
     try:
-        ranges = sorted(own.ids for own in surveys if own.ids is not None)
+        ranges = sorted(survey.ids for survey in surveys if survey.ids is not None)
         return any(not before[1] < after[0] for before, after in pairwise(ranges))
     except TypeError:
         return True
 
 
 def _many_clusters(surveys: list[_Survey]) -> bool:
-    found: set[Hashable] = set()
-    for own in surveys:
-        found |= own.clusters or set()
-        if own.clusters is None or len(found) > SPANNING_CLUSTERS:
+    clusters: set[Hashable] = set()
+    for survey in surveys:
+        if survey.clusters is None:
+            return True
+        clusters |= survey.clusters
+        if len(clusters) > SPANNING_CLUSTERS:
             return True
     return False
 
@@ -79,15 +101,15 @@ def _many_clusters(surveys: list[_Survey]) -> bool:
 def _common_blank(blanks: list[pd.DataFrame]) -> pd.DataFrame:
     """Give each column a type that holds every partition's values."""
     blank = blanks[0].copy()
-    if any(not own.columns.equals(blank.columns) for own in blanks):
+    if any(not other.columns.equals(blank.columns) for other in blanks):
         raise ValueError("The partitions have different columns. Select those that all have.")
     for position, name in enumerate(blank.columns):
-        columns = [own.iloc[:, position] for own in blanks]
-        dtypes = [own.dtype for own in columns]
-        if all(isinstance(own, pd.CategoricalDtype) for own in dtypes):
+        columns = [other.iloc[:, position] for other in blanks]
+        dtypes = [column.dtype for column in columns]
+        if all(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes):
             blank.isetitem(position, columns[0].astype(_common_categories(name, dtypes)).array)
         elif len(set(dtypes)) > 1:
-            examples = [pd.Series([0]).astype(own) for own in dtypes if own.kind in "iuf"]
+            examples = [pd.Series([0]).astype(dtype) for dtype in dtypes if dtype.kind in "iuf"]
             common = pd.concat(examples).dtype if len(examples) == len(dtypes) else object
             blank.isetitem(position, columns[0].astype(common).array)
     return blank
@@ -95,16 +117,16 @@ def _common_blank(blanks: list[pd.DataFrame]) -> pd.DataFrame:
 
 def _common_categories(name: Hashable, dtypes: list[Any]) -> pd.CategoricalDtype:
     """Keep an order that one partition gives in full; otherwise sort, as pandas would."""
-    widest = max(dtypes, key=lambda own: len(own.categories))
+    widest = max(dtypes, key=lambda dtype: len(dtype.categories))
     levels = widest.categories
-    if all(levels[levels.isin(own.categories)].equals(own.categories) for own in dtypes):
+    if all(levels[levels.isin(dtype.categories)].equals(dtype.categories) for dtype in dtypes):
         return widest
     if widest.ordered:
         raise ValueError(
             f"{name!r} is ordered, but the partitions differ in its categories. Give them all the "
             "same, with .astype(pd.CategoricalDtype([...], ordered=True))."
         )
-    return pd.CategoricalDtype(reduce(pd.Index.union, (own.categories for own in dtypes)))
+    return pd.CategoricalDtype(reduce(pd.Index.union, (dtype.categories for dtype in dtypes)))
 
 
 def _conformed(blank: pd.DataFrame, size: int, frame: pd.DataFrame) -> pd.DataFrame:
@@ -128,15 +150,15 @@ def _numbered(start: int, frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(**{_POSITION: np.arange(start, start + len(frame))})
 
 
-def _spelt(label: object) -> str:
+def _label_text(label: object) -> str:
     return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
-def _keyed(name: str, ids: str | None, frame: pd.DataFrame) -> pd.DataFrame:
+def _with_shuffle_key(name: str, ids: str | None, frame: pd.DataFrame) -> pd.DataFrame:
     """Hash a column; with ``ids``, as it is in each person's first row."""
     labels = tidy_column(DataSource(frame).get_column(name))
     # Equal labels must hash alike, though one partition has 7 and another 7.0.
-    hashed = labels.map(_spelt) if labels.dtype == object else labels
+    hashed = labels.map(_label_text) if labels.dtype == object else labels
     key = pd.util.hash_pandas_object(hashed, index=False).to_numpy()
     if ids is None:
         return frame.assign(**{_KEY: key})
@@ -153,7 +175,7 @@ def _regrouped(
     import dask
     import dask.dataframe as dd
 
-    keyed = partial(_keyed, name, ids)
+    keyed = partial(_with_shuffle_key, name, ids)
     with dask.config.set({"dataframe.convert-string": False}):
         tasks = [task(keyed, part) for part in parts]
         frame = dd.from_delayed(tasks, keyed(_numbered(0, blank)), verify_meta=False)
@@ -211,15 +233,16 @@ def _on_dask(
     """
     scheduler = Scheduler.of(frame)
     parts = [task(native_frame, part) for part in frame.to_delayed()]
-    survey = partial(_surveyed, ids=ids, groups=groups)
-    surveys = scheduler.run([task(survey, part) for part in parts], _concatenated)[0]
-    filled = [at for at, found in enumerate(surveys) if found.size] or [0]
-    surveys = [surveys[at] for at in filled]
-    blank = _common_blank([found.blank for found in surveys])
-    sizes = [found.size for found in surveys]
+    surveying = [task(partial(_surveyed, ids=ids, groups=groups), part) for part in parts]
+    surveys = scheduler.run(surveying, _concatenated)[0]
+
+    filled = [index for index, survey in enumerate(surveys) if survey.size] or [0]
+    surveys = [surveys[index] for index in filled]
+    blank = _common_blank([survey.blank for survey in surveys])
+    sizes = [survey.size for survey in surveys]
     parts = [
-        task(partial(_conformed, blank, size), parts[at])
-        for size, at in zip(sizes, filled, strict=True)
+        task(partial(_conformed, blank, size), parts[index])
+        for size, index in zip(sizes, filled, strict=True)
     ]
 
     shuffles: list[tuple[str, str | None]] = []
@@ -228,22 +251,45 @@ def _on_dask(
     if groups is not None and _many_clusters(surveys):
         shuffles.append((groups, ids))
     if shuffles:
-        starts = np.cumsum([0, *sizes]).tolist()
-        parts = [task(partial(_numbered, starts[at]), part) for at, part in enumerate(parts)]
-        for name, person in shuffles:
-            parts = _regrouped(parts, blank, name, person, scheduler)
-        # A cluster can spill the shuffled rows, which is quicker than shuffling them again.
-        fits = scheduler.client is not None or 8 * sum(sizes) * blank.shape[1] <= scheduler.memory()
-        counting = [task(_size, part) for part in parts]
-        sizes, kept = scheduler.run(counting, _concatenated, [parts] if fits else [])
-        parts = kept[0] if fits else parts
+        parts, sizes = _shuffled(parts, sizes, blank, shuffles, scheduler)
 
+    pieces, sizes = _cut_up(parts, sizes, most_rows, keep_together=_KEY if shuffles else ids)
+    # Keeping them spares a slow computation of the frame from being repeated.
+    return OnDask(DaskData(scheduler, sizes, possible_keys), pieces).map(as_frame).keep()
+
+
+def _shuffled(
+    parts: list[Any],
+    sizes: list[int],
+    blank: pd.DataFrame,
+    shuffles: list[tuple[str, str | None]],
+    scheduler: Scheduler,
+) -> tuple[list[Any], list[int]]:
+    """Regroup the rows by each column in turn, and return the new parts with their sizes.
+
+    A shuffle names the column, and any ids whose rows must stay together.
+    """
+    starts = np.cumsum([0, *sizes]).tolist()
+    parts = [task(partial(_numbered, starts[index]), part) for index, part in enumerate(parts)]
+    for name, ids in shuffles:
+        parts = _regrouped(parts, blank, name, ids, scheduler)
+    counting = [task(_size, part) for part in parts]
+    # A cluster can spill the shuffled rows, which is quicker than shuffling them again.
+    if scheduler.client is None and 8 * sum(sizes) * blank.shape[1] > scheduler.memory():
+        return parts, scheduler.run(counting, _concatenated)[0]
+    sizes, (kept,) = scheduler.run(counting, _concatenated, [parts])
+    return kept, sizes
+
+
+def _cut_up(
+    parts: list[Any], sizes: list[int], most_rows: int, keep_together: str | None
+) -> tuple[list[Any], list[int]]:
+    """Cut parts into pieces of about ``most_rows`` at most, and return those with their sizes."""
     pieces = []
     piece_sizes = []
     for part, size in zip(parts, sizes, strict=True):
-        count = max(-(-size // most_rows), 1)
-        for number in range(count):
-            pieces.append(task(partial(_piece, _KEY if shuffles else ids, number, count), part))
-            piece_sizes.append(size // count + (number < size % count))
-    # Keeping them spares a slow computation of the frame from being repeated.
-    return OnDask(DaskData(scheduler, piece_sizes, possible_keys), pieces).map(as_frame).keep()
+        n_pieces = max(math.ceil(size / most_rows), 1)
+        for number in range(n_pieces):
+            pieces.append(task(partial(_piece, keep_together, number, n_pieces), part))
+            piece_sizes.append(size // n_pieces + (number < size % n_pieces))
+    return pieces, piece_sizes

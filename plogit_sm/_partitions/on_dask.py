@@ -1,4 +1,8 @@
-"""Partitions that Dask holds. Mapping notes a step, and a sum runs the steps in one task each."""
+"""Partitions that Dask holds.
+
+`OnDask.map` only records a step. A sum then runs all the recorded steps, in one task for each
+partition, and adds up what the tasks report.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,7 +19,7 @@ from .collection import Partitions
 from .hive import warn_of_possible_keys
 from .scheduler import Scheduler, task
 from .shipping import dumps
-from .steps import Report, Step, run_steps
+from .steps import MapStep, PassReport, run_steps
 
 _Part = TypeVar("_Part", covariant=True)
 _Value = TypeVar("_Value")
@@ -25,9 +29,18 @@ _OVERHEAD_SHARE = 0.2
 
 @dataclass(frozen=True, eq=False)
 class DaskData:
-    """Where a frame's partitions are computed, about how many rows each has, and what is kept.
+    """What all the collections that are made from one Dask frame share.
 
-    ``possible_keys`` are columns that may be the keys of Hive partitions.
+    Attributes
+    ----------
+    scheduler : Scheduler
+        Where the partitions are computed.
+    sizes : list of int
+        About how many rows each partition has.
+    possible_keys : list
+        The columns that may be the keys of Hive partitions.
+    kept_bytes : dict
+        The memory taken by each collection that is kept between passes.
     """
 
     scheduler: Scheduler
@@ -48,7 +61,11 @@ class DaskData:
 
 
 class OnDask(Partitions[_Part]):
-    """Either ``stored`` parts, as Dask's tasks or futures, or a pickled ``call`` on ``inputs``."""
+    """Parts that Dask holds or can compute.
+
+    Either they are ``stored``, as Dask's tasks or futures, or they are the result of a pickled
+    ``call`` on the parts of other collections, the ``inputs``.
+    """
 
     def __init__(
         self,
@@ -68,8 +85,8 @@ class OnDask(Partitions[_Part]):
         raise TypeError("Partitions can be an argument of a mapped function, but not part of one.")
 
     def map(self, function: Callable[..., _Value | None], *args: Any) -> "OnDask[_Value]":
-        others = {at: arg for at, arg in enumerate(args) if isinstance(arg, OnDask)}
-        constants = [None if at in others else arg for at, arg in enumerate(args)]
+        others = {index: arg for index, arg in enumerate(args) if isinstance(arg, OnDask)}
+        constants = [None if index in others else arg for index, arg in enumerate(args)]
         call = dumps((function, constants, list(others)))
         return OnDask(self._data, call=call, inputs=[self, *others.values()])
 
@@ -78,7 +95,7 @@ class OnDask(Partitions[_Part]):
         return self
 
     def positions(self) -> "OnDask[int]":
-        return OnDask(self._data, [task(int, at) for at in range(len(self._data.sizes))])
+        return OnDask(self._data, [task(int, index) for index in range(len(self._data.sizes))])
 
     def shared_clusters(self, labels: list[Any] | None) -> list[Any] | None:
         return labels
@@ -110,9 +127,9 @@ class OnDask(Partitions[_Part]):
         # A last step without a call lists the collections' parts.
         stored, computed = OnDask(data, inputs=collections)._lineage()
         keeping = [collection for collection in computed if collection._to_keep]
-        position = {collection: at for at, collection in enumerate(stored + computed)}
+        position = {collection: index for index, collection in enumerate(stored + computed)}
         steps = [
-            Step(
+            MapStep(
                 collection._call,
                 [position[source] for source in collection._inputs],
                 check=not collection._checked,
@@ -123,27 +140,33 @@ class OnDask(Partitions[_Part]):
         program = task(bytes, dumps(steps))
         allowances = data.allowances(len(keeping), stored) if keeping else [0.0] * len(data.sizes)
         runs = [
-            task(run_steps, program, at, allowance, *(source._stored[at] for source in stored))
-            for at, allowance in enumerate(allowances)
+            task(
+                run_steps, program, index, allowance, *(source._stored[index] for source in stored)
+            )
+            for index, allowance in enumerate(allowances)
         ]
         reports = [task(_item, run, 0) for run in runs]
         parcels = [[task(_item, run, 1 + k) for run in runs] for k in range(len(keeping))]
-        report: Report
+        report: PassReport
         report, parcels = data.scheduler.run(reports, _added, parcels)
         report.raise_any_error(len(runs))
 
         for collection, kept, size in zip(keeping, parcels, report.kept_bytes, strict=True):
-            collection._to_keep = False
-            if size < math.inf:
-                data.kept_bytes[collection] = size
-                collection._stored = kept
-                collection._inputs = []
+            collection._store_if_small(kept, size)
         for collection in computed:
             collection._checked = True
         for checks in report.checks:
             for check in checks.values():
                 check_totals(check.judge, check.counts, *check.context)
         return report.total
+
+    def _store_if_small(self, parcels: list[Any], n_bytes: float) -> None:
+        """Keep the parts that a pass computed. ``n_bytes`` is infinite if they did not fit."""
+        self._to_keep = False
+        if n_bytes < math.inf:
+            self._data.kept_bytes[self] = n_bytes
+            self._stored = parcels
+            self._inputs = []
 
     def _lineage(self) -> tuple[list[Any], list[Any]]:
         """List the stored collections that this one needs, and then the others in order."""
@@ -163,7 +186,7 @@ def _item(outputs: tuple[Any, ...], position: int) -> Any:
     return outputs[position]
 
 
-def _added(first: Report, *others: Report) -> Report:
+def _added(first: PassReport, *others: PassReport) -> PassReport:
     for other in others:
         first = add(first, other)
     return first

@@ -24,10 +24,16 @@ _EVERYTHING = (-np.inf, np.inf)
 
 @dataclass(frozen=True)
 class _Sketch:
-    """``below`` counts the values up to a bracket's lower end, and ``pivots`` those inside.
+    """Approximate counts of the values within one bracket.
 
-    Each is counted at the next pivot of its partition, so that a running count falls short of the
-    true one by ``slack`` at most.
+    Attributes
+    ----------
+    below : int
+        The number of values up to the bracket's lower end.
+    pivots : Tally
+        The values inside the bracket, each counted at the next pivot of its partition.
+    slack : int
+        The most by which a running count over the pivots falls short of the true one.
     """
 
     below: int
@@ -38,7 +44,7 @@ class _Sketch:
 def quantiles(
     parts: Partitions[Any],
     values_of: Callable[[Any], Iterable[tuple[Hashable, Array]]],
-    shares: Any,
+    probabilities: Any,
     nearest: bool = False,
 ) -> dict[Hashable, Array]:
     """Return NumPy's quantiles, to the last bit: interpolated, or else the ``nearest`` values.
@@ -49,18 +55,20 @@ def quantiles(
     if parts.whole is not None:
         method: Any = "nearest" if nearest else "linear"
         named = values_of(parts.whole)
-        return {name: np.quantile(x, shares, method=method) for name, x in named if len(x)}
+        return {name: np.quantile(x, probabilities, method=method) for name, x in named if len(x)}
     sketches = parts.sum(_sketches, values_of, None)
-    counts = {name: int(found[_EVERYTHING].pivots.sums.sum()) for name, found in sketches.items()}
-    ranks = {name: _ranks_for(count, shares, nearest) for name, count in counts.items() if count}
+    counts = {name: int(sketches[name][_EVERYTHING].pivots.sums.sum()) for name in sketches}
+    ranks = {
+        name: _ranks_for(count, probabilities, nearest) for name, count in counts.items() if count
+    }
     pending = {(name, rank): _EVERYTHING for name in ranks for rank in ranks[name].tolist()}
-    found = {}
+    value_at_rank = {}
     while True:
         for (name, rank), bracket in list(pending.items()):
             low, high = _narrowed(bracket, sketches[name][bracket], rank)
             pending[name, rank] = low, high
             if low == high:
-                found[name, rank] = high
+                value_at_rank[name, rank] = high
                 del pending[name, rank]
         if not pending:
             break
@@ -68,30 +76,34 @@ def quantiles(
         for (name, _), bracket in pending.items():
             brackets.setdefault(name, set()).add(bracket)
         sketches = parts.sum(_sketches, values_of, brackets)
-    statistics = {name: np.array([found[name, rank] for rank in ranks[name]]) for name in ranks}
+    statistics = {
+        name: np.array([value_at_rank[name, rank] for rank in ranks[name]]) for name in ranks
+    }
     if nearest:
         return statistics
-    return {name: _interpolated(statistics[name], counts[name], shares) for name in ranks}
+    return {name: _interpolated(statistics[name], counts[name], probabilities) for name in ranks}
 
 
-def quantiles_of_tally(tally: Tally, shares: Any) -> Array:
+def quantiles_of_tally(tally: Tally, probabilities: Any) -> Array:
     """Return NumPy's quantiles of some keys, each repeated as often as its count."""
     through = tally.sums[0].cumsum()
     count = int(through[-1])
-    statistics = tally.keys[np.searchsorted(through, _ranks_for(count, shares), side="right")]
-    return _interpolated(statistics, count, shares)
+    statistics = tally.keys[
+        np.searchsorted(through, _ranks_for(count, probabilities), side="right")
+    ]
+    return _interpolated(statistics, count, probabilities)
 
 
-def _ranks_for(count: int, shares: Any, nearest: bool = False) -> Array:
+def _ranks_for(count: int, probabilities: Any, nearest: bool = False) -> Array:
     """Return the positions in sorted order that quantiles need: the lower ones, then the upper."""
-    positions = (count - 1) * np.asarray(shares, dtype=float)
+    positions = (count - 1) * np.asarray(probabilities, dtype=float)
     ranks = np.around(positions) if nearest else np.append(np.floor(positions), np.ceil(positions))
     return ranks.astype(np.int64)
 
 
-def _interpolated(statistics: Array, count: int, shares: Any) -> Array:
-    """Turn the values at `_ranks_for` some shares into quantiles."""
-    fractions = (count - 1) * np.asarray(shares, dtype=float) % 1
+def _interpolated(statistics: Array, count: int, probabilities: Any) -> Array:
+    """Turn the values at `_ranks_for` some probabilities into quantiles."""
+    fractions = (count - 1) * np.asarray(probabilities, dtype=float) % 1
     return np.array(list(map(np.quantile, statistics.reshape(2, -1).T, fractions)))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from .._progress import tick
 
-_FAN_IN = 4
+_SUMMANDS_PER_TASK = 4
 # A local scheduler cannot spill, so beyond this it computes values again for each pass.
 _LOCAL_BYTES = 1e9
 # Workers spill from 70% of their memory, and their imports and tasks may take half of that.
@@ -17,6 +17,7 @@ _KEPT_SHARE = 1 / 3
 
 
 def task(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return a Dask task that calls the function."""
     import dask
 
     return dask.delayed(function, pure=False)(*arguments)
@@ -24,7 +25,10 @@ def task(function: Callable[..., Any], *arguments: Any) -> Any:
 
 @dataclass(frozen=True)
 class Scheduler:
-    """A distributed ``client``, or else a ``local`` scheduler. An analysis stays with its first."""
+    """Where tasks run: on a distributed ``client``, or else on a ``local`` scheduler.
+
+    An analysis keeps the one with which it began, even if another client becomes the default.
+    """
 
     client: Any
     local: Any
@@ -57,7 +61,7 @@ class Scheduler:
             )
 
     def memory(self) -> float:
-        """Return the bytes that are at hand for keeping values between passes."""
+        """Return the bytes that are start hand for keeping values between passes."""
         if self.client is None:
             return _LOCAL_BYTES
         self._require_cluster()
@@ -75,12 +79,15 @@ class Scheduler:
         """Make one pass: add up some tasks' values, in order, and keep those of some others."""
         level = list(summands)
         while len(level) > 1:
-            level = [task(add, *level[at : at + _FAN_IN]) for at in range(0, len(level), _FAN_IN)]
+            level = [
+                task(add, *level[start : start + _SUMMANDS_PER_TASK])
+                for start in range(0, len(level), _SUMMANDS_PER_TASK)
+            ]
         wanted = [*level, *(part for parts in to_keep for part in parts)]
         compute = self._locally if self.client is None else self._on_cluster
         total, *kept = compute(summands, wanted)
         size = len(summands)
-        return total, [kept[at : at + size] for at in range(0, len(kept), size)]
+        return total, [kept[start : start + size] for start in range(0, len(kept), size)]
 
     def _locally(self, counted: Sequence[Any], wanted: Sequence[Any]) -> list[Any]:
         import dask
@@ -89,7 +96,7 @@ class Scheduler:
 
         def done(key: Any, *_: Any) -> None:
             pending.discard(key)
-            _show(len(counted) - len(pending), len(counted))
+            _show_progress(len(counted) - len(pending), len(counted))
 
         with dask.callbacks.Callback(posttask=done):
             total, *kept = dask.compute(*wanted, scheduler=self.local, optimize_graph=False)
@@ -112,7 +119,7 @@ class Scheduler:
                 time.sleep(min(0.002 + (time.monotonic() - started) / 50, 0.25))
                 self._require_cluster()
                 pending = [future for future in pending if not future.done()]
-                _show(len(counted) - len(pending), len(counted))
+                _show_progress(len(counted) - len(pending), len(counted))
             return [futures[0].result(), *futures[1:]]
         except BaseException:
             self._require_cluster()
@@ -120,5 +127,5 @@ class Scheduler:
             raise
 
 
-def _show(done: int, size: int) -> None:
+def _show_progress(done: int, size: int) -> None:
     tick(f"partition {min(done + 1, size):,} of {size:,}" if size > 2 else "")

@@ -15,11 +15,11 @@ _SMALL_BYTES = 256
 _DEFAULT_NAMES = {id(value): name for name, value in FORMULA_BUILTINS.items() if callable(value)}
 
 
-def _default(name: str) -> Any:
+def _formula_builtin(name: str) -> Any:
     return FORMULA_BUILTINS[name]
 
 
-def _blank(kind: type) -> Any:
+def _uninitialised(kind: type) -> Any:
     return object.__new__(kind)
 
 
@@ -31,9 +31,9 @@ def _pickler() -> Any:
         def reducer_override(self, value: Any) -> Any:
             # Patsy's functions would come back as copies, and its objects refuse to be pickled.
             if id(value) in _DEFAULT_NAMES and value.__module__.startswith("patsy"):
-                return _default, (_DEFAULT_NAMES[id(value)],)
+                return _formula_builtin, (_DEFAULT_NAMES[id(value)],)
             if type(value).__module__.startswith("patsy") and hasattr(value, "__dict__"):
-                return _blank, (type(value),), vars(value)
+                return _uninitialised, (type(value),), vars(value)
             return super().reducer_override(value)
 
     return Pickler
@@ -61,7 +61,7 @@ class Parcel:
     in which of those, and where, each of the value's arrays lies.
     """
 
-    shell: bytes
+    pickled: bytes
     arrays: list[np.ndarray]
     places: list[tuple[int, slice]]
 
@@ -69,7 +69,7 @@ class Parcel:
     def of(cls, value: Any) -> "Parcel":
         """Store once what is shared: a cleaned column is often part of the frame's own memory."""
         buffers: list[pickle.PickleBuffer] = []
-        shell = dumps(value, buffers=buffers)
+        pickled = dumps(value, buffers=buffers)
         views = [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
         extents = [(view.ctypes.data, len(view)) for view in views]
         arrays: list[np.ndarray] = []
@@ -83,11 +83,11 @@ class Parcel:
                 begin = address
                 end = address + size
             places[number] = len(arrays) - 1, slice(address - begin, address - begin + size)
-        return cls(shell, arrays, [places[number] for number in range(len(views))])
+        return cls(pickled, arrays, [places[number] for number in range(len(views))])
 
     def open(self) -> Any:
         views = [self.arrays[number][span].data.toreadonly() for number, span in self.places]
-        return pickle.loads(self.shell, buffers=views)
+        return pickle.loads(self.pickled, buffers=views)
 
     def __sizeof__(self) -> int:
-        return len(self.shell) + sum(map(len, self.arrays))
+        return len(self.pickled) + sum(map(len, self.arrays))

@@ -16,8 +16,10 @@ from .shipping import Parcel, dumps
 
 
 @dataclass(frozen=True)
-class Step:
-    """A pickled ``call`` on some earlier values. The last step has none, and lists them.
+class MapStep:
+    """One mapped function: a pickled ``call`` on some earlier values.
+
+    The last step of a pass has no call, and just lists its inputs.
 
     ``inputs`` count the task's stored parts, and then its steps. A step is run again in every pass
     that needs it, but its checks count only the first time.
@@ -30,11 +32,21 @@ class Step:
 
 
 @dataclass
-class Report:
-    """What some partitions came to: a ``total`` with each step's ``checks``, or else an ``error``.
+class PassReport:
+    """What one pass gave on some partitions. Reports add up.
 
-    ``kept_bytes`` has the size of each step to be kept; infinite if it is too large.
-    ``position`` is the error's.
+    Attributes
+    ----------
+    total
+        The sum of the last step's values.
+    checks : list of dict
+        For each step, the checks that wait for the counts of all the partitions.
+    kept_bytes : list of float
+        The size of each step that is to be kept; infinite if it is too large.
+    error : Exception or None
+        The first error. With one, the fields above are empty.
+    position : int
+        The partition in which the error arose.
     """
 
     total: Any
@@ -43,10 +55,10 @@ class Report:
     error: Exception | None = None
     position: int = 0
 
-    def __add__(self, other: "Report") -> "Report":
+    def __add__(self, other: "PassReport") -> "PassReport":
         if self.error is not None or other.error is not None:
             return other if self.error is None else self
-        return Report(
+        return PassReport(
             add(self.total, other.total),
             list(map(merge_checks, self.checks, other.checks)),
             add(self.kept_bytes, other.kept_bytes),
@@ -67,8 +79,8 @@ class Report:
         raise self.error
 
 
-def _unpickled_report(pickled: bytes) -> Report:
-    return Report(**pickle.loads(pickled))
+def _unpickled_report(pickled: bytes) -> PassReport:
+    return PassReport(**pickle.loads(pickled))
 
 
 def run_steps(program: bytes, position: int, allowance: float, *parts: Any) -> tuple[Any, ...]:
@@ -76,16 +88,16 @@ def run_steps(program: bytes, position: int, allowance: float, *parts: Any) -> t
 
     An error is reported and not raised, so that the first partition's is the one that users see.
     """
-    steps: list[Step] = pickle.loads(program)
+    steps: list[MapStep] = pickle.loads(program)
     last_use = {source: number for number, step in enumerate(steps) for source in step.inputs}
     values = [part.open() if isinstance(part, Parcel) else part for part in parts]
-    report = Report(None, [], [])
+    report = PassReport(None, [], [])
     parcels: list[Parcel | None] = []
     try:
         for number, step in enumerate(steps):
             deferred = CheckQueue(enabled=step.check)
             with silenced(), deferring(deferred), np.errstate(all="ignore"):
-                values.append(_performed(step, [values[source] for source in step.inputs]))
+                values.append(_run_step(step, [values[source] for source in step.inputs]))
             report.checks.append(deferred.checks)
             for source in step.inputs:
                 if last_use[source] == number:
@@ -101,12 +113,12 @@ def run_steps(program: bytes, position: int, allowance: float, *parts: Any) -> t
     except Exception as error:
         # Its frames would keep the partition's rows alive.
         traceback.clear_frames(error.__traceback__)
-        return Report(None, [], [], error, position), *(None for step in steps if step.keep)
+        return PassReport(None, [], [], error, position), *(None for step in steps if step.keep)
     report.total = values[-1]
     return report, *parcels
 
 
-def _performed(step: Step, inputs: list[Any]) -> Any:
+def _run_step(step: MapStep, inputs: list[Any]) -> Any:
     part, *others = inputs
     if step.call is None:
         return inputs

@@ -1,7 +1,7 @@
-"""Teaches a formula's stateful transforms the rows of every partition, as if they were one array.
+"""Fits a formula's stateful transforms, such as splines, to the rows of every partition.
 
-Patsy's transforms learn from arrays. Where there are several partitions, they are given the sums
-or the quantiles that they would have found.
+Patsy's transforms learn their means or knots from whole arrays. Where there are several partitions,
+we give each transform the sums or the quantiles that it would have found in one array.
 """
 
 import ast
@@ -26,37 +26,38 @@ from .quantiles import quantiles
 
 _MOST_DISTINCT = 100_000
 _Arguments = dict[str, Any]
-_Teacher = Callable[[Any, Partitions[Array], _Arguments], None]
+_TransformFitter = Callable[[Any, Partitions[Array], _Arguments], None]
 
 
-class _Unteachable(Exception):
+class _TransformError(Exception):
     """A transform's own complaint, as against an error that a pass over the data has found."""
 
 
-def teach(expression: Expression, lessons: Partitions[tuple[ColumnTable, bool]]) -> None:
-    """Fix an expression's transforms. Each lesson is a table, and whether it is of special rows.
+def teach(expression: Expression, training: Partitions[tuple[ColumnTable, bool]]) -> None:
+    """Fit an expression's transforms to some training rows.
 
-    In memory they otherwise learn from the table on which they are first evaluated.
+    Each part of ``training`` is a table, and a flag for whether it differs from the model's own
+    rows. In memory, the transforms otherwise learn when the model's rows are first evaluated.
     """
-    if lessons.whole is not None:
-        table, special = lessons.whole
-        if special:
+    if training.whole is not None:
+        table, differs = training.whole
+        if differs:
             expression.evaluate(table)
         return
     for slot, kind, positional, keywords in expression.stateful_calls():
         if slot in expression.transforms:
             continue
         transform = kind()
-        teacher = _TEACHERS.get(kind.__name__)
-        if teacher is None or not kind.__module__.startswith(("patsy", "plogit_sm")):
+        fit_transform = _FITTERS.get(kind.__name__)
+        if fit_transform is None or not kind.__module__.startswith(("patsy", "plogit_sm")):
             raise ValueError(
                 f"In {expression.code!r}, {kind.__name__} cannot learn from partitions. Use rcs(), "
                 "rqs(), bs(), cr(), cc(), center() or standardize(), or make it a column first."
             )
         x, arguments = _read_call(expression, transform, positional, keywords)
         try:
-            teacher(transform, lessons.map(_values, expression, x), arguments)
-        except _Unteachable as error:
+            fit_transform(transform, training.map(_values, expression, x), arguments)
+        except _TransformError as error:
             raise ValueError(f"Could not evaluate {expression.code!r}: {error}") from error
         expression.transforms[slot] = transform
 
@@ -76,20 +77,22 @@ def teach_condition(
         hasattr(namespace.get(name, FORMULA_BUILTINS.get(name)), STATEFUL) for name in called
     ):
         return namespace
-    found = parts.map(source_of).map(condition_operands, code, namespace)
+    operands = parts.map(source_of).map(condition_operands, code, namespace)
     learnt = dict(namespace.get(LEARNT_TRANSFORMS, {}))
-    for number, expression in enumerate(found.sum(_expressions).value):
-        teach(expression, found.map(_lesson, number))
+    for number, expression in enumerate(operands.sum(_expressions).value):
+        teach(expression, operands.map(_training_rows, number))
         learnt[role, code, expression.code] = expression.transforms
     return {**namespace, LEARNT_TRANSFORMS: learnt}
 
 
-def _expressions(found: list[tuple[Expression, ColumnTable]]) -> First[list[Expression]]:
-    return First([expression for expression, _ in found])
+def _expressions(operands: list[tuple[Expression, ColumnTable]]) -> First[list[Expression]]:
+    return First([expression for expression, _ in operands])
 
 
-def _lesson(found: list[tuple[Expression, ColumnTable]], number: int) -> tuple[ColumnTable, bool]:
-    return found[number][1], False
+def _training_rows(
+    operands: list[tuple[Expression, ColumnTable]], number: int
+) -> tuple[ColumnTable, bool]:
+    return operands[number][1], False
 
 
 def _read_call(
@@ -115,8 +118,10 @@ def _read_call(
     return x, arguments
 
 
-def _values(lesson: tuple[ColumnTable, bool], expression: Expression, x: ast.expr) -> Array | None:
-    table = lesson[0]
+def _values(
+    training: tuple[ColumnTable, bool], expression: Expression, x: ast.expr
+) -> Array | None:
+    table = training[0]
     return np.asarray(expression.evaluate_unchecked(table, x), dtype=float) if len(table) else None
 
 
@@ -125,16 +130,16 @@ def _memorise(transform: Any, x: Any, arguments: _Arguments) -> None:
         transform.memorize_chunk(x, **arguments)
         transform.memorize_finish()
     except (TypeError, ValueError) as error:
-        raise _Unteachable(str(error)) from error
+        raise _TransformError(str(error)) from error
 
 
-def _known(x: Array) -> list[tuple[str, Array]]:
+def _without_missing(x: Array) -> list[tuple[str, Array]]:
     return [("x", x[~np.isnan(x)])]
 
 
-def _restricted_spline(transform: Any, x: Partitions[Array], arguments: _Arguments) -> None:
-    if (shares := transform.shares(**arguments)) is not None:
-        arguments = {"knots": quantiles(x, _known, shares)["x"]}
+def _fit_restricted_spline(transform: Any, x: Partitions[Array], arguments: _Arguments) -> None:
+    if (probabilities := transform.shares(**arguments)) is not None:
+        arguments = {"knots": quantiles(x, _without_missing, probabilities)["x"]}
     _memorise(transform, None, arguments)
 
 
@@ -142,7 +147,7 @@ def _column_sums(x: Array) -> tuple[Array, int]:
     return x.astype(np.longdouble).reshape(len(x), -1).sum(axis=0), len(x)
 
 
-def _center(transform: Any, x: Partitions[Array], _: _Arguments) -> None:
+def _fit_center(transform: Any, x: Partitions[Array], _: _Arguments) -> None:
     transform._sum, transform._count = x.sum(_column_sums)
 
 
@@ -150,38 +155,37 @@ def _moments(x: Array) -> MeanAndSpread:
     return MeanAndSpread.of(x.reshape(len(x), -1), np.ones((1, len(x))))
 
 
-def _standardize(transform: Any, x: Partitions[Array], _: _Arguments) -> None:
+def _fit_standardize(transform: Any, x: Partitions[Array], _: _Arguments) -> None:
     moments = x.sum(_moments)
     transform.current_n = int(moments.mass[0, 0])
     transform.current_mean = moments.mean[0]
     transform.current_M2 = moments.squares[0]
 
 
-def _b_spline(transform: Any, x: Partitions[Array], arguments: _Arguments) -> None:
+def _fit_b_spline(transform: Any, x: Partitions[Array], arguments: _Arguments) -> None:
+    needs_knots = arguments["knots"] is None and arguments["df"] is not None
     n_inner = 0
-    if arguments["knots"] is None and arguments["df"] is not None:
-        n_inner = max(
-            arguments["df"] - arguments["degree"] - bool(arguments["include_intercept"]), 0
-        )
-    points = quantiles(x, _known, np.linspace(0, 1, n_inner + 2))["x"]
-    if arguments["knots"] is None and arguments["df"] is not None:
+    if needs_knots:
+        n_intercepts = int(bool(arguments["include_intercept"]))
+        n_inner = max(arguments["df"] - arguments["degree"] - n_intercepts, 0)
+    points = quantiles(x, _without_missing, np.linspace(0, 1, n_inner + 2))["x"]
+    if needs_knots:
         arguments["knots"] = points[1:-1]
     _memorise(transform, points[[0, -1]], arguments)
 
 
-def _distinct(x: Array) -> tuple[Range, Distinct]:
-    return Range.of(x.ravel()), Distinct.of(
-        np.unique(x)[: _MOST_DISTINCT + 1].tolist(), _MOST_DISTINCT
-    )
+def _range_and_distinct(x: Array) -> tuple[Range, Distinct]:
+    values = np.unique(x)[: _MOST_DISTINCT + 1].tolist()
+    return Range.of(x.ravel()), Distinct.of(values, _MOST_DISTINCT)
 
 
 def _basis_sums(x: Array, transform: Any) -> tuple[Array, int]:
     return _column_sums(transform.transform(x))
 
 
-def _cubic_spline(transform: Any, x: Partitions[Array], arguments: _Arguments) -> None:
+def _fit_cubic_spline(transform: Any, x: Partitions[Array], arguments: _Arguments) -> None:
     """Patsy places these knots among the distinct values, and centres over all the rows."""
-    extremes, distinct = x.sum(_distinct)
+    extremes, distinct = x.sum(_range_and_distinct)
     values = distinct.values if arguments["knots"] is None else [extremes.lowest, extremes.highest]
     if values is None:
         raise ValueError(
@@ -195,12 +199,12 @@ def _cubic_spline(transform: Any, x: Partitions[Array], arguments: _Arguments) -
         transform._constraints = (total / count).astype(float)[None]
 
 
-_TEACHERS: dict[str, _Teacher] = {
-    "_Quadratic": _restricted_spline,
-    "_Cubic": _restricted_spline,
-    "Center": _center,
-    "Standardize": _standardize,
-    "BS": _b_spline,
-    "CR": _cubic_spline,
-    "CC": _cubic_spline,
+_FITTERS: dict[str, _TransformFitter] = {
+    "_Quadratic": _fit_restricted_spline,
+    "_Cubic": _fit_restricted_spline,
+    "Center": _fit_center,
+    "Standardize": _fit_standardize,
+    "BS": _fit_b_spline,
+    "CR": _fit_cubic_spline,
+    "CC": _fit_cubic_spline,
 }

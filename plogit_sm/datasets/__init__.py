@@ -201,20 +201,29 @@ def simulate_visits(
     >>> simulate_visits(100, seed=1).columns.tolist()
     ['id', 'month', 'age', 'ldl', 'naive', 'statin', 'death', 'lost']
     """
-    generator, visits = np.random.default_rng(seed), []
-    person, age = np.arange(n), generator.uniform(45, 80, n).round()
-    ldl, on, naive = generator.normal(3.5, 0.7, n), np.zeros(n, dtype=bool), np.ones(n, dtype=bool)
+    generator = np.random.default_rng(seed)
+    person = np.arange(n)
+    age = generator.uniform(45, 80, n).round()
+    ldl = generator.normal(3.5, 0.7, n)
+    statin = np.zeros(n, dtype=bool)
+    naive = np.ones(n, dtype=bool)
+    visits = []
     for month in range(months):
-        old, high = (age - 62) / 10, ldl - 3.5
+        centred_age = (age - 62) / 10
+        centred_ldl = ldl - 3.5
         draws = generator.random((3, len(person)))
-        on = draws[0] < expit(np.where(on, 3.3, -2.8) + 0.1 * old + 0.5 * high)
-        death = draws[1] < expit(-4.4 + 0.5 * old + 0.8 * high - 0.3 * on)
-        lost = ~death & (draws[2] < expit(-4.4 - 0.2 * old + 0.5 * high))
+        intercept = np.where(statin, 3.3, -2.8)
+        statin = draws[0] < expit(intercept + 0.1 * centred_age + 0.5 * centred_ldl)
+        death = draws[1] < expit(-4.4 + 0.5 * centred_age + 0.8 * centred_ldl - 0.3 * statin)
+        lost = ~death & (draws[2] < expit(-4.4 - 0.2 * centred_age + 0.5 * centred_ldl))
         visit = {"id": person, "month": month, "age": age, "ldl": ldl, "naive": naive}
-        visits.append(
-            pd.DataFrame(visit | {"statin": 1 * on, "death": 1 * death, "lost": 1 * lost})
-        )
-        ldl = 3.5 + 0.8 * high - 0.15 * on + generator.normal(0, 0.42, len(person))
+        outcomes = {"statin": 1 * statin, "death": 1 * death, "lost": 1 * lost}
+        visits.append(pd.DataFrame(visit | outcomes))
+
+        ldl = 3.5 + 0.8 * centred_ldl - 0.15 * statin + generator.normal(0, 0.42, len(person))
+        naive = naive & ~statin
         stays = ~death & ~lost
-        person, age, ldl, on, naive = (own[stays] for own in (person, age, ldl, on, naive & ~on))
+        person, age, ldl, statin, naive = (
+            column[stays] for column in (person, age, ldl, statin, naive)
+        )
     return pd.concat(visits).sort_values(["id", "month"], ignore_index=True)
