@@ -104,7 +104,8 @@ def analyse(design: Design, n: int, share: float, sample: int) -> list[dict]:
             row[f"{band} rejects"] = ((lower > null + 1e-12) | (upper < null - 1e-12)).any()
             with np.errstate(all="ignore"):
                 widths.append(np.nanmean(np.log(upper / lower) if null else upper - lower))
-        rows.append({**row, "width": widths[0] / widths[1] if widths[1] else np.nan})
+        comparable = widths[1] > 0 and np.isfinite(widths).any()
+        rows.append({**row, "width": widths[0] / widths[1] if comparable else np.nan})
     return rows
 
 

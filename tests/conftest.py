@@ -1,6 +1,10 @@
+import gc
 import os
 import sys
 from pathlib import Path
+
+# The tests run in parallel, so threads within each would only compete. This must precede NumPy.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import matplotlib
 import numpy as np
@@ -10,6 +14,11 @@ import pytest
 from plogit_sm import IPTW, PooledLogit, TargetTrial, datasets
 
 matplotlib.use("agg")
+
+
+def pytest_collection_finish():
+    # Spares each garbage collection a walk through the imported libraries.
+    gc.freeze()
 
 
 @pytest.fixture(params=["interpolate", "blocks"])

@@ -11,10 +11,23 @@ class Dense:
     """A model held as causes x rows x intervals x coefficients, under the package's names."""
 
     def __init__(
-        self, data, terms, status="event", time_model="disjoint", by=None, strata=None,
-        entry=None, offset=None, link="logit", stop=None, end=None,
-    ):  # fmt: skip
-        self.data, self.by, self.strata, self.offset, self.link = data, by, strata, offset, link
+        self,
+        data,
+        terms,
+        status="event",
+        time_model="disjoint",
+        by=None,
+        strata=None,
+        entry=None,
+        offset=None,
+        link="logit",
+        stop=None,
+        end=None,
+    ):
+        self.data = data
+        self.by = by
+        self.offset = offset
+        self.link = link
         self.end = end or int(data["t"].max())
         self.disjoint = time_model == "disjoint"
         time = np.arange(1, self.end + 1)
@@ -35,47 +48,62 @@ class Dense:
             for name, (j, values, timed) in columns.items()
             if not (self.disjoint and timed) or (values * self.y[j]).any()
         ]
-        self.X, self.live = self.design(data)
+        self.X, self.live = self._design(columns, len(data))
 
     def _long(self, data):
         long = data.iloc[np.repeat(np.arange(len(data)), self.end)].reset_index(drop=True)
         return long.assign(time=np.tile(np.arange(1.0, self.end + 1), len(data)))
 
     def _columns(self, data):
-        long, columns = self._long(data), {}
+        """Map each coefficient's name to its cause, its column, and whether it is a time term."""
+        long = self._long(data)
         covariates = patsy.dmatrix(self.covariates, long, return_type="dataframe").iloc[:, 1:]
         if self.disjoint:
             time = pd.get_dummies(long["time"].astype(int)) * 1.0
         else:
             time = patsy.dmatrix(self.time, long, return_type="dataframe")
-        for timed, frame in enumerate((covariates, time)):
+        columns = {}
+        for timed, frame in ((False, covariates), (True, time)):
+            terms = dict(
+                zip(frame, frame.to_numpy().T.reshape(-1, len(data), self.end), strict=True)
+            )
             for j, cause in enumerate(self.causes):
-                for cell in self.levels or [{}]:
-                    cell = {k: v for k, v in cell.items() if timed or k == self.by}
-                    inside = np.prod([long[k] == v for k, v in cell.items()], axis=0)
-                    tags = [f"cause={cause}"] * (len(self.causes) > 1)
-                    tags += [f"{k}={v}" for k, v in cell.items()]
-                    for name, values in frame.items():
-                        own = [*tags, str(name)] if timed and self.disjoint else tags
-                        name = "time" if timed and self.disjoint else name
-                        values = (values * inside).to_numpy().reshape(len(data), self.end)
-                        columns[f"{name}[{', '.join(own)}]" if own else name] = j, values, timed
+                for levels in self.levels or [{}]:
+                    inside = np.ones((len(data), 1), dtype=bool)
+                    tags = [f"cause={cause}"] if len(self.causes) > 1 else []
+                    for column, level in levels.items():
+                        if timed or column == self.by:
+                            inside &= (data[column] == level).to_numpy()[:, None]
+                            tags.append(f"{column}={level}")
+                    for term, values in terms.items():
+                        columns[self._name(term, tags, timed)] = j, values * inside, timed
         return columns
+
+    def _name(self, term, tags, timed):
+        if timed and self.disjoint:
+            return f"time[{', '.join([*tags, str(term)])}]"
+        return f"{term}[{', '.join(tags)}]" if tags else term
 
     def design(self, data):
         """Return the design, and the cells in which each cause has a hazard at all."""
-        columns = self._columns(data)
-        X = np.zeros((len(self.causes), len(data), self.end, len(self.names)))
+        return self._design(self._columns(data), len(data))
+
+    def _design(self, columns, n_rows):
+        X = np.zeros((len(self.causes), n_rows, self.end, len(self.names)))
         live = np.full(X.shape[:3], not self.disjoint)
         for position, name in enumerate(self.names):
-            j, X[j, :, :, position], timed = columns[name]
-            live[j] |= timed * X[j, :, :, position] != 0
+            j, values, timed = columns[name]
+            X[j, :, :, position] = values
+            if timed:
+                live[j] |= values != 0
         return X, live
 
     def hazard(self, theta, design=None, data=None):
         X, live = design or (self.X, self.live)
         data = self.data if data is None else data
-        odds = live * np.exp(X @ theta + (data[[self.offset]].to_numpy() if self.offset else 0))
+        offset = data[self.offset].to_numpy()[:, None] if self.offset else 0
+        predictor = times_real(theta, X.reshape(-1, len(theta)).T).reshape(X.shape[:3])
+        odds = live * np.exp(predictor + offset)
         return 1 - np.exp(-odds) if self.link == "cloglog" else odds / (1 + odds.sum(axis=0))
 
     def cell_scores(self, theta, weight=1.0):
@@ -86,12 +114,14 @@ class Dense:
         return residual
 
     def scores(self, theta, weight=1.0):
-        return np.einsum("jnk,jnkp->np", self.cell_scores(theta, weight), self.X)
+        return times_real(self.cell_scores(theta, weight)[:, :, None], self.X).sum(axis=(0, 2))
 
     def loglikes(self, theta, weight=1.0):
         hazard = self.hazard(theta)
-        chance = (self.y * hazard).sum(axis=0) + (1 - self.y.sum(axis=0)) * (1 - hazard.sum(axis=0))
-        return (np.log(chance) * self.at_risk * weight).sum(axis=1)
+        probability = (self.y * hazard).sum(axis=0) + (1 - self.y.sum(axis=0)) * (
+            1 - hazard.sum(axis=0)
+        )
+        return (np.log(probability) * self.at_risk * weight).sum(axis=1)
 
     def risk_function(self, data, cause=None):
         """Return a function from coefficients to these rows' risks in every interval."""
@@ -100,8 +130,8 @@ class Dense:
         def risks(theta):
             hazard = self.hazard(theta, design, data)
             free = 1 - hazard.sum(axis=0)
-            own = hazard.sum(axis=0) if cause is None else hazard[cause - 1]
-            return np.cumsum(np.cumprod(free, axis=1) / free * own, axis=1)
+            asked = hazard.sum(axis=0) if cause is None else hazard[cause - 1]
+            return np.cumsum(np.cumprod(free, axis=1) / free * asked, axis=1)
 
         return risks
 
@@ -113,6 +143,13 @@ class Dense:
     def theta(self, results):
         assert sorted(results.params.index) == sorted(self.names)
         return results.params[self.names].to_numpy()
+
+
+def times_real(values, matrix):
+    """Return ``values @ matrix``, without making a large real matrix complex."""
+    if np.iscomplexobj(values):
+        return values.real.copy() @ matrix + 1j * (values.imag.copy() @ matrix)
+    return values @ matrix
 
 
 def jacobian(function, theta):

@@ -1,7 +1,7 @@
 """Estimated weights the slow way, stacked with an outcome's dense model."""
 
 import numpy as np
-from oracle import Dense, difference, sandwich, stacked_means, transformed
+from oracle import Dense, difference, sandwich, stacked_means, times_real, transformed
 from samples import close
 
 
@@ -35,11 +35,15 @@ class Stack:
         logs = 0
         for dense, span, power in models:
             if name == "IPTW":
-                logs = logs + power * self.same @ dense.loglikes(theta[span])[:, None]
+                logs = logs + power * self._by_person(dense.loglikes(theta[span])[:, None])
             else:
-                stay = self.same @ (np.log(1 - dense.hazard(theta[span])[0]) * dense.at_risk)
+                stay = self._by_person(np.log(1 - dense.hazard(theta[span])[0]) * dense.at_risk)
                 logs = logs + power * (np.cumsum(stay, axis=1) - stay)
         return np.exp(logs)
+
+    def _by_person(self, values):
+        """Give each row the total over its person's rows."""
+        return times_real(values.T, self.same).T if "id" in self.data else values
 
     def weights(self, theta):
         total = self.weight

@@ -20,7 +20,9 @@ def replicates(res, **options):
 @pytest.mark.parametrize("design", [{}, {"groups": "site"}, {"freq_weights": "f"}], ids=str)
 @allow(BLIND)
 def test_errors_are_close_to_the_stacked_ones(kind, design):
-    res = fit(DATA, "t ~ 1", by="a", weights=(IPTW("a ~ x"), IPCW("z", time_model="log")), **design)
+    # Numerators would cancel in this model, and only add two fits to each replicate.
+    weights = IPTW("a ~ x", stabilize=False), IPCW("z", time_model="log", stabilize=False)
+    res = fit(DATA, "t ~ 1", by="a", weights=weights, **design)
     curve = res.risk_difference("a", times=[4, 8])
     boot = res.bootstrap(curve, 200, kind=kind)
     # Three Monte Carlo errors of a standard deviation from 200 draws.

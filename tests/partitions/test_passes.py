@@ -86,7 +86,7 @@ def test_only_the_last_rows_are_kept_without_waiting_for_the_garbage_collector()
     gc.disable()
     try:
         analysis = fit(DATA)._fitted.analysis
-        assert list(analysis.parts._data.kept_bytes) == [analysis.parts]
+        assert list(analysis.weighted_partitions._data.kept_bytes) == [analysis.weighted_partitions]
     finally:
         gc.enable()
 

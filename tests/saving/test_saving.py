@@ -86,7 +86,7 @@ def test_any_column_survives():
     res = fit(data.set_index(["site", "g"]), "t ~ a + band")
     again = reloaded(res)
     pd.testing.assert_frame_equal(
-        *(r.model._analysis.rows_at_hand.cohort.frame for r in (again, res))
+        *(r.model._analysis.rows_in_memory.cohort.frame for r in (again, res))
     )
     same_curve(
         *(r.risk_difference("a", subset=lambda d: d["when"].dt.month < 5) for r in (again, res))
@@ -215,7 +215,7 @@ RECORDS = {name: form for name, form in vars(schema).items() if isinstance(form,
 # What is worked out again when a file is read, or has a form of its own.
 UNSAVED = {
     "FACTOR": {"expression"},
-    "COHORT": {"spanning", "total_frequency"},
+    "COHORT": {"n_shared_clusters", "total_frequency"},
     "DESIGN": {"stratum", "offset"},
     "STRATUM": {"first_block", "basis"},
     "FITTED": {"analysis"},

@@ -288,7 +288,7 @@ def test_periods_in_conditions_files_and_times():
     for cut in ("month >= '2020-01'", "month >= pd.Period('2020-01')", "month.dt.year == 2020"):
         same_trial(trial(data, subset=cut), expected)
     res = pickle.loads(pickle.dumps(trial(data, eligible="ok and month != '2019-12'").fit()))
-    assert res.model._analysis.rows_at_hand.cohort.frame["month"].dtype == "period[M]"
+    assert res.model._analysis.rows_in_memory.cohort.frame["month"].dtype == "period[M]"
     assert 1 not in res.expand()["trial"].unique()
     for ask in (res.balance, lambda time: res.risk({"arm": 1}, times=time)):
         with pytest.raises(ValueError, match="counted in months"):

@@ -149,7 +149,7 @@ def test_a_replicate_is_a_fresh_analysis_of_resampled_people(monkeypatch):
     counts = np.random.default_rng(0).poisson(1, 500)
     weights = IPTW("a ~ x", False), IPCW("x", "lost", stabilize=False)
     res = trial(weights=weights).fit()
-    people = res.model._analysis.rows_at_hand.cohort.people
+    people = res.model._analysis.rows_in_memory.cohort.people
     multiplier = 1.0 * people.spread(counts[people.labels])
     monkeypatch.setattr(
         "plogit_sm._estimands.bootstrap.Replicator._multiplier", lambda *_: multiplier
