@@ -1,4 +1,4 @@
-"""The rows in use: who they belong to, their follow-up, and their known weights."""
+"""The `Cohort`, which is what reading the data results in, and the clusters of its rows."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,8 +14,9 @@ from .follow_up.people import People
 from .follow_up.placement import FollowUp
 from .source import DataSource
 
-_MAX_REPEATS = 20_000_000
-# Up to this many clusters may each lie in several partitions; more are regrouped.
+# Repeating rows by their frequencies gives about this many rows at most, over all partitions.
+_MAX_REPEATED_ROWS = 20_000_000
+# Up to this many clusters may each lie in several partitions. With more, the data are regrouped.
 SPANNING_CLUSTERS = 2_000
 # After regrouping, this column marks any rows whose cluster is not that of the person's first row.
 APART_FROM_CLUSTER = "_plogit_apart"
@@ -23,32 +24,45 @@ APART_FROM_CLUSTER = "_plogit_apart"
 
 @dataclass
 class Cohort:
-    """The rows in use. A person may have several; `is_lead` marks one for each.
+    """The rows of one regression: whose they are, their follow-up, and their known weights.
+
+    If the data are partitioned, a cohort holds the people of one partition.
+
+    A person may have several rows. One of them, the *lead* row, stands for them in the population
+    that curves average over. It is their first row or, in a trial, one clone of each person-trial.
 
     Attributes
     ----------
     frame : DataFrame
         These rows, with all the user's columns as they were given.
-    index, rows : Index, (n,) int
-        The index of all the data, and these rows' positions in it.
-    table : Table
+    index : Index
+        The index of all the rows that the user gave.
+    rows : (rows,) int
+        The positions of these rows within ``index``.
+    table : ColumnTable
         The columns that the models read, cleaned.
-    weight : (n,)
+    people : People
+    follow_up : FollowUp
+    weight : (rows,)
         The product of each row's known weights, its ``frequency`` included.
-    frequency : (n,) or None
+    frequency : (rows,) or None
         How many people each row stands for.
-    sampling : (n,) or None
-        The part of the weight, frequency aside, which also weights the population.
-    matrix : (n, intervals) or None
-        Known weights that change over time.
-    clusters : (n,) int or None
-        If they are numbered alike in all partitions, ``spanning`` counts them.
-    leads : (n,) int or None
-        In a trial the rows are clones. This is the one that stands for each row's person-trial.
-    owner : (n,) int or None
-        A model for a trial's weights has periods for rows, and each belongs to a clone.
+    sampling_weight : (rows,) or None
+        The part of ``weight``, frequency aside, that also weights the population.
+    interval_weights : (rows, intervals) or None
+        Known weights that change over time. They multiply ``weight``.
+    weight_names : list of str
+        The names of the known weights, for the summary.
+    clusters : (rows,) int or None
+        Each row's cluster.
+    leads : (rows,) int or None
+        In a trial, whose rows are clones, each row's lead row.
+    owner : (rows,) int or None
+        In a model for a trial's weights, whose rows are periods, a clone of the same person.
+    n_shared_clusters : int
+        The number of clusters, if they are numbered alike in all partitions, and otherwise 0.
     total_frequency : float
-        That of everyone, where these are only some.
+        The sum of everyone's frequencies, or 0 if that is not known.
     """
 
     frame: pd.DataFrame
@@ -69,17 +83,19 @@ class Cohort:
     total_frequency: float = 0
 
     def lead_rows(self) -> Array:
-        """For each row, return the one that stands for it in the population."""
+        """For each row, return the position of its lead row."""
         if self.leads is not None:
             return self.leads
-        return self.people.broadcast_to_rows(self.people.at_baseline(np.arange(len(self.rows))))
+        first_rows = self.people.at_baseline(np.arange(len(self.rows)))
+        return self.people.broadcast_to_rows(first_rows)
 
     def is_lead(self) -> Array:
-        if self.leads is None:
-            return self.people.is_first(len(self.rows))
-        return self.leads == np.arange(len(self.rows))
+        if self.leads is not None:
+            return self.leads == np.arange(len(self.rows))
+        return self.people.is_first(len(self.rows))
 
     def source(self) -> DataSource:
+        """Return these rows as a new source, from which further columns can be read."""
         return DataSource(self.frame.copy(deep=False), self.index, self.rows)
 
     @property
@@ -89,78 +105,98 @@ class Cohort:
 
     @property
     def population_weight(self) -> Array:
+        """Each row's weight in an average over people."""
         return self.counts if self.sampling_weight is None else self.counts * self.sampling_weight
 
     def repeat_by_frequency(self, rows: Array) -> Array:
-        """Repeat rows by their frequencies, scaled down if there would be too many."""
+        """Repeat some positions by their frequencies, scaled down if there would be too many."""
         if self.frequency is None:
             return rows
-        counts = self.frequency[rows]
-        scale = min(1.0, _MAX_REPEATS / (self.total_frequency or self.frequency.sum()))
-        return np.repeat(rows, np.ceil(counts * scale).astype(np.int64))
+        total = self.total_frequency or self.frequency.sum()
+        scale = min(1.0, _MAX_REPEATED_ROWS / total)
+        return np.repeat(rows, np.ceil(self.frequency[rows] * scale).astype(np.int64))
 
     def training_rows(self, columns: list[str]) -> tuple[ColumnTable, bool]:
-        """Return the rows from which a transform should learn, and whether they are not simply all.
+        """Return the rows from which a stateful transform of some columns should learn.
 
-        Knots then do not move when a row is split in two, or stands for several people.
+        Those are the lead rows and the rows in which a column changes, repeated by frequency. So a
+        spline's knots do not move when a row is split in two, or stands for several people. The
+        flag that is also returned says whether these differ from the cohort's own rows.
         """
         if self.people.previous_row is None and self.frequency is None and self.leads is None:
             return self.table, False
-        fresh = self.is_lead()
+        has_new_values = self.is_lead()
         for name in columns:
-            fresh |= self.people.changes(self.table.columns[name])
-        return self.table.take(self.repeat_by_frequency(fresh.nonzero()[0]), columns), True
+            has_new_values |= self.people.changes(self.table.columns[name])
+        rows = self.repeat_by_frequency(has_new_values.nonzero()[0])
+        return self.table.take(rows, columns), True
 
 
 @dataclass(frozen=True)
 class Clusters:
-    """Each row's cluster, as a position among ``labels``.
+    """The clusters that the argument ``groups`` defines, as one partition sees them.
 
-    Regrouping may have put some rows ``apart`` from the rest of their cluster.
+    Attributes
+    ----------
+    codes : (rows,) int
+        Each row's cluster, as a position in ``labels``.
+    labels : Index
+        The clusters that occur in these rows.
+    apart : (rows,) bool or None
+        Marks the rows that regrouping has put in another partition than the rest of their cluster.
     """
 
     codes: Array
-    labels: Any
+    labels: pd.Index
     apart: Array | None = None
 
     @classmethod
     def of(cls, labels: pd.Series, people: People) -> "Clusters":
-        if (missing := labels.isna().to_numpy()).any():
+        missing = labels.isna().to_numpy()
+        if missing.any():
             raise ValueError(
-                f"groups is missing for {people.describe(missing)}. Pass groups= to the model, which "
-                "drops such rows with the other incomplete ones."
+                f"groups is missing for {people.describe(missing)}. Pass groups= to the model, "
+                "which drops such rows with the other incomplete ones."
             )
-        return cls(*pd.factorize(labels))
+        codes, distinct_labels = pd.factorize(labels)
+        return cls(codes, distinct_labels)
 
     @classmethod
     def of_column(cls, source: DataSource, name: str, rows: Rows, people: People) -> "Clusters":
+        """Read the clusters of some ``rows`` of a source, which belong to these ``people``."""
         clusters = cls.of(source.get_column(name).iloc[rows], people)
         if APART_FROM_CLUSTER not in source.frame.columns:
             return clusters
         return replace(clusters, apart=source.frame[APART_FROM_CLUSTER].to_numpy()[rows])
 
     def distinct_labels(self) -> Distinct:
+        """Return the labels in a form that adds up, and that gives up if there are too many."""
         return Distinct.of(self.labels[: SPANNING_CLUSTERS + 1].tolist(), SPANNING_CLUSTERS)
 
     def assign(self, cohort: Cohort, shared: list[Any] | None) -> None:
-        """Number the clusters by some ``shared`` labels, if they span partitions."""
+        """Check the clusters, and set them in a cohort.
+
+        If clusters span partitions, ``shared`` has everyone's labels, by which they are numbered.
+        """
         cohort.people.require_constant("groups", self.codes, "A cluster must hold whole people.")
-        if self.apart is not None:
-            _refuse_apart(self.apart & cohort.people.is_first(len(self.apart)), cohort.people)
-        cohort.clusters = self.codes
-        if shared is not None:
+        self._refuse_people_apart(cohort.people)
+        if shared is None:
+            cohort.clusters = self.codes
+        else:
             cohort.clusters = recode(self.codes, self.labels.tolist(), shared)
             cohort.n_shared_clusters = len(shared)
 
-
-def _refuse_apart(apart: Array, people: People) -> None:
-    if apart.any():
-        raise ValueError(
-            f"For {people.describe(apart)}, groups has another value in a row that the analysis leaves "
-            f"out. With over {SPANNING_CLUSTERS:,} clusters, a Dask frame is regrouped by each "
-            "person's first row. Give all of a person's rows the cluster that is analysed, or drop "
-            "the unused rows from the frame first."
-        )
+    def _refuse_people_apart(self, people: People) -> None:
+        if self.apart is None:
+            return
+        is_apart = self.apart & people.is_first(len(self.apart))
+        if is_apart.any():
+            raise ValueError(
+                f"For {people.describe(is_apart)}, groups has another value in a row that the "
+                f"analysis leaves out. With over {SPANNING_CLUSTERS:,} clusters, a Dask frame is "
+                "regrouped by each person's first row. Give all of a person's rows the cluster "
+                "that is analysed, or drop the unused rows from the frame first."
+            )
 
 
 def require_several_clusters(clusters: Distinct) -> None:

@@ -1,4 +1,4 @@
-"""Reads a model's data and per-row arguments into a cohort."""
+"""The keywords of a model, and what reading the data makes of those that define its outcome."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, fields
@@ -10,7 +10,7 @@ from .follow_up.grid import TimeGrid
 
 @dataclass(frozen=True)
 class ModelOptions:
-    """The keywords of a model, as the user gave them."""
+    """The keywords of a model, as the user gave them. `PooledLogit` describes each."""
 
     time_model: Column = "disjoint"
     interval: Duration | None = None
@@ -30,14 +30,31 @@ class ModelOptions:
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any]) -> "ModelOptions":
-        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
+        """Pick the options from among a function's arguments, and ignore the others."""
+        names = [option.name for option in fields(cls)]
+        return cls(**{name: arguments[name] for name in names if name in arguments})
 
 
 @dataclass
 class OutcomeDefinition:
-    """A model's left-hand side. ``causes`` is None for a single event.
+    """The outcome of a regression: all that defines the model, apart from its predictors.
 
-    ``roles`` maps "weights", "groups", "ids" and so on to the columns that new data may also have.
+    Attributes
+    ----------
+    follow_up : str
+        The code that gives the follow-up time.
+    status : str
+        The column that says how follow-up ends.
+    causes : list or None
+        The labels of competing causes. None if there is a single event.
+    grid : TimeGrid
+    roles : dict
+        The columns that were given as "weights", "freq_weights", "groups", "ids" and "entry". New
+        data may have them too.
+    link, engine : str
+        The options of those names.
+    cause_name : str
+        What output calls a cause. In a model of treatment, the causes are the treatment's levels.
     """
 
     follow_up: str

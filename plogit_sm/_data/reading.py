@@ -1,4 +1,15 @@
-"""Reads a model's data and per-row arguments into a cohort."""
+"""The steps by which one partition of a model's data becomes a `Cohort`.
+
+`_fitting/reading.py` takes them in this order:
+
+1. `formula_source` or `array_source` opens the data, and `CohortColumns.register` names the columns
+   of the other arguments.
+2. Once the incomplete rows have been dropped, `clean_counted_rows` cleans the columns.
+3. `TimedRows` reads the people and their times, and sums up what concerns everyone.
+4. Everyone's sums decide the `CohortSettings`, such as the grid and the causes.
+5. With those, `place_cohort` reads the events and puts the rows on the grid.
+6. `with_known_weights` adds the user's weights.
+"""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
@@ -14,6 +25,7 @@ from .._sums import Distinct
 from .._types import Namespace, Subset
 from ..exceptions import DataWarning
 from .cohort import Clusters, Cohort
+from .columns.cleaning import CleanColumn
 from .columns.column_types import ColumnType, column_types, conform_table
 from .columns.dates import DAY
 from .columns.frames import as_frame
@@ -26,19 +38,116 @@ from .follow_up.durations import has_fractional_days, positive_duration, read_du
 from .follow_up.people import People, identify_people
 from .follow_up.placement import GridPlacement, ObservedTimes
 from .follow_up.status import cause_codes, read_indicator, status_levels
-from .known_weights import apply_row_weights, read_frequencies, weight_matrix
+from .known_weights import apply_row_weights, read_frequencies, read_interval_weights
 from .missing import LARGE_SHARE
 from .options import ModelOptions
 from .source import DataSource
 
 NO_ROWS_MESSAGE = "There are no rows to fit. Check the data, and subset= if you gave one."
-# The name that a matrix of weights goes by.
+# What summaries call a matrix of weights, which has no column's name.
 WEIGHT_MATRIX_NAME = "by interval"
+# The relative rounding error of single precision, which is about 2**-24.
+_FLOAT32_NOISE = 6e-8
+
+
+# Step 1: open the data, and name the columns.
+
+
+def formula_source(
+    formula: str, frame: pd.DataFrame, subset: Subset, namespace: Namespace
+) -> tuple[DataSource, Expression, ParsedTerms]:
+    """Return the rows in the subset, the formula's follow-up time, and its terms."""
+    source = DataSource(frame.copy(deep=False))
+    if subset is not None:
+        rows = select_rows(source, subset, namespace)
+        check_totals(_missing_subset, (np.count_nonzero(rows.missing), len(rows.missing)))
+        source.keep_rows(rows.selected)
+    left, terms = source.register_formula(formula, namespace)
+    if len(left) != 1 or left[0].startswith("Surv("):
+        raise ValueError(
+            f'The formula must be "follow_up ~ covariates", not {formula!r}. The event goes in '
+            "status=, and arithmetic on the follow-up inside I()."
+        )
+    return source, source.register_expression(left[0], namespace), terms
+
+
+def _missing_subset(counts: tuple[int, int]) -> Iterator[Diagnostic]:
+    n_missing, n_rows = counts
+    if n_missing:
+        message = f"Dropped {format_count(n_missing, 'row')} where subset is missing."
+        if n_missing > LARGE_SHARE * n_rows:
+            warn(f"{message} To say where they belong, use .isna() in it.", DataWarning)
+        yield message, None
+
+
+def array_source(endog: Any, exog: Any) -> tuple[DataSource, Expression, ParsedTerms]:
+    """Return arrays as a source, with its follow-up time and a term for each covariate."""
+    if np.ndim(endog) == 0:
+        raise TypeError("endog must be an array of follow-up times; for names, use from_formula.")
+    source = DataSource(pd.DataFrame(index=_index_of_arrays(endog, exog)))
+    terms: ParsedTerms = []
+    for number, (name, values) in enumerate(_columns_of_exog(exog, source.index), start=1):
+        if not isinstance(name, str) or not name:
+            name = f"x{number}"
+        series = source.align("exog", values)
+        if name in source.required_columns:
+            raise ValueError(f"exog has several columns called {name!r}. Rename one.")
+        if series.dtype.kind == "b":
+            # A formula would make a factor of booleans, but a column of exog is a number.
+            series = series.astype("Int8")
+        source.frame[name] = series.array
+        source.register_column(name, name)
+        terms.append((Expression.of_column(name, quote=name == "Intercept"),))
+    follow_up = read_status(source, "y", endog, namespace={})
+    return source, Expression.of_column(follow_up), terms
+
+
+def _index_of_arrays(endog: Any, exog: Any) -> pd.Index:
+    for array in (endog, exog):
+        if isinstance(array, pd.Series | pd.DataFrame):
+            return array.index
+    return pd.RangeIndex(len(endog))
+
+
+def _columns_of_exog(exog: Any, index: pd.Index) -> list[tuple[Hashable, Any]]:
+    """Return the name, if there is one, and the values of each covariate."""
+    if exog is None:
+        return []
+    if isinstance(exog, pd.DataFrame):
+        return list(exog.items())
+    if hasattr(exog, "columns"):
+        # Another library's frame has no index, so its rows go by position.
+        frame = as_frame(exog)
+        if len(frame) == len(index):
+            frame.index = index
+        return list(frame.items())
+    if isinstance(exog, pd.Series):
+        return [(exog.name, exog)]
+    matrix = np.asanyarray(exog)
+    if matrix.ndim <= 1:
+        return [(None, matrix)]
+    return [(None, column) for column in matrix.T]
 
 
 @dataclass(frozen=True)
 class CohortColumns:
-    """The columns of a model's per-row arguments. ``noise`` is the times' own rounding error."""
+    """The columns in which a model's per-row arguments are found.
+
+    Attributes
+    ----------
+    follow_up : Expression
+        The left of the formula.
+    status : str
+    computed_status : bool
+        Whether the status was computed from a condition, whose code is then the column's name.
+    entry, frequency, ids, groups : str or None
+    weights : list of str
+        The known weights that have one value for each row.
+    matrices : list of (rows given, intervals) array_like
+        The known weights that have one for each row and interval. These are not columns.
+    noise : float
+        The relative rounding error of times in single precision, and otherwise 0.
+    """
 
     follow_up: Expression
     status: str
@@ -60,10 +169,11 @@ class CohortColumns:
         weights: list[Any],
         options: ModelOptions,
     ) -> "CohortColumns":
+        """Register the columns that the ``options`` and the known ``weights`` name or hold."""
         entry = source.register_column("entry", options.entry)
-        clocks = [*follow_up.columns, *filter(None, [entry])]
-        dtypes = [str(source.get_column(name).dtype).lower() for name in clocks]
-        per_row = [given for given in weights if np.shape(given)[1:] in ((), (1,))]
+        time_columns = [*follow_up.columns, entry] if entry else follow_up.columns
+        has_float32 = any(_is_float32(source.get_column(name)) for name in time_columns)
+        row_weights = [given for given in weights if not _is_matrix(given)]
         return cls(
             follow_up=follow_up,
             status=status,
@@ -72,36 +182,70 @@ class CohortColumns:
             frequency=source.register_column("freq_weights", options.freq_weights),
             ids=source.register_column("ids", options.ids, as_labels=True),
             groups=source.register_column("groups", options.groups, as_labels=True),
-            weights=[str(source.register_column("weights", given)) for given in per_row],
-            matrices=[given for given in weights if np.shape(given)[1:] not in ((), (1,))],
-            noise=6e-8 if any(d.startswith(("float32", "float[")) for d in dtypes) else 0.0,
+            weights=[str(source.register_column("weights", given)) for given in row_weights],
+            matrices=[given for given in weights if _is_matrix(given)],
+            noise=_FLOAT32_NOISE if has_float32 else 0.0,
         )
 
     def roles(self, changing_weights: set[str]) -> dict[str, list[str]]:
-        named: dict[str, list[Any]] = {
-            "weights": [name for name in self.weights if name not in changing_weights],
-            "freq_weights": [self.frequency],
-            "groups": [self.groups],
-            "ids": [self.ids],
-            "entry": [self.entry],
+        """Return `OutcomeDefinition.roles`, which leaves out weights that change within people."""
+        roles = {"weights": [name for name in self.weights if name not in changing_weights]}
+        single_columns = {
+            "freq_weights": self.frequency,
+            "groups": self.groups,
+            "ids": self.ids,
+            "entry": self.entry,
         }
-        return {role: [n for n in names if n is not None] for role, names in named.items()}
+        for role, name in single_columns.items():
+            roles[role] = [] if name is None else [name]
+        return roles
+
+
+def _is_float32(series: pd.Series) -> bool:
+    # Arrow's name for it is "float[pyarrow]".
+    return str(series.dtype).lower().startswith(("float32", "float["))
+
+
+def _is_matrix(weights: Any) -> bool:
+    return np.shape(weights)[1:] not in ((), (1,))
+
+
+# Step 2: clean the columns.
 
 
 def clean_counted_rows(source: DataSource, columns: CohortColumns) -> ColumnTable | None:
-    """Leave out the rows of frequency 0, and clean the columns of any that remain."""
+    """Leave out the rows of frequency 0, and clean the rest. Return None if none are left."""
     if len(source.rows) and columns.frequency is not None:
-        counts = read_frequencies(columns.frequency, source.clean_table(only=[columns.frequency]))
-        note_count(np.count_nonzero(counts == 0), "row", "Left out {} of frequency 0.")
-        source.keep_rows(counts > 0)
+        table = source.clean_table(only=[columns.frequency])
+        frequencies = read_frequencies(columns.frequency, table)
+        note_count(np.count_nonzero(frequencies == 0), "row", "Left out {} of frequency 0.")
+        source.keep_rows(frequencies > 0)
     return source.clean_table() if len(source.rows) else None
+
+
+# Step 3: read the people and their times.
 
 
 @dataclass(frozen=True)
 class TimedRowSums:
-    """What must be known of everyone, before any row can be placed in a cohort.
+    """What must be known of everyone before any row can be placed. It adds up over people.
 
-    Among the columns of timedeltas, some have ``part_days``, and some were ``rounded`` to days.
+    Attributes
+    ----------
+    n_people : int
+    total_frequency : float
+        0 if there are no frequencies.
+    types : dict
+        The type of each column.
+    times : ObservedTimes
+    statuses : ObservedLevels or None
+        The levels of a status with competing causes.
+    clusters : Distinct or None
+        The labels of any clusters.
+    with_fractional_days, rounded_to_days : set of str
+        Which of "time" and "entry" are timedeltas that are not all whole days: by more than
+        daylight saving explains, or by no more. If partitions disagree, a name is in both sets,
+        and those timedeltas must be read again without rounding.
     """
 
     n_people: int
@@ -116,7 +260,19 @@ class TimedRowSums:
 
 @dataclass(frozen=True)
 class TimedRows:
-    """Complete rows, with their people and their times."""
+    """The complete rows of one partition, with their people and their times.
+
+    Attributes
+    ----------
+    source : DataSource
+    table : ColumnTable
+    time, entry : (rows,)
+        When each row ends and begins. Without entry times, ``entry`` is None.
+    people : People
+    clusters : Clusters or None
+    with_fractional_days, rounded_to_days : set of str
+        These rows' part of the sets that `TimedRowSums` describes.
+    """
 
     source: DataSource
     table: ColumnTable
@@ -124,58 +280,90 @@ class TimedRows:
     entry: Array | None
     people: People
     clusters: Clusters | None
-    part_days: dict[str, bool]
+    with_fractional_days: set[str]
+    rounded_to_days: set[str]
 
     @classmethod
     def of(
         cls, source: DataSource, table: ColumnTable, columns: CohortColumns, exact: set[str]
     ) -> "TimedRows":
-        """``exact`` names the columns of timedeltas that must not be rounded to days."""
-        labels = {"time": f"The follow-up {columns.follow_up.code!r}"}
-        clocks = {"time": evaluate_column(columns.follow_up, table)}
+        """Read the rows. ``exact`` says which of "time" and "entry" must not be rounded to days."""
+        as_given = {"time": evaluate_column(columns.follow_up, table)}
+        label = f"The follow-up {columns.follow_up.code!r}"
+        time = read_durations(label, as_given["time"], table.index, exact="time" in exact)
+        entry = None
         if columns.entry is not None:
-            labels["entry"] = f"entry {columns.entry!r}"
-            clocks["entry"] = table.columns[columns.entry]
-        times = {
-            role: read_durations(labels[role], column, table.index, role in exact)
-            for role, column in clocks.items()
-        }
-        part_days = {
-            role: has_fractional_days(column)
-            for role, column in clocks.items()
-            if column.dtype.kind == "m" and (column % DAY).any()
-        }
+            as_given["entry"] = table.columns[columns.entry]
+            label = f"entry {columns.entry!r}"
+            entry = read_durations(label, as_given["entry"], table.index, exact="entry" in exact)
+        not_whole_days = {role for role, column in as_given.items() if _has_time_of_day(column)}
+        fractional = {role for role in not_whole_days if has_fractional_days(as_given[role])}
+
         ids = None if columns.ids is None else source.get_column(columns.ids)
-        people = identify_people(ids, times.get("entry"), table.index)
-        groups = columns.groups
+        people = identify_people(ids, entry, table.index)
         clusters = None
-        if groups is not None:
-            clusters = Clusters.of_column(source, groups, slice(None), people)
-        return cls(source, table, times["time"], times.get("entry"), people, clusters, part_days)
+        if columns.groups is not None:
+            clusters = Clusters.of_column(source, columns.groups, slice(None), people)
+        return cls(
+            source=source,
+            table=table,
+            time=time,
+            entry=entry,
+            people=people,
+            clusters=clusters,
+            with_fractional_days=fractional,
+            rounded_to_days=not_whole_days - fractional,
+        )
 
     def sums(self, columns: CohortColumns, options: ModelOptions, competing: bool) -> TimedRowSums:
+        """Sum up these rows. ``competing`` says that the status may have several causes."""
         width = positive_duration("interval", options.interval)
         horizon = positive_duration("horizon", options.horizon)
-        frequency = columns.frequency
+        total_frequency = 0
+        if columns.frequency is not None:
+            total_frequency = read_frequencies(columns.frequency, self.table).sum()
+        statuses = None
+        if competing:
+            statuses = status_levels(columns.status, self.table, options.censored)
         return TimedRowSums(
             n_people=len(self.people),
-            total_frequency=0
-            if frequency is None
-            else read_frequencies(frequency, self.table).sum(),
+            total_frequency=total_frequency,
             types=column_types(self.table),
             times=ObservedTimes.of(self.time, width, horizon, columns.noise),
-            statuses=status_levels(columns.status, self.table, options.censored)
-            if competing
-            else None,
+            statuses=statuses,
             clusters=None if self.clusters is None else self.clusters.distinct_labels(),
-            with_fractional_days={role for role, found in self.part_days.items() if found},
-            rounded_to_days={role for role, found in self.part_days.items() if not found},
+            with_fractional_days=self.with_fractional_days,
+            rounded_to_days=self.rounded_to_days,
         )
+
+
+def _has_time_of_day(column: CleanColumn) -> bool:
+    """Whether a column holds timedeltas that are not all whole days."""
+    return column.dtype.kind == "m" and bool((column % DAY).any())
+
+
+# Steps 4 and 5: place the rows on the grid.
 
 
 @dataclass(frozen=True)
 class CohortSettings:
-    """What everyone's `TimedRowSums` decide. ``unexplained_losses`` marks rows dropped with no doubt."""
+    """What everyone's `TimedRowSums` decide, and every partition needs to make its cohort.
+
+    Attributes
+    ----------
+    columns : CohortColumns
+    options : ModelOptions
+    types : dict
+        The type of each column among all the people.
+    placement : GridPlacement
+    causes : list or None
+        The labels of competing causes. None if there is a single event.
+    total_frequency : float
+    shared_clusters : list or None
+        Everyone's clusters, if they span partitions.
+    dropped_without_warning : bool
+        Whether rows were dropped for missing values, with no warning about them so far.
+    """
 
     columns: CohortColumns
     options: ModelOptions
@@ -187,125 +375,95 @@ class CohortSettings:
     dropped_without_warning: bool
 
 
-def place_cohort(rows: TimedRows, plan: CohortSettings) -> Cohort:
-    """Read the events, and put the rows on the grid. They have no weights yet."""
-    status = plan.columns.status
+def place_cohort(rows: TimedRows, settings: CohortSettings) -> Cohort:
+    """Read the events, and put the rows on the grid. The weight of each row is still 1."""
     source = rows.source
-    table = conform_table(rows.table, plan.types)
-    if plan.causes is None:
-        cause = read_indicator("The status", status, table, plan.columns.computed_status)
+    table = conform_table(rows.table, settings.types)
+    cause = _read_events(table, rows.people, settings)
+    cohort = Cohort(
+        frame=source.frame,
+        index=source.index,
+        rows=source.rows,
+        table=table,
+        people=rows.people,
+        follow_up=settings.placement.place(rows.time, rows.entry, cause, rows.people),
+        weight=np.ones(len(table)),
+        total_frequency=settings.total_frequency,
+    )
+    if rows.clusters is not None:
+        rows.clusters.assign(cohort, settings.shared_clusters)
+    if settings.columns.matrices:
+        cohort.interval_weights = read_interval_weights(
+            settings.columns.matrices,
+            source,
+            grid=settings.placement.grid,
+            follow_up=cohort.follow_up,
+            max_columns=_max_matrix_columns(rows, settings),
+        )
+    return cohort
+
+
+def _read_events(table: ColumnTable, people: People, settings: CohortSettings) -> Array:
+    """Return each row's cause, with 0 for none, and warn of signs that it is misread."""
+    status = settings.columns.status
+    if settings.causes is None:
+        cause = read_indicator("The status", status, table, settings.columns.computed_status)
     else:
-        cause = cause_codes(table.columns[status], plan.causes)
-    if plan.dropped_without_warning:
-        check_totals(_only_events_left, not rows.people.totals(1.0 * cause).all())
+        cause = cause_codes(table.columns[status], settings.causes)
+    if settings.dropped_without_warning:
+        anyone_censored = not people.totals(cause.astype(float)).all()
+        check_totals(_only_events_left, anyone_censored)
     if status.upper() in ("CNSR", "CENSORED"):
         note(
             f"The status {status!r} is read as 0 for censored, though its name suggests "
             f'the opposite. Say which is the event, with status="{status} == 0" or "== 1".',
             DataWarning,
         )
-    follow_up = plan.placement.place(rows.time, rows.entry, cause, rows.people)
-    ones = np.ones(len(cause))
-    cohort = Cohort(source.frame, source.index, source.rows, table, rows.people, follow_up, ones)
-    cohort.total_frequency = plan.total_frequency
-    if rows.clusters is not None:
-        rows.clusters.assign(cohort, plan.shared_clusters)
-    grid = plan.placement.grid
-    shortened = plan.options.horizon is not None or len(source.rows) < len(source.index)
-    # With a chosen width, spare columns more likely mean a matrix on another time scale.
-    widest = (
-        np.inf if plan.options.interval is None else grid.n_started(rows.time.max(keepdims=True))[0]
-    )
-    matrices = plan.columns.matrices
-    cohort.interval_weights = weight_matrix(
-        matrices, source, grid, follow_up, widest if shortened else 0
-    )
-    return cohort
+    return cause
 
 
 def _only_events_left(anyone_censored: bool) -> Iterator[Diagnostic]:
     if not anyone_censored:
-        yield (
+        message = (
             "Everyone left after dropping missing values has an event. If values are missing "
-            "for the censored alone, the risks are far too high: fill them in.",
-            DataWarning,
+            "for the censored alone, the risks are far too high: fill them in."
         )
+        yield message, DataWarning
+
+
+def _max_matrix_columns(rows: TimedRows, settings: CohortSettings) -> float:
+    """A matrix of weights may outrun the grid if a horizon or dropped rows have shortened that."""
+    grid = settings.placement.grid
+    has_all_rows = len(rows.source.rows) == len(rows.source.index)
+    if settings.options.horizon is None and has_all_rows:
+        return grid.size
+    if settings.options.interval is None:
+        return np.inf
+    # With a chosen width, any more columns probably mean a matrix on another time scale.
+    return grid.n_started(rows.time.max(keepdims=True))[0]
+
+
+# Step 6: add the known weights.
 
 
 def time_varying_columns(cohort: Cohort, names: list[str]) -> set[str]:
-    """Pick the columns that change within someone."""
+    """Pick the columns that change within some person."""
     return {name for name in names if cohort.people.changes(cohort.table.columns[name]).any()}
 
 
 def with_known_weights(placed: Cohort, columns: CohortColumns, changing: set[str]) -> Cohort:
-    """Give the rows their known weights, of which some may be ``changing`` within people."""
-    cohort = replace(
-        placed, weight_names=columns.weights + [WEIGHT_MATRIX_NAME] * len(columns.matrices)
-    )
+    """Return a cohort with its known weights, of which some may be ``changing`` within people."""
+    matrix_names = [WEIGHT_MATRIX_NAME for _ in columns.matrices]
+    cohort = replace(placed, weight_names=columns.weights + matrix_names)
     apply_row_weights(cohort, columns.frequency, columns.weights, changing)
-    follow_up = cohort.follow_up
-    weight = cohort.weight
+
+    weight_at_exit = cohort.weight
     if cohort.interval_weights is not None:
-        weight = weight * cohort.interval_weights[np.arange(len(weight)), follow_up.stop - 1]
+        last_cells = (np.arange(len(cohort.rows)), cohort.follow_up.stop - 1)
+        weight_at_exit = weight_at_exit * cohort.interval_weights[last_cells]
     require_any(
-        (follow_up.cause * weight).any(),
+        (cohort.follow_up.cause * weight_at_exit).any(),
         f"There are no events: the status {columns.status!r} marks none within follow-up "
         "with a positive weight. Check its coding, and horizon= and subset= if given.",
     )
     return cohort
-
-
-def formula_source(
-    formula: str, frame: pd.DataFrame, subset: Subset, namespace: Namespace
-) -> tuple[DataSource, Expression, ParsedTerms]:
-    """Return the rows in the subset, the formula's follow-up, and its terms."""
-    source = DataSource(frame.copy(deep=False))
-    if subset is not None:
-        selected, missing, _ = select_rows(source, subset, namespace)
-        check_totals(_missing_subset, (np.count_nonzero(missing), len(missing)))
-        source.keep_rows(selected)
-    left, terms = source.register_formula(formula, namespace)
-    if len(left) != 1 or left[0].startswith("Surv("):
-        raise ValueError(
-            f'The formula must be "follow_up ~ covariates", not {formula!r}. The event goes in '
-            "status=, and arithmetic on the follow-up inside I()."
-        )
-    return source, source.register_expression(left[0], namespace), terms
-
-
-def _missing_subset(counts: tuple[int, int]) -> Iterator[Diagnostic]:
-    n_missing, n_rows = counts
-    if n_missing:
-        dropped = f"Dropped {format_count(n_missing, 'row')} where subset is missing."
-        if n_missing > LARGE_SHARE * n_rows:
-            warn(f"{dropped} To say where they belong, use .isna() in it.", DataWarning)
-        yield dropped, None
-
-
-def array_source(endog: Any, exog: Any) -> tuple[DataSource, Expression, ParsedTerms]:
-    """Return arrays as a source, with its follow-up and a term for each covariate."""
-    if np.ndim(endog) == 0:
-        raise TypeError("endog must be an array of follow-up times; for names, use from_formula.")
-    labelled = [part for part in (endog, exog) if isinstance(part, pd.Series | pd.DataFrame)]
-    source = DataSource(pd.DataFrame(index=labelled[0].index if labelled else range(len(endog))))
-    columns: list[tuple[str, Any]] = []
-    if hasattr(exog, "columns"):
-        frame = exog if isinstance(exog, pd.DataFrame) else as_frame(exog)
-        if not isinstance(exog, pd.DataFrame) and len(frame) == len(source.index):
-            frame.index = source.index
-        columns = [(name if isinstance(name, str) else "", own) for name, own in frame.items()]
-    elif isinstance(exog, pd.Series):
-        columns = [(exog.name if isinstance(exog.name, str) else "", exog)]
-    elif exog is not None:
-        matrix = np.asanyarray(exog)
-        columns = [("", own) for own in (matrix.T if matrix.ndim > 1 else [matrix])]
-    for position, (name, values) in enumerate(columns, start=1):
-        name, series = name or f"x{position}", source.align("exog", values)
-        if name in source.required_columns:
-            raise ValueError(f"exog has several columns called {name!r}. Rename one.")
-        source.frame[name] = (series.astype("Int8") if series.dtype.kind == "b" else series).array
-        source.register_column(name, name)
-    terms: ParsedTerms = [
-        (Expression.of_column(n, quote=n == "Intercept"),) for n in source.required_columns
-    ]
-    return source, Expression.of_column(read_status(source, "y", endog, {})), terms

@@ -1,4 +1,13 @@
-"""Restricted splines that remember their knots inside a formula."""
+"""Restricted splines that remember their knots inside a formula.
+
+`rqs` and `rcs` are plain functions. In a formula, each is replaced by an object of the class that
+is attached to it, which places its knots once, on the fitted data, and keeps them for prediction.
+
+With knots kappa_1 < ... < kappa_m, write d_l = max(x - kappa_l, 0). Both bases have x itself as
+their first column.
+
+See "Time models and splines" in docs/method.md.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,24 +18,43 @@ _DEFAULT_DF = 3
 
 
 def knot_quantile_levels(count: int) -> Array:
-    """Return evenly spaced shares at whose quantiles knots go, with Harrell's outer ones."""
-    outer = {2: 0.25, 3: 0.1}.get(count, 0.05 if count < 7 else 0.025)
-    return np.linspace(outer, 1 - outer, count)
+    """Return the quantile levels of ``count`` knots: evenly spaced between Harrell's outer ones."""
+    if count == 2:
+        lowest = 0.25
+    elif count == 3:
+        lowest = 0.1
+    elif count < 7:
+        lowest = 0.05
+    else:
+        lowest = 0.025
+    return np.linspace(lowest, 1 - lowest, count)
 
 
 class _Spline:
-    """A stateful transform, in patsy's protocol."""
+    """A spline basis as a stateful transform, with the three methods that patsy defines for one.
+
+    Attributes
+    ----------
+    name : str
+        The function that the user calls.
+    knots_beyond_df : int
+        The number of knots, less the number of columns.
+    knots : (knots,)
+        In ascending order, once `memorize_chunk` has placed them.
+    """
 
     name: str
     knots_beyond_df: int
+    knots: Array
 
     def shares(self, knots: ArrayLike | None = None, df: int | None = None) -> Array | None:
-        """Return the shares at whose quantiles the knots go, unless they are given."""
+        """Return the quantile levels at which the knots go, or None if the knots are given."""
         if knots is not None and df is not None:
             raise ValueError(f"{self.name} takes knots or df, not both.")
         if knots is not None:
             return None
-        df = _DEFAULT_DF if df is None else df
+        if df is None:
+            df = _DEFAULT_DF
         if df != int(df) or df < 2:
             raise ValueError(f"{self.name} needs a whole df of at least 2, not {df!r}.")
         return knot_quantile_levels(int(df) + self.knots_beyond_df)
@@ -34,9 +62,11 @@ class _Spline:
     def memorize_chunk(
         self, x: ArrayLike, knots: ArrayLike | None = None, df: int | None = None
     ) -> None:
-        if (shares := self.shares(knots, df)) is not None:
-            values = self._values(x)
-            knots = np.quantile(values[~np.isnan(values)], shares)
+        """Place the knots. This is called once, with all the data."""
+        quantile_levels = self.shares(knots, df)
+        if quantile_levels is not None:
+            values = self._as_vector(x)
+            knots = np.quantile(values[~np.isnan(values)], quantile_levels)
         self.knots = np.sort(np.asarray(knots, dtype=float).ravel())
         fewest = 2 + self.knots_beyond_df
         if len(self.knots) < fewest or not np.isfinite(self.knots).all():
@@ -44,7 +74,7 @@ class _Spline:
                 f"{self.name} needs a list of at least {fewest} finite knots. To place them at "
                 f"quantiles, give df= instead: df=3 makes {3 + self.knots_beyond_df} knots."
             )
-        if not np.diff(self.knots).all():
+        if (np.diff(self.knots) == 0).any():
             raise ValueError(
                 f"{self.name} has tied knots {self.knots.tolist()}. Lower df, or give distinct "
                 "knots."
@@ -56,13 +86,16 @@ class _Spline:
     def transform(
         self, x: ArrayLike, knots: ArrayLike | None = None, df: int | None = None
     ) -> Array:
-        values = self._values(x)
-        return np.vstack([values, self._bends(np.maximum(values - self.knots[:, None], 0))]).T
+        """Return the basis, of shape (rows, df), at the knots that were placed before."""
+        values = self._as_vector(x)
+        d = np.maximum(values - self.knots[:, None], 0)
+        return np.vstack([values, self._nonlinear_terms(d)]).T
 
-    def _bends(self, beyond: Array) -> Array:
+    def _nonlinear_terms(self, d: Array) -> Array:
+        """Turn ``d : (knots, rows)`` into the other columns of the basis: (df - 1, rows)."""
         raise NotImplementedError
 
-    def _values(self, x: ArrayLike) -> Array:
+    def _as_vector(self, x: ArrayLike) -> Array:
         values = np.asarray(x, dtype=float)
         if values.ndim > 1 and values.shape[1:] != (1,):
             raise ValueError(f"{self.name} takes one column, not an array of shape {values.shape}.")
@@ -70,21 +103,33 @@ class _Spline:
 
 
 class _Quadratic(_Spline):
-    name, knots_beyond_df = "rqs", 0
+    """The restricted quadratic spline, whose terms are d_l^2 - d_m^2 for l < m."""
 
-    def _bends(self, beyond: Array) -> Array:
-        squares = beyond * beyond
+    name = "rqs"
+    knots_beyond_df = 0
+
+    def _nonlinear_terms(self, d: Array) -> Array:
+        squares = d * d
         return squares[:-1] - squares[-1]
 
 
 class _Cubic(_Spline):
-    name, knots_beyond_df = "rcs", 1
+    """Harrell's restricted cubic spline.
 
-    def _bends(self, beyond: Array) -> Array:
-        knots, cubes = self.knots, beyond * beyond * beyond
-        share = ((knots[-1] - knots[:-2]) / (knots[-1] - knots[-2]))[:, None]
-        bends = cubes[:-2] - share * cubes[-2] + (share - 1) * cubes[-1]
-        return bends / (knots[-1] - knots[0]) ** 2
+    With a_l = (kappa_m - kappa_l) / (kappa_m - kappa_{m-1}), its terms for l < m - 1 are::
+
+        [d_l^3 - a_l d_{m-1}^3 + (a_l - 1) d_m^3] / (kappa_m - kappa_1)^2
+    """
+
+    name = "rcs"
+    knots_beyond_df = 1
+
+    def _nonlinear_terms(self, d: Array) -> Array:
+        kappa = self.knots
+        cubes = d * d * d
+        a = ((kappa[-1] - kappa[:-2]) / (kappa[-1] - kappa[-2]))[:, None]
+        terms = cubes[:-2] - a * cubes[-2] + (a - 1) * cubes[-1]
+        return terms / (kappa[-1] - kappa[0]) ** 2
 
 
 def _basis(spline: _Spline, x: ArrayLike, knots: ArrayLike | None, df: int | None) -> Array:
@@ -151,5 +196,6 @@ def rcs(x: ArrayLike, knots: ArrayLike | None = None, df: int | None = None) -> 
     return _basis(_Cubic(), x, knots, df)
 
 
+# This attribute is how patsy, and we, recognise a stateful transform.
 vars(rqs)["__patsy_stateful_transform__"] = _Quadratic
 vars(rcs)["__patsy_stateful_transform__"] = _Cubic

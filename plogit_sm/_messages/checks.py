@@ -1,6 +1,14 @@
-"""Holds the checks that some rows ask for, until their counts can be added to all the others'.
+"""Issues the errors, warnings and notes that concern all the people.
 
-The parts that errors and warnings have in common.
+A *note* is a sentence for the foot of a summary. A `Diagnostic` is a note together with the class
+of warning, if any, that is also to be issued for it.
+
+Code that handles rows may see only one partition of the data, yet "Dropped 12 rows" must count
+everyone's rows, and be said once. So such code calls `check_totals` with its own counts and a
+function that judges the totals. In memory, the judge is called at once. On Dask, the call waits in
+a `CheckQueue` as a `DeferredCheck`. At the end of the pass, `merge_checks` adds up the partitions'
+counts, and the judge is called in the user's process. `warn`, `note`, `note_count` and
+`require_any` are `check_totals` with a ready-made judge.
 """
 
 import inspect
@@ -18,83 +26,43 @@ from .._progress import clear
 from .._sums import add
 from .formatting import format_count
 
-
-@dataclass(frozen=True)
-class DeferredCheck:
-    """A call ``judge(counts, *context)`` that waits for the counts of everyone."""
-
-    judge: Callable[..., Any]
-    counts: Any
-    context: tuple[Any, ...]
-
-    def __add__(self, other: "DeferredCheck") -> "DeferredCheck":
-        return replace(self, counts=add(self.counts, other.counts))
-
-
-@dataclass
-class CheckQueue:
-    """One partition's checks. They are not ``wanted`` from a step that has been checked before."""
-
-    enabled: bool
-    checks: dict[Hashable, DeferredCheck] = field(default_factory=dict)
-    _repeats: Counter[Hashable] = field(default_factory=Counter)
-
-    def append(self, check: DeferredCheck) -> None:
-        """File a check under its function and the words in its context, as other partitions do."""
-        if self.enabled:
-            words = tuple(item for item in check.context if isinstance(item, str))
-            name = check.judge.__module__, check.judge.__name__, words
-            self._repeats[name] += 1
-            self.checks[name, self._repeats[name]] = check
-
-
-def merge_checks(
-    left: dict[Hashable, DeferredCheck], right: dict[Hashable, DeferredCheck]
-) -> dict[Hashable, DeferredCheck]:
-    """Add up two partitions' checks. One that only the second has keeps its place in the order."""
-    order = list(left)
-    place = 0
-    for key in right:
-        if key in left:
-            place = order.index(key)
-        else:
-            order.insert(place, key)
-        place += 1
-    return {key: add(left.get(key), right.get(key)) for key in order}
-
-
-_deferred: ContextVar[CheckQueue | None] = ContextVar("deferred", default=None)
-
-
-def deferred_checks() -> CheckQueue | None:
-    """Return where checks wait, or None if the rows at hand are all that there are."""
-    return _deferred.get()
-
-
-@contextmanager
-def deferring(checks: CheckQueue | None) -> Iterator[None]:
-    token = _deferred.set(checks)
-    try:
-        yield
-    finally:
-        _deferred.reset(token)
-
-
-# A note, and the class of the warning that goes with it, if any.
 Diagnostic = tuple[str, type[Warning] | None]
+
 # Our decorators and cached properties put frames of the standard library between ours.
-_OURS = (__name__.partition(".")[0], "contextlib", "functools")
-
-
+_INTERNAL_PACKAGES = (__name__.partition(".")[0], "contextlib", "functools")
+# Where notes and deferred checks go at present. See `collect_notes` and `deferring`.
 _notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+_queue: ContextVar["CheckQueue | None"] = ContextVar("check_queue", default=None)
 
 
-def caller_frame() -> tuple[FrameType | None, int]:
-    """Return the nearest frame outside the package, and its stack level for our caller."""
-    frame, level = inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
-        frame, level = frame.f_back, level + 1
-    return frame, level
+def check_totals(
+    judge: Callable[..., Iterable[Diagnostic] | None], counts: Any, *context: Any
+) -> None:
+    """Call ``judge(counts, *context)``, with the counts added up over all the people.
+
+    Nothing is returned, since on Dask the call waits until the end of the pass.
+
+    Parameters
+    ----------
+    judge : callable
+        It may raise, warn, or yield diagnostics, whose notes go to `collect_notes`.
+    counts
+        Anything that adds up over people, as `_sums.add` describes.
+    *context
+        Values that are the same for all the people. Calls are matched across partitions by the
+        judge and by the strings among these, so those strings must not describe the rows.
+    """
+    queue = deferred_checks()
+    if queue is not None:
+        queue.append(DeferredCheck(judge, counts, context))
+        return
+    new_notes = issue_diagnostics(judge(counts, *context) or ())
+    notes = _notes.get()
+    if notes is not None:
+        notes.extend(new_notes)
+
+
+# Warnings and notes.
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -104,45 +72,67 @@ def warn(message: str, category: type[Warning]) -> None:
 
 def _issue_warning(_: None, message: str, category: type[Warning]) -> None:
     clear()
+    _frame, stack_level = caller_frame()
     try:
-        warnings.warn(message, category, stacklevel=caller_frame()[1])
+        warnings.warn(message, category, stacklevel=stack_level)
     except ValueError:
         # Python raises this when it prints to a closed stream.
         if not getattr(sys.stderr, "closed", False):
             raise
 
 
-def check_totals(
-    judge: Callable[..., Iterable[Diagnostic] | None], counts: Any, *context: Any
-) -> None:
-    """Call ``judge(counts, *context)``, with the counts added up over all the people.
-
-    It may raise, warn, or yield findings, which go to the list that `collect_notes` made. Nothing comes
-    back, since on Dask the call waits until the end of the pass. Calls are matched across
-    partitions by the judge and any text in the context, so that text must not describe the rows.
-    """
-    if (deferred := deferred_checks()) is not None:
-        deferred.append(DeferredCheck(judge, counts, context))
-        return
-    found = issue_diagnostics(judge(counts, *context) or ())
-    if (notes := _notes.get()) is not None:
-        notes += found
+def caller_frame() -> tuple[FrameType | None, int]:
+    """Return the nearest frame outside the package, and its stack level as our caller sees it."""
+    frame = inspect.currentframe()
+    stack_level = 0
+    while frame is not None and _package_of(frame) in _INTERNAL_PACKAGES:
+        frame = frame.f_back
+        stack_level += 1
+    return frame, stack_level
 
 
-def require_any(found: Any, message: str) -> None:
-    """Raise an error unless ``found`` holds for some of the people."""
-    check_totals(_raise_unless, bool(found), message)
+def _package_of(frame: FrameType) -> str:
+    return frame.f_globals.get("__name__", "").partition(".")[0]
 
 
-def _raise_unless(found: bool, message: str) -> None:
-    if not found:
-        raise ValueError(message)
+def issue_diagnostics(diagnostics: Iterable[Diagnostic]) -> list[str]:
+    """Issue the warnings of some diagnostics, and return their notes."""
+    notes = []
+    for message, category in diagnostics:
+        if category is not None:
+            warn(message, category)
+        notes.append(message)
+    return notes
+
+
+@contextmanager
+def collect_notes() -> Iterator[list[str]]:
+    """Collect, in a list, the notes of the checks that are made within the block."""
+    notes: list[str] = []
+    token = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
+
+
+def note(message: str, category: type[Warning] | None = None) -> None:
+    """Make a note that holds no count of rows. With a ``category``, it is also a warning."""
+    check_totals(_fixed_note, None, message, category)
+
+
+def _fixed_note(_: None, message: str, category: type[Warning] | None) -> Iterator[Diagnostic]:
+    yield message, category
 
 
 def note_count(
     count: Any, noun: str | tuple[str, str], message: str, category: type[Warning] | None = None
 ) -> None:
-    """Note a count of everyone, unless it is 0. It goes with its noun where the message has {}."""
+    """Make a note of everyone's total ``count``, unless that is 0.
+
+    The total and its noun replace the {} in the message. An irregular noun is given as a pair,
+    such as ``("person", "people")``. With a ``category``, the note is also a warning.
+    """
     check_totals(_counted_note, int(count), message, noun, category)
 
 
@@ -154,31 +144,82 @@ def _counted_note(
         yield message.replace("{}", amount, 1), category
 
 
-def note(message: str, category: type[Warning] | None = None) -> None:
-    """Note something that holds no count of rows, and warn of it if it has a category."""
-    check_totals(_repeat_note, None, message, category)
+def require_any(condition: Any, message: str) -> None:
+    """Raise a ValueError unless the condition holds in at least one partition."""
+    check_totals(_raise_unless, bool(condition), message)
 
 
-def _repeat_note(_: None, message: str, category: type[Warning] | None) -> Iterator[Diagnostic]:
-    yield message, category
+def _raise_unless(condition: bool, message: str) -> None:
+    if not condition:
+        raise ValueError(message)
+
+
+# Checks that wait for the other partitions.
+
+
+@dataclass(frozen=True)
+class DeferredCheck:
+    """A call of `check_totals` that waits for everyone's counts. It holds the call's arguments."""
+
+    judge: Callable[..., Any]
+    counts: Any
+    context: tuple[Any, ...]
+
+    def __add__(self, other: "DeferredCheck") -> "DeferredCheck":
+        return replace(self, counts=add(self.counts, other.counts))
+
+
+@dataclass
+class CheckQueue:
+    """The checks that one step of the work on one partition has asked for.
+
+    Attributes
+    ----------
+    enabled : bool
+        False if the step is being run again in a later pass, so that its checks were made before.
+    checks : dict
+        The checks in order, each under a key that the same call gets in every partition.
+    """
+
+    enabled: bool
+    checks: dict[Hashable, DeferredCheck] = field(default_factory=dict)
+    _n_calls: Counter[Hashable] = field(default_factory=Counter)
+
+    def append(self, check: DeferredCheck) -> None:
+        """File a check by its judge, the strings in its context, and how often those have come."""
+        if not self.enabled:
+            return
+        strings = tuple(item for item in check.context if isinstance(item, str))
+        call = (check.judge.__module__, check.judge.__name__, strings)
+        self._n_calls[call] += 1
+        self.checks[call, self._n_calls[call]] = check
+
+
+def merge_checks(
+    left: dict[Hashable, DeferredCheck], right: dict[Hashable, DeferredCheck]
+) -> dict[Hashable, DeferredCheck]:
+    """Add up two partitions' checks. One that only the second has keeps its place in the order."""
+    order = list(left)
+    position = 0
+    for key in right:
+        if key in left:
+            position = order.index(key)
+        else:
+            order.insert(position, key)
+        position += 1
+    return {key: add(left.get(key), right.get(key)) for key in order}
+
+
+def deferred_checks() -> CheckQueue | None:
+    """Return the queue in which checks wait, or None if the rows at hand are all that there are."""
+    return _queue.get()
 
 
 @contextmanager
-def collect_notes() -> Iterator[list[str]]:
-    """Collect the notes of the checks that are made meanwhile."""
-    notes: list[str] = []
-    token = _notes.set(notes)
+def deferring(checks: CheckQueue | None) -> Iterator[None]:
+    """Put the checks that are asked for within the block in a queue. None makes them at once."""
+    token = _queue.set(checks)
     try:
-        yield notes
+        yield
     finally:
-        _notes.reset(token)
-
-
-def issue_diagnostics(findings: Iterable[Diagnostic]) -> list[str]:
-    """Warn of each finding, and return them as notes."""
-    notes = []
-    for message, category in findings:
-        if category is not None:
-            warn(message, category)
-        notes.append(message)
-    return notes
+        _queue.reset(token)

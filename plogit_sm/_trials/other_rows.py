@@ -1,7 +1,8 @@
 """Refuses a trial's terms that read other rows, as ``ldl.shift()`` does.
 
-Each model sees only the periods that it needs, so such a term would read the wrong rows. A summary
-of a whole column, as in ``x - x.mean()``, takes no account of order or of people, and is allowed.
+Each of a trial's models sees only the periods that it needs, so such a term would read the wrong
+rows. A summary of a whole column, as in ``x - x.mean()``, takes no account of order or of people,
+and is allowed. The test itself is `probe_order`, in `_data/expressions/rowwise.py`.
 """
 
 import ast
@@ -14,13 +15,14 @@ from .._arrays import Array
 from .._data.columns.cleaning import is_missing
 from .._data.columns.table import ColumnTable
 from .._data.expressions.expression import Expression
-from .._data.expressions.rowwise import as_rows, same_rows
+from .._data.expressions.rowwise import ProbeResult, as_rows, probe_order
 from .._data.expressions.syntax import parse
 from .._data.source import DataSource
 from .._types import Namespace
 
 PROBED_ROWS = 2_000
-_ACROSS_ROWS = {
+# These are refused by name, since the probed rows may happen not to show their effect.
+_METHODS_ACROSS_ROWS = {
     "groupby",
     "shift",
     "diff",
@@ -44,11 +46,12 @@ _ACROSS_ROWS = {
 def refuse_other_rows(
     expression: Expression, source: DataSource, ids: str | None, shown: str | None = None
 ) -> None:
+    """Raise an error if an expression reads other rows. The message has ``shown`` for its code."""
     if expression.known_rowwise or not expression.columns:
         return
-    nodes = ast.walk(parse(expression.code, expression.columns))
-    named = any(isinstance(node, ast.Attribute) and node.attr in _ACROSS_ROWS for node in nodes)
-    if named or _reads_other_rows(expression, source, ids):
+    if _calls_method_across_rows(expression) or (
+        _probe_first_rows(expression, source, ids) is ProbeResult.CHANGED
+    ):
         raise ValueError(
             f"{shown or expression.code!r} reads other rows than its own. A trial's models each "
             "see only some of a person's periods, so it would read the wrong ones. Write lag(x), "
@@ -58,44 +61,43 @@ def refuse_other_rows(
 
 
 def is_row_function(code: str, examples: pd.DataFrame, namespace: Namespace) -> bool:
-    """Whether some code can be evaluated, and gives each row a value from that row alone."""
+    """Whether some code can be evaluated on the ``examples``, and ignores their order."""
     source = DataSource(examples.copy())
     try:
-        return _reads_other_rows(source.register_expression(code, namespace), source, None) is False
+        expression = source.register_expression(code, namespace)
+        return _probe_first_rows(expression, source, ids=None) is ProbeResult.KEPT
     except ValueError:
         return False
 
 
-def _reads_other_rows(expression: Expression, source: DataSource, ids: str | None) -> bool | None:
-    """Evaluate on some rows, and then on the same ones rearranged. None says that it failed."""
+def _calls_method_across_rows(expression: Expression) -> bool:
+    nodes = ast.walk(parse(expression.code, expression.columns))
+    methods = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    return not methods.isdisjoint(_METHODS_ACROSS_ROWS)
+
+
+def _probe_first_rows(expression: Expression, source: DataSource, ids: str | None) -> ProbeResult:
     if not set(expression.columns) <= set(source.names):
-        return None
+        return ProbeResult.FAILED
     table = _first_complete_rows(expression, source)
-    probe = replace(expression, transforms={})
+    # The real expression's transforms must not learn from these few rows.
+    copy = replace(expression, transforms={})
 
-    def values(rows: Array) -> Array:
-        return as_rows(probe.evaluate_unchecked(table.take(rows)), len(rows))
+    def evaluate(rows: Array) -> Array:
+        return as_rows(copy.evaluate_unchecked(table.take(rows)), len(rows))
 
-    everyone = np.arange(len(table))
-    arrangements = [np.random.default_rng(0).permutation(everyone)]
-    if ids in expression.columns:
-        arrangements.append(everyone[::2])
-    try:
-        expected = values(everyone)
-        if not expected.size:
-            return None
-        return not all(same_rows(values(rows), expected[rows]) for rows in arrangements)
-    except (ValueError, TypeError, IndexError):
-        return None
+    # A summary by person does not depend on order, but changes when some of their rows are gone.
+    return probe_order(evaluate, len(table), also_halve=ids in expression.columns)
 
 
 def _first_complete_rows(expression: Expression, source: DataSource) -> ColumnTable:
+    index = source.frame.index[:PROBED_ROWS]
     columns = {name: source.get_column(name).iloc[:PROBED_ROWS] for name in expression.columns}
-    complete = np.ones(min(len(source.rows), PROBED_ROWS), dtype=bool)
+    is_complete = np.ones(len(index), dtype=bool)
     for name, series in columns.items():
         if name not in expression.optional_columns:
-            complete &= ~is_missing(series)
-    table = ColumnTable({}, source.frame.index[:PROBED_ROWS][complete])
+            is_complete &= ~is_missing(series)
+    table = ColumnTable({}, index[is_complete])
     for name, series in columns.items():
-        table.add(name, series[complete])
+        table.add(name, series[is_complete])
     return table

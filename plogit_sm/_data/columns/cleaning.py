@@ -1,4 +1,14 @@
-"""The one place where users' columns become NumPy arrays and categoricals."""
+"""Converts a pandas column to a *clean column*, the form in which the rest of the package reads it.
+
+A clean column is one of these:
+
+- a NumPy array of float64, int64, bool, timedelta64 or datetime64;
+- pandas' own array of dates, if they have a time zone;
+- a pandas Categorical, which holds text and any other labels, and has only the levels that occur.
+
+Types are told apart by NumPy's ``dtype.kind``: "f" for floats, "i" and "u" for integers, "b" for
+booleans, "m" for timedeltas, "M" for dates, and "O" for objects.
+"""
 
 from typing import Any
 
@@ -9,16 +19,28 @@ from pandas.api import types
 from ..._arrays import Array
 from ..._messages.formatting import format_list, format_rows
 from .dates import clean_dates, zone_of
-from .file_quirks import as_typed, has_under_64_bits, tidy_column
-from .frames import EXACT_INTEGERS
+from .file_quirks import has_under_64_bits, tidy_column, widen_to_decimals
+from .frames import EXACT_INTEGERS, fits_int64
 
-# A clean column: a NumPy array, a pandas Categorical, or pandas' array of dates with a zone.
 CleanColumn = Any
-_NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal"}
+
+# What a column holds: its ``dtype.kind``, or what ``infer_dtype`` says if it holds objects.
+_INTEGERS = ("i", "u", "integer")
+_BOOLEANS = ("b", "boolean")
+_FLOATS = ("f", "floating", "mixed-integer-float", "decimal")
+_TIMEDELTAS = ("m", "timedelta", "timedelta64")
+_DATES = ("M", "datetime", "datetime64", "date")
+# From here on, single precision cannot hold every integer.
+_EXACT_SINGLE_INTEGERS = 2**24
 
 
 def is_categorical(column: CleanColumn) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def is_numeric(column: CleanColumn) -> bool:
+    """Whether a column holds floats, integers or booleans."""
+    return column.dtype.kind in "fiub"
 
 
 def holds_periods(column: CleanColumn) -> bool:
@@ -27,13 +49,16 @@ def holds_periods(column: CleanColumn) -> bool:
 
 
 def comparable_array(column: CleanColumn) -> Array:
-    """Return an array whose entries are equal where the column's are."""
+    """Return a NumPy array whose entries are equal, and ordered, as the column's are."""
     if is_categorical(column):
         return column.codes
-    return column if zone_of(column) is None else column.tz_convert(None).to_numpy()
+    if zone_of(column) is not None:
+        return column.tz_convert(None).to_numpy()
+    return column
 
 
 def is_missing(series: pd.Series) -> Array:
+    """Mark the missing values of a column that has not been cleaned."""
     if series.dtype.kind == "O":
         series = tidy_column(series)
     missing = np.asarray(pd.isna(series.array))
@@ -44,35 +69,61 @@ def is_missing(series: pd.Series) -> Array:
 
 
 def clean_column(series: pd.Series) -> CleanColumn:
-    """Convert a column to floats, integers, booleans, times or a categorical."""
+    """Convert a column to floats, integers, booleans, times or a categorical.
+
+    Integers and booleans become floats if any is missing.
+    """
     series = tidy_column(series)
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return _used_categories(series.array)
-    kind = types.infer_dtype(series) if dtype == np.dtype(object) else dtype.kind
-    whole = kind in ("b", "boolean", "empty")
-    if kind in ("i", "u", "integer"):
+        return _without_unused_levels(series.array)
+    holds = types.infer_dtype(series) if dtype == np.dtype(object) else dtype.kind
+    if holds in _INTEGERS:
         return _clean_integers(series)
-    if whole and series.hasnans:
-        kind = "floating"
-    if kind in ("b", "boolean"):
+    if holds in (*_BOOLEANS, "empty") and series.hasnans:
+        return _clean_floats(series)
+    if holds in _BOOLEANS:
         return series.to_numpy(dtype=bool)
-    if kind == "f" and has_under_64_bits(series):
-        return as_typed(series.to_numpy(dtype=np.float32, na_value=np.nan))
-    if kind == "f" and isinstance(dtype, np.dtype):
-        return series.to_numpy(dtype=float)
-    if kind == "f" or kind in _NUMBER_KINDS or "decimal" in str(dtype):
-        return series.to_numpy(dtype=float, na_value=np.nan)
-    if kind in ("m", "timedelta", "timedelta64"):
-        return pd.to_timedelta(series.astype(object) if kind != "m" else series).to_numpy(
-            dtype="timedelta64[ns]"
-        )
-    if kind in ("M", "datetime", "datetime64", "date"):
+    if holds in _FLOATS or "decimal" in str(dtype):
+        return _clean_floats(series)
+    if holds in _TIMEDELTAS:
+        timedeltas = series if holds == "m" else series.astype(object)
+        return pd.to_timedelta(timedeltas).to_numpy(dtype="timedelta64[ns]")
+    if holds in _DATES:
         return clean_dates(series)
-    return _as_labels(series)
+    return _clean_labels(series)
 
 
-def _as_labels(series: pd.Series) -> CleanColumn:
+def _without_unused_levels(values: Any) -> pd.Categorical:
+    codes = values.codes[values.codes >= 0]
+    is_used = np.bincount(codes, minlength=len(values.categories)) > 0
+    return values if is_used.all() else values.set_categories(values.categories[is_used])
+
+
+def _clean_floats(series: pd.Series) -> Array:
+    if series.dtype.kind == "f":
+        if has_under_64_bits(series):
+            return widen_to_decimals(series.to_numpy(dtype=np.float32, na_value=np.nan))
+        if isinstance(series.dtype, np.dtype):
+            # This needs no copy.
+            return series.to_numpy(dtype=float)
+    return series.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _clean_integers(series: pd.Series) -> CleanColumn:
+    """Return int64 if possible, or else floats. Integers that floats would merge become labels."""
+    if not series.hasnans:
+        is_signed = series.dtype.kind == "i"
+        if is_signed or not len(series) or fits_int64(series.min(), series.max()):
+            return series.to_numpy(dtype=np.int64)
+    floats = series.to_numpy(dtype=float, na_value=np.nan)
+    is_large = np.abs(floats) >= EXACT_INTEGERS
+    if is_large.any() and len(np.unique(floats[is_large])) < series[is_large].nunique():
+        return _clean_labels(series.astype(object))
+    return floats
+
+
+def _clean_labels(series: pd.Series) -> pd.Categorical:
     try:
         codes, levels = encode_levels(series)
     except (TypeError, NotImplementedError):
@@ -83,71 +134,42 @@ def _as_labels(series: pd.Series) -> CleanColumn:
     return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object, tupleize_cols=False))
 
 
-def _clean_integers(series: pd.Series) -> CleanColumn:
-    """Return integers, or else floats. Those that floats would merge can only be labels."""
-    if isinstance(series.dtype, np.dtype) and series.dtype.kind == "i":
-        return series.to_numpy(dtype=np.int64)
-    known = series.dropna() if series.hasnans else series
-    fits = series.dtype.kind == "i" or not len(known)
-    fits = fits or -(2**63) <= known.min() <= known.max() < 2**63
-    if fits and len(known) == len(series):
-        return series.to_numpy(dtype=np.int64)
-    floats = series.to_numpy(dtype=float, na_value=np.nan)
-    large = np.abs(floats) >= EXACT_INTEGERS
-    if large.any() and len(np.unique(floats[large])) < series[large].nunique():
-        return _as_labels(series.astype(object))
-    return floats
-
-
-def check_exact_labels(role: str, name: str, series: pd.Series) -> None:
-    """Refuse labels held as floats so large that different ones may have become equal."""
-    values = pd.Series(series.cat.categories) if is_categorical(series) else series
-    if values.dtype == object and "float" in types.infer_dtype(values):
-        values = values.map(lambda value: value if isinstance(value, float) else 0.0).astype(float)
-    large = np.zeros(len(values), dtype=bool)
-    if values.dtype.kind == "f":
-        size = np.abs(values.to_numpy(dtype=float, na_value=0))
-        large = (size >= (2**24 if has_under_64_bits(values) else EXACT_INTEGERS)) & (size < np.inf)
-    if is_categorical(series):
-        large = np.append(large, False)[series.cat.codes]
-    if large.any():
-        raise ValueError(
-            f"{role} {name!r} holds floats too large to be exact, in "
-            f"{format_rows(series.index, large)}, so different labels may have become equal. Read it "
-            'again from its source as text or as integers, with dtype="Int64" if some are missing. '
-            "Converting it now cannot bring the digits back."
-        )
-
-
-def _used_categories(values: Any) -> Any:
-    seen = np.bincount(values.codes[values.codes >= 0], minlength=len(values.categories)) > 0
-    return values if seen.all() else values.set_categories(values.categories[seen])
-
-
 def encode_levels(column: CleanColumn) -> tuple[Array, list[Any]]:
-    """Return codes and levels: a categorical's own order, otherwise ascending.
+    """Return each row's code, and the levels that the codes stand for.
 
-    The codes are widened, since pandas' narrow ones overflow in arithmetic.
+    A categorical's levels keep their order, and others are sorted. A missing value has the code
+    -1. The codes are int32, since pandas' narrower ones overflow in arithmetic.
     """
     if is_categorical(column):
         values = pd.Categorical(column)
         return values.codes.astype(np.int32), values.categories.tolist()
-    if (
-        isinstance(column, np.ndarray)
-        and column.dtype.kind == "i"
-        and len(column)
-        and (column.min(), column.max()) == (0, 1)
-    ):
+    if _is_zeros_and_ones(column):
         return np.asarray(column, dtype=np.int32), [0, 1]
     codes, distinct = pd.factorize(column)
-    # NumPy gives times as integers or as objects, depending on their unit.
-    levels = (pd.Index(distinct) if distinct.dtype.kind in "mM" else distinct).tolist()
-    ordered = sort_levels(levels)
-    position = {level: code for code, level in enumerate(ordered)}
-    return np.array([*map(position.get, levels), -1], dtype=np.int32)[codes], ordered
+    if distinct.dtype.kind in "mM":
+        # NumPy would list times as integers or as objects, depending on their unit.
+        distinct = pd.Index(distinct)
+    levels = distinct.tolist()
+    sorted_levels = sort_levels(levels)
+    return map_codes(codes, levels, sorted_levels), sorted_levels
+
+
+def _is_zeros_and_ones(column: CleanColumn) -> bool:
+    if not isinstance(column, np.ndarray) or column.dtype.kind != "i" or not len(column):
+        return False
+    return column.min() == 0 and column.max() == 1
+
+
+def map_codes(codes: Array, old_levels: list[Any], new_levels: list[Any]) -> Array:
+    """Turn positions among the old levels into positions among the new, or -1 if there is none."""
+    new_code = {level: code for code, level in enumerate(new_levels)}
+    # The last entry serves the code -1.
+    lookup = [*(new_code.get(level, -1) for level in old_levels), -1]
+    return np.array(lookup, dtype=np.int32)[codes]
 
 
 def sort_levels(levels: list[Any]) -> list[Any]:
+    """Sort some levels; as text, if they are of types that cannot be compared."""
     try:
         return sorted(levels)
     except TypeError:
@@ -155,27 +177,58 @@ def sort_levels(levels: list[Any]) -> list[Any]:
 
 
 def as_finite_floats(label: str, column: CleanColumn, index: pd.Index) -> Array:
-    """Return a column that can only mean numbers as finite floats."""
+    """Read a column that can only mean numbers, such as a weight. ``label`` names it in errors."""
     if is_categorical(column):
-        levels = np.asarray(column.categories, dtype=object)
-        values = np.asarray(pd.to_numeric(levels, errors="coerce"), dtype=float)[column.codes]
-        bad = np.isnan(values)
-        if bad.any():
-            unread = pd.unique(column.codes[bad])
-            raise ValueError(
-                f"{label} must hold numbers, but has text such as "
-                f"{format_list(levels[unread], 3)} in {format_rows(index, bad)}. "
-                "Convert it with pd.to_numeric, or read the file with the right decimal=, "
-                "thousands= and na_values=."
-            )
+        values = _parse_numbers(label, column, index)
     elif column.dtype.kind in "mM":
         raise ValueError(f"{label} holds dates or durations. Convert it to numbers.")
     else:
         values = column.astype(float, copy=False)
-    bad = ~np.isfinite(values)
-    if bad.any():
+    not_finite = ~np.isfinite(values)
+    if not_finite.any():
         raise ValueError(
-            f"{label} is infinite or undefined in {format_rows(index, bad)}. Correct those rows, "
-            "or leave them out with subset=."
+            f"{label} is infinite or undefined in {format_rows(index, not_finite)}. Correct those "
+            "rows, or leave them out with subset=."
         )
     return values
+
+
+def _parse_numbers(label: str, column: pd.Categorical, index: pd.Index) -> Array:
+    levels = np.asarray(column.categories, dtype=object)
+    level_values = np.asarray(pd.to_numeric(levels, errors="coerce"), dtype=float)
+    values = level_values[column.codes]
+    unreadable = np.isnan(values)
+    if unreadable.any():
+        examples = levels[pd.unique(column.codes[unreadable])]
+        raise ValueError(
+            f"{label} must hold numbers, but has text such as {format_list(examples, most=3)} in "
+            f"{format_rows(index, unreadable)}. Convert it with pd.to_numeric, or read the file "
+            "with the right decimal=, thousands= and na_values=."
+        )
+    return values
+
+
+def check_exact_labels(role: str, name: str, series: pd.Series) -> None:
+    """Refuse ids or cluster labels held as floats so large that some may have become equal."""
+    if is_categorical(series):
+        is_inexact_level = _is_inexact_float(pd.Series(series.cat.categories))
+        is_inexact = np.append(is_inexact_level, False)[series.cat.codes]
+    else:
+        is_inexact = _is_inexact_float(series)
+    if is_inexact.any():
+        raise ValueError(
+            f"{role} {name!r} holds floats too large to be exact, in "
+            f"{format_rows(series.index, is_inexact)}, so different labels may have become equal. "
+            'Read it again from its source as text or as integers, with dtype="Int64" if some are '
+            "missing. Converting it now cannot bring the digits back."
+        )
+
+
+def _is_inexact_float(values: pd.Series) -> Array:
+    if values.dtype == object and "float" in types.infer_dtype(values):
+        values = values.map(lambda value: value if isinstance(value, float) else 0.0).astype(float)
+    if values.dtype.kind != "f":
+        return np.zeros(len(values), dtype=bool)
+    limit = _EXACT_SINGLE_INTEGERS if has_under_64_bits(values) else EXACT_INTEGERS
+    size = np.abs(values.to_numpy(dtype=float, na_value=0))
+    return (size >= limit) & (size < np.inf)

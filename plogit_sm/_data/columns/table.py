@@ -1,4 +1,4 @@
-"""The one place where users' columns become NumPy arrays and categoricals."""
+"""Holds clean columns side by side. Formulas and conditions are evaluated on such a table."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -13,10 +13,20 @@ from .cleaning import CleanColumn, clean_column, holds_periods, is_categorical
 
 @dataclass
 class ColumnTable:
-    """Clean columns, of which only the ``optional`` ones may have missing values.
+    """Some clean columns of equal length, and what cleaning would otherwise hide about them.
 
-    ``text`` names those that arrived as strings. ``declared`` holds each categorical's levels,
-    unused ones included.
+    Attributes
+    ----------
+    columns : dict
+        The clean columns, by name.
+    index : Index
+        The rows' labels in the user's data, which messages show.
+    text_columns : set of str
+        The columns that arrived as strings, and that cleaning made categorical.
+    declared_levels : dict
+        For each column that arrived as a categorical, its levels, the unused ones included.
+    optional_columns : set of str
+        The columns that may have missing values. No others do.
     """
 
     columns: dict[str, CleanColumn]
@@ -29,13 +39,17 @@ class ColumnTable:
         return len(self.index)
 
     def take(self, rows: Array, names: Iterable[str] | None = None) -> "ColumnTable":
-        names = self.columns if names is None else names
+        """Return some rows of the named columns, or of all the columns."""
+        if names is None:
+            names = self.columns
         columns = {name: self.columns[name][rows] for name in names}
         return replace(self, columns=columns, index=self.index[rows])
 
     def add(self, name: str, series: pd.Series) -> None:
-        self.columns[name] = clean_column(series)
+        """Clean a column of the user's, and add it."""
+        column = clean_column(series)
+        self.columns[name] = column
         if is_categorical(series):
-            self.declared_levels[name] = list(map(decode_bytes, series.cat.categories))
-        elif is_categorical(self.columns[name]) and not holds_periods(self.columns[name]):
+            self.declared_levels[name] = [decode_bytes(level) for level in series.cat.categories]
+        elif is_categorical(column) and not holds_periods(column):
             self.text_columns.add(name)

@@ -1,43 +1,56 @@
-"""Python expressions over columns: the factors of a formula, a status, a subset.
+"""An `Expression` is one piece of the user's code over columns, such as ``rcs(age, df=4)``.
 
-We evaluate them ourselves, not through patsy, to know exactly which columns each one
-reads, to let a column share its name with a function, and to keep a state that can be saved.
+It is parsed once, against the fitted data. It can then be evaluated on any table that has its
+columns, and can be saved.
 """
 
 import ast
-import types
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from types import CodeType
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import patsy.builtins
 
 from ..._messages.checks import deferred_checks
-from ..._messages.formatting import decode_bytes, format_rows
+from ..._messages.formatting import format_rows
 from ..._types import Namespace
-from ..columns.cleaning import CleanColumn, clean_column, holds_periods, is_categorical
-from ..columns.dates import Zone, first_zone, in_zone, localised, zone_of
-from ..columns.file_quirks import as_typed
+from ..columns.cleaning import CleanColumn, clean_column, is_categorical
+from ..columns.dates import Zone, first_zone, in_zone, zone_of
 from ..columns.frames import as_series
 from ..columns.label_checks import check_comparison, check_labels
 from ..columns.table import ColumnTable
-from . import syntax
-from .namespace import FORMULA_BUILTINS, STATEFUL, ConstantArray, UnavailableObject
-from .rowwise import by_rows
-from .syntax import HISTORY_FUNCTIONS, quoted, reads_columns
+from .namespace import (
+    FORMULA_BUILTINS,
+    STATEFUL,
+    UNDEFINED,
+    ColumnTest,
+    NameSorter,
+    UnavailableObject,
+)
+from .rowwise import evaluate_rowwise
+from .runtime import CodeRewriter, Runtime, compile_tree
+from .syntax import column_named_by, parse, quoted_column, reads_columns
 
-_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
-_MISSING = object()
 # A column that passes through one of these may have missing values.
-_ABOUT_MISSING = {
-    "isna", "isnull", "notna", "notnull", "isnan", "isnat", "isfinite", "fillna", "nan_to_num",
-    "combine_first", "fmax", "fmin",
-}  # fmt: skip
-
+_MISSING_VALUE_FUNCTIONS = {
+    "isna",
+    "isnull",
+    "notna",
+    "notnull",
+    "isnan",
+    "isnat",
+    "isfinite",
+    "fillna",
+    "nan_to_num",
+    "combine_first",
+    "fmax",
+    "fmin",
+}
+# A hint for each phrase that may occur in an error of pandas, NumPy or patsy.
 _HINTS = {
     "truth value": " Write (a > 1) & (b > 2), with the brackets.",
     "Unordered Categoricals": " If it holds numbers, write x.astype(float).",
@@ -47,17 +60,37 @@ _HINTS = {
     "use rcs(), which goes on as a straight line.",
 }
 
-# Given a name, and None or the caller's value for it in a list: is it a column?
-# Raises if it should be one.
-ColumnTest = Callable[[str, Any], bool]
+
+class StatefulCall(NamedTuple):
+    """A call of a stateful transform, whose arguments `evaluate_unchecked` can evaluate."""
+
+    slot: int
+    transform_class: Any
+    args: list[ast.expr]
+    keywords: list[ast.keyword]
 
 
 @dataclass
 class Expression:
-    """Code, with what its names meant and what its stateful transforms have learnt.
+    """Some code over columns, with what its names meant and what its transforms have learnt.
 
-    ``plain`` says that it only calls functions known to treat each row alone. It deals with
-    missing values in its ``optional`` columns itself.
+    Attributes
+    ----------
+    code : str
+        The code as the user wrote it, or the name of a column.
+    columns : list of str
+        The columns that it reads.
+    constants : dict
+        The functions and values that its other names stood for when it was parsed.
+    transforms : dict
+        Its stateful transforms that have learnt, each under the slot of its call (see `runtime`).
+    is_bare_column : bool
+        Whether it only names a column, so that there is nothing to compute.
+    known_rowwise : bool
+        Whether it only uses operations that are known to treat each row alone. Other code may
+        well do so too, which the probes in `rowwise` find out.
+    optional_columns : list of str
+        The columns whose missing values it deals with itself, as ``x.fillna(0)`` does.
     """
 
     code: str
@@ -74,193 +107,184 @@ class Expression:
 
     @classmethod
     def parse(
-        cls, code: str, names: Iterable[Hashable], is_column: ColumnTest, namespace: Namespace
+        cls,
+        code: str,
+        column_names: Iterable[Hashable],
+        is_column: ColumnTest,
+        namespace: Namespace,
     ) -> "Expression":
-        """``names`` are the data's columns."""
+        """Parse code, given the data's ``column_names`` and the caller's variables."""
         try:
-            tree = syntax.parse(code, names)
+            tree = parse(code, column_names)
         except SyntaxError as error:
             raise ValueError(
                 f"{code!r} is neither a column nor a Python expression. Write a name with spaces "
                 "or symbols as Q('my name')."
             ) from error
-        reader = _NameSorter(is_column, namespace)
-        if isinstance(tree, ast.Name) and not reader.is_data(tree.id):
-            # Alone, a name must be a column, even if it is also a function or a number.
-            is_column(tree.id, None)
-        reader.visit(tree)
-        columns = list(reader.columns)
-        bare = _column_named(tree, columns) is not None
-        optional = [name for name in columns if name in set(_about_missing(tree, columns))]
-        return cls(code, columns, reader.constants, {}, bare, reader.plain, optional)
-
-    @cached_property
-    def _compiled(self) -> types.CodeType:
-        return _compile(_CallRouter(self.columns).visit(syntax.parse(self.code, self.columns)))
+        names = NameSorter(is_column, namespace)
+        names.sort(tree)
+        columns = list(names.columns)
+        return cls(
+            code=code,
+            columns=columns,
+            constants=names.constants,
+            is_bare_column=column_named_by(tree, columns) is not None,
+            known_rowwise=names.known_rowwise,
+            optional_columns=_columns_that_may_be_missing(tree, columns),
+        )
 
     @property
     def user_objects(self) -> list[str]:
-        """The caller's functions and objects in it, which may behave otherwise at another time."""
-        return [
-            name
-            for name, value in self.constants.items()
-            if value is not FORMULA_BUILTINS.get(name)
-            and value is not np
-            and value is not pd
-            and not isinstance(value, np.ufunc | np.ndarray)
-            and not hasattr(value, STATEFUL)
-            and (callable(value) or hasattr(value, "__dict__"))
-        ]
+        """The names of the user's functions and objects, which may behave otherwise later."""
+        return [name for name, value in self.constants.items() if _is_user_object(name, value)]
 
     @property
     def may_read_other_rows(self) -> bool:
-        return not self.known_rowwise or any(hasattr(v, STATEFUL) for v in self.constants.values())
+        """Whether other rows may bear on a row's value, if only by what a transform learns."""
+        has_transform = any(hasattr(value, STATEFUL) for value in self.constants.values())
+        return has_transform or not self.known_rowwise
 
     def require_available(self) -> None:
-        for value in self.constants.values():
-            if isinstance(value, UnavailableObject):
-                raise ValueError(
-                    f"{self.code!r} needs {value.description}, which the saved results could not "
-                    "bring back. Define it in a module that can be imported, and fit again."
-                )
+        """Raise an error if a constant was lost in saving."""
+        lost = [value for value in self.constants.values() if isinstance(value, UnavailableObject)]
+        if lost:
+            raise ValueError(
+                f"{self.code!r} needs {lost[0].description}, which the saved results could not "
+                "bring back. Define it in a module that can be imported, and fit again."
+            )
+
+    def stateful_calls(self) -> Iterator[StatefulCall]:
+        """Yield each call of a stateful transform, the innermost first."""
+        rewriter = CodeRewriter(self.columns)
+        rewriter.visit(self._tree())
+        for slot, call in reversed(rewriter.calls.items()):
+            if reads_columns(call.func):
+                continue
+            function = self.evaluate_unchecked(None, call.func)
+            transform_class = getattr(function, STATEFUL, None)
+            if transform_class is not None:
+                yield StatefulCall(slot, transform_class, call.args, call.keywords)
+
+    def _tree(self) -> ast.expr:
+        return parse(self.code, self.columns)
+
+    @cached_property
+    def _compiled(self) -> CodeType:
+        return compile_tree(CodeRewriter(self.columns).visit(self._tree()))
+
+    # Evaluation.
 
     def evaluate(self, table: ColumnTable) -> Any:
-        """Evaluate on a table. Stateful transforms learn from the first one that they see."""
+        """Evaluate the code. Stateful transforms learn from the first table that they see.
+
+        If the table is only one partition of the data, code that reads other rows is refused.
+        """
         if self.is_bare_column:
             return table.columns[self.columns[0]]
         self.require_available()
-        if self.known_rowwise or not self.columns or deferred_checks() is None:
+        is_partition = deferred_checks() is not None
+        if self.known_rowwise or not self.columns or not is_partition:
             return self.evaluate_unchecked(table)
         columns = {name: pd.Series(table.columns[name], copy=False) for name in self.columns}
-        on_frame = partial(self._on_frame, table.text_columns)
-        return by_rows(repr(self.code), on_frame, pd.DataFrame(columns, copy=False))
+        frame = pd.DataFrame(columns, copy=False)
+        compute = partial(self._evaluate_on_frame, table.text_columns)
+        return evaluate_rowwise(repr(self.code), compute, frame)
 
-    def _on_frame(self, text: set[str], frame: pd.DataFrame) -> Any:
+    def _evaluate_on_frame(self, text_columns: set[str], frame: pd.DataFrame) -> Any:
         # Rows that are pooled from several partitions have lost their common categories.
         columns = {
             str(name): series.array if is_categorical(series) else clean_column(series)
             for name, series in frame.items()
         }
-        value = self.evaluate_unchecked(ColumnTable(columns, frame.index, text))
+        values = self.evaluate_unchecked(ColumnTable(columns, frame.index, text_columns))
         # A term's values count by their position, whatever their index.
-        return value.set_axis(frame.index) if _is_column(value, len(frame)) else value
-
-    def stateful_calls(self) -> Iterator[tuple[int, Any, list[ast.expr], list[ast.keyword]]]:
-        """Yield each call of a transform, the innermost first: its slot, class and arguments."""
-        rewriter = _CallRouter(self.columns)
-        rewriter.visit(syntax.parse(self.code, self.columns))
-        for slot, call in sorted(rewriter.calls.items(), reverse=True):
-            function, *arguments = call.args[1:]
-            if not reads_columns(function):
-                kind = getattr(self.evaluate_unchecked(None, function), STATEFUL, None)
-                if kind is not None:
-                    yield slot, kind, arguments, call.keywords
+        if isinstance(values, pd.Series) and len(values) == len(frame):
+            return values.set_axis(frame.index)
+        return values
 
     def evaluate_unchecked(self, table: ColumnTable | None, part: ast.expr | None = None) -> Any:
-        """Evaluate with no regard to other rows: the code, or a ``part`` from `stateful_calls`."""
-        table = ColumnTable({}, pd.RangeIndex(0)) if table is None else table
-        code = self._compiled if part is None else _compile(part)
+        """Evaluate the code, without testing whether it reads other rows.
+
+        With a ``part`` of a `StatefulCall`, evaluate only that. If it reads no column, it needs no
+        table.
+        """
+        if table is None:
+            table = ColumnTable({}, pd.RangeIndex(0))
+        compiled = self._compiled if part is None else compile_tree(part)
         columns = {name: table.columns[name] for name in self.columns if name in table.columns}
         zone = first_zone([*columns.values(), *self.constants.values()])
         # Code that sets zones itself gets the dates as they are.
         sets_zones = "tz_localize" in self.code or "tz_convert(None" in self.code
         try:
-            return self._run(code, columns, None if sets_zones else zone)
+            return self._run(compiled, columns, zone=None if sets_zones else zone)
         except Exception as error:
             if first_zone(columns.values()) is not None and not sets_zones:
-                # NumPy, and functions that hold dates of their own, may know no zones.
+                # NumPy, and functions that hold dates of their own, may know nothing of zones.
                 with suppress(Exception):
-                    return self._run(code, _on_local_clock(columns, zone), None)
-            hint = "".join(text for sign, text in _HINTS.items() if sign in str(error))
-            texts = [name for name in self.columns if name in table.text_columns]
-            hint += f" {texts[0]!r} holds text." if texts else ""
-            reason = str(error).removesuffix(".")
-            raise ValueError(f"Could not evaluate {self.code!r}: {reason}.{hint}") from error
+                    return self._run(compiled, _in_local_time(columns, zone), zone=None)
+            raise ValueError(self._explain(error, table)) from error
 
-    def _run(self, code: types.CodeType, columns: dict[str, CleanColumn], zone: Zone | None) -> Any:
-        """Evaluate the code, in which dates without a zone are local to any that is given."""
+    def _run(self, compiled: CodeType, columns: dict[str, CleanColumn], zone: Zone | None) -> Any:
+        runtime = Runtime(
+            code=self.code,
+            constants=self.constants,
+            transforms=self.transforms,
+            optional_columns=self.optional_columns,
+            columns=columns,
+            zone=zone,
+        )
+        return runtime.run(compiled)
 
-        def column(name: str) -> pd.Series:
-            values = columns[name]
-            if holds_periods(values):
-                values = pd.PeriodIndex(values.categories).array.take(values.codes, allow_fill=True)
-            elif name in self.optional_columns and is_categorical(values):
-                values = self._fillable(values)
-            elif zone is not None and values.dtype.kind == "M" and zone_of(values) is None:
-                values = in_zone(values, zone)
-            dtype = object if values.dtype == object else None
-            return pd.Series(values, dtype=dtype, name=name, copy=True)
+    def _explain(self, error: Exception, table: ColumnTable) -> str:
+        reason = str(error)
+        message = f"Could not evaluate {self.code!r}: {reason.removesuffix('.')}."
+        message += "".join(hint for phrase, hint in _HINTS.items() if phrase in reason)
+        text_columns = [name for name in self.columns if name in table.text_columns]
+        if text_columns:
+            message += f" {text_columns[0]!r} holds text."
+        return message
 
-        def local(value: Any) -> Any:
-            return value if zone is None else localised(value, zone)
-
-        def call(*args: Any, **keywords: Any) -> Any:
-            return local(self._call(*args, **keywords))
-
-        constants = {name: local(value) for name, value in self.constants.items()}
-        names = {**FORMULA_BUILTINS, **constants, "_column": column, "_call": call, "_xor": _xor}
-        with np.errstate(all="ignore"):
-            return eval(code, names)
-
-    def _fillable(self, values: pd.Categorical) -> CleanColumn:
-        """A categorical cannot be filled with a new label. An ordered one gets it as its last."""
-        if not values.ordered:
-            return values.astype(object)
-        for node in ast.walk(syntax.parse(self.code, self.columns)):
-            match node:
-                case ast.Call(func=ast.Attribute(attr="fillna"), args=[ast.Constant(value=label)]):
-                    if label not in values.categories:
-                        values = values.add_categories([label])
-        return values
-
-    def _call(self, slot: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
-        if getattr(function, "__name__", None) == "isin" and len(args) == 1:
-            return function(_like_column(args[0], getattr(function, "__self__", None)), **kwargs)
-        if not hasattr(function, STATEFUL):
-            return function(*args, **kwargs)
-        if slot not in self.transforms:
-            if deferred_checks() is not None:
-                raise ValueError(
-                    "on a Dask data frame it cannot learn from all the rows here. Use a fixed "
-                    "number, or make it a column first"
-                )
-            transform = getattr(function, STATEFUL)()
-            transform.memorize_chunk(*args, **kwargs)
-            transform.memorize_finish()
-            self.transforms[slot] = transform
-        return self.transforms[slot].transform(*args, **kwargs)
+    # Checks of text and labels.
 
     def check_labels(self, table: ColumnTable, as_term: bool = True) -> None:
-        """Check the labels that this reads and compares; C(), or quoted text, means a factor."""
-        nodes = [] if self.is_bare_column else list(ast.walk(syntax.parse(self.code, self.columns)))
-        quoted = sum(syntax.quoted(node) is not None for node in nodes)
-        strings = sum(isinstance(n, ast.Constant) and isinstance(n.value, str) for n in nodes)
-        meant = "C" in self.constants or strings > quoted or not self.known_rowwise
-        meant |= any(isinstance(value, str) for value in self.constants.values())
+        """Check the labels that the code reads, and those that it compares columns with.
+
+        Unless it is read ``as_term`` of a formula, a categorical column may have any levels.
+        """
+        nodes = [] if self.is_bare_column else list(ast.walk(self._tree()))
+        as_factor = self._expects_labels(nodes)
         for name in self.columns:
             if as_term or name in table.text_columns:
-                check_labels(name, table, as_factor=meant)
-        for first, second in _equalities(nodes):
-            for side, other in ((first, second), (second, first)):
-                value = self._fixed(other, table)
-                if value is not _MISSING and (column := self._part(side, table)) is not None:
-                    name = _column_named(side, self.columns) or ast.unparse(side)
-                    own = replace(table, columns={name: column})
-                    check_comparison(self.code, name, value, own)
+                check_labels(name, table, as_factor)
+        for left, right in _equality_tests(nodes):
+            self._check_equality_test(left, right, table)
+            self._check_equality_test(right, left, table)
 
-    def _part(self, node: ast.expr, table: ColumnTable) -> CleanColumn | None:
-        """Evaluate one side of a comparison, if it gives a column."""
-        if (name := _column_named(node, self.columns)) is not None:
-            return table.columns[name]
-        try:
-            value = replace(self, code=ast.unparse(node), transforms={}).evaluate_unchecked(table)
-        except ValueError:
-            return None
-        return clean_column(value) if isinstance(value, pd.Series) else None
+    def _expects_labels(self, nodes: list[ast.AST]) -> bool:
+        """Whether the code shows, by C(), a string or a method, that labels are no surprise."""
+        n_strings = sum(isinstance(n, ast.Constant) and isinstance(n.value, str) for n in nodes)
+        n_quoted_columns = sum(quoted_column(node) is not None for node in nodes)
+        return (
+            "C" in self.constants
+            or n_strings > n_quoted_columns
+            or any(isinstance(value, str) for value in self.constants.values())
+            or not self.known_rowwise
+        )
 
-    def _fixed(self, node: ast.expr, table: ColumnTable) -> Any:
-        """Return the column or the constants that a node stands for, if it is no more than that."""
-        if (name := _column_named(node, self.columns)) is not None:
+    def _check_equality_test(self, side: ast.expr, other: ast.expr, table: ColumnTable) -> None:
+        """Check a test in which one ``side`` gives a column, and the ``other`` needs no work."""
+        other_value = self._simple_value(other, table)
+        if other_value is UNDEFINED:
+            return
+        column = self._column_value(side, table)
+        if column is not None:
+            name = column_named_by(side, self.columns) or ast.unparse(side)
+            check_comparison(self.code, name, other_value, replace(table, columns={name: column}))
+
+    def _simple_value(self, node: ast.expr, table: ColumnTable) -> Any:
+        """Return the column, constant or literal that a node is, or else `UNDEFINED`."""
+        name = column_named_by(node, self.columns)
+        if name is not None:
             return table.columns[name]
         if isinstance(node, ast.Name):
             value = self.constants[node.id]
@@ -268,35 +292,56 @@ class Expression:
         try:
             return ast.literal_eval(node)
         except ValueError:
-            return _MISSING
+            return UNDEFINED
+
+    def _column_value(self, node: ast.expr, table: ColumnTable) -> CleanColumn | None:
+        """Evaluate a node, and return None unless it gives a column."""
+        name = column_named_by(node, self.columns)
+        if name is not None:
+            return table.columns[name]
+        try:
+            value = replace(self, code=ast.unparse(node), transforms={}).evaluate_unchecked(table)
+        except ValueError:
+            return None
+        return clean_column(value) if isinstance(value, pd.Series) else None
 
 
-def _compile(node: ast.expr) -> types.CodeType:
-    return compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
+def evaluate_column(expression: Expression, table: ColumnTable) -> CleanColumn:
+    """Evaluate an expression that must give one value for each row, and clean the result."""
+    if expression.is_bare_column:
+        return expression.evaluate(table)
+    expression.check_labels(table, as_term=False)
+    values = expression.evaluate(table)
+    if np.shape(values) != (len(table),):
+        raise ValueError(f"{expression.code!r} must give one value for each row.")
+    series = as_series(values)
+    if series.hasnans:
+        rows = format_rows(table.index, series.isna().to_numpy())
+        raise ValueError(f"{expression.code!r} is undefined in {rows}.")
+    return clean_column(series)
 
 
-def _on_local_clock(columns: dict[str, CleanColumn], zone: Zone | None) -> dict[str, CleanColumn]:
+def _is_user_object(name: str, value: Any) -> bool:
+    is_from_library = (
+        value is FORMULA_BUILTINS.get(name)
+        or value is np
+        or value is pd
+        or isinstance(value, np.ufunc | np.ndarray)
+        or hasattr(value, STATEFUL)
+    )
+    return not is_from_library and (callable(value) or hasattr(value, "__dict__"))
+
+
+def _in_local_time(columns: dict[str, CleanColumn], zone: Zone | None) -> dict[str, CleanColumn]:
+    """Turn the dates that have a zone into the local time of this one, with no zone."""
     return {
-        name: values if zone_of(values) is None else in_zone(in_zone(values, zone), None)
-        for name, values in columns.items()
+        name: column if zone_of(column) is None else in_zone(in_zone(column, zone), None)
+        for name, column in columns.items()
     }
 
 
-def _like_column(values: Any, column: Any) -> Any:
-    """Read text as the dates or periods that a column holds, as == does and isin does not."""
-    dtype = getattr(column, "dtype", np.dtype(object))
-    if type(values) not in (list, tuple, set) or not all(isinstance(v, str) for v in values):
-        return values
-    if dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype):
-        return pd.Index(list(values)).astype(dtype)
-    return values
-
-
-def _is_column(value: Any, size: int) -> bool:
-    return isinstance(value, pd.Series) and len(value) == size
-
-
-def _equalities(nodes: list[ast.AST]) -> Iterator[tuple[ast.expr, ast.expr]]:
+def _equality_tests(nodes: list[ast.AST]) -> Iterator[tuple[ast.expr, ast.expr]]:
+    """Yield the two sides of each ==, != and isin."""
     for node in nodes:
         match node:
             case ast.Compare(left=left, ops=[ast.Eq() | ast.NotEq()], comparators=[right]):
@@ -305,142 +350,22 @@ def _equalities(nodes: list[ast.AST]) -> Iterator[tuple[ast.expr, ast.expr]]:
                 yield left, right
 
 
-def _column_named(node: ast.AST, columns: list[str]) -> str | None:
-    name = node.id if isinstance(node, ast.Name) else quoted(node)
-    return name if name in columns else None
-
-
-def _about_missing(tree: ast.expr, columns: list[str]) -> Iterator[str | None]:
+def _columns_that_may_be_missing(tree: ast.expr, columns: list[str]) -> list[str]:
+    """List the columns whose missing values the code deals with itself."""
+    handled: set[str | None] = set()
     for node in ast.walk(tree):
         match node:
-            case ast.Call(func=ast.Attribute(attr=name) | ast.Name(id=name)) if (
-                name in _ABOUT_MISSING
-            ):
-                yield from (_column_named(part, columns) for part in ast.walk(node))
-            case ast.Call(keywords=keywords) if any(word.arg == "na" for word in keywords):
-                yield from (_column_named(part, columns) for part in ast.walk(node))
+            case ast.Call() if _handles_missing_values(node):
+                handled.update(column_named_by(part, columns) for part in ast.walk(node))
             case ast.Compare(left=left, comparators=[right]) if ast.dump(left) == ast.dump(right):
-                yield _column_named(left, columns)
+                # x == x is a common test for NaN.
+                handled.add(column_named_by(left, columns))
+    return [name for name in columns if name in handled]
 
 
-def _xor(left: Any, right: Any) -> Any:
-    if not all(np.ndim(side) and np.isin(side, [0, 1]).all() for side in (left, right)):
-        raise ValueError("^ is Python's exclusive or. For a power, write **, as in I(age**2)")
-    return left ^ right
-
-
-def _constant(value: Any) -> Any:
-    """Read a value of the caller's as a column of such values would be read."""
-    if isinstance(value, ConstantArray):
-        return np.asarray(value)
-    if type(value) in (list, tuple, set):
-        return type(value)(map(_constant, value))
-    return (
-        float(as_typed(np.array(value))) if isinstance(value, np.float32) else decode_bytes(value)
-    )
-
-
-class _NameSorter(ast.NodeVisitor):
-    """Sorts an expression's names into columns and constants."""
-
-    def __init__(self, is_column: ColumnTest, namespace: Namespace) -> None:
-        self.is_column, self.namespace = is_column, namespace
-        self.columns: dict[str, None] = {}
-        self.constants: dict[str, Any] = {}
-        self.plain = True
-
-    def _lookup(self, name: str) -> Any:
-        return self.namespace.get(name, FORMULA_BUILTINS.get(name, _MISSING))
-
-    def is_data(self, name: str) -> bool:
-        value = self._lookup(name)
-        return self.is_column(name, None if value is _MISSING else [value])
-
-    def generic_visit(self, node: ast.AST) -> None:
-        if isinstance(node, _SCOPES):
-            raise ValueError("Formulas take no lambdas or comprehensions; define a function.")
-        if isinstance(node, ast.Attribute | ast.Subscript):
-            self.plain = False
-        super().generic_visit(node)
-
-    def visit_Name(self, node: ast.Name) -> None:
-        if self.is_data(node.id):
-            self.columns[node.id] = None
-        else:
-            self.constants[node.id] = _constant(self._lookup(node.id))
-
-    def visit_Call(self, node: ast.Call) -> None:
-        name = quoted(node)
-        if name is not None:
-            self.is_column(name, [self.namespace[name]] if name in self.namespace else None)
-            self.columns[name] = None
-            return
-        if isinstance(node.func, ast.Name):
-            name = node.func.id
-            function = self._lookup(name)
-            if not callable(function):
-                function = FORMULA_BUILTINS.get(name)
-            if not callable(function) and name in HISTORY_FUNCTIONS:
-                raise ValueError(
-                    f"{name}() reads a history, so it works only in a TargetTrial's formulas, and "
-                    "in eligible, when and excused. A curve's subset may repeat one of those terms."
-                )
-            if not callable(function):
-                raise ValueError(f"The function {name!r} in the formula is not defined.")
-            self.constants[name] = function
-            known = function in (patsy.builtins.C, patsy.builtins.I) or hasattr(function, STATEFUL)
-            self.plain &= known or isinstance(function, np.ufunc)
-        else:
-            self.visit(node.func)
-        for argument in (*node.args, *node.keywords):
-            self.visit(argument)
-
-
-class _CallRouter(ast.NodeTransformer):
-    """Routes columns through ``_column``, and calls through ``_call`` with a number each."""
-
-    def __init__(self, columns: list[str]) -> None:
-        self.columns = columns
-        self.n_calls = 0
-        self.calls: dict[int, ast.Call] = {}
-
-    def _column(self, name: str) -> ast.Call:
-        return ast.Call(ast.Name("_column", ast.Load()), [ast.Constant(name)], [])
-
-    def visit_Name(self, node: ast.Name) -> ast.expr:
-        return self._column(node.id) if node.id in self.columns else node
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        if not isinstance(node.op, ast.BitXor):
-            return self.generic_visit(node)
-        sides = [self.visit(node.left), self.visit(node.right)]
-        return ast.Call(ast.Name("_xor", ast.Load()), sides, [])
-
-    def visit_Call(self, node: ast.Call) -> ast.expr:
-        name = quoted(node)
-        if name is not None:
-            return self._column(name)
-        self.n_calls += 1
-        slot = self.n_calls
-        function = node.func if isinstance(node.func, ast.Name) else self.visit(node.func)
-        self.calls[slot] = ast.Call(
-            ast.Name("_call", ast.Load()),
-            [ast.Constant(slot), function, *map(self.visit, node.args)],
-            [self.visit(keyword) for keyword in node.keywords],
-        )
-        return self.calls[slot]
-
-
-def evaluate_column(expression: Expression, table: ColumnTable) -> CleanColumn:
-    """Evaluate an expression that must give one clean value per row."""
-    if expression.is_bare_column:
-        return expression.evaluate(table)
-    expression.check_labels(table, as_term=False)
-    value = expression.evaluate(table)
-    if np.shape(value) != (len(table),):
-        raise ValueError(f"{expression.code!r} must give one value for each row.")
-    series = as_series(value)
-    if series.hasnans:
-        bad = series.isna().to_numpy()
-        raise ValueError(f"{expression.code!r} is undefined in {format_rows(table.index, bad)}.")
-    return clean_column(series)
+def _handles_missing_values(call: ast.Call) -> bool:
+    match call.func:
+        case ast.Attribute(attr=name) | ast.Name(id=name) if name in _MISSING_VALUE_FUNCTIONS:
+            return True
+    # Pandas' string methods take the value for missing text as na=.
+    return any(keyword.arg == "na" for keyword in call.keywords)
