@@ -1,4 +1,7 @@
-"""What the public arguments accept."""
+"""The types that the public arguments accept.
+
+Public modules postpone the evaluation of annotations, so ``help()`` shows these names as written.
+"""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from datetime import timedelta
@@ -22,16 +25,21 @@ class DaskFrame(Protocol):
     def npartitions(self) -> int: ...
 
 
+# A data frame, a dict of columns, or an array.
 Data: TypeAlias = pd.DataFrame | OtherFrame | DaskFrame | Mapping[str, Any] | np.ndarray
 # The caller's variables, which a formula or a condition may read.
 Namespace: TypeAlias = Mapping[str, Any]
 # A column's name, or one value for each row.
 Column: TypeAlias = str | ArrayLike
+# A function of the data that gives one value for each row.
 Rule: TypeAlias = Callable[[pd.DataFrame], ArrayLike]
+# The values to which a treatment plan sets some columns. None is the natural course.
 Plan: TypeAlias = Mapping[str, Hashable | Rule | ArrayLike] | None
+# Some of the rows: a condition, a mask, index labels, a rule or a slice.
 Subset: TypeAlias = Column | Rule | slice | None
 Duration: TypeAlias = float | timedelta
 Times: TypeAlias = Duration | Sequence[timedelta] | ArrayLike | None
+# A name for each plan in a table or a plot: by level, or as a list.
 PlanLabels: TypeAlias = Mapping[Any, str] | Sequence[str] | None
 # One of matplotlib's colours for all curves, or one for each: by level, or as a list.
 Colors: TypeAlias = str | Mapping[Any, Any] | Sequence[Any] | None

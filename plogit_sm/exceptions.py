@@ -1,6 +1,6 @@
-"""The warnings and errors that are this package's own.
+"""The warnings and errors that this package defines.
 
-Separation and non-convergence use statsmodels' ``PerfectSeparationWarning`` and
+Separation and non-convergence are reported with statsmodels' ``PerfectSeparationWarning`` and
 ``ConvergenceWarning``. Bad input raises ``ValueError`` or ``TypeError``.
 """
 
@@ -17,7 +17,7 @@ __all__ = [
 
 
 class DataWarning(ModelWarning):
-    """The data were read in a way that you should check, such as a time of zero.
+    """Something in the data needs checking, such as a follow-up time of zero.
 
     Examples
     --------
@@ -28,7 +28,7 @@ class DataWarning(ModelWarning):
 
 
 class AliasedColumnWarning(CollinearityWarning):
-    """Columns were dropped because time, strata and earlier columns already span them.
+    """Columns were dropped because they are collinear with time, strata or earlier columns.
 
     Examples
     --------
@@ -38,7 +38,7 @@ class AliasedColumnWarning(CollinearityWarning):
 
 
 class ExtrapolationWarning(ModelWarning):
-    """A curve reaches times or people about which the data say nothing.
+    """An estimate extrapolates to times or to people about which the data say nothing.
 
     Examples
     --------
@@ -48,7 +48,7 @@ class ExtrapolationWarning(ModelWarning):
 
 
 class ExtremeWeightsWarning(ModelWarning):
-    """A few estimated weights dominate the fit, which points to a lack of positivity.
+    """A few estimated weights dominate the fit, which suggests a violation of positivity.
 
     Examples
     --------
@@ -58,7 +58,7 @@ class ExtremeWeightsWarning(ModelWarning):
 
 
 class BootstrapWarning(ModelWarning):
-    """Some bootstrap replicates failed, and the intervals rest on the others.
+    """Some bootstrap replicates failed, so the confidence intervals use only the others.
 
     Examples
     --------

@@ -1,11 +1,19 @@
-"""Pooling over imputed data sets, by Rubin's rules."""
+"""Pools one analysis of several imputed data sets, by Rubin's rules.
+
+`pool` checks that its items are the same analysis of different data sets. Curves are then pooled at
+once. Fits become `ImputedResults`, which pool whatever they are later asked for.
+
+See "Quantiles, subgroups and imputations" in docs/method.md.
+"""
+
+from __future__ import annotations
 
 import copy
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
-from typing import Any, overload
+from typing import Any, TypeAlias, overload
 
 import numpy as np
 import pandas as pd
@@ -16,6 +24,8 @@ from ._estimands.curve_values import CurveValues
 from ._estimands.estimation import estimate_curve
 from ._estimands.questions import AVERAGED_OVER
 from ._estimators.interface import Estimator
+from ._fitting.analysis import Analysis
+from ._fitting.fitted import FittedAnalysis
 from ._inference.estimates import Estimates
 from ._inference.pooling import pool_estimates
 from ._messages.checks import warn
@@ -30,17 +40,18 @@ from .results import PooledLogitResults
 
 __all__ = ["ImputedResults", "pool"]
 
-# Imputed eligibility can move the number of people, but seldom by this factor.
-_UNEVEN = 1.1
-_Results = PooledLogitResults | DoublyRobustResults
+# Imputed eligibility can change the number of people, but seldom by more than this factor.
+_MAX_SIZE_RATIO = 1.1
+
+FitResults: TypeAlias = PooledLogitResults | DoublyRobustResults
 
 
 class ImputedResults(EstimandMethods, Saveable):
-    """One model's fits to several imputed data sets, from `pool`.
+    """One model's fits to several imputed data sets, as returned by `pool`.
 
-    It has the estimands of `PooledLogitResults`, with their tables and plots, pooled by Rubin's
-    rules; and the covariates' pooled coefficients. Counts of people and events are means over the
-    data sets. Check balance and the model in each fit.
+    They have the curves, tables and plots of `PooledLogitResults`, pooled by Rubin's rules, and the
+    pooled coefficients of the covariates. Counts of people and events are means over the data sets.
+    To check balance or the model, look at each of the separate fits.
 
     Examples
     --------
@@ -48,106 +59,125 @@ class ImputedResults(EstimandMethods, Saveable):
     array([-0.1])
     """
 
-    _fits: list[_Results]
+    _fits: list[FitResults]
     _saved_as = "imputed"
 
     def __init__(self) -> None:
         raise TypeError("These come from pool().")
 
+    def __repr__(self) -> str:
+        return f"<ImputedResults: {self._title}. See summary().>"
+
+    @property
+    def _title(self) -> str:
+        first = self._fits[0]
+        outcome = first.outcome if isinstance(first, DoublyRobustResults) else first
+        return f"{outcome.model._title}; {format_count(len(self._fits), 'imputation')}"
+
     @property
     def _estimators(self) -> list[Estimator]:
         return [estimator for fit in self._fits for estimator in fit._estimators]
 
+    @property
+    def _outcome_fits(self) -> list[FittedAnalysis]:
+        return [estimator.fitted for estimator in self._estimators]
+
     @cached_property
-    def _coefficients(self) -> tuple[pd.Index, Estimates]:
-        fits = [own.fitted for own in self._estimators]
-        names = [own.names[: own.n_covariates] for own in fits]
-        if odd := {name for own in names for name in own.symmetric_difference(names[0])}:
-            raise ValueError(f"Only some of the fits have {format_list(odd)}. Merge rare levels.")
-        if not len(names[0]):
+    def _covariate_names(self) -> pd.Index:
+        """The names of the covariates' coefficients, which every fit must have."""
+        first, *others = [fitted.names[: fitted.n_covariates] for fitted in self._outcome_fits]
+        unshared = {name for names in others for name in names.symmetric_difference(first)}
+        if unshared:
+            raise ValueError(
+                f"Only some of the fits have {format_list(unshared)}. Merge rare levels."
+            )
+        if not len(first):
             raise ValueError("The model has no covariates. Ask for a curve or a risk_table().")
-        at = [own.positions(names[0]) for own in fits]
-        parts = [
-            Estimates("linear", own.params[rows], own.cov(rows), None)
-            for own, rows in zip(fits, at, strict=True)
-        ]
-        return names[0], pool_estimates(parts, min(own.cov_options.n_units for own in fits))
+        return first
+
+    @cached_property
+    def _coefficients(self) -> Estimates:
+        """The covariates' coefficients, pooled."""
+        estimates = []
+        for fitted in self._outcome_fits:
+            positions = fitted.positions(self._covariate_names)
+            params = fitted.params[positions]
+            estimates.append(Estimates("linear", params, fitted.cov(positions), df=None))
+        n_units = min(fitted.cov_options.n_units for fitted in self._outcome_fits)
+        return pool_estimates(estimates, n_units)
 
     @property
     def params(self) -> pd.Series:
-        """The covariates' coefficients. Those of time may differ in number, and are left out."""
-        return pd.Series(self._coefficients[1].estimate, self._coefficients[0])
+        """The covariates' pooled coefficients.
+
+        The time terms are left out, since their number may differ between the data sets.
+        """
+        return pd.Series(self._coefficients.estimate, self._covariate_names)
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of `params`."""
-        return pd.Series(self._coefficients[1].se, self._coefficients[0])
+        return pd.Series(self._coefficients.se, self._covariate_names)
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values, from t with Barnard and Rubin's degrees of freedom."""
-        return pd.Series(self._coefficients[1].pvalues(), self._coefficients[0])
+        """The two-sided p-values, from Student's t with Barnard and Rubin's degrees of freedom."""
+        return pd.Series(self._coefficients.pvalues(), self._covariate_names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return limits for `params`.
+        """Return confidence intervals for `params`, at the level 1 - `alpha`.
 
         Examples
         --------
         >>> pool(fits).conf_int().shape
         (4, 2)
         """
-        return pd.DataFrame(self._coefficients[1].interval(alpha), self._coefficients[0])
+        return pd.DataFrame(self._coefficients.interval(alpha), self._covariate_names)
 
     def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
-        """Summarise the pooled coefficients; with `exponentiate`, as odds or hazard ratios.
+        """Summarise the pooled coefficients, or with `exponentiate` the odds or hazard ratios.
 
         Examples
         --------
         >>> "odds ratio" in pool(fits).summary(exponentiate=True).as_text()
         True
         """
-        fits, limits = [own.fitted for own in self._estimators], self.conf_int(alpha)
-        columns = {"coef": self.params, "std err": self.bse}
+        fits = self._outcome_fits
+        intervals = self.conf_int(alpha)
         if exponentiate:
             ratio = "hazard ratio" if fits[0].spec.link == "cloglog" else "odds ratio"
-            columns, limits = {ratio: self.params.transform("exp")}, limits.transform("exp")
-        table = pd.DataFrame(columns)
-        table["df"] = [f"{own:,.0f}" for own in np.asarray(self._coefficients[1].df)]
+            table = pd.DataFrame({ratio: self.params.transform("exp")})
+            intervals = intervals.transform("exp")
+        else:
+            table = pd.DataFrame({"coef": self.params, "std err": self.bse})
+        table["df"] = [f"{df:,.0f}" for df in np.asarray(self._coefficients.df)]
         table["P>|t|"] = self.pvalues
-        table[[f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]] = limits
+        table[[f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]] = intervals
         notes = ["Pooled by Rubin's rules, with Barnard and Rubin's degrees of freedom."]
-        notes += dict.fromkeys(note for own in fits for note in own.report.notes)
+        notes += dict.fromkeys(note for fitted in fits for note in fitted.report.notes)
         return Summary([PrintedTable.from_frame(self._title, table)], notes)
-
-    @property
-    def _title(self) -> str:
-        first = self._fits[0]
-        outcome = first.outcome if isinstance(first, DoublyRobustResults) else first
-        formula = outcome.model.formula or outcome._fitted.spec.status
-        return f"{formula}; {format_count(len(self._fits), 'imputation')}"
-
-    def __repr__(self) -> str:
-        return f"<ImputedResults: {self._title}. See summary().>"
 
 
 @overload
 def pool(items: Iterable[Curve]) -> Curve: ...
 @overload
-def pool(items: Iterable[_Results]) -> ImputedResults: ...
-def pool(items: Iterable[Curve] | Iterable[_Results]) -> Curve | ImputedResults:
-    """Pool one analysis of several imputed data sets, by Rubin's rules.
+def pool(items: Iterable[FitResults]) -> ImputedResults: ...
+def pool(items: Iterable[Curve] | Iterable[FitResults]) -> Curve | ImputedResults:
+    """Pool one analysis of several imputed data sets by Rubin's rules, as R's ``mice::pool`` does.
 
-    Limits use t with Barnard and Rubin's degrees of freedom, and ratios are pooled as logs.
+    Confidence intervals use Student's t with Barnard and Rubin's degrees of freedom. Ratios are
+    pooled on the log scale.
 
     Parameters
     ----------
     items : list of Curve, or list of results
-        The same curve, or the same model's fit, from each data set.
+        The same curve from each data set, or the same model's fit to each.
 
     Returns
     -------
     Curve or ImputedResults
-        A curve has the usual bands, tests and plots. Results give any curve, table or plot.
+        A pooled curve has the usual confidence bands, tests and plots. Pooled results can give any
+        curve, table or plot.
 
     Examples
     --------
@@ -156,27 +186,66 @@ def pool(items: Iterable[Curve] | Iterable[_Results]) -> Curve | ImputedResults:
     >>> table = pool(fits).risk_table("thiotepa", times=24)
     """
     given: list[Any] = list(items) if isinstance(items, Iterable) else [items]
-    if not any(
-        all(isinstance(own, kind) for own in given)
-        for kind in (Curve, PooledLogitResults, DoublyRobustResults)
-    ):
-        kinds = format_list(dict.fromkeys(type(own).__name__ for own in given), quote=False)
-        raise TypeError(f"pool takes a list of curves, or of fitted results; not of {kinds}.")
+    _check_types(given)
     if len(given) < 2:
         raise ValueError("pool needs two or more items: one from each imputed data set.")
     if isinstance(given[0], Curve):
-        return _pooled_curve(given)
-    _check_fits([estimator for fit in given for estimator in fit._estimators])
-    _check_sizes([fit._estimators[0].fitted.cov_options.n_units for fit in given])
-    return ImputedResults._from_state(fits=[copy.copy(fit) for fit in given])
+        return _pool_curves(given)
+    return _pool_fits(given)
 
 
-def _model_facts(estimator: Estimator) -> dict[str, object]:
-    fitted, spec = estimator.fitted, estimator.fitted.spec
-    protocol = fitted.analysis.protocol
-    return {
-        "design": "cohort" if protocol is None else "target trial",
-        **({} if protocol is None else protocol.choices),
+def _check_types(items: list[Any]) -> None:
+    for kind in (Curve, PooledLogitResults, DoublyRobustResults):
+        if all(isinstance(item, kind) for item in items):
+            return
+    kinds = format_list(dict.fromkeys(type(item).__name__ for item in items), quote=False)
+    raise TypeError(f"pool takes a list of curves, or of fitted results; not of {kinds}.")
+
+
+def _pool_fits(fits: list[FitResults]) -> ImputedResults:
+    estimators = [estimator for fit in fits for estimator in fit._estimators]
+    _check_estimators(estimators)
+    _check_sizes([estimator.fitted.cov_options.n_units for estimator in estimators])
+    return ImputedResults._from_state(fits=[copy.copy(fit) for fit in fits])
+
+
+def _pool_curves(curves: list[Curve]) -> Curve:
+    all_values = [curve._values for curve in curves]
+    if any(values.metadata.n_imputations > 1 for values in all_values):
+        raise ValueError("A curve is pooled already. Pool those of all the data sets at once.")
+    _require_same([_curve_description(values) for values in all_values])
+    # A curve that was loaded from a file no longer knows its origin: the fit and the estimand.
+    known_origins = [origin for curve in curves for origin in curve._origins or []]
+    _check_estimators([origin.estimator for origin in known_origins])
+    _check_sizes([values.metadata.n_units for values in all_values if values.metadata.n_units])
+    origins = known_origins if len(known_origins) == len(curves) else None
+
+    first = all_values[0]
+    if all(_have_same_times(values, first) for values in all_values):
+        return Curve._from_values(CurveValues.pooled(all_values), origins)
+    if origins is None or not all(values.has_default_times for values in all_values):
+        raise ValueError("The curves are at different times. Give them all the same times=.")
+    # Each data set chose its times, so estimate the curves again at times that suit them all.
+    pooled = estimate_curve(origins, None, first.labels.levels)
+    estimates = pooled.estimates.rescaled(first.estimates.factor, first.estimates.shift)
+    return Curve._from_values(replace(pooled, estimates=estimates), origins)
+
+
+def _have_same_times(left: CurveValues, right: CurveValues) -> bool:
+    same_times = np.array_equal(left.times, right.times)
+    return same_times and np.array_equal(left.curve_rows, right.curve_rows)
+
+
+def _model_description(estimator: Estimator) -> dict[str, object]:
+    """List what two fits must share to be the same analysis, under the names that errors use."""
+    fitted = estimator.fitted
+    analysis = fitted.analysis
+    spec = fitted.spec
+    design: dict[str, object] = {"design": "cohort"}
+    if analysis.protocol is not None:
+        design = {"design": "target trial", **analysis.protocol.choices}
+    weight_models = analysis.weight_models if isinstance(analysis, Analysis) else []
+    return design | {
         "estimator": getattr(estimator, "description", "g-computation"),
         "outcome": (spec.follow_up, spec.status),
         "terms": [term.name for term in spec.formula.terms],
@@ -184,59 +253,40 @@ def _model_facts(estimator: Estimator) -> dict[str, object]:
         "time model": spec.time.label,
         "link": spec.link,
         "weights": fitted.report.weight_names,
-        "target": [own.population for own in getattr(fitted.analysis, "weight_models", [])],
+        "target": [model.population for model in weight_models],
     }
 
 
-def _curve_facts(values: CurveValues) -> dict[str, object]:
+def _curve_description(values: CurveValues) -> dict[str, object]:
+    """List what two curves must share to estimate the same thing."""
+    # A saved curve records its population only in this note.
     population = [note for note in values.metadata.notes if note.startswith(AVERAGED_OVER)]
-    facts = {"estimand": values.name, "plans": values.labels.plans, "population": population}
-    return facts | (values.metadata.protocol or {})
+    description = {"estimand": values.name, "plans": values.labels.plans, "population": population}
+    return description | (values.metadata.protocol or {})
 
 
-def _require_alike(facts: list[dict[str, object]]) -> None:
-    """Items saved by an earlier release have fewer facts, and are compared on those."""
-    for (first, expected), (second, found) in combinations(enumerate(facts), 2):
-        differing = [name for name in found if found[name] != expected.get(name, found[name])]
-        if differing:
-            name = differing[0]
-            raise ValueError(
-                f"Items {first} and {second} differ in their {name}: {expected[name]!r} and "
-                f"{found[name]!r}. pool takes the same analysis of each imputed data set."
-            )
+def _require_same(descriptions: list[dict[str, object]]) -> None:
+    """Compare each pair on the entries that both have. An earlier release saved fewer."""
+    for (first, left), (second, right) in combinations(enumerate(descriptions), 2):
+        for name in right:
+            if name in left and left[name] != right[name]:
+                raise ValueError(
+                    f"Items {first} and {second} differ in their {name}: {left[name]!r} and "
+                    f"{right[name]!r}. pool takes the same analysis of each imputed data set."
+                )
 
 
-def _check_fits(estimators: list[Estimator]) -> None:
-    _require_alike([_model_facts(own) for own in estimators])
-    if any(same_fit(*pair) for pair in combinations(estimators, 2)):
+def _check_estimators(estimators: list[Estimator]) -> None:
+    """Require the same model, fitted separately each time."""
+    _require_same([_model_description(estimator) for estimator in estimators])
+    if any(same_fit(left, right) for left, right in combinations(estimators, 2)):
         raise ValueError("Two items come from the same fit. Fit each imputed data set in turn.")
 
 
-def _check_sizes(sizes: list[float]) -> None:
-    if sizes and max(sizes) > _UNEVEN * min(sizes):
+def _check_sizes(n_units: list[float]) -> None:
+    if n_units and max(n_units) > _MAX_SIZE_RATIO * min(n_units):
         warn(
-            f"The fits are of {min(sizes):,.0f} to {max(sizes):,.0f} people or clusters. Rubin's "
-            "rules are for imputations of the same people, not for sites or subgroups.",
+            f"The fits are of {min(n_units):,.0f} to {max(n_units):,.0f} people or clusters. "
+            "Rubin's rules are for imputations of the same people, not for sites or subgroups.",
             DataWarning,
         )
-
-
-def _pooled_curve(curves: list[Curve]) -> Curve:
-    parts = [curve._values for curve in curves]
-    if any(own.metadata.n_imputations > 1 for own in parts):
-        raise ValueError("A curve is pooled already. Pool those of all the data sets at once.")
-    _require_alike(list(map(_curve_facts, parts)))
-    known = [origin for curve in curves for origin in curve._origins or []]
-    _check_fits([origin.estimator for origin in known])
-    _check_sizes([own.metadata.n_units for own in parts if own.metadata.n_units])
-    origins, first = known if len(known) == len(curves) else None, parts[0]
-    if all(
-        np.array_equal(o.times, first.times) and np.array_equal(o.curve_rows, first.curve_rows)
-        for o in parts
-    ):
-        return Curve._from_values(CurveValues.pooled(parts), origins)
-    if origins is None or not all(own.has_default_times for own in parts):
-        raise ValueError("The curves are at different times. Give them all the same times=.")
-    values = estimate_curve(origins, None, first.labels.levels)
-    estimates = values.estimates.rescaled(first.estimates.factor, first.estimates.shift)
-    return Curve._from_values(replace(values, estimates=estimates), origins)

@@ -1,4 +1,6 @@
-"""Emulated target trials: sequential trials, and cloning, censoring and weighting."""
+"""Target trial emulation, with sequential trials and the clone-censor-weight method."""
+
+from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
@@ -13,10 +15,9 @@ from ._messages.arguments import suggesting_keywords
 from ._messages.formatting import format_value
 from ._reporting.plots.axes import make_panels
 from ._reporting.plots.weights import draw_weights_over_time
-from ._trials import audit
 from ._trials.analysis import read_trial
 from ._trials.arguments import TrialOptions
-from ._trials.audit import long_data
+from ._trials.audit import long_data, weights_over_time
 from ._types import Column, Data, Duration, EngineName, LinkName, Missing, Subset
 from .model import WeightsLike, _PooledModel
 from .results import PooledLogitResults
@@ -30,9 +31,11 @@ __all__ = ["TargetTrial", "TargetTrialResults"]
 
 
 class TargetTrialResults(PooledLogitResults):
-    """A fitted `TargetTrial`: the usual results, with the tables that a reviewer asks for.
+    """A fitted `TargetTrial`, as returned by ``fit()``.
 
-    Every plan sets ``arm``, and curves average over all eligible person-trials.
+    It has all that `PooledLogitResults` have, and the tables that a report of a trial needs. The
+    treatment strategies are the levels of the column ``arm``, so every plan sets that column. The
+    curves are standardised to all the eligible person-trials.
 
     Examples
     --------
@@ -40,10 +43,10 @@ class TargetTrialResults(PooledLogitResults):
     array([-0.08])
     """
 
-    model: "TargetTrial"
+    model: TargetTrial
 
     def flow(self) -> pd.DataFrame:
-        """Count what became of each arm's clones; see `TargetTrial.flow`.
+        """Count what became of each arm's clones, for a flow diagram. See `TargetTrial.flow`.
 
         Examples
         --------
@@ -53,7 +56,7 @@ class TargetTrialResults(PooledLogitResults):
         return self.model.flow()
 
     def expand(self) -> pd.DataFrame:
-        """Return the long data with their weights; see `TargetTrial.expand`.
+        """Return the cloned and censored long data, with their weights. See `TargetTrial.expand`.
 
         Examples
         --------
@@ -63,21 +66,22 @@ class TargetTrialResults(PooledLogitResults):
         return self.model.expand()
 
     def weights_over_time(self) -> pd.DataFrame:
-        """Describe the product of the estimated weights, for each arm and time.
+        """Describe the distribution of the estimated weights in each arm, period by period.
 
-        The columns are the clones ``at_risk``, their ``effective_size`` (Kish's), and the
-        weights' mean and quantiles. A stabilised mean that drifts from 1 points to a wrong
-        weight model, or to a lack of positivity.
+        The weights are the product of all that were estimated. The columns are the number of clones
+        ``at_risk``, their ``effective_size`` (Kish's effective sample size), and the weights' mean
+        and quantiles. If the mean of stabilised weights drifts from 1, a weight model may be wrong,
+        or positivity may be violated.
 
         Examples
         --------
         >>> trial.weights_over_time().columns[:3].tolist()
         ['at_risk', 'effective_size', 'mean']
         """
-        self.weight_summary()
-        return audit.weights_over_time(self._fitted.analysis.require_data("weights_over_time()"))
+        self._require_estimated_weights()
+        return weights_over_time(self._fitted.analysis.require_data("weights_over_time()"))
 
-    def plot_weights(self, ax: "Axes | Sequence[Axes] | None" = None) -> "Figure":
+    def plot_weights(self, ax: Axes | Sequence[Axes] | None = None) -> Figure:
         """Plot `weights_over_time`, with a panel for each arm.
 
         Examples
@@ -85,26 +89,30 @@ class TargetTrialResults(PooledLogitResults):
         >>> figure = trial.plot_weights()
         """
         weights = self.weights_over_time()
-        column = weights.index.names[-2]
-        tables = list(weights.groupby(level=-2, sort=False))
-        figure, axes = make_panels(ax, len(tables))
-        for number, (axis, (arm, table)) in enumerate(zip(axes, tables, strict=True)):
-            labels = self._fitted.spec.follow_up, f"{column} = {format_value(arm)}"
-            over_time = table.set_axis(table.index.get_level_values(-1))
-            draw_weights_over_time(axis, over_time, number, labels)
+        # The last two levels of the index are the arm and the time.
+        arm_column = weights.index.names[-2]
+        arms = list(weights.groupby(level=-2, sort=False))
+        figure, axes = make_panels(ax, len(arms))
+        for number, (arm, table) in enumerate(arms):
+            by_time = table.set_axis(table.index.get_level_values(-1))
+            title = f"{arm_column} = {format_value(arm)}"
+            labels = (self._fitted.spec.follow_up, title)
+            draw_weights_over_time(axes[number], by_time, number, labels)
         return figure
 
     def balance(self, time: Duration | None = None) -> pd.DataFrame:
         """Tabulate standardised mean differences, before and after weighting.
 
+        By default this checks each weight model. Its person-periods are compared by their treatment
+        or by loss to follow-up, each weighted by the inverse of its probability. For `IPTW`, those
+        who switch from each level of treatment are compared with those who stay on it. So "1 vs 0"
+        is starting treatment, and "0 vs 1, after 1" is stopping it.
+
         Parameters
         ----------
         time : float, optional
-            Compare the arms' clones that are at risk at this time, such as just after a grace
-            period, on the models' columns at baseline. By default, check each weight model: its
-            periods are compared by their treatment or loss, weighted by one over its probability.
-            `IPTW` compares those who switch with those who stay, after each level: "1 vs 0" is
-            starting a treatment, and "0 vs 1, after 1" is stopping it.
+            Compare the arms instead, among the clones that are still at risk at this time, such as
+            just after a grace period. The covariates are the models' columns at time zero.
 
         Examples
         --------
@@ -113,18 +121,24 @@ class TargetTrialResults(PooledLogitResults):
         """
         if time is None:
             return super().balance()
-        return describe_baseline(
-            self._fitted.analysis.require_data("balance()"), None, None, time
-        ).balance_by_arm()
+        analysis = self._fitted.analysis.require_data("balance()")
+        baseline = describe_baseline(analysis, treatment=None, columns=None, time=time)
+        return baseline.balance_by_arm()
 
 
 class TargetTrial(_PooledModel[TargetTrialResults]):
-    """An emulated target trial, from people's histories of treatment. Use `from_formula`.
+    """A target trial, emulated from people's histories of treatment. Make one with `from_formula`.
 
-    Each eligible period starts a person-trial, which has a clone for each `Strategy`. A clone is
-    followed until its person's treatment contradicts the strategy, and weights let the others
-    stand in for it. The outcome is a pooled logistic model on the clones, which are never expanded
-    into periods. The sandwich is by person, with every weight model stacked.
+    Each period in which a person is eligible is the time zero of a *person-trial*, so one person
+    may enter a sequence of trials. The analysis is by the clone-censor-weight method.
+
+    1. Each person-trial is cloned, once for each treatment `Strategy`.
+    2. A clone is artificially censored when the person's treatment deviates from its strategy.
+    3. Inverse probability weights correct for that censoring, and for loss to follow-up.
+
+    The outcome model is a pooled logistic regression on the clones, which are never expanded into a
+    row for each period. The standard errors are clustered by person, and allow for the estimation
+    of the weights, so no bootstrap is needed.
 
     Examples
     --------
@@ -175,66 +189,83 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
         missing: Missing = "drop",
         subset: Subset = None,
         eval_env: int | patsy.EvalEnvironment = 0,
-    ) -> "TargetTrial":
-        """Specify a trial. Within a period the order is covariates, treatment, event, loss.
+    ) -> TargetTrial:
+        """Specify the trial's protocol and its models.
+
+        Within a period, the order is taken to be: covariates, treatment, the event, and loss to
+        follow-up.
 
         Parameters
         ----------
         formula : str
-            ``"event ~ covariates"``. The left marks a row that ends in the event; with several
-            causes the model is multinomial. The covariates are frozen at each trial's start, and
-            may include ``trial``, that start, and ``arm``. If nothing in the model uses ``arm``,
-            each arm has its own model. This and the trial's other formulas and conditions may
-            read the history, with ``previous``, ``lag(x, periods=1, fill=None)``,
-            ``cumulative(x, periods=None)``, ``consecutive(condition)`` and ``at_entry(x)``.
+            The outcome model, as ``"event ~ covariates"``. The left marks a row that ends in the
+            event. If it has several causes, the model is multinomial. The covariates keep their
+            values at each trial's time zero. They may include ``arm``, and ``trial``, which is the
+            time at which the trial starts. If nothing in the model uses ``arm``, each arm gets a
+            separate model.
+
+            This formula, and the trial's other formulas and conditions, may read a person's history
+            with ``previous``, ``lag(x, periods=1, fill=None)``, ``cumulative(x, periods=None)``,
+            ``consecutive(condition)`` and ``at_entry(x)``.
         data : DataFrame or dict
-            Person-period rows, start-stop rows, or one row a person, in a pandas, polars or Dask
-            frame. It is never changed.
+            A pandas, polars or Dask data frame, with a row for each person-period, start-stop rows,
+            or one row per person. It is never changed.
         strategies : {"per-protocol", "itt"} or dict of Strategy
-            Each level of the treatment, sustained or only started; or the arms by name.
+            The treatment strategies to compare. ``"per-protocol"`` compares sustained use of each
+            level of the treatment. ``"itt"`` compares starting each level, whatever happens later,
+            as intention to treat does. A dict names the arms, and can give them grace periods.
         ids : str or array_like, optional
             The person of each row. Without it, each row is a person.
         start, stop : str or array_like, optional
-            A row covers ``(start, stop]``: by default from 0, and for one period. They may be
-            numbers, dates or ``pd.Period``. Consecutive days, weeks, months, quarters or years are
-            consecutive periods, and time is then counted in those, from the first in the data.
+            A row covers ``(start, stop]``. By default it starts at 0, and lasts for one period. The
+            times may be numbers, dates or ``pd.Period``. Consecutive days, weeks, months, quarters
+            or years are taken as consecutive periods. Time is then counted in those, from the first
+            in the data.
         treatment : str or array_like, optional
-            The treatment in each row, from its start. A change inside a period goes to the nearest
-            boundary, and the period that starts there begins at the exact time of the change.
+            The treatment that is taken from the start of each row. A change inside a period is
+            assigned to the nearest boundary between periods, and the period that starts there
+            begins at the exact time of the change.
         treated_from : str or array_like, optional
-            In place of `treatment`, the time at which it began; missing if never. This makes the
-            column ``treated``, which is 1 from then on.
+            In place of `treatment`, the time at which treatment began, or missing if it never did.
+            This makes a column ``treated``, which is 1 from then on.
         prior_treatment : object, str or array_like, optional
-            The treatment before a person's first row: a level, a column, or ``"unknown"``, which
-            gives first rows a treatment model of their own. By default it is the lowest level. A
-            `treated_from` before entry overrides it.
+            The treatment before a person's first row, which tells new users from prevalent users.
+            It is a level, a column, or ``"unknown"``, which gives the first rows a separate
+            treatment model. The default is the lowest level. A `treated_from` before entry
+            overrides it.
         ties : {"event", "treatment"}, optional
-            What came first if the treatment changes at the very time of the event: the event, as
-            when it prompts a prescription, or the treatment, as for a death in surgery. By default
-            the event, with a warning if there are any such ties.
+            Which came first if the treatment changes at the very time of the event. It may be the
+            event, as when that prompts a prescription, or the treatment, as for a death in surgery.
+            The default is the event, with a warning if there are any such ties.
         eligible : str or array_like, optional
-            A column or condition. Each period in which it holds starts a person-trial. By
-            default, each person's first period does. ``previous`` is the last period's treatment.
+            The eligibility criteria, as a column or a condition. Each period in which they hold
+            starts a person-trial. By default, only each person's first period does. ``previous`` is
+            the treatment in the period before. For a new-user design with a washout of three
+            periods, write ``"consecutive(statin == 0) >= 3"``.
         trials : "first" or list, optional
-            Keep each person's first trial, or those with these starts.
+            Keep only each person's first trial, or only the trials that start at these times.
         weights : IPTW, IPCW, str or tuple, optional
-            `IPTW` for deviations, `IPCW` for losses, and sampling weights for people.
+            `IPTW` corrects for confounding at time zero and for artificial censoring, and `IPCW`
+            for loss to follow-up. A column gives people's sampling weights.
         weight_baseline : bool
-            If False, `IPTW` leaves out a trial's first period, for which the formula then adjusts.
+            If False, `IPTW` leaves out each trial's first period. The outcome model must then
+            adjust for confounding at time zero.
         time_model : str or array_like
-            As in `PooledLogit`, with ``time`` running from the trial's start.
+            This is as in `PooledLogit`, with ``time`` counted from the trial's time zero.
         interval : float, optional
-            The length of a period; 1 for whole-number times. With dates, it is in days.
+            The length of a period. It is 1 by default if the times are whole numbers. With dates,
+            it is in days.
         horizon : float, optional
-            End each trial this long after its start.
+            End each trial's follow-up this long after its time zero.
         by, strata, groups, link, engine, subset, eval_env
-            As in `PooledLogit`. `subset` must keep whole people, or cut at a time; the rows before
-            that time still count as history.
+            These are as in `PooledLogit`. `subset` must keep whole people, or cut their histories
+            at a time. The rows before that time still count as history.
         censored : object, optional
-            As in `PooledMNLogit`.
+            The label of the outcome that means no event, as in `PooledMNLogit`.
         missing : {"drop", "raise"}
-            What to do with incomplete people, without `ids`. With them, a missing value that is
-            needed is always an error. A blank outcome in someone's last row is a loss.
+            What to do with people who have missing values, if there are no `ids`. With `ids`, a
+            missing value that is needed is always an error. A missing outcome in someone's last row
+            is a loss to follow-up.
 
         Examples
         --------
@@ -247,6 +278,7 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
         >>> model.flow()["people"].to_dict()
         {'none': 81, 'transplant': 103}
         """
+        options = ModelOptions.from_arguments(locals())
         design = TrialOptions(
             start=start,
             stop=stop,
@@ -259,18 +291,34 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
             strategies=strategies,
             weight_baseline=weight_baseline,
         )
-        options, namespace = ModelOptions.from_arguments(locals()), caller_namespace(eval_env)
-        analysis = read_trial(formula, data, subset, options, design, namespace)
+        analysis = read_trial(
+            formula,
+            data,
+            subset=subset,
+            options=options,
+            design=design,
+            namespace=caller_namespace(eval_env),
+        )
         return cls._from_state(formula=formula, analysis=analysis)
 
     def flow(self) -> pd.DataFrame:
-        """Count what became of each arm's clones.
+        """Count what became of each arm's clones, for a flow diagram.
 
-        Of the ``eligible`` person-trials, ``person_trials`` follow the arm for at least one period.
-        They belong to ``people``, last ``person_periods``, and end in ``events``, ``deviations``
-        or ``losses``, or are ``completed``. Losses are those that an `IPCW` marks; without one,
-        all who leave before the horizon and before the data end. A trial with one strategy has a
-        row for each level of ``by``, such as the arms of a randomised trial.
+        Returns
+        -------
+        DataFrame
+            It has a row for each arm. A trial with one strategy has a row for each level of ``by``,
+            such as the arms of a randomised trial. The columns are these:
+
+            - ``eligible``: the eligible person-trials.
+            - ``person_trials``: those that follow the arm's strategy for at least one period.
+            - ``people``: the people to whom they belong.
+            - ``person_periods``: their total follow-up.
+            - ``events``: the clones whose follow-up ends in the event.
+            - ``deviations``: those that are artificially censored, for deviating from the strategy.
+            - ``losses``: those lost to follow-up, as an `IPCW` marks them. Without one, they are
+              all who leave before the horizon and before the data end.
+            - ``completed``: those that reach the end of follow-up.
 
         Examples
         --------
@@ -281,10 +329,11 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
         return self._analysis.protocol.flow.copy()
 
     def expand(self) -> pd.DataFrame:
-        """Return a row for each clone and period, for audit. The fit never builds this.
+        """Return the cloned and censored long data, with a row for each clone and period.
 
-        A logistic regression on these rows, with their ``weight``, gives the same coefficients.
-        With several causes, the event is numbered from 1 in their order.
+        They are for checking the analysis, and the fit never builds them. A logistic regression on
+        these rows, with their ``weight``, gives the same coefficients. Competing causes are
+        numbered from 1, in their order.
 
         Examples
         --------

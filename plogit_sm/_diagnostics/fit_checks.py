@@ -1,13 +1,19 @@
-"""What a user should know about a likelihood and its maximum; each is warned and noted."""
+"""Warns of what may be wrong with a model's data or with its fit.
+
+`check_analysis` runs once, when a model is made. `convergence_diagnostics` and `cluster_notes` run
+after each fit. Every warning is also kept as a note, which the summary prints.
+
+See "Checks of a fit" in docs/method.md.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 from .._arrays import Array, split_by
+from .._data.follow_up.grid import TimeGrid
 from .._fitting.analysis import Analysis
 from .._fitting.analysis_rows import AnalysisRows
 from .._fitting.covariance_options import CovarianceOptions
@@ -25,69 +31,60 @@ from .person_periods import check_clustered_periods, check_unmarked_periods
 from .trial_weights import check_truncation, effective_event_diagnostics
 from .weight_distribution import extreme_weight_diagnostics, weight_table
 
+# A gap in the risk set must be longer than this share of its starting time, or it is rounding.
+_GAP_TOLERANCE = 1e-9
+_MOST_GAPS_PER_STRATUM = 6
+
 
 def check_analysis(analysis: Analysis) -> Analysis:
-    """Estimate the weights, and note what may be wrong. The rows take one pass, with the census."""
-    spec = analysis.spec
-    findings = [*_aliased(spec, analysis.layout), *_without_events(spec, analysis.layout)]
-    if spec.roles["entry"]:
-        findings += _early_certainty(spec, analysis.layout)
-    for model, fits in zip(analysis.weight_models, analysis.weighting.weight_fits, strict=True):
-        findings += _weight_fit_findings(model, fits)
-    analysis.notes += issue_diagnostics(findings)
+    """Estimate the weights, warn of what may be wrong, and add it to the analysis's notes."""
+    analysis.notes += issue_diagnostics(list(_model_diagnostics(analysis)))
+
+    # The checks of the rows share one pass with the counts.
     converged = [fits[0].status == "converged" for fits in analysis.weighting.weight_fits]
     with collect_notes() as notes:
-        analysis.counts = analysis.sum(_checked_census, converged, analysis.arms)
+        analysis.counts = analysis.sum(_check_and_count, converged, analysis.arms)
     analysis.notes += dict.fromkeys(notes)
-    if analysis.protocol is not None:
-        analysis.notes += issue_diagnostics(effective_event_diagnostics(analysis))
-    elif (table := weight_table(analysis.counts.weight_moments)) is not None:
-        analysis.notes += issue_diagnostics(
-            extreme_weight_diagnostics(table, analysis.counts.n_distinct_people)
-        )
+
+    analysis.notes += issue_diagnostics(_weight_diagnostics(analysis))
     return analysis
 
 
-def _checked_census(
-    prepared: AnalysisRows, converged: list[bool], arms: ComparedArms | None
-) -> SampleCounts:
-    check_unmarked_periods(prepared)
-    if prepared.cohort.follow_up.entry is not None:
-        check_totals(_empty_risk_sets, _spans_at_risk(prepared), prepared.spec)
-    for number, (rows, weights) in enumerate(
-        zip(prepared.weight_rows, prepared.weights, strict=True)
-    ):
-        rows.check(prepared, weights, converged[number])
-        if arms is not None and rows.model.truncate is not None:
-            check_truncation(prepared, rows.model, weights, arms)
-    return SampleCounts.of(prepared, arms)
+# Checks that need no pass over the rows.
 
 
-def _weight_fit_findings(model: WeightModel, fits: list[LikelihoodFit]) -> Iterator[Diagnostic]:
-    for name, spec, fit in zip(model.names, model.specs, fits, strict=True):
-        for message, category in (
-            *_aliased(spec, fit.likelihood.layout),
-            *convergence_diagnostics(spec, fit),
-        ):
-            if model.allows_separation and category is not ConvergenceWarning:
-                continue
-            if category is PerfectSeparationWarning:
-                message += " In a weight model this points to a lack of positivity."
-            yield f"In the {name} model: {message}", category
+def _model_diagnostics(analysis: Analysis) -> Iterator[Diagnostic]:
+    spec = analysis.spec
+    layout = analysis.layout
+    yield from _aliased_columns(spec, layout)
+    yield from _strata_without_events(spec, layout)
+    if spec.roles["entry"]:
+        yield from _early_certain_events(spec, layout)
+    for model, fits in zip(analysis.weight_models, analysis.weighting.weight_fits, strict=True):
+        yield from _weight_model_diagnostics(model, fits)
+
+
+def _weight_diagnostics(analysis: Analysis) -> Iterator[Diagnostic]:
+    if analysis.protocol is not None:
+        yield from effective_event_diagnostics(analysis)
+        return
+    table = weight_table(analysis.counts.weight_moments)
+    if table is not None:
+        yield from extreme_weight_diagnostics(table, analysis.counts.n_distinct_people)
 
 
 def convergence_diagnostics(spec: ModelSpec, fit: LikelihoodFit) -> Iterator[Diagnostic]:
+    """Warn if the optimiser stopped short of a maximum, or if there is no finite one."""
     if fit.status == "stopped":
         yield (
-            f"The fit did not converge in {format_count(fit.iterations, 'iteration')}, so its estimates "
-            "are not the maximum. Raise maxiter, or simplify the model.",
+            f"The fit did not converge in {format_count(fit.iterations, 'iteration')}, so its "
+            "estimates are not the maximum. Raise maxiter, or simplify the model.",
             ConvergenceWarning,
         )
     elif fit.status != "converged":
-        labels = CoefficientLabels(
-            *(field[fit.diverging] for field in fit.likelihood.layout.labels)
-        )
-        names = format_list(spec.names(labels), 8) or "a combination of the terms"
+        all_labels = fit.likelihood.layout.labels
+        diverging = CoefficientLabels(*(field[fit.diverging] for field in all_labels))
+        names = format_list(spec.names(diverging), 8) or "a combination of the terms"
         yield (
             f"Separation: there is no finite estimate for {names}. Such coefficients have no "
             "standard error; risks are given where they are still determined. Merge levels or "
@@ -96,126 +93,198 @@ def convergence_diagnostics(spec: ModelSpec, fit: LikelihoodFit) -> Iterator[Dia
         )
 
 
-def cluster_notes(analysis: Analysis, variance: CovarianceOptions) -> list[str]:
-    """Check any clusters, in one pass."""
-    with collect_notes() as notes:
-        if variance.clustered:
-            analysis.sum(_check_clusters, variance.clusters)
-    return notes
+def _weight_model_diagnostics(
+    model: WeightModel, fits: list[LikelihoodFit]
+) -> Iterator[Diagnostic]:
+    """Check the regressions behind one weight, as the outcome's is checked."""
+    for name, spec, fit in zip(model.names, model.specs, fits, strict=True):
+        aliasing = _aliased_columns(spec, fit.likelihood.layout)
+        for message, category in [*aliasing, *convergence_diagnostics(spec, fit)]:
+            if model.allows_separation and category is not ConvergenceWarning:
+                continue
+            if category is PerfectSeparationWarning:
+                message += " In a weight model this points to a lack of positivity."
+            yield f"In the {name} model: {message}", category
 
 
-def _check_clusters(prepared: AnalysisRows, given: Array | None) -> None:
-    units = prepared.units(given)
-    check_clustered_periods(prepared, units)
-    if prepared.spec.strata.by is None:
-        return
-    sample = prepared.sample
-    clusters = {}
-    for level, rows in split_by(sample.group_of_stratum[sample.design.stratum]):
-        codes = units.row_codes[rows]
-        extremes = {int(codes.min()), int(codes.max())}
-        # Clusters that do not span partitions have the same codes in each, but are different.
-        clusters[level] = extremes if units.n_spanning else len(extremes)
-    check_totals(_single_clusters, clusters, prepared.spec.strata)
-
-
-def _single_clusters(clusters: dict[int, Any], strata: Strata) -> Iterator[Diagnostic]:
-    for level, found in sorted(clusters.items()):
-        if (len(found) if isinstance(found, set) else found) == 1:
-            yield (
-                f"Everyone with {strata.group_tags(level)[0]} is in one cluster, so the sandwich "
-                "sees no variance in that model, and standard errors are far too small. Each level "
-                "of by needs several clusters.",
-                DataWarning,
-            )
-
-
-def _aliased(spec: ModelSpec, layout: ParameterLayout) -> Iterator[Diagnostic]:
+def _aliased_columns(spec: ModelSpec, layout: ParameterLayout) -> Iterator[Diagnostic]:
     names = spec.names(layout.aliased())
     if names:
         yield (
-            f"Dropped {format_count(len(names), 'column')} that time, strata or earlier columns already "
-            f"span: {format_list(names, 12)}.",
+            f"Dropped {format_count(len(names), 'column')} that time, strata or earlier columns "
+            f"already span: {format_list(names, 12)}.",
             AliasedColumnWarning,
         )
 
 
-def _without_events(spec: ModelSpec, layout: ParameterLayout) -> Iterator[Diagnostic]:
+def _strata_without_events(spec: ModelSpec, layout: ParameterLayout) -> Iterator[Diagnostic]:
     places = []
     for code, (_, _, stratum) in layout.strata.items():
+        # A hazard is absent from the model where it is 0, and also where it is 1.
         for cause in np.flatnonzero(stratum.absent.all(axis=0)):
+            place = spec.strata.describe(code)
             if spec.causes is not None:
-                places.append(
-                    f"{spec.strata.describe(code)} of cause {format_value(spec.causes[cause])}"
-                )
+                places.append(f"{place} of cause {format_value(spec.causes[cause])}")
             elif not stratum.certain.any():
-                places.append(spec.strata.describe(code))
+                places.append(place)
     if places:
         yield (
-            f"There are no events in {format_list(places, quote=False)}. The risk there is estimated "
-            "as 0 with no variance, which understates its uncertainty.",
+            f"There are no events in {format_list(places, quote=False)}. The risk there is "
+            "estimated as 0 with no variance, which understates its uncertainty.",
             DataWarning,
         )
+
+
+def _early_certain_events(spec: ModelSpec, layout: ParameterLayout) -> Iterator[Diagnostic]:
+    """Under delayed entry, a hazard of 1 in a small early risk set ends the curve for everyone."""
+    for code, (_, _, stratum) in layout.strata.items():
+        is_before_last = stratum.intervals < stratum.end - 1
+        early = stratum.intervals[stratum.certain & is_before_last]
+        if len(early):
+            time = format_value(spec.grid.ends(early)[0])
+            yield (
+                f"Everyone at risk in {spec.strata.describe(code)} has the event at time {time}, "
+                "so the risk is 1 from then on, although others enter later. Start follow-up "
+                "later, or use a smooth time_model.",
+                DataWarning,
+            )
+
+
+# Checks of the rows.
+
+
+def _check_and_count(
+    rows: AnalysisRows, converged: list[bool], arms: ComparedArms | None
+) -> SampleCounts:
+    """Check and count one partition. ``converged`` tells of each weight model's denominator."""
+    check_unmarked_periods(rows)
+    if rows.cohort.follow_up.entry is not None:
+        check_totals(_empty_risk_sets, _spans_at_risk(rows), rows.spec)
+    for weight_rows, weights, has_converged in zip(
+        rows.weight_rows, rows.weights, converged, strict=True
+    ):
+        weight_rows.check(rows, weights, has_converged)
+        if arms is not None and weight_rows.model.truncate is not None:
+            check_truncation(rows, weight_rows.model, weights, arms)
+    return SampleCounts.of(rows, arms)
 
 
 @dataclass(frozen=True)
-class _Spans:
-    """The disjoint spans of time in which someone is at risk, with each one's first interval."""
+class _SpansAtRisk:
+    """The separate spans of time in which someone is at risk. They add up over partitions.
+
+    Attributes
+    ----------
+    begins, ends : (spans,)
+        Ascending times.
+    first_intervals : (spans,) int
+        The first interval at risk in each span.
+    """
 
     begins: Array
     ends: Array
-    starts: Array
+    first_intervals: Array
 
     @classmethod
-    def covering(cls, entry: Array, exit: Array, start: Array) -> "_Spans":
-        order = np.argsort(entry)
-        reached = np.maximum.accumulate(exit[order])
-        opens = np.append(True, entry[order[1:]] > reached[:-1])
-        return cls(entry[order[opens]], reached[np.append(opens[1:], True)], start[order[opens]])
+    def merging(cls, begins: Array, ends: Array, first_intervals: Array) -> "_SpansAtRisk":
+        """Merge spans that overlap or touch."""
+        order = np.argsort(begins)
+        latest_end = np.maximum.accumulate(ends[order])
+        follows_gap = begins[order[1:]] > latest_end[:-1]
+        opening = order[np.append(True, follows_gap)]
+        is_closing = np.append(follows_gap, True)
+        return cls(begins[opening], latest_end[is_closing], first_intervals[opening])
 
-    def __add__(self, other: "_Spans") -> "_Spans":
-        return self.covering(*map(np.append, vars(self).values(), vars(other).values()))
+    def __add__(self, other: "_SpansAtRisk") -> "_SpansAtRisk":
+        return self.merging(
+            np.append(self.begins, other.begins),
+            np.append(self.ends, other.ends),
+            np.append(self.first_intervals, other.first_intervals),
+        )
+
+    def gaps(self, grid: TimeGrid) -> tuple[Array, Array]:
+        """Return the times at which each gap before the last span begins, and at which it ends."""
+        origin = 0
+        if grid.width is None and self.first_intervals[0] == 0:
+            # Continuous entry times all lie a little after zero, and that is no gap.
+            origin = self.begins[0]
+        previous_ends = np.append(origin, self.ends[:-1])
+        is_gap = self.begins > previous_ends * (1 + _GAP_TOLERANCE + grid.noise)
+        return previous_ends[is_gap], self.begins[is_gap]
 
 
-def _spans_at_risk(prepared: AnalysisRows) -> dict[int, _Spans]:
-    sample = prepared.sample
-    follow_up = prepared.cohort.follow_up
-    width = prepared.spec.grid.width
-    counted_rows = ((sample.weight > 0) & (sample.stop > sample.start)).nonzero()[0]
-    entry: Array = np.asarray(follow_up.entry) if width is None else sample.start * width
-    exit: Array = follow_up.time if width is None else sample.stop * width
+def _spans_at_risk(rows: AnalysisRows) -> dict[int, _SpansAtRisk]:
+    """Return the spans of each stratum, by its code."""
+    sample = rows.sample
+    width = rows.spec.grid.width
+    if width is None:
+        begins = np.asarray(rows.cohort.follow_up.entry)
+        ends = rows.cohort.follow_up.time
+    else:
+        begins = sample.start * width
+        ends = sample.stop * width
+    at_risk = np.flatnonzero((sample.weight > 0) & (sample.stop > sample.start))
     spans = {}
-    for code, positions in split_by(sample.design.stratum[counted_rows]):
-        rows = counted_rows[positions]
-        spans[code] = _Spans.covering(entry[rows], exit[rows], sample.start[rows])
+    for code, positions in split_by(sample.design.stratum[at_risk]):
+        members = at_risk[positions]
+        spans[code] = _SpansAtRisk.merging(begins[members], ends[members], sample.start[members])
     return spans
 
 
-def _empty_risk_sets(by_stratum: dict[int, _Spans], spec: ModelSpec) -> Iterator[Diagnostic]:
+def _empty_risk_sets(by_stratum: dict[int, _SpansAtRisk], spec: ModelSpec) -> Iterator[Diagnostic]:
     gaps = []
     for code, spans in sorted(by_stratum.items()):
-        # Continuous entry times all lie a little after zero, and that is no gap.
-        at_once = spec.grid.width is None and not spans.starts[0]
-        covered = np.append(spans.begins[0] if at_once else 0, spans.ends[:-1])
-        for gap in (spans.begins > covered * (1 + 1e-9 + spec.grid.noise)).nonzero()[0][:6]:
-            span = f"({format_value(covered[gap])}, {format_value(spans.begins[gap])}]"
+        begins, ends = spans.gaps(spec.grid)
+        for begin, end in zip(begins[:_MOST_GAPS_PER_STRATUM], ends, strict=False):
+            span = f"({format_value(begin)}, {format_value(end)}]"
             gaps.append(f"{span} in {spec.strata.describe(code)}")
     if gaps:
-        how = "taken as 0" if spec.time.disjoint else "filled in by the time model"
+        handling = "taken as 0" if spec.time.disjoint else "filled in by the time model"
         yield (
-            f"The risk set is empty during {format_list(gaps, quote=False)}. Nobody is at risk there, "
-            f"so the hazard is {how}.",
+            f"The risk set is empty during {format_list(gaps, quote=False)}. Nobody is at risk "
+            f"there, so the hazard is {handling}.",
             DataWarning,
         )
 
 
-def _early_certainty(spec: ModelSpec, layout: ParameterLayout) -> Iterator[Diagnostic]:
-    for code, (_, _, stratum) in layout.strata.items():
-        early = stratum.intervals[stratum.certain & (stratum.intervals < stratum.end - 1)]
-        if len(early):
+# Checks of the clusters, which a fit may be given later than the model.
+
+
+def cluster_notes(analysis: Analysis, cov_options: CovarianceOptions) -> list[str]:
+    """Check any clusters in one pass, and return the warnings as notes."""
+    with collect_notes() as notes:
+        if cov_options.clustered:
+            analysis.sum(_check_clusters, cov_options.clusters)
+    return notes
+
+
+def _check_clusters(rows: AnalysisRows, clusters: Array | None) -> None:
+    units = rows.units(clusters)
+    check_clustered_periods(rows, units)
+    if rows.spec.strata.by is None:
+        return
+    sample = rows.sample
+    row_clusters = units.row_codes
+    # Its lowest and highest cluster codes are enough to tell whether a group has only one cluster.
+    clusters_seen: dict[int, set[int] | int] = {}
+    for group, members in split_by(sample.group_of_stratum[sample.design.stratum]):
+        codes = row_clusters[members]
+        extremes = {int(codes.min()), int(codes.max())}
+        # Unless clusters span partitions, equal codes in two partitions are different clusters.
+        # Counts must then be added, in place of sets being joined.
+        clusters_seen[group] = extremes if units.n_spanning else len(extremes)
+    check_totals(_groups_in_one_cluster, clusters_seen, rows.spec.strata)
+
+
+def _groups_in_one_cluster(
+    clusters_seen: dict[int, set[int] | int], strata: Strata
+) -> Iterator[Diagnostic]:
+    for group, seen in sorted(clusters_seen.items()):
+        n_seen = len(seen) if isinstance(seen, set) else seen
+        if n_seen == 1:
             yield (
-                f"Everyone at risk in {spec.strata.describe(code)} has the event at time "
-                f"{format_value(spec.grid.ends(early)[0])}, so the risk is 1 from then on, although others "
-                "enter later. Start follow-up later, or use a smooth time_model.",
+                f"Everyone with {strata.group_tags(group)[0]} is in one cluster, so the sandwich "
+                "sees no variance in that model, and standard errors are far too small. Each level "
+                "of by needs several clusters.",
                 DataWarning,
             )

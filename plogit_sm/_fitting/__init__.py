@@ -1,1 +1,6 @@
-"""A model's arguments to its coefficients, with their tests and summary."""
+"""Leads from a model's arguments to its coefficients and their tests.
+
+Reading the data gives an `Analysis`: the outcome's model and any weight models, with the rows of
+each partition as `AnalysisRows`. Maximising its likelihood gives a `FittedAnalysis`, from which the
+covariance, the tests and every curve follow.
+"""

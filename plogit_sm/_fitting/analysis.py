@@ -1,6 +1,9 @@
-"""The analysis of everyone: what was learnt from the data, and the means to sum over its people."""
+"""An outcome's model and its weight models, with everyone's rows, before the outcome is fitted.
 
-import copy
+`Analysis` is the means to sum over people, whether they are in memory or in Dask's partitions.
+`AnalysisWithoutData` stands in for it once the rows are gone.
+"""
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +19,6 @@ from .._progress import working
 from .._trials.risk_sets import ComparedArms
 from .._trials.trial_protocol import TrialProtocol
 from .._weights.estimation import WeightFitOptions, weighted_likelihood
-from .._weights.fitted import Weights
 from .._weights.models import WeightModel
 from .analysis_rows import AnalysisRows
 from .sample_counts import SampleCounts
@@ -28,7 +30,17 @@ _REMEDY_ON_DASK = "Fit some of the people in memory, after .compute()."
 
 @dataclass(frozen=True)
 class Weighting:
-    """The rows with their weights, the outcome's likelihood, and the ``fits`` of each weight."""
+    """What estimating the weights of an analysis gives.
+
+    Attributes
+    ----------
+    partitions : Partitions of AnalysisRows
+        The rows, each with its weights and its share of the likelihood.
+    likelihood : TotalLikelihood
+        The outcome's weighted likelihood, over everyone.
+    weight_fits : list of list of LikelihoodFit
+        For each weight model, the fits of its denominator and of any numerator.
+    """
 
     partitions: Partitions[AnalysisRows]
     likelihood: TotalLikelihood
@@ -37,7 +49,22 @@ class Weighting:
 
 @dataclass
 class Analysis:
-    """An outcome's model with its weight models. The weights are estimated when first needed."""
+    """An outcome's model and its weight models, with everyone's rows.
+
+    The weights are estimated when they are first needed.
+
+    Attributes
+    ----------
+    partitions : Partitions of AnalysisRows
+        The rows. They may not have their weights yet; those of `weighted_partitions` do.
+    spec : ModelSpec
+        The outcome's model.
+    weight_models : list of WeightModel
+    notes : list of str
+        What reading and checking the data found, for the summary of any fit.
+    protocol : TrialProtocol or None
+        The description of a target trial, if the analysis is one.
+    """
 
     partitions: Partitions[AnalysisRows]
     spec: ModelSpec
@@ -48,29 +75,21 @@ class Analysis:
     @cached_property
     @working("Weighting")
     def weighting(self) -> Weighting:
-        recipes = list(map(WeightFitOptions.of, self.weight_models))
-        likelihood, estimated = weighted_likelihood(
-            self.partitions.map(AnalysisRows.unweighted), recipes
-        )
-        parts = self.partitions.map(with_weights, likelihood.parts, estimated.weights).keep()
-        # The earlier collections are let go.
-        self.partitions = parts
-        likelihood.parts = parts.map(_likelihood_of)
-        return Weighting(parts, likelihood, estimated.fits)
+        """Fit the weight models, and set up the outcome's likelihood under their weights."""
+        options = [WeightFitOptions.of(model) for model in self.weight_models]
+        unweighted = self.partitions.map(AnalysisRows.unweighted)
+        likelihood, estimated = weighted_likelihood(unweighted, options)
+        weighted = self.partitions.map(
+            AnalysisRows.with_weights, likelihood.parts, estimated.weights
+        ).keep()
+        # Everything now refers to the one kept collection, so that Dask can free the earlier ones.
+        self.partitions = weighted
+        likelihood.parts = weighted.map(_likelihood_of)
+        return Weighting(weighted, likelihood, estimated.fits)
 
     @property
     def weighted_partitions(self) -> Partitions[AnalysisRows]:
-        """The rows, with their weights."""
         return self.weighting.partitions
-
-    def sum(self, function: Callable[..., _Total], *args: Any) -> _Total:
-        """Add up ``function(prepared, *args)`` over all the people, in one pass."""
-        return self.weighting.partitions.sum(function, *args)
-
-    def with_weight_models(self, weight_models: list[WeightModel]) -> "Analysis":
-        """Return the same analysis with only some of its weights."""
-        parts = self.partitions.map(_with_only, [model.name for model in weight_models])
-        return Analysis(parts, self.spec, weight_models, [], self.protocol)
 
     @property
     def likelihood(self) -> TotalLikelihood:
@@ -79,6 +98,10 @@ class Analysis:
     @property
     def layout(self) -> ParameterLayout:
         return self.likelihood.layout
+
+    def sum(self, function: Callable[..., _Total], *args: Any) -> _Total:
+        """Add up ``function(rows, *args)`` over each partition's `AnalysisRows`, in one pass."""
+        return self.weighted_partitions.sum(function, *args)
 
     @cached_property
     def counts(self) -> SampleCounts:
@@ -96,8 +119,14 @@ class Analysis:
         """The outcome's specification, and that of each weight's denominator."""
         return [self.spec, *(model.specs[0] for model in self.weight_models)]
 
+    def with_weight_models(self, weight_models: list[WeightModel]) -> "Analysis":
+        """Return the same analysis with only some of its weight models, and none of its notes."""
+        names = [model.name for model in weight_models]
+        partitions = self.partitions.map(AnalysisRows.with_weight_models, names)
+        return Analysis(partitions, self.spec, weight_models, notes=[], protocol=self.protocol)
+
     def require_data(self, purpose: str) -> "Analysis":
-        """Return the analysis, if its rows are still somewhere."""
+        """Return the analysis. `AnalysisWithoutData` refuses instead, and names the ``purpose``."""
         return self
 
     @property
@@ -112,37 +141,27 @@ class Analysis:
                 f"{purpose} is not available for a Dask data frame, whose rows stay in their "
                 f"partitions. {remedy}"
             )
+        # Estimating the weights replaces the rows by ones that have them.
         _ = self.weighting
         return self.rows_in_memory
 
     def without_data(self) -> "AnalysisWithoutData":
         notes = self.notes if self.rows_in_memory is not None else [*self.notes, LEFT_IN_DASK]
-        return AnalysisWithoutData(
-            self.spec.anonymous(self.layout), self.layout, notes, self.protocol
-        )
+        spec = self.spec.anonymised(self.layout)
+        return AnalysisWithoutData(spec, self.layout, notes, self.protocol)
 
 
-def with_weights(
-    unweighted: AnalysisRows, likelihood: SampleLikelihood, weights: list[Weights]
-) -> AnalysisRows:
-    prepared = copy.copy(unweighted)
-    prepared.likelihood = likelihood
-    prepared.weights = weights
-    return prepared
-
-
-def _likelihood_of(prepared: AnalysisRows) -> SampleLikelihood:
-    return prepared.likelihood
-
-
-def _with_only(prepared: AnalysisRows, names: list[str]) -> AnalysisRows:
-    weight_rows = [rows for rows in prepared.weight_rows if rows.model.name in names]
-    return AnalysisRows(prepared.spec, prepared.cohort, prepared.design, weight_rows)
+def _likelihood_of(rows: AnalysisRows) -> SampleLikelihood:
+    return rows.likelihood
 
 
 @dataclass
 class AnalysisWithoutData:
-    """What remove_data() leaves of an analysis."""
+    """What is left of an `Analysis` after ``remove_data()``, or after saving a fit on Dask.
+
+    Its attributes are those of the analysis. They are enough to name the coefficients and to
+    predict for new data.
+    """
 
     spec: ModelSpec
     layout: ParameterLayout

@@ -1,8 +1,9 @@
-"""Some people's rows, ready for an analysis. Every sum over people is a function of these."""
+"""One partition's rows in an analysis. Every sum over people is a function of these."""
 
+import copy
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
-from typing import Any
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from .._arrays import Array
 from .._formulas.regression import RegressionRows
 from .._inference.influence import Units
 from .._likelihood.likelihood import SampleLikelihood
+from .._likelihood.sample import CellWeights
 from .._weights.estimation import UnweightedSamples
 from .._weights.fitted import Weights
 from .._weights.models import WeightRows
@@ -17,10 +19,18 @@ from .._weights.models import WeightRows
 
 @dataclass
 class AnalysisRows(RegressionRows):
-    """Rows of the outcome's regression, with the same people's rows for each estimated weight.
+    """Some people's rows in the outcome's regression, and in each model for a weight.
 
-    The data are in ``cohort``. The ``likelihood`` and the ``weights`` are there once the weights
-    have been estimated.
+    Attributes
+    ----------
+    spec, cohort, design
+        The outcome's regression, as in `RegressionRows`.
+    weight_rows : list of WeightRows
+        The same people's rows in each weight model.
+    weights : list of Weights
+        The estimated weights from each of those models. It is set by `with_weights`.
+    likelihood : SampleLikelihood
+        These rows' share of the outcome's weighted likelihood. It is set by `with_weights`.
     """
 
     weight_rows: list[WeightRows] = field(default_factory=list)
@@ -32,33 +42,51 @@ class AnalysisRows(RegressionRows):
         return self.cohort.leads is not None
 
     def unweighted(self) -> UnweightedSamples:
-        return UnweightedSamples(
-            self.sample, [rows.samples(self.cohort) for rows in self.weight_rows]
-        )
+        """Return the samples of the outcome and of the weight models, for estimating weights."""
+        weight_samples = [rows.samples(self.cohort) for rows in self.weight_rows]
+        return UnweightedSamples(self.sample, weight_samples)
+
+    def with_weights(self, likelihood: SampleLikelihood, weights: list[Weights]) -> "AnalysisRows":
+        weighted = copy.copy(self)
+        weighted.likelihood = likelihood
+        weighted.weights = weights
+        return weighted
+
+    def with_weight_models(self, names: list[str]) -> "AnalysisRows":
+        """Return these rows with only the named weight models, and no weights yet."""
+        weight_rows = [rows for rows in self.weight_rows if rows.model.name in names]
+        return AnalysisRows(self.spec, self.cohort, self.design, weight_rows)
 
     def units(self, clusters: Array | None = None) -> Units:
         """Return the independent units: these clusters, or else the cohort's, or else people."""
         cohort = self.cohort
-        clusters = cohort.clusters if clusters is None else clusters
-        if clusters is not None:
-            return Units(len(cohort.rows), clusters, n_spanning=cohort.n_shared_clusters)
-        return Units(len(cohort.rows), cohort.people.codes, cohort.frequency)
+        if clusters is None:
+            clusters = cohort.clusters
+        if clusters is None:
+            return Units(len(cohort.rows), cohort.people.codes, cohort.frequency)
+        return Units(len(cohort.rows), clusters, n_spanning=cohort.n_shared_clusters)
 
     @cached_property
     def baseline_weights(self) -> Array:
-        """Each row's weight at baseline, estimated weights included."""
-        factors = [kind.first_interval_factor() for kind in self.weights]
-        return reduce(np.multiply, factors, self.likelihood.sample.weight)
+        """Each row's weight in its first interval, apart from known weights by interval."""
+        product = self.likelihood.sample.weight
+        for weights in self.weights:
+            product = product * weights.first_interval_factor()
+        return product
 
     def weights_at(self, rows: Array, interval: Array | None) -> Array:
-        """Return all these rows' weights together, in an interval or else in their first."""
+        """Return w_ik, the product of all weights, as (len(rows),).
+
+        ``interval`` has the shape (1,) and holds k. If it is None, each row takes its first.
+        """
         if interval is None:
-            weight = self.baseline_weights[rows]
+            product = self.baseline_weights[rows]
             interval = np.minimum(self.sample.start[rows], self.spec.grid.size - 1)
         else:
-            weight = self.likelihood.sample.weight[rows]
-            factors: list[Any] = [kind for kind in self.weights if kind.by_interval]
-            for factor in factors:
-                weight = weight * factor.block(rows, interval)[:, 0]
-        matrix = self.cohort.interval_weights
-        return weight if matrix is None else weight * matrix[rows, interval]
+            product = self.likelihood.sample.weight[rows]
+            for weights in self.weights:
+                if weights.by_interval:
+                    product = product * cast(CellWeights, weights).block(rows, interval)[:, 0]
+        if self.cohort.interval_weights is not None:
+            product = product * self.cohort.interval_weights[rows, interval]
+        return product

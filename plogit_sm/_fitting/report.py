@@ -1,4 +1,4 @@
-"""The facts about a fit that outlive its data, and the choice of covariance."""
+"""The facts about a fit that its summary prints. They are kept when its data are removed."""
 
 from dataclasses import dataclass, field
 
@@ -12,9 +12,28 @@ from .analysis import Analysis
 
 @dataclass(frozen=True)
 class FitReport:
-    """Counts are of people, with frequencies; ``events`` has one for each cause.
+    """How a fit ended, what it was fitted to, and what the user should know about it.
 
-    ``arm_sizes`` has a sentence on the effective size of each arm of a weighted trial.
+    Attributes
+    ----------
+    method : str
+        The optimiser.
+    convergence : {"converged", "separated", "singular", "stopped"}
+    iterations : int
+    llf : float
+        The weighted log-likelihood at the estimates.
+    n_people, events_by_cause, n_person_intervals
+        The counts of `SampleCounts`, which include frequency weights.
+    engines : list of str
+        The engines that the likelihood used.
+    weight_names : list of str
+        The names of the known weights, and then those of the estimated ones.
+    weight_table : DataFrame or None
+        The distribution of the estimated weights, if there are any.
+    notes : list of str
+        The notes for the summary, among them the text of every warning.
+    arm_size_notes : list of str
+        In a weighted trial, a sentence on the effective sample size of each arm.
     """
 
     method: str
@@ -34,28 +53,32 @@ class FitReport:
     def of(
         cls, analysis: Analysis, fit: LikelihoodFit, method: str, notes: list[str]
     ) -> "FitReport":
-        census = analysis.counts
-        weighted_trial = analysis.protocol is not None and bool(analysis.weight_models)
-        truncations = [
-            f"{model.name} is capped at its quantiles {model.truncate[0]:g} and "
-            f"{model.truncate[1]:g}; the variance treats the caps as fixed."
-            for model in analysis.weight_models
-            if model.truncate is not None
-        ]
+        counts = analysis.counts
+        estimated_names = [model.name for model in analysis.weight_models]
+        is_weighted_trial = analysis.protocol is not None and bool(analysis.weight_models)
         return cls(
-            method,
-            fit.status,
-            fit.iterations,
+            method=method,
+            convergence=fit.status,
+            iterations=fit.iterations,
             llf=fit.point.loglike,
-            n_people=census.n_people,
-            events_by_cause=census.events_by_cause.tolist(),
-            n_person_intervals=census.n_person_intervals,
-            engines=sorted(census.engines, reverse=True),
-            weight_names=[
-                *census.known_weight_names.value,
-                *(model.name for model in analysis.weight_models),
-            ],
-            weight_table=weight_table(census.weight_moments),
-            notes=truncations + notes,
-            arm_size_notes=effective_size_notes(analysis) if weighted_trial else [],
+            n_people=counts.n_people,
+            events_by_cause=counts.events_by_cause.tolist(),
+            n_person_intervals=counts.n_person_intervals,
+            engines=sorted(counts.engines, reverse=True),
+            weight_names=counts.known_weight_names.value + estimated_names,
+            weight_table=weight_table(counts.weight_moments),
+            notes=_truncation_notes(analysis) + notes,
+            arm_size_notes=effective_size_notes(analysis) if is_weighted_trial else [],
         )
+
+
+def _truncation_notes(analysis: Analysis) -> list[str]:
+    notes = []
+    for model in analysis.weight_models:
+        if model.truncate is not None:
+            lower, upper = model.truncate
+            notes.append(
+                f"{model.name} is capped at its quantiles {lower:g} and {upper:g}; the variance "
+                "treats the caps as fixed."
+            )
+    return notes

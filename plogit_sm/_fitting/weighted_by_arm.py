@@ -1,5 +1,12 @@
-"""Other analyses of a fit's own people: by arm and time alone, with or without new weights."""
+"""Sets up the weight models of ``doubly_robust()``, on the rows of an existing fit.
 
+They belong to a second analysis, whose outcome model has only disjoint time within each arm. Its
+fit is a weighted Kaplan-Meier estimate, and its weights are those of the AIPW correction.
+
+See "Doubly robust curves" in docs/method.md.
+"""
+
+from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
 
 from .._data.cohort import Cohort
@@ -7,12 +14,12 @@ from .._data.columns.column_types import ColumnType, column_types
 from .._data.expressions.expression import Expression
 from .._data.expressions.namespace import caller_namespace
 from .._data.options import OutcomeDefinition
-from .._data.source import counts_by_column
-from .._diagnostics.fit_checks import check_analysis, convergence_diagnostics
+from .._data.source import DataSource, counts_by_column
+from .._diagnostics.fit_checks import check_analysis
 from .._formulas.learning import RegressionRequest
+from .._formulas.model_spec import ModelSpec
 from .._formulas.regression import PredictorReader, Predictors
-from .._likelihood.newton import newton
-from .._messages.checks import collect_notes, issue_diagnostics
+from .._messages.checks import collect_notes
 from .._messages.formatting import format_rows
 from .._sums import First
 from .._types import Namespace
@@ -20,131 +27,154 @@ from .._weights.censoring import CensoringBuilder, read_censoring_terms
 from ..weights import IPCW, IPTW
 from .analysis import Analysis
 from .analysis_rows import AnalysisRows
-from .fitted import FittedAnalysis
 from .models import WeightBuilders, learn_with_weights, with_column_types
-from .report import FitReport
 
 
-def _refuse_unsuited(prepared: AnalysisRows) -> None:
-    cohort = prepared.cohort
-    problems = {
-        "is a target trial": prepared.is_trial,
-        "has several rows for a person": len(cohort.people) < len(cohort.rows),
-        "has delayed entry": cohort.follow_up.start.any(),
-        "has weights that change by interval": cohort.interval_weights is not None,
-    }
-    if found := [problem for problem, holds in problems.items() if holds]:
+def weighted_by_arm(analysis: Analysis, treatment: IPTW, censoring: list[IPCW]) -> Analysis:
+    """Return the analysis of the same rows by arm and time alone, with these weights."""
+    partitions = analysis.partitions
+    arguments = {"treatment": treatment, "censoring": censoring}
+    partitions.check_arguments(arguments)
+    namespace = partitions.variables(caller_namespace(0), arguments)
+    with collect_notes() as notes:
+        extended = partitions.map(_read_weight_models, treatment, censoring, namespace)
+        sums = extended.sum(_ExtendedCohort.sums)
+        cohorts = extended.map(_ExtendedCohort.typed_cohort, sums.column_types)
+        request = RegressionRequest(cohorts, sums.predictors.value, _outcome_of(analysis.spec))
+        weighted = learn_with_weights(request, sums.builders.value)
+    weighted.notes = notes
+    return check_analysis(weighted)
+
+
+def _outcome_of(spec: ModelSpec) -> OutcomeDefinition:
+    values = {field.name: getattr(spec, field.name) for field in fields(OutcomeDefinition)}
+    return OutcomeDefinition(**values)
+
+
+@dataclass(frozen=True)
+class _ExtendedCohortSums:
+    """The models, which every partition reads alike, and the types of everyone's columns."""
+
+    predictors: First[Predictors]
+    builders: First[WeightBuilders]
+    column_types: dict[str, ColumnType]
+
+
+@dataclass(frozen=True)
+class _ExtendedCohort:
+    """One partition's cohort, with the further columns that the weight models read.
+
+    Attributes
+    ----------
+    cohort : Cohort
+    predictors : Predictors
+        The right-hand side of the new outcome model: disjoint time, by arm.
+    builders : WeightBuilders
+        The weight models, as read.
+    """
+
+    cohort: Cohort
+    predictors: Predictors
+    builders: WeightBuilders
+
+    def sums(self) -> _ExtendedCohortSums:
+        types = column_types(self.cohort.table)
+        return _ExtendedCohortSums(First(self.predictors), First(self.builders), types)
+
+    def typed_cohort(self, types: dict[str, ColumnType]) -> Cohort:
+        return with_column_types(self.cohort, types)
+
+
+def _read_weight_models(
+    rows: AnalysisRows, treatment: IPTW, censoring: list[IPCW], namespace: Namespace
+) -> _ExtendedCohort:
+    _check_design(rows)
+    _check_weight_options(treatment, censoring)
+    spec = rows.spec
+    source = rows.cohort.source()
+    reader = PredictorReader(source, namespace, Expression.of_column(spec.follow_up), spec.status)
+    arm = _treatment_column(treatment, reader, outcome_columns=spec.kinds)
+    builders = [(request._label, request._register(reader)) for request in (treatment, *censoring)]
+    # Weighting may ignore independent censoring, but a sum of residuals must allow for all of it.
+    # So a last model takes whatever censoring is left, by time and arm.
+    remaining = read_censoring_terms(reader, "1", status=None, time_model="disjoint", by=arm)
+    remaining_builder = CensoringBuilder(remaining, stabilize=True, truncate=None, quiet=True)
+    builders.append(("IPCW", remaining_builder))
+    predictors = reader.predictors(terms=[], time_model="disjoint", by=arm)
+    cohort = _with_registered_columns(rows.cohort, source)
+    return _ExtendedCohort(cohort, predictors, WeightBuilders(builders))
+
+
+def _check_design(rows: AnalysisRows) -> None:
+    problem = _unsupported_design(rows)
+    if problem is not None:
         raise ValueError(
-            f"doubly_robust is for a treatment at time 0 and one row a person, but this fit "
-            f"{found[0]}. Use g-computation or weights alone."
+            "doubly_robust is for a treatment at time 0 and one row a person, but this fit "
+            f"{problem}. Use g-computation or weights alone."
         )
-    if prepared.weight_rows:
+    if rows.weight_rows:
         raise ValueError(
             "This fit already has estimated weights. Fit the outcome without them, and give them "
             "to doubly_robust."
         )
 
 
-def _refuse_options(treatment: IPTW, censoring: list[IPCW]) -> None:
-    if not isinstance(treatment, IPTW) or not all(isinstance(own, IPCW) for own in censoring):
+def _unsupported_design(rows: AnalysisRows) -> str | None:
+    cohort = rows.cohort
+    if rows.is_trial:
+        return "is a target trial"
+    if len(cohort.people) < len(cohort.rows):
+        return "has several rows for a person"
+    if cohort.follow_up.start.any():
+        return "has delayed entry"
+    if cohort.interval_weights is not None:
+        return "has weights that change by interval"
+    return None
+
+
+def _check_weight_options(treatment: IPTW, censoring: list[IPCW]) -> None:
+    if not isinstance(treatment, IPTW) or not all(isinstance(model, IPCW) for model in censoring):
         raise TypeError('doubly_robust takes an IPTW and then an IPCW, as in IPTW("treat ~ age").')
     if treatment.target != "all" or treatment.numerator is not None:
         raise ValueError(
             "doubly_robust takes an IPTW without target or numerator. For another target, give "
             "that IPTW to the model as weights=."
         )
-    if any(own.truncate is not None for own in censoring):
+    if any(model.truncate is not None for model in censoring):
         raise ValueError("doubly_robust cannot truncate an IPCW. Shorten follow-up with horizon=.")
 
 
-def weighted_by_arm(analysis: Analysis, treatment: IPTW, censoring: list[IPCW]) -> Analysis:
-    """Return weighted Kaplan-Meier for the same rows. Other censoring is by time and arm."""
-    parts = analysis.partitions
-    requests = {"treatment": treatment, "censoring": censoring}
-    parts.check_arguments(requests)
-    variables = parts.variables(caller_namespace(0), requests)
-    outcome = OutcomeDefinition(
-        **{field.name: getattr(analysis.spec, field.name) for field in fields(OutcomeDefinition)}
-    )
-    with collect_notes() as notes:
-        extended = parts.map(_with_weights_columns, treatment, censoring, variables)
-        registered, types = extended.sum(_extension_sums)
-        predictors, builders = registered.value
-        cohorts = extended.map(_typed_cohort, types)
-        weighted = learn_with_weights(RegressionRequest(cohorts, predictors, outcome), builders)
-    weighted.notes = notes
-    return check_analysis(weighted)
-
-
-@dataclass(frozen=True)
-class _Extended:
-    """A cohort with the columns that new models need."""
-
-    cohort: Cohort
-    predictors: Predictors
-    builders: WeightBuilders
-
-
-def _with_weights_columns(
-    prepared: AnalysisRows, treatment: IPTW, censoring: list[IPCW], namespace: Namespace
-) -> _Extended:
-    _refuse_unsuited(prepared)
-    _refuse_options(treatment, censoring)
-    spec = prepared.spec
-    source = prepared.cohort.source()
-    reader = PredictorReader(source, namespace, Expression.of_column(spec.follow_up), spec.status)
-    name = "".join(source.register_formula(treatment.formula, namespace)[0]).strip()
-    arm = source.register_expression(name or "1", namespace)
-    if not arm.is_bare_column or arm.columns[0] not in spec.kinds:
+def _treatment_column(
+    treatment: IPTW, reader: PredictorReader, outcome_columns: Collection[str]
+) -> str:
+    """Return the column on the left of the treatment model, which the outcome model must use."""
+    left, _ = reader.source.register_formula(treatment.formula, reader.namespace)
+    code = "".join(left).strip() or "1"
+    expression = reader.source.register_expression(code, reader.namespace)
+    if not expression.is_bare_column or expression.columns[0] not in outcome_columns:
         raise ValueError(
             f"The left of {treatment.formula!r} must be the bare name of a column that the outcome "
             "model uses, in its formula or as by=."
         )
-    builders = [(request._label, request._register(reader)) for request in (treatment, *censoring)]
-    # Weighting may ignore independent censoring, but a sum of residuals must allow for all of it.
-    rest = read_censoring_terms(reader, "1", None, "disjoint", arm.columns[0])
-    builders.append(("IPCW", CensoringBuilder(rest, stabilize=True, truncate=None, quiet=True)))
-    predictors = reader.predictors([], "disjoint", by=arm.columns[0])
-    missing, counts = source.find_incomplete()
-    if missing.any():
+    return expression.columns[0]
+
+
+def _with_registered_columns(cohort: Cohort, source: DataSource) -> Cohort:
+    """Add the source's columns to the cohort. No row may be dropped, since the fit used it."""
+    incomplete, missing_counts = source.find_incomplete()
+    if incomplete.any():
         raise ValueError(
-            f"The weights' columns are missing in {format_rows(source.frame.index, missing)}; by "
-            f"column, {counts_by_column(counts)}. Impute them, or fit the outcome without those "
-            "rows."
+            f"The weights' columns are missing in {format_rows(source.frame.index, incomplete)}; "
+            f"by column, {counts_by_column(missing_counts)}. Impute them, or fit the outcome "
+            "without those rows."
         )
-    known = prepared.cohort.table
-    new = source.clean_table(without=known.columns)
+    existing = cohort.table
+    added = source.clean_table(without=existing.columns)
     table = replace(
-        known,
-        columns=new.columns | known.columns,
-        text_columns=new.text_columns | known.text_columns,
-        declared_levels=new.declared_levels | known.declared_levels,
-        optional_columns=new.optional_columns | known.optional_columns,
+        existing,
+        columns=added.columns | existing.columns,
+        text_columns=added.text_columns | existing.text_columns,
+        declared_levels=added.declared_levels | existing.declared_levels,
+        optional_columns=added.optional_columns | existing.optional_columns,
     )
-    cohort = replace(prepared.cohort, frame=source.frame, table=table)
-    return _Extended(cohort, predictors, WeightBuilders(builders))
-
-
-def _extension_sums(
-    extended: _Extended,
-) -> tuple[First[tuple[Predictors, WeightBuilders]], dict[str, ColumnType]]:
-    return First((extended.predictors, extended.builders)), column_types(extended.cohort.table)
-
-
-def _typed_cohort(extended: _Extended, types: dict[str, ColumnType]) -> Cohort:
-    return with_column_types(extended.cohort, types)
-
-
-def fitted_like(fitted: FittedAnalysis, analysis: Analysis) -> FittedAnalysis:
-    """Fit another analysis of the same people, with the same clusters."""
-    fit = newton(analysis.likelihood)
-    report = FitReport.of(
-        analysis,
-        fit,
-        "newton",
-        analysis.notes + issue_diagnostics(convergence_diagnostics(analysis.spec, fit)),
-    )
-    variance = replace(
-        fitted.cov_options, cov_type="cluster", use_correction=False, correction_factor=1.0
-    )
-    return FittedAnalysis.at(fit, analysis, variance, report, fitted.use_t)
+    return replace(cohort, frame=source.frame, table=table)

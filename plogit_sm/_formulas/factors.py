@@ -1,4 +1,14 @@
-"""Design matrices from formulas. Patsy parses the terms and picks their coding."""
+"""Evaluates the factors of a formula.
+
+As in patsy, a factor is one expression, whether it gives numbers or categories: the term
+``age:C(site)`` has the factors ``age`` and ``C(site)``. A factor is learnt in three steps.
+
+1. `evaluate_factor` evaluates it on each partition's rows, which gives `FactorRows`.
+2. Their `FactorSums` add up over the partitions, and give the `Factor` with everyone's levels.
+3. `FactorRows.recoded` numbers each partition's values by those levels.
+
+`Factor.values` later evaluates it on other rows, such as those of a plan or of new data.
+"""
 
 import math
 from collections.abc import Hashable
@@ -26,17 +36,31 @@ from .._data.expressions.rowwise import extreme_rows, keeps_values_alone
 from .._messages.formatting import format_list, format_rows
 from .._sums import First, spaced
 
-MAX_COLUMNS = 5_000
-_WITNESSES = 2_000
-_BOX = type(C(0))
+_MAX_COLUMNS = 5_000
+# A factor that calls the user's code records its values on about this many rows.
+_RECORDED_ROWS = 2_000
+# It counts as changed if a value moves by more than this share of its column's largest.
+_CHANGE_TOLERANCE = 1e-9
+# Patsy's C() returns its argument in an object of this private class.
+_CATEGORICAL_BOX = type(C(0))
 
 
 @dataclass
 class Factor:
-    """An expression that gives numbers, or one of ``levels``.
+    """One expression of a formula, with what was learnt about it from the fitted data.
 
-    It is not ``rowwise`` if a row's value depends on the other rows, as ``x - x.mean()`` does.
-    If it calls the user's own code, ``witness`` holds some rows and what it gave for them.
+    Attributes
+    ----------
+    expression : Expression
+    levels : list or None
+        The categories, or None if the factor gives numbers.
+    width : int
+        The number of columns that a numerical factor gives. It is 0 for a categorical one.
+    rowwise : bool
+        False if a row's value depends on the other rows, as that of ``x - x.mean()`` does.
+    recorded_values : (ColumnTable, array) or None
+        If the expression calls the user's code, some fitted rows and its values on them. They
+        show whether that code has changed since the fit.
     """
 
     expression: Expression
@@ -46,6 +70,7 @@ class Factor:
     recorded_values: tuple[ColumnTable, Array] | None = None
 
     def values(self, table: ColumnTable) -> Array:
+        """Evaluate the factor, as (rows, width) numbers or as (rows,) positions in ``levels``."""
         if not self.rowwise:
             raise ValueError(
                 f"The term {self.expression.code!r} depends on all the rows together, so it "
@@ -53,59 +78,41 @@ class Factor:
                 "fixed numbers in it, or make it a column first."
             )
         if not len(table):
-            return self.blank()
-        if self.recorded_values is not None and not self._unchanged(*self.recorded_values):
+            return self.empty_values()
+        if self._has_changed():
+            user_objects = format_list(self.expression.user_objects)
             raise ValueError(
                 f"The term {self.expression.code!r} no longer gives the values that it gave in "
-                f"the fit, so {format_list(self.expression.user_objects)}, or something that it reads, has "
-                "changed. Restore it, or fit again."
+                f"the fit, so {user_objects}, or something that it reads, has changed. Restore it, "
+                "or fit again."
             )
-        return self.checked(_unboxed(self.expression.evaluate(table))[0], table)
+        return self.convert(_clean_result(self.expression.evaluate(table)), table)
 
-    def blank(self) -> Array:
-        """Return the values of no rows."""
-        return np.zeros((0, self.width)) if self.levels is None else np.zeros(0, dtype=np.int32)
+    def empty_values(self) -> Array:
+        """Return what `values` gives for no rows."""
+        if self.levels is None:
+            return np.zeros((0, self.width))
+        return np.zeros(0, dtype=np.int32)
 
-    def _alone(self, table: ColumnTable) -> Array:
-        return self.checked(_unboxed(self.expression.evaluate_unchecked(table))[0], table)
+    def unchecked_values(self, table: ColumnTable) -> Array:
+        """Evaluate the factor without asking whether it is row-wise and unchanged."""
+        return self.convert(_clean_result(self.expression.evaluate_unchecked(table)), table)
 
-    def _unchanged(self, table: ColumnTable, expected: Array) -> bool:
-        self.expression.require_available()
-        try:
-            values = self._alone(table)
-        except ValueError:
-            return False
-        margin = 1e-9 * np.abs(expected).max(axis=0)
-        return values.shape == expected.shape and bool((np.abs(values - expected) <= margin).all())
-
-    def anonymous(self) -> "Factor":
-        """Replace the witness's rows by made-up ones, on which the same check can be made."""
-        if self.recorded_values is None:
-            return self
-        try:
-            table = _made_up(self.recorded_values[0])
-            return replace(self, recorded_values=(table, self.values(table)))
-        except ValueError:
-            lost = {name: UnavailableObject(repr(name)) for name in self.expression.user_objects}
-            constants = {**self.expression.constants, **lost}
-            return replace(
-                self, expression=replace(self.expression, constants=constants), recorded_values=None
-            )
-
-    def checked(self, value: Any, table: ColumnTable) -> Array:
+    def convert(self, result: Any, table: ColumnTable) -> Array:
+        """Convert the expression's result on ``table`` to finite numbers, or to levels' codes."""
         code = self.expression.code
-        if len(value) != len(table):
-            raise ValueError(f"The term {code!r} gives {len(value)} values for {len(table)} rows.")
+        if len(result) != len(table):
+            raise ValueError(f"The term {code!r} gives {len(result)} values for {len(table)} rows.")
         if self.levels is not None:
-            return match_levels(code, value, self.levels, table.index)
-        if _holds_numbers(value):
-            value = np.asarray(value, dtype=float)
-        if value.dtype.kind not in "fiub":
+            return match_levels(code, result, self.levels, table.index)
+        if _has_numeric_categories(result):
+            result = np.asarray(result, dtype=float)
+        if result.dtype.kind not in "fiub":
             raise ValueError(
                 f"The term {code!r} does not give numbers. Convert dates and durations first, "
                 "for example with .dt.days or .dt.year."
             )
-        matrix = value.astype(float, copy=False).reshape(len(value), math.prod(value.shape[1:]))
+        matrix = result.astype(float, copy=False).reshape(len(result), math.prod(result.shape[1:]))
         if not np.isfinite(matrix).all():
             bad = ~np.isfinite(matrix).all(axis=1)
             raise ValueError(
@@ -114,136 +121,235 @@ class Factor:
             )
         return matrix
 
+    def _has_changed(self) -> bool:
+        """Whether the user's code no longer gives the ``recorded_values``."""
+        if self.recorded_values is None:
+            return False
+        table, expected = self.recorded_values
+        self.expression.require_available()
+        try:
+            values = self.unchecked_values(table)
+        except ValueError:
+            return True
+        if values.shape != expected.shape:
+            return True
+        margin = _CHANGE_TOLERANCE * np.abs(expected).max(axis=0)
+        return not (np.abs(values - expected) <= margin).all()
+
+    def anonymised(self) -> "Factor":
+        """Return the factor with its values recorded on scrambled rows, which are nobody's."""
+        if self.recorded_values is None:
+            return self
+        fitted_rows, _ = self.recorded_values
+        try:
+            table = _scrambled(fitted_rows)
+            return replace(self, recorded_values=(table, self.values(table)))
+        except ValueError:
+            # Without a record, a change in the user's code would go unnoticed. So forget the code.
+            lost = {name: UnavailableObject(repr(name)) for name in self.expression.user_objects}
+            expression = replace(self.expression, constants={**self.expression.constants, **lost})
+            return replace(self, expression=expression, recorded_values=None)
+
 
 @dataclass(frozen=True)
 class FactorSums:
-    """What some rows show of a factor: its form on the ``first`` of them, and any ``levels``."""
+    """What some rows show about a factor. It adds up over partitions.
 
-    first: First[tuple[Factor, Any]]
+    Attributes
+    ----------
+    factor : First[Factor]
+        The factor as one partition's rows alone would define it.
+    contrast : First
+        The contrast that was given to ``C()``, or None.
+    levels : ObservedLevels or None
+        The categories that occur, if the factor gave categories.
+    has_numbers : bool
+        Whether it gave numbers.
+    reads_other_rows : bool
+        Whether some row's value depended on the other rows.
+    """
+
+    factor: First[Factor]
+    contrast: First[Any]
     levels: ObservedLevels | None
     has_numbers: bool
     reads_other_rows: bool
 
-    def merged(self) -> tuple[Factor, Any]:
-        """Return the factor for everyone, and a one-row example from which patsy can code it."""
-        factor, contrast = self.first.value
-        factor = replace(factor, rowwise=not self.reads_other_rows)
+    def learn(self) -> Factor:
+        """Return the factor for everyone, given everyone's sums."""
+        factor = replace(self.factor.value, rowwise=not self.reads_other_rows)
         if self.levels is None:
-            return factor, np.zeros((1, factor.width))
+            return factor
         if self.has_numbers:
             raise ValueError(
                 f"The term {factor.expression.code!r} gives numbers in some partitions and labels "
                 "in others. Make it a column of one type first."
             )
-        labels = self.levels.labels
-        _check_width(len(labels), f"The factor {factor.expression.code!r}")
+        levels = self.levels.labels
+        check_width(len(levels), f"The factor {factor.expression.code!r}")
         if factor.recorded_values is not None:
             table, codes = factor.recorded_values
-            factor.recorded_values = table, recode(codes, factor.levels or [], labels)
-        return replace(factor, levels=labels), C([labels[0]], contrast, labels)
+            factor.recorded_values = (table, recode(codes, factor.levels or [], levels))
+        return replace(factor, levels=levels)
+
+    def patsy_example(self) -> Any:
+        """Return one row of values, from which patsy can choose the factor's coding."""
+        if self.levels is None:
+            return np.zeros((1, self.factor.value.width))
+        levels = self.levels.labels
+        return C([levels[0]], self.contrast.value, levels)
 
 
 @dataclass(frozen=True)
 class FactorRows:
-    """A factor's ``values`` on some rows, with any levels coded as those rows alone have them."""
+    """A factor's values on one partition's rows, before everyone's levels are known.
+
+    Attributes
+    ----------
+    values : (rows, width) float or (rows,) int
+        Numbers, or positions among the levels that these rows have.
+    sums : FactorSums
+    """
 
     values: Array
     sums: FactorSums
 
-    def coded(self, factor: Factor) -> Array:
+    def recoded(self, factor: Factor) -> Array:
+        """Return the values, with categories as positions among the levels of ``factor``."""
         if self.sums.levels is None:
             return self.values
         return recode(self.values, self.sums.levels.labels, factor.levels or [])
 
 
 def evaluate_factor(expression: Expression, table: ColumnTable) -> FactorRows | None:
-    """Check and evaluate a factor on some rows, if there are any."""
+    """Check and evaluate a factor on the rows to be fitted. Return None if there are none."""
     if not len(table):
         return None
     expression.check_labels(table)
     raw = expression.evaluate(table)
-    value, contrast, given_levels = _unboxed(raw)
-    if value.ndim == 0:
+    result = _clean_result(raw)
+    if result.ndim == 0:
         raise ValueError(f"The term {expression.code!r} gives one value, not one for each row.")
-    # Text is handed over as a categorical, and so comes back as one when it is mapped to numbers.
-    scored = _holds_numbers(value) and table.text_columns.issuperset(expression.columns)
-    is_flag = value.dtype == bool and value.ndim == 1
-    levels = None
-    if isinstance(raw, _BOX) or (is_categorical(value) and not scored) or is_flag:
-        levels = _levels_of(raw, value, given_levels)
-        _check_width(len(levels.labels), f"The factor {expression.code!r}")
-        factor = Factor(expression, levels.labels, 0)
+
+    if isinstance(raw, _CATEGORICAL_BOX) or _gives_categories(expression, result, table):
+        levels = _observed_levels(raw, result)
+        check_width(len(levels.labels), f"The factor {expression.code!r}")
+        factor = Factor(expression, levels.labels, width=0)
     else:
-        factor = Factor(expression, None, 1 if value.ndim == 1 else value.shape[1])
-    values = factor.checked(value, table)
-    rowwise = expression.known_rowwise or keeps_values_alone(
-        lambda rows: factor._alone(table.take(rows, expression.columns)),
-        values,
-        _inputs(expression, table),
-    )
+        levels = None
+        factor = Factor(expression, None, width=1 if result.ndim == 1 else result.shape[1])
+    values = factor.convert(result, table)
+
+    rowwise = expression.known_rowwise or _is_rowwise(factor, values, table)
     if rowwise and expression.user_objects:
-        extremes = extreme_rows(values, _inputs(expression, table))
-        rows = np.union1d(spaced(len(table), _WITNESSES), extremes).astype(np.intp)
-        columns = table.take(rows, expression.columns).columns
-        factor.recorded_values = ColumnTable(columns, pd.RangeIndex(len(rows))), values[rows]
-    return FactorRows(
-        values, FactorSums(First((factor, contrast)), levels, levels is None, not rowwise)
+        factor.recorded_values = _record_values(expression, values, table)
+    sums = FactorSums(
+        factor=First(factor),
+        contrast=First(raw.contrast if isinstance(raw, _CATEGORICAL_BOX) else None),
+        levels=levels,
+        has_numbers=levels is None,
+        reads_other_rows=not rowwise,
     )
+    return FactorRows(values, sums)
 
 
-def _levels_of(raw: Any, value: CleanColumn, given: list[Hashable] | None) -> ObservedLevels:
-    if given is None and value.dtype == bool:
-        given = [False, True]
-    if given is not None:
-        return ObservedLevels(given, given)
-    data = raw.data if isinstance(raw, _BOX) else raw
-    if isinstance(data, pd.Series | pd.Categorical):
-        return ObservedLevels.of_series(pd.Series(data), value)
-    return ObservedLevels(encode_levels(value)[1])
+def check_width(n_columns: int, subject: str, at_least: bool = False) -> None:
+    """Refuse a factor, a term or a formula that needs too many columns."""
+    if n_columns > _MAX_COLUMNS:
+        amount = f"at least {n_columns:,}" if at_least else f"{n_columns:,}"
+        raise ValueError(
+            f"{subject} needs {amount} columns; the limit is {_MAX_COLUMNS:,}. Treat it as "
+            "a number, merge levels, or pass it as strata=."
+        )
 
 
-def _holds_numbers(value: CleanColumn) -> bool:
-    return is_categorical(value) and value.categories.dtype.kind in "fi"
+def _without_box(raw: Any) -> Any:
+    return raw.data if isinstance(raw, _CATEGORICAL_BOX) else raw
 
 
-def _made_up(table: ColumnTable) -> ColumnTable:
-    """Return rows like these that are nobody's: each column rounded, and shuffled on its own."""
-    # With a known seed, the shuffle could be undone.
-    generator, columns = np.random.default_rng(), {}
-    for name, column in table.columns.items():
-        columns[name] = column[generator.permutation(len(table))]
-        if column.dtype.kind == "f" and (spread := np.nanstd(column)) > 0:
-            rounded = columns[name].round(2 - int(np.floor(np.log10(spread))))
-            # Rounding must not leave the range on which the function is known to work.
-            inside = ~((rounded < np.nanmin(column)) | (rounded > np.nanmax(column)))
-            columns[name] = np.resize(rounded[inside], len(table))
-    return ColumnTable(columns, table.index)
-
-
-def _unboxed(value: Any) -> tuple[Any, Any, Any]:
-    """Return a clean array, with the contrast and levels that ``C()`` may have put on it."""
-    contrast = levels = None
-    if isinstance(value, _BOX):
-        value, contrast, levels = value.data, value.contrast, value.levels
-    if isinstance(value, pd.Series | pd.Categorical) or (
-        np.ndim(value) == 1 and np.asarray(value).dtype.kind in "OUS"
-    ):
-        series = value if isinstance(value, pd.Series) else as_series(value)
-        # Values that the expression itself made missing are reported by the caller.
-        gaps = series.dtype.kind != "f" and series.hasnans
-        value = pd.Categorical(series) if gaps else clean_column(series)
+def _clean_result(raw: Any) -> Any:
+    """Return what an expression gave as a NumPy array or a pandas categorical."""
+    data = _without_box(raw)
+    if isinstance(data, pd.Series):
+        series = data
+    elif isinstance(data, pd.Categorical) or _is_text_or_object_vector(data):
+        series = as_series(data)
     else:
-        value = np.asarray(value)
-    return value, contrast, None if levels is None else list(levels)
+        return np.asarray(data)
+    if series.dtype.kind != "f" and series.hasnans:
+        # The expression itself made these missing. `Factor.convert` reports their rows.
+        return pd.Categorical(series)
+    return clean_column(series)
 
 
-def _inputs(expression: Expression, table: ColumnTable) -> list[Array]:
+def _is_text_or_object_vector(data: Any) -> bool:
+    return np.ndim(data) == 1 and np.asarray(data).dtype.kind in "OUS"
+
+
+def _has_numeric_categories(result: CleanColumn) -> bool:
+    return is_categorical(result) and result.categories.dtype.kind in "fi"
+
+
+def _gives_categories(expression: Expression, result: CleanColumn, table: ColumnTable) -> bool:
+    """Whether a result is categorical even without ``C()``."""
+    if _has_numeric_categories(result) and table.text_columns.issuperset(expression.columns):
+        # Text reaches an expression as a categorical, and stays one when it is mapped to scores.
+        return False
+    return is_categorical(result) or (result.dtype == bool and result.ndim == 1)
+
+
+def _observed_levels(raw: Any, result: CleanColumn) -> ObservedLevels:
+    """Return the levels that were given to ``C()``, or else those that occur."""
+    if isinstance(raw, _CATEGORICAL_BOX) and raw.levels is not None:
+        given = list(raw.levels)
+        return ObservedLevels(given, given)
+    if result.dtype == bool:
+        return ObservedLevels([False, True], [False, True])
+    data = _without_box(raw)
+    if isinstance(data, pd.Series | pd.Categorical):
+        return ObservedLevels.of_series(pd.Series(data), result)
+    _, labels = encode_levels(result)
+    return ObservedLevels(labels)
+
+
+def _input_columns(expression: Expression, table: ColumnTable) -> list[Array]:
     return [comparable_array(table.columns[name]) for name in expression.columns]
 
 
-def _check_width(width: int, what: str, bound: str = "") -> None:
-    if width > MAX_COLUMNS:
-        raise ValueError(
-            f"{what} needs {bound}{width:,} columns; the limit is {MAX_COLUMNS:,}. Treat it as "
-            "a number, merge levels, or pass it as strata=."
-        )
+def _is_rowwise(factor: Factor, values: Array, table: ColumnTable) -> bool:
+    def evaluate(rows: Array) -> Array:
+        return factor.unchecked_values(table.take(rows, factor.expression.columns))
+
+    return keeps_values_alone(evaluate, values, _input_columns(factor.expression, table))
+
+
+def _record_values(
+    expression: Expression, values: Array, table: ColumnTable
+) -> tuple[ColumnTable, Array]:
+    """Return evenly spaced rows and the extreme ones, with the factor's values on them."""
+    extremes = extreme_rows(values, _input_columns(expression, table))
+    rows = np.union1d(spaced(len(table), _RECORDED_ROWS), extremes).astype(np.intp)
+    columns = table.take(rows, expression.columns).columns
+    return ColumnTable(columns, pd.RangeIndex(len(rows))), values[rows]
+
+
+def _scrambled(table: ColumnTable) -> ColumnTable:
+    """Return rows like these that are nobody's: each column is shuffled separately, and rounded."""
+    # With a known seed, the shuffle could be undone.
+    generator = np.random.default_rng()
+    columns = {}
+    for name, column in table.columns.items():
+        shuffled = column[generator.permutation(len(table))]
+        columns[name] = _coarsened(shuffled) if column.dtype.kind == "f" else shuffled
+    return ColumnTable(columns, table.index)
+
+
+def _coarsened(column: Array) -> Array:
+    """Round numbers to the third significant digit of their standard deviation."""
+    sd = np.nanstd(column)
+    if not sd > 0:
+        return column
+    rounded = column.round(2 - int(np.floor(np.log10(sd))))
+    # Rounding must not leave the range on which the user's function is known to work.
+    outside = (rounded < np.nanmin(column)) | (rounded > np.nanmax(column))
+    return np.resize(rounded[~outside], len(column))

@@ -1,4 +1,12 @@
-"""Learns hazard models' specifications from everyone, and codes each person's rows by them."""
+"""Learns the specifications of hazard models from everyone, and codes each partition by them.
+
+`learn_regressions` does this for several models at once, so that they share a pass over the data.
+
+1. Stateful transforms, such as splines, learn their knots. Each takes passes for itself.
+2. Each partition evaluates the factors on its rows.
+3. One pass adds up the levels, strata and event times, from which each `ModelSpec` is made.
+4. Each partition multiplies its factors out into a design.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,17 +24,28 @@ from .._likelihood.sample import Design
 from .._partitions.collection import Partitions, totals
 from .._partitions.transforms import teach
 from .._sums import First, Range, Tally
-from .factors import FactorRows, FactorSums, evaluate_factor
-from .formula import coded_values, distinct_expressions, learn_covariates
+from .factors import FactorRows, evaluate_factor
+from .formula import distinct_expressions, learn_covariates, recoded_values
 from .model_spec import ModelSpec
 from .regression import Predictors, RegressionRows
 from .strata import Strata, StrataSums
-from .time_models import TimeFormulaRows, TimeModelRequest, learn_time_model
+from .time_formula import TimeFormulaRows
+from .time_models import TimeModelRequest, learn_time_model
 
 
 @dataclass(frozen=True)
 class RegressionRequest:
-    """A hazard model to learn: its rows, its right-hand side and its left."""
+    """A hazard model that is to be learnt.
+
+    Attributes
+    ----------
+    cohorts : Partitions of Cohort
+        Its rows.
+    predictors : Predictors
+        Its right-hand side.
+    outcome : OutcomeDefinition
+        Its left-hand side.
+    """
 
     cohorts: Partitions[Cohort]
     predictors: Predictors
@@ -36,134 +55,182 @@ class RegressionRequest:
 def learn_regressions(
     requests: Sequence[RegressionRequest],
 ) -> list[tuple[ModelSpec, Partitions[RegressionRows]]]:
-    """Each transform takes its own passes, such as those for knots. The levels then take one."""
+    """Return each model's specification, with its coded rows."""
     evaluated = []
+    partition_sums = []
     for request in requests:
-        predictors = request.predictors
-        time = predictors.time
         grid = request.outcome.grid
-        if not time.is_disjoint:
+        if not request.predictors.time.is_disjoint:
+            # This refuses a grid that cannot take a smooth model, before any pass is spent.
             grid.all_ends("a smooth time model")
-        in_time = distinct_expressions(time.terms or [])
-        for expression in distinct_expressions(predictors.terms):
-            if expression.may_read_other_rows:
-                teach(expression, request.cohorts.map(Cohort.training_rows, expression.columns))
-        for expression in in_time:
-            if expression.may_read_other_rows and not time.uses_time(expression):
-                teach(expression, request.cohorts.map(Cohort.training_rows, expression.columns))
-        if timed := [e for e in in_time if e.may_read_other_rows and time.uses_time(e)]:
-            positions = request.cohorts.positions()
-            first = request.cohorts.sum(_has_events, positions).lowest
-            lessons = request.cohorts.map(_event_times, time, grid, positions, first)
-            for expression in timed:
-                teach(expression, lessons)
-        evaluated.append(request.cohorts.map(_Evaluated.of, predictors, grid))
-    pairs = zip(evaluated, requests, strict=True)
-    sums = totals([rows.map(_Evaluated.sums, request.predictors) for rows, request in pairs])
-    specs = list(map(_specification, requests, sums))
+        _learn_transforms(request)
+        evaluated.append(request.cohorts.map(_EvaluatedFactors.of, request.predictors, grid))
+    for request, factors in zip(requests, evaluated, strict=True):
+        partition_sums.append(factors.map(_EvaluatedFactors.sums, request.predictors))
+
+    specs = [
+        _learn_spec(request, sums)
+        for request, sums in zip(requests, totals(partition_sums), strict=True)
+    ]
     return [
-        (spec, rows.map(_Evaluated.coded, spec))
-        for spec, rows in zip(specs, evaluated, strict=True)
+        (spec, factors.map(_EvaluatedFactors.coded_rows, spec))
+        for spec, factors in zip(specs, evaluated, strict=True)
     ]
 
 
-def _has_events(cohort: Cohort, position: int) -> Range:
+def _learn_transforms(request: RegressionRequest) -> None:
+    """Teach transforms of covariates on the people, and transforms of time on the event times."""
+    cohorts = request.cohorts
+    time = request.predictors.time
+    of_covariates = distinct_expressions(request.predictors.terms)
+    of_time = []
+    for expression in distinct_expressions(time.terms or []):
+        if not time.uses_time(expression):
+            of_covariates.append(expression)
+        elif expression.may_read_other_rows:
+            of_time.append(expression)
+
+    for expression in of_covariates:
+        if expression.may_read_other_rows:
+            teach(expression, cohorts.map(Cohort.training_rows, expression.columns))
+    if of_time:
+        positions = cohorts.positions()
+        first_with_events = cohorts.sum(_position_if_events, positions).lowest
+        events = cohorts.map(_event_rows, time, request.outcome.grid, positions, first_with_events)
+        for expression in of_time:
+            teach(expression, events)
+
+
+def _position_if_events(cohort: Cohort, position: int) -> Range:
     return Range(position, position) if cohort.follow_up.cause.any() else Range()
 
 
-def _event_times(
-    cohort: Cohort, time: TimeModelRequest, grid: TimeGrid, position: int, first: int
+def _event_rows(
+    cohort: Cohort, time: TimeModelRequest, grid: TimeGrid, position: int, first_with_events: int
 ) -> tuple[ColumnTable, bool]:
-    """The ``first`` partition with an event adds the ends of follow-up."""
+    """Return a row for each event at its time, in the form of `Cohort.training_rows`."""
     events = cohort.repeat_by_frequency(cohort.follow_up.cause.nonzero()[0])
-    cells = TimeFormulaRows(
-        distinct_expressions(time.terms or []), time.time_names, cohort.table, grid
-    )
-    times = grid.ends(cohort.follow_up.stop[events] - 1)
-    return cells.lesson(events, times, with_ends=position == first), True
+    expressions = distinct_expressions(time.terms or [])
+    time_rows = TimeFormulaRows(expressions, time.time_names, cohort.table, grid)
+    event_times = grid.ends(cohort.follow_up.stop[events] - 1)
+    # Only one partition adds the ends of follow-up, so that they count once.
+    table = time_rows.training_rows(events, event_times, with_ends=position == first_with_events)
+    return table, True
 
 
 @dataclass(frozen=True)
-class _TermSums:
-    """``events`` counts people by interval. ``varying`` columns change within someone."""
+class _PredictorSums:
+    """All that a specification needs to know of the rows. It adds up over partitions.
 
-    covariates: list[Any]
-    time: list[Any]
+    Attributes
+    ----------
+    covariate_factors, time_factors : list of FactorSums
+        An entry is None for a partition with no rows, but never in everyone's total.
+    strata : StrataSums
+    events : Tally
+        The number of events in each interval. It is empty under disjoint time, which has no knots.
+    column_types : First[dict of FittedColumnType]
+    varying_columns : set of str
+        The columns that change between the rows of some person.
+    """
+
+    covariate_factors: list[Any]
+    time_factors: list[Any]
     strata: StrataSums
     events: Tally
-    kinds: First[dict[str, FittedColumnType]]
-    varying: set[str]
+    column_types: First[dict[str, FittedColumnType]]
+    varying_columns: set[str]
 
 
 @dataclass(frozen=True)
-class _Evaluated:
-    """Some rows with the values of a model's factors, which are None if there are no rows."""
+class _EvaluatedFactors:
+    """One partition's rows, with the values of a model's factors on them.
+
+    Attributes
+    ----------
+    cohort : Cohort
+    covariate_factors, time_factors : list of FactorRows
+        The factors of the two formulas. An entry is None if there are no rows.
+    time_rows : TimeFormulaRows or None
+        The rows on which the time factors were evaluated, if the time model is a formula.
+    """
 
     cohort: Cohort
-    covariates: list[FactorRows | None]
-    time: list[FactorRows | None]
-    cells: TimeFormulaRows | None
+    covariate_factors: list[FactorRows | None]
+    time_factors: list[FactorRows | None]
+    time_rows: TimeFormulaRows | None
 
     @classmethod
-    def of(cls, cohort: Cohort, predictors: Predictors, grid: TimeGrid) -> "_Evaluated":
-        expressions = distinct_expressions(predictors.terms)
-        covariates = [evaluate_factor(expression, cohort.table) for expression in expressions]
-        if predictors.time.terms is None:
-            return cls(cohort, covariates, [], None)
-        expressions = distinct_expressions(predictors.time.terms)
-        cells = TimeFormulaRows(expressions, predictors.time.time_names, cohort.table, grid)
-        time = [
-            evaluate_factor(expression, cells.table_for(expression)) for expression in expressions
+    def of(cls, cohort: Cohort, predictors: Predictors, grid: TimeGrid) -> "_EvaluatedFactors":
+        covariate_factors = [
+            evaluate_factor(expression, cohort.table)
+            for expression in distinct_expressions(predictors.terms)
         ]
-        return cls(cohort, covariates, time, cells)
+        time = predictors.time
+        if time.terms is None:
+            return cls(cohort, covariate_factors, time_factors=[], time_rows=None)
+        expressions = distinct_expressions(time.terms)
+        time_rows = TimeFormulaRows(expressions, time.time_names, cohort.table, grid)
+        time_factors = [
+            evaluate_factor(expression, time_rows.table_for(expression))
+            for expression in expressions
+        ]
+        return cls(cohort, covariate_factors, time_factors, time_rows)
 
-    def sums(self, predictors: Predictors) -> _TermSums:
+    def sums(self, predictors: Predictors) -> _PredictorSums:
         cohort = self.cohort
         table = cohort.table
-        events = cohort.follow_up.cause.nonzero()[0]
         if predictors.time.is_disjoint:
-            events = events[:0]
-        counts = None if cohort.frequency is None else cohort.frequency[events]
-        kinds = {
-            n: FittedColumnType.of(table.columns[n], n in table.optional_columns)
-            for n in predictors.columns
+            events = np.zeros(0, dtype=np.intp)
+        else:
+            events = cohort.follow_up.cause.nonzero()[0]
+        frequency = None if cohort.frequency is None else cohort.frequency[events]
+        column_types = {
+            name: FittedColumnType.of(table.columns[name], name in table.optional_columns)
+            for name in predictors.columns
         }
-        return _TermSums(
-            covariates=list(map(_sums_of, self.covariates)),
-            time=list(map(_sums_of, self.time)),
+        return _PredictorSums(
+            covariate_factors=_factor_sums(self.covariate_factors),
+            time_factors=_factor_sums(self.time_factors),
             strata=StrataSums.of(predictors.by, predictors.strata, predictors.by_arm, table),
-            events=Tally.of(cohort.follow_up.stop[events] - 1, counts),
-            kinds=First(kinds),
-            varying=time_varying_columns(cohort, predictors.columns),
+            events=Tally.of(cohort.follow_up.stop[events] - 1, frequency),
+            column_types=First(column_types),
+            varying_columns=time_varying_columns(cohort, predictors.columns),
         )
 
-    def coded(self, spec: ModelSpec) -> RegressionRows:
+    def coded_rows(self, spec: ModelSpec) -> RegressionRows:
+        """Build the design from the values in hand, without evaluating the factors again."""
         table = self.cohort.table
-        exog = spec.formula.matrix(coded_values(spec.formula, self.covariates), len(table))
-        if self.cells is None or spec.time.formula is None:
+        exog = spec.formula.matrix(recoded_values(spec.formula, self.covariate_factors), len(table))
+        if self.time_rows is None or spec.time.formula is None:
             time = spec.time.build(table, spec.grid)
         else:
-            formula = spec.time.formula
-            time = self.cells.time_terms(formula, coded_values(formula, self.time))
+            values = recoded_values(spec.time.formula, self.time_factors)
+            time = self.time_rows.time_terms(spec.time.formula, values)
         stratum = spec.strata.codes(table).astype(np.int32)
         return RegressionRows(spec, self.cohort, Design(exog, stratum, spec.offsets(table), time))
 
 
-def _sums_of(rows: FactorRows | None) -> FactorSums | None:
-    return None if rows is None else rows.sums
+def _factor_sums(factors: list[FactorRows | None]) -> list[Any]:
+    return [None if rows is None else rows.sums for rows in factors]
 
 
-def _specification(request: RegressionRequest, sums: _TermSums) -> ModelSpec:
+def _learn_spec(request: RegressionRequest, sums: _PredictorSums) -> ModelSpec:
     predictors = request.predictors
-    formula = learn_covariates(predictors.terms, sums.covariates)
+    formula = learn_covariates(predictors.terms, sums.covariate_factors)
+    time = learn_time_model(
+        predictors.time,
+        grid=request.outcome.grid,
+        covariates=formula,
+        events=sums.events,
+        sums=sums.time_factors,
+    )
     return ModelSpec(
         **vars(request.outcome),
         formula=formula,
-        time=learn_time_model(
-            predictors.time, request.outcome.grid, formula, sums.events, sums.time
-        ),
+        time=time,
         strata=Strata.learn(predictors.by, predictors.strata, predictors.by_arm, sums.strata),
         offset=predictors.offset,
-        kinds=sums.kinds.value,
-        varying=[name for name in predictors.columns if name in sums.varying],
+        kinds=sums.column_types.value,
+        varying=[name for name in predictors.columns if name in sums.varying_columns],
     )

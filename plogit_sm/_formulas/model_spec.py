@@ -1,8 +1,7 @@
-"""What a model is, apart from its data: enough to name its terms and to code new rows."""
+"""What a model is, apart from its data: enough to name its coefficients and to code new rows."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from .._arrays import Array
 from .._data.columns.cleaning import as_finite_floats
 from .._data.columns.column_types import FittedColumnType
 from .._data.columns.table import ColumnTable
+from .._data.follow_up.grid import TimeGrid
 from .._data.options import OutcomeDefinition
 from .._likelihood.layout import CoefficientLabels, ParameterLayout
 from .._likelihood.sample import Design
@@ -18,10 +18,30 @@ from .formula import Formula
 from .strata import Strata
 from .time_models import TimeModel
 
+# `CoefficientLabels` gives this as the stratum of a covariate's coefficient.
+NO_STRATUM = -1
+
 
 @dataclass(kw_only=True)
 class ModelSpec(OutcomeDefinition):
-    """An outcome with its learnt right-hand side. ``varying`` columns change within a person."""
+    """The specification of one hazard model: its outcome, and its learnt right-hand side.
+
+    All partitions share it, and it outlives the data.
+
+    Attributes
+    ----------
+    formula : Formula
+        The covariates x_i, without an intercept.
+    time : TimeModel
+        The time terms s_k.
+    strata : Strata
+    offset : str or None
+        The column that is added to the linear predictor.
+    kinds : dict of FittedColumnType
+        The type in the fit of each column that the right-hand side reads.
+    varying : list of str
+        Those of the columns that change between the rows of some person.
+    """
 
     formula: Formula
     time: TimeModel
@@ -31,93 +51,119 @@ class ModelSpec(OutcomeDefinition):
     varying: list[str]
 
     def cause_number(self, cause: Hashable, measure: str) -> int | None:
-        """Find a cause among the model's, counting from zero; None stands for any cause."""
+        """Find a cause among the model's, counting from zero. None stands for any cause."""
         if cause is None:
             return None
         if self.causes is None:
             raise ValueError("cause= is for competing events; fit them with PooledMNLogit.")
         if measure == "survival":
             raise ValueError("Survival is free of all events, and takes no cause=. Use the risk.")
-        causes = list(map(decode_bytes, self.causes))
+        causes = [decode_bytes(label) for label in self.causes]
         if not isinstance(cause, Hashable) or decode_bytes(cause) not in causes:
             raise ValueError(f"cause={cause!r} is not one of {format_list(self.causes, 20)}.")
         return causes.index(decode_bytes(cause))
 
-    def anonymous(self, layout: ParameterLayout) -> "ModelSpec":
-        """Forget the witnesses' rows, and the grid's points that are only times of censoring."""
-        time = replace(self.time, formula=self.time.formula and self.time.formula.anonymous())
-        spec = replace(self, formula=self.formula.anonymous(), time=time)
-        if self.grid.points is None:
-            return spec
-        kept = np.zeros(self.grid.size)
-        for _, _, stratum in layout.strata.values():
-            own = np.append(stratum.intervals, max(stratum.end - 1, 0))
-            kept[own] = self.grid.points[own]
-        return replace(spec, grid=replace(self.grid, points=np.maximum.accumulate(kept)))
-
     def design(self, table: ColumnTable, fitted: Design | None, changed: set[str]) -> Design:
-        """Code rows, reusing what the ``changed`` columns leave valid of a ``fitted`` design."""
+        """Code some rows as numbers.
 
-        def stale(columns: list[Any]) -> bool:
-            return fitted is None or not changed.isdisjoint(columns)
-
+        If they are the rows of a ``fitted`` design with some columns ``changed``, as under a plan,
+        only the parts that read those columns are built again.
+        """
         if fitted is None:
-            exog, stratum, offset, time = self.formula.build(table), np.zeros(0), None, None
-        else:
-            exog = self.formula.rebuild(table, fitted.exog, changed)
-            stratum, offset, time = fitted.stratum, fitted.offset, fitted.time
-        if stale(self.strata.columns):
-            stratum = self.strata.codes(table)
-        if stale([self.offset]):
-            offset = self.offsets(table)
-        if stale(self.time.columns):
-            time = self.time.build(table, self.grid)
-        return Design(exog, stratum, offset, time)
+            return Design(
+                exog=self.formula.build(table),
+                stratum=self.strata.codes(table),
+                offset=self.offsets(table),
+                time=self.time.build(table, self.grid),
+            )
+        design = replace(fitted, exog=self.formula.rebuild(table, fitted.exog, changed))
+        if changed.intersection(self.strata.columns):
+            design = replace(design, stratum=self.strata.codes(table))
+        if self.offset in changed:
+            design = replace(design, offset=self.offsets(table))
+        if changed.intersection(self.time.columns):
+            design = replace(design, time=self.time.build(table, self.grid))
+        return design
 
     def offsets(self, table: ColumnTable) -> Array | None:
         if self.offset is None:
             return None
-        return as_finite_floats(
-            f"The offset {self.offset!r}", table.columns[self.offset], table.index
-        )
+        column = table.columns[self.offset]
+        return as_finite_floats(f"The offset {self.offset!r}", column, table.index)
 
-    def tags(self, cause: int, group: int, stratum: int) -> list[str]:
-        """Say to which cause, group and stratum a coefficient belongs."""
-        tags = self.strata.group_tags(group) if stratum < 0 else self.strata.stratum_tags(stratum)
-        if self.causes is None:
-            return tags
-        return [f"{self.cause_name}={format_value(self.causes[cause])}", *tags]
+    def coefficient_tags(self, cause: int, group: int, stratum: int = NO_STRATUM) -> str:
+        """Say to which cause, group and stratum a coefficient belongs: ``cause=2, sex=F``."""
+        if stratum == NO_STRATUM:
+            tags = self.strata.group_tags(group)
+        else:
+            tags = self.strata.stratum_tags(stratum)
+        if self.causes is not None:
+            tags = [f"{self.cause_name}={format_value(self.causes[cause])}", *tags]
+        return ", ".join(tags)
 
     def names(self, labels: CoefficientLabels) -> list[str]:
         """Name coefficients, as in ``age[arm=1]`` and ``time[arm=1, 12]``."""
-        stepwise = self.time.disjoint
-        ends = self.grid.ends(np.where(labels.stratum < 0, 0, labels.column)) if stepwise else None
-        names, prefixes = [], {}
-        columns = (
-            labels.column if ends is None else np.where(labels.stratum < 0, labels.column, ends)
-        ).tolist()
-        keys = zip(
-            labels.cause.tolist(), labels.group.tolist(), labels.stratum.tolist(), strict=True
+        disjoint = self.time.disjoint
+        end_times = []
+        if disjoint:
+            # The column of a disjoint time term is its interval, which is named by its end.
+            intervals = np.where(labels.stratum == NO_STRATUM, 0, labels.column)
+            end_times = self.grid.ends(intervals).tolist()
+
+        # There may be 100,000 coefficients, but they share few tags.
+        blocks = list(
+            zip(labels.cause.tolist(), labels.group.tolist(), labels.stratum.tolist(), strict=True)
         )
-        for key, column in zip(keys, columns, strict=True):
-            if key not in prefixes:
-                prefixes[key] = ", ".join(self.tags(*key))
-            tags = prefixes[key]
-            if key[2] >= 0 and stepwise:
-                names.append(f"time[{tags}, {column:.14g}]" if tags else f"time[{column:.14g}]")
+        tags_of = {block: self.coefficient_tags(*block) for block in set(blocks)}
+
+        names = []
+        for position, column in enumerate(labels.column.tolist()):
+            _, _, stratum = blocks[position]
+            tags = tags_of[blocks[position]]
+            if stratum == NO_STRATUM:
+                names.append(with_tags(self.formula.names[column], tags))
+            elif disjoint:
+                end = f"{end_times[position]:.14g}"
+                names.append(f"time[{tags}, {end}]" if tags else f"time[{end}]")
             else:
-                name = (self.formula if key[2] < 0 else self.time).names[int(column)]
-                names.append(f"{name}[{tags}]" if tags else name)
-        return _distinct(names)
+                names.append(with_tags(self.time.names[column], tags))
+        return _deduplicated(names)
+
+    def anonymised(self, layout: ParameterLayout) -> "ModelSpec":
+        """Return the specification without the people's values that predictions do not need."""
+        return replace(
+            self,
+            time=self.time.anonymised(),
+            formula=self.formula.anonymised(),
+            grid=_without_censoring_times(self.grid, layout),
+        )
 
 
-def _distinct(names: list[str]) -> list[str]:
-    """Keep names apart where, say, a baseline column called time meets the time model."""
+def with_tags(name: str, tags: str) -> str:
+    return f"{name}[{tags}]" if tags else name
+
+
+def _deduplicated(names: list[str]) -> list[str]:
+    """Add underscores to repeated names, as when a baseline column is itself called time."""
     if len(set(names)) == len(names):
         return names
-    seen: dict[str, None] = {}
+    distinct: dict[str, None] = {}
     for name in names:
-        while name in seen:
+        while name in distinct:
             name += "_"
-        seen[name] = None
-    return list(seen)
+        distinct[name] = None
+    return list(distinct)
+
+
+def _without_censoring_times(grid: TimeGrid, layout: ParameterLayout) -> TimeGrid:
+    """Keep only the ends of the steps and of each stratum's follow-up, in a grid of people's times.
+
+    Any other interval takes the end of the one before it, so that all keep their numbers.
+    """
+    if grid.points is None:
+        return grid
+    points = np.zeros(grid.size)
+    for _, _, stratum in layout.strata.values():
+        needed = np.append(stratum.intervals, max(stratum.end - 1, 0))
+        points[needed] = grid.points[needed]
+    return replace(grid, points=np.maximum.accumulate(points))

@@ -1,4 +1,8 @@
-"""One hazard model with its data. The outcome has one, and so has each model for a weight."""
+"""The two ends of one hazard regression: its right-hand side as read, and its rows as coded.
+
+`learning` leads from the first to the second. The outcome has such a regression, and so has each
+model for a weight.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +19,18 @@ from .time_models import TimeModelRequest
 
 @dataclass
 class Predictors:
-    """The right-hand side of a hazard model, read but not yet fitted."""
+    """The right-hand side of a hazard model, before anything has been learnt from the data.
+
+    Attributes
+    ----------
+    terms : ParsedTerms
+        The terms of the covariates.
+    time : TimeModelRequest
+    by, strata, offset : str or None
+        The columns that were given for these arguments.
+    by_arm : bool
+        Whether each arm of a trial has a separate model.
+    """
 
     terms: ParsedTerms
     time: TimeModelRequest
@@ -26,16 +41,36 @@ class Predictors:
 
     @property
     def columns(self) -> list[str]:
-        names = [name for term in self.terms for e in term for name in e.columns]
-        timed = [name for term in self.time.terms or [] for e in term for name in e.columns]
-        names += [name for name in timed if name not in self.time.time_names]
+        """The columns of the data that the right-hand side reads."""
+        names = _columns_of(self.terms)
+        for name in _columns_of(self.time.terms or []):
+            if name not in self.time.time_names:
+                names.append(name)
         names += [name for name in (self.by, self.strata, self.offset) if name is not None]
-        return list(dict.fromkeys(names + ["arm"] * self.by_arm))
+        if self.by_arm:
+            names.append("arm")
+        return list(dict.fromkeys(names))
+
+
+def _columns_of(terms: ParsedTerms) -> list[str]:
+    return [name for term in terms for expression in term for name in expression.columns]
 
 
 @dataclass
 class PredictorReader:
-    """Registers right-hand sides with a source, and keeps the outcome out of them."""
+    """Reads the right-hand sides of an analysis, and keeps its outcome out of them.
+
+    Attributes
+    ----------
+    source : DataSource
+        The data, with which the columns that are read get registered.
+    namespace : Namespace
+        The caller's variables.
+    follow_up : Expression
+        The outcome's follow-up time.
+    status : str
+        The column of the outcome's status.
+    """
 
     source: DataSource
     namespace: Namespace
@@ -50,31 +85,45 @@ class PredictorReader:
         strata: Column | None = None,
         offset: Column | None = None,
     ) -> Predictors:
-        clocks = ("time", *self.follow_up.columns) if self.follow_up.is_bare_column else ("time",)
+        time_names: tuple[str, ...] = ("time",)
+        if self.follow_up.is_bare_column:
+            # A time formula may also call time by the name of the follow-up column.
+            time_names = ("time", *self.follow_up.columns)
         predictors = Predictors(
-            terms,
-            TimeModelRequest.read(time_model, self.source, self.namespace, clocks),
-            self.source.register_column("by", by),
-            self.source.register_column("strata", strata),
-            self.source.register_column("offset", offset),
+            terms=terms,
+            time=TimeModelRequest.read(time_model, self.source, self.namespace, time_names),
+            by=self.source.register_column("by", by),
+            strata=self.source.register_column("strata", strata),
+            offset=self.source.register_column("offset", offset),
         )
         self.refuse_outcome_in(predictors.columns)
         return predictors
 
     def refuse_outcome_in(self, columns: list[str]) -> None:
+        status_columns = self.source.condition_inputs.get(self.status, [self.status])
         for name in columns:
             if name in self.follow_up.columns:
                 raise ValueError(
                     f"The follow-up column {name!r} is also a predictor, which would use the "
                     "outcome to predict itself. Put functions of time in time_model=."
                 )
-            if name in self.source.condition_inputs.get(self.status, [self.status]):
+            if name in status_columns:
                 raise ValueError(f"The status column {name!r} is also a predictor. Remove it.")
 
 
 @dataclass
 class RegressionRows:
-    """A model's ``spec``, which all people share, and some rows, as data and coded as numbers."""
+    """One partition's rows in a hazard regression.
+
+    Attributes
+    ----------
+    spec : ModelSpec
+        The model, which all partitions share.
+    cohort : Cohort
+        The rows as data.
+    design : Design
+        The same rows coded as numbers.
+    """
 
     spec: ModelSpec
     cohort: Cohort
@@ -82,20 +131,23 @@ class RegressionRows:
 
     @cached_property
     def sample(self) -> Sample:
-        """The rows as the engine takes them."""
-        spec, cohort, follow_up = self.spec, self.cohort, self.cohort.follow_up
+        """The rows as the likelihood takes them, with their known weights but no estimated ones."""
+        spec = self.spec
+        cohort = self.cohort
+        follow_up = cohort.follow_up
+        weight_matrix = None
+        if cohort.interval_weights is not None:
+            weight_matrix = WeightMatrix(cohort.interval_weights, follow_up.stop)
         return Sample(
-            self.design,
-            follow_up.start,
-            follow_up.stop,
-            follow_up.cause,
-            cohort.weight,
+            design=self.design,
+            start=follow_up.start,
+            stop=follow_up.stop,
+            cause=follow_up.cause,
+            weight=cohort.weight,
             group_of_stratum=spec.strata.code_pairs[:, 0],
-            n_causes=len(spec.causes or [1]),
+            n_causes=len(spec.causes) if spec.causes else 1,
             link=spec.link,
             engine=spec.engine,
-            weight_matrix=None
-            if cohort.interval_weights is None
-            else WeightMatrix(cohort.interval_weights, follow_up.stop),
+            weight_matrix=weight_matrix,
             cohort_row=cohort.owner,
         )

@@ -1,13 +1,18 @@
-"""How the hazard depends on time: the named forms, a user's array, or a formula."""
+"""The time terms s_k of the hazard: a named form, the user's array, or a formula in time.
 
-from dataclasses import dataclass, field
+`TimeModelRequest` is the ``time_model`` argument as read. `learn_time_model` places its knots and
+codes its terms, which gives a `TimeModel`. That builds the time terms for any rows.
+
+See "Time models and splines" in docs/method.md.
+"""
+
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import Array
-from .._data.columns.cleaning import is_categorical
 from .._data.columns.table import ColumnTable
 from .._data.expressions.expression import Expression
 from .._data.expressions.terms import ParsedTerms
@@ -20,16 +25,30 @@ from .._partitions.quantiles import quantiles_of_tally
 from .._sums import Tally
 from .._types import Namespace
 from .factors import FactorSums
-from .formula import FactorValues, Formula, learn_formula
+from .formula import Formula, learn_formula, term_name
+from .time_formula import TimeFormulaRows, uses_time
 
-NAMED = ("disjoint", "constant", "linear", "log", "spline", "log_spline")
-_SPLINE_KNOTS = 4
-_MAX_PATTERN_CELLS = 5_000_000
+_NAMED_FORMS = ("disjoint", "constant", "linear", "log", "spline", "log_spline")
+_N_KNOTS = 4
+# Tied knots are merged, and each spline needs this many to remain.
+_FEWEST_KNOTS = {"spline": 2, "log_spline": 3}
+# Knots that agree to this many decimals are tied.
+_KNOT_DECIMALS = 12
 
 
 @dataclass
 class TimeModelRequest:
-    """A ``time_model`` argument, read but not yet fitted. ``clocks`` are the names of time."""
+    """A ``time_model`` argument, before anything has been learnt from the data.
+
+    Attributes
+    ----------
+    value : str or array_like
+        The argument as it was given.
+    time_names : tuple of str
+        The names by which a formula may refer to time.
+    terms : ParsedTerms or None
+        The terms, if the argument is a formula.
+    """
 
     value: Any
     time_names: tuple[str, ...]
@@ -37,40 +56,65 @@ class TimeModelRequest:
 
     @classmethod
     def read(
-        cls, value: Any, source: DataSource, namespace: Namespace, clocks: tuple[str, ...]
+        cls, value: Any, source: DataSource, namespace: Namespace, time_names: tuple[str, ...]
     ) -> "TimeModelRequest":
-        if not isinstance(value, str) or value in NAMED:
-            return cls(value, clocks)
-        if value.isidentifier() and value not in clocks:
+        if not isinstance(value, str) or value in _NAMED_FORMS:
+            return cls(value, time_names)
+        if value.isidentifier() and value not in time_names:
+            forms = ", ".join(repr(form) for form in _NAMED_FORMS)
             raise ValueError(
-                f"time_model={value!r} is not one of {', '.join(map(repr, NAMED))}, an array, or a "
-                f"formula in time.{did_you_mean(value, NAMED)}"
+                f"time_model={value!r} is not one of {forms}, an array, or a formula in time."
+                f"{did_you_mean(value, _NAMED_FORMS)}"
             )
-        left, terms = source.register_formula(value, namespace, clocks)
+        left, terms = source.register_formula(value, namespace, time_names)
         if left or not terms:
             raise ValueError(f"time_model={value!r} must be the right-hand side of a formula.")
-        return cls(value, clocks, terms)
+        return cls(value, time_names, terms)
 
     @property
     def is_disjoint(self) -> bool:
         return isinstance(self.value, str) and self.value == "disjoint"
 
     def uses_time(self, expression: Expression) -> bool:
-        return any(name in self.time_names for name in expression.columns)
+        return uses_time(expression, self.time_names)
 
     def without_covariates(self) -> "TimeModelRequest":
-        """Keep only the terms in time alone."""
+        """Keep an intercept and the terms in time alone, as the numerator of a weight does."""
         if self.terms is None:
             return self
-        clocks = set(self.time_names)
-        terms = [t for t in self.terms if t and all(clocks.issuperset(e.columns) for e in t)]
-        label = " + ".join(":".join(e.code for e in term) for term in terms)
-        return TimeModelRequest(label or "1", self.time_names, [(), *terms])
+        time_terms = []
+        for term in self.terms:
+            columns = {name for expression in term for name in expression.columns}
+            if term and columns.issubset(self.time_names):
+                time_terms.append(term)
+        label = " + ".join(term_name(term) for term in time_terms)
+        intercept = ()
+        return TimeModelRequest(label or "1", self.time_names, [intercept, *time_terms])
 
 
 @dataclass
 class TimeModel:
-    """A fitted form for time: disjoint, a fixed ``table`` by interval, or a ``formula``."""
+    """A time model whose knots and coding are fixed.
+
+    It has a ``basis`` or a ``formula``. With neither it is disjoint, and the likelihood gives each
+    step a coefficient.
+
+    Attributes
+    ----------
+    label : str
+        The name of the form, the text of the formula, or "array".
+    names : list of str
+        The name of each column.
+    terms : list of (str, int, int)
+        Each term's name, and the start and stop of its columns.
+    basis : (intervals, columns) or None
+        The time terms s_k of a named form or of an array.
+    formula : Formula or None
+    time_names : tuple of str
+        The names by which the formula refers to time.
+    knots : list of float or None
+        The knots of a named spline, in units of time.
+    """
 
     label: str
     names: list[str] = field(default_factory=list)
@@ -86,21 +130,28 @@ class TimeModel:
 
     @property
     def columns(self) -> list[str]:
-        """The baseline columns that it reads."""
-        names = [] if self.formula is None else self.formula.columns
-        return [name for name in names if name not in self.time_names]
+        """The baseline columns that the time model reads."""
+        if self.formula is None:
+            return []
+        return [name for name in self.formula.columns if name not in self.time_names]
 
     def build(self, table: ColumnTable, grid: TimeGrid) -> TimeTerms | None:
-        if self.formula is None:
-            if self.basis is None:
-                return None
+        """Return the time terms of some rows, or None under disjoint time."""
+        if self.formula is not None:
+            factors = self.formula.factors
+            expressions = [factor.expression for factor in factors]
+            rows = TimeFormulaRows(expressions, self.time_names, table, grid)
+            values = [factor.values(rows.table_for(factor.expression)) for factor in factors]
+            return rows.time_terms(self.formula, dict(enumerate(values)))
+        if self.basis is not None:
+            # Everyone has the same pattern, and no column is multiplied by a covariate.
             return TimeTerms(self.basis[None], np.zeros(len(self.names), dtype=int))
-        expressions = [factor.expression for factor in self.formula.factors]
-        cells = TimeFormulaRows(expressions, self.time_names, table, grid)
-        values = [
-            factor.values(cells.table_for(factor.expression)) for factor in self.formula.factors
-        ]
-        return cells.time_terms(self.formula, dict(enumerate(values)))
+        return None
+
+    def anonymised(self) -> "TimeModel":
+        if self.formula is None:
+            return self
+        return replace(self, formula=self.formula.anonymised())
 
 
 def learn_time_model(
@@ -110,145 +161,105 @@ def learn_time_model(
     events: Tally,
     sums: list[FactorSums],
 ) -> TimeModel:
-    """Fit a form to the ``events`` by interval, or a formula to its factors' sums.
-
-    A term that ``covariates`` already has is left to it.
-    """
+    """Fix a time model, given everyone's ``events`` by interval and ``sums`` for any factors."""
     if request.is_disjoint:
         return TimeModel("disjoint")
-    ends = grid.all_ends("a smooth time model")
-    if request.terms is None and isinstance(request.value, str):
-        clock = request.time_names[-1] if "time" in covariates.columns else "time"
-        return _named(request.value, clock, ends, Tally(ends[events.keys], events.sums))
-    if request.terms is None:
-        return _from_array(request.value, len(ends))
-    formula = learn_formula(request.terms, sums)
-    # Without an intercept a factor has a column more here, and must then stay.
-    shared = {t.name: covariates.names[t.start : t.stop] for t in covariates.terms}
-    untimed = {
-        ":".join(e.code for e in t) for t in request.terms if not any(map(request.uses_time, t))
-    }
-    alike = {t.name for t in formula.terms if shared.get(t.name) == formula.names[t.start : t.stop]}
-    formula = formula.without(untimed & alike)
-    terms = [(term.name, term.start, term.stop) for term in formula.terms]
-    return TimeModel(request.value, formula.names, terms, None, formula, request.time_names)
+    interval_ends = grid.all_ends("a smooth time model")
+    if request.terms is not None:
+        return _from_formula(request, request.terms, covariates, sums)
+    if not isinstance(request.value, str):
+        return _from_array(request.value, len(interval_ends))
+    # If a covariate is itself called time, the coefficients take the follow-up column's name.
+    time_name = request.time_names[-1] if "time" in covariates.columns else "time"
+    event_times = Tally(interval_ends[events.keys], events.sums)
+    return _from_name(request.value, time_name, interval_ends, event_times)
 
 
-def _named(name: str, clock: str, ends: Array, event_times: Tally) -> TimeModel:
+def _from_name(form: str, time_name: str, times: Array, event_times: Tally) -> TimeModel:
+    """Evaluate a named form at ``times``, the ends t_k of the intervals.
+
+    See "Time models and splines" in docs/method.md.
+    """
+    intercept = np.ones((len(times), 1))
+    intercept_term = ("Intercept", 0, 1)
+    if form == "constant":
+        return TimeModel(form, ["Intercept"], [intercept_term], intercept)
+
     knots = None
-    if name == "constant":
-        return TimeModel(name, ["Intercept"], [("Intercept", 0, 1)], np.ones((len(ends), 1)))
-    if name in ("spline", "log_spline"):
-        points = quantiles_of_tally(event_times, knot_quantile_levels(_SPLINE_KNOTS))
-        knots = np.unique(np.round(points, 12)).tolist()
-        if len(knots) < (2 if name == "spline" else 3):
-            raise ValueError(
-                f'The events fall on too few different times for time_model="{name}". Use '
-                '"disjoint" or "linear".'
-            )
-        if name == "spline":
-            term, columns = f"rqs({clock})", rqs(ends, knots)
-        else:
-            term, columns = f"rcs(np.log({clock}))", rcs(np.log(ends), np.log(knots))
-        names = [f"{term}[{column}]" for column in range(columns.shape[1])]
+    if form == "linear":
+        term = time_name
+        columns = times
+    elif form == "log":
+        term = f"np.log({time_name})"
+        columns = np.log(times)
+    elif form == "spline":
+        knots = _spline_knots(form, event_times)
+        term = f"rqs({time_name})"
+        columns = rqs(times, knots)
     else:
-        term, columns = (clock, ends) if name == "linear" else (f"np.log({clock})", np.log(ends))
-        names = [term]
-    terms = [("Intercept", 0, 1), (term, 1, 1 + len(names))]
-    table = np.column_stack([np.ones(len(ends)), columns])
-    return TimeModel(name, ["Intercept", *names], terms, table, knots=knots)
+        knots = _spline_knots(form, event_times)
+        term = f"rcs(np.log({time_name}))"
+        columns = rcs(np.log(times), np.log(knots))
+
+    names = [term] if knots is None else [f"{term}[{c}]" for c in range(columns.shape[1])]
+    return TimeModel(
+        label=form,
+        names=["Intercept", *names],
+        terms=[intercept_term, (term, 1, 1 + len(names))],
+        basis=np.column_stack([intercept, columns]),
+        knots=knots,
+    )
 
 
-def _from_array(value: Any, size: int) -> TimeModel:
+def _spline_knots(form: str, event_times: Tally) -> list[float]:
+    quantiles = quantiles_of_tally(event_times, knot_quantile_levels(_N_KNOTS))
+    knots: list[float] = np.unique(np.round(quantiles, _KNOT_DECIMALS)).tolist()
+    if len(knots) < _FEWEST_KNOTS[form]:
+        raise ValueError(
+            f'The events fall on too few different times for time_model="{form}". Use '
+            '"disjoint" or "linear".'
+        )
+    return knots
+
+
+def _from_array(value: Any, n_intervals: int) -> TimeModel:
     try:
-        table = np.array(value, dtype=float)
+        basis = np.array(value, dtype=float)
     except (TypeError, ValueError) as error:
         raise TypeError("time_model must be a name, a formula or an array of numbers.") from error
-    table = table[:, None] if table.ndim == 1 else table
-    if table.ndim != 2 or len(table) != size or not table.size or not np.isfinite(table).all():
+    if basis.ndim == 1:
+        basis = basis[:, None]
+    has_right_shape = basis.ndim == 2 and len(basis) == n_intervals and basis.size > 0
+    if not has_right_shape or not np.isfinite(basis).all():
         raise ValueError(
-            f"time_model must have one row of finite numbers for each of the {size:,} intervals, "
-            f"but has shape {table.shape}."
+            f"time_model must have one row of finite numbers for each of the {n_intervals:,} "
+            f"intervals, but has shape {basis.shape}."
         )
-    names = [f"time[{column}]" for column in range(table.shape[1])]
     if isinstance(value, pd.DataFrame):
         names = [str(name) for name in value.columns]
-    return TimeModel("array", names, [("time", 0, len(names))], table)
+    else:
+        names = [f"time[{column}]" for column in range(basis.shape[1])]
+    return TimeModel("array", names, [("time", 0, len(names))], basis)
 
 
-class TimeFormulaRows:
-    """Evaluates a time formula without a row for each person and interval.
-
-    A factor of baseline columns is evaluated on the people, and one of time on the grid. A
-    factor that mixes the two, such as ``np.log(age + time)``, gets a grid for each pattern
-    of its columns.
-    """
-
-    def __init__(
-        self,
-        expressions: list[Expression],
-        clocks: tuple[str, ...],
-        people: ColumnTable,
-        grid: TimeGrid,
-    ) -> None:
-        self.clocks, self.people = clocks, people
-        self.ends = grid.all_ends("a smooth time model")
-        mixed = {
-            name: None
-            for expression in filter(self.uses_time, expressions)
-            for name in expression.columns
-            if name not in clocks
-        }
-        self.mixed = list(mixed)
-        self.pattern, examples = None, np.zeros(1, dtype=int)
-        if mixed:
-            columns = [people.columns[name] for name in mixed]
-            keys = np.column_stack(
-                [c.codes if is_categorical(c) else pd.factorize(c)[0] for c in columns]
-            )
-            _, examples, pattern = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-            self.pattern = pattern.ravel()
-            if len(examples) * len(self.ends) > _MAX_PATTERN_CELLS:
-                raise ValueError(
-                    f"time_model mixes time with {', '.join(mixed)} inside one function, and their "
-                    f"{len(examples):,} patterns over {len(self.ends):,} intervals exceed "
-                    f"{_MAX_PATTERN_CELLS:,} cells. Write a product as time:x, or round the column."
-                )
-        self.grid = self._with_time(
-            np.repeat(examples, len(self.ends)), np.tile(self.ends, len(examples))
-        )
-
-    def uses_time(self, expression: Expression) -> bool:
-        return any(name in self.clocks for name in expression.columns)
-
-    def _with_time(self, rows: Array, times: Array) -> ColumnTable:
-        columns = {name: self.people.columns[name][rows] for name in self.mixed}
-        index = pd.Index(times, name="time")
-        return ColumnTable(
-            {**columns, **dict.fromkeys(self.clocks, times)},
-            index,
-            self.people.text_columns,
-            self.people.declared_levels,
-        )
-
-    def table_for(self, expression: Expression) -> ColumnTable:
-        return self.grid if self.uses_time(expression) else self.people
-
-    def lesson(self, rows: Array, times: Array, with_ends: bool) -> ColumnTable:
-        """Let knots follow the events. Both ends of follow-up are added once, as boundaries."""
-        ends = self.ends[[0, -1] if with_ends else []]
-        return self._with_time(np.append(rows, rows[:1].repeat(len(ends))), np.append(times, ends))
-
-    def time_terms(self, formula: Formula, values: FactorValues) -> TimeTerms:
-        timed = {i for i, factor in enumerate(formula.factors) if self.uses_time(factor.expression)}
-        tables = formula.matrix({i: values[i] for i in timed}, len(self.grid))
-        tables = tables.reshape(len(tables) // len(self.ends), len(self.ends), len(formula.names))
-        tracks: dict[tuple[Any, ...], int] = {(): 0}
-        keys = [tuple(p for p in parts if p[0] not in timed) for parts in formula.ingredients()]
-        track = np.array([tracks.setdefault(key, len(tracks)) for key in keys])
-        if len(tracks) == 1:
-            return TimeTerms(tables, track, self.pattern)
-        personal = {index: value for index, value in values.items() if index not in timed}
-        modifiers = np.ones((len(self.people), len(tracks)))
-        modifiers[:, track] = formula.matrix(personal, len(self.people))
-        return TimeTerms(tables, track, self.pattern, modifiers)
+def _from_formula(
+    request: TimeModelRequest, terms: ParsedTerms, covariates: Formula, sums: list[FactorSums]
+) -> TimeModel:
+    """Code a time formula, less the terms without time that the ``covariates`` already have."""
+    formula = learn_formula(terms, sums)
+    without_time = {term_name(term) for term in terms if not any(map(request.uses_time, term))}
+    covariate_names = {term.name: covariates.names_of(term) for term in covariates.terms}
+    # The columns must match too: without an intercept a factor has one more here, and must stay.
+    repeated = {
+        term.name
+        for term in formula.terms
+        if term.name in without_time and covariate_names.get(term.name) == formula.names_of(term)
+    }
+    formula = formula.without_terms(repeated)
+    return TimeModel(
+        label=request.value,
+        names=formula.names,
+        terms=[(term.name, term.start, term.stop) for term in formula.terms],
+        formula=formula,
+        time_names=request.time_names,
+    )

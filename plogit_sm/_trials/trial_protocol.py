@@ -1,4 +1,4 @@
-"""The analysis of everyone: what was learnt from the data, and the means to sum over its people."""
+"""The record of what a target trial did, which its results keep even without their data."""
 
 from dataclasses import dataclass
 
@@ -7,9 +7,16 @@ import pandas as pd
 
 @dataclass(frozen=True)
 class TrialProtocol:
-    """What a trial did: in words, and as counts by arm. It outlives the data.
+    """A description of an emulated trial, in words and in counts.
 
-    ``choices`` holds what the user specified, which fits must share if they are to be pooled.
+    Attributes
+    ----------
+    description : list of str
+        The sentences that the summary prints.
+    flow : DataFrame
+        What became of each arm's clones, as `TargetTrial.flow` returns it.
+    choices : dict
+        What the user specified. Fits must agree on these if they are to be pooled.
     """
 
     description: list[str]
@@ -18,4 +25,5 @@ class TrialProtocol:
 
     @property
     def strategies(self) -> pd.Index:
+        """The names of the strategies, which are the levels of the column ``arm``."""
         return self.flow.index.unique("arm")
