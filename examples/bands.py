@@ -35,8 +35,8 @@ class Design:
     ratio: float = 0.7
 
     def hazards(self, w, a):
-        own = self.rate * np.exp(0.5 * w) * self.ratio**a
-        return own / DAYS, self.other_rate * np.exp(0.3 * w) / DAYS
+        hazard = self.rate * np.exp(0.5 * w) * self.ratio**a
+        return hazard / DAYS, self.other_rate * np.exp(0.3 * w) / DAYS
 
     def draw(self, n, share, rng):
         intercept = optimize.brentq(
@@ -44,19 +44,20 @@ class Design:
         )
         w = rng.normal(size=n)
         a = 1 * (rng.random(n) < special.expit(intercept + 0.5 * w))
-        own, other = self.hazards(w, a)
-        time = np.ceil(rng.exponential(1 / (own + other)))
-        cause = 1 + (rng.random(n) < other / (own + other))
+        hazard, other = self.hazards(w, a)
+        time = np.ceil(rng.exponential(1 / (hazard + other)))
+        cause = 1 + (rng.random(n) < other / (hazard + other))
         end = np.minimum(np.ceil(rng.exponential(4 * DAYS, n)), DAYS)
         status = cause * (time <= end)
         return pd.DataFrame({"time": np.minimum(time, end), "status": status, "a": a, "w": w})
 
     def truth(self):
         """Return each contrast at days 0 to 365."""
-        days, risks = np.arange(DAYS + 1)[:, None], []
+        days = np.arange(DAYS + 1)[:, None]
+        risks = []
         for a in (1, 0):
-            own, other = self.hazards(NODES, a)
-            risks.append((own / (own + other) * -np.expm1(-(own + other) * days)) @ MASSES)
+            hazard, other = self.hazards(NODES, a)
+            risks.append((hazard / (hazard + other) * -np.expm1(-(hazard + other) * days)) @ MASSES)
         difference = risks[0] - risks[1]
         lost = np.cumsum(difference) - difference
         return {
@@ -84,7 +85,8 @@ def analyse(design: Design, n: int, share: float, sample: int) -> list[dict]:
     times = None
     if "time_model" in design.options:
         times = np.arange(1, data.groupby("a")["time"].max().min() + 1, 7)
-    rows, truths = [], design.truth()
+    rows = []
+    truths = design.truth()
     # A sample with a warning, such as that of an arm without events, counts like any other.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -94,10 +96,12 @@ def analyse(design: Design, n: int, share: float, sample: int) -> list[dict]:
         except ValueError:
             return []
     for name, curve in curves.items():
-        truth, null = truths[name][curve.times.astype(int)], name == "risk_ratio"
+        truth = truths[name][curve.times.astype(int)]
+        null = name == "risk_ratio"
         if np.isnan(curve.bse).all():
             continue
-        row, widths = {"contrast": name}, []
+        row = {"contrast": name}
+        widths = []
         for band, scale in (("default", None), ("Wald", WALD_SCALES[name])):
             lower, upper = curve.conf_band(scale=scale).T
             row[f"{band} holds"] = not ((truth < lower - 1e-12) | (truth > upper + 1e-12)).any()

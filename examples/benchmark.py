@@ -36,7 +36,8 @@ class Timing:
 
 
 def _measure(case, args, options, budget: float) -> Timing:
-    work, seconds = case(*args, **options), []
+    work = case(*args, **options)
+    seconds = []
     while len(seconds) < 7 and sum(seconds) <= budget:
         started = time.perf_counter()
         result = work()
@@ -64,14 +65,18 @@ def heading(*cells: str) -> None:
 
 class Benchmark:
     def __init__(self, wihs: Path | None, seqdata: Path | None, quick: bool, output: Path) -> None:
-        self.wihs, self.seqdata, self.quick, self.output = wihs, seqdata, quick, output
+        self.wihs = wihs
+        self.seqdata = seqdata
+        self.quick = quick
+        self.output = output
         self.million = 10_000 if quick else 1_000_000
 
     def measure(self, case, *args, **options) -> Timing:
         return in_fresh_process(_measure, case, args, options, 0 if self.quick else 12)
 
     def _analyses(self):
-        for name in ["bladder"] + ["months", "days"] * bool(self.wihs):
+        names = ["bladder", "months", "days"] if self.wihs else ["bladder"]
+        for name in names:
             for form in ("disjoint", "spline"):
                 label = f"{name if name == 'bladder' else 'WIHS in ' + name}, {form}"
                 yield (
@@ -89,10 +94,11 @@ class Benchmark:
             "delicatessen",
             "ratio",
             "gap in estimates",
-            "gap in errors",
+            "gap in standard errors",
         )
         for label, measure in self._analyses():
-            ours, peer = measure("plogit_sm"), measure("delicatessen")
+            ours = measure("plogit_sm")
+            peer = measure("delicatessen")
             gaps = [
                 f"{np.abs(a - b).max():.0e}"
                 for a, b in ((ours.estimate, peer.estimate), (ours.se, peer.se))
@@ -108,13 +114,15 @@ class Benchmark:
             "gap in estimates",
         )
         for label, measure in self._analyses():
-            ours, long = measure("plogit_sm"), measure("glm")
+            ours = measure("plogit_sm")
+            long = measure("glm")
             gap = np.abs(ours.estimate - long.estimate).max()
             show(label, ours, long, f"{1000 * long.seconds:,.0f} s", f"{gap:.0e}")
 
     def registry(self) -> None:
         """Run each case once per process, in three rounds, and keep its best time."""
-        n, forms = self.million, ("disjoint", "spline")
+        n = self.million
+        forms = ("disjoint", "spline")
         variants = {
             "ten times the people": (10 * n, {}, 1),
             "ten times the intervals": (n, {"days": 36_530}, 1),
@@ -138,24 +146,25 @@ class Benchmark:
                 show(
                     f"... {label}",
                     best[form, label],
-                    f"{ratio:.2f}x" + " per column" * (columns > 1),
+                    f"{ratio:.2f}x per column" if columns > 1 else f"{ratio:.2f}x",
                 )
         show(f"{n // 5:,} people, untied times", best["untied"], "")
 
     def models(self) -> None:
         """As `registry`, for the models whose cells depend on two numbers or more."""
-        n, plan = self.million, {"yardstick": (cases.yardstick, (self.million,), {})}
+        n = self.million
+        plan = {"yardstick": (cases.yardstick, (self.million,), {})}
         models = {
             "two causes": {"status": "cause"},
             "covariate x time": {"time_model": "rcs(time) + np.log(time):x0"},
             "IPTW and IPCW": {"weighted": True},
             "doubly robust": {"robust": True},
         }
-        for name, own in models.items():
-            plan[name] = cases.registry, (n,), own
-            plan[name, "people"] = cases.registry, (n // 10,), own
-            plan[name, "days"] = cases.registry, (n,), own | {"days": 36_530}
-            plan[name, "related"] = cases.registry, (n,), own | {"related": True}
+        for name, options in models.items():
+            plan[name] = cases.registry, (n,), options
+            plan[name, "people"] = cases.registry, (n // 10,), options
+            plan[name, "days"] = cases.registry, (n,), options | {"days": 36_530}
+            plan[name, "related"] = cases.registry, (n,), options | {"related": True}
         plan["three"] = cases.registry, (n // 10,), {"status": "cause", "causes": 3}
         reduced = {"time_model": "spline", "cov_type": "bias_reduced"}
         for days in (3653, 36_530):
@@ -167,14 +176,22 @@ class Benchmark:
 
         print(f"\nYardstick: `smf.logit`, {n:,} rows: {best['yardstick']}")
         heading(
-            f"{n:,} people", "measured", "yardsticks", "over a tenth of the people",
-            "ten times the intervals", "related covariates, in yardsticks",
-        )  # fmt: skip
+            f"{n:,} people",
+            "measured",
+            "yardsticks",
+            "over a tenth of the people",
+            "ten times the intervals",
+            "related covariates, in yardsticks",
+        )
         for name in models:
             show(
-                name, best[name], ratio(name, "yardstick"), ratio(name, (name, "people")),
-                ratio((name, "days"), name), ratio((name, "related"), "yardstick"),
-            )  # fmt: skip
+                name,
+                best[name],
+                ratio(name, "yardstick"),
+                ratio(name, (name, "people")),
+                ratio((name, "days"), name),
+                ratio((name, "related"), "yardstick"),
+            )
         heading(f"{n // 10:,} people", "measured", "ten times the intervals")
         show("three causes", best["three"], "")
         show("`bias_reduced`, spline time", best[3653], ratio(36_530, 3653))

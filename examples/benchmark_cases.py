@@ -34,7 +34,8 @@ def registry_data(
         event_time **= np.exp(-0.1 * columns["x0"])
         censoring_time *= np.exp(0.3 * columns["x2"] - 0.2 * columns["x3"])
     censoring_time = np.minimum(censoring_time, 1)
-    time, event = np.minimum(event_time, censoring_time) * days, event_time <= censoring_time
+    time = np.minimum(event_time, censoring_time) * days
+    event = event_time <= censoring_time
     columns |= {"time": time if continuous else np.ceil(time).astype(int), "event": event}
     columns |= {
         "treated": treated.astype(int),
@@ -65,7 +66,7 @@ def registry(
 ):
     data = registry_data(n, **shape) if data is None else data
     kind = PooledLogit if status == "event" else PooledMNLogit
-    terms = " + ".join(COVARIATES + ["region"] * ("region" in data.columns))
+    terms = " + ".join([*COVARIATES, "region"] if "region" in data.columns else COVARIATES)
     options = {"time_model": time_model, "groups": "site" if "site" in data.columns else None}
     weights = IPTW(f"treated ~ {terms}"), IPCW(f"treated + {terms}")
     options["weights"] = weights if weighted else None
@@ -90,32 +91,34 @@ def yardstick(n):
 
 
 def example(name, form, tool, wihs):
-    own = paper.bladder() if name == "bladder" else paper.wihs(wihs, name)
-    t = own.data[own.time]
-    times = np.unique([*t[own.data["event"] == 1], t.max()])
+    study = paper.bladder() if name == "bladder" else paper.wihs(wihs, name)
+    t = study.data[study.time]
+    times = np.unique([*t[study.data["event"] == 1], t.max()])
     if form == "spline":
         times = np.unique(np.linspace(1, t.max(), 75 if name == "days" else t.max()).astype(int))
     if tool == "glm":
-        return lambda: benchmark_peers.glm_difference(own, form, times)
+        return lambda: benchmark_peers.glm_difference(study, form, times)
     if tool == "delicatessen":
         import delicatessen  # noqa: F401  Neither its import nor its starting values are timed.
 
-        starts = benchmark_peers.starting_values(own, form, times)
-        return lambda: benchmark_peers.delicatessen_difference(own, form, times.tolist(), starts)
+        starts = benchmark_peers.starting_values(study, form, times)
+        return lambda: benchmark_peers.delicatessen_difference(study, form, times.tolist(), starts)
 
     def work():
-        curve = own.fit(form).risk_difference(own.arm, times=times)
+        curve = study.fit(form).risk_difference(study.arm, times=times)
         return curve.estimate, curve.bse
 
     return work
 
 
 def wihs_competing(wihs):
-    own = paper.wihs(wihs, "days")
+    study = paper.wihs(wihs, "days")
 
     def work():
-        res = PooledMNLogit.from_formula(f"days ~ {own.terms}", own.data, "cause", by=own.arm).fit()
-        return res.risk_difference(own.arm, cause=2).conf_band(), None
+        res = PooledMNLogit.from_formula(
+            f"days ~ {study.terms}", study.data, "cause", by=study.arm
+        ).fit()
+        return res.risk_difference(example.arm, cause=2).conf_band(), None
 
     return work
 
@@ -153,7 +156,8 @@ def blocks_against_exp(n):
     model = PooledLogit.from_formula(formula, data, "event", time_model="log", engine="blocks")
     params = np.append(np.full(10, 0.1), [-9, 0])
     block = np.random.default_rng(0).normal(-9, 1, 2**15)
-    out, blocks = np.empty_like(block), data["time"].sum() // len(block)
+    out = np.empty_like(block)
+    blocks = data["time"].sum() // len(block)
     turns = [
         (
             timeit(lambda: model.score(params), number=1),
@@ -171,7 +175,8 @@ def peer_trial(path, copies, weighted, tool):
     data = data.reset_index(drop=True)
     if tool == "pySEQTarget":
         return benchmark_peers.seqtarget_trial(data, weighted)
-    data, covariates = data.rename(columns={"time": "month"}), "sex + N + L + P"
+    data = data.rename(columns={"time": "month"})
+    covariates = "sex + N + L + P"
     options = {"strategies": "per-protocol" if weighted else "itt"}
     if weighted:
         weights = IPTW(f"tx_init ~ {covariates}", time_model="time + I(time**2)")
@@ -179,10 +184,15 @@ def peer_trial(path, copies, weighted, tool):
 
     def work():
         res = TargetTrial.from_formula(
-            f"outcome ~ arm + trial + I(trial**2) + {covariates}", data, ids="ID", start="month",
-            treatment="tx_init", eligible="eligible", **options,
+            f"outcome ~ arm + trial + I(trial**2) + {covariates}",
+            data,
+            ids="ID",
+            start="month",
+            treatment="tx_init",
+            eligible="eligible",
+            **options,
             time_model="time + I(time**2) + time:arm",
-        ).fit()  # fmt: skip
+        ).fit()
         return res.params[["arm"]].to_numpy(), res.risk_difference("arm").bse
 
     return work
@@ -196,10 +206,15 @@ def large_trial(n, yardstick=False, data=None):
 
     def work():
         res = TargetTrial.from_formula(
-            "death ~ age + ldl + rcs(trial)", visits, ids="id", start="month", treatment="statin",
-            eligible="naive", strategies="per-protocol",
+            "death ~ age + ldl + rcs(trial)",
+            visits,
+            ids="id",
+            start="month",
+            treatment="statin",
+            eligible="naive",
+            strategies="per-protocol",
             weights=(IPTW("statin ~ age + ldl"), IPCW("age + ldl", status="lost")),
-        ).fit()  # fmt: skip
+        ).fit()
         return res.risk_difference("arm").conf_band(), None
 
     return work

@@ -24,7 +24,8 @@ from plogit_sm._partitions import on_dask
 from plogit_sm._partitions.scheduler import Scheduler
 
 # The cluster for which 500 million people are estimated.
-WORKERS, BYTES_PER_SECOND = 32, 125e6
+WORKERS = 32
+BYTES_PER_SECOND = 125e6
 # By default Dask's workers hand every freed array back to the system, which halves NumPy's speed.
 REUSE_MEMORY = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
 
@@ -93,11 +94,13 @@ def on_cluster(case: str, files: list[Path], n_workers: int) -> Run:
         mock.patch.object(Scheduler, "run", counted_pass),
     ):
         # The workers' imports are no part of the analysis.
-        workers, started = client.run(_imported), time.perf_counter()
+        workers = client.run(_imported)
+        started = time.perf_counter()
         getattr(cases, case)(0, data=dd.read_parquet(list(map(str, files))))()
         run.seconds = time.perf_counter() - started
         peaks = client.run(peak_gigabytes)
-    run.client, run.worker = peak_gigabytes(), max(peaks.values())
+    run.client = peak_gigabytes()
+    run.worker = max(peaks.values())
     run.restarts = len(peaks.keys() - workers.keys())
     return run
 
@@ -123,10 +126,13 @@ def registry(folder: Path, million: int) -> None:
     show(f"{million:,} people in memory", memory, "1")
     show(f"{40 * million:,} people, two workers", run, f"{run.seconds / 40 / memory.seconds:.2f}x")
 
-    out, back = (sorted(own) for own in zip(*run.passes, strict=True))
+    out, back = (sorted(sizes) for sizes in zip(*run.passes, strict=True))
     heading(f"{len(out)} passes over {run.partitions} partitions", "median", "largest", "in all")
-    for label, own in (("out, to each worker", out), ("back, from each partition", back)):
-        show(label, *(f"{size / 1e6:.2f} MB" for size in (own[len(own) // 2], own[-1], sum(own))))
+    for label, sizes in (("out, to each worker", out), ("back, from each partition", back)):
+        show(
+            label,
+            *(f"{size / 1e6:.2f} MB" for size in (sizes[len(sizes) // 2], sizes[-1], sum(sizes))),
+        )
 
     scale = 500 / 40
     computing = 2 * run.seconds * scale / WORKERS
@@ -158,7 +164,7 @@ def trial(folder: Path, million: int) -> None:
 
 
 def main() -> None:
-    sections = {own.__name__: own for own in (registry, workers, trial)}
+    sections = {section.__name__: section for section in (registry, workers, trial)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--folder", type=Path, help="keeps the Parquet files for another run")
     parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))

@@ -33,8 +33,9 @@ def starting_values(example: Example, form: str, times) -> list[np.ndarray]:
     res = example.fit(form)
     starts = [res.risk_difference(example.arm, times=times).estimate]
     for level in (1, 0):
-        own = res.params.filter(like=f"[{example.arm}={level}")
-        beta, timed = own.to_numpy(copy=True), np.flatnonzero(own.index.str.startswith("time["))
+        params = res.params.filter(like=f"[{example.arm}={level}")
+        beta = params.to_numpy(copy=True)
+        timed = np.flatnonzero(params.index.str.startswith("time["))
         beta[timed[1:]] -= beta[timed[:1]]
         starts.append(beta)
     return [np.array([float(f"{value:.2g}") for value in start]) for start in starts]
@@ -48,17 +49,20 @@ def delicatessen_difference(example: Example, form: str, times, starts: list[np.
 
     t, event, arm, X, S = _arrays(example)
     models = []
-    for own in (arm == 1, arm == 0):
+    for in_arm in (arm == 1, arm == 0):
         time = (
-            {"unique_times": np.unique(t[own & (event == 1)])} if form == "disjoint" else {"S": S}
+            {"unique_times": np.unique(t[in_arm & (event == 1)])}
+            if form == "disjoint"
+            else {"S": S}
         )
-        models.append((own, {"t": t, "delta": event, "X": X, **time}))
+        models.append((in_arm, {"t": t, "delta": event, "X": X, **time}))
 
     def equations(theta):
         differences, *betas = np.split(np.asarray(theta), np.cumsum([len(s) for s in starts[:2]]))
-        scores, risks = [], []
-        for beta, (own, options) in zip(betas, models, strict=True):
-            scores.append(ee_plogit(beta, **options) * own)
+        scores = []
+        risks = []
+        for beta, (in_arm, options) in zip(betas, models, strict=True):
+            scores.append(ee_plogit(beta, **options) * in_arm)
             risks.append(plogit_predict(beta, times_to_predict=times, measure="risk", **options))
         return np.vstack([risks[0] - risks[1] - differences[:, None], *scores])
 
@@ -72,11 +76,12 @@ def glm_difference(example: Example, form: str, times):
     t, event, arm, X, S = _arrays(example)
     risks = []
     for level in (1, 0):
-        own = np.flatnonzero(arm == level)
-        person = np.repeat(own, t[own])
+        in_arm = np.flatnonzero(arm == level)
+        person = np.repeat(in_arm, t[in_arm])
         step = pd.Series(person).groupby(person).cumcount().to_numpy()
         y = event[person] * (step + 1 == t[person])
-        basis, live = S, np.ones(len(S), dtype=bool)
+        basis = S
+        live = np.ones(len(S), dtype=bool)
         if form == "disjoint":
             # Only intervals with an event are kept, which is the best case for long data.
             live = np.isin(np.arange(len(S)), step[y == 1])
@@ -98,10 +103,17 @@ def seqtarget_trial(data, weighted):
 
     def work():
         trial = SEQuential(
-            frame, "ID", "time", "eligible", "tx_init", "outcome", ["N", "L", "P"], ["sex"],
+            frame,
+            "ID",
+            "time",
+            "eligible",
+            "tx_init",
+            "outcome",
+            ["N", "L", "P"],
+            ["sex"],
             method="censoring" if weighted else "ITT",
             parameters=SEQopts(weighted=weighted, km_curves=True),
-        )  # fmt: skip
+        )
         trial.expand()
         trial.fit()
         trial.survival()

@@ -40,22 +40,24 @@ def truth():
 def one_sample(seed, size):
     warnings.simplefilter("ignore")
     rng = np.random.default_rng(seed)
-    w, v = rng.normal(size=size), rng.integers(0, 2, size)
+    w = rng.normal(size=size)
+    v = rng.integers(0, 2, size)
     a = 1 * (rng.random(size) < expit(-0.2 + 0.6 * w + 0.4 * v))
     event = rng.geometric(hazard(a, w, v))
     lost = np.minimum(rng.geometric(expit(-3.5 + 0.4 * w + 0.3 * a)), END)
     data = pd.DataFrame({"t": np.minimum(event, lost), "y": event <= lost, "a": a, "w": w, "v": v})
-    true, rows = truth(), []
+    true = truth()
+    rows = []
     for name, (outcome, weights) in SCENARIOS.items():
         res = PooledLogit.from_formula(f"t ~ {outcome}", data, "y", by="a").fit()
         robust = res.doubly_robust(IPTW(f"a ~ {weights}"), IPCW(f"a + {weights}"))
         band = robust.risk_difference("a", times=range(1, END + 1)).conf_band()
         holds = ((band[:, 0] <= true) & (true <= band[:, 1])).all()
-        for (_, estimator), own in robust.compare(END).summary_frame().iterrows():
-            covered = own["ci_lower"] <= true[-1] <= own["ci_upper"]
+        for (_, estimator), row in robust.compare(END).summary_frame().iterrows():
+            covered = row["ci_lower"] <= true[-1] <= row["ci_upper"]
             banded = 100 * holds if estimator == "doubly robust" else np.nan
             rows.append(
-                [name, estimator, own["estimate"] - true[-1], own["se"], 100 * covered, banded]
+                [name, estimator, row["estimate"] - true[-1], row["se"], 100 * covered, banded]
             )
     return pd.DataFrame(rows, columns=["models", "estimator", "bias", "se", "interval", "band"])
 

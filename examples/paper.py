@@ -39,7 +39,8 @@ class Example:
         return "disjoint" if form == "disjoint" else f"rqs(time, knots={self.time_knots})"
 
     def fit(self, form: str):
-        formula, time_model = f"{self.time} ~ {self.terms}", self.time_model(form)
+        formula = f"{self.time} ~ {self.terms}"
+        time_model = self.time_model(form)
         return PooledLogit.from_formula(
             formula, self.data, status="event", by=self.arm, time_model=time_model
         ).fit()
@@ -47,7 +48,8 @@ class Example:
 
 def bladder() -> Example:
     covariates = {"tumours": None, "size": None}
-    data, labels = datasets.load_bladder(), {0: "placebo", 1: "thiotepa"}
+    data = datasets.load_bladder()
+    labels = {0: "placebo", 1: "thiotepa"}
     return Example("bladder", data, "months", "thiotepa", covariates, [10, 20, 30, 40], labels)
 
 
@@ -58,7 +60,8 @@ def wihs(path: Path, unit: str) -> Example:
     data["cause"] = data["eventtype"] * (data["t"] <= 10)
     data["event"] = 1 * (data["cause"] == 2)
     knots = {"days": [500, 1000, 2000, 3000, 3500], "months": [16, 32, 66, 100, 117]}[unit]
-    covariates, labels = {"black": None, **WIHS_KNOTS}, {0: "no injection", 1: "injection"}
+    covariates = {"black": None, **WIHS_KNOTS}
+    labels = {0: "no injection", 1: "injection"}
     return Example(f"WIHS in {unit}", data, unit, "BASEIDU", covariates, knots, labels)
 
 

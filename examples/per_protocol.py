@@ -34,16 +34,20 @@ def visit_departure(sick, treated, risk):
 
 def draw(people: int, seed: int, intervals_per_visit: int = 2) -> pd.DataFrame:
     """Return a row for each person and visit, until the event or departure from the protocol."""
-    rng, length = np.random.default_rng(seed), intervals_per_visit
+    rng = np.random.default_rng(seed)
+    length = intervals_per_visit
     risk = rng.uniform(-1.5, 1.5, people)
     treated = 1 * (rng.random(people) < expit(0.8 * risk))
-    sick, present, rows = np.zeros(people), np.ones(people, dtype=bool), []
+    sick = np.zeros(people)
+    present = np.ones(people, dtype=bool)
+    rows = []
     for start in range(0, VISITS * length, length):
         sick = 1 * (rng.random(people) < sickness(sick, treated, risk))
         event_at = rng.geometric(1 - (1 - visit_risk(sick, treated, risk)) ** (1 / length))
         leave_at = rng.geometric(expit(visit_departure(sick, treated, risk) - np.log(length)))
         lasts = np.minimum(np.minimum(event_at, leave_at), length)
-        event, left = event_at == lasts, (leave_at == lasts) & (event_at > lasts)
+        event = event_at == lasts
+        left = (leave_at == lasts) & (event_at > lasts)
         visit = {"id": np.arange(people), "start": start, "stop": start + lasts, "event": event}
         visit |= {"left": left, "treated": treated, "risk": risk, "sick": sick}
         rows.append(pd.DataFrame(visit)[present])
@@ -54,7 +58,9 @@ def draw(people: int, seed: int, intervals_per_visit: int = 2) -> pd.DataFrame:
 def true_difference() -> float:
     """Integrate over baseline risk and every history of sickness, with nobody leaving."""
     nodes, weights = np.polynomial.legendre.leggauss(40)
-    risk, states, risks = 1.5 * nodes, np.array([[0], [1]]), []
+    risk = 1.5 * nodes
+    states = np.array([[0], [1]])
+    risks = []
     for treated in (1, 0):
         event_free = (1 - states) * np.ones(len(risk))
         for _ in range(VISITS):
@@ -77,7 +83,8 @@ ANALYSES = {"unweighted": None, "IPTW": TREATMENT, "IPTW and IPCW": (TREATMENT, 
 
 
 def coverage(samples: int, people: int) -> pd.DataFrame:
-    truth, rows = true_difference(), []
+    truth = true_difference()
+    rows = []
     for seed in range(samples):
         data = draw(people, seed)
         for name, weights in ANALYSES.items():

@@ -11,7 +11,8 @@ from scipy.special import expit
 
 from plogit_sm import PooledLogit, pool
 
-END, IMPUTATIONS = 24, 5
+END = 24
+IMPUTATIONS = 5
 NODES, MASSES = np.polynomial.hermite_e.hermegauss(40)
 DOSES = np.linspace(-1.5, 1.5, 13)
 
@@ -28,9 +29,12 @@ def risk(times, a, x=None):
 
 
 def draw(rng, size):
-    w, sex, x = rng.integers(0, 2, size), rng.integers(0, 2, size), rng.normal(size=size)
+    w = rng.integers(0, 2, size)
+    sex = rng.integers(0, 2, size)
+    x = rng.normal(size=size)
     a = 1 * (rng.random(size) < expit(-0.8 + 1.6 * w))
-    event, lost = rng.geometric(hazard(a, w, x)), np.minimum(rng.geometric(0.02, size), END)
+    event = rng.geometric(hazard(a, w, x))
+    lost = np.minimum(rng.geometric(0.02, size), END)
     columns = {"t": np.minimum(event, lost), "event": 1 * (event <= lost)}
     return pd.DataFrame(columns | {"a": a, "w": w, "x": x, "sex": sex})
 
@@ -42,8 +46,8 @@ def imputations(rng, data):
     exog = terms[["one", "a", "x", "event", "t", "at", "xt"]]
     model = sm.Logit(data["w"][~hidden], exog[~hidden]).fit(disp=0)
     draws = rng.multivariate_normal(model.params, model.cov_params(), IMPUTATIONS)
-    filled = (1 * (rng.random(len(data)) < expit(exog @ own)) for own in draws)
-    return data[~hidden], [data.assign(w=data["w"].mask(hidden, own)) for own in filled]
+    filled = (1 * (rng.random(len(data)) < expit(exog @ beta)) for beta in draws)
+    return data[~hidden], [data.assign(w=data["w"].mask(hidden, values)) for values in filled]
 
 
 def holds(limits, truth):
@@ -58,26 +62,29 @@ def one_sample(seed, size):
     rng = np.random.default_rng(seed)
     data = draw(rng, size)
     complete, imputed = imputations(rng, data)
-    res, fits, found = fit(data), list(map(fit, imputed)), {}
-    for name, own in ("complete cases", fit(complete)), ("one imputation", fits[0]):
-        limits = own.risk_difference("a", times=END).conf_int()
-        found[f"difference, {name}"] = holds(limits, risk(END, 1) - risk(END, 0))
+    res = fit(data)
+    fits = list(map(fit, imputed))
+    covered = {}
+    for name, fitted in ("complete cases", fit(complete)), ("one imputation", fits[0]):
+        limits = fitted.risk_difference("a", times=END).conf_int()
+        covered[f"difference, {name}"] = holds(limits, risk(END, 1) - risk(END, 0))
     for name, contrast in ("difference", np.subtract), ("ratio", np.divide):
         curve = getattr(pool(fits), f"risk_{name}")("a")
-        truth, known = contrast(risk(curve.times, 1), risk(curve.times, 0)), curve.bse > 0
-        found[f"{name}, pooled"] = holds(curve.conf_int()[-1:], truth[-1])
-        found[f"{name}, pooled band"] = holds(curve.conf_band()[known], truth[known])
-    for name, own in ("", res), (", pooled", pool(fits)):
-        tests = own.subgroups("a", "sex", END).heterogeneity
-        found[f"no heterogeneity{name}"] = tests["pvalue"].iloc[0] > 0.05
+        truth = contrast(risk(curve.times, 1), risk(curve.times, 0))
+        known = curve.bse > 0
+        covered[f"{name}, pooled"] = holds(curve.conf_int()[-1:], truth[-1])
+        covered[f"{name}, pooled band"] = holds(curve.conf_band()[known], truth[known])
+    for name, fitted in ("", res), (", pooled", pool(fits)):
+        tests = fitted.subgroups("a", "sex", END).heterogeneity
+        covered[f"no heterogeneity{name}"] = tests["pvalue"].iloc[0] > 0.05
     men, women = (res.risk_difference("a", subset=f"sex == {sex}") for sex in (0, 1))
-    found["difference between subgroups, band"] = holds((men - women).conf_band(), 0)
+    covered["difference between subgroups, band"] = holds((men - women).conf_band(), 0)
     band = res.dose_response("x", DOSES, time=END, plan={"a": 1}).conf_band()
-    found["doses, band"] = holds(band, np.ravel([risk(END, 1, x) for x in DOSES]))
+    covered["doses, band"] = holds(band, np.ravel([risk(END, 1, x) for x in DOSES]))
     steps = np.arange(1, END + 1)
     limits = res.quantile({"a": 0})[["ci_lower", "ci_upper"]].fillna(np.inf).to_numpy()
-    found["median"] = holds(limits, steps[risk(steps, 0) >= 0.5][0])
-    return found
+    covered["median"] = holds(limits, steps[risk(steps, 0) >= 0.5][0])
+    return covered
 
 
 if __name__ == "__main__":

@@ -46,9 +46,9 @@ def distances(table: pd.DataFrame) -> pd.DataFrame:
 def figure(table: pd.DataFrame, column: str, label: str, target: float, path: Path) -> None:
     canvas = Figure(figsize=(9, 6.5), layout="constrained")
     axes = canvas.subplots(2, 2, sharex=True, sharey=True)
-    for axis, (n, own) in zip(axes.flat, table[column].groupby("n"), strict=True):
+    for axis, (n, of_size) in zip(axes.flat, table[column].groupby("n"), strict=True):
         axis.axhline(target, color="0.35", linestyle=":", linewidth=0.9)
-        models = own.groupby("model", sort=False)
+        models = of_size.groupby("model", sort=False)
         for (model, values), colour, marker in zip(models, COLOURS, "v^Dso", strict=True):
             times = values.index.get_level_values("time")
             axis.plot(times, values, color=colour, marker=marker, markersize=4, label=model)

@@ -31,8 +31,12 @@ STUDIES = {
 def true_risks(strategy: Strategy, sequential: bool, n: int) -> np.ndarray:
     """Follow the eligible from their state at a trial's start, averaging over their survival."""
     visits = datasets.simulate_visits(n, 12 if sequential else 1, seed=0).query("naive")
-    rng, old, high = np.random.default_rng(1), (visits["age"] - 62) / 10, visits["ldl"] - 3.5
-    old, high, on, alive, risks = old.to_numpy(), high.to_numpy(), np.zeros(len(old), bool), 1, []
+    rng = np.random.default_rng(1)
+    old = (visits["age"].to_numpy() - 62) / 10
+    high = visits["ldl"].to_numpy() - 3.5
+    on = np.zeros(len(visits), dtype=bool)
+    alive = 1
+    risks = []
     for month in range(HORIZON):
         if strategy.when is not None:
             on |= high > 0.5
@@ -54,11 +58,19 @@ def analyse(n: int, strategy: Strategy, options: dict, truth: np.ndarray, sample
     with warnings.catch_warnings(record=True) as warned:
         warnings.simplefilter("always")
         res = TargetTrial.from_formula(
-            "death ~ 1", visits, ids="id", start="month", treatment="statin", horizon=HORIZON,
-            strategies={0: Strategy(0), 1: strategy}, weights=weights, **options,
-        ).fit()  # fmt: skip
+            "death ~ 1",
+            visits,
+            ids="id",
+            start="month",
+            treatment="statin",
+            horizon=HORIZON,
+            strategies={0: Strategy(0), 1: strategy},
+            weights=weights,
+            **options,
+        ).fit()
         curve = res.risk_difference("arm", times=range(1, HORIZON + 1))
-    (lower, upper), band = curve.conf_int()[-1], curve.conf_band()
+    (lower, upper) = curve.conf_int()[-1]
+    band = curve.conf_band()
     mover = curve.conf_int(scale="mover")[-1]
     return {
         "events": res.flow()["events"].min(),
@@ -76,11 +88,16 @@ def main() -> None:
     parser.add_argument("--samples", type=int, default=1000)
     parser.add_argument("--truth", type=int, default=2_000_000, help="people behind the truth")
     parser.add_argument("--jobs", type=int, default=-1)
-    options, rows = parser.parse_args(), {}
-    for name, (n, strategy, own) in STUDIES.items():
-        size = options.truth // (5 if own else 1)
-        truth = np.subtract(*(true_risks(s, bool(own), size) for s in (strategy, Strategy(0))))
-        tasks = (delayed(analyse)(n, strategy, own, truth, s) for s in range(options.samples))
+    options = parser.parse_args()
+    rows = {}
+    for name, (n, strategy, trial_options) in STUDIES.items():
+        size = options.truth // (5 if trial_options else 1)
+        truth = np.subtract(
+            *(true_risks(s, bool(trial_options), size) for s in (strategy, Strategy(0)))
+        )
+        tasks = (
+            delayed(analyse)(n, strategy, trial_options, truth, s) for s in range(options.samples)
+        )
         table = pd.DataFrame(Parallel(options.jobs)(tasks))
         rows[name] = {"people": n, "truth": truth[-1], "sd": table["bias"].std(), **table.mean()}
     print(f"The risk difference at {HORIZON} months; events are those of the smaller arm.")

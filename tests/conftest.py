@@ -39,7 +39,8 @@ def bladder_fit(bladder):
 
 @pytest.fixture(scope="session")
 def imputed_fits():
-    data, rng = datasets.load_bladder(), np.random.default_rng(0)
+    data = datasets.load_bladder()
+    rng = np.random.default_rng(0)
     drawn = (data["size"].where(data.index % 5 > 0, rng.choice(data["size"], 86)) for _ in range(3))
     formula = "months ~ tumours + size"
     return [
@@ -67,10 +68,16 @@ def peer_data():
 @pytest.fixture(scope="session")
 def trial():
     return TargetTrial.from_formula(
-        "death ~ age + ldl", datasets.simulate_visits(2000, seed=1), ids="id", start="month",
-        treatment="statin", eligible="naive", strategies="per-protocol", horizon=12,
+        "death ~ age + ldl",
+        datasets.simulate_visits(2000, seed=1),
+        ids="id",
+        start="month",
+        treatment="statin",
+        eligible="naive",
+        strategies="per-protocol",
+        horizon=12,
         weights=IPTW("statin ~ age + ldl"),
-    ).fit()  # fmt: skip
+    ).fit()
 
 
 @pytest.fixture(scope="session")

@@ -10,12 +10,16 @@ from scipy.special import expit
 
 def histories(n=260, months=6, seed=0, levels=2):
     """Person-period rows with late entry, switching both ways, two causes, and losses."""
-    rng, rows = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    rows = []
     for person in range(n):
-        v, x, a = rng.integers(0, 2), rng.normal(), 0
+        v = rng.integers(0, 2)
+        x = rng.normal()
+        a = 0
         fixed = {"id": person, "v": v, "site": person % 40, "w": rng.uniform(0.5, 2)}
         for month in range(int(rng.random() < 0.2), months):
-            x, naive = 0.6 * x - 0.3 * (a > 0) + rng.normal(0, 0.8), a == 0
+            x = 0.6 * x - 0.3 * (a > 0) + rng.normal(0, 0.8)
+            naive = a == 0
             if rng.random() < expit(-0.9 + 0.5 * x * (1 if a == 0 else -1) - 0.3 * v):
                 a = (a + rng.integers(1, levels)) % levels
             event = rng.random() < expit(-2.1 + 0.5 * x - 0.3 * (a > 0))
@@ -31,7 +35,10 @@ def histories(n=260, months=6, seed=0, levels=2):
 
 def chances(strategy, periods, observed=None):
     """Yield the strategy's chance of each period's treatment; None where it does not bind."""
-    triggered, started, excused, waited = strategy.when is None, False, False, 0
+    triggered = strategy.when is None
+    started = False
+    excused = False
+    waited = 0
     for period in periods:
         excused = excused or (strategy.excused is not None and period[strategy.excused])
         triggered = triggered or period[strategy.when]
@@ -47,14 +54,16 @@ def chances(strategy, periods, observed=None):
             yield start if on else 1 - start
         else:
             yield None
-        started, waited = started or (triggered and on), waited + triggered
+        started = started or (triggered and on)
+        waited = waited + triggered
 
 
 def observed_timing(strategy, trials):
     """Return the chance of starting in each period of grace, for those still waiting."""
     waiting, starting = np.zeros((2, strategy.grace + 1))
     for weight, periods in trials:
-        waited, triggered = 0, strategy.when is None
+        waited = 0
+        triggered = strategy.when is None
         for period in periods:
             triggered = triggered or period[strategy.when]
             excused = strategy.excused is not None and period[strategy.excused]
@@ -74,7 +83,8 @@ class Multinomial:
     """Some of the rows of a table, with the first of their outcomes as the reference."""
 
     def __init__(self, table, terms, outcome, rows):
-        self.rows, self.X = np.asarray(rows), np.asarray(patsy.dmatrix(terms, table))
+        self.rows = np.asarray(rows)
+        self.X = np.asarray(patsy.dmatrix(terms, table))
         self.y = np.array([outcome == level for level in np.unique(outcome[rows])]).T
         self.size = self.X.shape[1] * (self.y.shape[1] - 1)
 
@@ -102,15 +112,32 @@ class Multinomial:
 
 class LongTrial:
     def __init__(
-        self, data, strategies, terms, *, eligible=None, horizon=99, status="y", iptw=None,
-        numerator=None, ipcw=None, stabilize=True, baseline=True, weights=None, truncate=None,
-        prior=0, loss_first=False,
-    ):  # fmt: skip
+        self,
+        data,
+        strategies,
+        terms,
+        *,
+        eligible=None,
+        horizon=99,
+        status="y",
+        iptw=None,
+        numerator=None,
+        ipcw=None,
+        stabilize=True,
+        baseline=True,
+        weights=None,
+        truncate=None,
+        prior=0,
+        loss_first=False,
+    ):
         self.loss_first = loss_first
-        self.data, self.strategies, self.truncate = data, strategies, truncate
+        self.data = data
+        self.strategies = strategies
+        self.truncate = truncate
         self.sampling = data[weights].to_numpy() if weights else np.ones(len(data))
         self._expand(eligible, horizon, baseline)
-        cells, start = self.cells, self.cells["start"]
+        cells = self.cells
+        start = self.cells["start"]
         self.long = data.iloc[start].assign(trial=data["month"].to_numpy()[start])
         self.long = self.long.assign(arm=cells["arm"].to_numpy(), time=cells["time"].to_numpy())
         self.outcome = Multinomial(
@@ -118,8 +145,10 @@ class LongTrial:
         )
         self.design = patsy.dmatrix(terms, self.long).design_info
 
-        self.models, self.fixed = [], np.exp(cells["chance"].to_numpy())
-        previous, a = data.groupby("id")["a"].shift(fill_value=prior), data["a"].to_numpy()
+        self.models = []
+        self.fixed = np.exp(cells["chance"].to_numpy())
+        previous = data.groupby("id")["a"].shift(fill_value=prior)
+        a = data["a"].to_numpy()
         for formula, sign in ((iptw, -1), (numerator, 1)):
             for level in np.unique(previous) if formula else []:
                 rows = (self.binding & (previous == level)).to_numpy()
@@ -143,8 +172,12 @@ class LongTrial:
         self.theta = np.concatenate([self.outcome.solve(self.weight), *thetas])
 
     def _expand(self, eligible, horizon, baseline):
-        data, cells, self.deviations, bound = self.data, [], [], []
-        records, self.binding = data.to_dict("records"), np.zeros(len(data), dtype=bool)
+        data = self.data
+        cells = []
+        self.deviations = []
+        bound = []
+        records = data.to_dict("records")
+        self.binding = np.zeros(len(data), dtype=bool)
         marks = data[eligible] if eligible else ~data["id"].duplicated()
         self.starts = np.flatnonzero(marks)
         self.followed = np.zeros(len(data), dtype=bool)
@@ -160,7 +193,8 @@ class LongTrial:
         }
         for start, periods in trials.items():
             for arm, strategy in self.strategies.items():
-                rows, total = [], 0.0
+                rows = []
+                total = 0.0
                 for time, chance in enumerate(chances(strategy, periods, timings.get(arm))):
                     self.binding[start + time] |= chance is not None
                     if chance == 0:
@@ -170,7 +204,8 @@ class LongTrial:
                     if self.loss_first and periods[time]["lost"]:
                         break
                     if chance is not None and (baseline or time):
-                        rows, total = [*rows, start + time], total + np.log(chance)
+                        rows = [*rows, start + time]
+                        total = total + np.log(chance)
                     cells.append((start, arm, time + 1, start + time, total))
                     bound.append(rows)
         self.cells = pd.DataFrame(cells, columns=["start", "arm", "time", "row", "chance"])
@@ -178,7 +213,8 @@ class LongTrial:
         for number, (cell, rows) in enumerate(zip(cells, bound, strict=True)):
             self.bound[number, rows] = 1
             self.before[number, cell[0] : cell[3] + self.loss_first] = 1
-        self.bound, self.before = sparse.csr_matrix(self.bound), sparse.csr_matrix(self.before)
+        self.bound = sparse.csr_matrix(self.bound)
+        self.before = sparse.csr_matrix(self.before)
 
     def _stabilise(self, deviations, losses, baseline):
         cells = self.cells.assign(w=self.sampling[self.cells["start"]])
@@ -230,10 +266,12 @@ class LongTrial:
             ]
             for plan in plans
         ]
-        size, weight = len(self.theta), self.sampling[self.starts, None]
+        size = len(self.theta)
+        weight = self.sampling[self.starts, None]
 
         def risks(theta):
-            beta, columns = theta[: self.outcome.size], []
+            beta = theta[: self.outcome.size]
+            columns = []
             for own in designs:
                 p = np.stack([self.outcome.probabilities(beta, X) for X in own], axis=1)
                 free = np.cumprod(p[..., 0], axis=1) / p[..., 0]

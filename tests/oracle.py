@@ -175,7 +175,8 @@ def stacked_means(scores, theta, curves, weight, clusters=None):
         return np.hstack([curve(coefficients) for curve in curves])
 
     def equations(stack):
-        coefficients, means = stack[: len(theta)], stack[len(theta) :]
+        coefficients = stack[: len(theta)]
+        means = stack[len(theta) :]
         return np.hstack([scores(coefficients), weight * (each(coefficients) - means)])
 
     means = (weight * each(theta)).sum(axis=0) / weight.sum()

@@ -8,7 +8,9 @@ from scipy.special import expit
 
 from plogit_sm import PooledLogit, PooledMNLogit
 
-LATE, BLIND, UNSEEN = "survived to enter late", "IPCW.* leaves out", "outcome model lacks"
+LATE = "survived to enter late"
+BLIND = "IPCW.* leaves out"
+UNSEEN = "outcome model lacks"
 
 
 def cohort(n=240, end=8, seed=0, base=-2.2):

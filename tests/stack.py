@@ -9,13 +9,16 @@ class Stack:
     """Every estimating function of a weighted analysis, over one long parameter vector."""
 
     def __init__(self, res, data, outcome, weight=1.0):
-        self.res, self.data, self.outcome = res, data, outcome
+        self.res = res
+        self.data = data
+        self.outcome = outcome
         self.weight = np.ones((len(data), 1)) * weight
         self.first = (data["entry"] == 0).to_numpy() if "id" in data else np.ones(len(data), bool)
         self.same = (
             np.equal.outer(*[data["id"].to_numpy() if "id" in data else data.index] * 2) * 1.0
         )
-        self.parts, self.theta = [], outcome.theta(res)
+        self.parts = []
+        self.theta = outcome.theta(res)
 
     def add(self, name, denominator, numerator, limits=None):
         """Add a pair of dense models; `limits` takes the raw weights and gives their caps."""
@@ -59,7 +62,8 @@ class Stack:
         return np.hstack([own, *others])
 
     def check(self, clusters=None, cause=None):
-        size, names = len(self.outcome.names), self.outcome.names
+        size = len(self.outcome.names)
+        names = self.outcome.names
         cov = sandwich(self.scores, self.theta, clusters)[:size, :size]
         close(self.res.cov_params().loc[names, names], cov, 1e-8)
         close(self.res.bse[names], np.sqrt(np.diag(cov)), 1e-8)

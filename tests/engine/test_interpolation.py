@@ -40,7 +40,8 @@ def problem(seed, rate, causes=2, n=500, end=60):
 @pytest.fixture
 def direct_cells(monkeypatch):
     """Count the cells that the blocks engine evaluates."""
-    counted, original = [0], blocks_engine.cell_odds
+    counted = [0]
+    original = blocks_engine.cell_odds
 
     def counting(row, modifiers, step):
         counted[0] += row.shape[1] * len(step) * (len(step) > 1)
@@ -58,12 +59,14 @@ def test_the_engines_agree(name, shape, direct_cells):
     data = problem(len(name), 4 if shape == "high" else 0.4, options.pop("causes", 2))
     data["last"] = True
     if shape == "rows":
-        data, options = split_rows(data), options | {"ids": "id", "entry": "entry"}
+        data = split_rows(data)
+        options = options | {"ids": "id", "entry": "entry"}
     if shape == "outliers":
         data.loc[0, ["x", "z", "v", "t", "event", "cause"]] = -40, 1, -1e3, 30, 0, 0
         data.loc[1, ["x", "t", "event", "cause"]] = 25, 1, 1, 1
     data["lost"] = data["gone"] & data["last"]
-    times, cause = [1, 4, 9] if shape == "high" else [1, 20, 60], options.get("status") and 1
+    times = [1, 4, 9] if shape == "high" else [1, 20, 60]
+    cause = options.get("status") and 1
 
     def everything(engine):
         direct_cells[0] = 0
@@ -99,7 +102,8 @@ def test_what_cannot_be_interpolated_stays_on_the_blocks_engine():
 
 
 def test_censoring_that_no_expansion_serves_is_still_stacked(monkeypatch):
-    data, weights = problem(1, 0.4, n=300, end=12), IPCW("a", time_model="time + time:z")
+    data = problem(1, 0.4, n=300, end=12)
+    weights = IPCW("a", time_model="time + time:z")
     expected = fit(data, weights=weights).risk_difference("a")
     monkeypatch.setattr("plogit_sm._chebyshev.panels.MAX_AXES", 1)
     same_curve(fit(data, weights=weights, engine="interpolate").risk_difference("a"), expected)
@@ -107,8 +111,10 @@ def test_censoring_that_no_expansion_serves_is_still_stacked(monkeypatch):
 
 def test_untied_times_with_censoring_weights_need_no_matrix_of_pairs():
     rng = np.random.default_rng(0)
-    x, a = rng.normal(size=40_000), rng.integers(0, 2, 40_000)
-    event, lost = rng.exponential(np.exp(0.3 * a - 0.5 * x)), rng.exponential(np.exp(-0.3 * x))
+    x = rng.normal(size=40_000)
+    a = rng.integers(0, 2, 40_000)
+    event = rng.exponential(np.exp(0.3 * a - 0.5 * x))
+    lost = rng.exponential(np.exp(-0.3 * x))
     data = pd.DataFrame({"t": np.minimum(event, lost), "event": event < lost, "a": a, "x": x})
     res = fit(data, "t ~ 1", by="a", weights=IPCW("x + a"), horizon=1)
     assert len(res.params) * len(res.weight_models["IPCW"].params) > 2e8

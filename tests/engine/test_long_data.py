@@ -64,7 +64,8 @@ def same_inference(res, other, tolerance=1e-8):
 def test_equals_glm_and_gee(time_model, layout, engine):
     dense = Dense(DATA, "x + s", time_model=time_model, **layout)
     pooled = model(DATA, "t ~ x + s", time_model=time_model, engine=engine, **layout)
-    naive, long = pooled.fit(cov_type="nonrobust"), glm(dense)
+    naive = pooled.fit(cov_type="nonrobust")
+    long = glm(dense)
     same_inference(naive, long)
     close([naive.llf, naive.aic, naive.df_resid], [long.llf, long.aic, long.df_resid], 1e-11)
     same_inference(pooled.fit(), gee(dense, DATA.index))
@@ -97,7 +98,8 @@ def test_cloglog_equals_glm(time_model, engine):
 def test_clusters_and_small_sample_corrections(time_model, engine):
     dense = Dense(DATA, "x", time_model=time_model, by="a")
     options = {"time_model": time_model, "by": "a", "engine": engine}
-    pooled, sites = model(DATA, "t ~ x", groups="site", **options), DATA["site"].to_numpy()
+    pooled = model(DATA, "t ~ x", groups="site", **options)
+    sites = DATA["site"].to_numpy()
     plain = pooled.fit()
     same_inference(plain, gee(dense, sites))
     same_inference(fit(DATA, "t ~ x", cov_kwds={"groups": sites}, **options), plain)
@@ -142,7 +144,8 @@ def test_weights_and_entry_equal_glm_and_gee(shape, time_model, engine):
     ids=str,
 )
 def test_likelihood_methods_away_from_the_maximum(options, engine):
-    dense, weight = Dense(DATA, "x + s", **options), DATA[["w"]].to_numpy()
+    dense = Dense(DATA, "x + s", **options)
+    weight = DATA[["w"]].to_numpy()
     pooled = model(DATA, "t ~ x + s", weights="w", engine=engine, **options)
     order = [pooled.exog_names.index(name) for name in dense.names]
     params = np.random.default_rng(2).normal(-0.2, 0.15, len(order))
@@ -176,7 +179,8 @@ def test_delayed_entry_equals_kaplan_meier(engine):
     product_limit = SurvfuncRight(data["t"], data["event"], entry=data["entry"])
     close(curve.estimate[:-1], product_limit.surv_prob, 1e-11)
     # Under delayed entry the sandwich is the infinitesimal jackknife, not quite Greenwood.
-    times, at_risk = product_limit.surv_times, product_limit.n_risk
+    times = product_limit.surv_times
+    at_risk = product_limit.n_risk
     present = (data[["entry"]].to_numpy() < times) & (times <= data[["t"]].to_numpy())
     residuals = (data[["t"]].to_numpy() == times) - present / at_risk
     influence = np.cumsum(residuals / (at_risk - 1), axis=1) * product_limit.surv_prob
@@ -192,7 +196,8 @@ def test_other_optimisers_reach_the_same_maximum(method):
 
 
 def test_start_params_callback_and_disp(capsys):
-    pooled, seen = model(DATA), []
+    pooled = model(DATA)
+    seen = []
     res = pooled.fit(start_params=np.zeros(10), callback=seen.append, disp=True)
     close(res.params, pooled.fit().params)
     close(seen[-1], res.params)

@@ -18,8 +18,10 @@ CHUNK_SIZES = [
 
 def random_problem(seed, span, base):
     rng = np.random.default_rng(seed)
-    n, end = 500, int(rng.integers(5, 150))
-    x, a = rng.uniform(-0.5, 0.5, n), rng.integers(0, 2, n)
+    n = 500
+    end = int(rng.integers(5, 150))
+    x = rng.uniform(-0.5, 0.5, n)
+    a = rng.integers(0, 2, n)
     event_time = rng.geometric(np.clip(expit(base + span * x), 1e-15, 1))
     censoring = np.minimum(rng.integers(1, 2 * end, n), end)
     t = np.minimum(event_time, censoring)
@@ -66,7 +68,8 @@ def test_a_wild_outlier(outlier, link):
 def test_extreme_predictors_stay_finite_and_right(level, link, engine):
     data = cohort()
     pooled = model(data, "t ~ 1", time_model="constant", link=link, engine=engine)
-    events, survived = data["event"].sum(), data["t"].sum() - data["event"].sum()
+    events = data["event"].sum()
+    survived = data["t"].sum() - data["event"].sum()
     if link == "logit":
         expected = -events * np.logaddexp(0, -level) - survived * np.logaddexp(0, level)
     else:
@@ -79,8 +82,10 @@ def test_extreme_predictors_stay_finite_and_right(level, link, engine):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_order_units_and_names_change_nothing(seed):
-    data, rng = cohort(seed=seed), np.random.default_rng(seed)
-    time_model, unit = ["disjoint", "spline", "log"][seed % 3], 10.0 ** rng.integers(-3, 4)
+    data = cohort(seed=seed)
+    rng = np.random.default_rng(seed)
+    time_model = ["disjoint", "spline", "log"][seed % 3]
+    unit = 10.0 ** rng.integers(-3, 4)
     res = fit(data, "t ~ rcs(x) + g", by="a", groups="site", time_model=time_model)
     other = data.sample(frac=1, random_state=seed).assign(
         t=lambda d: d["t"] * unit,
@@ -118,7 +123,8 @@ def test_chunk_sizes_change_nothing(monkeypatch, engine):
     dense = Dense(data, "x", entry="entry", by="a")
     for groups in (None, data.index // 2):
         expected = fit(data, "t ~ x", groups=groups, engine="blocks", **options)
-        curve, bse = expected.risk_difference("a"), expected.bse
+        curve = expected.risk_difference("a")
+        bse = expected.bse
         with monkeypatch.context() as patch:
             for name in CHUNK_SIZES:
                 patch.setattr(f"plogit_sm.{name}", 100)

@@ -11,7 +11,8 @@ from samples import UNSEEN, allow, close, cohort, fit, same_curve, split_rows
 from plogit_sm import IPCW, IPTW
 from plogit_sm.exceptions import DataWarning
 
-DATA, TIMES = cohort(400), [3, 5, 8]
+DATA = cohort(400)
+TIMES = [3, 5, 8]
 AT = np.array(TIMES) - 1
 
 
@@ -19,7 +20,8 @@ def brute_force(res, dense, parts, weight=1.0, clusters=None):
     """Stack the mean risks of (arm, mask, cause); a subgroup's is a ratio of two means."""
     curves = []
     for arm, mask, cause in parts:
-        risks, inside = dense.risk_function(DATA.assign(a=arm), cause), 1.0 * np.c_[mask]
+        risks = dense.risk_function(DATA.assign(a=arm), cause)
+        inside = 1.0 * np.c_[mask]
         curves += [lambda t, r=risks, i=inside: r(t)[:, AT] * i, lambda t, i=inside: i * np.ones(3)]
     weight = weight * np.ones(len(DATA))
     means, cov = stacked_means(
@@ -48,14 +50,18 @@ def test_joint_errors_equal_a_brute_force_stack(form, status, options):
     cause = 1 if status == "cause" else None
     parts = [(arm, DATA["s"] == s, cause) for s in (1, 0) for arm in (1, 0)]
     means, cov = brute_force(
-        res, Dense(DATA, "x + s", status, by="a"), parts,
-        DATA["w"].to_numpy() if options else 1.0, DATA["site"] if options else None,
-    )  # fmt: skip
+        res,
+        Dense(DATA, "x + s", status, by="a"),
+        parts,
+        DATA["w"].to_numpy() if options else 1.0,
+        DATA["site"] if options else None,
+    )
     curve = FORMS[form](*(res.risk({"a": a}, subset=s, times=TIMES, cause=c) for a, s, c in parts))
     estimate, expected = transformed(lambda m: FORMS[form](*m.reshape(4, 3)), means, cov)
     close(curve.estimate, estimate)
     close(curve.cov(), expected, 1e-8)
-    band, interval = curve.conf_band(), curve.conf_int()
+    band = curve.conf_band()
+    interval = curve.conf_int()
     assert (band[:, 0] <= interval[:, 0]).all() and (interval[:, 1] <= band[:, 1]).all()
     assert (interval[:, 0] < estimate).all() and (estimate < interval[:, 1]).all()
     assert str(curve) and curve.plot().axes
@@ -100,7 +106,8 @@ def test_causes_add_up_to_any_event():
 
 def test_limits_go_with_a_multiple():
     res = fit(DATA)
-    risk, ratio = res.risk({"a": 1}), res.risk_ratio("a")
+    risk = res.risk({"a": 1})
+    ratio = res.risk_ratio("a")
     close((np.float64(100) * risk).conf_band(), 100 * risk.conf_band())
     close((1 - risk).conf_int(), res.survival({"a": 1}).conf_int())
     efficacy = pickle.loads(pickle.dumps(100 * (1 - ratio)))
@@ -144,7 +151,8 @@ def test_the_bootstrap_of_a_combination_agrees():
 
 @allow(UNSEEN)
 def test_curves_for_another_sample():
-    res, other = fit(DATA, "t ~ x + s", by="a", groups="site"), cohort(300, seed=5)
+    res = fit(DATA, "t ~ x + s", by="a", groups="site")
+    other = cohort(300, seed=5)
     share = other["s"].mean()
     parts = [res.risk({"a": 1}, data=other, subset=f"s == {s}", times=TIMES) for s in (0, 1)]
     whole = res.risk({"a": 1}, data=other, times=TIMES)

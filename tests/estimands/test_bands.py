@@ -14,8 +14,11 @@ Z = stats.norm.ppf(0.975)
 
 def test_interval_scales():
     res = fit(DATA)
-    risk, ratio, margin = res.risk(), res.risk_ratio("a"), Z * np.array([-1, 1])
-    p, se = risk.estimate[:, None], risk.bse[:, None]
+    risk = res.risk()
+    ratio = res.risk_ratio("a")
+    margin = Z * np.array([-1, 1])
+    p = risk.estimate[:, None]
+    se = risk.bse[:, None]
     close(risk.conf_int(scale="linear"), p + margin * se)
     close(risk.conf_int(), np.sin(np.arcsin(p**0.5) + margin * se / (2 * (p - p * p) ** 0.5)) ** 2)
     close(res.survival().conf_band(), 1 - risk.conf_band()[:, ::-1], 1e-6)
@@ -71,7 +74,8 @@ CONTRASTS = ["risk_difference", "risk_ratio", "rmst_difference"]
 @pytest.mark.parametrize("options", [{"by": "a"}, {"strata": "a", "use_t": True}], ids=str)
 @pytest.mark.parametrize("name", CONTRASTS)
 def test_the_test_rejects_exactly_when_the_band_does(name, options):
-    curve, null = getattr(fit(DATA, "t ~ x", **options), name)("a"), name == "risk_ratio"
+    curve = getattr(fit(DATA, "t ~ x", **options), name)("a")
+    null = name == "risk_ratio"
     pvalue = curve.test().pvalue
     for alpha, excluded in ((pvalue * 1.02, True), (pvalue / 1.02, False)):
         lower, upper = curve.conf_band(alpha).T
@@ -90,7 +94,8 @@ def test_mover_limits_from_each_plans_own():
     def expected(critical):
         sides = []
         for arm, risk in zip((1, 0), risks, strict=True):
-            own, F = data[data["a"] == arm], risk.estimate
+            own = data[data["a"] == arm]
+            F = risk.estimate
             cap = (own["f"] @ own["w"]) ** 2 / (own["f"] @ own["w"] ** 2)
             m = np.minimum(F * (1 - F) / np.maximum(risk.bse, 1e-99) ** 2 + 1e99 * (F == 0), cap)
             beta = stats.beta(m * F + 0.5, m * (1 - F) + 0.5)
@@ -104,7 +109,8 @@ def test_mover_limits_from_each_plans_own():
         return (curve.estimate + reach).T
 
     close(curve.conf_int(scale="mover"), expected(Z))
-    band, interval = expected(curve.critical_value()), curve.conf_int()
+    band = expected(curve.critical_value())
+    interval = curve.conf_int()
     close(curve.conf_band(scale="mover"), band)
     close(curve.conf_band()[:, 0], np.minimum(band, interval)[:, 0])
     close(curve.conf_band()[:, 1], np.maximum(band, interval)[:, 1])

@@ -75,7 +75,8 @@ def test_a_seed_gives_the_same_result_for_any_n_jobs():
 
 
 def test_on_a_local_dask_cluster():
-    distributed, joblib = pytest.importorskip("distributed"), pytest.importorskip("joblib")
+    distributed = pytest.importorskip("distributed")
+    joblib = pytest.importorskip("joblib")
     res = fit(DATA, weights=IPTW("a ~ x"))
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 2}
     with distributed.LocalCluster(**local) as cluster, distributed.Client(cluster) as client:

@@ -11,7 +11,8 @@ def test_natural_course_against_kaplan_meier():
     res = fit(DATA, "t ~ x", by="a", time_model="log")
     table = res.compare_kaplan_meier()
     for arm, own in DATA.groupby("a"):
-        rows, product_limit = table.loc[f"a = {arm}"], SurvfuncRight(own["t"], own["event"])
+        rows = table.loc[f"a = {arm}"]
+        product_limit = SurvfuncRight(own["t"], own["event"])
         close(rows["kaplan_meier"], 1 - product_limit.surv_prob)
         close(rows["at_risk"], product_limit.n_risk)
         close(rows["natural_course"], res.risk(subset=DATA["a"] == arm).estimate)
@@ -38,7 +39,8 @@ def test_fitted_hazard():
 )
 def test_residuals_and_dfbeta(options, engine):
     data = DATA.set_axis(DATA.index + 1000)
-    res, dense = fit(data, engine=engine, **options), Dense(data, "a + x", **options)
+    res = fit(data, engine=engine, **options)
+    dense = Dense(data, "a + x", **options)
     theta = dense.theta(res)
     expected = ((dense.y - dense.hazard(theta)) * dense.at_risk).sum(axis=2)
     close(res.martingale_residuals, expected.T.squeeze())

@@ -15,25 +15,30 @@ from stack import censoring_models
 from plogit_sm import IPCW, IPTW, DoublyRobustResults, pool
 from plogit_sm.exceptions import DataWarning, ExtrapolationWarning, ExtremeWeightsWarning
 
-DATA, STEPS = cohort(150), np.arange(1, 9)
+DATA = cohort(150)
+STEPS = np.arange(1, 9)
 DATA["arm"] = DATA["a"] + DATA["a"] * (DATA["g"] == "p")
-TREATMENT, CENSORING = IPTW("a ~ x + z"), IPCW("z + a")
+TREATMENT = IPTW("a ~ x + z")
+CENSORING = IPCW("z + a")
 
 
 def brute_force(
     robust, outcome, treated, staying, plans, cause=None, weight=1.0, clusters=None, arm="a"
 ):
     """Write out each person's summands, and stack their means with all three models."""
-    fits, models = robust.weighted.weight_models, [outcome, treated, staying]
+    fits = robust.weighted.weight_models
+    models = [outcome, treated, staying]
     named = [robust.outcome.params, *(fits[name].params for name in ("IPTW", "IPCW"))]
     named[1] = named[1].rename(lambda name: name.replace(f"{arm}=", "cause="))
     thetas = [own[dense.names].to_numpy() for own, dense in zip(named, models, strict=True)]
-    cuts, weight = np.cumsum([len(own) for own in thetas])[:-1], weight * np.ones(len(DATA))
+    cuts = np.cumsum([len(own) for own in thetas])[:-1]
+    weight = weight * np.ones(len(DATA))
 
     def risks(plan, planned, design, stack):
         beta, alpha, gamma = np.split(stack, cuts)
         hazard = outcome.hazard(beta, design, planned)
-        h, y = hazard.sum(axis=0), outcome.y.sum(axis=0)
+        h = hazard.sum(axis=0)
+        y = outcome.y.sum(axis=0)
         own_h, own_y = (h, y) if cause is None else (hazard[cause - 1], outcome.y[cause - 1])
         survival = np.cumprod(1 - h, axis=1)
         risk = np.cumsum(survival / (1 - h) * own_h, axis=1)
@@ -78,12 +83,16 @@ def test_it_equals_a_brute_force_stack(terms, options, censoring):
     shape = {k: v for k, v in options.items() if k not in ("weights", "groups")}
     rule = 1 * (DATA["z"] > 0)
     means, cov = brute_force(
-        both[0], Dense(DATA, terms, **shape),
+        both[0],
+        Dense(DATA, terms, **shape),
         Dense(DATA, "x + z", "a", "constant", stop=DATA["t"] * 0 + 1, end=1),
-        censoring_models(DATA, "x + a", **censoring)[0], [1, rule, None], cause,
+        censoring_models(DATA, "x + a", **censoring)[0],
+        [1, rule, None],
+        cause,
         *((DATA["w"].to_numpy(), DATA["site"]) if "weights" in options else ()),
-    )  # fmt: skip
-    asked, ruled = {"times": STEPS, "cause": cause}, {"a": lambda d: 1 * (d["z"] > 0)}
+    )
+    asked = {"times": STEPS, "cause": cause}
+    ruled = {"a": lambda d: 1 * (d["z"] > 0)}
     area = np.tril(np.ones((8, 8)), -1) * (1 if cause else -1)
     for robust in both:
         for curve, function in [
@@ -158,10 +167,8 @@ def test_it_goes_with_frequencies_the_bootstrap_saving_and_pooling():
             IPTW("a ~ x + z", truncate=0.98), [IPCW("z", "s == 1"), IPCW("x", "s == 0", "constant")]
         )
 
-    counted, repeated = (
-        robust(DATA, freq_weights="f"),
-        robust(DATA.loc[DATA.index.repeat(DATA["f"])]),
-    )
+    counted = robust(DATA, freq_weights="f")
+    repeated = robust(DATA.loc[DATA.index.repeat(DATA["f"])])
     curve = counted.risk_difference("a")
     same_curve(curve, repeated.risk_difference("a"))
     same_curve(curve, counted.risk({"a": 1}) - counted.risk({"a": 0}))
@@ -218,7 +225,8 @@ def test_a_curve_may_dip_but_stays_within_bounds_with_its_error():
     moved = [own for own in curves if "moved to the nearest bound" in " ".join(str(own).split())]
     assert moved and any("dips in places" in " ".join(str(own).split()) for own in curves)
     for curve in moved:
-        at, (lower, upper) = (curve.estimate == 0) & (curve.bse > 0), curve.conf_int().T
+        at = (curve.estimate == 0) & (curve.bse > 0)
+        (lower, upper) = curve.conf_int().T
         assert at.any() and lower.min() == 0 and upper.max() <= 1
         close(upper[at], np.minimum(1.96 * curve.bse[at], 1), 1e-4)
 
@@ -270,7 +278,8 @@ def staggered(n=40_000):
     rng = np.random.default_rng(1)
     w = rng.integers(0, 2, n)
     a = 1 * (rng.random(n) < 0.25 + 0.5 * w)
-    event, lost = rng.geometric(0.03 + 0.15 * w), rng.geometric(0.02 + 0.1 * w)
+    event = rng.geometric(0.03 + 0.15 * w)
+    lost = rng.geometric(0.02 + 0.1 * w)
     t = np.minimum(np.minimum(event, lost), rng.integers(2, 11, n))
     columns = {"t": t, "event": event == t, "lost": (lost == t) & (event > t), "a": a, "w": w}
     return pd.DataFrame(columns), 1 - (0.97**8 + 0.82**8) / 2
@@ -290,8 +299,10 @@ def test_censoring_that_no_ipcw_covers_is_still_allowed_for():
 @pytest.mark.parametrize("side", ["IPTW", "IPCW"])
 def test_a_subset_on_a_column_that_the_weights_lack(side):
     """The outcome model is wrong, and the weights are right only for everyone together."""
-    rng, n = np.random.default_rng(0), 8000
-    x, region = rng.normal(size=n), rng.integers(0, 2, n)
+    rng = np.random.default_rng(0)
+    n = 8000
+    x = rng.normal(size=n)
+    region = rng.integers(0, 2, n)
     a = rng.random(n) < 1 / (1 + np.exp(1.2 - 2.4 * region * (side == "IPTW") - 0.6 * x))
     hazard = 1 / (1 + np.exp(2.5 - 0.9 * x))
     ends = rng.geometric(0.02 + 0.2 * region * (side == "IPCW")).clip(max=6)

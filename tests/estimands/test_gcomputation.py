@@ -35,7 +35,8 @@ def check(curve, expected):
 @allow(LATE)
 def test_every_estimand(options, design, engine):
     res = fit(DATA, "t ~ x + s", engine=engine, **options, **design)
-    dense, cause = Dense(DATA, "x + s", **options), 2 if "status" in options else None
+    dense = Dense(DATA, "x + s", **options)
+    cause = 2 if "status" in options else None
     weight = DATA["w"].to_numpy() if design else np.ones(len(DATA))
     means, cov = stacked_means(
         lambda theta: dense.scores(theta, weight[:, None]),
@@ -63,7 +64,8 @@ def test_every_estimand(options, design, engine):
 
 @allow(UNSEEN)
 def test_rule_against_natural_course_in_a_subset(engine):
-    res, dense = fit(DATA, "t ~ a * x", engine=engine), Dense(DATA, "a * x")
+    res = fit(DATA, "t ~ a * x", engine=engine)
+    dense = Dense(DATA, "a * x")
     curves = [dense.risk_function(d) for d in (DATA.assign(a=1 * (DATA["z"] > 0)), DATA)]
     expected = transformed(
         difference, *stacked_means(dense.scores, dense.theta(res), curves, DATA["g"] == "p")
@@ -74,8 +76,11 @@ def test_rule_against_natural_course_in_a_subset(engine):
 
 
 def test_standardising_to_an_independent_sample(engine):
-    res, dense, other = fit(DATA, engine=engine), Dense(DATA, "a + x"), cohort(90, seed=5)
-    theta, risks = dense.theta(res), dense.risk_function(other.assign(a=1))
+    res = fit(DATA, engine=engine)
+    dense = Dense(DATA, "a + x")
+    other = cohort(90, seed=5)
+    theta = dense.theta(res)
+    risks = dense.risk_function(other.assign(a=1))
     gradient = jacobian(lambda t: risks(t).mean(axis=0), theta)
     cov = gradient @ sandwich(dense.scores, theta) @ gradient.T
     cov += np.cov(risks(theta).T, ddof=0) / len(other)
@@ -83,8 +88,10 @@ def test_standardising_to_an_independent_sample(engine):
 
 
 def test_bias_reduction_reaches_the_curve():
-    res, dense = fit(DATA, cov_type="bias_reduced"), Dense(DATA, "a + x")
-    theta, risks = dense.theta(res), dense.risk_function(DATA.assign(a=1))
+    res = fit(DATA, cov_type="bias_reduced")
+    dense = Dense(DATA, "a + x")
+    theta = dense.theta(res)
+    risks = dense.risk_function(DATA.assign(a=1))
     own = jacobian(lambda t: -dense.scores(t).ravel(), theta).reshape(len(DATA), len(theta), -1)
     moved = np.linalg.solve(own.sum(axis=0) - own, dense.scores(theta)[..., None])[..., 0]
     influence = moved @ jacobian(lambda t: risks(t).mean(axis=0), theta).T
@@ -98,7 +105,8 @@ def test_curves_use_the_sandwich_whatever_the_covariance_type():
 
 @pytest.mark.parametrize("options", MODELS, ids=str)
 def test_predict(options, engine):
-    res, dense = fit(DATA, "t ~ x + s", engine=engine, **options), Dense(DATA, "x + s", **options)
+    res = fit(DATA, "t ~ x + s", engine=engine, **options)
+    dense = Dense(DATA, "x + s", **options)
     theta = dense.theta(res)
     risks = dense.risk_function(DATA)(theta)
     close(res.predict(times=TIMES), risks)

@@ -10,7 +10,8 @@ from scipy import stats
 from plogit_sm import pool
 from plogit_sm.exceptions import DataWarning
 
-DATA, TIMES = cohort(300), [3, 8]
+DATA = cohort(300)
+TIMES = [3, 8]
 RNG = np.random.default_rng(0)
 IMPUTED = [DATA.assign(x=DATA["x"].where(DATA["s"] == 1, RNG.normal(size=300))) for _ in range(4)]
 FITS = [fit(data, "t ~ x + s", by="a") for data in IMPUTED]
@@ -18,10 +19,12 @@ FITS = [fit(data, "t ~ x + s", by="a") for data in IMPUTED]
 
 def rubin(estimates, errors, n=300):
     """Return the estimate, its error and its 95% limits, by the book."""
-    m, between = len(estimates), np.var(estimates, axis=0, ddof=1)
+    m = len(estimates)
+    between = np.var(estimates, axis=0, ddof=1)
     total = np.mean(np.square(errors), axis=0) + (1 + 1 / m) * between
     share = (1 + 1 / m) * between / total
-    old, observed = (m - 1) / share**2, n / (n + 2) * (n - 1) * (1 - share)
+    old = (m - 1) / share**2
+    observed = n / (n + 2) * (n - 1) * (1 - share)
     margin = stats.t.ppf(0.975, old * observed / (old + observed)) * np.sqrt(total)
     mean = np.mean(estimates, axis=0)
     return np.column_stack([mean, np.sqrt(total), mean - margin, mean + margin])

@@ -78,7 +78,8 @@ def test_every_question_is_answered_rightly_or_doubted(adjustment, entry, lost, 
     formula, marginal = ("t ~ 1", True) if adjustment == "IPTW" else ("t ~ W", False)
     data = draw(30_000, entry, lost, sampled, rows)
     res = fit(data, formula, by="A", strata="V", weights=weights or None, **options)
-    names, wrong = itertools.cycle(ESTIMANDS), 0
+    names = itertools.cycle(ESTIMANDS)
+    wrong = 0
     subsets = [None, "V == 1", "W == 0", "A == 1"]
     for plan, subset, first in itertools.product(PLANS, subsets, [False, True][: 1 + entry]):
         name = next(names)
@@ -299,7 +300,8 @@ def test_a_last_person_with_the_event_is_left_off_the_curve():
 
 def test_wide_intervals_get_a_note():
     rng = np.random.default_rng(0)
-    start, time = rng.uniform(0, 3, 4000) * (rng.random(4000) < 0.9), rng.exponential(5, 4000)
+    start = rng.uniform(0, 3, 4000) * (rng.random(4000) < 0.9)
+    time = rng.exponential(5, 4000)
     data = pd.DataFrame(
         {"start": start, "t": np.minimum(time, start + 2), "event": time < start + 2}
     )
@@ -314,10 +316,13 @@ def test_wide_intervals_get_a_note():
 
 def visits(n, seed=0):
     """At each visit sickness is seen, then treatment is decided, then the event may come."""
-    rng, rows, present = np.random.default_rng(seed), [], np.ones(n, dtype=bool)
+    rng = np.random.default_rng(seed)
+    rows = []
+    present = np.ones(n, dtype=bool)
     for start in range(4):
         sick = rng.random(n) < 0.3
-        stopped, event = rng.random(n) < 0.05 + 0.5 * sick, rng.random(n) < 0.03 + 0.2 * sick
+        stopped = rng.random(n) < 0.05 + 0.5 * sick
+        event = rng.random(n) < 0.03 + 0.2 * sick
         visit = {"id": range(n), "start": start, "sick": sick, "stopped": stopped, "event": event}
         rows.append(pd.DataFrame(visit)[present])
         present &= ~event & ~stopped

@@ -36,12 +36,15 @@ def limits(frame, name):
 @pytest.mark.parametrize("name", FITS)
 @pytest.mark.parametrize("kind", ["wald", "mover"])
 def test_a_risk_table_holds_the_curves_and_the_counts(name, kind):
-    res, times, cause = FITS[name](), [3, 8], 2 if name == "causes" else None
+    res = FITS[name]()
+    times = [3, 8]
+    cause = 2 if name == "causes" else None
     asked = {"times": times, "cause": cause, "subset": "x > -1"}
     frame = res.risk_table("a", **asked, pvalues=True, alpha=0.1, limits=kind).summary_frame()
     assert frame.index.tolist() == [(3, 0), (3, 1), (8, 0), (8, 1)]
     for arm in (0, 1):
-        own, people = frame.xs(arm, level="plan"), DATA.query("x > -1 and a == @arm")
+        own = frame.xs(arm, level="plan")
+        people = DATA.query("x > -1 and a == @arm")
         close(limits(own, "risk"), res.risk({"a": arm}, **asked).summary_frame(0.1))
         count = people["f"] if cause else people["t"] * 0 + 1
         happened = people["cause"] == 2 if cause else people["event"] == 1
@@ -101,7 +104,8 @@ def test_the_printed_forms():
     res = fit(data, "t ~ x", by="a", interval=30)
     labels = {"=no": "=no", "5% & <b>": "5% & <b>"}
     table = res.risk_table("a", 240, "=no", labels=labels, time_unit=("Months", 30))
-    row, cells = table.summary_frame().iloc[0], table.as_frame().loc["8", "5% & <b>"]
+    row = table.summary_frame().iloc[0]
+    cells = table.as_frame().loc["8", "5% & <b>"]
     d, low, high = (100 * row[f"difference{end}"] for end in ("", "_lower", "_upper"))
     assert cells["Difference, % (95% CI)"] == f"{d:.1f} ({low:.1f} to {high:.1f})" and d < 0
     assert all(cell in str(table) for cell in cells)
@@ -123,7 +127,8 @@ def test_rare_events_keep_their_figures():
 @pytest.mark.parametrize("name", FITS)
 @pytest.mark.parametrize("scale", ["difference", "ratio"])
 def test_subgroups_are_subsets_with_a_joint_test(name, scale):
-    res, cause = FITS[name](), 1 if name == "causes" else None
+    res = FITS[name]()
+    cause = 1 if name == "causes" else None
     effects = res.subgroups("a", "s", 6, scale=scale, cause=cause)
     contrast = getattr(res, f"risk_{scale}")
     first, second = (contrast("a", subset=f"s == {s}", times=6, cause=cause) for s in (0, 1))
@@ -209,12 +214,11 @@ def test_subgroup_columns():
 @pytest.mark.parametrize("size", [41, 301, 4001])
 def test_quantiles_are_kaplan_meiers(size):
     rng = np.random.default_rng(size)
-    event, censoring = rng.exponential(1, size), rng.uniform(0.2, 3, size)
+    event = rng.exponential(1, size)
+    censoring = rng.uniform(0.2, 3, size)
     data = pd.DataFrame({"t": np.minimum(event, censoring), "event": event < censoring})
-    res, peer = (
-        fit(data, "t ~ 1", cov_kwds={"use_correction": False}),
-        SurvfuncRight(data["t"], data["event"]),
-    )
+    res = fit(data, "t ~ 1", cov_kwds={"use_correction": False})
+    peer = SurvfuncRight(data["t"], data["event"])
     frame = res.quantile(q=[0.26, 0.5])
     close(frame["estimate"], [peer.quantile(q) for q in frame.index], 0)
     expected = [peer.quantile_ci(q, method="asinsqrt") for q in frame.index]
@@ -247,7 +251,8 @@ def test_a_quantile_that_is_hit_exactly_and_one_of_a_cause():
 
 def test_doses_equal_a_brute_force_stack():
     res = fit(DATA, "t ~ a + x + I(x**2)", cov_kwds={"use_correction": False})
-    dense, doses = Dense(DATA, "a + x + I(x**2)"), [-1, 0, 0.5, 1]
+    dense = Dense(DATA, "a + x + I(x**2)")
+    doses = [-1, 0, 0.5, 1]
     curves = [dense.risk_function(DATA.assign(x=x)) for x in doses]
     means, cov = stacked_means(
         dense.scores, dense.theta(res), [lambda t, c=c: c(t)[:, [5]] for c in curves], np.ones(400)

@@ -15,7 +15,8 @@ DATA = cohort()
 def test_incidences_equal_aalen_johansen():
     data = datasets.load_rotterdam()[::4]
     data = data.assign(cause=data["outcome"].map({"censored": 0, "death": 1, "recurrence": 2}))
-    res, reference = fit(data, "days ~ 1", "cause"), CumIncidenceRight(data["days"], data["cause"])
+    res = fit(data, "days ~ 1", "cause")
+    reference = CumIncidenceRight(data["days"], data["cause"])
     for cause, expected in enumerate(reference.cinc, start=1):
         close(res.risk(times=reference.times, cause=cause).estimate, expected, 1e-11)
         table = res.compare_kaplan_meier(times=reference.times, cause=cause)

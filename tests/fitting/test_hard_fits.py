@@ -117,7 +117,8 @@ def test_running_out_of_iterations(method):
 
 def test_the_last_people_all_have_the_event(engine):
     data = DATA.assign(event=DATA["event"].mask(DATA["t"] == 8, 1))
-    res, before = fit(data, engine=engine), fit(data, horizon=7)
+    res = fit(data, engine=engine)
+    before = fit(data, horizon=7)
     same_fit(res, before, times=[3, 7])
     curve = res.risk()
     assert (curve.estimate[-1], curve.bse[-1], *curve.conf_band()[-1]) == (1, 0, 1, 1)
@@ -146,7 +147,8 @@ def test_a_single_event():
 def test_a_ratio_whose_denominator_starts_at_zero():
     data = DATA.assign(event=DATA["event"] * ((DATA["a"] == 1) | (DATA["t"] > 2)))
     res = fit(data, "t ~ x", by="a")
-    ratio, later = res.risk_ratio("a"), res.risk_ratio("a", times=range(3, 9))
+    ratio = res.risk_ratio("a")
+    later = res.risk_ratio("a", times=range(3, 9))
     assert np.isnan(ratio.summary_frame(band=True)[:2].iloc[:2]).all(axis=None)
     close(ratio.conf_band()[2:], later.conf_band())
     close(ratio.test(), later.test())

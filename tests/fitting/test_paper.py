@@ -18,7 +18,8 @@ WIHS = "days ~ black + rqs(cd4nadir, knots=[2.1, 3.5, 5.2]) + rqs(ageatfda, knot
 
 def check_example(data, formula, arm, name, engine):
     expected = EXPECTED["value"].sort_index()[name]
-    knots, times = KNOTS.get(name), expected["rd"].index
+    knots = KNOTS.get(name)
+    times = expected["rd"].index
     time_model = "disjoint" if knots is None else f"rqs(time, knots={knots})"
     res = PooledLogit.from_formula(
         formula, data, status="event", by=arm, time_model=time_model, engine=engine
@@ -54,12 +55,15 @@ def test_wihs(wihs, name, engine):
 
 
 def appendix_b(time_model, engine):
-    times, events, x = [1, 2, 2, 4, 4, 5], [1, 1, 0, 1, 0, 0], [-1, 1, -1, 0, 2, -2]
+    times = [1, 2, 2, 4, 4, 5]
+    events = [1, 1, 0, 1, 0, 0]
+    x = [-1, 1, -1, 0, 2, -2]
     return PooledLogit(times, x, events, time_model=time_model, engine=engine)
 
 
 def test_appendix_b_linear(engine):
-    model, params = appendix_b("linear", engine), [0.2, -1, 0.1]
+    model = appendix_b("linear", engine)
+    params = [0.2, -1, 0.1]
     hazards = [
         [0.250, 0.332, 0.250, 0.289, 0.378, 0.214],
         [0.269, 0.354, 0.269, 0.310, 0.401, 0.231],
@@ -78,7 +82,8 @@ def test_appendix_b_linear(engine):
 
 
 def test_appendix_b_disjoint(engine):
-    model, params = appendix_b("disjoint", engine), np.array([0.2, -1, -0.9, -1.1])
+    model = appendix_b("disjoint", engine)
+    params = np.array([0.2, -1, -0.9, -1.1])
     hazards = [
         [0.231, 0.310, 0.231, 0.269, 0.354, 0.198],
         [0.250, 0.332, 0.250, 0.289, 0.378, 0.214],

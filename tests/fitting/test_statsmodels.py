@@ -58,7 +58,8 @@ def test_tests_and_tables_in_every_layout(layout, time_model):
     for name in res.params.index[[0, -1]]:
         close(res.t_test(f"{name} = 0").pvalue, res.pvalues[name])
     own = res.params.index.str.startswith("g[")
-    params, cov = res.params[own], res.cov_params().loc[own, own]
+    params = res.params[own]
+    cov = res.cov_params().loc[own, own]
     close(res.wald_test_terms().table.loc["g", "statistic"], params @ np.linalg.solve(cov, params))
     close(
         res.f_test(np.eye(len(own))[own]).fvalue * 2 * copies, params @ np.linalg.solve(cov, params)
@@ -80,7 +81,8 @@ def test_tests_and_tables_in_every_layout(layout, time_model):
 
 
 def test_cov_params_options():
-    res, contrasts = fit(DATA), np.random.default_rng(0).normal(size=(3, 10))
+    res = fit(DATA)
+    contrasts = np.random.default_rng(0).normal(size=(3, 10))
     cov = res.cov_params()
     close(res.cov_params(contrasts), contrasts @ cov.to_numpy() @ contrasts.T)
     close(

@@ -118,7 +118,8 @@ def test_plans_on_a_continuous_column_have_no_numbers_at_risk():
 def test_percent_survival_and_no_shading(bladder_fit):
     options = {"percent": True, "shade": False, "time_unit": ("Years", 12)}
     axis = bladder_fit.plot_risk("thiotepa", survival=True, **options).axes[0]
-    curve, line = bladder_fit.survival({"thiotepa": 0}), estimates(axis)[0]
+    curve = bladder_fit.survival({"thiotepa": 0})
+    line = estimates(axis)[0]
     close(line.get_ydata()[::2], [100, *100 * curve.estimate])
     close(line.get_xdata()[2::2], curve.times / 12)
     assert axis.get_ylabel() == "Survival (%)" and not axis.collections

@@ -84,7 +84,8 @@ def test_results_outlive_their_cluster():
 def test_large_results_say_what_they_could_not_save(monkeypatch):
     monkeypatch.setattr(fitted, "_QUICK_COVARIANCE", 0)
     with small_client():
-        res, asked = fit(cut(DATA)), fit(cut(DATA))
+        res = fit(cut(DATA))
+        asked = fit(cut(DATA))
         errors = asked.bse
     expected = fit(DATA)
     assert str(res.summary()) == str(expected.summary())
@@ -110,9 +111,15 @@ def test_results_stay_with_the_client_that_made_them(client):
 def test_a_trial(client):
     def emulate(data):
         res = TargetTrial.from_formula(
-            "death ~ age", data, ids="id", start="month", treatment="statin", eligible="naive",
-            strategies="per-protocol", weights=IPTW("statin ~ age + ldl"),
-        ).fit()  # fmt: skip
+            "death ~ age",
+            data,
+            ids="id",
+            start="month",
+            treatment="statin",
+            eligible="naive",
+            strategies="per-protocol",
+            weights=IPTW("statin ~ age + ldl"),
+        ).fit()
         return coefficients(res), res.risk_difference("arm")
 
     visits = datasets.simulate_visits(600, 6, seed=1)
@@ -130,9 +137,11 @@ def test_a_worker_stopped_in_mid_fit_changes_nothing(client, regrouped):
             assert holdings[stopped[0]]
             os.kill(client.run(os.getpid)[stopped[0]], signal.SIGTERM)
 
-    data, options = DATA, {"weights": IPTW("a ~ x"), "groups": "site"}
+    data = DATA
+    options = {"weights": IPTW("a ~ x"), "groups": "site"}
     if regrouped:
-        data, options = split_rows(DATA), {**options, "ids": "id", "entry": "entry"}
+        data = split_rows(DATA)
+        options = {**options, "ids": "id", "entry": "entry"}
     res = model(cut(data, 100, 200, 400), **options).fit(callback=stop_one)
     expected = fit(data, **options)
     same(*([coefficients(own), own.risk_difference("a")] for own in (res, expected)))

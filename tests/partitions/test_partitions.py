@@ -68,7 +68,8 @@ def test_fits_agree(formula, options):
 
 def test_the_callers_functions_and_variables_reach_the_partitions():
     def analyse(data):
-        limit, knots = 1, [-1, 0, 1]  # noqa: F841
+        limit = 1  # noqa: F841
+        knots = [-1, 0, 1]  # noqa: F841
 
         def tripled(x):
             return np.vectorize(lambda value: 3 * value)(x)
@@ -155,7 +156,8 @@ def test_dask_series_serve_as_arguments():
 def test_every_curve_table_and_plot():
     def analyse(data):
         res = fit(data, "t ~ a * s + x + g", weights=IPTW("a ~ x + s"))
-        treated, rule = res.risk({"a": 1}), {"a": lambda d: d["x"] > 0}
+        treated = res.risk({"a": 1})
+        rule = {"a": lambda d: d["x"] > 0}
         return [
             res.survival(rule, subset="g == 'r'"),
             res.cumulative_hazard({"a": 0}, subset=lambda d: d["g"] == "p"),
@@ -208,9 +210,15 @@ def test_doubly_robust_and_pooled_fits(monkeypatch):
 def test_trials_agree(options):
     def analyse(data):
         res = TargetTrial.from_formula(
-            "death ~ age + ldl", data, ids="id", start="month", treatment="statin", horizon=6,
-            weights=(IPTW("statin ~ age + ldl"), IPCW("ldl", status="lost")), **options,
-        ).fit()  # fmt: skip
+            "death ~ age + ldl",
+            data,
+            ids="id",
+            start="month",
+            treatment="statin",
+            horizon=6,
+            weights=(IPTW("statin ~ age + ldl"), IPCW("ldl", status="lost")),
+            **options,
+        ).fit()
         tables = res.flow(), res.weights_over_time(), res.balance(3), res.risk_table("arm", 6)
         return coefficients(res), res.risk_difference("arm"), *tables
 
@@ -374,7 +382,8 @@ def test_output_by_person_is_refused_with_a_remedy():
 
 
 def test_predictions_stay_partitioned():
-    frame, formula = cut(DATA), "t ~ g + bs(x, df=4)"
+    frame = cut(DATA)
+    formula = "t ~ g + bs(x, df=4)"
     predicted = fit(frame, formula, by="a").predict(frame)
     assert predicted.npartitions == frame.npartitions
     same(predicted.compute(), fit(DATA, formula, by="a").predict(DATA))
@@ -384,7 +393,8 @@ def test_predictions_stay_partitioned():
 
 def test_saved_results_hold_no_data_and_say_so():
     data = cohort(4000)
-    res, file = fit(cut(data), "t ~ a + bs(x, df=4)", weights=IPTW("a ~ x")), io.BytesIO()
+    res = fit(cut(data), "t ~ a + bs(x, df=4)", weights=IPTW("a ~ x"))
+    file = io.BytesIO()
     res.save(file)
     assert len(file.getvalue()) < 4000 * 8 and b"dask" not in file.getvalue()
     loaded = PooledLogitResults.load(io.BytesIO(file.getvalue()))

@@ -80,7 +80,8 @@ def test_losing_the_censored_or_many_people_warns():
 def test_a_subset_about_missing_values_equals_query(subset):
     data = DATA.assign(prior=DATA["tumours"].where(DATA.index % 3 == 0))
     same_fit(fit(data, FORMULA, subset=subset), fit(data.query(subset, engine="python"), FORMULA))
-    res, chosen = fit(data, FORMULA), data.eval(subset, engine="python")
+    res = fit(data, FORMULA)
+    chosen = data.eval(subset, engine="python")
     same_curve(res.risk(subset=subset), res.risk(subset=chosen))
 
 
@@ -194,7 +195,8 @@ def test_rules_see_wide_integers(dtype):
 @pytest.mark.parametrize("dtype", ["float32", "Float32"])
 def test_single_precision_holds_the_decimals_that_were_typed(dtype):
     data = DATA.assign(dose=np.resize([0.1, 0.2, 0.3], 86))
-    narrow, limit = data.astype({"dose": dtype}), np.float32(0.2)
+    narrow = data.astype({"dose": dtype})
+    limit = np.float32(0.2)
     assert fit(narrow, FORMULA, subset="dose <= 0.2").nobs == 58
     assert (
         PooledLogit.from_formula(FORMULA, narrow, "event", subset="dose >= limit").fit().nobs == 57
@@ -264,7 +266,8 @@ def test_statas_missing_values():
 def test_dates_as_levels(unit):
     dates = pd.Series(pd.to_datetime(np.resize(["2020-01-01", "2021-06-30"], 86)))
     data, other = (DATA.assign(date=dates.dt.as_unit(own)) for own in (unit, "ms"))
-    res, stratified = fit(data, "months ~ C(date)"), fit(data, FORMULA, strata="date")
+    res = fit(data, "months ~ C(date)")
+    stratified = fit(data, FORMULA, strata="date")
     assert res.params.index[0] == "C(date)[T.2021-06-30]"
     assert stratified.params.index[2] == "time[date=2020-01-01, 1]"
     for own in (res, stratified):
@@ -288,7 +291,8 @@ def test_the_five_year_risk_from_days(last_day, options):
 
 def test_index_levels_work_by_name():
     data = cohort().assign(id=lambda d: d.index)
-    indexed, options = data.set_index(["site", "id", "a"]), {"groups": "site", "ids": "id"}
+    indexed = data.set_index(["site", "id", "a"])
+    options = {"groups": "site", "ids": "id"}
     res = fit(indexed, "t ~ x + I(2 * a)", subset="site < 40", **options)
     same_fit(res, fit(data, "t ~ x + I(2 * a)", subset="site < 40", **options))
     close(res.predict(indexed), res.predict(data))
@@ -311,7 +315,8 @@ def test_names(name):
 
 
 def test_querys_own_marks():
-    size, data = 2, DATA.assign(**{"my size": DATA["size"]})  # noqa: F841
+    size = 2  # noqa: F841
+    data = DATA.assign(**{"my size": DATA["size"]})
     for subset in ("size > @size", "`my size` > @size and a in [0, @size - 1]"):
         res = PooledLogit.from_formula(FORMULA, data, "event", subset=subset).fit()
         assert res.nobs == (DATA["size"] > 2).sum()

@@ -71,7 +71,8 @@ def test_the_users_data_are_neither_changed_nor_watched():
 
 
 def test_series_are_matched_by_index_and_follow_the_subset():
-    shuffled, keep = DATA.sample(frac=1, random_state=1), DATA["s"] == 1
+    shuffled = DATA.sample(frac=1, random_state=1)
+    keep = DATA["s"] == 1
     series = {role: shuffled[name] for role, name in OPTIONS.items()}
     expected = fit(DATA[keep], FORMULA, **OPTIONS)
     for subset in ("s == 1", keep[::-1], keep.to_numpy(), DATA.index[keep]):

@@ -123,10 +123,8 @@ def test_remove_data(tmp_path):
     options = {"entry": "entry", "ids": "id", "groups": "site", "weights": ("w", IPTW("a ~ z"))}
     res, full = (fit(rows, "t ~ a + rqs(x, df=2)", **options) for _ in range(2))
     res.save(tmp_path / "fit.pickle", remove_data=True)
-    content, again = (
-        (tmp_path / "fit.pickle").read_bytes(),
-        PooledLogitResults.load(tmp_path / "fit.pickle"),
-    )
+    content = (tmp_path / "fit.pickle").read_bytes()
+    again = PooledLogitResults.load(tmp_path / "fit.pickle")
     censored = rows["t"][(rows["t"] % 1 > 0) & (rows["t"] < rows["t"].max())]
     assert not any(np.float64(v).tobytes() in content for v in (*rows["x"], *rows["w"], *censored))
     assert b"patient" not in content and b"diagnosis" not in content
@@ -159,7 +157,8 @@ def keys(saved):
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 def test_the_saved_keys_are_those_of_this_format(monkeypatch):
     """If this fails for a released format, raise FORMAT, and commit a new file."""
-    written, stored = keys(list(objects().values())), []
+    written = keys(list(objects().values()))
+    stored = []
     restore = Saveable.__setstate__
     monkeypatch.setattr(
         Saveable, "__setstate__", lambda own, saved: [stored.append(saved), restore(own, saved)]
@@ -327,7 +326,8 @@ def test_a_function_is_checked_by_what_it_computes(remove_data, monkeypatch):
 
 
 def test_a_failed_save_changes_nothing(tmp_path, monkeypatch):
-    res, path = fit(DATA), tmp_path / "fit.pickle"
+    res = fit(DATA)
+    path = tmp_path / "fit.pickle"
     res.save(path)
     path.chmod(0o600)
     before = path.read_bytes()
@@ -349,7 +349,8 @@ def test_a_failed_save_changes_nothing(tmp_path, monkeypatch):
 
 @pytest.mark.skipif(not hasattr(os, "chown"), reason="files have no groups here")
 def test_saving_over_a_file_keeps_its_group(tmp_path, monkeypatch):
-    res, path = fit(DATA), tmp_path / "fit.pickle"
+    res = fit(DATA)
+    path = tmp_path / "fit.pickle"
     res.save(path)
     groups = {12345} if os.geteuid() == 0 else set(os.getgroups()) - {path.stat().st_gid}
     if not groups:

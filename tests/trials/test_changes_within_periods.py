@@ -18,13 +18,15 @@ def dated_rows(seed, n=300):
     rng = np.random.default_rng(seed)
     rows = []
     for person in range(n):
-        begin, a = int(rng.integers(-25, 25)), int(rng.random() < 0.2)
+        begin = int(rng.integers(-25, 25))
+        a = int(rng.random() < 0.2)
         for _ in range(rng.integers(1, 7)):
             end = begin + int(rng.integers(1, 24))
             rows.append(
                 {"id": person, "begin": begin, "end": end, "a": a, "x": rng.normal(), "y": 0}
             )
-            begin, a = end, a ^ int(rng.random() < 0.4)
+            begin = end
+            a = a ^ int(rng.random() < 0.4)
         rows[-1]["y"] = int(rng.random() < 0.5)
     return pd.DataFrame(rows)
 
@@ -45,7 +47,8 @@ def periods_by_hand(rows):
             (row,) = [row for row in rows if row["begin"] <= time < row["end"]]
             last = following is None and time + WIDTH >= rows[-1]["end"]
             yield row | {"begin": entry + boundary * WIDTH, "y": rows[-1]["y"] * last}
-            boundary, time = boundary + 1, time + WIDTH
+            boundary = boundary + 1
+            time = time + WIDTH
 
 
 def long_data(data, formula, **options):
@@ -205,7 +208,9 @@ def test_observed_timing_on_the_lung_surgery_data(peer_data):
 
 def test_observed_timing_finds_the_truth_when_nobody_starts_on_the_last_days():
     rng = np.random.default_rng(0)
-    n, days, last_start = 20_000, np.arange(60), 24
+    n = 20_000
+    days = np.arange(60)
+    last_start = 24
     x = rng.normal(size=(n, 1))
     # Nobody starts at a weekend, nor late in the grace period.
     open_days = (days % 7 < 5) & (days <= last_start)

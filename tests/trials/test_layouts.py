@@ -79,11 +79,9 @@ def test_dates_in_conditions_trials_and_the_summary():
 
 def test_one_row_a_person_in_dates():
     rng = np.random.default_rng(0)
-    entry, days, wait = (
-        rng.integers(0, 90, 600),
-        rng.integers(1, 200, 600),
-        rng.geometric(0.01, 600),
-    )
+    entry = rng.integers(0, 90, 600)
+    days = rng.integers(1, 200, 600)
+    wait = rng.geometric(0.01, 600)
     numbers = pd.DataFrame({"entry": entry - entry.min(), "x": rng.normal(size=600)})
     numbers["exit"] = numbers["entry"] + days
     numbers["since"] = (numbers["entry"] + wait).where(wait < days)

@@ -148,7 +148,8 @@ def test_a_blank_outcome_is_a_loss_before_the_event():
 
 def test_chunks_change_nothing(monkeypatch):
     def curve():
-        data, weights = histories(700), (IPTW("a ~ x"), IPCW("x + a", "lost"))
+        data = histories(700)
+        weights = (IPTW("a ~ x"), IPCW("x + a", "lost"))
         strategies = {0: NEVER, 1: STRATEGIES["everything"]}
         return (
             trial(data, strategies=strategies, weights=weights, eligible="ok")
@@ -164,8 +165,10 @@ def test_chunks_change_nothing(monkeypatch):
 
 def people(n=500, seed=0):
     rng = np.random.default_rng(seed)
-    x, wait = rng.normal(size=n), rng.exponential(100, n).round()
-    days, end = np.ceil(rng.exponential(250 * np.exp(-0.4 * x))), rng.integers(100, 300, n)
+    x = rng.normal(size=n)
+    wait = rng.exponential(100, n).round()
+    days = np.ceil(rng.exponential(250 * np.exp(-0.4 * x)))
+    end = rng.integers(100, 300, n)
     data = pd.DataFrame({"id": range(n), "x": x, "days": np.minimum(days, end), "y": days <= end})
     return data.assign(wait=np.where(wait < data["days"], wait, np.nan))
 
@@ -173,12 +176,16 @@ def people(n=500, seed=0):
 @allow("is already 1", "first row")
 @pytest.mark.parametrize("eligible", [None, "from_ < 70 and x > -1"])
 def test_splitting_rows_changes_nothing(eligible):
-    whole, rng = people().assign(from_=0), np.random.default_rng(1)
+    whole = people().assign(from_=0)
+    rng = np.random.default_rng(1)
     options = {
         "strategies": {"none": NEVER, "soon": Strategy(1, grace=2)},
         "weights": (IPTW("treated ~ rcs(x) + from_"), IPCW("x + treated", time_model="linear")),
-        "interval": 30, "ids": "id", "start": "from_", "eligible": eligible,
-    }  # fmt: skip
+        "interval": 30,
+        "ids": "id",
+        "start": "from_",
+        "eligible": eligible,
+    }
 
     def curve(data, **layout):
         res = TargetTrial.from_formula("y ~ rcs(x)", data, **options, **layout).fit()
@@ -226,10 +233,16 @@ def test_trial_emulations_example(peer_data):
 def test_trial_emulations_raw_data(peer_data):
     def fit(**options):
         return TargetTrial.from_formula(
-            "Y ~ arm + trial + X1 + X2 + X3 + X4 + age_s", peer_data("trial_raw"), ids="ID",
-            start="t", treatment="A", eligible="eligible", strategies="per-protocol",
-            time_model="linear", **options,
-        ).fit()  # fmt: skip
+            "Y ~ arm + trial + X1 + X2 + X3 + X4 + age_s",
+            peer_data("trial_raw"),
+            ids="ID",
+            start="t",
+            treatment="A",
+            eligible="eligible",
+            strategies="per-protocol",
+            time_model="linear",
+            **options,
+        ).fit()
 
     res = fit(trials=range(2, 9))
     assert (len(res.expand()), res.nobs) == (1041, 181)

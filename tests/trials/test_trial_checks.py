@@ -46,7 +46,8 @@ def errors(res, truth, time):
 
 
 def sustained_difference(hazard, eligible, horizon):
-    x, month = eligible[["x"]].to_numpy(), eligible[["month"]].to_numpy() + np.arange(horizon)
+    x = eligible[["x"]].to_numpy()
+    month = eligible[["month"]].to_numpy() + np.arange(horizon)
     return np.mean(np.prod(1 - hazard(x, month, 0), 1) - np.prod(1 - hazard(x, month, 1), 1))
 
 
@@ -264,7 +265,8 @@ def test_balance_and_effective_sizes_are_given_apart():
     res = fit(DATA, eligible="x > -9", horizon=3)
     previous = DATA.groupby("id")["a"].shift(fill_value=0)
     for level, label in ((0, "1 vs 0"), (1, "0 vs 1, after 1")):
-        x, switched = DATA["x"][previous == level], DATA["a"][previous == level] != level
+        x = DATA["x"][previous == level]
+        switched = DATA["a"][previous == level] != level
         spread = np.sqrt(x.groupby(switched).var(ddof=0).mean())
         difference = (x[switched].mean() - x[~switched].mean()) / spread
         close(res.balance().loc["IPTW", label, "x"]["before"], difference)

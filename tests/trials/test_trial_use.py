@@ -34,9 +34,13 @@ def test_a_small_trial_worked_out_by_hand():
         {"days": [25, 15, 40, 35, 40], "y": [1, 1, 0, 1, 0], "wait": [5, 12, 0, None, 25]}
     )
     model = TargetTrial.from_formula(
-        "y ~ 1", data.iloc[::-1], stop="days", treated_from="wait", interval=10,
+        "y ~ 1",
+        data.iloc[::-1],
+        stop="days",
+        treated_from="wait",
+        interval=10,
         strategies={"soon": Strategy(1, grace=2), "never": Strategy(0)},
-    )  # fmt: skip
+    )
     ends = model.expand().groupby(["arm", "id"], observed=True)[["time", "y"]].max()
     # The second starts on day 12, which is the boundary at 10, and dies in that treated period.
     assert ends.loc["never"].to_numpy().tolist() == [[10, 0], [10, 0], [40, 1], [30, 0]]
@@ -49,7 +53,8 @@ def test_a_small_trial_worked_out_by_hand():
 def test_the_long_data_give_the_same_coefficients(link):
     res = trial(DATA, "y ~ arm + x + trial", time_model="linear", link=link).fit()
 
-    long, links = res.expand(), sm.families.links
+    long = res.expand()
+    links = sm.families.links
     family = sm.families.Binomial(links.Logit() if link == "logit" else links.CLogLog())
     glm = smf.glm("y ~ arm + x + trial + time", long, family=family, var_weights=long["weight"])
     close(res.params, glm.fit(tol=1e-13).params[res.params.index], 1e-6)
@@ -57,7 +62,8 @@ def test_the_long_data_give_the_same_coefficients(link):
 
 def test_tables_for_a_reviewer():
     res = trial().fit()
-    long, flow = res.expand(), res.flow()
+    long = res.expand()
+    flow = res.flow()
     by_arm = long.groupby("arm")
     assert flow["people"].tolist() == by_arm["id"].nunique().tolist()
     assert flow["events"].tolist() == by_arm["y"].sum().tolist()
@@ -102,7 +108,8 @@ def test_the_users_data_are_left_alone_and_their_order_does_not_matter():
 
 @allow("outcome model lacks")
 def test_subsets_rules_and_new_data():
-    res, eligible = trial(DATA, "y ~ x + v").fit(), DATA[DATA["ok"]]
+    res = trial(DATA, "y ~ x + v").fit()
+    eligible = DATA[DATA["ok"]]
     expected = res.predict(eligible.assign(arm=1), times=3)[3.0]
     close(res.risk({"arm": 1}, times=3).estimate, [expected.mean()])
     for subset in (
@@ -173,8 +180,11 @@ def test_saving():
 
 
 def test_per_protocol_analysis_of_a_randomised_trial():
-    rng, n, rows = np.random.default_rng(0), 30_000, []
-    assigned, present = rng.integers(0, 2, n), np.ones(n, dtype=bool)
+    rng = np.random.default_rng(0)
+    n = 30_000
+    rows = []
+    assigned = rng.integers(0, 2, n)
+    present = np.ones(n, dtype=bool)
     for month in range(4):
         sick = rng.random(n) < 0.3
         adherent = rng.random(n) < expit(3 - (1 + 2 * assigned) * sick)
@@ -304,10 +314,15 @@ def test_warnings_about_the_design():
         trial(DATA.assign(lost=last & (DATA["a"] == 1)))
     with pytest.warns(ExtremeWeightsWarning, match="Few people carry the arm soon: as its grace"):
         TargetTrial.from_formula(
-            "death ~ 1", datasets.load_heart(), stop="days", treated_from="wait", horizon=180,
-            strategies={"soon": Strategy(1, grace=60)}, weights=IPTW("treated ~ age"),
+            "death ~ 1",
+            datasets.load_heart(),
+            stop="days",
+            treated_from="wait",
+            horizon=180,
+            strategies={"soon": Strategy(1, grace=60)},
+            weights=IPTW("treated ~ age"),
             ties="treatment",
-        )  # fmt: skip
+        )
     odd = DATA.assign(u=DATA["a"] + np.random.default_rng(0).normal(0, 0.4, len(DATA)))
     with pytest.warns(ExtremeWeightsWarning, match="clones have the weight of"):
         trial(odd, weights=IPTW("a ~ u"))
@@ -371,9 +386,15 @@ def test_a_wrong_level_before_the_first_row_is_doubted():
 
     def run(data):
         return TargetTrial.from_formula(
-            "death ~ 1", data, ids="id", start="month", treatment="drug", strategies="itt",
-            eligible="naive | (month < 3)", weights=IPTW("drug ~ ldl"),
-        ).fit()  # fmt: skip
+            "death ~ 1",
+            data,
+            ids="id",
+            start="month",
+            treatment="drug",
+            strategies="itt",
+            eligible="naive | (month < 3)",
+            weights=IPTW("drug ~ ldl"),
+        ).fit()
 
     with pytest.warns(DataWarning, match="first row.*to be 'aspirin'|to be 'aspirin'.*first row"):
         run(data)
@@ -385,10 +406,15 @@ def test_a_wrong_level_before_the_first_row_is_doubted():
 def test_eligibility_and_the_treatment():
     def heart(eligible):
         return TargetTrial.from_formula(
-            "death ~ 1", datasets.load_heart(), stop="days", treated_from="wait", interval=30,
-            strategies={"soon": Strategy(1, grace=1), "never": Strategy(0)}, eligible=eligible,
+            "death ~ 1",
+            datasets.load_heart(),
+            stop="days",
+            treated_from="wait",
+            interval=30,
+            strategies={"soon": Strategy(1, grace=1), "never": Strategy(0)},
+            eligible=eligible,
             ties="event",
-        )  # fmt: skip
+        )
 
     with pytest.warns(DataWarning, match="already 1, and none of them follows the arm never"):
         heart("age > 0")
@@ -435,9 +461,15 @@ def test_a_band_allows_for_the_few_who_carry_a_grace_period():
     data.loc[starts, "death"] = 0
     data["lost"] = data["lost"] * (1 - data["death"])
     res = TargetTrial.from_formula(
-        "death ~ 1", data, ids="id", start="month", treatment="statin", horizon=12,
-        strategies={0: Strategy(0), 1: Strategy(1, grace=3)}, weights=IPTW("statin ~ age + ldl"),
-    ).fit()  # fmt: skip
+        "death ~ 1",
+        data,
+        ids="id",
+        start="month",
+        treatment="statin",
+        horizon=12,
+        strategies={0: Strategy(0), 1: Strategy(1, grace=3)},
+        weights=IPTW("statin ~ age + ldl"),
+    ).fit()
     curve = res.risk_difference("arm")
     # The true difference at month 4, from examples/trials.py, is -0.0062.
     assert curve.conf_band(scale="linear")[3, 1] < -0.0062 < curve.conf_band()[3, 1]

@@ -31,8 +31,9 @@ def test_weights_and_means_by_hand(rows):
     close(frame.xs("smd", axis=1, level=1), res.balance())
     treated = DATA["x"][DATA["a"] == 1]
     assert table.as_frame()["Yes"].tolist()[:2] == [
-        str(len(treated)), f"{treated.mean():.2f} ({treated.std():.2f})"
-    ]  # fmt: skip
+        str(len(treated)),
+        f"{treated.mean():.2f} ({treated.std():.2f})",
+    ]
     by_hand = fit(DATA.assign(ipw=weight), "t ~ a", weights="ipw").baseline_table("a", ["x", "z"])
     close(by_hand.summary_frame(), frame, 1e-7)
     before, after, _ = res.plot_balance().axes[0].lines
@@ -48,7 +49,8 @@ def test_three_arms_factors_and_gaps():
     assert frame.index.tolist() == ["f[1]", "f[2]", "f[3]", "bmi", "bmi missing", "s"]
     close(frame.iloc[:3, :3], pd.crosstab(data["f"], data["g"], normalize="columns"))
     close(frame.iloc[3, :3], data.groupby("g")["bmi"].mean())
-    mean, variance = data.groupby("g")["x"].mean(), data.groupby("g")["x"].var(ddof=0)
+    mean = data.groupby("g")["x"].mean()
+    variance = data.groupby("g")["x"].var(ddof=0)
     largest = max(
         (mean[a] - mean[b]) / np.sqrt(variance[[a, b]].mean()) for a in "pqr" for b in "pqr"
     )
@@ -78,7 +80,8 @@ def test_censoring_weights_at_a_time_and_at_the_end():
 
 
 def test_a_trials_weights_and_table(trial):
-    long, weights = trial.expand(), trial.fitted_weights()
+    long = trial.expand()
+    weights = trial.fitted_weights()
     close(weights["weight"], long.groupby(["id", "trial", "arm"])["weight"].last())
     first = long[long["time"] == 1]
     close(

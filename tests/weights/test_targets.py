@@ -23,9 +23,11 @@ DATA["arm"] = DATA["a"] + DATA["a"] * (DATA["g"] == "p")
 def test_weights_and_average_equal_a_brute_force_stack(target, arm, sampled):
     weights = ["w"] * sampled + [IPTW(f"{arm} ~ x + z", target=target)]
     res = fit(DATA, f"t ~ C({arm}) + x", weights=weights, groups="site" if sampled else None)
-    outcome, treated = Dense(DATA, f"C({arm}) + x"), treatment_models(DATA, "x + z", arm)[0]
+    outcome = Dense(DATA, f"C({arm}) + x")
+    treated = treatment_models(DATA, "x + z", arm)[0]
     named = res.weight_models["IPTW"].params.rename(lambda name: name.replace("arm=", "cause="))
-    size, weight = len(outcome.names), DATA["w"].to_numpy() if sampled else np.ones(300)
+    size = len(outcome.names)
+    weight = DATA["w"].to_numpy() if sampled else np.ones(300)
 
     def density(stack):
         higher = treated.hazard(stack[size:])[..., 0]
@@ -77,7 +79,8 @@ def test_overlap_weights_balance_exactly_and_the_treated_keep_their_own():
 @pytest.mark.parametrize("target", ["all", "treated", "overlap"])
 @pytest.mark.parametrize("formula", ["t ~ 1", "t ~ w"])
 def test_each_target_finds_its_own_truth(target, formula):
-    rng, n = np.random.default_rng(0), 40_000
+    rng = np.random.default_rng(0)
+    n = 40_000
     w = rng.binomial(1, 0.4, n)
     chance = np.array([0.08, 0.6])
     a = 1 * (rng.random(n) < chance[w])

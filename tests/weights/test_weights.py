@@ -62,7 +62,8 @@ def test_interval_weights_do_not_weight_the_average():
 )
 @allow(BLIND, LATE)
 def test_splitting_rows_changes_nothing(options, engine):
-    formula, options = "t ~ a + rcs(x)", {**options, "engine": engine}
+    formula = "t ~ a + rcs(x)"
+    options = {**options, "engine": engine}
     whole = fit(DATA, formula, entry="entry", **options)
     split = fit(split_rows(DATA, start="entry"), formula, **START_STOP, **options)
     same_fit(split, whole)
@@ -99,10 +100,13 @@ def test_time_varying_covariates_and_weights(engine):
 
 
 def test_a_contrast_with_the_natural_course_stacks_both_fits():
-    res, dense = fit(DATA, "t ~ 1", by="a", weights=IPTW("a ~ x")), Dense(DATA, "1", by="a")
-    stack, size = Stack(res, DATA, dense), len(dense.names)
+    res = fit(DATA, "t ~ 1", by="a", weights=IPTW("a ~ x"))
+    dense = Dense(DATA, "1", by="a")
+    stack = Stack(res, DATA, dense)
+    size = len(dense.names)
     stack.add("IPTW", *treatment_models(DATA, "x"))
-    treated, natural = dense.risk_function(DATA.assign(a=1)), dense.risk_function(DATA)
+    treated = dense.risk_function(DATA.assign(a=1))
+    natural = dense.risk_function(DATA)
     means = stacked_means(
         lambda theta: np.hstack([stack.scores(theta[:-size]), dense.scores(theta[-size:])]),
         np.append(stack.theta, dense.theta(fit(DATA, "t ~ 1", by="a"))),
@@ -118,7 +122,8 @@ def test_a_contrast_with_the_natural_course_stacks_both_fits():
 @pytest.mark.parametrize("stabilize", [True, False])
 def test_iptw_equals_the_brute_force_stack(stabilize, engine):
     res = fit(DATA, "t ~ 1", by="a", weights=IPTW("a ~ x + z", stabilize), engine=engine)
-    stack, models = Stack(res, DATA, Dense(DATA, "1", by="a")), treatment_models(DATA, "x + z")
+    stack = Stack(res, DATA, Dense(DATA, "1", by="a"))
+    models = treatment_models(DATA, "x + z")
     stack.add("IPTW", models[0], models[1] if stabilize else None)
     stack.check()
     logit = smf.logit("a ~ x + z", DATA).fit(disp=False, tol=1e-12, cov_type="HC0")
@@ -185,7 +190,8 @@ def test_truncation_holds_the_caps_fixed():
 def test_balance():
     table = fit(DATA, weights=(IPTW("a ~ x + z"), IPCW("z"))).balance()
     chance = sm.Logit(DATA["a"], sm.add_constant(DATA[["x", "z"]])).fit(disp=False).predict()
-    treated, x = DATA["a"] == 1, DATA["x"]
+    treated = DATA["a"] == 1
+    x = DATA["x"]
     gaps = [
         x[treated].mean() - x[~treated].mean(),
         np.average(x, weights=treated / chance) - np.average(x, weights=~treated / (1 - chance)),
@@ -308,7 +314,8 @@ def test_rows_after_the_horizon_do_not_matter():
 
 def test_rows_of_zero_weight_are_absent_from_estimated_weights_and_checks():
     weights = IPTW("a ~ x", truncate=0.9)
-    res, expected = fit(DATA, weights=("s", weights)), fit(DATA[DATA["s"] == 1], weights=weights)
+    res = fit(DATA, weights=("s", weights))
+    expected = fit(DATA[DATA["s"] == 1], weights=weights)
     same_fit(res, expected)
     close(res.weight_summary(), expected.weight_summary())
     close(res.compare_kaplan_meier("s"), expected.compare_kaplan_meier("s"))
