@@ -178,7 +178,8 @@ class Clusters:
 
         If clusters span partitions, ``shared`` has everyone's labels, by which they are numbered.
         """
-        cohort.people.require_constant("groups", self.codes, "A cluster must hold whole people.")
+        remedy = "All of a person's rows must be in the same cluster."
+        cohort.people.require_constant("groups", self.codes, remedy)
         self._refuse_people_apart(cohort.people)
         if shared is None:
             cohort.clusters = self.codes

@@ -60,7 +60,8 @@ def apply_row_weights(
     """
     if frequency is not None:
         frequencies = read_frequencies(frequency, cohort.table)
-        cohort.people.require_constant("freq_weights", frequencies, "It must count whole people.")
+        remedy = "It counts people, so it must be the same in all of a person's rows."
+        cohort.people.require_constant("freq_weights", frequencies, remedy)
         cohort.frequency = frequencies
         cohort.weight = frequencies
     for name in names:

@@ -98,8 +98,9 @@ class MissingDataCounts:
         if self.partly_dropped:
             # This names people, so it is only a warning, and does not stay on as a note.
             warn(
-                f"Missing values removed only some of the rows of {self.partly_dropped}, and with "
-                "them that time at risk and any event. Fill the values in, or drop whole people.",
+                f"Missing values removed only some of the rows of {self.partly_dropped}, so the "
+                "time at risk and any events in those rows are lost. Fill the values in, or drop "
+                "all the rows of those people.",
                 DataWarning,
             )
         blank_statuses = list(self._blank_statuses())
@@ -125,9 +126,9 @@ class MissingDataCounts:
                 message = (
                     f"The status {name!r} is unknown in {format_count(unknown.n_rows, 'row')}, "
                     f"where {format_list(blank_columns)} is missing, and they are dropped. If a "
-                    "blank means that nothing happened, they belong: say so, as in "
-                    f'"{blank_columns[0]}.notna() and ..." or with .fillna(). If it is truly '
-                    "unknown, leave them out with subset=."
+                    "blank means that there was no event, keep those rows by writing "
+                    f'"{blank_columns[0]}.notna() and ..." or by using .fillna(). If the status '
+                    "is truly unknown, leave them out with subset=."
                 )
                 yield message, DataWarning
 

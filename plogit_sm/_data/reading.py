@@ -76,7 +76,8 @@ def _missing_subset(counts: tuple[int, int]) -> Iterator[Diagnostic]:
     if n_missing:
         message = f"Dropped {format_count(n_missing, 'row')} where subset is missing."
         if n_missing > LARGE_SHARE * n_rows:
-            warn(f"{message} To say where they belong, use .isna() in it.", DataWarning)
+            remedy = "To keep or exclude them deliberately, use .isna() in the subset."
+            warn(f"{message} {remedy}", DataWarning)
         yield message, None
 
 

@@ -192,8 +192,8 @@ class DataSource:
         remedy = "Pass a column name, or .to_numpy() if the order is the same."
         if not (index.is_unique and self.index.is_unique):
             raise ValueError(
-                f"{label} has another index than the data, and repeated labels keep them from "
-                f"being matched. {remedy}"
+                f"{label} has a different index from the data, and the rows cannot be matched "
+                f"because of repeated labels. {remedy}"
             )
         positions = index.get_indexer(self.frame.index)
         if (positions < 0).any():
@@ -277,8 +277,8 @@ class DataSource:
             has_several_columns = isinstance(value, pd.DataFrame) or shape[1:] > (1,)
             if has_several_columns and len(value) == len(self.index):
                 raise ValueError(
-                    f"{code!r} reads {name!r} from outside the data, where plans and "
-                    "dropped rows cannot reach it. Put its columns in the data."
+                    f"{code!r} reads {name!r} from outside the data, so a plan could not change "
+                    "it, and rows could not be dropped from it. Put its columns in the data."
                 )
             if not isinstance(value, pd.Series) and shape != self.index.shape:
                 return False

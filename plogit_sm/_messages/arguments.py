@@ -26,7 +26,9 @@ def check_option(name: str, value: object, options: Collection[str]) -> None:
 
 def check_alpha(alpha: float) -> None:
     if not isinstance(alpha, numbers.Real) or not 0 < alpha < 1:
-        raise ValueError(f"alpha={alpha!r} must lie between 0 and 1; use 0.05 for 95% limits.")
+        raise ValueError(
+            f"alpha={alpha!r} must lie between 0 and 1; use 0.05 for a 95% confidence interval."
+        )
 
 
 def check_keywords(where: str, given: Iterable[str], known: Collection[str]) -> None:

@@ -53,7 +53,7 @@ def refuse_other_rows(
         _probe_first_rows(expression, source, ids) is ProbeResult.CHANGED
     ):
         raise ValueError(
-            f"{shown or expression.code!r} reads other rows than its own. A trial's models each "
+            f"{shown or expression.code!r} reads other rows of the data. A trial's models each "
             "see only some of a person's periods, so it would read the wrong ones. Write lag(x), "
             "cumulative(x), consecutive(condition) or at_entry(x), which read the whole history; "
             "or make it a column first."

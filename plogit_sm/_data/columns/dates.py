@@ -62,8 +62,8 @@ def _check_days_in_utc(local: pd.Series, in_utc: pd.Series) -> None:
 def _warn_of_changed_days(rows: Affected, name: str) -> None:
     if rows:
         warn(
-            f"{name} mixes time zones or offsets, so it is read in UTC, where the day is "
-            f"another in {rows}. Give it one zone, with "
+            f"{name} mixes time zones or offsets, so it is read in UTC, which changes the "
+            f"calendar day in {rows}. Give it one zone, with "
             'pd.to_datetime(column, utc=True).dt.tz_convert("Europe/Berlin") or the like.',
             DataWarning,
         )

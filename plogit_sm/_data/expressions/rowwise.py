@@ -184,9 +184,9 @@ def _require_rowwise(sample: RowSample, label: str, compute: _EvaluateFrame) -> 
         if probe(evaluate, expected, [twice], _equal_entries) is not ProbeResult.CHANGED:
             return
     raise ValueError(
-        f"{label} depends on other rows than its own, or on chance, so it cannot be worked out "
-        "one partition at a time. Use fixed numbers in it, or make it a column of the Dask "
-        "data frame first."
+        f"{label} depends on other rows, or on random numbers, so it cannot be computed one "
+        "partition at a time. Use fixed numbers in it, or make it a column of the Dask data frame "
+        "first."
     )
 
 

@@ -147,8 +147,8 @@ def _learn_transform(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any
     if deferred_checks() is not None:
         # The caller puts "Could not evaluate ...:" before this.
         raise ValueError(
-            "on a Dask data frame it cannot learn from all the rows here. Use a fixed "
-            "number, or make it a column first"
+            "a transform such as center() needs all the rows, which a Dask data frame cannot give "
+            "it here. Use a fixed number, or make it a column first"
         )
     transform = getattr(function, STATEFUL)()
     transform.memorize_chunk(*args, **kwargs)

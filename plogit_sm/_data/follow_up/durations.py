@@ -31,7 +31,8 @@ def read_durations(label: str, column: CleanColumn, index: pd.Index, exact: bool
         )
     if column.dtype == bool:
         raise ValueError(
-            f"{label} is boolean. The time goes on the left, and the event in status=."
+            f"{label} is boolean. The time goes on the left of the formula, and the event in "
+            "status=."
         )
     if column.dtype.kind == "m":
         times = timedeltas_in_days(column, exact)

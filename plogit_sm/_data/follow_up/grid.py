@@ -70,7 +70,9 @@ class TimeGrid:
             points = _distinct_times(times[times > 0], noise)
             return cls(len(points), float(points[-1]), points=points, noise=noise)
         if longest / width > _MAX_COUNTABLE:
-            raise ValueError("The follow-up times are too many intervals long. Widen interval=.")
+            raise ValueError(
+                "The longest follow-up time spans too many intervals. Pass a wider interval=."
+            )
         grid = cls(size=0, max_time=0.0, width=width, noise=noise)
         grid = replace(grid, size=grid.n_started(np.array([longest])).item())
         last_end = grid.ends(np.array([grid.size - 1]))

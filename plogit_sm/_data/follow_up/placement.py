@@ -215,8 +215,9 @@ class GridPlacement:
             note_count(
                 np.count_nonzero(start >= stop),
                 "row",
-                "No interval belongs to {}, which begin after the horizon or within an interval "
-                "that the person's earlier row holds; any event is kept.",
+                "No time at risk is added by {}. Such a row begins after the horizon, or lies "
+                "within an interval that the person's previous row already covers, in which case "
+                "any event in it is counted in that interval.",
             )
         if people.previous_row is not None:
             people.after_horizon = start >= self.grid.size
@@ -294,8 +295,9 @@ def _times_of_zero(totals: tuple[int, Affected]) -> Iterator[Diagnostic]:
     if n_rows:
         warn(
             f"A time of 0 counts in the first interval: {people}. If they were never at risk, "
-            "leave them out with subset=. That is biased for clones who deviate at once: add one "
-            "interval to everyone's time instead, so that IPCW can weight for them.",
+            "leave them out with subset=. But if they are clones who were artificially censored "
+            "at time zero, leaving them out causes bias: add one interval to everyone's time "
+            "instead, so that IPCW can weight for their censoring.",
             DataWarning,
         )
         # The note outlives remove_data(), so it names nobody.
