@@ -297,7 +297,7 @@ class TimedRows:
             as_given["entry"] = table.columns[columns.entry]
             label = f"entry {columns.entry!r}"
             entry = read_durations(label, as_given["entry"], table.index, exact="entry" in exact)
-        not_whole_days = {role for role, column in as_given.items() if _has_time_of_day(column)}
+        not_whole_days = {role for role, column in as_given.items() if _is_not_whole_days(column)}
         fractional = {role for role in not_whole_days if has_fractional_days(as_given[role])}
 
         ids = None if columns.ids is None else source.get_column(columns.ids)
@@ -338,7 +338,7 @@ class TimedRows:
         )
 
 
-def _has_time_of_day(column: CleanColumn) -> bool:
+def _is_not_whole_days(column: CleanColumn) -> bool:
     """Whether a column holds timedeltas that are not all whole days."""
     return column.dtype.kind == "m" and bool((column % DAY).any())
 
