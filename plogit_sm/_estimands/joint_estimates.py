@@ -1,233 +1,305 @@
-"""The joint influence of several mean risks, and from it the covariance of any estimands."""
+"""Estimates several estimands together, from the mean risks that they share.
 
-from collections.abc import Hashable
-from functools import cached_property, partial
-from operator import attrgetter, methodcaller
-from typing import Any
+An estimand is a function f of mean risks F_a(t). By the delta method, its influence function is
+
+    sum_a (df / dF_a) IF_a(t),
+
+so its covariance is that of a weighted sum of the means, which `joint_covariance` gives. A contrast
+also keeps the means themselves, as `PlanRisks`, from which its MOVER band is built.
+
+See "Contrasts and the delta method" in docs/method.md.
+"""
+
+from collections.abc import Hashable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
 from .._estimators.interface import Estimator
-from .._estimators.predicted_risks import PredictedRisks
+from .._estimators.joint_covariance import joint_covariance
 from .._estimators.queries import Query
 from .._estimators.support import ExtremeTimes, effective_size_caps, weights_by_entry
+from .._estimators.totals import PersonTerms, RiskTotals
 from .._inference.estimates import Estimates
-from .._inference.influence import InfluenceStream, Meat
 from .._inference.mover import PlanRisks
-from .._inference.sandwich import directions_for
-from .._inference.scores import StackedScores
-from .._likelihood.likelihood import RowInfluence, SampleLikelihood
-from .._partitions.collection import InMemory, Partitions, totals
-from .._partitions.likelihood import TotalLikelihood
+from .._partitions.collection import Partitions, totals
 from .algebra import Estimand, MeanRisks
+
+# Means that cancel leave rounding error, which is no variance. A standard error is taken to be 0
+# if it is below this share of the means' own size,
+_ROUNDING_OF_VALUES = 1e-12
+# or, if it is found from their covariances, below this share of their own standard errors.
+_ROUNDING_OF_STANDARD_ERRORS = 1e-7
+
+
+class _Linearisation(NamedTuple):
+    """An estimand's value at each time, with its gradient.
+
+    Attributes
+    ----------
+    value : (times,)
+    gradient : (means, times)
+        df / dF_a. It is 0 where the mean has no variance, or the estimand no standard error.
+    is_undefined : (times,) bool
+        The estimand has no standard error.
+    """
+
+    value: Array
+    gradient: Array
+    is_undefined: Array
 
 
 class JointEstimates:
-    """The mean risks that some estimands need, at ascending times.
+    """The mean risks that some estimands need, from which those estimands can be estimated.
 
-    It serves one call of `along_time`, or any number of `side_by_side`. The means take one pass,
-    and their covariance another; estimated weights take one between those.
+    Making it takes one pass over the data. It then serves either one call of `over_time`, or any
+    number of calls of `side_by_side`. The covariance takes another pass, or two if there are
+    estimated weights.
+
+    Attributes
+    ----------
+    times : (times,)
+        In ascending order.
+    means : dict of MeanRisk
+        The mean risk of each query. Arrays with an axis for the means are in this order.
     """
 
     def __init__(self, estimator: Estimator, estimands: list[Estimand], times: Array) -> None:
-        self.fitted = estimator.fitted
-        self.analysis = self.fitted.analysis.require_data("A curve")
         self.times = times
+        self._fitted = estimator.fitted
+        self._analysis = self._fitted.analysis.require_data("A curve")
         queries = list(dict.fromkeys(query for estimand in estimands for query in estimand.queries))
-        self.position = {query: number for number, query in enumerate(queries)}
-        capped = {query for e in estimands if _has_mover_form(e) for query in e.queries}
-        rows = {query: estimator.risk_rows(query, times) for query in queries}
-        wanted: dict[Hashable, Partitions[Any]] = {}
-        self._keys = {}
-        unit = (
-            self.analysis.likelihood.total_event_weight / self.analysis.counts.events_by_cause.sum()
+        self._position = {query: number for number, query in enumerate(queries)}
+
+        terms = {query: estimator.person_terms(query, times) for query in queries}
+        risk_totals, self._extreme_times, self._entrants, self._followers = _sum_in_one_pass(
+            {query: terms[query].map(_totals_with_gradients) for query in queries},
+            *self._support_by_partition(estimator, estimands),
         )
-        for query in queries:
-            wanted["risk", query] = rows[query].map(methodcaller("totals", derive=True))
-            key, informants = estimator.informants(query)
-            self._keys[query] = key
-            if ("extent", key, query.cause) not in wanted:
-                wanted["extent", key, query.cause] = informants.map(ExtremeTimes.of, query.cause)
-            if query in capped and ("entrants", key) not in wanted:
-                wanted["entrants", key] = informants.map(weights_by_entry, unit, {})
-            if query in capped and not set(query.constants) <= set(self.fitted.spec.strata.columns):
-                wanted["followers", query] = informants.map(weights_by_entry, unit, query.constants)
-        self._sums = dict(zip(wanted, totals(list(wanted.values())), strict=True))
         self.means = {
-            query: estimator.mean_risk(query, times, rows[query], self._sums["risk", query])
+            query: estimator.mean_risk(query, times, terms[query], risk_totals[query])
             for query in queries
         }
-        self.values = np.array([mean.value for mean in self.means.values()])
-        self.fixed = np.array([mean.fixed for mean in self.means.values()])
+        self._values = np.array([mean.value for mean in self.means.values()])
+        self._fixed = np.array([mean.fixed for mean in self.means.values()])
+        self._pairwise: Array | None = None
+
+    def _support_by_partition(
+        self, estimator: Estimator, estimands: list[Estimand]
+    ) -> list[dict[Query, Partitions[Any]]]:
+        """Return three measures of the data behind each query, to be summed over partitions.
+
+        They are the `ExtremeTimes` of its informants, those informants' weights by time of entry,
+        and the same weights for only those of them who followed its plan. The last two are needed
+        only for a MOVER band. Queries with the same informants share one collection.
+        """
+        analysis = self._analysis
+        # Weights are measured in a unit of their own size, so that their squares stay in range.
+        unit = analysis.likelihood.total_event_weight / analysis.counts.events_by_cause.sum()
+        stratifying_columns = set(self._fitted.spec.strata.columns)
+        in_mover_band = {
+            query
+            for estimand in estimands
+            if _has_mover_band(estimand)
+            for query in estimand.queries
+        }
+        extremes_by_key: dict[Hashable, Partitions[Any]] = {}
+        entrants_by_key: dict[Hashable, Partitions[Any]] = {}
+        extreme_times = {}
+        entrants = {}
+        followers = {}
+        for query in self._position:
+            key, informants = estimator.informants(query)
+            if (key, query.cause) not in extremes_by_key:
+                extremes_by_key[key, query.cause] = informants.map(ExtremeTimes.of, query.cause)
+            extreme_times[query] = extremes_by_key[key, query.cause]
+            if query not in in_mover_band:
+                continue
+            if key not in entrants_by_key:
+                entrants_by_key[key] = informants.map(weights_by_entry, unit, {})
+            entrants[query] = entrants_by_key[key]
+            if set(query.constants) <= stratifying_columns:
+                # Everyone in the plan's strata followed it.
+                followers[query] = entrants[query]
+            else:
+                followers[query] = informants.map(weights_by_entry, unit, query.constants)
+        return [extreme_times, entrants, followers]
 
     @property
     def supported_span(self) -> tuple[float, float]:
         """The times between which every mean rests on enough events and people."""
-        extents = [self._sums["extent", key, query.cause] for query, key in self._keys.items()]
-        spans = [extent.supported_span(self.fitted.spec.grid) for extent in extents]
+        grid = self._fitted.spec.grid
+        spans = [extremes.supported_span(grid) for extremes in self._extreme_times.values()]
         return max(start for start, _ in spans), min(stop for _, stop in spans)
 
     @property
     def undetermined(self) -> Array:
+        """Marks the times at which separation leaves any mean undetermined."""
         return np.logical_or.reduce([mean.undetermined for mean in self.means.values()])
 
     @property
     def notes(self) -> list[str]:
         return [note for mean in self.means.values() for note in mean.notes]
 
-    def _products(self, scales: Array) -> tuple[Array, Array]:
-        """Return the covariance over time of the scaled means' sum, and theirs at each time."""
-        sandwich = self.fitted.sandwich
-        fitted_stream = sandwich.scores.map(attrgetter("stream"))
-        other = next(
-            (query.external_sample for query in self.means if query.external_sample is not None),
-            None,
-        )
-        other_stream = InMemory(None if other is None else InfluenceStream(other.units, []))
-        fitted = self._by_way_of_models(scales)
-        sampled: list[list[Partitions[list[RowInfluence]]]] = [[] for _ in fitted]
-        for number, (query, mean) in enumerate(self.means.items()):
-            assert mean.origins is not None
-            terms = fitted if query.external_sample is None else sampled
-            stream = fitted_stream if query.external_sample is None else other_stream
-            scale = mean.sign * scales[number] / mean.sums.mass
-            terms[number].append(
-                mean.origins.rows.map(PredictedRisks.influence, stream, scale, mean.centre)
-            )
-        cov, between = _meat(fitted_stream, fitted, len(self.times))
-        cov *= sandwich.factor
-        between *= sandwich.factor
-        if other is not None:
-            cov, between = map(
-                np.add, (cov, between), _meat(other_stream, sampled, len(self.times))
-            )
-        scales = np.where(scales == 0, np.inf, scales)
-        return cov, between / (scales * scales[:, None])
-
-    def _by_way_of_models(self, scales: Array) -> list[list[Partitions[list[RowInfluence]]]]:
-        """Return, for each scaled mean, the rows' influence through the models' coefficients."""
-        means = list(self.means.values())
-        origins = [mean.origins for mean in means if mean.origins is not None]
-        directions = directions_for(
-            (origin.sandwich, mean.take_gradient(origin.sandwich.point.layout.size, scale))
-            for mean, origin, scale in zip(means, origins, scales, strict=True)
-        )
-        terms = []
-        for number, (mean, origin) in enumerate(zip(means, origins, strict=True)):
-            terms.append([origin.sandwich.scores.map(StackedScores.influence, directions[number])])
-            for model, gradient in mean.weight_gradients(scales[number]):
-                fit = origin.weight_fits[model]
-                assert isinstance(fit.likelihood, TotalLikelihood)
-                towards = fit.point.solve(gradient)
-                terms[-1].append(fit.likelihood.parts.map(_scores_at, fit.point.theta, towards))
-        return terms
-
-    @cached_property
-    def _between(self) -> Array:
-        return self._products(1.0 * ~self.fixed)[1]
-
-    def _linearised(self, estimand: Estimand) -> tuple[Array, Array, Array]:
-        """Return the values, their gradient as means x times, and where they have no error."""
-        value, slopes = estimand.evaluate(self.means, self.times)
-        # The log of a ratio of zero has no standard error.
-        undefined = ~np.isfinite(value) | ((value == 0) & (estimand.kind == "ratio"))
-        gradient = np.zeros(self.values.shape)
-        gradient[[self.position[query] for query in slopes]] = list(slopes.values())
-        return value, np.where(undefined | self.fixed, 0, gradient), undefined
-
-    def _df(self, size: int) -> Array | None:
-        return None if self.fitted.df is None else np.full(size, self.fitted.df)
-
     def over_time(self, estimand: Estimand) -> Estimates:
-        value, gradient, undefined = self._linearised(estimand)
-        cov, between = self._products(gradient)
-        _tidy(cov, 1e-12 * np.abs(gradient * self.values).sum(axis=0), undefined)
-        risks = self._risks(estimand, between)
-        return Estimates(estimand.kind, value, cov, self._df(len(value)), risks)
+        """Return one estimand at all the times, with its covariance between times."""
+        value, gradient, is_undefined = self._linearise(estimand)
+        covariances = joint_covariance(self._fitted.sandwich, self.means, gradient)
+        cov = covariances.of_sum
+        rounding = _ROUNDING_OF_VALUES * np.abs(gradient * self._values).sum(axis=0)
+        _tidy_covariance(cov, rounding, is_undefined)
+        plan_risks = self._plan_risks(estimand, covariances.pairwise)
+        return Estimates(estimand.kind, value, cov, self._df(len(value)), plan_risks)
 
     def side_by_side(self, estimands: list[Estimand]) -> list[Estimates]:
-        """Return, for each time, the joint estimates of several estimands of one form."""
-        values, gradients, undefined = map(
-            np.array, zip(*map(self._linearised, estimands), strict=True)
-        )
-        risks = [own for e in estimands if (own := self._risks(e, self._between)) is not None]
-        answers = []
+        """Return, for each time, several estimands of one form with their covariance."""
+        linearised = [self._linearise(estimand) for estimand in estimands]
+        values = np.array([each.value for each in linearised])
+        gradients = np.array([each.gradient for each in linearised])
+        is_undefined = np.array([each.is_undefined for each in linearised])
+        pairwise = self._covariance_of_means()
+        all_risks = [self._plan_risks(estimand, pairwise) for estimand in estimands]
+        plan_risks = [risks for risks in all_risks if risks is not None]
+
+        by_time = []
         for time in range(len(self.times)):
-            gradient, between = gradients[..., time], self._between[..., time]
-            cov = gradient @ between @ gradient.T
-            noise = 1e-7 * np.abs(gradient) @ np.sqrt(np.diag(between))
-            _tidy(cov, noise + 1e-12 * np.abs(gradient) @ self.values[:, time], undefined[:, time])
-            now = [own.take(np.array([time])) for own in risks]
-            merged = PlanRisks.merged(now, partial(np.concatenate, axis=-1)) if now else None
-            df = self._df(len(cov))
-            answers.append(Estimates(estimands[0].kind, values[:, time], cov, df, merged))
-        return answers
+            gradient = gradients[..., time]
+            cov_of_means = pairwise[..., time]
+            cov = gradient @ cov_of_means @ gradient.T
+            se_of_means = np.sqrt(np.diag(cov_of_means))
+            rounding = _ROUNDING_OF_STANDARD_ERRORS * np.abs(gradient) @ se_of_means
+            rounding += _ROUNDING_OF_VALUES * np.abs(gradient) @ self._values[:, time]
+            _tidy_covariance(cov, rounding, is_undefined[:, time])
+            estimates = Estimates(
+                kind=estimands[0].kind,
+                value=values[:, time],
+                cov=cov,
+                df=self._df(len(estimands)),
+                plan_risks=_risks_side_by_side(plan_risks, time),
+            )
+            by_time.append(estimates)
+        return by_time
 
-    def _risks(self, estimand: Estimand, between: Array) -> PlanRisks | None:
-        form = mover_terms(estimand, self.means, self.times)
-        if form is None:
+    def _covariance_of_means(self) -> Array:
+        """Return (means, means, times), which is computed at the first call."""
+        if self._pairwise is None:
+            scales = np.where(self._fixed, 0.0, 1.0)
+            self._pairwise = joint_covariance(self._fitted.sandwich, self.means, scales).pairwise
+        return self._pairwise
+
+    def _linearise(self, estimand: Estimand) -> _Linearisation:
+        value, derivatives = estimand.evaluate(self.means, self.times)
+        is_undefined = ~np.isfinite(value)
+        if estimand.kind == "ratio":
+            # The log of a ratio of zero has no standard error.
+            is_undefined |= value == 0
+        gradient = np.zeros(self._values.shape)
+        for query, derivative in derivatives.items():
+            gradient[self._position[query]] = derivative
+        gradient[is_undefined | self._fixed] = 0
+        return _Linearisation(value, gradient, is_undefined)
+
+    def _df(self, n_values: int) -> Array | None:
+        df = self._fitted.df
+        return None if df is None else np.full(n_values, df)
+
+    def _plan_risks(self, estimand: Estimand, pairwise: Array) -> PlanRisks | None:
+        """Return what the estimand's MOVER band needs, if it has one."""
+        terms = mover_terms(estimand, self.means, self.times)
+        if terms is None:
             return None
-        queries, signs, divisors = form
-        at = [self.position[query] for query in queries]
-        entered = []
-        for query in queries:
-            informants = self._sums["entrants", self._keys[query]]
-            entered.append((informants, self._sums.get(("followers", query), informants)))
-        ratio = divisors is not None
-        caps = effective_size_caps(
-            self.analysis, queries, entered, self.values[at], self.times, ratio
+        positions = [self._position[query] for query in terms.queries]
+        means = self._values[positions]
+        entered = [(self._entrants[query], self._followers[query]) for query in terms.queries]
+        is_ratio = terms.divisors is not None
+        upper_bound, size_cap, size_cap_per_event, extra_margin = effective_size_caps(
+            self._analysis, terms.queries, entered, means, self.times, is_ratio
         )
-        return PlanRisks(self.values[at], between[np.ix_(at, at)], *caps, signs, divisors)
+        return PlanRisks(
+            means=means,
+            cov=pairwise[np.ix_(positions, positions)],
+            upper_bound=upper_bound,
+            size_cap=size_cap,
+            size_cap_per_event=size_cap_per_event,
+            extra_margin=extra_margin,
+            signs=terms.signs,
+            divisors=terms.divisors,
+        )
 
 
-def _scores_at(likelihood: SampleLikelihood, theta: Array, directions: Array) -> list[RowInfluence]:
-    return likelihood.at(theta).scores(directions)
+def _totals_with_gradients(terms: PersonTerms) -> RiskTotals:
+    return terms.totals(derive=True)
 
 
-def _meat(
-    stream: Partitions[InfluenceStream],
-    terms: list[list[Partitions[list[RowInfluence]]]],
-    width: int,
-) -> tuple[Array, Array]:
-    """Total the cross-products of some terms, each of which is a sum of influences."""
-    influences = [influence for term in terms for influence in term]
-    return stream.sum(_cross_products, list(map(len, terms)), width, *influences).totals()
+def _sum_in_one_pass(*by_query: Mapping[Query, Partitions[Any]]) -> list[dict[Query, Any]]:
+    """Replace every collection by its sum over partitions. One that is shared is summed once."""
+    distinct = {id(parts): parts for mapping in by_query for parts in mapping.values()}
+    sums = dict(zip(distinct, totals(list(distinct.values())), strict=True))
+    return [{query: sums[id(parts)] for query, parts in mapping.items()} for mapping in by_query]
 
 
-def _cross_products(
-    stream: InfluenceStream, sizes: list[int], width: int, *influences: list[RowInfluence]
-) -> Meat:
-    remaining = iter(influences)
-    terms = [[source for _ in range(size) for source in next(remaining)] for size in sizes]
-    return stream.cross_products(terms, width)
+def _tidy_covariance(cov: Array, rounding: Array, is_undefined: Array) -> None:
+    """Set standard errors no larger than ``rounding`` to 0, and undefined ones to NaN, in place."""
+    is_rounding = np.diag(cov) <= rounding**2
+    cov[is_rounding, :] = 0
+    cov[:, is_rounding] = 0
+    cov[is_undefined, :] = np.nan
+    cov[:, is_undefined] = np.nan
 
 
-def _has_mover_form(estimand: Estimand) -> bool:
+def _risks_side_by_side(plan_risks: list[PlanRisks], time: int) -> PlanRisks | None:
+    """Join the risks behind several estimands at one time, as one contrast for each estimand."""
+    if not plan_risks:
+        return None
+    at_time = [risks.take(np.array([time])) for risks in plan_risks]
+    return PlanRisks.merged(at_time, partial(np.concatenate, axis=-1))
+
+
+class MoverTerms(NamedTuple):
+    """An estimand written as a sum of multiples of mean risks, or as a product of powers.
+
+    Attributes
+    ----------
+    queries : list of Query
+        The mean in each term.
+    signs : (terms, times)
+    divisors : (terms, times) or None
+        These are the attributes of `PlanRisks`.
+    """
+
+    queries: list[Query]
+    signs: Array
+    divisors: Array | None
+
+
+def mover_terms(estimand: Estimand, means: MeanRisks, times: Array) -> MoverTerms | None:
+    """Write an estimand in the form that a MOVER band needs, or return None if it has no such form.
+
+    See "A contrast's band" in docs/method.md.
+    """
+    if not _has_mover_band(estimand):
+        return None
+    if estimand.kind == "linear":
+        _, derivatives = estimand.evaluate(means, times)
+        return MoverTerms(list(derivatives), np.array(list(derivatives.values())), None)
+
+    powers = estimand.powers()
+    assert powers is not None
+    queries = []
+    divisors = []
+    for factor in powers:
+        # Each factor is linear in one mean. Over its derivative, it changes one for one with it.
+        query = factor.queries[0]
+        value, derivatives = factor.evaluate(means, times)
+        queries.append(query)
+        divisors.append(value / derivatives[query])
+    signs = np.outer(list(powers.values()), np.ones(len(times)))
+    return MoverTerms(queries, signs, np.array(divisors))
+
+
+def _has_mover_band(estimand: Estimand) -> bool:
     if estimand.kind == "ratio":
         return bool(estimand.powers())
     return estimand.kind == "linear" and estimand.is_linear
-
-
-def mover_terms(
-    estimand: Estimand, means: MeanRisks, times: Array
-) -> tuple[list[Query], Array, Array | None] | None:
-    """Return the means, signs and divisors of `PlanRisks`, if the estimand can be so written."""
-    if not _has_mover_form(estimand):
-        return None
-    if estimand.kind == "linear":
-        slopes = estimand.evaluate(means, times)[1]
-        return list(slopes), np.array(list(slopes.values())), None
-    powers = estimand.powers() or {}
-    queries, divisors = [own.queries[0] for own in powers], []
-    for own, query in zip(powers, queries, strict=True):
-        value, slopes = own.evaluate(means, times)
-        divisors.append(value / slopes[query])
-    return queries, np.outer(list(powers.values()), np.ones(len(times))), np.array(divisors)
-
-
-def _tidy(cov: Array, rounding: Array, undefined: Array) -> None:
-    """Terms that cancel leave ``rounding``, which is no variance."""
-    noise = np.diag(cov) <= rounding**2
-    cov[noise], cov[:, noise] = 0, 0
-    cov[undefined], cov[:, undefined] = np.nan, np.nan

@@ -1,6 +1,17 @@
-"""G-computation: the outcome model's risks, averaged over a population."""
+"""G-computation: the outcome model's predicted risks under a plan, averaged over a population.
 
-from collections.abc import Hashable, Iterable, Mapping
+    F(t) = sum_i w_i mu_i(t) / W
+
+`predicted_risks` computes the terms. This file chooses the fit and the weights w_i for a query:
+
+- Under the natural course people keep their own treatment, so a fit with IPTW is replaced by the
+  same model without it.
+- An IPTW with a ``target`` multiplies each w_i by a target-population weight.
+
+See "G-computation" in docs/method.md.
+"""
+
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,22 +28,56 @@ from .._partitions.collection import Partitions
 from .._weights.fitted import Weights
 from .hazard_model import HazardModel, hazard_models
 from .interface import Resampler
-from .mean_risk import MeanRisk, Origins
+from .mean_risk import MeanRisk
 from .predicted_risks import PredictedRisks, predicted_risks
 from .queries import Query, QueryRows
 from .refitting import OutcomeRefitter, require_drawn
 from .support import InformativeRows, rows_in_strata
-from .totals import RiskTotals
+from .totals import PersonTerms, RiskTotals
+
+# Below this, one minus an interpolated risk has too few digits for its logarithm.
+_SMALL_SURVIVAL = 1e-3
 
 
 @dataclass(frozen=True)
 class GComputation:
+    """The g-computation estimator of a fit. `Estimator` documents its methods."""
+
     fitted: FittedAnalysis
     parametric = True
 
-    @property
-    def _analysis(self) -> Analysis:
-        return self.fitted.analysis.require_data("A curve")
+    def person_terms(
+        self, query: Query, times: Array, survival: bool = False
+    ) -> Partitions[PredictedRisks]:
+        spec = self.fitted.spec
+        models = hazard_models(self._fit_for(query))
+        if self._has_target_population(query):
+            rows = self._analysis.weighted_partitions
+            return query.people.map(_risks_in_target, rows, spec, models, times, survival)
+        return query.people.map(predicted_risks, spec, models, times, survival)
+
+    def mean_risk(
+        self, query: Query, times: Array, terms: Partitions[PersonTerms], totals: RiskTotals
+    ) -> MeanRisk:
+        fitted = self._fit_for(query)
+        model = hazard_models(fitted)[0]
+        mean = MeanRisk.from_totals(totals, model, times)
+        if _must_average_survival(query, mean, model):
+            terms = self.person_terms(query, times, survival=True)
+            totals = terms.sum(partial(PredictedRisks.totals, derive=True))
+            mean = MeanRisk.from_totals(totals, model, times, is_survival=True)
+        weight_fits = [fit for kind in self._analysis.weighting.weight_fits for fit in kind]
+        return mean.with_models(terms, fitted.sandwich, weight_fits)
+
+    def resampler(self, queries: list[Query]) -> Resampler:
+        main_refitter = None
+        natural_refitter = None
+        # Target-population weights come from the main fit, even under the natural course.
+        if any(not query.natural_course or self._has_target_population(query) for query in queries):
+            main_refitter = OutcomeRefitter.of(self.fitted)
+        if any(query.natural_course for query in queries):
+            natural_refitter = OutcomeRefitter.of(self.fitted.without_treatment_weights)
+        return partial(_replicate, main_refitter, natural_refitter)
 
     @property
     def identity(self) -> tuple[object, ...]:
@@ -40,105 +85,99 @@ class GComputation:
 
     @property
     def standard_error_note(self) -> str:
-        return ", allowing for the estimated weights" * bool(self._analysis.weight_models)
+        return ", allowing for the estimated weights" if self._analysis.weight_models else ""
 
-    def question_warnings(self, evidence: QuestionFacts) -> Iterable[Diagnostic]:
-        return question_warnings(self._analysis, evidence)
+    def informants(self, query: Query) -> tuple[Hashable, Partitions[InformativeRows]]:
+        """Everyone in the query's strata informs it, whatever treatment they had."""
+        rows = self._fit_for(query).analysis.require_data("A curve").weighted_partitions
+        key = (query.natural_course, *query.strata)
+        return key, rows.map(_rows_of_strata, query.strata)
 
-    def choice_warnings(self, evidence: QuestionFacts, choice: Selector) -> Iterable[Diagnostic]:
+    def question_warnings(self, facts: QuestionFacts) -> Iterable[Diagnostic]:
+        return question_warnings(self._analysis, facts)
+
+    def choice_warnings(self, facts: QuestionFacts, selector: Selector) -> Iterable[Diagnostic]:
         confounders = list(weights_only_confounders(self._analysis))
-        return selector_warnings(self._analysis, evidence, [choice], confounders)
+        return selector_warnings(self._analysis, facts, [selector], confounders)
+
+    @property
+    def _analysis(self) -> Analysis:
+        return self.fitted.analysis.require_data("A curve")
 
     def _fit_for(self, query: Query) -> FittedAnalysis:
         return self.fitted.without_treatment_weights if query.natural_course else self.fitted
 
-    def _is_tilted(self, query: Query) -> bool:
-        tilts = any(model.population for model in self._analysis.weight_models)
-        return tilts and query.external_sample is None
-
-    def informants(self, query: Query) -> tuple[Hashable, Partitions[InformativeRows]]:
-        parts = self._fit_for(query).analysis.require_data("A curve").weighted_partitions
-        return (query.natural_course, *query.strata), parts.map(_informants, query.strata)
-
-    def risk_rows(
-        self, query: Query, times: Array, complement: bool = False
-    ) -> Partitions[PredictedRisks]:
-        arguments = self.fitted.spec, hazard_models(self._fit_for(query)), times, complement
-        if self._is_tilted(query):
-            return query.people.map(_tilted_rows, self._analysis.weighted_partitions, *arguments)
-        return query.people.map(predicted_risks, *arguments)
-
-    def mean_risk(
-        self, query: Query, times: Array, rows: Partitions[PredictedRisks], sums: RiskTotals
-    ) -> MeanRisk:
-        fitted = self._fit_for(query)
-        predictor = hazard_models(fitted)[0]
-        mean = MeanRisk.from_totals(sums, predictor, times)
-        if mean.loses_digits(query, predictor):
-            rows = self.risk_rows(query, times, complement=True)
-            mean = MeanRisk.from_totals(
-                rows.sum(PredictedRisks.totals, True), predictor, times, True
-            )
-        weight_fits = [fit for fits in self._analysis.weighting.weight_fits for fit in fits]
-        mean.origins = Origins(rows, fitted.sandwich, weight_fits)
-        return mean
-
-    def resampler(self, queries: list[Query]) -> Resampler:
-        fits = {query.natural_course: self._fit_for(query) for query in queries}
-        if any(map(self._is_tilted, queries)):
-            fits[False] = self.fitted
-        return partial(
-            _resampled, {natural: OutcomeRefitter.of(fit) for natural, fit in fits.items()}
-        )
+    def _has_target_population(self, query: Query) -> bool:
+        has_target = any(model.population for model in self._analysis.weight_models)
+        return has_target and query.external_sample is None
 
 
-def _informants(prepared: AnalysisRows, strata: list[int]) -> InformativeRows:
-    return InformativeRows(prepared, rows_in_strata(prepared, strata), prepared.baseline_weights)
+def _must_average_survival(query: Query, mean: MeanRisk, model: HazardModel) -> bool:
+    """Whether one minus the mean risk has too few digits for the logarithm that will be taken."""
+    if not query.needs_log_survival or model.separated:
+        return False
+    return bool((1 - mean.value[~mean.fixed] < _SMALL_SURVIVAL).any())
 
 
-def _tilted_rows(
+def _rows_of_strata(rows: AnalysisRows, strata: list[int]) -> InformativeRows:
+    return InformativeRows(rows, rows_in_strata(rows, strata), rows.baseline_weights)
+
+
+def _risks_in_target(
     people: QueryRows,
-    prepared: AnalysisRows,
+    rows: AnalysisRows,
     spec: ModelSpec,
     models: list[HazardModel],
     times: Array,
-    complement: bool,
+    survival: bool,
 ) -> PredictedRisks:
-    tilts = {}
-    position = 0
-    for kind in prepared.weights:
-        if (derivatives := kind.log_target_weight_gradients()) is not None:
-            tilts[position] = derivatives[people.rows]
-        position += len(kind.fits)
+    """Predict for people who are weighted to a target population, which may itself be estimated."""
+    log_weight_gradients = {}
+    n_earlier_models = 0
+    for kind in rows.weights:
+        log_gradient = kind.log_target_weight_gradients()
+        if log_gradient is not None:
+            log_weight_gradients[n_earlier_models] = log_gradient[people.rows]
+        n_earlier_models += len(kind.fits)
     return predicted_risks(
-        _tilted(people, prepared.weights), spec, models, times, complement, tilts
+        _weighted_to_target(people, rows.weights),
+        spec,
+        models,
+        times,
+        survival=survival,
+        log_weight_gradients=log_weight_gradients,
     )
 
 
-def _tilted(people: QueryRows, weights: list[Weights]) -> QueryRows:
+def _weighted_to_target(people: QueryRows, weights: list[Weights]) -> QueryRows:
     for kind in weights:
         if kind.target_weight is not None:
             people = replace(people, weight=people.weight * kind.target_weight[people.rows])
     return people
 
 
-def _resampled(
-    refitters: Mapping[bool, OutcomeRefitter],
+def _replicate(
+    main_refitter: OutcomeRefitter | None,
+    natural_refitter: OutcomeRefitter | None,
     multiplier: Array,
     queries: list[tuple[Query, QueryRows]],
     times: Array,
 ) -> list[MeanRisk]:
-    fits = {natural: refitter.refitted(multiplier) for natural, refitter in refitters.items()}
+    """Compute one bootstrap replicate. With the refitters given, this is a `Resampler`."""
+    main = None if main_refitter is None else main_refitter.refit(multiplier)
+    natural = None if natural_refitter is None else natural_refitter.refit(multiplier)
     means = []
     for query, people in queries:
-        predictor = fits[query.natural_course][0]
-        if query.external_sample is None and False in fits:
-            people = _tilted(people, fits[False][1])
-        require_drawn(predictor, people)
-        sums = PredictedRisks([predictor], people, times).totals(derive=False)
-        mean = MeanRisk.from_totals(sums, predictor, times)
-        if mean.loses_digits(query, predictor):
-            sums = PredictedRisks([predictor], people, times, complement=True).totals(derive=False)
-            mean = MeanRisk.from_totals(sums, predictor, times, complement=True)
+        refitted = natural if query.natural_course else main
+        assert refitted is not None
+        model = refitted.model
+        if main is not None and query.external_sample is None:
+            people = _weighted_to_target(people, main.weights)
+        require_drawn(model, people)
+        totals = PredictedRisks([model], people, times).totals(derive=False)
+        mean = MeanRisk.from_totals(totals, model, times)
+        if _must_average_survival(query, mean, model):
+            totals = PredictedRisks([model], people, times, survival=True).totals(derive=False)
+            mean = MeanRisk.from_totals(totals, model, times, is_survival=True)
         means.append(mean)
     return means

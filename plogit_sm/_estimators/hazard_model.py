@@ -1,4 +1,10 @@
-"""A fitted model applied to any rows: their hazards, their curves, and whether it can be."""
+"""A fitted model applied to any rows: their linear predictors, hazards and risks.
+
+The rows need not be those of the fit, so their prediction may depend on a coefficient that was
+dropped as aliased. That is checked whenever rows are split by stratum.
+
+See "G-computation" in docs/method.md.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -11,33 +17,189 @@ from .._arrays import Array, chunks, split_by
 from .._data.follow_up.grid import TimeGrid
 from .._fitting.fitted import FittedAnalysis
 from .._formulas.model_spec import ModelSpec
-from .._likelihood.layout import (
-    CoefficientGroup,
-    CoefficientLabels,
-    ParameterLayout,
-    Stratum,
-    time_table_in_basis,
-)
-from .._likelihood.links import LINKS, cause_shares, cell_odds
+from .._likelihood.layout import CoefficientLabels, ParameterLayout, Stratum, time_table_in_basis
+from .._likelihood.links import LINKS, cause_shares
 from .._likelihood.sample import Design
 from .._messages.formatting import format_count, format_list
 from ..exceptions import NotEstimableError
-from .curves import CentredCovariates, RiskCurves
-from .exact_curves import Course, Readout
+from .curves import RiskCurves
+from .exact_curves import Readout
+from .linear_predictors import LinearPredictors, StratumRows, covariate_predictor
 
-_ESTIMABLE = 1e-5
+# A row depends on an aliased coefficient if its predictors change by more than this along it.
+_ALIASING_TOLERANCE = 1e-5
+_ROWS_PER_CHUNK = 4096
+
+
+@dataclass(frozen=True)
+class HazardModel:
+    """The coefficients of a pooled logistic model, with all that is needed to predict from them.
+
+    It holds no rows of data, so it can be sent to workers.
+
+    Attributes
+    ----------
+    layout : ParameterLayout
+    theta : (coefficients,)
+    grid : TimeGrid
+    separated : bool
+        The fit stopped while some coefficients were still on their way to infinity.
+    """
+
+    layout: ParameterLayout
+    theta: Array
+    grid: TimeGrid
+    separated: bool = False
+
+    def split_rows(self, design: Design, rows: Array, times: Array) -> list[StratumRows]:
+        """Split some rows of a design by stratum, with their steps up to the last of the times."""
+        return self._checked_split(design, rows, int(self.grid.n_completed(times[-1:])[0]))
+
+    def readout(
+        self,
+        people: StratumRows,
+        times: Array,
+        cause: int | None,
+        *,
+        time_lost: bool = False,
+        survival: bool = False,
+    ) -> Readout:
+        """Place ascending ``times`` among the steps of these people's stratum."""
+        return Readout(
+            times=times,
+            steps_by_time=np.searchsorted(people.intervals, self.grid.n_completed(times)),
+            step_times=self.grid.ends(people.intervals),
+            cause=cause,
+            time_lost=time_lost,
+            survival=survival,
+        )
+
+    def risks(self, design: Design, times: Array, cause: int | None) -> Array:
+        """Return each row's risk mu_i(t) at ascending times: (rows, times)."""
+        result = np.empty((len(design.exog), len(times)))
+        for people in self.split_rows(design, np.arange(len(result)), times):
+            n_rows = len(people.rows)
+            curves = RiskCurves(people, self.readout(people, times, cause), self.layout.engine)
+            read = curves.reader(
+                order=np.arange(n_rows),
+                weight=np.ones(n_rows),
+                scale=np.ones(len(times)),
+                centre=np.zeros(len(times)),
+            )
+            for chunk in chunks(n_rows, _ROWS_PER_CHUNK):
+                risks = read(np.arange(chunk.start, chunk.stop))
+                # Interpolation may leave 0 to 1, or dip, in the thirteenth digit.
+                result[people.rows[chunk]] = np.maximum.accumulate(np.clip(risks, 0, 1), axis=1)
+        return result
+
+    def hazards(self, design: Design, times: Array, cause: int | None) -> Array:
+        """Return each row's hazard h_ik in the interval that holds each time: (rows, times)."""
+        result = np.zeros((len(design.exog), len(times)))
+        intervals = self._intervals_holding(times)
+        n_intervals = min(intervals.max() + 1, self.grid.size)
+        for people in self._checked_split(design, np.arange(len(result)), n_intervals):
+            # The hazard is 0 in an interval that is not a step.
+            is_step = np.isin(intervals, people.intervals)
+            steps = np.searchsorted(people.intervals, intervals[is_step])
+            eta = people.eta
+            eta = replace(eta, step=eta.step[steps], certain=eta.certain[steps], time_table=None)
+            for chunk in chunks(len(people.rows), _ROWS_PER_CHUNK):
+                by_cause = _hazards_by_cause(eta.take(chunk))
+                hazard = by_cause.sum(axis=0) if cause is None else by_cause[cause]
+                result[np.ix_(people.rows[chunk], is_step)] = hazard
+        return result
+
+    def _intervals_holding(self, times: Array) -> Array:
+        """Return the interval whose hazard applies at each time, or -1 if none does."""
+        intervals = np.where(times > 0, self.grid.n_started(times) - 1, -1)
+        if self.grid.width is None:
+            # Without a width, the hazard sits on the event times themselves.
+            intervals[self.grid.n_completed(times) <= intervals] = -1
+        return intervals
+
+    def _checked_split(self, design: Design, rows: Array, n_intervals: int) -> list[StratumRows]:
+        parts = list(self._split(design, rows, n_intervals))
+        n_rows_needing: Counter[tuple[int, int]] = Counter()
+        for people in parts:
+            for position, n_rows in _aliased_coefficients_needed(people):
+                n_rows_needing[people.stratum.code, position] += n_rows
+        if n_rows_needing:
+            code, position = min(n_rows_needing)
+            group, *_ = self.layout.strata[code]
+            label = CoefficientLabels(*group.labels()[:, [position]])
+            raise AliasedCoefficientNeeded(label, n_rows_needing[code, position])
+        return parts
+
+    def _split(self, design: Design, rows: Array, n_intervals: int) -> Iterator[StratumRows]:
+        for code, positions in split_by(design.stratum[rows]):
+            group, span, stratum = self.layout.strata[code]
+            beta, gamma = group.split(self.theta[span])
+            intervals, certain = self._steps(stratum, group.smooth, n_intervals)
+            for members, modifiers, raw_table in design.split(rows[positions], len(intervals)):
+                row = covariate_predictor(design.exog, members, group, beta)
+                if design.offset is not None:
+                    row += design.offset[members]
+                time_table = time_table_in_basis(raw_table, stratum.basis)
+                step = stratum.step_predictor(gamma, time_table)[: len(intervals)]
+                eta = LinearPredictors(
+                    link=LINKS[self.layout.link],
+                    row=row,
+                    modifiers=modifiers,
+                    step=stratum.without_absent(step),
+                    time_table=time_table,
+                    certain=certain,
+                )
+                yield StratumRows(
+                    rows=members,
+                    eta=eta,
+                    intervals=intervals,
+                    exog=design.exog,
+                    group=group,
+                    span=span,
+                    stratum=stratum,
+                )
+
+    def _steps(self, stratum: Stratum, smooth: bool, n_intervals: int) -> tuple[Array, Array]:
+        """Return which of the first intervals are steps, and mark the steps that are certain."""
+        if not smooth:
+            n_steps = np.searchsorted(stratum.intervals, n_intervals)
+            return stratum.intervals[:n_steps], stratum.certain[:n_steps]
+        # A smooth model extrapolates past the stratum's own follow-up, if it has any steps at all.
+        n_smooth_steps = min(n_intervals, self.grid.size) if len(stratum.intervals) else 0
+        return np.arange(n_smooth_steps), np.zeros(n_smooth_steps, dtype=bool)
+
+
+def hazard_models(fitted: FittedAnalysis) -> list[HazardModel]:
+    """Return the fitted model, and after it any equally likely models of a separated fit."""
+    separated = fitted.report.convergence in ("separated", "singular")
+    thetas = [fitted.theta, *fitted.other_maxima]
+    return [HazardModel(fitted.layout, theta, fitted.spec.grid, separated) for theta in thetas]
+
+
+def _hazards_by_cause(eta: LinearPredictors) -> Array:
+    """Return h_ikj: (causes, rows, steps)."""
+    hazard = eta.link.hazard(eta.odds())
+    if eta.n_causes == 1:
+        hazard[..., eta.certain] = 1
+    else:
+        hazard[..., eta.certain] = cause_shares(eta.row, eta.step[eta.certain, :, 0])
+    return hazard
+
+
+# Aliased coefficients
 
 
 class AliasedCoefficientNeeded(Exception):
-    """Some rows need the aliased coefficient with this label."""
+    """The predictions of ``count`` rows depend on the aliased coefficient with this ``label``."""
 
     def __init__(self, label: CoefficientLabels, count: int) -> None:
-        self.label, self.count = label, count
+        self.label = label
+        self.count = count
 
 
 @contextmanager
-def explaining(spec: ModelSpec) -> Iterator[None]:
-    """Turn `AliasedCoefficientNeeded` into an error that names the coefficient."""
+def naming_aliased_coefficients(spec: ModelSpec) -> Iterator[None]:
+    """Turn `AliasedCoefficientNeeded` into an error for the user, which names the coefficient."""
     try:
         yield
     except AliasedCoefficientNeeded as error:
@@ -49,162 +211,43 @@ def explaining(spec: ModelSpec) -> Iterator[None]:
         ) from None
 
 
-@dataclass
-class StratumRows:
-    """Rows that share step predictors."""
+def _aliased_coefficients_needed(people: StratumRows) -> Iterator[tuple[int, int]]:
+    """Yield the position in its group of each aliased coefficient that rows need, and how many do.
 
-    group: CoefficientGroup
-    span: slice
-    stratum: Stratum
-    rows: Array
-    columns: CentredCovariates
-    row: Array
-    modifiers: Array | None
-    table: Array | None
-    step: Array
-    intervals: Array
-    certain: Array
-
-    def take(self, members: Array) -> "StratumRows":
-        rows, modifiers = (
-            self.rows[members],
-            None if self.modifiers is None else self.modifiers[members],
-        )
-        columns = replace(self.columns, rows=rows)
-        return replace(
-            self, rows=rows, columns=columns, row=self.row[:, members], modifiers=modifiers
-        )
-
-
-@dataclass(frozen=True)
-class HazardModel:
-    """Coefficients, with all that is needed to use them."""
-
-    layout: ParameterLayout
-    theta: Array
-    grid: TimeGrid
-    separated: bool = False
-
-    def targets(self, design: Design, rows: Array, horizon: int) -> list[StratumRows]:
-        """Split rows into targets, with steps for the first ``horizon`` intervals."""
-        targets, lost = list(self._split(design, rows, horizon)), Counter[tuple[int, int]]()
-        for target in targets:
-            lost.update(dict(_undetermined(target)))
-        if lost:
-            code, position = min(lost)
-            labels = self.layout.strata[code][0].labels()
-            raise AliasedCoefficientNeeded(
-                CoefficientLabels(*labels[:, [position]]), lost[code, position]
-            )
-        return targets
-
-    def _split(self, design: Design, rows: Array, horizon: int) -> Iterator[StratumRows]:
-        for code, positions in split_by(design.stratum[rows]):
-            group, span, stratum = self.layout.strata[code]
-            shared, local = group.split(self.theta[span])
-            if group.smooth:
-                intervals = np.arange(min(horizon, self.grid.size) if len(stratum.intervals) else 0)
-                certain = np.zeros(len(intervals), dtype=bool)
-            else:
-                intervals = stratum.intervals[: np.searchsorted(stratum.intervals, horizon)]
-                certain = stratum.certain[: len(intervals)]
-            for members, modifiers, raw in design.split(rows[positions], len(intervals)):
-                columns = CentredCovariates(design.exog, members, group.centre)
-                offset = None if design.offset is None else design.offset[members]
-                row = columns.predictor(shared @ group.basis[:, 1:].T)
-                table = time_table_in_basis(raw, stratum.basis)
-                step = stratum.step_predictor(local, table)[: len(intervals)]
-                yield StratumRows(
-                    group, span, stratum, members, columns, row if offset is None else row + offset,
-                    modifiers, table, stratum.without_absent(step), intervals, certain,
-                )  # fmt: skip
-
-    def course(
-        self,
-        target: StratumRows,
-        times: Array,
-        cause: int | None,
-        area: bool,
-        complement: bool = False,
-    ) -> Course:
-        positions = np.searchsorted(target.intervals, self.grid.n_completed(times))
-        readout = Readout(
-            times, positions, self.grid.ends(target.intervals), cause, area, complement
-        )
-        return Course(LINKS[self.layout.link], target.step, target.certain, target.table, readout)
-
-    def curves(
-        self, target: StratumRows, times: Array, cause: int | None, area: bool, complement: bool
-    ) -> RiskCurves:
-        course = self.course(target, times, cause, area, complement)
-        return RiskCurves(course, target.row, target.modifiers, self.layout.engine)
-
-    def risks(self, design: Design, times: Array, cause: int | None, complement: bool) -> Array:
-        """Return rows x times of risk, or of survival if ``complement``."""
-        result = np.empty((len(design.exog), len(times)))
-        ones, zeros = np.ones(len(times)), np.zeros(len(times))
-        horizon = int(self.grid.n_completed(times[-1:])[0])
-        for target in self.targets(design, np.arange(len(result)), horizon):
-            curves = self.curves(target, times, cause, False, False)
-            read = curves.reader(
-                np.arange(len(target.rows)), np.ones(len(target.rows)), ones, zeros
-            )
-            for part in chunks(len(target.rows), 4096):
-                values = read(np.arange(part.start, part.stop))
-                # Interpolation may stray past these bounds in the thirteenth digit.
-                result[target.rows[part]] = np.maximum.accumulate(np.clip(values, 0, 1), axis=1)
-        return np.subtract(1, result, out=result) if complement else result
-
-    def hazards(self, design: Design, times: Array, cause: int | None) -> Array:
-        """Return rows x times of the hazard in the interval that holds each time."""
-        result = np.zeros((len(design.exog), len(times)))
-        wanted = np.where(times > 0, self.grid.n_started(times) - 1, -1)
-        if self.grid.width is None:
-            # Without a width, the hazard sits on the event times themselves.
-            wanted[self.grid.n_completed(times) <= wanted] = -1
-        for target in self.targets(
-            design, np.arange(len(result)), min(wanted.max() + 1, self.grid.size)
-        ):
-            found = np.isin(wanted, target.intervals)
-            steps = np.searchsorted(target.intervals, wanted[found])
-            step, certain = target.step[steps], target.certain[steps]
-            for part in chunks(len(target.rows), 4096):
-                row = target.row[:, part]
-                modifiers = None if target.modifiers is None else target.modifiers[part]
-                hazard = LINKS[self.layout.link].hazard(cell_odds(row, modifiers, step)[0])
-                hazard[..., certain] = cause_shares(row, step[certain, :, 0]) if len(row) > 1 else 1
-                own = hazard.sum(axis=0) if cause is None else hazard[cause]
-                result[np.ix_(target.rows[part], found)] = own
-        return result
-
-
-def hazard_models(fitted: FittedAnalysis) -> list[HazardModel]:
-    """Return the fit's own predictor, then those of a separated fit's other maxima."""
-    separated = fitted.report.convergence in ("separated", "singular")
-    thetas = fitted.theta, *fitted.other_maxima
-    return [HazardModel(fitted.layout, theta, fitted.spec.grid, separated) for theta in thetas]
-
-
-def _undetermined(target: StratumRows) -> Iterator[tuple[tuple[int, int], int]]:
-    """Count the rows whose predictors would change along each direction that the fit cannot see."""
-    group, stratum = target.group, target.stratum
-    for position, vector in group.null_vectors:
-        null = vector
+    Each has a null vector: a direction in which theta can move without changing any fitted hazard.
+    A row needs the coefficient if its own hazards do change in that direction.
+    """
+    group = people.group
+    for position, null_vector in group.null_vectors:
+        direction = null_vector
         if position >= group.n_shared:
+            # A time term's null vector covers one block, and matters only to a smooth time model.
             block = (position - group.n_shared) // group.local_shape[1]
-            if not group.smooth or block != stratum.first_block:
+            if not group.smooth or block != people.stratum.first_block:
                 continue
-            null = np.zeros(group.size)
-            group.split(null)[1][block] = vector
-        shared, local = group.split(null)
-        row = target.columns.predictor(shared @ group.basis[:, 1:].T)
-        step = stratum.step_predictor(local, target.table)[: len(target.step)]
-        tracks = np.ones((1, len(target.rows))) if target.modifiers is None else target.modifiers.T
-        moved = np.zeros(len(target.rows), dtype=bool)
-        for cause in range(group.n_causes):
-            levels = step[np.isfinite(target.step[:, cause, 0]), cause]
-            if len(levels):
-                factor = np.linalg.qr(np.column_stack([np.ones(len(levels)), levels]), mode="r")
-                moved |= np.abs(factor @ np.vstack([row[cause], tracks])).max(axis=0) > _ESTIMABLE
-        if moved.any():
-            yield (stratum.code, position), int(moved.sum())
+            direction = np.zeros(group.size)
+            _, gamma = group.split(direction)
+            gamma[block] = null_vector
+        n_rows = int(_changes_along(people, direction).sum())
+        if n_rows:
+            yield position, n_rows
+
+
+def _changes_along(people: StratumRows, direction: Array) -> Array:
+    """Mark the rows whose linear predictor, at any step, changes along a direction in theta."""
+    eta = people.eta
+    beta, gamma = people.group.split(direction)
+    row_change = covariate_predictor(people.exog, people.rows, people.group, beta)
+    step_change = people.stratum.step_predictor(gamma, eta.time_table)[: eta.n_steps]
+    modifiers = np.ones((1, eta.n_rows)) if eta.modifiers is None else eta.modifiers.T
+    changes = np.zeros(eta.n_rows, dtype=bool)
+    for cause in range(people.group.n_causes):
+        by_step = step_change[np.isfinite(eta.step[:, cause, 0]), cause]
+        if not len(by_step):
+            continue
+        # A row's changes are [1, by_step] @ [row_change, modifiers]. The triangle of a QR
+        # decomposition gives them the same length, with a few entries in place of one a step.
+        triangle = np.linalg.qr(np.column_stack([np.ones(len(by_step)), by_step]), mode="r")
+        change = triangle @ np.vstack([row_change[cause], modifiers])
+        changes |= np.abs(change).max(axis=0) > _ALIASING_TOLERANCE
+    return changes

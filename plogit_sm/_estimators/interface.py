@@ -1,7 +1,48 @@
-"""The interface behind every estimand.
+"""The interface between the estimands and the estimators.
 
-An `Estimator` answers a `Query` with a `MeanRisk`: a value and each unit's influence on it. It
-works out `PredictedRisks` for the people of each partition, and makes the answer from their sums.
+Every estimand (a risk, a contrast, an RMST, a table) is a function of mean risks. An `Estimator`
+need only estimate a mean risk that has the form
+
+    F(t) = sum_i w_i T_i(t) / W,    W = sum_i w_i,
+
+where T_i(t) is person i's term. It is their predicted risk in g-computation, and that plus a
+correction in the doubly robust estimator. The estimator also supplies the parts of the influence
+function,
+
+    IF_i(t) = w_i (T_i(t) - F(t)) / W  +  psi_i' b_theta + phi_i' b_alpha  +  phi_i' J^-1 E_t.
+
+The first part comes from `PersonTerms.influence`. The second is found from the gradient G_t in the
+outcome model's coefficients, `RiskTotals.gradient`. The third is found from the gradient E_t in any
+other model's coefficients, `RiskTotals.weight_gradients`.
+See "The stacked sandwich" in docs/method.md.
+
+The order of calls
+------------------
+1. `question_warnings` is called once, when a question is asked. It may refuse the question.
+2. `person_terms` is called for each `Query`. One pass over the data then adds up every
+   `PersonTerms.totals`, along with some counts of the `informants`.
+3. `mean_risk` turns each query's totals into a `MeanRisk`.
+4. `joint_covariance` makes another pass, which calls every `PersonTerms.influence`.
+
+Contrasts, bands, tables, quantiles and pooling then need nothing more from the estimator.
+
+Adding an estimator
+-------------------
+1. Add a module (or a folder, like `aipw`) here, with two classes. One implements `Estimator`, and
+   holds the fitted models. The other implements `PersonTerms`, for the people of one partition.
+   `gcomputation` and `predicted_risks` are the simplest such pair.
+2. Put its warnings and refusals in a module of `_diagnostics`, like `_diagnostics/aipw.py`.
+3. Add a public results class that inherits `EstimandMethods` and returns the estimator from its
+   ``_estimators`` property, as `DoublyRobustResults` does.
+4. Test its standard errors against the brute-force stack of tests/stack.py.
+
+For example, an iterated-conditional-expectation g-formula would fit its sequence of regressions in
+`person_terms`, since they depend on the plan and the time. T_i(t) is then the prediction of the
+last one fitted. It has no use for the outcome model, so ``gradient`` stays empty. Its regressions
+go in `MeanRisk.weight_fits`, with the total derivative of sum_i w_i T_i(t) in each one's
+coefficients (through the regressions fitted after it) in ``weight_gradients``. That needs the
+regressions to have the outcome model's rows. If they do not, `PersonTerms.influence` can return
+their part of the influence function itself, beside the first.
 """
 
 from collections.abc import Callable, Hashable, Iterable
@@ -13,49 +54,70 @@ from .._fitting.fitted import FittedAnalysis
 from .._messages.checks import Diagnostic
 from .._partitions.collection import Partitions
 from .mean_risk import MeanRisk
-from .predicted_risks import PredictedRisks
 from .queries import Query, QueryRows
 from .support import InformativeRows
-from .totals import RiskTotals
+from .totals import PersonTerms, RiskTotals
+
+# Computes one bootstrap replicate. Its arguments are the number of times that each fitted row
+# counts, each query with its reweighted people, and the times. It returns a mean for each query,
+# and raises `FailedReplicate` if it cannot. It is sent to workers, so must hold no data frame.
+Resampler = Callable[[Array, list[tuple[Query, QueryRows]], Array], list[MeanRisk]]
 
 
 class Estimator(Protocol):
+    """A way to estimate the mean risk of a population under a plan."""
+
+    # Estimation
+
     @property
     def fitted(self) -> FittedAnalysis:
-        """The outcome's fit, whose people, terms and units every mean shares."""
+        """The outcome model's fit. It defines the people, their units, the strata and the grid."""
+
+    def person_terms(self, query: Query, times: Array) -> Partitions[PersonTerms]:
+        """Return the terms T_i of the query's people, at ascending ``times``.
+
+        This is usually ``query.people.map(function, ...)``. The function and its arguments may be
+        sent to Dask workers, so they must not hold the analysis or a data frame.
+        """
+
+    def mean_risk(
+        self, query: Query, times: Array, terms: Partitions[PersonTerms], totals: RiskTotals
+    ) -> MeanRisk:
+        """Make the mean from the ``totals`` of the ``terms`` over everyone.
+
+        The mean must also say where its influence function comes from: see `MeanRisk.with_models`.
+        """
+
+    def resampler(self, queries: list[Query]) -> Resampler:
+        """Return a function that refits every model and answers these queries again."""
 
     @property
     def identity(self) -> tuple[object, ...]:
-        """Objects that only copies of this estimator share."""
+        """Objects that only copies of this estimator share. Only their curves can be combined."""
+
+    # What to tell the user
 
     @property
     def parametric(self) -> bool:
-        """Whether effects can vary only as the outcome model lets them."""
+        """Whether the curves depend on the data only through the outcome model.
+
+        If so, effects can vary only as that model lets them. If not, a curve needs people who
+        follow its plan, and by default it ends when the last of its `informants` has left.
+        """
 
     @property
     def standard_error_note(self) -> str:
-        """What else the errors allow for, as the end of a sentence."""
-
-    def question_warnings(self, evidence: QuestionFacts) -> Iterable[Diagnostic]:
-        """Say whom the curves are about, doubt a question, or refuse it."""
-
-    def choice_warnings(self, evidence: QuestionFacts, choice: Selector) -> Iterable[Diagnostic]:
-        """Do so for one more way to choose people."""
+        """What else the standard errors allow for, to follow the words "stacked sandwich"."""
 
     def informants(self, query: Query) -> tuple[Hashable, Partitions[InformativeRows]]:
-        """Mark the fitted rows whose events bear on a query. Equal keys mean the same rows."""
+        """Return a key, and the fitted rows whose events bear on a query.
 
-    def risk_rows(self, query: Query, times: Array) -> Partitions[PredictedRisks]:
-        """Work out each person's term in the mean, at ascending times."""
+        Their events and weights say where the data are sparse, and cap a band's effective sample
+        size. Queries with equal keys must have the same rows, which are then counted only once.
+        """
 
-    def mean_risk(
-        self, query: Query, times: Array, rows: Partitions[PredictedRisks], sums: RiskTotals
-    ) -> MeanRisk:
-        """Answer from the sums of those terms."""
+    def question_warnings(self, facts: QuestionFacts) -> Iterable[Diagnostic]:
+        """Return the notes and warnings for a question, or raise if it cannot be answered."""
 
-    def resampler(self, queries: list[Query]) -> "Resampler": ...
-
-
-# Answers queries for some people at some times, with each fitted row counted so many times. It is
-# sent to workers, so holds no frame.
-Resampler = Callable[[Array, list[tuple[Query, QueryRows]], Array], list[MeanRisk]]
+    def choice_warnings(self, facts: QuestionFacts, selector: Selector) -> Iterable[Diagnostic]:
+        """Do the same for one more way of selecting people, such as a column of subgroups."""

@@ -1,7 +1,13 @@
-"""A mean risk, made from its sums over everyone."""
+"""A mean risk F(t), made from the totals of everyone's terms.
+
+Besides dividing by the total weight, this tidies the curve. It removes rounding error at 0 and 1,
+marks the times at which it has no variance, and keeps a doubly robust estimate within its bounds.
+
+See "G-computation" in docs/method.md.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,34 +18,40 @@ from .._likelihood.separation import RISK_DISAGREEMENT
 from .._messages.formatting import format_count, format_value
 from .._partitions.collection import Partitions
 from .hazard_model import HazardModel
-from .predicted_risks import PredictedRisks
-from .queries import Query
-from .totals import RiskTotals
+from .totals import PersonTerms, RiskTotals
 
-# Below this, one minus an interpolated risk has too few digits for its logarithm.
-_SMALL_SURVIVAL = 1e-3
 # A risk on its way to 0 or 1 is within this of it when a separated fit stops.
-_AT_LIMIT = 1e-7
+_AT_BOUND = 1e-7
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
-class Origins:
-    """What a mean's influence comes from: its people, and the models' coefficients.
-
-    The ``sandwich`` is the outcome's. ``weight_fits`` are those that `RiskTotals` counts among.
-    """
-
-    rows: Partitions[PredictedRisks]
-    sandwich: Sandwich
-    weight_fits: list[LikelihoodFit]
-
-
-@dataclass
 class MeanRisk:
-    """A ``value`` at each time; of survival, if ``complement``.
+    """An estimate of one query's mean risk at each time, and the sources of its influence function.
 
-    It has no error where it is ``fixed``, and means nothing where it is ``undetermined``. People's
-    terms are measured from its ``centre``, which is the value before it is kept within bounds.
+    The last three attributes are set by `with_models`. A bootstrap replicate does without them.
+
+    Attributes
+    ----------
+    value : (times,)
+        F(t). It is the time lost if the query asks for that, and survival if ``is_survival``.
+    centre : (times,)
+        The mean of people's terms, from which their influence is measured. It differs from
+        ``value`` only where a doubly robust estimate was moved to a bound.
+    is_survival : bool
+    fixed : (times,) bool
+        The value has no variance: nobody can have had an event yet, or everyone has had one.
+    undetermined : (times,) bool
+        The equally likely models of a separated fit disagree about the value.
+    totals : RiskTotals
+    notes : list of str
+        Remarks on the curve, for its summary.
+    terms : Partitions of PersonTerms or None
+        The people's terms, T_i.
+    sandwich : Sandwich or None
+        That of the outcome model to which ``totals.gradient`` refers.
+    weight_fits : list of LikelihoodFit
+        The models to which ``totals.weight_gradients`` refers.
     """
 
     value: Array
@@ -47,79 +59,110 @@ class MeanRisk:
     is_survival: bool
     fixed: Array
     undetermined: Array
-    sums: RiskTotals
+    totals: RiskTotals
     notes: list[str] = field(default_factory=list)
-    origins: Origins | None = None
+    terms: Partitions[PersonTerms] | None = None
+    sandwich: Sandwich | None = None
+    weight_fits: list[LikelihoodFit] = field(default_factory=list)
 
     @classmethod
     def from_totals(
-        cls,
-        sums: RiskTotals,
-        predictor: HazardModel,
-        times: Array,
-        complement: bool = False,
+        cls, totals: RiskTotals, model: HazardModel, times: Array, is_survival: bool = False
     ) -> "MeanRisk":
-        top = times if sums.area else 1.0
-        value = sums.modelled.value / sums.mass
-        # From here on, everyone has had an event for certain.
-        fixed = ~sums.open_ended & (not sums.of_one_cause and not sums.area)
-        if not sums.area and not complement:
-            value = np.maximum.accumulate(np.clip(value, 0, 1))
-        value[fixed] = 0 if complement else 1
-        # Before anyone can have had an event, any variance would be rounding alone.
-        fixed |= value == 0
-        for limit in (0 * top, top) if predictor.separated else ():
-            near = np.abs(value - limit) <= _AT_LIMIT * top
-            value = np.where(near, limit, value)
-            fixed |= near
+        """Return the mean of an outcome model's predictions, plus any AIPW correction."""
+        upper_bound = times if totals.time_lost else 1.0
+        value, fixed = _mean_prediction(totals, upper_bound, model.separated, is_survival)
+
         undetermined = np.zeros(len(times), dtype=bool)
-        for alternative in sums.alternatives:
-            other = cls.from_totals(alternative, predictor, times)
-            undetermined |= np.abs(other.value - value) > RISK_DISAGREEMENT * top
-        mean = cls(value, value, complement, fixed, undetermined, sums)
-        if sums.correction is not None:
-            added = sums.correction.value / sums.mass
-            mean.fixed &= np.abs(added) < 1e-7
-            mean.centre = np.where(mean.fixed, value, value + added)
-            mean.value = np.clip(mean.centre, 0, top)
-            mean.notes += _shape_notes(mean.centre, mean.value, times)
-        return mean
+        for alternative in totals.alternatives:
+            other, _ = _mean_prediction(alternative, upper_bound, model.separated, False)
+            undetermined |= np.abs(other - value) > RISK_DISAGREEMENT * upper_bound
 
-    def loses_digits(self, query: Query, predictor: HazardModel) -> bool:
-        """Whether survival is too small for its logarithm, and must be averaged itself."""
-        small = (1 - self.value[~self.fixed] < _SMALL_SURVIVAL).any()
-        return bool(query.needs_log_survival and not predictor.separated and small)
+        centre = value
+        notes = []
+        if totals.correction is not None:
+            correction = totals.correction / totals.total_weight
+            fixed &= np.abs(correction) < _AT_BOUND
+            centre = np.where(fixed, value, value + correction)
+            value = np.clip(centre, 0, upper_bound)
+            notes = list(_notes_on_shape(centre, value, times))
+        return cls(
+            value=value,
+            centre=centre,
+            is_survival=is_survival,
+            fixed=fixed,
+            undetermined=undetermined,
+            totals=totals,
+            notes=notes,
+        )
 
-    @property
-    def sign(self) -> int:
-        """How the risk moves with the value."""
-        return -1 if self.is_survival else 1
+    def with_models(
+        self, terms: Partitions[PersonTerms], sandwich: Sandwich, weight_fits: list[LikelihoodFit]
+    ) -> "MeanRisk":
+        """Return the same mean, with all that its influence function needs."""
+        return replace(self, terms=terms, sandwich=sandwich, weight_fits=weight_fits)
 
-    def take_gradient(self, size: int, scale: Array) -> Array:
-        """Return the risk's gradient in the outcome's coefficients, times a scale for each time.
+    # In the three methods below, ``scale`` is (times,), and multiplies the risk.
 
-        The sums behind it are the largest arrays of a curve, so this frees them.
+    def term_scale(self, scale: Array) -> Array:
+        """Return what multiplies w_i (T_i - centre) in the influence function of the risk."""
+        # A person's survival falls as their risk rises.
+        sign = -1 if self.is_survival else 1
+        return sign * scale / self.totals.total_weight
+
+    def pop_gradient(self, n_theta: int, scale: Array) -> Array:
+        """Return G_t, the risk's gradient in theta: (theta, times). This can be done only once.
+
+        The totals behind it are the largest arrays of a curve, so they are freed as it is built.
         """
-        gradient = np.zeros((size, len(scale)))
-        for sums in filter(None, [self.sums.modelled, self.sums.correction]):
-            while sums.gradients:
-                span, total = sums.gradients.popitem()
-                gradient[slice(*span)] += total * (scale / self.sums.mass)
+        gradient = np.zeros((n_theta, len(scale)))
+        while self.totals.gradient:
+            (start, stop), total = self.totals.gradient.popitem()
+            gradient[start:stop] += total * (scale / self.totals.total_weight)
         return gradient
 
-    def weight_gradients(self, scale: Array) -> Iterator[tuple[int, Array]]:
-        """Yield the same for each weight's model on which the risk depends directly."""
-        for model, total in self.sums.weight_gradients.items():
-            if model in self.sums.mass_gradients:
-                total = total - np.outer(self.sums.mass_gradients[model], self.centre)
-            yield model, total * (self.sign * scale / self.sums.mass)
+    def weight_gradients(self, scale: Array) -> Iterator[tuple[LikelihoodFit, Array]]:
+        """Yield each other model on which the risk depends directly, and E_t: (alpha, times).
+
+        By the quotient rule, E_t = (d sum_i w_i T_i / d alpha - F dW / d alpha) / W.
+        """
+        totals = self.totals
+        for position, gradient in totals.weight_gradients.items():
+            if position in totals.total_weight_gradients:
+                gradient = gradient - np.outer(totals.total_weight_gradients[position], self.centre)
+            yield self.weight_fits[position], gradient * self.term_scale(scale)
 
 
-def _shape_notes(raw: Array, kept: Array, times: Array) -> Iterator[str]:
-    if len(outside := times[np.abs(raw - kept) > 1e-12]):
+def _mean_prediction(
+    totals: RiskTotals, upper_bound: Array | float, separated: bool, is_survival: bool
+) -> tuple[Array, Array]:
+    """Return sum_i w_i mu_i(t) / W, and mark the times at which it has no variance."""
+    value = totals.predicted / totals.total_weight
+    fixed = np.zeros(len(value), dtype=bool)
+    if not totals.time_lost and not is_survival:
+        # Interpolation may leave 0 to 1, or dip, in the thirteenth digit.
+        value = np.maximum.accumulate(np.clip(value, 0, 1))
+    if not totals.time_lost and not totals.of_one_cause:
+        # From here on, everyone has had an event for certain.
+        fixed = ~totals.can_survive
+        value[fixed] = 0 if is_survival else 1
+    # Before anyone can have had an event, any variance would be rounding alone.
+    fixed |= value == 0
+    if separated:
+        for bound in (0 * upper_bound, upper_bound):
+            is_at_bound = np.abs(value - bound) <= _AT_BOUND * upper_bound
+            value = np.where(is_at_bound, bound, value)
+            fixed |= is_at_bound
+    return value, fixed
+
+
+def _notes_on_shape(unbounded: Array, bounded: Array, times: Array) -> Iterator[str]:
+    """Say where a doubly robust curve is not a possible risk."""
+    outside = times[np.abs(unbounded - bounded) > _ROUNDING]
+    if len(outside):
         yield (
             f"One plan's estimate is impossible at {format_count(len(outside), 'time')}, first at "
             f"{format_value(outside[0])}. It is moved to the nearest bound, and keeps its error."
         )
-    if (np.diff(kept) < -1e-12).any():
+    if (np.diff(bounded) < -_ROUNDING).any():
         yield "A risk dips in places, by chance. It is left so: each time is estimated on its own."

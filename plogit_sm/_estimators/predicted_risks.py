@@ -1,113 +1,107 @@
-"""Each person's predicted risk, and its sums over some people.
+"""The terms of g-computation: each person's predicted risk, mu_i(t).
 
-A person's influence is their own curve's distance from the mean, plus the gradient of the
-mean times their influence on the coefficients.
+See "G-computation" in docs/method.md.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, partial
+from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
-from .._arrays import Array, chunks, lazily
+from .._arrays import Array, Projector, chunks, lazily
 from .._formulas.model_spec import ModelSpec
 from .._inference.influence import InfluenceStream
 from .._likelihood.likelihood import RowInfluence
 from .curves import RiskCurves
-from .hazard_model import HazardModel, explaining
+from .hazard_model import HazardModel, naming_aliased_coefficients
+from .linear_predictors import StratumRows
 from .queries import QueryRows
-from .totals import CurveTotal, RiskTotals
+from .totals import RiskTotals
 
-# A term this small in a person's own curve does not show in a variance.
+# A Chebyshev term this small in a person's own curve does not show in a variance.
 _NEGLIGIBLE = 1e-11
-
-
-@dataclass
-class Part:
-    """Some of the people in a mean, with their ``weight``.
-
-    ``reader`` takes an order of the rows, weights in that order, a scale and a centre.
-    """
-
-    rows: Array
-    weight: Array
-    reader: Callable[[Array, Array, Array, Array], Callable[[Array], Array]]
+_CHUNK_CELLS = 2**18
 
 
 class PredictedRisks:
-    """Some people's predicted risks at ascending times; their survival, if ``complement``.
+    """The predicted risks of one partition's people. It implements `PersonTerms`.
 
-    The first of the ``predictors`` is the fit's own. ``tilts`` has, for any model that weights the
-    population, the derivative of each person's log weight in its coefficients.
+    Parameters
+    ----------
+    models : list of HazardModel
+        The fitted model, and then any equally likely ones.
+    people : QueryRows
+    times : (times,)
+        In ascending order.
+    survival : bool
+        Predict survival in place of the risk.
+    log_weight_gradients : dict of (people, alpha), optional
+        For each weight model on which the people's weights depend, d log w_i / d alpha. The keys
+        are positions in `MeanRisk.weight_fits`.
     """
 
     def __init__(
         self,
-        predictors: list[HazardModel],
-        query: QueryRows,
+        models: list[HazardModel],
+        people: QueryRows,
         times: Array,
-        complement: bool = False,
-        tilts: dict[int, Array] | None = None,
+        *,
+        survival: bool = False,
+        log_weight_gradients: dict[int, Array] | None = None,
     ) -> None:
-        predictor, *others = predictors
-        self.query = query
-        self.of_one_cause = query.cause is not None and predictor.layout.n_causes > 1
-        self.tilts = tilts or {}
-        self.alternatives = [PredictedRisks([other], query, times) for other in others]
-        self.open_ended = np.zeros(len(times), dtype=bool)
-        self.parts: list[Part] = []
-        self._targets = []
-        horizon = int(predictor.grid.n_completed(times[-1:])[0])
-        engine = predictor.layout.engine
-        for target in predictor.targets(query.design, query.weight.nonzero()[0], horizon):
-            course = predictor.course(target, times, query.cause, query.time_lost, complement)
-            curves = cache(partial(RiskCurves, course, target.row, target.modifiers, engine))
-            weight = query.weight[target.rows]
-            self.parts.append(Part(target.rows, weight, partial(_reader, curves)))
-            self._targets.append((target, curves, weight))
-            certain = np.append(False, np.logical_or.accumulate(target.certain))
-            self.open_ended |= ~certain[course.readout.positions]
+        model, *other_models = models
+        self._people = people
+        self._times = times
+        self._of_one_cause = people.cause is not None and model.layout.n_causes > 1
+        self._log_weight_gradients = log_weight_gradients or {}
+        self._alternatives = [PredictedRisks([other], people, times) for other in other_models]
+        self._curves = []
+        for rows in model.split_rows(people.design, people.weight.nonzero()[0], times):
+            readout = model.readout(
+                rows, times, people.cause, time_lost=people.time_lost, survival=survival
+            )
+            self._curves.append(RiskCurves(rows, readout, model.layout.engine))
 
     def totals(self, derive: bool) -> RiskTotals:
-        """Total the curves, and if asked to ``derive``, their gradients."""
-        modelled = CurveTotal(np.zeros(len(self.open_ended)))
-        for target, curves, weight in self._targets:
-            modelled.add(target, partial(curves().total, weight, target.columns), derive)
-        alternatives = [rows.totals(derive=False) for rows in self.alternatives]
-        mass = float(self.query.weight.sum())
-        area = self.query.time_lost
-        sums = RiskTotals(mass, modelled, self.open_ended, area, self.of_one_cause, alternatives)
-        for model, derivatives in self.tilts.items() if derive else ():
-            sums.weight_gradients[model] = self.products(derivatives, self.parts)
-            sums.mass_gradients[model] = self.query.weight @ derivatives
-        return sums
-
-    def products(self, columns: Array, parts: list[Part]) -> Array:
-        """Total people's weighted terms times their rows of ``columns``: columns x times."""
-        n_times = len(self.open_ended)
-        total = np.zeros((columns.shape[1], n_times))
-        for part in parts:
-            everyone = np.arange(len(part.rows))
-            read = part.reader(everyone, part.weight, np.ones(n_times), np.zeros(n_times))
-            for rows in chunks(len(part.rows), max(2**18 // n_times, 512)):
-                total += columns[part.rows[rows]].T @ read(everyone[rows])
-        return total
+        """Return sum_i w_i mu_i(t), and its gradients too if ``derive``."""
+        weight = self._people.weight
+        totals = RiskTotals(
+            total_weight=float(weight.sum()),
+            predicted=np.zeros(len(self._times)),
+            can_survive=self._can_survive(),
+            time_lost=self._people.time_lost,
+            of_one_cause=self._of_one_cause,
+        )
+        gradient = totals.gradient if derive else None
+        for curves in self._curves:
+            totals.predicted += curves.total(weight[curves.people.rows], gradient)
+        totals.alternatives = [other.totals(derive=False) for other in self._alternatives]
+        if derive:
+            # The gradient of w_i is w_i times that of its log.
+            for model, log_gradient in self._log_weight_gradients.items():
+                totals.weight_gradients[model] = sum_of_products(
+                    self._curves, weight, log_gradient, len(self._times)
+                )
+                totals.total_weight_gradients[model] = weight @ log_gradient
+        return totals
 
     def influence(self, stream: InfluenceStream, scale: Array, centre: Array) -> list[RowInfluence]:
-        """Return each person's weight times ``scale`` times their term's distance from a centre."""
+        """Return w_i (mu_i(t) - centre(t)) scale(t), to be computed a batch at a time."""
+        return streamed_terms(
+            self._curves,
+            stream,
+            rows=self._people.rows,
+            weight=self._people.weight,
+            scale=scale,
+            centre=centre,
+        )
 
-        def source(part: Part) -> RowInfluence:
-            rows = self.query.rows[part.rows]
-            order = stream.ordered(rows)
-            return rows[order], lazily(part.reader, order, part.weight[order], scale, centre)
-
-        return [source(part) for part in self.parts]
-
-
-def _reader(curves: Callable[[], RiskCurves], *args: Array) -> Callable[[Array], Array]:
-    order, weight, scale, centre = args
-    return curves().reader(order, weight, scale, centre, _NEGLIGIBLE)
+    def _can_survive(self) -> Array:
+        can_survive = np.zeros(len(self._times), dtype=bool)
+        for curves in self._curves:
+            has_ended = np.append(False, np.logical_or.accumulate(curves.people.eta.certain))
+            can_survive |= ~has_ended[curves.readout.steps_by_time]
+        return can_survive
 
 
 def predicted_risks(
@@ -115,9 +109,66 @@ def predicted_risks(
     spec: ModelSpec,
     models: list[HazardModel],
     times: Array,
-    complement: bool = False,
-    tilts: dict[int, Array] | None = None,
+    survival: bool = False,
+    log_weight_gradients: dict[int, Array] | None = None,
 ) -> PredictedRisks:
-    """Predict for people as they are weighted in the query."""
-    with explaining(spec):
-        return PredictedRisks(models, people, times, complement, tilts)
+    """Return `PredictedRisks`, or raise an error that names any aliased coefficient they need."""
+    with naming_aliased_coefficients(spec):
+        return PredictedRisks(
+            models, people, times, survival=survival, log_weight_gradients=log_weight_gradients
+        )
+
+
+# The two functions below serve the AIPW correction as well.
+
+
+class RowCurves(Protocol):
+    """A curve for each of some ``people``, as in `RiskCurves`, which documents `reader`."""
+
+    people: StratumRows
+
+    def reader(
+        self, order: Array, weight: Array, scale: Array, centre: Array, tolerance: float
+    ) -> Projector: ...
+
+
+def streamed_terms(
+    parts: Sequence[RowCurves],
+    stream: InfluenceStream,
+    *,
+    rows: Array,
+    weight: Array,
+    scale: Array,
+    centre: Array,
+) -> list[RowInfluence]:
+    """Return weight_i (curve_i(t) - centre(t)) scale(t), in the order that suits the stream.
+
+    ``rows`` and ``weight`` have an entry for each of the query's people.
+    """
+    influence = []
+    for curves in parts:
+        members = curves.people.rows
+        order = stream.reading_order(rows[members])
+        members = members[order]
+        values_at = lazily(curves.reader, order, weight[members], scale, centre, _NEGLIGIBLE)
+        influence.append((rows[members], values_at))
+    return influence
+
+
+def sum_of_products(
+    parts: Sequence[RowCurves], weight: Array, columns: Array, n_times: int
+) -> Array:
+    """Return sum_i weight_i columns_i curve_i(t): (columns, times).
+
+    ``weight`` and ``columns`` have a row for each of the query's people.
+    """
+    total = np.zeros((columns.shape[1], n_times))
+    for curves in parts:
+        members = curves.people.rows
+        order = np.arange(len(members))
+        read = curves.reader(
+            order, weight[members], np.ones(n_times), np.zeros(n_times), _NEGLIGIBLE
+        )
+        for chunk in chunks(len(members), max(_CHUNK_CELLS // n_times, 512)):
+            total += columns[members[chunk]].T @ read(order[chunk])
+    return total

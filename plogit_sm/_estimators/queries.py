@@ -14,7 +14,15 @@ from .._partitions.collection import Partitions
 
 @dataclass(frozen=True)
 class ExternalSample:
-    """People who are independent of the fit. The ``digest`` tells one such sample from another."""
+    """A sample to average over that is independent of the fitted people, given as ``data=``.
+
+    Attributes
+    ----------
+    units : Units
+        The independent unit of each of its rows.
+    digest : bytes
+        A hash of its contents. Two samples are equal if these are.
+    """
 
     units: Units = field(compare=False)
     digest: bytes
@@ -22,9 +30,21 @@ class ExternalSample:
 
 @dataclass(frozen=True, eq=False)
 class QueryRows:
-    """Some of a query's people, coded under its plan, whose columns take the ``settings``.
+    """The people of a query who are in one partition, with one row for each.
 
-    They are ``rows`` of the fit, or of another sample. ``cause`` and ``area`` are the query's.
+    Attributes
+    ----------
+    design : Design
+        Their covariates, with the plan applied.
+    weight : (people,)
+        Each person's weight in the mean, w_i.
+    rows : (people,) int
+        Their positions among the fitted rows, or in the external sample.
+    cause, time_lost
+        The same as in the `Query`.
+    planned_values : dict of (people,)
+        For each column that the plan sets, the value that it gives to each person. It is empty
+        for the natural course.
     """
 
     design: Design
@@ -41,22 +61,29 @@ class QueryRows:
 
 @dataclass(frozen=True, eq=False)
 class Query:
-    """Asks for the mean risk of some ``people``, of the fit or of another ``sample``.
+    """A request for the mean risk of one population under one plan.
+
+    A query is equal only to itself. Estimands that share one share its mean risk.
 
     Attributes
     ----------
+    people : Partitions of QueryRows
     strata : list of int
-        Those in which the plan puts anyone.
-    area : bool
-        Ask for the time lost instead.
-    logged : bool
-        Survival must keep its digits.
-    natural : bool
-        The plan leaves people on their own treatment.
+        The strata in which the plan puts anyone.
+    cause : int or None
+        The cause whose risk is wanted, counted from 0. None means any event.
+    external_sample : ExternalSample or None
+        Where the people are from, if they are not the fitted people.
+    time_lost : bool
+        The area under the risk is wanted, in place of the risk.
+    needs_log_survival : bool
+        The log of one minus the risk will be taken, so a small survival must keep its digits.
+    natural_course : bool
+        The plan leaves people on their own treatment, so the fit without IPTW must answer.
     constants : dict
-        The columns that the plan gives to all alike.
-    own_events : bool
-        The plan only picks strata, each with steps of its own.
+        The columns that the plan sets to one value for everyone, with those values.
+    has_separate_events : bool
+        The plan only chooses a stratum, whose hazards are estimated from its own events alone.
     """
 
     people: Partitions[QueryRows]

@@ -1,10 +1,18 @@
-"""Fits a bootstrap replicate's models again, and says when that fails."""
+"""Fits the models again for a bootstrap replicate.
 
+A replicate is a ``multiplier`` for each fitted row: the number of times that it counts, which need
+not be whole. The classes here hold arrays but no data frame, so they can be sent to workers.
+
+See "The bootstrap" in docs/method.md.
+"""
+
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import chain
+from typing import NamedTuple
 
 from .._arrays import Array
 from .._data.follow_up.grid import TimeGrid
-from .._estimands.times import strata_of
 from .._fitting.analysis import Analysis
 from .._fitting.fitted import FittedAnalysis
 from .._likelihood.newton import LikelihoodFit, WarmStart, refit
@@ -22,34 +30,56 @@ from .queries import QueryRows
 
 
 class FailedReplicate(Exception):
-    """Says why."""
+    """A replicate has no estimate. The message is a clause that says why."""
 
 
 @dataclass(frozen=True)
 class WeightRefitter:
-    """What it takes to fit an analysis's weights again. It holds no data frame."""
+    """All that is needed to estimate an analysis's weights again.
 
-    rows: UnweightedSamples
-    recipes: list[WeightFitOptions]
+    Attributes
+    ----------
+    samples : UnweightedSamples
+        The rows of the outcome model and of each weight model, before any estimated weight.
+    options : list of WeightFitOptions
+        How each kind of weight is fitted.
+    """
+
+    samples: UnweightedSamples
+    options: list[WeightFitOptions]
 
     @classmethod
     def of(cls, analysis: Analysis) -> "WeightRefitter":
-        recipes = list(
-            map(WeightFitOptions.of, analysis.weight_models, analysis.weighting.weight_fits)
-        )
-        return cls(analysis.require_in_memory("The bootstrap").unweighted(), recipes)
+        kinds = zip(analysis.weight_models, analysis.weighting.weight_fits, strict=True)
+        options = [WeightFitOptions.of(model, fits) for model, fits in kinds]
+        return cls(analysis.require_in_memory("The bootstrap").unweighted(), options)
 
-    def weights(self, multiplier: Array) -> list[Weights]:
-        estimated = estimate_weights(InMemory(self.rows.scaled(multiplier)), self.recipes)
-        return _converged_weights([], estimated)
+    def refit(self, multiplier: Array) -> list[Weights]:
+        samples = InMemory(self.samples.scaled(multiplier))
+        return _converged_weights(estimate_weights(samples, self.options))
+
+
+class RefittedOutcome(NamedTuple):
+    """A replicate's outcome model, and the weights with which it was fitted."""
+
+    model: HazardModel
+    weights: list[Weights]
 
 
 @dataclass(frozen=True)
 class OutcomeRefitter:
-    """The same for an outcome with its weights."""
+    """All that is needed to fit an outcome model again, along with its weights.
+
+    Attributes
+    ----------
+    weights : WeightRefitter
+    warm_start : WarmStart or None
+        The original fit, from which Newton's method starts.
+    grid : TimeGrid
+    """
 
     weights: WeightRefitter
-    warm: WarmStart | None
+    warm_start: WarmStart | None
     grid: TimeGrid
 
     @classmethod
@@ -57,24 +87,31 @@ class OutcomeRefitter:
         analysis = fitted.analysis.require_data("The bootstrap")
         return cls(WeightRefitter.of(analysis), WarmStart.of(fitted.fit), fitted.spec.grid)
 
-    def refitted(self, multiplier: Array) -> tuple[HazardModel, list[Weights]]:
-        rows = InMemory(self.weights.rows.scaled(multiplier))
-        likelihood, estimated = weighted_likelihood(rows, self.weights.recipes)
-        fit = refit(likelihood, self.warm)
-        weights = _converged_weights([fit], estimated)
+    def refit(self, multiplier: Array) -> RefittedOutcome:
+        samples = InMemory(self.weights.samples.scaled(multiplier))
+        likelihood, estimated = weighted_likelihood(samples, self.weights.options)
+        fit = refit(likelihood, self.warm_start)
+        _require_converged([fit])
         separated = fit.status == "separated"
-        return HazardModel(likelihood.layout, fit.point.theta, self.grid, separated), weights
+        model = HazardModel(likelihood.layout, fit.point.theta, self.grid, separated)
+        return RefittedOutcome(model, _converged_weights(estimated))
 
 
-def _converged_weights(others: list[LikelihoodFit], estimated: EstimatedWeights) -> list[Weights]:
-    fits = [*others, *(fit for kind in estimated.fits for fit in kind)]
+def _require_converged(fits: Iterable[LikelihoodFit]) -> None:
     if any(fit.status not in ("converged", "separated") for fit in fits):
         raise FailedReplicate("a fit did not converge")
+
+
+def _converged_weights(estimated: EstimatedWeights) -> list[Weights]:
+    _require_converged(chain.from_iterable(estimated.fits))
     return estimated.weights.whole or []
 
 
-def require_drawn(predictor: HazardModel, people: QueryRows) -> None:
+def require_drawn(model: HazardModel, people: QueryRows) -> None:
+    """Fail a replicate with nobody to average over, or nobody at risk in one of their strata."""
     if not people.weight.any():
         raise FailedReplicate("nobody of the population was drawn")
-    if not all(stratum.end for stratum in strata_of(predictor.layout, people.strata())):
-        raise FailedReplicate("nobody of a stratum was drawn")
+    for code in people.strata():
+        *_, stratum = model.layout.strata[code]
+        if not stratum.end:
+            raise FailedReplicate("nobody of a stratum was drawn")

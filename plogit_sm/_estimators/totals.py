@@ -1,77 +1,74 @@
-"""Each person's predicted risk, and its sums over some people.
+"""What an estimator computes in each partition: people's terms in a mean risk, and their totals.
 
-A person's influence is their own curve's distance from the mean, plus the gradient of the
-mean times their influence on the coefficients.
+The mean risk is F(t) = sum_i w_i T_i(t) / W, where T_i is person i's term. `interface` says how
+these two classes are used.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-
-import numpy as np
+from typing import Protocol
 
 from .._arrays import Array
-from .hazard_model import StratumRows
-
-
-@dataclass
-class CurveTotal:
-    """A weighted total of curves, and its gradient in each span of the coefficients."""
-
-    value: Array
-    gradients: dict[tuple[int, int], Array] = field(default_factory=dict)
-
-    def add(
-        self,
-        target: StratumRows,
-        total: Callable[[Array | None], tuple[Array, Array]],
-        derive: bool,
-    ) -> None:
-        """Add a target's ``total``, which adds to the time gradient that it is given."""
-        group, size, width = target.group, target.group.local_shape[1], len(self.value)
-        if not derive:
-            self.value += total(None)[0]
-            return
-        n_blocks = 1 if group.smooth else len(target.step)
-        middle = target.span.start + group.n_shared
-        first = middle + target.stratum.first_block * size
-        value, raw = total(self._gradient(first, n_blocks * size).reshape(n_blocks, size, width))
-        self.value += value
-        shared = self._gradient(target.span.start, group.n_shared)
-        shared += (group.basis[:, 1:].T @ raw).reshape(shared.shape)
-
-    def _gradient(self, start: int, size: int) -> Array:
-        return self.gradients.setdefault((start, start + size), np.zeros((size, len(self.value))))
+from .._inference.influence import InfluenceStream
+from .._likelihood.likelihood import RowInfluence
+from .linear_predictors import GradientBySpan
 
 
 @dataclass
 class RiskTotals:
-    """What some people add to a mean risk. Their weights total ``mass``.
+    """What some people add to a mean risk and to its gradients. It adds up over partitions.
 
     Attributes
     ----------
-    modelled : Sums
-        Their predicted curves.
-    open_ended : (times,) bool
-        Someone's risk is not yet 1 for certain.
-    area, of_one_cause : bool
-        The curves are of time lost; and of one among several causes.
-    alternatives : list of RiskSums
-        The same at a separated fit's other maxima.
-    correction : Sums or None
-        A doubly robust estimator's weighted residuals, of ``n_followers`` people.
-    weight_gradients : dict of (coefficients, times)
-        The derivative of the total in each model for a weight, by its position among them.
-    mass_gradients : dict of (coefficients,)
-        The derivative of the mass, where those models also weight the population.
+    total_weight : float
+        W, the sum of their weights w_i.
+    predicted : (times,)
+        sum_i w_i mu_i(t), the weighted sum of their predicted risks.
+    can_survive : (times,) bool
+        Someone has not yet come to a step that nobody survives.
+    time_lost : bool
+        The sums are of areas under the risk.
+    of_one_cause : bool
+        The risk is that of one cause among several.
+    gradient : GradientBySpan
+        W G_t, the gradient of sum_i w_i T_i(t) in the outcome model's coefficients, theta.
+    weight_gradients : dict of (alpha, times)
+        The gradient of the same sum in each other model's coefficients, with theta held fixed. The
+        keys are positions in `MeanRisk.weight_fits`.
+    total_weight_gradients : dict of (alpha,)
+        The gradient of W, for the models on which the weights w_i themselves depend.
+    correction : (times,) or None
+        sum_i w_i A_i(t) / p_i, the doubly robust estimator's correction.
+    n_followers : int
+        The number of people in that correction.
+    alternatives : list of RiskTotals
+        The predictions of each equally likely model, if the fit is separated.
     """
 
-    mass: float
-    modelled: CurveTotal
-    open_ended: Array
-    area: bool
+    total_weight: float
+    predicted: Array
+    can_survive: Array
+    time_lost: bool
     of_one_cause: bool
-    alternatives: list["RiskTotals"] = field(default_factory=list)
-    correction: CurveTotal | None = None
-    n_followers: int = 0
+    gradient: GradientBySpan = field(default_factory=dict)
     weight_gradients: dict[int, Array] = field(default_factory=dict)
-    mass_gradients: dict[int, Array] = field(default_factory=dict)
+    total_weight_gradients: dict[int, Array] = field(default_factory=dict)
+    correction: Array | None = None
+    n_followers: int = 0
+    alternatives: list["RiskTotals"] = field(default_factory=list)
+
+
+class PersonTerms(Protocol):
+    """The terms T_i(t) of one partition's people in a mean risk.
+
+    On Dask it is made anew for each pass, so neither method may rely on the other having run.
+    """
+
+    def totals(self, derive: bool) -> RiskTotals:
+        """Return the terms' weighted sum, and its gradients too if ``derive``."""
+
+    def influence(self, stream: InfluenceStream, scale: Array, centre: Array) -> list[RowInfluence]:
+        """Return w_i (T_i(t) - centre(t)) scale(t), to be computed a batch of people at a time.
+
+        ``scale`` and ``centre`` are (times,). The values of a row that is listed more than once are
+        added. Rows may come in any order, but `InfluenceStream.reading_order` is the quickest.
+        """

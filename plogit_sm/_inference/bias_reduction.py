@@ -1,122 +1,157 @@
-"""Each unit's own score and information, and the bias-reduced influence that they give."""
+"""Mancl and DeRouen's bias-reduced sandwich, for ``cov_type="bias_reduced"``.
+
+A unit pulls the fit towards itself, so its residuals are too small. The correction leaves the
+unit's own information H_g out of the bread: its influence H^-1 psi_g becomes (H - H_g)^-1 psi_g.
+
+See "Covariance types" in docs/method.md.
+"""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import Array, split_by
+from .._arrays import Array
 from .._likelihood.block_arrow import BlockArrow, BlockArrowInverse, block_product
 from .._likelihood.conditioning import find_aliased
-from .._likelihood.evaluation import EvaluatedPiece
 from .._likelihood.layout import ParameterLayout
-from .._likelihood.likelihood import (
-    FittedRows,
-    GroupDerivatives,
-    LikelihoodPoint,
-    group_derivatives,
-)
+from .._likelihood.likelihood import FittedRows, LikelihoodPoint
 from .influence import Units
-from .unit_information import unit_batches
+from .unit_information import UnitDerivatives, derivatives_by_unit, derivatives_in_batches
 
-MAX_ENTRIES = 100_000_000
-# Units with more rows than this on average are evaluated one by one, by the engines' sums.
+_MAX_ENTRIES = 100_000_000
+# Units with more rows than this on average are evaluated one by one.
 _LARGE_UNIT = 50
-# Without a unit, an inverse this many times as large has lost a coefficient.
-_SUSPECT = 1e6
-
-
-def unit_points(
-    fit: FittedRows, units: Units, index: int
-) -> Iterator[tuple[int, GroupDerivatives]]:
-    """Evaluate one group's likelihood on the rows of each unit in turn."""
-    codes = units.row_codes
-    members: dict[int, list[tuple[EvaluatedPiece, Array]]] = {}
-    for evaluation in fit.by_group[index]:
-        for unit, positions in split_by(codes[evaluation.piece.rows]):
-            members.setdefault(unit, []).append((evaluation, positions))
-    engine = "blocks" if fit.sample.engine == "blocks" else "auto"
-    for unit, parts in members.items():
-        evaluations = [replace(whole.take(positions), engine=engine) for whole, positions in parts]
-        yield unit, group_derivatives(fit.layout, fit.layout.groups[index], evaluations)
+# A coefficient with less than this share of its information left depends on the one unit alone.
+_NO_INFORMATION = 1e-10
+# If leaving out a unit makes the inverse this many times as large, it is solved again with care.
+_SUSPECT_GROWTH = 1e6
+# And if it is then this many times as large, some coefficient is aliased without the unit.
+_ALIASED_GROWTH = 1e8
+# Added to a scaled diagonal, so that a singular matrix has a huge inverse and raises no error.
+_RIDGE = 1e-15
 
 
 def check_bias_reduced_size(units: Units, layout: ParameterLayout) -> None:
-    if units.size * layout.size > MAX_ENTRIES:
+    if units.size * layout.size > _MAX_ENTRIES:
         raise ValueError(
             f'cov_type="bias_reduced" keeps a solution for each of {units.size:,} units and '
-            f"{layout.size:,} coefficients; the limit is {MAX_ENTRIES:,} pairs. With so many units "
-            'the correction is negligible: use cov_type="cluster".'
+            f"{layout.size:,} coefficients; the limit is {_MAX_ENTRIES:,} pairs. With so many "
+            'units the correction is negligible: use cov_type="cluster".'
         )
 
 
 def bias_reduced_influence(fit: FittedRows, point: LikelihoodPoint, units: Units) -> Array:
-    """Return ``(H - H_g)^-1 score_g`` for each unit g, as Mancl and DeRouen's estimator needs."""
-    layout = point.layout
+    """Return (H - H_g)^-1 psi_g for each unit g: (units, theta). ``point`` holds H."""
     copies = units.copies
-    influence = np.zeros((units.size, layout.size))
-    for index, (group, span) in enumerate(layout):
-        inverse = point.inverses[index]
-        whole = point.by_group[index].information
-        batches = unit_batches(layout, group, fit.by_group[index], units.row_codes)
-        if units.n_rows > _LARGE_UNIT * units.size:
-            batches = (
-                (np.array([unit]), own.gradient[None], own.information.from_stack(None))
-                for unit, own in unit_points(fit, units, index)
+    influence = np.zeros((units.size, point.layout.size))
+    for group_index, span in enumerate(point.layout.spans):
+        for batch in _unit_derivatives(fit, units, group_index):
+            influence[batch.codes, span] = _solve_without_each_unit(
+                point, group_index, batch, copies[batch.codes]
             )
-        for codes, scores, own in batches:
-            share = 1 / copies[codes, None, None]
-            rest = BlockArrow(
-                whole.shared - share * own.shared,
-                whole.cross - share[..., None] * own.cross,
-                whole.local - share[..., None] * own.local,
-            )
-            # A coefficient that only this unit informs fits it exactly, and has no score.
-            free = group.free & (rest.diagonal() > 1e-10 * whole.diagonal())
-            influence[codes, span], sizes = _solve_each(rest, free, scores, whole.diagonal())
-            usual = _solve_each(
-                whole.from_stack(None), group.free[None], scores[:1], whole.diagonal()
-            )[1]
-            for row in (~(sizes < _SUSPECT * usual)).nonzero()[0].tolist():
-                influence[codes[row], span] = _solve_with_care(
-                    rest.from_stack(row), free[row], scores[row], inverse
-                )
     return influence
 
 
-def _solve_each(
-    matrices: BlockArrow, free: Array, vectors: Array, reference: Array
-) -> tuple[Array, Array]:
-    """Solve many arrow systems. Also return each inverse's size, scaled by ``reference``."""
-    count, n_blocks, size, n_shared = matrices.cross.shape
-    scale = free / np.sqrt(np.maximum(reference, 1e-200))
-    scales = scale[:, :n_shared], scale[:, n_shared:].reshape(count, n_blocks, size)
-    sizes = []
-
-    def inverse(matrix: Array, scale: Array) -> Array:
-        outer = scale[..., None] * scale[..., None, :]
-        # The ridge turns a singular matrix into a suspect one.
-        scaled = matrix * outer + np.eye(scale.shape[-1]) * np.where(scale > 0, 1e-15, 1)[..., None]
-        inverted = 1 / scaled if scale.shape[-1] == 1 else np.linalg.inv(scaled)
-        sizes.append(np.abs(inverted).reshape(count, -1).max(axis=1, initial=1))
-        return inverted * outer
-
-    local = inverse(matrices.local, scales[1])
-    cross = matrices.cross.reshape(count, n_blocks * size, n_shared)
-    lean = block_product(local, matrices.cross).reshape(cross.shape)
-    shared = inverse(matrices.shared - cross.transpose(0, 2, 1) @ lean, scales[0])
-    head, tail = vectors[:, :n_shared, None], vectors[:, n_shared:, None]
-    top = shared @ (head - lean.transpose(0, 2, 1) @ tail)
-    bottom = block_product(local, tail.reshape(count, n_blocks, size, 1)).reshape(tail.shape)
-    return np.hstack([top, bottom - lean @ top])[..., 0], np.maximum(*sizes)
+def _unit_derivatives(fit: FittedRows, units: Units, group_index: int) -> Iterator[UnitDerivatives]:
+    if units.n_rows <= _LARGE_UNIT * units.size:
+        yield from derivatives_in_batches(fit, units, group_index)
+        return
+    for unit, derivatives in derivatives_by_unit(fit, units, group_index):
+        stack_of_one = derivatives.information.from_stack(None)
+        yield UnitDerivatives(np.array([unit]), derivatives.gradient[None], stack_of_one)
 
 
-def _solve_with_care(
-    rest: BlockArrow, free: Array, score: Array, whole: BlockArrowInverse
+def _solve_without_each_unit(
+    point: LikelihoodPoint, group_index: int, batch: UnitDerivatives, copies: Array
 ) -> Array:
-    """Leave out what cannot be estimated without the unit."""
-    inverse = BlockArrowInverse(rest, free)
-    largest, usual = (np.abs(own.shared).max(initial=0) for own in (inverse, whole))
-    if inverse.singular or largest > 1e8 * usual:
-        inverse = BlockArrowInverse(rest, find_aliased(rest, free)[0])
+    """Return (H - H_g)^-1 psi_g for a batch of units: (units, the group's coefficients)."""
+    group = point.layout.groups[group_index]
+    information = point.by_group[group_index].information
+    diagonal = information.diagonal()
+
+    # Of a unit that stands for several copies, only one copy is left out.
+    share = 1 / copies[:, None, None]
+    remaining = BlockArrow(
+        shared=information.shared - share * batch.information.shared,
+        cross=information.cross - share[..., None] * batch.information.cross,
+        local=information.local - share[..., None] * batch.information.local,
+    )
+    # A coefficient that only this unit informs fits it exactly, and has no score.
+    free = group.free & (remaining.diagonal() > _NO_INFORMATION * diagonal)
+    solutions, inverse_sizes = _solve_stack(remaining, free, batch.scores, diagonal)
+
+    whole = information.from_stack(None)
+    _, usual_size = _solve_stack(whole, group.free[None], batch.scores[:1], diagonal)
+    # The comparison is negated so that a size of NaN is suspect too.
+    is_suspect = ~(inverse_sizes < _SUSPECT_GROWTH * usual_size)
+    for unit in is_suspect.nonzero()[0].tolist():
+        solutions[unit] = _solve_dropping_aliased(
+            remaining.from_stack(unit), free[unit], batch.scores[unit], point.inverses[group_index]
+        )
+    return solutions
+
+
+def _solve_stack(
+    matrices: BlockArrow, free: Array, vectors: Array, diagonal: Array
+) -> tuple[Array, Array]:
+    """Solve a stack of block-arrow systems at once, by their Schur complements.
+
+    Parameters
+    ----------
+    matrices : BlockArrow
+        A stack, with the systems on the first axis.
+    free, vectors : (systems, coefficients)
+        The coefficients to solve for (the others are held at 0), and the right-hand sides.
+    diagonal : (coefficients,)
+        The diagonal of the whole information, by which the matrices are scaled.
+
+    Returns
+    -------
+    solutions : (systems, coefficients)
+    inverse_sizes : (systems,)
+        The largest entry of the scaled inverses, which is huge for a singular system.
+    """
+    n_systems, n_blocks, block_size, n_shared = matrices.cross.shape
+    scale = free / np.sqrt(np.maximum(diagonal, 1e-200))
+    local_scale = scale[:, n_shared:].reshape(n_systems, n_blocks, block_size)
+
+    local_inverse, local_sizes = _invert_stack(matrices.local, local_scale)
+    cross = matrices.cross.reshape(n_systems, n_blocks * block_size, n_shared)
+    solved_cross = block_product(local_inverse, matrices.cross).reshape(cross.shape)
+    schur = matrices.shared - cross.transpose(0, 2, 1) @ solved_cross
+    schur_inverse, schur_sizes = _invert_stack(schur, scale[:, :n_shared])
+
+    shared_vectors = vectors[:, :n_shared, None]
+    local_vectors = vectors[:, n_shared:, None]
+    shared = schur_inverse @ (shared_vectors - solved_cross.transpose(0, 2, 1) @ local_vectors)
+    by_block = local_vectors.reshape(n_systems, n_blocks, block_size, 1)
+    local = block_product(local_inverse, by_block).reshape(local_vectors.shape)
+    local -= solved_cross @ shared
+    return np.hstack([shared, local])[..., 0], np.maximum(local_sizes, schur_sizes)
+
+
+def _invert_stack(matrices: Array, scale: Array) -> tuple[Array, Array]:
+    """Invert (systems, ..., size, size) matrices, without the coefficients whose scale is 0.
+
+    Also return the largest entry of each system's scaled inverses.
+    """
+    size = scale.shape[-1]
+    outer_scale = scale[..., None] * scale[..., None, :]
+    ridge = np.eye(size) * np.where(scale > 0, _RIDGE, 1)[..., None]
+    scaled = matrices * outer_scale + ridge
+    inverse = 1 / scaled if size == 1 else np.linalg.inv(scaled)
+    largest = np.abs(inverse).reshape(len(matrices), -1).max(axis=1, initial=1)
+    return inverse * outer_scale, largest
+
+
+def _solve_dropping_aliased(
+    remaining: BlockArrow, free: Array, score: Array, whole_inverse: BlockArrowInverse
+) -> Array:
+    """Solve one unit's system, leaving out the coefficients that cannot be estimated without it."""
+    inverse = BlockArrowInverse(remaining, free)
+    size = np.abs(inverse.shared).max(initial=0)
+    usual_size = np.abs(whole_inverse.shared).max(initial=0)
+    if inverse.singular or size > _ALIASED_GROWTH * usual_size:
+        estimable = find_aliased(remaining, free)[0]
+        inverse = BlockArrowInverse(remaining, estimable)
     return inverse.solve(score[:, None])[:, 0]

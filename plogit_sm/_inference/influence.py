@@ -1,6 +1,13 @@
-"""Streams influence functions over independent units, holding only a batch at a time."""
+"""Adds up influence functions within independent units, holding only a batch at a time.
 
-from collections.abc import Iterable, Iterator
+An array of units by times may not fit in memory. So an influence function is passed around as a
+list of `RowInfluence`: each names some rows, and has a function that computes their values on
+demand. A unit's influence function is the sum of all the values for all its rows.
+
+See "The stacked sandwich" in docs/method.md.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,17 +15,25 @@ import numpy as np
 from .._arrays import Array, add_rows, chunks, stable_order
 from .._likelihood.likelihood import RowInfluence
 
+# Values are computed about this many at a time, so that they stay in the cache.
 _CHUNK_CELLS = 2**18
+# The rows of a cluster may lie far apart, so it takes a larger batch of clusters to fill a chunk.
 _BATCH_CELLS = 2**22
 
 
 @dataclass(frozen=True)
 class Units:
-    """The independent unit, a person or a cluster, of each row.
+    """The independent unit, a person or a cluster, to which each row belongs.
 
-    Without ``codes`` every row is one. Without clusters, a row's ``frequency`` makes it
-    that many identical units. If ``spanning``, there are that many, and each may have rows in
-    any partition.
+    Attributes
+    ----------
+    n_rows : int
+    codes : (rows,) int or None
+        Each row's unit. None means that every row is a unit.
+    frequency : (rows,) or None
+        How many identical units the row's unit stands for. Clusters have none.
+    n_spanning : int
+        The number of clusters, if each may have rows in any partition. Otherwise 0.
     """
 
     n_rows: int
@@ -28,11 +43,10 @@ class Units:
 
     @property
     def size(self) -> int:
-        return (
-            self.n_rows
-            if self.codes is None
-            else self.n_spanning or int(self.codes.max(initial=-1)) + 1
-        )
+        """The number of codes."""
+        if self.codes is None:
+            return self.n_rows
+        return self.n_spanning or int(self.codes.max(initial=-1)) + 1
 
     @property
     def row_codes(self) -> Array:
@@ -48,165 +62,163 @@ class Units:
 
     @property
     def count(self) -> float:
-        """The number of independent units."""
+        """The number of independent units, with their copies."""
         return self.size if self.frequency is None else float(self.copies.sum())
 
 
 class InfluenceStream:
-    """Adds up, for each unit, what several sources give for its rows.
+    """A fixed order of the units, in which their influence functions are computed in batches.
 
-    Units are visited in the order in which ``preferred`` lists their rows, so that with
-    one row each a source is read from end to end.
+    Parameters
+    ----------
+    units : Units
+    preferred_order : list of arrays of rows
+        Units are visited in the order in which these list their rows. If they are the rows of the
+        likelihood's pieces, the scores are read from end to end, which is quickest.
+
+    Attributes
+    ----------
+    n_units : int
+    spans_partitions : bool
+        A unit may have more rows in another partition, so its influence here is only a part.
     """
 
-    def __init__(self, units: Units, preferred: list[Array]) -> None:
-        self.size, codes = units.size, units.row_codes
-        self.single, self.spanning = units.codes is None, bool(units.n_spanning)
-        listed = np.concatenate([codes[:0], *preferred])
-        if self.single:
-            unlisted = np.ones(self.size, dtype=bool)
-            unlisted[listed] = False
-            self.codes = np.concatenate([listed, unlisted.nonzero()[0]])
-        else:
-            position = np.full(self.size, len(listed))
-            position[codes[listed]] = np.arange(len(listed))
-            self.codes = np.argsort(position, kind="stable")
-        rank = np.empty(self.size, dtype=np.int32)
-        rank[self.codes] = np.arange(self.size)
-        self.rank = rank if self.single else rank[codes]
-        # The copies' influences add up to the row's, and it is their squares that we want.
-        self.scale = None if units.frequency is None else units.copies[self.codes] ** -0.5
+    def __init__(self, units: Units, preferred_order: list[Array]) -> None:
+        self.n_units = units.size
+        self.spans_partitions = bool(units.n_spanning)
+        self._one_row_each = units.codes is None
+        self._codes = _visiting_order(units, preferred_order)
+        # A unit's rank is its place in that order.
+        rank = np.empty(self.n_units, dtype=np.int32)
+        rank[self._codes] = np.arange(self.n_units)
+        self._rank_of_row = rank if units.codes is None else rank[units.codes]
+        # A row with frequency f holds f times the influence of each of its f copies. Their squares
+        # add up to its own square over f.
+        self._scale = None if units.frequency is None else units.copies[self._codes] ** -0.5
 
-    def ordered(self, rows: Array) -> Array:
-        """Return the order in which to read these rows, each of a different person."""
-        if not self.single:
-            return stable_order(self.rank[rows])
-        slots = np.full(self.size, -1, dtype=np.int32)
-        slots[self.rank[rows]] = np.arange(len(rows), dtype=np.int32)
-        return slots if len(rows) == self.size else slots[slots >= 0]
+    def reading_order(self, rows: Array) -> Array:
+        """Return the order in which these rows, each of a different person, will be asked for."""
+        if not self._one_row_each:
+            return stable_order(self._rank_of_row[rows])
+        # The ranks are distinct, so placing each row at its rank sorts them.
+        slots = np.full(self.n_units, -1, dtype=np.int32)
+        slots[self._rank_of_row[rows]] = np.arange(len(rows), dtype=np.int32)
+        return slots if len(rows) == self.n_units else slots[slots >= 0]
 
-    def batches(self, sources: list[RowInfluence], width: int) -> Iterator[tuple[Array, Array]]:
-        """Yield the codes of some units, and their units x width influences."""
-        length = max(_CHUNK_CELLS // max(width, 32), 512)
-        batch = length if self.single else max(_BATCH_CELLS // max(width, 32), 512)
-        edges = np.arange(-(-self.size // batch) + 1, dtype=np.int32)
-        plans = []
-        for rows, project in sources:
-            rank = self.rank[rows]
-            owner = rank // batch
-            order = None if (owner[1:] >= owner[:-1]).all() else stable_order(owner)
-            bounds = np.searchsorted(owner if order is None else owner[order], edges)
-            plans.append((project, rank, order, bounds.tolist()))
-        for index, units in enumerate(chunks(self.size, batch)):
-            total, count = None, units.stop - units.start
-            for project, rank, order, bounds in plans:
-                for start in range(bounds[index], bounds[index + 1], length):
-                    stop = min(start + length, bounds[index + 1])
-                    positions = np.arange(start, stop) if order is None else order[start:stop]
-                    places, values = rank[positions] - units.start, project(positions)
-                    if total is None and np.array_equal(places, np.arange(count)):
-                        total = values
-                        continue
-                    total = np.zeros((count, width)) if total is None else total
-                    distinct = np.bincount(places).max() == 1
-                    add_rows(total, places, values, distinct)
-            total = np.zeros((count, width)) if total is None else total
-            if self.scale is not None:
-                total *= self.scale[units, None]
-            yield self.codes[units], total
+    def batches(self, influence: list[RowInfluence], width: int) -> Iterator[tuple[Array, Array]]:
+        """Yield the codes of a batch of units, and their influence functions: (units, width)."""
+        chunk_size = _rows_within(_CHUNK_CELLS, width)
+        batch_size = chunk_size if self._one_row_each else _rows_within(_BATCH_CELLS, width)
+        n_batches = -(-self.n_units // batch_size)
+        parts = [
+            _BatchedInfluence(part, self._rank_of_row, batch_size, n_batches) for part in influence
+        ]
+        for number, batch in enumerate(chunks(self.n_units, batch_size)):
+            values = (chunk for part in parts for chunk in part.read(number, chunk_size))
+            total = _add_by_unit(values, batch, width)
+            if self._scale is not None:
+                total *= self._scale[batch, None]
+            yield self._codes[batch], total
 
-    def cross_products(self, terms: list[list[RowInfluence]], width: int) -> "Meat":
-        """Total the products of the units' influences, each of which is a sum of some terms."""
-        if self.spanning:
-            return Meat(by_cluster=[self.by_unit(sources, width) for sources in terms])
-        batches = zip(*(self.batches(sources, width) for sources in terms), strict=True)
-        influences = ([influence for _, influence in batch] for batch in batches)
-        return Meat(_products(len(terms), width, influences))
-
-    def squares(self, sources: list[RowInfluence], width: int) -> "MeatDiagonal":
-        """Total the squares of the units' influences."""
-        if self.spanning:
-            return MeatDiagonal(np.zeros(width), self.by_unit(sources, width))
-        total = np.zeros(width)
-        for _, influence in self.batches(sources, width):
-            total += np.einsum("nm,nm->m", influence, influence)
-        return MeatDiagonal(total)
-
-    def by_unit(self, sources: list[RowInfluence], width: int) -> Array:
-        """Return every unit's influence, in the order of their codes."""
-        result = np.empty((self.size, width))
-        for codes, influence in self.batches(sources, width):
-            result[codes] = influence
+    def by_unit(self, influence: list[RowInfluence], width: int) -> Array:
+        """Return every unit's influence function, in the order of their codes: (units, width)."""
+        result = np.empty((self.n_units, width))
+        for codes, values in self.batches(influence, width):
+            result[codes] = values
         return result
 
 
-@dataclass(frozen=True)
-class Meat:
-    """The meat of a sandwich. A unit's influence must be whole before it is multiplied.
-
-    So clusters that span partitions keep theirs ``by_cluster``: (clusters, width) for each term.
-    """
-
-    of_whole_units: tuple[Array, Array] | None = None
-    by_cluster: list[Array] | None = None
-
-    def totals(self) -> tuple[Array, Array]:
-        """Return those of the terms' sum (width, width), and of pairs (terms, terms, width)."""
-        if self.by_cluster is None:
-            assert self.of_whole_units is not None
-            return self.of_whole_units
-        influences = [term.copy() for term in self.by_cluster]
-        return _products(len(influences), influences[0].shape[1], [influences])
+def _visiting_order(units: Units, preferred_order: list[Array]) -> Array:
+    """Return the codes of the units whose rows are listed, in that order, and then the others."""
+    codes = units.row_codes
+    listed = np.concatenate([codes[:0], *preferred_order])
+    if units.codes is None:
+        is_unlisted = np.ones(units.size, dtype=bool)
+        is_unlisted[listed] = False
+        return np.concatenate([listed, is_unlisted.nonzero()[0]])
+    place_in_list = np.full(units.size, len(listed))
+    place_in_list[codes[listed]] = np.arange(len(listed))
+    return np.argsort(place_in_list, kind="stable")
 
 
-@dataclass(frozen=True)
-class MeatDiagonal:
-    """The diagonal of `Meat`, for one term."""
-
-    of_whole_units: Array
-    by_cluster: Array | None = None
-
-    def totals(self) -> Array:
-        if self.by_cluster is None:
-            return self.of_whole_units
-        return np.einsum("nm,nm->m", self.by_cluster, self.by_cluster)
+def _rows_within(n_cells: int, width: int) -> int:
+    """Return how many rows of this width make about so many cells."""
+    return max(n_cells // max(width, 32), 512)
 
 
-def _products(n_terms: int, width: int, batches: Iterable[list[Array]]) -> tuple[Array, Array]:
-    result, between = np.zeros((width, width)), np.zeros((n_terms, n_terms, width))
-    for influences in batches:
-        total, *others = influences
-        if width < n_terms:
-            stacked = np.array([own.T for own in influences]).transpose(1, 0, 2)
-            between += (stacked @ stacked.transpose(0, 2, 1)).transpose(1, 2, 0)
-        else:
-            for a, b in zip(*np.triu_indices(n_terms), strict=True):
-                between[a, b] += np.einsum("nm,nm->m", influences[a], influences[b])
-                between[b, a] = between[a, b]
-        for influence in others:
-            total += influence
-        result += total.T @ total
-    return result, between
+class _BatchedInfluence:
+    """One `RowInfluence`, with its rows sorted by the batch that holds their unit."""
+
+    def __init__(
+        self, influence: RowInfluence, rank_of_row: Array, batch_size: int, n_batches: int
+    ) -> None:
+        rows, self._values_at = influence
+        self._ranks = rank_of_row[rows]
+        batch_of_row = self._ranks // batch_size
+        self._order = None
+        if (batch_of_row[1:] < batch_of_row[:-1]).any():
+            self._order = stable_order(batch_of_row)
+            batch_of_row = batch_of_row[self._order]
+        batches = np.arange(n_batches + 1, dtype=np.int32)
+        self._starts: list[int] = np.searchsorted(batch_of_row, batches).tolist()
+
+    def read(self, batch: int, chunk_size: int) -> Iterator[tuple[Array, Array]]:
+        """Yield a batch's rows in chunks: the ranks of their units, and their values."""
+        end = self._starts[batch + 1]
+        for start in range(self._starts[batch], end, chunk_size):
+            stop = min(start + chunk_size, end)
+            positions = np.arange(start, stop) if self._order is None else self._order[start:stop]
+            yield self._ranks[positions], self._values_at(positions)
 
 
-def influence_chunks(sources: list[RowInfluence], width: int) -> Iterator[tuple[Array, Array]]:
-    """Yield rows of the sample with what a source gives for them, in chunks."""
-    for rows, project in sources:
-        for part in chunks(len(rows), max(_CHUNK_CELLS // max(width, 32), 512)):
-            yield rows[part], project(np.arange(part.start, part.stop))
+def _add_by_unit(row_values: Iterator[tuple[Array, Array]], batch: slice, width: int) -> Array:
+    """Add up chunks of values by the rank of their unit, which lies in ``batch``."""
+    n_units = batch.stop - batch.start
+    total = None
+    for ranks, values in row_values:
+        places = ranks - batch.start
+        if total is None and np.array_equal(places, np.arange(n_units)):
+            # This chunk has one row for each unit, in order, so it needs no copying.
+            total = values
+            continue
+        if total is None:
+            total = np.zeros((n_units, width))
+        add_rows(total, places, values, distinct=np.bincount(places).max() == 1)
+    return np.zeros((n_units, width)) if total is None else total
+
+
+def influence_chunks(influence: list[RowInfluence], width: int) -> Iterator[tuple[Array, Array]]:
+    """Yield chunks of rows with their values, (rows, width), without adding them by unit."""
+    for rows, values_at in influence:
+        for chunk in chunks(len(rows), _rows_within(_CHUNK_CELLS, width)):
+            yield rows[chunk], values_at(np.arange(chunk.start, chunk.stop))
 
 
 class RowLocator:
-    """Finds rows of the sample within the pieces that hold them."""
+    """An index from rows to the pieces that hold them. A piece is any list of rows.
+
+    Attributes
+    ----------
+    piece : (rows,) int
+        The number of each row's piece, counted from 1. It is 0 for a row that is in none.
+    position : (rows,) int
+        Each row's position within its piece.
+    """
 
     def __init__(self, pieces: list[Array], n_rows: int) -> None:
-        self.piece, self.position = np.zeros((2, n_rows), dtype=np.int32)
-        for index, rows in enumerate(pieces, start=1):
-            self.piece[rows], self.position[rows] = index, np.arange(len(rows))
+        self.piece = np.zeros(n_rows, dtype=np.int32)
+        self.position = np.zeros(n_rows, dtype=np.int32)
+        for number, rows in enumerate(pieces, start=1):
+            self.piece[rows] = number
+            self.position[rows] = np.arange(len(rows))
 
     def find(self, rows: Array) -> Iterator[tuple[int, Array, Array]]:
-        """Yield a piece, which of ``rows`` it holds, and their positions in it."""
+        """Yield a piece's index, which of ``rows`` it holds, and their positions in it."""
         piece = self.piece[rows]
         for index in np.bincount(piece)[1:].nonzero()[0].tolist():
             members = (piece == index + 1).nonzero()[0]
             yield index, members, self.position[rows[members]]
+
+    def outside(self, rows: Array) -> Array:
+        """Return which of ``rows`` are in no piece."""
+        return (self.piece[rows] == 0).nonzero()[0]

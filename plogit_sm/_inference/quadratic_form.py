@@ -10,10 +10,12 @@ def quadratic_form(vector: Array, covariance: Array, tolerance: float) -> tuple[
 
     V is scaled to a correlation matrix, so the scale of a covariate affects neither. Entries with
     no variance are left out, as are eigenvalues below ``tolerance`` times the largest.
+
+    See "Tests of coefficients" in docs/method.md.
     """
     variances = np.diag(covariance)
-    spread = np.sqrt(np.where(variances > 0, variances, np.inf))
-    values, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
-    kept = values > tolerance * values[-1]
-    components = (vector / spread) @ vectors[:, kept]
-    return float((components**2 / values[kept]).sum()), int(kept.sum())
+    se = np.sqrt(np.where(variances > 0, variances, np.inf))
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance / np.outer(se, se))
+    kept = eigenvalues > tolerance * eigenvalues[-1]
+    components = (vector / se) @ eigenvectors[:, kept]
+    return float((components**2 / eigenvalues[kept]).sum()), int(kept.sum())

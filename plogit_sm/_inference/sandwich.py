@@ -1,29 +1,66 @@
-"""The sandwich and model-based covariances of any linear function of the coefficients."""
+"""The stacked sandwich: its bread, its meat, and the covariance that they give.
+
+The estimating equations of the weight models (coefficients alpha, score phi_i, information J) are
+stacked on those of the outcome model (theta, psi_i, H). Their bread is
+
+    B = [ J   0 ]
+        [-D   H ],
+
+where the cross-derivative D is the derivative of the outcome's total score in alpha. Estimates
+whose gradient in theta is G have the covariance (0, G') B^-1 M B^-T (0, G')', where the meat M sums
+the outer products of the units' stacked scores. Neither B nor M is formed. There are three steps:
+
+1. The bread is solved: b_theta = H^-1 G, and b_alpha = J^-1 D' b_theta (`solve_breads`).
+2. Each row's influence function is psi_i' b_theta + phi_i' b_alpha (`StackedScores.influence`).
+3. Those are added within each unit g, and the meat is the sum of IF_g IF_g' (`meat`). It has the
+   inverse bread on both sides already, so it is the covariance.
+
+`Sandwich.cov` takes these steps for coefficients. A mean risk has two more terms in its influence
+function, which `_estimators.joint_covariance` adds between the second step and the third.
+
+See "The stacked sandwich" in docs/method.md.
+"""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._arrays import Array, chunks
-from .._likelihood.likelihood import LikelihoodPoint
+from .._likelihood.likelihood import LikelihoodPoint, RowInfluence
 from .._likelihood.newton import LikelihoodFit
 from .._partitions.collection import Partitions, totals
-from .influence import Meat, MeatDiagonal
+from .influence import InfluenceStream
 from .scores import BreadSolution, StackedScores
+from .variances import MeatDiagonal, disjoint_meat_diagonal, meat_diagonal
 
 # Up to this many rows x coefficients, it is quickest to stream every coefficient's influence.
 _STREAMED_CELLS = 2e7
-# No array of directions or of cross-derivatives has many more numbers than this.
-_MOST_ENTRIES = 2e7
+# No solution of the bread has many more numbers than this.
+_MAX_ENTRIES = 2e7
+# The influence functions of this many coefficients are streamed together.
+_MIN_COLUMNS = 64
+_MAX_COLUMNS = 512
 
 
 @dataclass(frozen=True)
 class Sandwich:
-    """The stacked sandwich of a fit and its weight models, times ``factor``.
+    """The robust covariance of a fit's coefficients, allowing for its estimated weights.
 
-    ``point`` and ``weight_points`` hold the models' information, which is the bread. The meat
-    is a sum over the ``scores`` of ``n_rows`` rows.
+    Attributes
+    ----------
+    scores : Partitions of StackedScores
+        The rows' scores psi_i and phi_i, and their parts of the cross-derivatives D.
+    point : LikelihoodPoint
+        The outcome model at its maximum. Its ``solve`` multiplies by H^-1.
+    weight_points : list of LikelihoodPoint
+        Each weight model at its maximum. Its ``solve`` multiplies by J^-1.
+    n_rows : int
+        The number of rows in all partitions.
+    factor : float
+        A small-sample correction, by which every covariance is multiplied.
+    bias_reduced : bool
+        Whether the outcome's scores have Mancl and DeRouen's correction.
     """
 
     scores: Partitions[StackedScores]
@@ -33,106 +70,52 @@ class Sandwich:
     factor: float = 1.0
     bias_reduced: bool = False
 
-    def solve_bread(self, gradient: Array) -> BreadSolution:
-        return directions_for([(self, gradient)])[0]
-
-    def solve_weights(self, gradients: list[Array]) -> list[Array]:
-        """Multiply each weight model's gradient by the inverse of its information."""
-        pairs = zip(self.weight_points, gradients, strict=True)
-        return [point.solve(gradient) for point, gradient in pairs]
-
     def cov(self, gradient: Array) -> Array:
-        return self.factor * self.scores.sum(_meat, self.solve_bread(gradient)).totals()[0]
+        """Return the sandwich for estimates with this ``gradient``, G: (theta, estimates)."""
+        bread = self.solve_bread(gradient)
+        total_meat = self.scores.sum(_meat_of_coefficients, bread)
+        return self.factor * total_meat.covariances().of_sum
+
+    def solve_bread(self, gradient: Array) -> BreadSolution:
+        """Return b_theta and b_alpha for estimates with this ``gradient``, G."""
+        return solve_breads([(self, gradient)])[0]
+
+    def solve_weight_bread(self, cross_derivatives: list[Array]) -> list[Array]:
+        """Return b_alpha = J^-1 D' b_theta for each weight model, given its D' b_theta."""
+        pairs = zip(self.weight_points, cross_derivatives, strict=True)
+        return [point.solve(cross_derivative) for point, cross_derivative in pairs]
 
     def variances(self) -> Array:
-        """Return the variance of each entry of ``params``, with nothing K x K."""
+        """Return the variance of each entry of ``params``, without forming their covariance."""
         layout = self.point.layout
-        size = len(layout.order)
-        plain = not self.weight_points and not self.bias_reduced and not layout.groups[0].smooth
-        if plain and self.n_rows * size > _STREAMED_CELLS:
-            return self.factor * self.scores.sum(_unweighted_squares, self.point).totals()
-        n_weight_terms = sum(point.layout.size for point in self.weight_points)
+        is_disjoint = not layout.groups[0].smooth
+        has_shortcut = is_disjoint and not self.weight_points and not self.bias_reduced
+        if has_shortcut and self.n_rows * len(layout.order) > _STREAMED_CELLS:
+            return self.factor * self.scores.sum(_diagonal_by_shortcut, self.point).variances()
+        return self.factor * self._streamed_variances()
+
+    def _streamed_variances(self) -> Array:
+        """Take the three steps for as many coefficients in each pass as memory allows."""
+        n_params = len(self.point.layout.order)
+        n_alpha = sum(point.layout.size for point in self.weight_points)
+        params_per_pass = max(int(_MAX_ENTRIES // max(n_alpha, 1)), _MIN_COLUMNS)
         variances = [np.zeros(0)]
-        for batch in chunks(size, max(int(_MOST_ENTRIES // max(n_weight_terms, 1)), 64)):
-            parts = _in_parts(batch, size)
-            directions: list[list[Array]] = [[] for _ in parts]
+        for params in chunks(n_params, params_per_pass):
+            column_sets = _column_sets(params, n_params)
+            b_alphas: list[list[Array]] = [[] for _ in column_sets]
             if self.weight_points:
-                cross = self.scores.sum(_cross_derivatives_of_terms, self.point, parts)
-                directions = list(map(self.solve_weights, cross))
-            squares = self.scores.sum(_squares_of_terms, self.point, parts, directions)
-            variances += [part.totals() for part in squares]
-        return self.factor * np.concatenate(variances)
-
-
-def directions_for(gradients: Iterable[tuple[Sandwich, Array]]) -> list[BreadSolution]:
-    """Solve for the functions of ``theta`` that have these gradients.
-
-    With estimated weights, their cross-derivatives take one pass for them all.
-    """
-    solved = [
-        (sandwich, gradient if sandwich.bias_reduced else None, sandwich.point.solve(gradient))
-        for sandwich, gradient in gradients
-    ]
-    weighted = [(sandwich, outcome) for sandwich, _, outcome in solved if sandwich.weight_points]
-    cross = iter(
-        totals([s.scores.map(StackedScores.cross_derivatives, outcome) for s, outcome in weighted])
-    )
-    return [
-        BreadSolution(gradient, outcome, s.solve_weights(next(cross)) if s.weight_points else [])
-        for s, gradient, outcome in solved
-    ]
-
-
-def _meat(scores: StackedScores, directions: BreadSolution) -> Meat:
-    width = directions.outcome.shape[1]
-    return scores.stream.cross_products([scores.influence(directions)], width)
-
-
-def _in_parts(batch: slice, size: int) -> list[Array]:
-    """Cut some positions among ``size`` coefficients into as many as can be streamed at once."""
-    positions = np.arange(batch.start, batch.stop)
-    length = int(np.clip(_MOST_ENTRIES // size, 64, 512))
-    return [positions[part] for part in chunks(len(positions), length)]
-
-
-def _gradient_of_terms(point: LikelihoodPoint, positions: Array) -> Array:
-    return point.layout.gradient_in_theta(unit_vectors(len(point.layout.order), positions))
-
-
-def _cross_derivatives_of_terms(
-    scores: StackedScores, point: LikelihoodPoint, parts: list[Array]
-) -> list[list[Array]]:
-    return [
-        scores.cross_derivatives(point.solve(_gradient_of_terms(point, positions)))
-        for positions in parts
-    ]
-
-
-def _squares_of_terms(
-    scores: StackedScores,
-    point: LikelihoodPoint,
-    parts: list[Array],
-    weight_directions: list[list[Array]],
-) -> list[MeatDiagonal]:
-    squares = []
-    for positions, weights in zip(parts, weight_directions, strict=True):
-        gradient = _gradient_of_terms(point, positions)
-        influence = scores.influence(BreadSolution(gradient, point.solve(gradient), weights))
-        squares.append(scores.stream.squares(influence, len(positions)))
-    return squares
-
-
-def _unweighted_squares(scores: StackedScores, point: LikelihoodPoint) -> MeatDiagonal:
-    if (squares := scores.variances(point)) is not None:
-        return squares
-    size = len(point.layout.order)
-    parts = _in_parts(slice(0, size), size)
-    streamed = _squares_of_terms(scores, point, parts, [[] for _ in parts])
-    return MeatDiagonal(np.concatenate([part.totals() for part in streamed]))
+                products = self.scores.sum(_cross_derivatives_of_params, self.point, column_sets)
+                b_alphas = [self.solve_weight_bread(product) for product in products]
+            diagonals = self.scores.sum(_diagonals_of_params, self.point, column_sets, b_alphas)
+            variances += [diagonal.variances() for diagonal in diagonals]
+        return np.concatenate(variances)
 
 
 class ModelBasedCovariance:
-    """The inverse of the observed information."""
+    """The covariance H^-1, which is right only if the model is. It has the methods of `Sandwich`.
+
+    See "Covariance types" in docs/method.md.
+    """
 
     def __init__(self, fit: LikelihoodFit) -> None:
         self.point = fit.point
@@ -144,8 +127,164 @@ class ModelBasedCovariance:
         return self.point.model_variances()
 
 
+# The bread
+
+
+def solve_breads(problems: Iterable[tuple[Sandwich, Array]]) -> list[BreadSolution]:
+    """Solve the bread of each sandwich for its gradient G, by back-substitution.
+
+        b_theta = H^-1 G,    b_alpha = J^-1 D' b_theta
+
+    D' b_theta is a sum over people, which takes one pass for all the problems together. A gradient
+    may be large, so if ``problems`` is a generator, each is let go before the next is made.
+    """
+    sandwiches = []
+    solutions = []
+    for sandwich, gradient in problems:
+        b_theta = sandwich.point.solve(gradient)
+        sandwiches.append(sandwich)
+        solutions.append(BreadSolution(b_theta, [], gradient if sandwich.bias_reduced else None))
+        del gradient
+
+    weighted = [i for i, sandwich in enumerate(sandwiches) if sandwich.weight_points]
+    by_partition = [
+        sandwiches[i].scores.map(StackedScores.cross_derivatives, solutions[i].b_theta)
+        for i in weighted
+    ]
+    for i, cross_derivatives in zip(weighted, totals(by_partition), strict=True):
+        b_alpha = sandwiches[i].solve_weight_bread(cross_derivatives)
+        solutions[i] = replace(solutions[i], b_alpha=b_alpha)
+    return solutions
+
+
+# The meat
+
+
+@dataclass(frozen=True)
+class Covariances:
+    """The covariances of several curves, each with the same columns (such as times).
+
+    Attributes
+    ----------
+    of_sum : (columns, columns)
+        The covariance of the curves' sum, between any two columns.
+    pairwise : (curves, curves, columns)
+        The covariance of any two curves, in the same column.
+    """
+
+    of_sum: Array
+    pairwise: Array
+
+
+@dataclass(frozen=True)
+class Meat:
+    """What some rows add to the meat. It adds up over partitions, and has one of two forms.
+
+    Attributes
+    ----------
+    products : Covariances or None
+        The sums of products of influence functions, if each unit lies within one partition.
+    by_cluster : list of (clusters, columns) or None
+        Otherwise each curve's influence functions, which must be whole before they are multiplied.
+    """
+
+    products: Covariances | None = None
+    by_cluster: list[Array] | None = None
+
+    def covariances(self) -> Covariances:
+        """Finish the sum, once all the partitions have been added."""
+        if self.by_cluster is None:
+            assert self.products is not None
+            return self.products
+        influences = [influence.copy() for influence in self.by_cluster]
+        return _sum_of_products([influences], len(influences), influences[0].shape[1])
+
+
+def meat(stream: InfluenceStream, influences: list[list[RowInfluence]], n_columns: int) -> Meat:
+    """Sum IF_g IF_g' over one partition's units g, given the influence function of each curve."""
+    if stream.spans_partitions:
+        return Meat(by_cluster=[stream.by_unit(influence, n_columns) for influence in influences])
+    in_step = zip(*(stream.batches(influence, n_columns) for influence in influences), strict=True)
+    batches = ([values for _, values in batch] for batch in in_step)
+    return Meat(products=_sum_of_products(batches, len(influences), n_columns))
+
+
+def _sum_of_products(batches: Iterable[list[Array]], n_curves: int, n_columns: int) -> Covariances:
+    """Each batch has a (units, columns) array for each curve. The first is overwritten."""
+    of_sum = np.zeros((n_columns, n_columns))
+    pairwise = np.zeros((n_curves, n_curves, n_columns))
+    for influences in batches:
+        if n_columns < n_curves:
+            # With many curves, a matrix product for each column beats a loop over pairs.
+            by_column = np.array([values.T for values in influences]).transpose(1, 0, 2)
+            pairwise += (by_column @ by_column.transpose(0, 2, 1)).transpose(1, 2, 0)
+        else:
+            for a, b in zip(*np.triu_indices(n_curves), strict=True):
+                pairwise[a, b] += np.einsum("gt,gt->t", influences[a], influences[b])
+                pairwise[b, a] = pairwise[a, b]
+        total, *others = influences
+        for values in others:
+            total += values
+        of_sum += total.T @ total
+    return Covariances(of_sum, pairwise)
+
+
+def _meat_of_coefficients(scores: StackedScores, bread: BreadSolution) -> Meat:
+    n_estimates = bread.b_theta.shape[1]
+    return meat(scores.stream, [scores.influence(bread)], n_estimates)
+
+
+# The diagonal of the sandwich. H^-1 G for all the coefficients is too large to send, so each
+# partition solves for a set of columns at a time.
+
+
 def unit_vectors(size: int, positions: Array) -> Array:
     """Return the columns of an identity matrix at these positions."""
     vectors = np.zeros((size, len(positions)))
     vectors[positions, np.arange(len(positions))] = 1
     return vectors
+
+
+def _column_sets(params: slice, n_params: int) -> list[Array]:
+    """Cut some positions in ``params`` into sets that are small enough to stream together."""
+    positions = np.arange(params.start, params.stop)
+    n_columns = int(np.clip(_MAX_ENTRIES // n_params, _MIN_COLUMNS, _MAX_COLUMNS))
+    return [positions[chunk] for chunk in chunks(len(positions), n_columns)]
+
+
+def _gradient_of_params(point: LikelihoodPoint, positions: Array) -> Array:
+    return point.layout.gradient_in_theta(unit_vectors(len(point.layout.order), positions))
+
+
+def _cross_derivatives_of_params(
+    scores: StackedScores, point: LikelihoodPoint, column_sets: list[Array]
+) -> list[list[Array]]:
+    return [
+        scores.cross_derivatives(point.solve(_gradient_of_params(point, positions)))
+        for positions in column_sets
+    ]
+
+
+def _diagonals_of_params(
+    scores: StackedScores,
+    point: LikelihoodPoint,
+    column_sets: list[Array],
+    b_alphas: list[list[Array]],
+) -> list[MeatDiagonal]:
+    diagonals = []
+    for positions, b_alpha in zip(column_sets, b_alphas, strict=True):
+        gradient = _gradient_of_params(point, positions)
+        bread = BreadSolution(point.solve(gradient), b_alpha, gradient)
+        diagonals.append(meat_diagonal(scores.stream, scores.influence(bread), len(positions)))
+    return diagonals
+
+
+def _diagonal_by_shortcut(scores: StackedScores, point: LikelihoodPoint) -> MeatDiagonal:
+    """Use a shortcut for a disjoint model if one suits these rows, and otherwise stream them."""
+    diagonal = disjoint_meat_diagonal(scores, point)
+    if diagonal is not None:
+        return diagonal
+    n_params = len(point.layout.order)
+    column_sets = _column_sets(slice(0, n_params), n_params)
+    diagonals = _diagonals_of_params(scores, point, column_sets, [[] for _ in column_sets])
+    return MeatDiagonal(np.concatenate([diagonal.variances() for diagonal in diagonals]))

@@ -1,53 +1,75 @@
-"""Some people's scores in the outcome's model and in the weights', and the sums made of them."""
+"""Multiplies rows' scores by the inverse bread, which gives their influence functions.
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+Through the models' coefficients, row i has the influence function
+
+    psi_i' b_theta + phi_i' b_alpha,
+
+where psi_i is its score in the outcome model and phi_i its score in a weight model. `sandwich`
+solves for b_theta and b_alpha. See "The stacked sandwich" in docs/method.md.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from .._arrays import Array
-from .._likelihood.evaluation import EvaluatedPiece
 from .._likelihood.likelihood import FittedRows, LikelihoodPoint, RowInfluence
-from .._likelihood.links import LossTerms, TransformedLoss
-from .bias_reduction import bias_reduced_influence, unit_points
-from .influence import InfluenceStream, MeatDiagonal, Units
-
-_FEW_CLUSTERS = 5_000
+from .bias_reduction import bias_reduced_influence
+from .influence import InfluenceStream, Units
 
 
 class StackedWeights(Protocol):
-    """Models whose coefficients move the outcome's score, as those of estimated weights do."""
+    """One kind of estimated weight, as the sandwich sees it.
+
+    Attributes
+    ----------
+    fits : list of FittedRows
+        Its models, such as a denominator and a numerator. They give the scores phi_i.
+    """
 
     fits: list[FittedRows]
 
     def cross_derivatives(self, outcome: FittedRows, directions: Array) -> list[Array]:
-        """Differentiate the outcome's score, times ``directions``, in each fit's coefficients."""
+        """Return these rows' part of ``D' @ directions``, for each of the fits.
+
+        D is the derivative of the outcome's total score in the fit's coefficients, alpha.
+        ``directions`` is (theta, estimates), and each result is (alpha, estimates).
+        """
 
 
 @dataclass(frozen=True)
 class BreadSolution:
-    """What to multiply each model's scores by, to get the influence on m estimates.
+    """The rows of the inverse bread that belong to some estimates, whose gradient in theta is G.
 
     Attributes
     ----------
-    gradient, outcome : (coefficients, m)
-        The estimates' gradient, and the inverse of the information times that. The first is only
-        kept for bias-reduced scores.
-    weights : list of (that model's coefficients, m)
-        The same for each model of a weight, with the cross-derivatives as its gradient.
+    b_theta : (theta, estimates)
+        H^-1 G, which multiplies the outcome's scores.
+    b_alpha : list of (alpha, estimates)
+        J^-1 D' b_theta for each weight model, which multiplies that model's scores.
+    gradient : (theta, estimates) or None
+        G itself. Only the bias-reduced sandwich needs it.
     """
 
+    b_theta: Array
+    b_alpha: list[Array]
     gradient: Array | None
-    outcome: Array
-    weights: list[Array]
 
 
 class StackedScores:
-    """The scores of some rows, with their independent units.
+    """The scores of one partition's rows, in the outcome model and in every weight model.
 
-    With the fit's ``point``, the outcome's scores are bias-reduced. That takes all the rows.
+    Parameters
+    ----------
+    fit : FittedRows
+        The rows under the outcome model.
+    weights : sequence of StackedWeights
+    units : Units
+    point : LikelihoodPoint, optional
+        The outcome model's information, given only if the sandwich is to be bias-reduced.
     """
 
     def __init__(
@@ -60,119 +82,41 @@ class StackedScores:
         self.fit = fit
         self.weights = weights
         self.units = units
-        self._adjusted = None if point is None else bias_reduced_influence(fit, point, units)
+        self._bias_reduced = None if point is None else bias_reduced_influence(fit, point, units)
 
     @cached_property
     def stream(self) -> InfluenceStream:
         return InfluenceStream(self.units, [piece.rows for piece in self.fit.pieces()])
 
-    def cross_derivatives(self, directions: Array) -> list[Array]:
-        """Differentiate the score, times ``directions``, in each weight model's coefficients."""
+    def cross_derivatives(self, b_theta: Array) -> list[Array]:
+        """Return these rows' part of ``D' @ b_theta``, for each weight model."""
         return [
-            total for kind in self.weights for total in kind.cross_derivatives(self.fit, directions)
+            product
+            for kind in self.weights
+            for product in kind.cross_derivatives(self.fit, b_theta)
         ]
 
-    def influence(self, directions: BreadSolution) -> list[RowInfluence]:
-        """Return the rows' influence on some estimates, by way of every model's coefficients."""
-        if self._adjusted is None:
-            sources = self.fit.scores(directions.outcome)
-        else:
-            adjusted = self._adjusted
-            rows = np.empty(self.units.size, dtype=np.intp)
-            rows[self.units.row_codes] = np.arange(self.units.n_rows)
-            sources = [(rows, lambda positions: adjusted[positions] @ directions.gradient)]
-        return sources + weight_influence(self.weights, directions.weights)
+    def influence(self, bread: BreadSolution) -> list[RowInfluence]:
+        """Return ``psi_i' b_theta + phi_i' b_alpha``, to be computed a batch of rows at a time."""
+        return self._outcome_influence(bread) + self._weight_influence(bread)
 
-    def variances(self, point: LikelihoodPoint) -> MeatDiagonal | None:
-        """Return what the rows add to each variance in ``params``, if that needs no streaming.
+    def _outcome_influence(self, bread: BreadSolution) -> list[RowInfluence]:
+        """Return ``psi_i' b_theta``; or if bias-reduced, ``psi_g' (H - H_g)^-1 G`` for unit g."""
+        by_unit = self._bias_reduced
+        if by_unit is None:
+            return self.fit.scores(bread.b_theta)
+        # Any one row of a unit can carry the whole unit's value.
+        row_of_unit = np.empty(self.units.size, dtype=np.intp)
+        row_of_unit[self.units.row_codes] = np.arange(self.units.n_rows)
+        return [(row_of_unit, lambda codes: by_unit[codes] @ bread.gradient)]
 
-        It is for a disjoint model without estimated weights, and forms nothing K x K.
-        """
-        sample = self.fit.sample
-        groups = range(len(point.layout.groups))
-        if self.units.n_spanning:
-            influence = np.zeros((self.units.size, point.layout.size))
-            for index in groups:
-                for unit, values in self._unit_influences(point, index):
-                    influence[unit, point.layout.spans[index]] = values
-            return MeatDiagonal(np.zeros(len(point.layout.order)), influence[:, point.layout.order])
-        if sample.n_causes == 1 and sample.weight_matrix is None and not self._units_overlap():
-            return MeatDiagonal(self._in_closed_form(point))
-        if self.units.size > _FEW_CLUSTERS:
-            return None
-        variances = np.zeros(point.layout.size)
-        copies = self.units.copies
-        for index in groups:
-            for unit, values in self._unit_influences(point, index):
-                variances[point.layout.spans[index]] += values**2 / copies[unit]
-        return MeatDiagonal(variances[point.layout.order])
-
-    def _unit_influences(self, point: LikelihoodPoint, index: int) -> Iterable[tuple[int, Array]]:
-        """Yield each unit's influence on one group's coefficients, in their reported units."""
-        to_reported = point.layout.groups[index].to_params
-        for unit, sums in unit_points(self.fit, self.units, index):
-            yield unit, to_reported.times(point.inverses[index].solve(sums.gradient[:, None]))[:, 0]
-
-    def _units_overlap(self) -> bool:
-        """Whether any unit has two rows at risk at once."""
-        if self.units.codes is None:
-            return False
-        sample = self.fit.sample
-        order = np.lexsort([sample.stop, sample.start, self.units.codes])
-        same = self.units.codes[order[1:]] == self.units.codes[order[:-1]]
-        return bool((same & (sample.start[order[1:]] < sample.stop[order[:-1]])).any())
-
-    def _in_closed_form(self, point: LikelihoodPoint) -> Array:
-        """Expand the square of a time term's influence, which is its own residual over its
-        information plus a loading on the covariates' influence. One pass gives the sums."""
-        layout = point.layout
-        codes = self.units.row_codes
-        scale = self.units.copies**-0.5
-        variances = np.zeros(layout.size)
-        for (group, span), evaluations, inverse in zip(
-            layout, self.fit.by_group, point.inverses, strict=True
-        ):
-            width, n_steps = group.n_shared, group.local_shape[0]
-            gradient = np.eye(layout.size, width, -span.start)
-            influence = self.stream.by_unit(self.fit.scores(point.solve(gradient)), width)
-            squares, products = np.zeros(n_steps), np.zeros((n_steps, width))
-            for evaluation in evaluations:
-                piece = evaluation.piece
-                weight = piece.weight * scale[codes[piece.rows]]
-                columns = np.ones((len(weight), width + 1))
-                columns[:, 1:] = influence[codes[piece.rows]] / weight[:, None]
-                moments = replace(piece, weight=weight**2, exog=columns)
-                loss = TransformedLoss(evaluation.loss, _squared_slope)
-                sums = EvaluatedPiece(
-                    moments,
-                    loss,
-                    evaluation.row_predictor,
-                    evaluation.step_predictor,
-                    evaluation.engine,
-                ).sums()
-                blocks = layout.strata[piece.stratum][2].blocks
-                squares[blocks] += sums.step_gradient[:, 0, 0]
-                products[blocks] -= sums.step_hessian[:, 0, 0, 0, 1:]
-            loadings, own = inverse.loadings(group.to_params), inverse.local[:, 0, 0]
-            result = ((loadings @ (influence.T @ influence)) * loadings).sum(axis=1)
-            result[width:] += own**2 * squares + 2 * own * (loadings[width:] * products).sum(axis=1)
-            variances[span] = np.maximum(result, 0)
-        return variances[layout.order]
-
-
-def weight_influence(
-    weights: Sequence[StackedWeights], directions: list[Array]
-) -> list[RowInfluence]:
-    """Return the scores of the weights' models times their directions, by the outcome's rows."""
-    fits = [fit for kind in weights for fit in kind.fits]
-    sources = []
-    for fit, towards in zip(fits, directions, strict=True):
-        owner = fit.sample.cohort_row
-        for rows, project in fit.scores(towards):
-            sources.append((rows if owner is None else owner[rows], project))
-    return sources
-
-
-def _squared_slope(terms: LossTerms) -> LossTerms:
-    """Make the engines total squared slopes by step, and slopes times ``exog``."""
-    return LossTerms(terms.loss, terms.gradient**2, terms.gradient[None])
+    def _weight_influence(self, bread: BreadSolution) -> list[RowInfluence]:
+        """Return ``phi_i' b_alpha`` for every weight model, by the outcome's rows."""
+        fits = [fit for kind in self.weights for fit in kind.fits]
+        influence = []
+        for fit, b_alpha in zip(fits, bread.b_alpha, strict=True):
+            # A trial's weights are fitted on periods, each tied to a row of the same person.
+            cohort_row = fit.sample.cohort_row
+            for rows, values_at in fit.scores(b_alpha):
+                influence.append((rows if cohort_row is None else cohort_row[rows], values_at))
+        return influence

@@ -1,176 +1,298 @@
-"""Adds the weighted residuals of a plan's followers to a modelled mean, with their gradients."""
+"""Each person's term in the doubly robust mean:
 
-from collections.abc import Callable
-from functools import cache, cached_property, partial
-from typing import Any
+    T_i(t) = mu_i(t) + A_i(t) / p_i,
+
+where A_i = 0 for those who did not take the planned treatment. Under the natural course everyone
+follows the plan, and p_i = 1.
+
+See "Doubly robust curves" in docs/method.md.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import Array, stable_order
 from ..._data.columns.cleaning import CleanColumn, comparable_array
+from ..._inference.influence import InfluenceStream
 from ..._likelihood.evaluation import EvaluatedPiece
+from ..._likelihood.likelihood import RowInfluence
+from ..._likelihood.links import LINKS
 from ..._likelihood.piece import Piece
 from ..._likelihood.sample import Sample
 from ..._weights.fitted import Weights, minus_log_probabilities
 from ..._weights.piece_locator import PieceLocator
 from ..._weights.treatment import TreatmentWeights
-from ..exact_curves import Course
-from ..hazard_model import HazardModel, StratumRows
-from ..predicted_risks import Part, PredictedRisks
+from ..hazard_model import HazardModel
+from ..linear_predictors import LinearPredictors, StratumRows
+from ..predicted_risks import PredictedRisks, streamed_terms, sum_of_products
 from ..queries import QueryRows
-from ..totals import CurveTotal, RiskTotals
-from .correction import LARGEST_LOSS, AIPWCorrection, CensoringPredictors
+from ..totals import RiskTotals
+from .correction import AIPWCorrection
+from .equations import MAX_LOSS, CensoringPredictors, RowExits
 
-# One cause's incidence is a difference over survival, so it loses digits sooner.
-_LARGEST_CAUSE_LOSS = 20.0
+# One cause's correction divides a difference of risks by survival, so it loses digits sooner.
+_MAX_LOSS_FOR_ONE_CAUSE = 20.0
+# The position of the treatment's model among all the weight models.
+_TREATMENT_MODEL = 0
 
 
 class ImpossibleSurvival(Exception):
-    """Holds the rows whose own survival is too unlikely to divide by."""
+    """The outcome model gives these fitted ``rows`` a survival that is too small to divide by."""
+
+    def __init__(self, rows: Array) -> None:
+        super().__init__(rows)
+        self.rows = rows
+
+
+class _CensoringGroup(NamedTuple):
+    """Some ``members`` of a list of rows, which have the same steps in each censoring model."""
+
+    members: Array
+    models: list[CensoringPredictors]
 
 
 class ObservedFollowUp:
-    """The outcome's rows, with the treatment ``taken`` and the weights' denominators."""
+    """What happened to one partition's people, and how likely the weight models say that it was.
 
-    def __init__(self, sample: Sample, taken: CleanColumn, weights: list[Weights]) -> None:
-        treatment, *censoring = weights
-        assert isinstance(treatment, TreatmentWeights)
-        self.sample, self.taken, self.treatment = sample, taken, treatment
-        # A numerator is taken out again: it matters only to where the weights are capped.
-        above = sum(minus_log_probabilities(fit, with_events=True) for fit in treatment.fits[1:])
-        self.inverse = treatment.row_weight * np.exp(above)
-        self.censoring = [PieceLocator(kind.fits[0], len(sample.stop)) for kind in censoring]
-        # Where each kind's denominator comes among all the models for weights.
-        self.positions = np.cumsum([0, *(len(kind.fits) for kind in weights)]).tolist()
+    Parameters
+    ----------
+    sample : Sample
+        The fitted rows, with one for each person.
+    treatment_taken : (rows,)
+    weights : list of Weights
+        The treatment weights, and then each kind of censoring weight.
 
-    @cached_property
-    def derivatives(self) -> Array:
-        return self.treatment.log_weight_gradients(1)
-
-    def followers(self, query: QueryRows) -> Array:
-        """Return positions among the query's people. Everyone follows the natural course."""
-        follows = query.weight > 0
-        for planned in query.planned_values.values():
-            follows &= comparable_array(self.taken)[query.rows] == comparable_array(planned)
-        return follows.nonzero()[0]
-
-    def alike(
-        self, rows: Array, target: StratumRows, gradients: list[Array]
-    ) -> list[tuple[Array, list[CensoringPredictors]]]:
-        """Split rows by their censoring models' pieces. A row in none has a weight of 1."""
-        groups: list[tuple[Array, list[Callable[[Array], CensoringPredictors]]]] = [
-            (np.arange(len(rows)), [])
-        ]
-        for side, gradient in zip(self.censoring, gradients, strict=True):
-            earlier, groups = groups, []
-            for members, makers in earlier:
-                outside = np.ones(len(members), dtype=bool)
-                for *entry, found, positions in side.find(rows[members]):
-                    outside[found], places = False, np.zeros(len(rows), dtype=np.intp)
-                    places[members[found]] = positions
-                    maker = partial(_staying, entry, places, target.intervals, gradient)
-                    groups.append((members[found], [*makers, maker]))
-                groups += [(members[outside], makers)] if outside.any() else []
-        return [(members, [make(members) for make in makers]) for members, makers in groups]
-
-
-class AIPWTerms(PredictedRisks):
-    """People's predicted risks, and the weighted residuals of those who follow the plan."""
+    Attributes
+    ----------
+    inverse_probability : (rows,)
+        1 / p_i for the treatment that each person took, after any truncation.
+    censoring_models : dict of PieceLocator
+        The denominator of each censoring weight, by its position among all the weight models.
+    """
 
     def __init__(
-        self,
-        residuals: ObservedFollowUp,
-        predictors: list[HazardModel],
-        query: QueryRows,
-        times: Array,
-        derive: bool,
+        self, sample: Sample, treatment_taken: CleanColumn, weights: list[Weights]
     ) -> None:
-        super().__init__(predictors, query, times)
-        predictor = predictors[0]
-        sample = residuals.sample
-        self.residuals = residuals
-        self.gradients = [
-            np.zeros((side.n_coefficients, len(times) * derive)) for side in residuals.censoring
-        ]
-        self.weight = query.weight * (residuals.inverse[query.rows] if query.planned_values else 1)
-        survived = sample.stop - (sample.cause > 0)
-        people = residuals.followers(query)
-        people = people[stable_order(survived[query.rows[people]])]
-        self.n_followers = len(people)
-        self.corrections = []
-        self.correction_parts = []
-        impossible = [people[:0]]
-        horizon = int(predictor.grid.n_completed(times[-1:])[0])
-        for whole in predictor.targets(query.design, people, horizon):
-            course = predictor.course(whole, times, query.cause, query.time_lost)
-            for members, models in residuals.alike(query.rows[whole.rows], whole, self.gradients):
-                target = whole.take(members)
-                rows = query.rows[target.rows]
-                last = np.searchsorted(target.intervals, survived[rows])
-                impossible.append(_too_unlikely(course, target, last, rows))
-                cause = sample.cause[rows] * (last < len(target.intervals))
-                linear = target.row, target.modifiers
-                made = cache(
-                    partial(AIPWCorrection, course, linear, last, cause, models, sample.engine)
-                )
-                self.corrections.append((target, made))
-                reader = partial(_uncentred, made)
-                self.correction_parts.append(Part(target.rows, self.weight[target.rows], reader))
-        if len(rows := np.concatenate(impossible)):
-            raise ImpossibleSurvival(rows)
-        self.parts += self.correction_parts
+        treatment, *censoring = weights
+        assert isinstance(treatment, TreatmentWeights)
+        self.sample = sample
+        self._treatment_taken = treatment_taken
+        self._treatment = treatment
 
-    def totals(self, derive: bool) -> RiskTotals:
-        sums = super().totals(derive)
-        sums.n_followers = self.n_followers
-        sums.correction = CurveTotal(np.zeros(len(self.open_ended)))
-        for target, augmentation in self.corrections:
-            exog = target.columns.take(np.arange(len(target.rows))) if derive else None
-            total = partial(augmentation().total, self.weight[target.rows], exog)
-            sums.correction.add(target, total, derive)
-        if derive:
-            treatment, *censoring = self.residuals.positions
-            sums.weight_gradients = dict(zip(censoring, self.gradients, strict=False))
-            if self.query.planned_values:
-                derivatives = self.residuals.derivatives[self.query.rows]
-                sums.weight_gradients[treatment] = self.products(derivatives, self.correction_parts)
-        return sums
+        # A stabilised weight's numerator is divided out. It only decides which weights are capped.
+        minus_log_numerator = sum(
+            minus_log_probabilities(fit, with_events=True) for fit in treatment.fits[1:]
+        )
+        self.inverse_probability = treatment.row_weight * np.exp(minus_log_numerator)
+
+        self.censoring_models: dict[int, PieceLocator] = {}
+        position = len(treatment.fits)
+        for kind in censoring:
+            self.censoring_models[position] = PieceLocator(kind.fits[0], len(sample.stop))
+            position += len(kind.fits)
+
+    @cached_property
+    def log_inverse_probability_gradient(self) -> Array:
+        """d log(1 / p_i) / d alpha, in the treatment model's coefficients: (rows, alpha)."""
+        return self._treatment.log_weight_gradients(1)
+
+    def followers(self, people: QueryRows) -> Array:
+        """Return the positions, among a query's people, of those who followed its plan."""
+        follows = people.weight > 0
+        for planned in people.planned_values.values():
+            taken = comparable_array(self._treatment_taken)[people.rows]
+            follows &= taken == comparable_array(planned)
+        return follows.nonzero()[0]
+
+    def split_by_censoring(self, rows: Array, intervals: Array) -> list[_CensoringGroup]:
+        """Split fitted ``rows`` by their piece in each censoring model.
+
+        ``intervals`` are those of the rows' steps in the outcome model.
+        """
+        groups = [_CensoringGroup(np.arange(len(rows)), [])]
+        for position in self.censoring_models:
+            groups = [
+                part
+                for group in groups
+                for part in self._split_group(group, rows[group.members], intervals, position)
+            ]
+        return groups
+
+    def _split_group(
+        self, group: _CensoringGroup, rows: Array, intervals: Array, position: int
+    ) -> Iterator[_CensoringGroup]:
+        """Split a group, whose fitted ``rows`` these are, by one more censoring model."""
+        is_outside = np.ones(len(rows), dtype=bool)
+        pieces = self.censoring_models[position].find(rows)
+        for evaluation, covariate_span, time_span, inside, places in pieces:
+            is_outside[inside] = False
+            piece = evaluation.piece
+            # Censoring in the outcome's last interval, or later, affects none of its steps.
+            n_steps = int(np.searchsorted(piece.intervals, intervals[-1])) if len(intervals) else 0
+            model = CensoringPredictors(
+                eta=_first_steps(evaluation, n_steps).take(places),
+                exog=piece.exog[places, 1:],
+                steps_before=np.searchsorted(piece.intervals, intervals),
+                first_affected=np.searchsorted(intervals, piece.intervals[:n_steps], side="right"),
+                position=position,
+                covariate_span=covariate_span,
+                time_span=time_span,
+                n_blocks=len(evaluation.step_predictor) if piece.time_table is None else 1,
+            )
+            earlier_models = [earlier.take(inside) for earlier in group.models]
+            yield _CensoringGroup(group.members[inside], [*earlier_models, model])
+        # A row that is in none of the model's pieces is never at risk of that censoring.
+        outside = is_outside.nonzero()[0]
+        if len(outside):
+            earlier_models = [earlier.take(outside) for earlier in group.models]
+            yield _CensoringGroup(group.members[outside], earlier_models)
 
 
-def _uncentred(
-    sums: Callable[[], AIPWCorrection], order: Array, weight: Array, scale: Array, _: Array
-) -> Callable[[Array], Array]:
-    return sums().reader(order, weight, scale)
-
-
-def _staying(
-    entry: list[Any], places: Array, intervals: Array, gradient: Array, members: Array
-) -> CensoringPredictors:
-    (evaluation, shared, local), own = entry, places[members]
-    piece = evaluation.piece
-    count = int(np.searchsorted(piece.intervals, intervals[-1])) if len(intervals) else 0
-    blocks = len(evaluation.step_predictor) if piece.time_table is None else 1
-    return CensoringPredictors(
-        evaluation.row_predictor[:, own],
-        None if piece.modifiers is None else piece.modifiers[own],
-        evaluation.step_predictor[:count],
-        piece.time_table,
-        piece.exog[own, 1:],
-        earlier=np.searchsorted(piece.intervals, intervals),
-        starts=np.searchsorted(intervals, piece.intervals[:count], side="right"),
-        shared_gradient=gradient[shared],
-        local_gradient=gradient[local].reshape(blocks, (local.stop - local.start) // blocks, -1)
-        if gradient.size
-        else None,
+def _first_steps(censoring: EvaluatedPiece, n_steps: int) -> LinearPredictors:
+    piece = censoring.piece
+    return LinearPredictors(
+        link=LINKS["logit"],
+        row=censoring.row_predictor,
+        modifiers=piece.modifiers,
+        step=censoring.step_predictor[:n_steps],
+        time_table=piece.time_table,
+        certain=piece.certain[:n_steps],
     )
 
 
-def _too_unlikely(course: Course, target: StratumRows, last: Array, rows: Array) -> Array:
-    zeros = np.zeros(len(rows), dtype=np.intp)
+class AIPWTerms:
+    """The doubly robust terms of one partition's people. It implements `PersonTerms`.
+
+    Parameters
+    ----------
+    observed : ObservedFollowUp
+    models : list of HazardModel
+        The outcome model, and then any equally likely ones.
+    people : QueryRows
+    times : (times,)
+        In ascending order.
+
+    Raises
+    ------
+    ImpossibleSurvival
+    """
+
+    def __init__(
+        self, observed: ObservedFollowUp, models: list[HazardModel], people: QueryRows, times: Array
+    ) -> None:
+        self._observed = observed
+        self._people = people
+        self._n_times = len(times)
+        self._predicted = PredictedRisks(models, people, times)
+        # w_i / p_i
+        self._correction_weight = people.weight
+        if people.planned_values:
+            self._correction_weight = people.weight * observed.inverse_probability[people.rows]
+        followers = observed.followers(people)
+        self._n_followers = len(followers)
+        self._corrections = list(_corrections(observed, models[0], people, followers, times))
+        _check_survival(self._corrections, people)
+
+    def totals(self, derive: bool) -> RiskTotals:
+        """Return the sums of w_i mu_i and of w_i A_i / p_i, and their gradients if ``derive``."""
+        totals = self._predicted.totals(derive)
+        totals.n_followers = self._n_followers
+        totals.correction = np.zeros(self._n_times)
+        if not derive:
+            for correction in self._corrections:
+                totals.correction += correction.total(self._weight_of(correction))
+            return totals
+
+        for position, model in self._observed.censoring_models.items():
+            totals.weight_gradients[position] = np.zeros((model.n_coefficients, self._n_times))
+        for correction in self._corrections:
+            totals.correction += correction.total_with_gradients(
+                self._weight_of(correction), totals.gradient, totals.weight_gradients
+            )
+        if self._people.planned_values:
+            # The gradient of A_i / p_i is A_i / p_i times that of log(1 / p_i).
+            log_gradient = self._observed.log_inverse_probability_gradient[self._people.rows]
+            totals.weight_gradients[_TREATMENT_MODEL] = sum_of_products(
+                self._corrections, self._correction_weight, log_gradient, self._n_times
+            )
+        return totals
+
+    def influence(self, stream: InfluenceStream, scale: Array, centre: Array) -> list[RowInfluence]:
+        """Return w_i (mu_i - centre) scale for all, and w_i (A_i / p_i) scale for followers."""
+        of_corrections = streamed_terms(
+            self._corrections,
+            stream,
+            rows=self._people.rows,
+            weight=self._correction_weight,
+            scale=scale,
+            centre=np.zeros(self._n_times),
+        )
+        return self._predicted.influence(stream, scale, centre) + of_corrections
+
+    def _weight_of(self, correction: AIPWCorrection) -> Array:
+        return self._correction_weight[correction.people.rows]
+
+
+def _corrections(
+    observed: ObservedFollowUp,
+    model: HazardModel,
+    people: QueryRows,
+    followers: Array,
+    times: Array,
+) -> Iterator[AIPWCorrection]:
+    """Split a plan's followers into sets with the same steps in every model."""
+    sample = observed.sample
+    intervals_survived = sample.stop - (sample.cause > 0)
+    # `_log_survival_until_exit` needs the rows in the order of their exits.
+    followers = followers[stable_order(intervals_survived[people.rows[followers]])]
+    for in_stratum in model.split_rows(people.design, followers, times):
+        readout = model.readout(in_stratum, times, people.cause, time_lost=people.time_lost)
+        intervals = in_stratum.intervals
+        for group in observed.split_by_censoring(people.rows[in_stratum.rows], intervals):
+            members = in_stratum.take(group.members)
+            rows = people.rows[members.rows]
+            n_survived = np.searchsorted(intervals, intervals_survived[rows])
+            # An event after the last step is too late to count.
+            cause = np.where(n_survived < len(intervals), sample.cause[rows], 0)
+            yield AIPWCorrection(
+                members,
+                readout,
+                censoring=group.models,
+                exits=RowExits.of(n_survived, cause, people.cause),
+                engine=sample.engine,
+            )
+
+
+def _check_survival(corrections: list[AIPWCorrection], people: QueryRows) -> None:
+    """Refuse followers who, by the outcome model, could hardly have survived so long."""
+    max_loss = MAX_LOSS if people.cause is None else _MAX_LOSS_FOR_ONE_CAUSE
+    impossible = []
+    for correction in corrections:
+        log_survival = _log_survival_until_exit(correction.people, correction.exits)
+        impossible += people.rows[correction.people.rows[log_survival <= -max_loss]].tolist()
+    if impossible:
+        raise ImpossibleSurvival(np.array(impossible))
+
+
+def _log_survival_until_exit(people: StratumRows, exits: RowExits) -> Array:
+    """Return each row's log S over the steps that it survived, by the likelihood's engines."""
+    eta = people.eta
+    zeros = np.zeros(eta.n_rows, dtype=np.intp)
     piece = Piece(
-        0, rows, np.zeros((len(rows), 0)), None, zeros, last, zeros, np.ones(len(rows)),
-        target.modifiers, target.table, target.intervals, target.certain,
-    )  # fmt: skip
-    losses = EvaluatedPiece(piece, course.link, target.row, target.step, "auto").survival_loss()
-    limit = LARGEST_LOSS if course.readout.cause is None else _LARGEST_CAUSE_LOSS
-    return rows[losses >= limit]
+        stratum=people.stratum.code,
+        rows=people.rows,
+        exog=np.zeros((eta.n_rows, 0)),
+        offset=None,
+        first=zeros,
+        last=exits.n_survived,
+        cause=zeros,
+        weight=np.ones(eta.n_rows),
+        modifiers=eta.modifiers,
+        time_table=eta.time_table,
+        intervals=people.intervals,
+        certain=eta.certain,
+    )
+    return -EvaluatedPiece(piece, eta.link, eta.row, eta.step, "auto").survival_loss()
