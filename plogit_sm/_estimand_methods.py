@@ -1,30 +1,34 @@
-"""The public methods that every kind of results has: estimands, their tables and their plots."""
+"""The public methods that every kind of results has: estimands, their tables and their plots.
+
+Each method reads its arguments, and hands the work to `_estimands`, whose docstring follows a call
+from here to its curve.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from ._estimands import doses
-from ._estimands.algebra import CombinedEstimand, Contrast, Measure
+from ._estimands.algebra import CombinedEstimand, Contrast, Estimand, Measure
 from ._estimands.arithmetic import same_fit
 from ._estimands.bootstrap import Replicator, Resampling, run_replicates
 from ._estimands.estimation import FittedEstimand, estimate_curve
 from ._estimands.followers import at_risk_counter
 from ._estimands.plans import NOT_GIVEN, distinct_plan_names, several_plans, two_plans
-from ._estimands.quantiles import quantiles, read_shares
+from ._estimands.quantiles import estimate_quantiles, read_probabilities
 from ._estimands.questions import Question, pose_question
 from ._estimands.risk_table import find_reference
 from ._estimators.interface import Estimator
 from ._fitting.analysis import Analysis
+from ._formulas.model_spec import ModelSpec
 from ._messages.arguments import check_alpha, check_option
 from ._messages.formatting import format_value
 from ._reporting.options import DisplayUnit, plan_colors, plan_names
-from ._reporting.plots.axes import make_panels
-from ._reporting.plots.curves import draw_risk_curves
+from ._reporting.plots.risk_panels import RiskPanel, plot_risk_panels
 from ._reporting.tables.journal import risk_table_parts, subgroup_table_parts
 from ._types import Colors, Data, Duration, Plan, PlanLabels, Seed, Subset, Times, TimeUnit
 from .bootstrap_curve import BootstrapCurve
@@ -38,41 +42,67 @@ if TYPE_CHECKING:
 
 
 class EstimandMethods(ABC):
-    """Everything that can be asked of an `Estimator`."""
+    """The base of every results class, which supplies only its `_estimators`."""
 
     @property
     @abstractmethod
     def _estimators(self) -> list[Estimator]:
-        """One estimator; or one for each imputed data set, whose answers are pooled."""
+        """One estimator; or one for each imputed data set, whose estimates are pooled."""
 
     @property
     def _analyses(self) -> list[Analysis]:
-        return [own.fitted.analysis.require_data("A curve") for own in self._estimators]
+        return [estimator.fitted.analysis.require_data("A curve") for estimator in self._estimators]
 
-    def _pose(self, measure: Measure, plans: list[Plan], *whom: Any) -> list[Question]:
-        return [pose_question(estimator, measure, plans, *whom) for estimator in self._estimators]
-
-    def _curve(self, measure: Measure, plan: Plan, times: Times, *whom: Any) -> Curve:
-        origins = [
-            FittedEstimand(q.estimator, q.estimands[0]) for q in self._pose(measure, [plan], *whom)
+    def _questions(
+        self,
+        measure: Measure,
+        plans: list[Plan],
+        *,
+        subset: Subset,
+        data: Data | None,
+        cause: Hashable,
+    ) -> list[Question]:
+        """Put the same question to each estimator."""
+        return [
+            pose_question(estimator, measure, plans, subset=subset, data=data, cause=cause)
+            for estimator in self._estimators
         ]
-        return Curve._from_values(estimate_curve(origins, times), origins)
+
+    def _curve(
+        self,
+        measure: Measure,
+        plan: Plan,
+        *,
+        times: Times,
+        subset: Subset,
+        data: Data | None,
+        cause: Hashable,
+    ) -> Curve:
+        """Estimate a measure under one plan."""
+        questions = self._questions(measure, [plan], subset=subset, data=data, cause=cause)
+        estimands = _under_plan(questions, 0)
+        return Curve._from_values(estimate_curve(estimands, times), estimands)
 
     def _contrast(
         self,
         measure: Measure,
         contrast: Contrast,
+        *,
         plan: Plan | str,
         reference: Plan | Hashable,
         times: Times,
-        *whom: Any,
+        subset: Subset,
+        data: Data | None,
+        cause: Hashable,
     ) -> Curve:
+        """Estimate the difference or the ratio of a measure under two plans."""
         plans, levels = two_plans(self._analyses, plan, reference)
-        questions = self._pose(measure, plans, *whom)
-        origins = [
-            FittedEstimand(q.estimator, CombinedEstimand(contrast, *q.estimands)) for q in questions
-        ]
-        return Curve._from_values(estimate_curve(origins, times, levels), origins)
+        estimands = []
+        for question in self._questions(measure, plans, subset=subset, data=data, cause=cause):
+            under_plan, under_reference = question.estimands
+            estimand = CombinedEstimand(contrast, under_plan, under_reference)
+            estimands.append(FittedEstimand(question.estimator, estimand))
+        return Curve._from_values(estimate_curve(estimands, times, levels), estimands)
 
     def risk(
         self,
@@ -113,7 +143,7 @@ class EstimandMethods(ABC):
         array([0.304, 0.434])
         >>> rule = res.risk({"thiotepa": lambda d: d["tumours"] > 1}, subset="size < 3")
         """
-        return self._curve("risk", plan, times, subset, data, cause)
+        return self._curve("risk", plan, times=times, subset=subset, data=data, cause=cause)
 
     def survival(
         self,
@@ -131,7 +161,7 @@ class EstimandMethods(ABC):
         >>> res.survival({"thiotepa": 1}, times=12).estimate.round(3)
         array([0.696])
         """
-        return self._curve("survival", plan, times, subset, data, cause)
+        return self._curve("survival", plan, times=times, subset=subset, data=data, cause=cause)
 
     def cumulative_hazard(
         self,
@@ -151,7 +181,9 @@ class EstimandMethods(ABC):
         >>> res.cumulative_hazard({"thiotepa": 1}, times=12).estimate.round(3)
         array([0.363])
         """
-        return self._curve("cumulative_hazard", plan, times, subset, data, cause)
+        return self._curve(
+            "cumulative_hazard", plan, times=times, subset=subset, data=data, cause=cause
+        )
 
     def rmst(
         self,
@@ -172,7 +204,7 @@ class EstimandMethods(ABC):
         >>> res.rmst({"thiotepa": 1}, times=59).estimate.round(1)
         array([34.7])
         """
-        return self._curve("rmst", plan, times, subset, data, cause)
+        return self._curve("rmst", plan, times=times, subset=subset, data=data, cause=cause)
 
     def risk_difference(
         self,
@@ -207,7 +239,16 @@ class EstimandMethods(ABC):
         array([-0.19])
         >>> against_natural_course = res.risk_difference({"thiotepa": 1}, None)
         """
-        return self._contrast("risk", "difference", plan, reference, times, subset, data, cause)
+        return self._contrast(
+            "risk",
+            "difference",
+            plan=plan,
+            reference=reference,
+            times=times,
+            subset=subset,
+            data=data,
+            cause=cause,
+        )
 
     def risk_ratio(
         self,
@@ -228,7 +269,16 @@ class EstimandMethods(ABC):
         >>> res.risk_ratio("thiotepa", times=59).estimate.round(2)
         array([0.73])
         """
-        return self._contrast("risk", "ratio", plan, reference, times, subset, data, cause)
+        return self._contrast(
+            "risk",
+            "ratio",
+            plan=plan,
+            reference=reference,
+            times=times,
+            subset=subset,
+            data=data,
+            cause=cause,
+        )
 
     def rmst_difference(
         self,
@@ -247,7 +297,16 @@ class EstimandMethods(ABC):
         >>> res.rmst_difference("thiotepa", times=59).estimate.round(1)
         array([9.6])
         """
-        return self._contrast("rmst", "difference", plan, reference, times, subset, data, cause)
+        return self._contrast(
+            "rmst",
+            "difference",
+            plan=plan,
+            reference=reference,
+            times=times,
+            subset=subset,
+            data=data,
+            cause=cause,
+        )
 
     def quantile(
         self,
@@ -288,17 +347,15 @@ class EstimandMethods(ABC):
         0.5      16.0       6.0      29.0
         """
         check_alpha(alpha)
-        shares, (plans, levels) = read_shares(q), several_plans(self._analyses, plan)
-        questions = self._pose("risk", plans, subset, data, cause)
+        probabilities = read_probabilities(q)
+        plans, levels = several_plans(self._analyses, plan)
+        questions = self._questions("risk", plans, subset=subset, data=data, cause=cause)
         frames = [
-            quantiles(
-                [FittedEstimand(own.estimator, own.estimands[i]) for own in questions],
-                shares,
-                alpha,
-            )
-            for i in range(len(plans))
+            estimate_quantiles(_under_plan(questions, position), probabilities, alpha)
+            for position in range(len(plans))
         ]
-        if plans[0] is plan:
+        gave_single_plan = plans[0] is plan
+        if gave_single_plan:
             return frames[0]
         return pd.concat(frames, keys=levels or distinct_plan_names(plans), names=["plan"])
 
@@ -339,10 +396,18 @@ class EstimandMethods(ABC):
         >>> res.dose_response("tumours", [1, 4], time=24, plan={"thiotepa": 1}).estimate.round(2)
         array([0.35, 0.59])
         """
-        grid, seen = doses.read_doses(self._analyses, column, values)
-        questions = self._pose("risk", doses.dose_plans(column, grid, plan), subset, data, cause)
-        answer, at = doses.dose_values(questions, column, grid, plan, time)
-        return DoseResponse._from_state(values=answer, time=at, seen=seen)
+        analyses = self._analyses
+        observed = doses.observed_dose_quantiles(analyses, column)
+        if values is None:
+            chosen = doses.default_doses(analyses[0], column, observed)
+        else:
+            chosen = doses.read_doses(column, values)
+        plans = doses.dose_plans(column, chosen, other_settings=plan)
+        questions = self._questions("risk", plans, subset=subset, data=data, cause=cause)
+        risks, time_as_read = doses.estimate_dose_response(
+            questions, column=column, doses=chosen, other_settings=plan, time=time
+        )
+        return DoseResponse._from_state(values=risks, time=time_as_read, seen=observed)
 
     def risk_table(
         self,
@@ -408,14 +473,27 @@ class EstimandMethods(ABC):
         1       38.0    16.0  0.43       -0.13
         """
         chosen, levels = several_plans(self._analyses, plans)
-        position = find_reference(chosen, levels, reference)
-        if position is None:
-            chosen, levels, position = [reference, *chosen], None, 0
+        reference_position = find_reference(chosen, levels, reference)
+        if reference_position is None:
+            # The reference is one more plan, so the rows are no longer just a column's levels.
+            chosen = [reference, *chosen]
+            levels = None
+            reference_position = 0
+        questions = self._questions("risk", chosen, subset=subset, data=data, cause=cause)
         parts = risk_table_parts(
-            self._pose("risk", chosen, subset, data, cause), levels, position, times,
-            alpha=alpha, limits=limits, nnt=nnt, e_value=e_value, pvalues=pvalues, labels=labels,
-            time_unit=time_unit, decimals=decimals,
-        )  # fmt: skip
+            questions,
+            levels,
+            reference_position,
+            times,
+            alpha=alpha,
+            limits=limits,
+            nnt=nnt,
+            e_value=e_value,
+            pvalues=pvalues,
+            labels=labels,
+            time_unit=time_unit,
+            decimals=decimals,
+        )
         return JournalTable._from_state(**parts)
 
     def subgroups(
@@ -465,10 +543,19 @@ class EstimandMethods(ABC):
         tumours > 1       0.01   1    0.94
         """
         plans, levels = two_plans(self._analyses, treatment, reference)
+        questions = self._questions("risk", plans, subset=subset, data=data, cause=cause)
         parts = subgroup_table_parts(
-            self._pose("risk", plans, subset, data, cause), levels, by, time, scale,
-            alpha=alpha, limits=limits, labels=labels, time_unit=time_unit, decimals=decimals,
-        )  # fmt: skip
+            questions,
+            levels,
+            by,
+            time,
+            scale,
+            alpha=alpha,
+            limits=limits,
+            labels=labels,
+            time_unit=time_unit,
+            decimals=decimals,
+        )
         return Subgroups._from_state(**parts)
 
     def bootstrap(
@@ -496,7 +583,7 @@ class EstimandMethods(ABC):
         n_jobs : int, optional
             Passed to joblib, whose active backend (such as Dask) is used.
         progress : bool
-            Show progress, with tqdm if it is installed.
+            Show on standard error how many replicates are done, whatever `show_progress` says.
 
         Returns
         -------
@@ -510,28 +597,28 @@ class EstimandMethods(ABC):
         ((50, 1), 0)
         """
         check_option("kind", kind, ("fractional", "resample"))
-        estimator, *others = self._estimators
-        if others:
+        if len(self._estimators) > 1:
             raise ValueError("Bootstrap the curve of each imputed data set's fit, and pool those.")
+        (estimator,) = self._estimators
         fitted = estimator.fitted
         remedy = "The sandwich's limits need no resampling, and are as good at this size."
-        prepared = fitted.analysis.require_in_memory("The bootstrap", remedy)
-        origins = (curve._origins if isinstance(curve, Curve) else None) or []
-        if len(origins) != 1 or not same_fit(origins[0].estimator, estimator):
-            raise ValueError(
-                "bootstrap takes a curve that these results made, not one from other results or "
-                'from a file; as in res.bootstrap(res.risk_difference("treat")).'
-            )
+        analysis_rows = fitted.analysis.require_in_memory("The bootstrap", remedy)
+        estimand = _estimand_behind(curve, estimator)
         if not isinstance(reps, int | np.integer) or reps < 2:
             raise ValueError(f"reps={reps!r} must be a whole number, 2 or more.")
-        estimand, entropy = origins[0].estimand, int(np.random.default_rng(seed).integers(2**63))
-        resampler = estimator.resampler(estimand.queries)
-        units = prepared.units(fitted.cov_options.clusters)
-        replicator = Replicator(resampler, estimand, curve._values.times, units, kind, entropy)
-        outcomes = run_replicates(replicator, reps, n_jobs, progress)
-        return BootstrapCurve._from_replicates(
-            curve, outcomes, f"{kind} bootstrap of {fitted.cov_options.unit_name}"
+        # Workers need a plain number, even if the user gave a generator.
+        integer_seed = int(np.random.default_rng(seed).integers(2**63))
+        replicator = Replicator(
+            resampler=estimator.resampler(estimand.queries),
+            estimand=estimand,
+            times=curve._values.times,
+            units=analysis_rows.units(fitted.cov_options.clusters),
+            kind=kind,
+            seed=integer_seed,
         )
+        replicates = run_replicates(replicator, reps, n_jobs, progress)
+        description = f"{kind} bootstrap of {fitted.cov_options.unit_name}"
+        return BootstrapCurve._from_replicates(curve, replicates, description)
 
     def plot_risk(
         self,
@@ -595,35 +682,61 @@ class EstimandMethods(ABC):
         >>> figure = res.plot_risk("thiotepa", labels={0: "Placebo", 1: "Thiotepa"})
         """
         spec = self._analyses[0].spec
-        chosen, values = several_plans(self._analyses, plans)
-        levels = None if values is None else list(map(format_value, values))
-        names = plan_names(labels, distinct_plan_names(chosen), levels)
-        clock, inks = (
-            DisplayUnit.from_argument(time_unit, spec.follow_up),
-            plan_colors(colors, names, levels),
+        chosen, levels = several_plans(self._analyses, plans)
+        level_labels = None if levels is None else [format_value(level) for level in levels]
+        names = plan_names(labels, distinct_plan_names(chosen), level_labels)
+        display_unit = DisplayUnit.from_argument(time_unit, spec.follow_up)
+        colors_of_plans = plan_colors(colors, names, level_labels)
+        measure: Measure = "survival" if survival else "risk"
+
+        panels = []
+        for panel_cause in _causes_to_plot(spec, cause, survival):
+            questions = self._questions(
+                measure, chosen, subset=subset, data=data, cause=panel_cause
+            )
+            curves = []
+            for position, name in enumerate(names):
+                values = estimate_curve(_under_plan(questions, position), times)
+                curves.append(Curve._from_values(values, None)._plotted(name, alpha, band, shade))
+            panels.append(RiskPanel(questions[0].estimands[0].cause, curves))
+        # The numbers at risk are the same for every cause, so the last cause's questions serve.
+        count_at_risk = at_risk_counter(questions, display_unit.length) if at_risk else None
+        return plot_risk_panels(
+            ax,
+            panels,
+            time_unit=display_unit,
+            colors=colors_of_plans,
+            count_at_risk=count_at_risk,
+            percent=percent,
+            survival=survival,
         )
-        causes = list(cause) if isinstance(cause, list | tuple) else [cause]
-        if cause is None and not survival:
-            causes = spec.causes or causes
-        drawn = []
-        for own in causes:
-            questions = self._pose("survival" if survival else "risk", chosen, subset, data, own)
-            origins = zip(
-                *([FittedEstimand(q.estimator, m) for m in q.estimands] for q in questions),
-                strict=True,
-            )
-            curves = [
-                Curve._from_values(estimate_curve(list(each), times), None) for each in origins
-            ]
-            traces = [c._plotted(n, alpha, band, shade) for c, n in zip(curves, names, strict=True)]
-            drawn.append([trace.in_display_units(clock, 100 if percent else 1) for trace in traces])
-        counts = at_risk_counter(questions, clock.length) if at_risk else None
-        figure, axes = make_panels(ax, len(causes), sharey=False)
-        for axis, traces, own in zip(axes, drawn, causes, strict=True):
-            title = None if own is None else f"{spec.status} = {format_value(own)}"
-            quantity = "Survival" if survival else "Risk" if own is None else "Cumulative incidence"
-            top = (100 if percent else 1) if survival else None
-            draw_risk_curves(
-                axis, traces, (clock.name, quantity + " (%)" * percent, title), inks, counts, top
-            )
-        return figure
+
+
+def _under_plan(questions: list[Question], position: int) -> list[FittedEstimand]:
+    """Return each fit's estimand under one of the plans."""
+    return [
+        FittedEstimand(question.estimator, question.estimands[position]) for question in questions
+    ]
+
+
+def _estimand_behind(curve: object, estimator: Estimator) -> Estimand:
+    """Return a curve's estimand, or refuse the curve if this estimator did not make it."""
+    if isinstance(curve, Curve) and curve._origins is not None and len(curve._origins) == 1:
+        (origin,) = curve._origins
+        if same_fit(origin.estimator, estimator):
+            return origin.estimand
+    raise ValueError(
+        "bootstrap takes a curve that these results made, not one from other results or "
+        'from a file; as in res.bootstrap(res.risk_difference("treat")).'
+    )
+
+
+def _causes_to_plot(
+    spec: ModelSpec, cause: Hashable | Sequence[Hashable], survival: bool
+) -> Sequence[Hashable]:
+    """Return the cause of each panel. None stands for any event."""
+    if isinstance(cause, list | tuple):
+        return list(cause)
+    if cause is None and not survival and spec.causes:
+        return spec.causes
+    return [cause]

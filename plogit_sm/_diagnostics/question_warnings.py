@@ -1,6 +1,12 @@
-"""Where a curve may answer another question than the one that was asked."""
+"""Warnings that a curve may answer another question than the one that was asked.
+
+`question_warnings` runs every check for g-computation on the `QuestionFacts`, before anything is
+estimated. Each check is one function below; those about subsets and rules are in `selectors`. The
+two functions that begin with ``refuse`` raise errors for questions that a fit cannot answer at all.
+"""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,117 +17,174 @@ from .._fitting.analysis import Analysis
 from .._formulas.model_spec import ModelSpec
 from .._messages.checks import Diagnostic
 from .._messages.formatting import format_count, format_list, format_value
-from .._weights.models import WeightModel
+from .._sums import Range
 from ..exceptions import DataWarning, ExtrapolationWarning
-from .question_facts import QuestionFacts, given_numbers, rules_in
-from .selectors import selector_warnings, weights_only_confounders
+from .question_facts import EntryCounts, QuestionFacts, SuppliedColumn, supplied_numbers
+from .selectors import (
+    WeightsOnlyConfounders,
+    selector_warnings,
+    treatment_columns,
+    weights_only_confounders,
+)
 
-# The mean distance beyond a column's fitted range, as a share of that range.
-_FAR = 0.1
-# Fewer people than this cannot stand for the population at time 0.
-_FIRST_ENTRANTS = 20
-
-
-def compared_columns(analysis: Analysis, plans: list[dict[str, Any]]) -> list[str]:
-    """Name the columns that plans set. The natural course instead mixes the arms' risks."""
-    planned = list({name: None for plan in plans for name in plan})
-    arms = [analysis.spec.strata.by, *(n for m in analysis.weight_models for n in m.treatment)]
-    return planned or [name for name in analysis.spec.kinds if name in arms]
-
-
-def question_warnings(analysis: Analysis, evidence: QuestionFacts) -> Iterator[Diagnostic]:
-    confounders = list(weights_only_confounders(analysis)) if any(evidence.plans) else []
-    findings = (
-        *selector_warnings(analysis, evidence, evidence.selectors, confounders),
-        *_late_entrants(evidence, confounders),
-        *_omitted_from_weights(analysis, evidence),
-        *_copied_strata(evidence),
-        *_stale_columns(evidence),
-        *extrapolation_warnings(evidence),
-    )
-    yield from dict.fromkeys(findings)
+# Values are far outside a column's fitted range if their mean distance from it is over this share
+# of the range.
+_FAR_SHARE = 0.1
+# The early entrants can stand for the population at time 0 if there are at least this many, and
+# they are at least one in this many of the people.
+_MIN_EARLY_ENTRANTS = 20
+_PEOPLE_PER_EARLY_ENTRANT = 10
 
 
-def _late_entrants(
-    evidence: QuestionFacts, confounders: list[tuple[WeightModel, list[str]]]
-) -> Iterator[Diagnostic]:
-    """Whoever enters late has survived until then, and is healthier than those at time 0."""
-    roles = evidence.spec.roles
-    if not roles["entry"]:
-        return
-    (name,) = roles["entry"]
-    if confounders and evidence.cohort_sums.n_late:
-        model, hidden = confounders[0]
-        yield (
-            f"{model.name} was fitted with {format_count(evidence.cohort_sums.n_late, 'person', 'people')} "
-            f"who survived to enter late ({name!r}), so it does not balance {format_list(hidden)} as "
-            "they were at time 0. Fit only those who enter at the start; or adjust in the "
-            "outcome's formula, and average over them with subset=.",
-            DataWarning,
-        )
-        return
-    entrants = evidence.population_sums.entrants
-    if entrants is None or not entrants.n_late:
-        return
-    if rules_in(evidence.plans) or any(column.varies for column in entrants.kept_columns):
-        remedy = "Average over a baseline sample, with data=."
-        if entrants.n_early >= max(_FIRST_ENTRANTS, entrants.n_people / 10):
-            test = (
-                f"{'<=' if entrants.early.varies else '=='} {format_value(entrants.early.highest)}"
+def refuse_natural_course(analysis: Analysis, plan: dict[str, Any]) -> None:
+    """Refuse a plan that leaves people on their own treatment, if the fit has no such risk."""
+    protocol = analysis.protocol
+    if protocol is not None:
+        if "arm" not in plan and len(protocol.strategies) > 1:
+            raise ValueError(
+                "A trial has no natural course: every plan must set 'arm', to one of "
+                f"{format_list(protocol.strategies, 12)}."
             )
-            subset = f'subset="{name} {test}"' if name.isidentifier() else "subset="
-            remedy = f"{remedy[:-1]}, or over those who enter first, with {subset}."
-        if not roles["ids"]:
-            remedy += " If some rows are one person's, pass ids=."
-        yield (
-            f"The average includes {format_count(entrants.n_late, 'person', 'people')} who survived to "
-            f"enter late ({name!r}), so it is over healthier people than those at time 0. {remedy}",
-            DataWarning,
-        )
-
-
-def _omitted_from_weights(analysis: Analysis, evidence: QuestionFacts) -> Iterator[Diagnostic]:
-    """Spot weights over time that ignore a column on which the curves depend."""
-    for (weights, name), sample in evidence.cohort_sums.by_planned.items():
-        values, *covariates = sample.rows()
-        if not any(is_recoding(values, covariate) for covariate in covariates):
-            yield (
-                f"{weights} leaves out {name!r}, on which the risks depend. If censoring does too, "
-                "these weights can be worse than none. Give it to IPCW, as by= or in its formula.",
-                DataWarning,
-            )
-    for model in [] if analysis.protocol is None else analysis.weight_models:
-        for name in evidence.compared:
-            if name != "arm" and name not in model.specs[0].kinds:
-                yield (
-                    f"{model.name} leaves out {name!r}, on which the risks depend. If leaving the "
-                    "strategy or the study does too, these weights can be worse than none. Add it.",
-                    DataWarning,
+    elif not plan:
+        for model, confounders in weights_only_confounders(analysis):
+            if model.target == "overlap":
+                raise ValueError(
+                    "The natural course in the overlap population needs "
+                    f"{format_list(confounders)} in the outcome's formula. Add that, or set the "
+                    "treatment in the plan."
                 )
 
 
-def _copied_strata(evidence: QuestionFacts) -> Iterator[Diagnostic]:
-    """Spot a ``by`` or ``strata`` column that is a planned column under another name."""
-    for (name, column), copied in evidence.cohort_sums.copied.items():
-        if copied.is_fixed:
+def refuse_unset_treatment(analysis: Analysis, facts: QuestionFacts) -> None:
+    """Refuse a plan that sets other columns, but not a treatment that only IPTW adjusts."""
+    if analysis.protocol is not None:
+        return
+    for plan, (model, confounders) in product(facts.plans, weights_only_confounders(analysis)):
+        if plan and not treatment_columns(facts, model, list(plan)):
+            raise ValueError(
+                f"The plan sets {format_list(plan)} but not {format_list(model.treatment)}. "
+                f"{model.name} has cut the link between that treatment and "
+                f"{format_list(confounders)}, so this fit cannot leave people on their own "
+                "treatment. Set the treatment in the plan too, or put "
+                f"{format_list(confounders)} in the outcome's formula."
+            )
+
+
+def question_warnings(analysis: Analysis, facts: QuestionFacts) -> list[Diagnostic]:
+    """Return every warning about a question that g-computation is to answer, each once."""
+    # The natural course comes from a fit without IPTW.
+    confounders = list(weights_only_confounders(analysis)) if facts.planned_columns else []
+    warnings = [
+        *selector_warnings(analysis, facts, facts.selectors, confounders),
+        *_late_entry_warnings(facts, confounders),
+        *_omitted_from_ipcw_warnings(facts),
+        *_omitted_from_trial_weights_warnings(analysis, facts),
+        *_duplicated_stratum_warnings(facts),
+        *_derived_column_warnings(facts),
+        *extrapolation_warnings(facts),
+    ]
+    return list(dict.fromkeys(warnings))
+
+
+def _late_entry_warnings(
+    facts: QuestionFacts, confounders: list[WeightsOnlyConfounders]
+) -> Iterator[Diagnostic]:
+    """Warn of survivor bias: whoever enters late is healthier than the people at time 0."""
+    if not facts.spec.roles["entry"]:
+        return
+    (entry_column,) = facts.spec.roles["entry"]
+    if confounders and facts.cohort_sums.n_late:
+        model, columns = confounders[0]
+        people = format_count(facts.cohort_sums.n_late, "person", "people")
+        yield (
+            f"{model.name} was fitted with {people} who survived to enter late "
+            f"({entry_column!r}), so it does not balance {format_list(columns)} as they were at "
+            "time 0. Fit only those who enter at the start; or adjust in the outcome's formula, "
+            "and average over them with subset=.",
+            DataWarning,
+        )
+        return
+
+    entries = facts.population_sums.entries
+    if entries is None or not entries.n_late:
+        return
+    # If everyone has the same risk under each plan, it does not matter who is averaged over.
+    if facts.has_rules or any(column.varies for column in entries.unplanned_columns):
+        people = format_count(entries.n_late, "person", "people")
+        yield (
+            f"The average includes {people} who survived to enter late ({entry_column!r}), so it "
+            "is over healthier people than those at time 0. "
+            f"{_late_entry_remedy(facts.spec, entry_column, entries)}",
+            DataWarning,
+        )
+
+
+def _late_entry_remedy(spec: ModelSpec, entry_column: str, entries: EntryCounts) -> str:
+    remedy = "Average over a baseline sample, with data="
+    if entries.n_early >= max(_MIN_EARLY_ENTRANTS, entries.n_people / _PEOPLE_PER_EARLY_ENTRANT):
+        remedy += ", or over those who enter first, with subset="
+        if entry_column.isidentifier():
+            comparison = "<=" if entries.early_times.varies else "=="
+            remedy += f'"{entry_column} {comparison} {format_value(entries.early_times.highest)}"'
+    remedy += "."
+    if not spec.roles["ids"]:
+        remedy += " If some rows are one person's, pass ids=."
+    return remedy
+
+
+def _omitted_from_ipcw_warnings(facts: QuestionFacts) -> Iterator[Diagnostic]:
+    """Warn of a censoring model that lacks, under any name, a column that the curves compare."""
+    for (model_name, name), sample in facts.cohort_sums.omitted_samples.items():
+        values, *covariates = sample.rows()
+        if not any(is_recoding(values, covariate) for covariate in covariates):
             yield (
-                f"In the data {name!r} fixes {column!r}, but the plan sets only {column!r}, so "
-                f"everyone keeps the hazard of their own {name!r}. If they are one variable, "
+                f"{model_name} leaves out {name!r}, on which the risks depend. If censoring does "
+                "too, these weights can be worse than none. Give it to IPCW, as by= or in its "
+                "formula.",
+                DataWarning,
+            )
+
+
+def _omitted_from_trial_weights_warnings(
+    analysis: Analysis, facts: QuestionFacts
+) -> Iterator[Diagnostic]:
+    """Warn of a trial's weight model that lacks a column, other than the arm, which a plan sets."""
+    if analysis.protocol is None:
+        return
+    for model, name in product(analysis.weight_models, facts.compared_columns):
+        if name != "arm" and name not in model.specs[0].kinds:
+            yield (
+                f"{model.name} leaves out {name!r}, on which the risks depend. If leaving the "
+                "strategy or the study does too, these weights can be worse than none. Add it.",
+                DataWarning,
+            )
+
+
+def _duplicated_stratum_warnings(facts: QuestionFacts) -> Iterator[Diagnostic]:
+    """Warn of a ``by`` or ``strata`` column that is a planned column under another name."""
+    for (stratifier, name), values in facts.cohort_sums.values_by_stratum.items():
+        if values.is_fixed:
+            yield (
+                f"In the data {stratifier!r} fixes {name!r}, but the plan sets only {name!r}, so "
+                f"everyone keeps the hazard of their own {stratifier!r}. If they are one variable, "
                 "pass its column's name as by= or strata=.",
                 DataWarning,
             )
 
 
-def _stale_columns(evidence: QuestionFacts) -> Iterator[Diagnostic]:
-    """Spot a column, such as a product made by hand, that should have moved with the plan."""
-    spec = evidence.spec
-    if evidence.cohort_sums.columns is None:
+def _derived_column_warnings(facts: QuestionFacts) -> Iterator[Diagnostic]:
+    """Warn of a column, such as a product made by hand, that should change with a planned one."""
+    spec = facts.spec
+    sample = facts.cohort_sums.model_sample
+    if sample is None:
         return
-    columns = dict(zip(spec.kinds, evidence.cohort_sums.columns.columns, strict=True))
-    for planned in {tuple(plan): None for plan in evidence.plans}:
-        left = [n for n in spec.kinds if n not in planned and n not in spec.strata.columns]
-        for source, name in ((source, name) for source in planned for name in left):
-            others = [columns[other] for other in left if other != name]
+    columns = dict(zip(spec.kinds, sample.columns, strict=True))
+    for planned in dict.fromkeys(tuple(plan) for plan in facts.plans):
+        unplanned = [
+            name for name in spec.kinds if name not in planned and name not in spec.strata.columns
+        ]
+        for source, name in product(planned, unplanned):
+            others = [columns[other] for other in unplanned if other != name]
             if is_derived_from(columns[name], columns[source], others):
                 yield (
                     f"In the data {name!r} is tied to {source!r}, but the plan sets {source!r} and "
@@ -131,34 +194,27 @@ def _stale_columns(evidence: QuestionFacts) -> Iterator[Diagnostic]:
                 )
 
 
-def extrapolation_warnings(evidence: QuestionFacts) -> Iterator[Diagnostic]:
-    """Values beyond the fitted ones take one more pass, to see how far they are on average."""
-    given = evidence.population_sums.numbers
-    ranges = {
-        name: (float(numbers.range.lowest), float(numbers.range.highest))
-        for name, numbers in evidence.cohort_sums.numbers.items()
-    }
-    beyond = {
-        key: (ranges[key[1]][0] - numbers.range.lowest, numbers.range.highest - ranges[key[1]][1])
-        for key, numbers in given.items()
-    }
-    distances = dict.fromkeys(given, 0.0)
-    if any(max(sides) > 0 for sides in beyond.values()):
-        distances = evidence.planned.sum(_distances_beyond, evidence.spec, ranges)
-    for (plan, name), numbers in given.items():
-        label = f"In data, {name!r}" if plan is None else f"The plan's {name!r}"
-        low, high = ranges[name]
-        is_binary = (low, high) == (0, 1) and not evidence.cohort_sums.numbers[name].fractional
-        if distances[plan, name] / evidence.population_sums.total_weight > _FAR * (high - low):
-            below, above = beyond[plan, name]
-            farthest = numbers.range.lowest if below > above else numbers.range.highest
+def extrapolation_warnings(facts: QuestionFacts) -> Iterator[Diagnostic]:
+    """Warn of numbers, from a plan or an independent sample, unlike any that were fitted."""
+    mean_distances = _mean_distances_outside(facts)
+    for column, supplied in facts.population_sums.supplied_ranges.items():
+        fitted = facts.cohort_sums.fitted_ranges[column.name]
+        low, high = _float_limits(fitted.range)
+        is_binary = low == 0 and high == 1 and not fitted.has_fractions
+        origin = "In data," if column.plan is None else "The plan's"
+        label = f"{origin} {column.name!r}"
+        if mean_distances[column] > _FAR_SHARE * (high - low):
+            lowest = supplied.range.lowest
+            highest = supplied.range.highest
+            farthest = lowest if low - lowest > highest - high else highest
             yield (
                 f"{label} reaches {format_value(farthest)}, far outside the fitted values, "
-                f"{format_value(low)} to {format_value(high)}. The curve rests on the model's form alone, and its "
-                "limits do not allow for that. Check the units, or keep within that range.",
+                f"{format_value(low)} to {format_value(high)}. The curve rests on the model's form "
+                "alone, and its limits do not allow for that. Check the units, or keep within "
+                "that range.",
                 ExtrapolationWarning,
             )
-        elif is_binary and numbers.fractional:
+        elif is_binary and supplied.has_fractions:
             yield (
                 f"{label} lies between its only fitted values, 0 and 1. That is a partial "
                 "dose, not a share of people: for a share, mix the two values' risks.",
@@ -166,12 +222,38 @@ def extrapolation_warnings(evidence: QuestionFacts) -> Iterator[Diagnostic]:
             )
 
 
-def _distances_beyond(
-    posed: PlannedPopulation, spec: ModelSpec, ranges: dict[str, tuple[float, float]]
-) -> dict[tuple[int | None, str], float]:
+def _float_limits(extremes: Range) -> tuple[float, float]:
+    return float(extremes.lowest), float(extremes.highest)
+
+
+def _mean_distances_outside(facts: QuestionFacts) -> dict[SuppliedColumn, float]:
+    """Return how far each supplied column lies outside its fitted range, on average.
+
+    This takes one more pass, but only if some value does lie outside.
+    """
+    supplied_ranges = facts.population_sums.supplied_ranges
+    fitted_limits = {
+        name: _float_limits(fitted.range)
+        for name, fitted in facts.cohort_sums.fitted_ranges.items()
+    }
+    is_any_outside = False
+    for column, supplied in supplied_ranges.items():
+        low, high = fitted_limits[column.name]
+        if supplied.range.lowest < low or supplied.range.highest > high:
+            is_any_outside = True
+    if not is_any_outside:
+        return dict.fromkeys(supplied_ranges, 0.0)
+    distances = facts.planned.sum(_total_distances_outside, facts.spec, fitted_limits)
+    total_weight = facts.population_sums.total_weight
+    return {column: distance / total_weight for column, distance in distances.items()}
+
+
+def _total_distances_outside(
+    planned: PlannedPopulation, spec: ModelSpec, fitted_limits: dict[str, tuple[float, float]]
+) -> dict[SuppliedColumn, float]:
     distances = {}
-    for key, values in given_numbers(posed, spec).items():
-        low, high = ranges[key[1]]
-        beyond = np.maximum(np.maximum(values - high, low - values), 0)
-        distances[key] = float(posed.population.weight @ beyond)
+    for column, values in supplied_numbers(planned, spec).items():
+        low, high = fitted_limits[column.name]
+        outside = np.maximum(np.maximum(values - high, low - values), 0)
+        distances[column] = float(planned.population.weight @ outside)
     return distances

@@ -1,9 +1,16 @@
-"""Whether a fit can tell apart the people whom a plan, a subset or a rule singles out."""
+"""Whether a fit can tell apart the people whom a subset, a rule or a subgroup singles out.
+
+Under g-computation, people's risks differ only through the outcome model's columns. So if a
+selector depends on any other column, the curve misses how that column changes the risk or the
+effect. This module finds what a selector depends on, and warns of that.
+
+IPTW adds a second danger. It balances confounders that the outcome model may lack, but only in its
+whole target population, and not among the people whom a selector picks out.
+"""
 
 import re
 from collections.abc import Hashable, Iterator, Sequence
-from itertools import product
-from typing import Any
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -25,182 +32,238 @@ from .._weights.models import WeightModel
 from ..exceptions import DataWarning
 from .question_facts import QuestionFacts, Selector
 
+# NumPy's kinds of dtype for numbers, booleans, durations and dates. Any other column holds labels.
+_NON_LABEL_KINDS = "fiubmM"
 
-def weights_only_confounders(analysis: Analysis) -> Iterator[tuple[WeightModel, list[str]]]:
-    """Yield each IPTW that adjusts for columns which the outcome model lacks, with those."""
+
+class WeightsOnlyConfounders(NamedTuple):
+    """An IPTW ``model``, and the ``columns`` that it adjusts for but the outcome model lacks."""
+
+    model: WeightModel
+    columns: list[str]
+
+
+def weights_only_confounders(analysis: Analysis) -> Iterator[WeightsOnlyConfounders]:
     for model in analysis.weight_models:
         spec = model.specs[0]
-        hidden = [n for n in spec.kinds if n not in (*analysis.spec.kinds, spec.strata.by)]
-        if model.treatment and hidden:
-            yield model, hidden
+        columns = [
+            name
+            for name in spec.kinds
+            if name not in analysis.spec.kinds and name != spec.strata.by
+        ]
+        if model.treatment and columns:
+            yield WeightsOnlyConfounders(model, columns)
 
 
-def needs_natural_fit(analysis: Analysis, plan: dict[str, Any]) -> bool:
-    """Whether a plan leaves people on their own treatment, which IPTW has unlinked from them."""
-    if analysis.protocol is not None:
-        if "arm" not in plan and len(analysis.protocol.strategies) > 1:
-            raise ValueError(
-                "A trial has no natural course: every plan must set 'arm', to one of "
-                f"{format_list(analysis.protocol.strategies, 12)}."
-            )
-        return False
-    if not plan:
-        for model, hidden in weights_only_confounders(analysis):
-            if model.target == "overlap":
-                raise ValueError(
-                    f"The natural course in the overlap population needs {format_list(hidden)} in the "
-                    "outcome's formula. Add that, or set the treatment in the plan."
-                )
-        return any(model.treatment for model in analysis.weight_models)
-    return False
-
-
-def refuse_unset_treatment(analysis: Analysis, evidence: QuestionFacts) -> None:
-    """A plan that sets anything must set each treatment that IPTW has unlinked."""
-    plans = [] if analysis.protocol is not None else filter(None, evidence.plans)
-    for plan, (model, hidden) in product(plans, weights_only_confounders(analysis)):
-        if not _treatment_columns(evidence, model, list(plan)):
-            raise ValueError(
-                f"The plan sets {format_list(plan)} but not {format_list(model.treatment)}. {model.name} "
-                f"has cut the link between that treatment and {format_list(hidden)}, so this fit "
-                "cannot leave people on their own treatment. Set the treatment in the plan too, "
-                f"or put {format_list(hidden)} in the outcome's formula."
-            )
-
-
-def _treatment_columns(evidence: QuestionFacts, model: WeightModel, names: list[str]) -> list[str]:
-    """Pick the columns that hold an IPTW's treatment, under any name or coding."""
+def treatment_columns(facts: QuestionFacts, model: WeightModel, names: list[str]) -> list[str]:
+    """Pick from ``names`` the columns that hold an IPTW's treatment, under any name or coding."""
     if model.by_interval:
         return model.treatment
-    arm, *columns = evidence.cohort_sums.by_treatment[model.name].rows()
-    sample = dict(zip(evidence.spec.kinds, columns, strict=True))
+    arm, *columns = facts.cohort_sums.treatment_samples[model.name].rows()
+    sample = dict(zip(facts.spec.kinds, columns, strict=True))
     return [name for name in names if name in model.treatment or is_recoding(sample[name], arm)]
+
+
+def selector_columns(selector: Selector) -> Sequence[Hashable]:
+    """Return the columns that a selector reads, or none if that cannot be found out."""
+    if callable(selector.argument):
+        return columns_read_by_rule(selector.argument, selector.frame) or []
+    return selector.columns_read or []
+
+
+def refuse_outcome_columns(spec: ModelSpec, label: str, reads: Sequence[Hashable]) -> None:
+    """Refuse a selector, which messages call ``label``, if it ``reads`` the time or the status."""
+    # The status may be an expression, such as "status == 2".
+    outcome = {spec.follow_up, *re.findall(r"\w+", spec.status)} - set(spec.kinds)
+    outcomes_read = [name for name in reads if name in outcome]
+    if outcomes_read:
+        raise ValueError(
+            f"{label} reads {format_list(outcomes_read)}, which is not known at baseline. To "
+            "compare people by what happens later, do a landmark analysis."
+        )
 
 
 def selector_warnings(
     analysis: Analysis,
-    evidence: QuestionFacts,
-    choices: list[Selector],
-    confounders: list[tuple[WeightModel, list[str]]],
+    facts: QuestionFacts,
+    selectors: list[Selector],
+    confounders: list[WeightsOnlyConfounders],
 ) -> Iterator[Diagnostic]:
-    """People differ only in the outcome model's columns, so nothing else can single them out."""
-    visible = [*analysis.spec.kinds, *analysis.spec.roles["entry"]]
-    # Under IPTW, the treatment that someone had also speaks of their hidden confounders.
-    weighted_for = {name for _, hidden in confounders for name in hidden}
-    if choices:
-        for model, _ in confounders:
-            weighted_for.update(_treatment_columns(evidence, model, list(analysis.spec.kinds)))
-    visible = [name for name in visible if name not in weighted_for]
-    singled_out = False
-    for choice in choices:
-        if analysis.protocol is not None and "arm" in selector_columns(choice):
-            raise ValueError(
-                f"{choice.label} reads 'arm', but every person-trial is in every arm. To choose "
-                "people by the treatment that they had, read the treatment's own column."
-            )
-        yield from _never_met(choice)
-        unseen = _unseen_columns(analysis, choice, visible)
-        singled_out |= unseen is None or not weighted_for.isdisjoint(unseen)
-        if unseen is None and not confounders:
-            yield (
-                f"{choice.label} may depend on columns that the outcome model lacks, and then this "
-                "curve misses how those change the risk or the effect. Give it as a function of "
-                "the data frame's columns, so that it can be checked, and put those in the model.",
-                DataWarning,
-            )
-        elif unseen := [name for name in unseen or [] if name not in weighted_for]:
-            detail = " in that detail" * all(name in analysis.spec.kinds for name in unseen)
-            remedy = "Put it in the formula, with its product with the treatment, or fit each level"
-            if any(
-                n == analysis.spec.follow_up or str(n) in analysis.spec.status.split()
-                for n in unseen
-            ):
-                remedy = "An outcome cannot choose people at baseline; for a landmark, fit them"
-            yield (
-                f"{choice.label} reads {format_list(unseen)}, which the outcome model lacks{detail}, "
-                f"so this curve misses how that changes the risk or the effect. {remedy} apart.",
-                DataWarning,
-            )
-    if evidence.is_new_data:
-        singled_out, confounders = True, list(weights_only_confounders(analysis))
-    for model, hidden in confounders if singled_out else []:
+    """Warn of selectors that depend on columns by which the outcome model cannot tell people apart.
+
+    ``confounders`` is empty for the natural course, whose fit has no IPTW.
+    """
+    spec = analysis.spec
+    confounded = _confounded_columns(facts, confounders) if selectors else set()
+    modelled = [name for name in [*spec.kinds, *spec.roles["entry"]] if name not in confounded]
+
+    may_select_on_confounders = False
+    for selector in selectors:
+        _refuse_selecting_on_arm(analysis, selector)
+        yield from _constant_rule_warnings(selector)
+        unmodelled = _unmodelled_columns(spec, selector, modelled)
+        if unmodelled is None:
+            may_select_on_confounders = True
+            if not confounders:
+                yield _unknown_dependence_warning(selector)
+            continue
+        if confounded.intersection(unmodelled):
+            may_select_on_confounders = True
+        others = [name for name in unmodelled if name not in confounded]
+        if others:
+            yield _unmodelled_columns_warning(spec, selector, others)
+
+    if facts.is_new_data:
+        # Another sample may have any distribution of the confounders, under any plan.
+        yield from map(_confounders_warning, weights_only_confounders(analysis))
+    elif may_select_on_confounders:
+        yield from map(_confounders_warning, confounders)
+
+
+def _confounded_columns(
+    facts: QuestionFacts, confounders: list[WeightsOnlyConfounders]
+) -> set[str]:
+    """Return the confounders that only IPTW adjusts for, and the treatments that they predict."""
+    confounded = set()
+    for model, columns in confounders:
+        confounded.update(columns)
+        confounded.update(treatment_columns(facts, model, list(facts.spec.kinds)))
+    return confounded
+
+
+def _refuse_selecting_on_arm(analysis: Analysis, selector: Selector) -> None:
+    if analysis.protocol is not None and "arm" in selector_columns(selector):
+        raise ValueError(
+            f"{selector.label} reads 'arm', but every person-trial is in every arm. To choose "
+            "people by the treatment that they had, read the treatment's own column."
+        )
+
+
+def _constant_rule_warnings(selector: Selector) -> Iterator[Diagnostic]:
+    """Warn of a function that reads labels, but gives everyone the same value.
+
+    The comparisons within a function cannot be inspected. But one that misspells a label, as in
+    ``d["sex"] == "Male"`` for "male", gives itself away like this.
+    """
+    if not callable(selector.argument) or varies(selector.values):
+        return
+    frame = selector.frame
+    label_columns = [
+        name
+        for name in selector_columns(selector)
+        if name in frame.columns and frame[name].dtype.kind not in _NON_LABEL_KINDS
+    ]
+    if label_columns:
+        first = label_columns[0]
         yield (
-            f"Only {model.name} adjusts for {format_list(hidden)}, so this curve is for people who "
-            f"have them as {model.population or 'the whole cohort'} does, whatever subset=, data= "
-            "or a rule selects. If the selection is related to them, put them in the outcome's "
-            "formula.",
+            f"{selector.label} reads {format_list(label_columns)}, but gives everyone the same "
+            f"value. Check what it compares them with: {first!r} holds "
+            f"{format_list(frame[first].unique())}.",
             DataWarning,
         )
 
 
-def refuse_outcome_columns(spec: ModelSpec, label: str, reads: Sequence[Hashable]) -> None:
-    outcome = {spec.follow_up, *re.findall(r"\w+", spec.status)} - {*spec.kinds}
-    if found := [name for name in reads if name in outcome]:
-        raise ValueError(
-            f"{label} reads {format_list(found)}, which is not known at baseline. To compare people by "
-            "what happens later, do a landmark analysis."
+def _unknown_dependence_warning(selector: Selector) -> Diagnostic:
+    message = (
+        f"{selector.label} may depend on columns that the outcome model lacks, and then this "
+        "curve misses how those change the risk or the effect. Give it as a function of "
+        "the data frame's columns, so that it can be checked, and put those in the model."
+    )
+    return message, DataWarning
+
+
+def _unmodelled_columns_warning(
+    spec: ModelSpec, selector: Selector, columns: list[Hashable]
+) -> Diagnostic:
+    # A column of the model can be here only if the model groups it more coarsely.
+    detail = " in that detail" if all(name in spec.kinds for name in columns) else ""
+    if any(name == spec.follow_up or str(name) in spec.status.split() for name in columns):
+        remedy = "An outcome cannot choose people at baseline; for a landmark, fit them apart."
+    else:
+        remedy = (
+            "Put it in the formula, with its product with the treatment, or fit each level apart."
         )
+    message = (
+        f"{selector.label} reads {format_list(columns)}, which the outcome model lacks{detail}, "
+        f"so this curve misses how that changes the risk or the effect. {remedy}"
+    )
+    return message, DataWarning
 
 
-def selector_columns(choice: Selector) -> Sequence[Hashable]:
-    if callable(choice.given):
-        return columns_read_by_rule(choice.given, choice.frame) or []
-    return choice.columns_read or []
+def _confounders_warning(confounders: WeightsOnlyConfounders) -> Diagnostic:
+    model, columns = confounders
+    message = (
+        f"Only {model.name} adjusts for {format_list(columns)}, so this curve is for people who "
+        f"have them as {model.population or 'the whole cohort'} does, whatever subset=, data= "
+        "or a rule selects. If the selection is related to them, put them in the outcome's "
+        "formula."
+    )
+    return message, DataWarning
 
 
-def _never_met(choice: Selector) -> Iterator[Diagnostic]:
-    """A function's comparisons cannot be read, but one that mistakes a label chooses all alike."""
-    frame = choice.frame
-    if callable(choice.given) and not varies(choice.values):
-        reads = [name for name in selector_columns(choice) if name in frame.columns]
-        if labels := [name for name in reads if frame[name].dtype.kind not in "fiubmM"]:
-            held = format_list(frame[labels[0]].unique())
-            yield (
-                f"{choice.label} reads {format_list(labels)}, but gives everyone the same value. Check "
-                f"what it compares them with: {labels[0]!r} holds {held}.",
-                DataWarning,
-            )
+# What a selector depends on
 
 
-def _as_modelled(
-    analysis: Analysis, choice: Selector, visible: list[str]
+def _unmodelled_columns(
+    spec: ModelSpec, selector: Selector, modelled: list[str]
+) -> list[Hashable] | None:
+    """Return the columns on which a selector depends, other than the ``modelled`` ones.
+
+    Return None if it depends on something else, but there is no telling what.
+    """
+    as_modelled = _columns_as_modelled(spec, selector, modelled)
+    # A column that the model sees only in classes is not modelled in full.
+    modelled = [
+        name for name in modelled if name in as_modelled or name not in selector.model_columns
+    ]
+    columns_read = selector.columns_read
+    if columns_read is not None and set(columns_read) <= set(modelled):
+        return []
+    # A copy or a recoding of the model's columns is as good as they are.
+    if is_function_of(selector.values, list(as_modelled.values())):
+        return []
+
+    if callable(selector.argument):
+        columns_read = columns_read_by_rule(selector.argument, selector.frame)
+    if columns_read is None:
+        other_columns = selector.frame.drop(columns=modelled, errors="ignore")
+        columns_read = find_determining_column(selector.values, other_columns)
+    if columns_read is None:
+        return None
+    return [name for name in columns_read if name not in modelled]
+
+
+def _columns_as_modelled(
+    spec: ModelSpec, selector: Selector, modelled: list[str]
 ) -> dict[str, CleanColumn]:
-    """Return the visible columns. One that the model only cuts into classes is seen as those."""
-    spec, columns = analysis.spec, {n: c for n, c in choice.model_columns.items() if n in visible}
-    whole = {*spec.strata.columns, *spec.time.columns, spec.offset}
-    for name in [name for name in columns if name not in whole]:
-        factors = [own for own in spec.formula.factors if name in own.expression.columns]
-        if factors and all(_cuts(own, name) for own in factors):
-            table = ColumnTable({name: columns[name]}, choice.frame.index)
-            classes = {
-                own.expression.code: pd.Categorical(own.values(table), range(len(own.levels or [])))
-                for own in factors
-            }
-            if len(pd.unique(columns[name])) > len(pd.DataFrame(classes).drop_duplicates()):
-                del columns[name]
-                columns |= classes
+    """Return the ``modelled`` columns of a selector's sample, as the model sees them.
+
+    If the model uses a column only through classes, such as ``age > 65``, the classes replace it.
+    """
+    columns = {name: values for name, values in selector.model_columns.items() if name in modelled}
+    used_in_full = {*spec.strata.columns, *spec.time.columns, spec.offset}
+    for name in list(columns):
+        factors = [factor for factor in spec.formula.factors if name in factor.expression.columns]
+        only_in_classes = bool(factors) and all(_is_classification(f, name) for f in factors)
+        if name in used_in_full or not only_in_classes:
+            continue
+        table = ColumnTable({name: columns[name]}, selector.frame.index)
+        classes = {factor.expression.code: _classes(factor, table) for factor in factors}
+        n_classes = len(pd.DataFrame(classes).drop_duplicates())
+        if n_classes < len(pd.unique(columns[name])):
+            del columns[name]
+            columns |= classes
     return columns
 
 
-def _cuts(factor: Factor, name: str) -> bool:
+def _is_classification(factor: Factor, name: str) -> bool:
+    """Whether a factor of the formula sorts one column, and nothing else, into classes."""
     expression = factor.expression
-    alone = expression.columns == [name] and factor.rowwise and not expression.user_objects
-    return factor.levels is not None and not expression.is_bare_column and alone
+    reads_only_column = (
+        expression.columns == [name] and factor.rowwise and not expression.user_objects
+    )
+    return reads_only_column and factor.levels is not None and not expression.is_bare_column
 
 
-def _unseen_columns(
-    analysis: Analysis, choice: Selector, visible: list[str]
-) -> list[Hashable] | None:
-    """Return the other columns on which a choice depends; None if there is no telling."""
-    reads, columns = choice.columns_read, _as_modelled(analysis, choice, visible)
-    visible = [name for name in visible if name in columns or name not in choice.model_columns]
-    if reads is None or not set(reads) <= set(visible):
-        if is_function_of(choice.values, list(columns.values())):
-            return []
-        if callable(choice.given):
-            reads = columns_read_by_rule(choice.given, choice.frame)
-        if reads is None:
-            reads = find_determining_column(
-                choice.values, choice.frame.drop(columns=visible, errors="ignore")
-            )
-    return None if reads is None else [name for name in reads if name not in visible]
+def _classes(factor: Factor, table: ColumnTable) -> CleanColumn:
+    return pd.Categorical(factor.values(table), categories=range(len(factor.levels or [])))

@@ -1,9 +1,17 @@
-"""Estimands: functions of mean risks, whose influence is those means', scaled and added."""
+"""Estimands as functions of mean risks, with the gradients that the delta method needs.
+
+An estimand g is a small expression tree. Each leaf is a `PlanEstimand`, which transforms the mean
+risk F(t) under one plan. A `CombinedEstimand` adds, subtracts or divides two estimands, and a
+`RescaledEstimand` multiplies and shifts one by constants. `Estimand.evaluate` returns g(t), and
+its derivative dg(t) / dF_a(t) in the mean under each plan a.
+
+See "Contrasts and the delta method" in docs/method.md.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -15,9 +23,8 @@ from .._inference.estimates import EstimateKind
 Measure = Literal["risk", "survival", "cumulative_hazard", "rmst"]
 Contrast = Literal["difference", "sum", "ratio"]
 MeanRisks = Mapping[Query, MeanRisk]
-# A value at each time, and its derivative in each mean risk.
-Linearised = tuple[Array, dict[Query, Array]]
 
+# The kind of each measure and contrast, which decides the scale of its confidence limits.
 KINDS: dict[str, EstimateKind] = {
     "risk": "share",
     "survival": "share",
@@ -29,22 +36,48 @@ KINDS: dict[str, EstimateKind] = {
 }
 
 
+class ValueAndGradient(NamedTuple):
+    """An estimand evaluated at the estimated mean risks.
+
+    Attributes
+    ----------
+    value : (times,)
+        g(t).
+    gradient : dict of Query to (times,)
+        dg(t) / dF_a(t), for each mean on which g depends.
+    """
+
+    value: Array
+    gradient: dict[Query, Array]
+
+
 class Estimand(ABC):
+    """A quantity to estimate, as a function of the mean risks under one or more plans."""
+
+    def evaluate(self, means: MeanRisks, times: Array) -> ValueAndGradient:
+        """Return the value and its gradient. The value is NaN where a mean is undetermined."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            value, gradient = self.value_and_gradient(means, times)
+        undetermined = np.logical_or.reduce([means[query].undetermined for query in gradient])
+        return ValueAndGradient(np.where(undetermined, np.nan, value), gradient)
+
     @abstractmethod
-    def linearised(self, means: MeanRisks, times: Array) -> Linearised: ...
+    def value_and_gradient(self, means: MeanRisks, times: Array) -> ValueAndGradient:
+        """Apply this node's formula, and the chain rule, to the nodes beneath it."""
 
     @abstractmethod
     def nodes(self) -> Iterator["Estimand"]:
-        """Yield this, and all that it is made of."""
+        """Yield this estimand, and then every estimand within it."""
 
     @property
     @abstractmethod
-    def kind(self) -> EstimateKind: ...
+    def kind(self) -> EstimateKind:
+        """What sort of number it is, which decides the scale of its confidence limits."""
 
     @property
     @abstractmethod
     def is_nonnegative(self) -> bool:
-        """Whether it cannot be below zero."""
+        """Whether its form alone keeps it from being below zero."""
 
     @property
     def leaves(self) -> list["PlanEstimand"]:
@@ -52,50 +85,73 @@ class Estimand(ABC):
 
     @property
     def queries(self) -> list[Query]:
+        """The mean risks that it needs, each listed once."""
         return list(dict.fromkeys(leaf.query for leaf in self.leaves))
 
     @property
     def is_linear(self) -> bool:
         """Whether it only adds up multiples of mean risks, and constants."""
-        return not any(
-            node.kind == "hazard"
-            or (isinstance(node, CombinedEstimand) and node.contrast == "ratio")
-            for node in self.nodes()
-        )
+        for node in self.nodes():
+            is_ratio = isinstance(node, CombinedEstimand) and node.contrast == "ratio"
+            if is_ratio or node.kind == "hazard":
+                return False
+        return True
 
     def powers(self) -> dict["Estimand", int] | None:
-        """Write it as a product of powers, each linear in one mean risk, if that can be done."""
-        return {self: 1} if self.is_linear and len(self.queries) == 1 else None
+        """Write it as a product of powers of estimands that are each linear in one mean risk.
 
-    def evaluate(self, means: MeanRisks, times: Array) -> Linearised:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            value, slopes = self.linearised(means, times)
-        lost = np.logical_or.reduce([means[query].undetermined for query in slopes])
-        return np.where(lost, np.nan, value), slopes
+        A risk ratio is ``{risk_1: 1, risk_0: -1}``. Positive constant factors are left out. MOVER
+        limits for a ratio need this form. Return None if there is no such form.
+        """
+        if self.is_linear and len(self.queries) == 1:
+            return {self: 1}
+        return None
 
 
 @dataclass(frozen=True, eq=False)
 class PlanEstimand(Estimand):
-    """A measure under one plan. For one cause, "rmst" is time lost. The rest describes it."""
+    """A risk, survival, cumulative hazard or RMST under one plan, in one population.
+
+    Attributes
+    ----------
+    measure : str
+        Which of those it is. For a single cause, "rmst" is the mean time lost to that cause.
+    query : Query
+        The mean that the estimator must supply: the risk F(t), or for "rmst" the time lost L(t).
+    cause, plan_label, population_label : str
+        How the cause, the plan and the population are printed. The first is None for any cause.
+    notes : list of str
+        Notes to print beneath any result that uses it.
+    """
 
     measure: Measure
     query: Query
     cause: str | None
-    plan: str
-    population: str
+    plan_label: str
+    population_label: str
     notes: list[str]
 
-    def linearised(self, means: MeanRisks, times: Array) -> Linearised:
+    def value_and_gradient(self, means: MeanRisks, times: Array) -> ValueAndGradient:
         mean = means[self.query]
-        value, slope = mean.value, np.ones(len(times))
-        if self.measure == "cumulative_hazard":
-            slope = 1 / (value if mean.is_survival else 1 - value)
-            value = -np.log(value) + 0.0 if mean.is_survival else -np.log1p(-value)
+        ones = np.ones(len(times))
+        if self.measure == "cumulative_hazard" and mean.is_survival:
+            # The estimator gave 1 - F, which keeps its digits when F is near 1. Adding zero turns
+            # -0.0 into 0.0.
+            value = -np.log(mean.value) + 0.0
+            derivative = 1 / mean.value
+        elif self.measure == "cumulative_hazard":
+            value = -np.log1p(-mean.value)
+            derivative = 1 / (1 - mean.value)
         elif self.measure == "survival":
-            value, slope = 1 - value, -slope
+            value = 1 - mean.value
+            derivative = -ones
         elif self.measure == "rmst" and self.query.cause is None:
-            value, slope = times - value, -slope
-        return value, {self.query: slope}
+            value = times - mean.value
+            derivative = -ones
+        else:
+            value = mean.value
+            derivative = ones
+        return ValueAndGradient(value, {self.query: derivative})
 
     def nodes(self) -> Iterator[Estimand]:
         yield self
@@ -111,15 +167,16 @@ class PlanEstimand(Estimand):
 
 @dataclass(frozen=True, eq=False)
 class RescaledEstimand(Estimand):
-    """Another estimand times ``factor``, plus ``shift``."""
+    """The estimand ``factor * inner + shift``, which is b g_1 + c in docs/method.md."""
 
     inner: Estimand
     factor: float
     shift: float
 
-    def linearised(self, means: MeanRisks, times: Array) -> Linearised:
-        value, slopes = self.inner.linearised(means, times)
-        return self.factor * value + self.shift, {q: self.factor * s for q, s in slopes.items()}
+    def value_and_gradient(self, means: MeanRisks, times: Array) -> ValueAndGradient:
+        inner = self.inner.value_and_gradient(means, times)
+        gradient = {query: self.factor * derivative for query, derivative in inner.gradient.items()}
+        return ValueAndGradient(self.factor * inner.value + self.shift, gradient)
 
     def nodes(self) -> Iterator[Estimand]:
         yield self
@@ -131,32 +188,47 @@ class RescaledEstimand(Estimand):
 
     @property
     def is_nonnegative(self) -> bool:
-        lowest = self.shift + (self.factor if self.kind == "share" else self.factor * np.inf)
-        return self.inner.is_nonnegative and min(self.shift, lowest) >= 0
+        # A linear function is lowest at one end of the inner estimand's range.
+        inner_maximum = 1 if self.kind == "share" else np.inf
+        lowest = min(self.shift, self.shift + self.factor * inner_maximum)
+        return self.inner.is_nonnegative and lowest >= 0
 
     def powers(self) -> dict[Estimand, int] | None:
-        return self.inner.powers() if self.factor > 0 and not self.shift else super().powers()
+        if self.factor > 0 and not self.shift:
+            return self.inner.powers()
+        return super().powers()
 
 
 @dataclass(frozen=True, eq=False)
 class CombinedEstimand(Estimand):
+    """The difference, sum or ratio of two estimands: g_1 on the ``left``, g_2 on the ``right``."""
+
     contrast: Contrast
     left: Estimand
     right: Estimand
 
-    def linearised(self, means: MeanRisks, times: Array) -> Linearised:
-        (left, first), (right, second) = (
-            side.linearised(means, times) for side in (self.left, self.right)
-        )
-        signs: tuple[Array | int, Array | int] = 1, -1 if self.contrast == "difference" else 1
-        value = left + signs[1] * right
+    def value_and_gradient(self, means: MeanRisks, times: Array) -> ValueAndGradient:
+        left = self.left.value_and_gradient(means, times)
+        right = self.right.value_and_gradient(means, times)
+        # The partial derivatives dg / dg_1 and dg / dg_2.
+        by_left: Array | int
+        by_right: Array | int
         if self.contrast == "ratio":
-            value = np.where(right != 0, left / right, np.nan)
-            signs = 1 / right, -value / right
-        slopes = {query: signs[0] * slope for query, slope in first.items()}
-        for query, slope in second.items():
-            slopes[query] = slopes.get(query, 0) + signs[1] * slope
-        return value, slopes
+            value = np.where(right.value != 0, left.value / right.value, np.nan)
+            by_left = 1 / right.value
+            by_right = -value / right.value
+        elif self.contrast == "difference":
+            value = left.value - right.value
+            by_left = 1
+            by_right = -1
+        else:
+            value = left.value + right.value
+            by_left = 1
+            by_right = 1
+        gradient = {query: by_left * derivative for query, derivative in left.gradient.items()}
+        for query, derivative in right.gradient.items():
+            gradient[query] = gradient.get(query, 0) + by_right * derivative
+        return ValueAndGradient(value, gradient)
 
     def nodes(self) -> Iterator[Estimand]:
         yield self
@@ -167,17 +239,22 @@ class CombinedEstimand(Estimand):
     def kind(self) -> EstimateKind:
         if self.contrast != "ratio" or self.is_nonnegative:
             return KINDS[self.contrast]
+        # A ratio that may be negative has no log. Its denominator may even pass through zero.
         return "linear" if self.right.is_nonnegative else "quotient"
 
     @property
     def is_nonnegative(self) -> bool:
-        return (
-            self.contrast != "difference" and self.left.is_nonnegative and self.right.is_nonnegative
-        )
+        if self.contrast == "difference":
+            return False
+        return self.left.is_nonnegative and self.right.is_nonnegative
 
     def powers(self) -> dict[Estimand, int] | None:
-        above, below = self.left.powers(), self.right.powers()
-        if self.kind != "ratio" or above is None or below is None:
+        numerator = self.left.powers()
+        denominator = self.right.powers()
+        if self.kind != "ratio" or numerator is None or denominator is None:
             return None
-        powers = {own: above.get(own, 0) - below.get(own, 0) for own in above | below}
-        return {own: power for own, power in powers.items() if power}
+        powers = {
+            base: numerator.get(base, 0) - denominator.get(base, 0)
+            for base in numerator | denominator
+        }
+        return {base: power for base, power in powers.items() if power}

@@ -1,8 +1,14 @@
-"""Combines the estimands of two curves, if they have a joint covariance."""
+"""Adds, subtracts and divides two curves, by combining their estimands.
+
+The curves' numbers alone do not give their covariance with each other. So the combination is a new
+estimand, which is estimated afresh from the fit that made both curves.
+
+See "Contrasts and the delta method" in docs/method.md.
+"""
 
 from dataclasses import astuple
 from itertools import zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +18,21 @@ from .._inference.estimates import Estimates
 from .algebra import CombinedEstimand, Contrast, Estimand, PlanEstimand, RescaledEstimand
 from .estimation import FittedEstimand
 
-# An estimand, and the factor and the shift by which it is reported.
-_Scaled = tuple[Estimand, float, float]
+
+class CurveCombination(NamedTuple):
+    """A combination of two curves, which is yet to be estimated.
+
+    Attributes
+    ----------
+    fitted_estimands : list of FittedEstimand
+        The combined estimand, for the fit of each imputed data set.
+    factor, shift : float
+        Its estimates and confidence limits are to be reported times ``factor``, plus ``shift``.
+    """
+
+    fitted_estimands: list[FittedEstimand]
+    factor: float
+    shift: float
 
 
 def same_fit(first: Estimator, second: Estimator) -> bool:
@@ -21,75 +40,121 @@ def same_fit(first: Estimator, second: Estimator) -> bool:
 
 
 def combine_curves(
-    contrast: Contrast, *sides: tuple[list[FittedEstimand] | None, Estimates]
-) -> tuple[list[FittedEstimand], float, float]:
-    """Return the combination for each fit, with the factor and the shift to report it by."""
-    (lefts, first), (rights, second) = sides
-    if lefts is None or rights is None:
+    contrast: Contrast,
+    left: tuple[list[FittedEstimand] | None, Estimates],
+    right: tuple[list[FittedEstimand] | None, Estimates],
+) -> CurveCombination:
+    """Combine the estimands of two curves, or refuse if their covariance cannot be known.
+
+    Each curve is given as its estimands, or None if it no longer has them, and its estimates,
+    which hold any factor and shift that the user has applied to it.
+    """
+    left_estimands, left_estimates = left
+    right_estimands, right_estimates = right
+    if left_estimands is None or right_estimands is None:
         raise ValueError(
             "A loaded, copied or bootstrapped curve no longer knows its fit, which a joint "
             "covariance needs. Make both curves from the results, and combine them first."
         )
-    pairs = list(zip(lefts, rights, strict=False))
-    if len(lefts) != len(rights) or not all(same_fit(a.estimator, b.estimator) for a, b in pairs):
+    _require_same_fits(left_estimands, right_estimands)
+    combinations = [
+        _simplified(
+            contrast,
+            RescaledEstimand(first.estimand, left_estimates.factor, left_estimates.shift),
+            RescaledEstimand(second.estimand, right_estimates.factor, right_estimates.shift),
+        )
+        for first, second in zip(left_estimands, right_estimands, strict=True)
+    ]
+    # The combination has the same form for every fit, so the first speaks for all.
+    _refuse_different_samples(combinations[0])
+    fitted_estimands = [
+        FittedEstimand(fitted.estimator, combination.inner)
+        for fitted, combination in zip(left_estimands, combinations, strict=True)
+    ]
+    return CurveCombination(fitted_estimands, combinations[0].factor, combinations[0].shift)
+
+
+def _require_same_fits(left: list[FittedEstimand], right: list[FittedEstimand]) -> None:
+    pairs = zip(left, right, strict=False)
+    if len(left) != len(right) or not all(same_fit(a.estimator, b.estimator) for a, b in pairs):
         raise ValueError(
             "The curves come from different fits, so their covariance is unknown. Fit one model "
             "to all the people, with by= if need be, and choose groups with subset=."
         )
-    made = [
-        _simplest(
-            contrast,
-            (a.estimand, first.factor, first.shift),
-            (b.estimand, second.factor, second.shift),
-        )
-        for a, b in pairs
-    ]
-    if len({query.external_sample for query in made[0][0].queries} - {None}) > 1:
+
+
+def _refuse_different_samples(estimand: Estimand) -> None:
+    samples = {query.external_sample for query in estimand.queries} - {None}
+    if len(samples) > 1:
         raise ValueError(
             "The curves average over different data=, which may share people. Put them in one "
             "frame, and choose from it with subset=."
         )
-    return [FittedEstimand(a.estimator, own[0]) for a, own in zip(lefts, made, strict=True)], *made[
-        0
-    ][1:]
 
 
-def _simplest(contrast: Contrast, left: _Scaled, right: _Scaled) -> _Scaled:
-    """Give equal expressions one form, and so the same limits and the same null."""
+def _simplified(
+    contrast: Contrast, left: RescaledEstimand, right: RescaledEstimand
+) -> RescaledEstimand:
+    """Combine two estimands, so that equal expressions get the same limits and the same null."""
+    if contrast == "ratio":
+        return _simplified_ratio(left, right)
+    combined = CombinedEstimand(contrast, _unwrapped(left), _unwrapped(right))
+    return RescaledEstimand(combined, factor=1.0, shift=0)
+
+
+def _simplified_ratio(left: RescaledEstimand, right: RescaledEstimand) -> RescaledEstimand:
+    """Move constant factors outside a ratio, and write a relative difference as a ratio."""
     factor = 1.0
-    if contrast == "ratio" and not left[2]:
-        factor, left = left[1], (left[0], 1, 0)
-    if contrast == "ratio" and not right[2]:
-        factor, right = factor / right[1], (right[0], 1, 0)
-    top, bottom = (own[0] if own[1:] == (1, 0) else RescaledEstimand(*own) for own in (left, right))
-    if contrast == "ratio" and isinstance(top, CombinedEstimand) and top.contrast == "difference":
-        if _alike(top.right, bottom):
-            return CombinedEstimand("ratio", top.left, bottom), factor, -factor
-        if _alike(top.left, bottom):
-            return CombinedEstimand("ratio", top.right, bottom), -factor, factor
-    return CombinedEstimand(contrast, top, bottom), factor, 0
+    numerator: Estimand = left
+    if not left.shift:
+        factor = left.factor
+        numerator = left.inner
+    denominator: Estimand = right
+    if not right.shift:
+        factor = factor / right.factor
+        denominator = right.inner
+
+    if isinstance(numerator, CombinedEstimand) and numerator.contrast == "difference":
+        if _same_estimand(numerator.right, denominator):
+            # (a - b) / b = a / b - 1
+            ratio = CombinedEstimand("ratio", numerator.left, denominator)
+            return RescaledEstimand(ratio, factor=factor, shift=-factor)
+        if _same_estimand(numerator.left, denominator):
+            # (a - b) / a = 1 - b / a
+            ratio = CombinedEstimand("ratio", numerator.right, denominator)
+            return RescaledEstimand(ratio, factor=-factor, shift=factor)
+    ratio = CombinedEstimand("ratio", numerator, denominator)
+    return RescaledEstimand(ratio, factor=factor, shift=0)
 
 
-def _alike(first: Estimand, second: Estimand) -> bool:
+def _unwrapped(estimand: RescaledEstimand) -> Estimand:
+    """Drop a rescaling that changes nothing."""
+    if estimand.factor == 1 and estimand.shift == 0:
+        return estimand.inner
+    return estimand
+
+
+def _same_estimand(first: Estimand, second: Estimand) -> bool:
+    """Whether two estimands are equal, even if they come from separate calls."""
     if not isinstance(first, PlanEstimand) or not isinstance(second, PlanEstimand):
         return first is second
-    return _same_measure(first, second)
+    return (
+        first.measure == second.measure
+        and first.cause == second.cause
+        and first.query.external_sample == second.query.external_sample
+        and first.query.natural_course == second.query.natural_course
+        and not first.query.people.sum(_people_differ, second.query.people)
+    )
 
 
-def _same_measure(first: PlanEstimand, second: PlanEstimand) -> bool:
-    facts = [
-        (m.measure, m.cause, m.query.external_sample, m.query.natural_course)
-        for m in (first, second)
-    ]
-    if facts[0] != facts[1]:
-        return False
-    return not first.query.people.sum(_differ, second.query.people)
+def _people_differ(first: QueryRows, second: QueryRows) -> bool:
+    return not all(map(np.array_equal, _defining_arrays(first), _defining_arrays(second)))
 
 
-def _differ(first: QueryRows, second: QueryRows) -> bool:
-    def arrays(people: QueryRows) -> list[Any]:
-        design = people.design
-        time = () if design.time is None else astuple(design.time)
-        return [people.rows, people.weight, design.exog, design.stratum, design.offset, *time]
-
-    return not all(map(np.array_equal, arrays(first), arrays(second)))
+def _defining_arrays(people: QueryRows) -> list[Any]:
+    """Return all that decides the mean risk of some people under a plan."""
+    design = people.design
+    arrays = [people.rows, people.weight, design.exog, design.stratum, design.offset]
+    if design.time is not None:
+        arrays.extend(astuple(design.time))
+    return arrays

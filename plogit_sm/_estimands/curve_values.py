@@ -1,4 +1,7 @@
-"""The numbers and words that a curve is made of."""
+"""What a curve holds: its estimates, its labels, and what is printed beneath it.
+
+These classes hold no rows of data, and they are saved with the curve.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,14 +9,29 @@ from .._arrays import Array
 from .._inference.estimates import Estimates
 from .._inference.pooling import pool_estimates
 from .labels import EstimandLabels
+from .questions import AVERAGED_OVER
 
 
 @dataclass(frozen=True)
 class EstimateMetadata:
-    """What estimates rest on. Wald limits can be trusted between the ``supported`` times.
+    """What a reader must know about the estimates of a curve or a table, beside their values.
 
-    ``n_units`` counts the independent units; format 1 did not keep it. ``protocol`` holds a
-    trial's choices.
+    Attributes
+    ----------
+    time_name : str
+        The name of the follow-up time.
+    supported_span : (float, float)
+        The times between which there are enough events and people to trust Wald limits.
+    variance_method : str
+        How the standard errors were computed, in words.
+    notes : list of str
+        The notes to print, which include the text of any warnings.
+    n_units : float or None
+        The number of independent units. It is None for a curve that was saved in format 1.
+    n_imputations : int
+        The number of imputed data sets that were pooled, or 1.
+    protocol : dict or None
+        For a target trial, the arguments that define it.
     """
 
     time_name: str
@@ -25,29 +43,57 @@ class EstimateMetadata:
     protocol: dict[str, object] | None = None
 
     @classmethod
-    def pooled(cls, parts: list["EstimateMetadata"]) -> "EstimateMetadata":
-        starts, stops = zip(*(own.supported_span for own in parts), strict=True)
-        counts = [own.n_units for own in parts if own.n_units is not None]
-        notes = list(dict.fromkeys(note for own in parts for note in own.notes))
+    def pooled(cls, imputations: list["EstimateMetadata"]) -> "EstimateMetadata":
+        """Keep every imputation's notes, and only the times that all of them support."""
+        first = imputations[0]
+        starts, stops = zip(*(each.supported_span for each in imputations), strict=True)
+        unit_counts = [each.n_units for each in imputations if each.n_units is not None]
+        notes = [note for each in imputations for note in each.notes]
         return cls(
-            parts[0].time_name, (max(starts), min(stops)), parts[0].variance_method, notes,
-            min(counts, default=None), len(parts), parts[0].protocol,
-        )  # fmt: skip
+            time_name=first.time_name,
+            supported_span=(max(starts), min(stops)),
+            variance_method=first.variance_method,
+            notes=list(dict.fromkeys(notes)),
+            n_units=min(unit_counts, default=None),
+            n_imputations=len(imputations),
+            protocol=first.protocol,
+        )
+
+    @property
+    def populations(self) -> list[str]:
+        """The notes that say whom the estimates are averaged over.
+
+        Saved curves record the population only in these notes, so it must be found among them.
+        """
+        return [note for note in self.notes if note.startswith(AVERAGED_OVER)]
 
     @property
     def footnotes(self) -> list[str]:
-        rules = f", pooled over {self.n_imputations} imputations by Rubin's rules"
-        return [
-            f"Standard errors: {self.variance_method}{rules * (self.n_imputations > 1)}.",
-            *self.notes,
-        ]
+        """The notes, after one that says how the standard errors were computed."""
+        method = self.variance_method
+        if self.n_imputations > 1:
+            method += f", pooled over {self.n_imputations} imputations by Rubin's rules"
+        return [f"Standard errors: {method}.", *self.notes]
 
 
 @dataclass(frozen=True)
 class CurveValues:
-    """At ascending ``times``; the curve has those ``shown``, its summary those ``listed``.
+    """The contents of a `Curve`, or of a `DoseResponse`, whose "times" are doses.
 
-    ``whole`` says that the shown times are the default ones, which follow every step.
+    Attributes
+    ----------
+    labels : EstimandLabels
+    metadata : EstimateMetadata
+    estimates : Estimates
+        The values and their covariance, at ``times``.
+    times : (times,)
+        Every time of the curve or of its printed summary, in ascending order.
+    curve_rows : array of int
+        The positions in ``times`` of the curve's own times, in the order that the user gave.
+    summary_rows : array of int
+        The positions in ``times`` of the few times that the summary prints.
+    has_default_times : bool
+        Whether the user left the times to the default, which follows the curve's steps.
     """
 
     labels: EstimandLabels
@@ -60,10 +106,12 @@ class CurveValues:
 
     @property
     def name(self) -> str:
+        """The estimand's name, with any factor and shift that the user has applied."""
         return self.labels.rescaled_name(self.estimates.factor, self.estimates.shift)
 
     @classmethod
-    def pooled(cls, parts: list["CurveValues"]) -> "CurveValues":
-        basis = EstimateMetadata.pooled([own.metadata for own in parts])
-        estimates = pool_estimates([own.estimates for own in parts], basis.n_units)
-        return replace(parts[0], metadata=basis, estimates=estimates)
+    def pooled(cls, imputations: list["CurveValues"]) -> "CurveValues":
+        """Pool one curve, at the same times, from each imputed data set by Rubin's rules."""
+        metadata = EstimateMetadata.pooled([each.metadata for each in imputations])
+        estimates = pool_estimates([each.estimates for each in imputations], metadata.n_units)
+        return replace(imputations[0], metadata=metadata, estimates=estimates)

@@ -1,4 +1,8 @@
-"""Risk against an exposure: the doses to set, and the risks under them."""
+"""The dose-response curve: the risk by one time, if everyone had each dose of an exposure.
+
+Each dose is a plan. This module chooses the doses, writes their plans, and arranges the risks
+under those plans as a curve along the doses.
+"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -13,82 +17,107 @@ from .._messages.formatting import format_list
 from .._partitions.quantiles import quantiles
 from .._sums import Distinct
 from .._types import Duration, Plan
-from .algebra import Estimand
 from .curve_values import CurveValues
 from .estimation import estimate_table
 from .labels import EstimandLabels
-from .plans import check_plan, describe_plan, few_values
+from .plans import describe_plan, few_values, require_model_column
 from .questions import Question
 from .times import require_one_time
 
-_DEFAULT_COUNT = 25
-_MAX_COUNT = 200
-_RUG = 201
+_N_DEFAULT_DOSES = 25
+_MAX_DOSES = 200
+# The observed doses are summarised by their quantiles at 0%, 0.5%, ..., 100%.
+_N_QUANTILES = 201
+# The default doses leave out this many of those steps, or 2.5% of the people, at each end.
+_N_TRIMMED = 5
 
 
-def _seen_doses(analysis: Analysis, column: str) -> Array:
-    """Return evenly spaced quantiles of an exposure at baseline, from the least to the most."""
+def observed_dose_quantiles(analyses: list[Analysis], column: str) -> Array:
+    """Return evenly spaced quantiles of an exposure at baseline, averaged over the imputations."""
     if not isinstance(column, str):
         raise TypeError(f"dose_response takes a column's name, not {column!r}.")
-    if column not in analysis.spec.kinds:
-        check_plan(analysis.spec, {column: None})
+    return np.mean([_dose_quantiles(analysis, column) for analysis in analyses], axis=0)
+
+
+def _dose_quantiles(analysis: Analysis, column: str) -> Array:
+    require_model_column(analysis.spec, column)
     if analysis.spec.kinds[column].dtype not in ("f", "i"):
         raise ValueError(f"{column!r} does not hold doses. Compare its levels with risk_table().")
-    doses = partial(_doses_at_baseline, column=column)
-    found = quantiles(analysis.weighted_partitions, doses, np.linspace(0, 1, _RUG), nearest=True)
-    return found[column].astype(float)
+    by_column = quantiles(
+        analysis.weighted_partitions,
+        partial(_doses_at_baseline, column=column),
+        np.linspace(0, 1, _N_QUANTILES),
+        nearest=True,
+    )
+    return by_column[column].astype(float)
 
 
-def _doses_at_baseline(prepared: AnalysisRows, column: str) -> list[tuple[str, Array]]:
-    cohort = prepared.cohort
-    rows = cohort.repeat_by_frequency((cohort.is_lead() & (cohort.weight > 0)).nonzero()[0])
-    doses = cohort.table.columns[column][rows]
+def _doses_at_baseline(analysis_rows: AnalysisRows, column: str) -> list[tuple[str, Array]]:
+    cohort = analysis_rows.cohort
+    baseline_rows = np.flatnonzero(cohort.is_lead() & (cohort.weight > 0))
+    doses = cohort.table.columns[column][cohort.repeat_by_frequency(baseline_rows)]
     return [(column, doses[~np.isnan(doses)])]
 
 
-def _few_doses(prepared: AnalysisRows, column: str) -> Distinct:
-    return few_values(prepared.cohort.table.columns[column])
+def default_doses(analysis: Analysis, column: str, observed: Array) -> Array:
+    """Return every dose in the data if there are few, or else an even grid.
+
+    ``observed`` holds the `observed_dose_quantiles`.
+    """
+    distinct = analysis.sum(_distinct_doses, column).values
+    if distinct is not None:
+        return np.sort(np.array([dose for dose in distinct if dose is not None], dtype=float))
+    # The tails rest on a few people, and would stretch the plot.
+    middle = observed[_N_TRIMMED:-_N_TRIMMED]
+    covered = middle if middle[0] < middle[-1] else observed
+    return np.linspace(covered[0], covered[-1], _N_DEFAULT_DOSES)
 
 
-def read_doses(analyses: list[Analysis], column: str, values: Any) -> tuple[Array, Array]:
-    """Return the doses to estimate at, and some that were seen in the data."""
-    seen = np.mean([_seen_doses(analysis, column) for analysis in analyses], axis=0)
-    return _chosen_doses(analyses[0], column, values, seen), seen
+def _distinct_doses(analysis_rows: AnalysisRows, column: str) -> Distinct:
+    return few_values(analysis_rows.cohort.table.columns[column])
 
 
-def _chosen_doses(analysis: Analysis, column: str, values: Any, seen: Array) -> Array:
-    if values is None:
-        few = analysis.sum(_few_doses, column).values
-        # The tails rest on a few people, and would stretch the plot.
-        low, high = seen[5], seen[-6]
-        if few is not None:
-            return np.sort(np.array([dose for dose in few if dose is not None], dtype=float))
-        return np.linspace(*((low, high) if low < high else (seen[0], seen[-1])), _DEFAULT_COUNT)
+def read_doses(column: str, values: Any) -> Array:
+    """Check the doses that a user asked for, and return them in ascending order."""
     doses = np.ravel(list(values) if isinstance(values, set | range) else values)
     if doses.dtype.kind not in "fiu" or not np.isfinite(doses).all():
         raise ValueError(
             f"values must be numbers, in the units of {column!r}; not {format_list(doses)}."
         )
-    if not 1 <= len(doses := np.unique(doses)) <= _MAX_COUNT:
-        raise ValueError(f"values must hold 1 to {_MAX_COUNT} doses, not {len(doses):,}.")
+    doses = np.unique(doses)
+    if not 1 <= len(doses) <= _MAX_DOSES:
+        raise ValueError(f"values must hold 1 to {_MAX_DOSES} doses, not {len(doses):,}.")
     return doses.astype(float)
 
 
-def dose_plans(column: str, doses: Array, others: Plan) -> list[Plan]:
-    if not isinstance(others, Mapping | None) or column in (others or {}):
+def dose_plans(column: str, doses: Array, other_settings: Plan) -> list[Plan]:
+    """Return a plan for each dose. Each also sets the other columns that the user named."""
+    if other_settings is None:
+        other_settings = {}
+    if not isinstance(other_settings, Mapping) or column in other_settings:
         raise ValueError(f'plan must set columns other than {column!r}, as in {{"treat": 1}}.')
-    return [{**(others or {}), column: dose} for dose in doses.tolist()]
+    return [{**other_settings, column: dose} for dose in doses.tolist()]
 
 
-def dose_values(
-    questions: list[Question], column: str, doses: Array, others: Plan, time: Duration
+def estimate_dose_response(
+    questions: list[Question], *, column: str, doses: Array, other_settings: Plan, time: Duration
 ) -> tuple[CurveValues, float]:
-    """Return the risks as a curve along the doses, and their time."""
-    asked = [(own.estimator, [list[Estimand](own.estimands)]) for own in questions]
-    times, ((risks,),), basis = estimate_table(asked, require_one_time(time))
-    plans = [describe_plan(others)] * bool(others) + [column]
-    wording, rows = (
-        EstimandLabels("risk", None, questions[0].estimands[0].cause, plans),
-        np.arange(len(doses)),
+    """Return the risks under the `dose_plans` as a curve along the doses, and ``time`` as read."""
+    table = estimate_table(
+        [question.estimator for question in questions],
+        [{"risk": question.estimands} for question in questions],
+        require_one_time(time),
     )
-    return CurveValues(wording, basis, risks, doses, rows, rows, False), float(times[0])
+    # `DoseResponse` takes the last of these labels to be the exposure's name.
+    plan_labels = [describe_plan(other_settings), column] if other_settings else [column]
+    every_row = np.arange(len(doses))
+    values = CurveValues(
+        labels=EstimandLabels("risk", None, questions[0].estimands[0].cause, plan_labels),
+        metadata=table.metadata,
+        estimates=table.estimates["risk"][0],
+        times=doses,
+        curve_rows=every_row,
+        summary_rows=every_row,
+        has_default_times=False,
+    )
+    return values, float(table.times[0])

@@ -1,9 +1,11 @@
-"""Estimates estimands: one over time, or several side by side.
+"""Estimates one estimand over time, for a curve, or several at the same times, for a table.
 
-Each function takes them for every imputed data set, and pools. An ordinary fit is a list of one.
+`estimate_curve` and `estimate_table` take the same steps. They choose times that every fit can
+serve, have `JointEstimates` compute each fit's estimates, warn about those times, and pool the
+fits. There is a fit for each imputed data set, or just one.
 """
 
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
 from typing import NamedTuple
@@ -11,166 +13,268 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from .._data.follow_up.grid import END_SLACK
-from .._diagnostics.curve_warnings import certain_endings, interval_notes
+from .._diagnostics.curve_warnings import (
+    certain_event_warnings,
+    interval_notes,
+    no_followers_warnings,
+    separation_warnings,
+    zero_denominator_warnings,
+)
 from .._diagnostics.trial_curves import trial_curve_diagnostics
 from .._estimators.interface import Estimator
-from .._estimators.support import last_stop, thinly_certain
+from .._estimators.support import ends_with_few_who_all_fail, exit_range
 from .._inference.estimates import Estimates
 from .._inference.pooling import pool_estimates
-from .._messages.checks import Diagnostic, issue_diagnostics
-from .._messages.formatting import format_count, format_list, format_value
+from .._messages.checks import issue_diagnostics
 from .._partitions.collection import totals
 from .._progress import working
 from .._types import Times
-from ..exceptions import DataWarning, ExtrapolationWarning
 from .algebra import CombinedEstimand, Estimand
 from .curve_values import CurveValues, EstimateMetadata
 from .joint_estimates import JointEstimates
 from .labels import EstimandLabels
 from .times import read_times, step_times, strata_of, summary_times, thin_times
 
-# Dividing by an estimate within this many errors of zero gives limits that mean little.
-_CLEAR_OF_ZERO = 3
+# Estimands of one form, such as all the risks or all the ratios of a table, under a name.
+Families = Mapping[str, Sequence[Estimand]]
 
 
 class FittedEstimand(NamedTuple):
-    """An estimand, and the fit to put it to."""
+    """An estimand with the estimator, and so the fit, that estimates it.
+
+    A curve keeps these, so that it can be estimated again for arithmetic or the bootstrap.
+    """
 
     estimator: Estimator
     estimand: Estimand
 
 
-class AvailableTimes:
-    """The strata that some estimands of one fit draw on, and so the times that they can serve."""
-
-    def __init__(self, estimator: Estimator, estimands: list[Estimand]) -> None:
-        self.fitted, self.leaves = estimator.fitted, [m for own in estimands for m in own.leaves]
-        self.analysis, layout = self.fitted.analysis.require_data("A curve"), self.fitted.layout
-        self.estimator, self.queries = estimator, list({leaf.query: None for leaf in self.leaves})
-        self.strata = strata_of(layout, {code: None for q in self.queries for code in q.strata})
-        self.thin = [s for s in self.strata if thinly_certain(self.analysis, s)]
-
-    def steps(self, to_the_end: bool = False) -> Array:
-        most = None if to_the_end else min((s.end - 1 for s in self.thin), default=None)
-        steps = step_times(self.fitted.spec, self.strata, most)
-        return np.append(steps[steps < self.end], self.end) if self.end < steps[-1] else steps
-
-    @cached_property
-    def end(self) -> float:
-        """When the first plan's followers run out, if the estimator needs them."""
-        grid = self.fitted.spec.grid
-        if self.estimator.parametric:
-            return np.inf
-        stops = totals([self.estimator.informants(q)[1].map(last_stop) for q in self.queries])
-        last = min(stop.highest or grid.size for stop in stops)
-        return float(grid.ends(np.array([last - 1]))[0])
-
-    def basis(self, times: Array, default: bool, joint: JointEstimates) -> EstimateMetadata:
-        """Warn of the doubts about these times."""
-        fitted, analysis = self.fitted, self.analysis
-        notes = [note for leaf in self.leaves for note in leaf.notes]
-        notes += issue_diagnostics(
-            certain_endings(analysis, self.thin, self.strata, times, default)
-        )
-        notes += interval_notes(analysis, times, any(m.query.time_lost for m in self.leaves))
-        notes += joint.notes
-        if analysis.protocol is not None:
-            notes += issue_diagnostics(
-                trial_curve_diagnostics(fitted, self.queries, float(times.max()))
-            )
-        if times.max() > self.end * (1 + END_SLACK):
-            why = (
-                f"Nobody who follows a plan is at risk after {format_value(self.end)}, so from then on the "
-                "curve rests on the outcome model alone."
-            )
-            notes += issue_diagnostics([(why, ExtrapolationWarning)])
-        if len(lost := joint.times[joint.undetermined]):
-            why = f"Separation leaves the curve undetermined (NaN) at {format_list(lost, quote=False)}."
-            notes += issue_diagnostics([(why, ExtrapolationWarning)])
-        return EstimateMetadata(
-            fitted.spec.follow_up,
-            joint.supported_span,
-            f"stacked {fitted.cov_options.sandwich_text}{self.estimator.standard_error_note}",
-            list(dict.fromkeys(notes + fitted.cov_options.few_units_notes + fitted.report.notes)),
-            fitted.cov_options.n_units,
-            protocol=None if analysis.protocol is None else analysis.protocol.choices,
-        )
-
-
-def common_steps(scopes: list[AvailableTimes], to_the_end: bool = False) -> Array:
-    steps = [scope.steps(to_the_end) for scope in scopes]
-    union = reduce(np.union1d, steps)
-    return union[union <= min(own[-1] for own in steps)]
-
-
-def chosen_times(scopes: list[AvailableTimes], times: Times) -> Array:
-    return [read_times(scope.fitted.spec, scope.strata, times) for scope in scopes][0]
-
-
 @working("Estimating a curve")
 def estimate_curve(
-    origins: list[FittedEstimand], times: Times, levels: list[str] | None = None
+    fitted_estimands: list[FittedEstimand], times: Times, levels: list[str] | None = None
 ) -> CurveValues:
-    scopes = [AvailableTimes(estimator, [estimand]) for estimator, estimand in origins]
-    shown = thin_times(common_steps(scopes)) if times is None else chosen_times(scopes, times)
-    listed = summary_times(shown, scopes[0].fitted.spec.grid.width, chosen=times is not None)
-    ascending = np.union1d(shown, listed)
-    rows = np.searchsorted(ascending, shown), np.searchsorted(ascending, listed)
-    wording, parts = replace(EstimandLabels.of(origins[0].estimand), levels=levels), []
-    for origin, scope in zip(origins, scopes, strict=True):
-        joint = JointEstimates(origin.estimator, [origin.estimand], ascending)
-        estimates = joint.over_time(origin.estimand)
-        basis = scope.basis(shown, times is None, joint)
-        basis.notes.extend(issue_diagnostics(_weak_divisors(origin, np.unique(shown))))
-        parts.append(CurveValues(wording, basis, estimates, ascending, *rows, times is None))
-    return CurveValues.pooled(parts)
+    """Estimate an estimand over time from each fit, and pool the fits.
 
+    ``times`` are the user's, or None for every step. ``levels`` are as in `EstimandLabels`.
+    """
+    available = [AvailableTimes(estimator, [estimand]) for estimator, estimand in fitted_estimands]
+    is_default = times is None
+    if is_default:
+        curve_times = thin_times(common_steps(available))
+    else:
+        curve_times = _read_times_for_all(available, times)
+    printed_times = summary_times(curve_times, available[0].grid.width, chosen=not is_default)
+    all_times = np.union1d(curve_times, printed_times)
+    labels = replace(EstimandLabels.of(fitted_estimands[0].estimand), levels=levels)
 
-def _weak_divisors(origin: FittedEstimand, times: Array) -> Iterator[Diagnostic]:
-    for node in origin.estimand.nodes():
-        if isinstance(node, CombinedEstimand) and node.kind == "quotient":
-            divisor = JointEstimates(origin.estimator, [node.right], times).over_time(node.right)
-            if len(weak := times[np.abs(divisor.value) < _CLEAR_OF_ZERO * divisor.se]):
-                yield (
-                    f"The divisor may be zero at {format_count(len(weak), 'time')}, up to "
-                    f"{format_value(weak[-1])}, so the limits there cannot be trusted. Subtract the "
-                    "curves instead.",
-                    DataWarning,
-                )
+    curves = []
+    for (estimator, estimand), fit_times in zip(fitted_estimands, available, strict=True):
+        joint = JointEstimates(estimator, [estimand], all_times)
+        estimates = joint.over_time(estimand)
+        metadata = _warn_and_describe(fit_times, joint, curve_times, is_default)
+        metadata.notes.extend(_check_denominators(estimator, estimand, np.unique(curve_times)))
+        curves.append(
+            CurveValues(
+                labels=labels,
+                metadata=metadata,
+                estimates=estimates,
+                times=all_times,
+                curve_rows=np.searchsorted(all_times, curve_times),
+                summary_rows=np.searchsorted(all_times, printed_times),
+                has_default_times=is_default,
+            )
+        )
+    return CurveValues.pooled(curves)
 
 
 class TableEstimates(NamedTuple):
-    """``estimates`` holds, for each family of estimands, their joint estimates at each time."""
+    """The estimates of a table.
+
+    Attributes
+    ----------
+    times : (times,)
+        In ascending order.
+    estimates : dict of str to list of Estimates
+        For each family and each time, the family's estimates, with their joint covariance.
+    metadata : EstimateMetadata
+    """
 
     times: Array
-    estimates: list[list[Estimates]]
-    basis: EstimateMetadata
+    estimates: dict[str, list[Estimates]]
+    metadata: EstimateMetadata
 
 
 @working("Estimating risks")
 def estimate_table(
-    asked: list[tuple[Estimator, list[list[Estimand]]]], times: Times, unit: float = 1
+    estimators: list[Estimator], families: Sequence[Families], times: Times, unit: float = 1
 ) -> TableEstimates:
-    """Answer families of like estimands; by default, at round multiples of a ``unit`` of time."""
-    every = [[estimand for family in families for estimand in family] for _, families in asked]
-    scopes = [
-        AvailableTimes(estimator, own) for (estimator, _), own in zip(asked, every, strict=True)
+    """Estimate families of estimands at the same times from each fit, and pool the fits.
+
+    ``estimators`` and ``families`` have an item for each fit. If ``times`` is None, the table is at
+    round multiples of ``unit``, and at the end of follow-up.
+    """
+    available = [
+        AvailableTimes(estimator, [estimand for family in of_fit.values() for estimand in family])
+        for estimator, of_fit in zip(estimators, families, strict=True)
     ]
-    if times is None:
-        steps, width = common_steps(scopes), scopes[0].fitted.spec.grid.width
-        chosen = unit * summary_times(steps / unit, width if unit == 1 else None, chosen=False)
-        chosen[-1] = steps[-1]
+    is_default = times is None
+    if is_default:
+        table_times = _round_table_times(available, unit)
     else:
-        chosen = np.unique(chosen_times(scopes, times))
-    answers, bases = [], []
-    for (estimator, families), estimands, scope in zip(asked, every, scopes, strict=True):
-        joint = JointEstimates(estimator, estimands, chosen)
-        answers.append(list(map(joint.side_by_side, families)))
-        bases.append(scope.basis(chosen, times is None, joint))
-    basis = EstimateMetadata.pooled(bases)
-    estimates = [
-        [pool_estimates(list(parts), basis.n_units) for parts in zip(*family, strict=True)]
-        for family in zip(*answers, strict=True)
-    ]
-    return TableEstimates(chosen, estimates, basis)
+        table_times = np.unique(_read_times_for_all(available, times))
+
+    by_fit = []
+    metadata_by_fit = []
+    for of_fit, fit_times in zip(families, available, strict=True):
+        joint = JointEstimates(fit_times.estimator, fit_times.estimands, table_times)
+        by_fit.append({name: joint.side_by_side(list(family)) for name, family in of_fit.items()})
+        metadata_by_fit.append(_warn_and_describe(fit_times, joint, table_times, is_default))
+
+    metadata = EstimateMetadata.pooled(metadata_by_fit)
+    estimates = {
+        name: [
+            pool_estimates([fit[name][time] for fit in by_fit], metadata.n_units)
+            for time in range(len(table_times))
+        ]
+        for name in families[0]
+    }
+    return TableEstimates(table_times, estimates, metadata)
+
+
+class AvailableTimes:
+    """The times at which one fit can estimate some estimands.
+
+    Attributes
+    ----------
+    estimator : Estimator
+    estimands : list of Estimand
+    queries : list of Query
+        The mean risks that the estimands need.
+    strata : list of Stratum
+        The strata in which the plans put anyone. The first of them to run out ends the curve.
+    certain_strata : list of Stratum
+        Those whose last few people all have the event, so that their last hazard is 1.
+    """
+
+    def __init__(self, estimator: Estimator, estimands: list[Estimand]) -> None:
+        self.estimator = estimator
+        self.estimands = estimands
+        self.spec = estimator.fitted.spec
+        self.grid = self.spec.grid
+        self.analysis = estimator.fitted.analysis.require_data("A curve")
+        self.queries = list(dict.fromkeys(query for each in estimands for query in each.queries))
+        codes = dict.fromkeys(code for query in self.queries for code in query.strata)
+        self.strata = strata_of(estimator.fitted.layout, codes)
+        self.certain_strata = [
+            stratum for stratum in self.strata if ends_with_few_who_all_fail(self.analysis, stratum)
+        ]
+
+    def steps(self, include_certain_event: bool = False) -> Array:
+        """Return the times at which the curve can step, and the time at which it ends.
+
+        By default it ends just before a step at which the last few people all have the event.
+        """
+        max_intervals = None
+        if self.certain_strata and not include_certain_event:
+            max_intervals = min(stratum.end - 1 for stratum in self.certain_strata)
+        steps = step_times(self.spec, self.strata, max_intervals)
+        if self.followers_end < steps[-1]:
+            return np.append(steps[steps < self.followers_end], self.followers_end)
+        return steps
+
+    @cached_property
+    def followers_end(self) -> float:
+        """The first time after which some plan has nobody at risk who follows it.
+
+        It is infinite for g-computation, which needs no followers. Otherwise it takes one pass.
+        """
+        if self.estimator.parametric:
+            return np.inf
+        exits = []
+        for query in self.queries:
+            _, followers = self.estimator.informants(query)
+            exits.append(followers.map(exit_range))
+        n_intervals = min(of_plan.highest or self.grid.size for of_plan in totals(exits))
+        return float(self.grid.ends(np.array([n_intervals - 1]))[0])
+
+
+def common_steps(available: list[AvailableTimes], include_certain_event: bool = False) -> Array:
+    """Return the times at which any fit's curve can step, until the first of the curves ends."""
+    steps_by_fit = [fit_times.steps(include_certain_event) for fit_times in available]
+    all_steps = reduce(np.union1d, steps_by_fit)
+    end = min(steps[-1] for steps in steps_by_fit)
+    return all_steps[all_steps <= end]
+
+
+def _read_times_for_all(available: list[AvailableTimes], times: Times) -> Array:
+    """Check the user's times against every fit. Each reads them as the same numbers."""
+    readings = [read_times(fit_times.spec, fit_times.strata, times) for fit_times in available]
+    return readings[0]
+
+
+def _round_table_times(available: list[AvailableTimes], unit: float) -> Array:
+    steps = common_steps(available)
+    # In another unit of time, round numbers matter more than the ends of intervals.
+    width = available[0].grid.width if unit == 1 else None
+    times = unit * summary_times(steps / unit, width, chosen=False)
+    # Undo the rounding of the change of unit.
+    times[-1] = steps[-1]
+    return times
+
+
+def _warn_and_describe(
+    available: AvailableTimes, joint: JointEstimates, times: Array, is_default: bool
+) -> EstimateMetadata:
+    """Issue the warnings about one fit's estimates at these times, and return their metadata."""
+    estimator = available.estimator
+    fitted = estimator.fitted
+    protocol = available.analysis.protocol
+    notes = [note for each in available.estimands for leaf in each.leaves for note in leaf.notes]
+    notes += _check_times(available, joint, times, is_default)
+    notes += fitted.cov_options.few_units_notes
+    notes += fitted.report.notes
+    sandwich = fitted.cov_options.sandwich_text
+    return EstimateMetadata(
+        time_name=fitted.spec.follow_up,
+        supported_span=joint.supported_span,
+        variance_method=f"stacked {sandwich}{estimator.standard_error_note}",
+        notes=list(dict.fromkeys(notes)),
+        n_units=fitted.cov_options.n_units,
+        protocol=None if protocol is None else protocol.choices,
+    )
+
+
+def _check_times(
+    available: AvailableTimes, joint: JointEstimates, times: Array, is_default: bool
+) -> list[str]:
+    """Issue the warnings that depend on the times, and return them among other notes."""
+    analysis = available.analysis
+    last_time = float(times.max())
+    notes = issue_diagnostics(
+        certain_event_warnings(
+            analysis.spec,
+            certain_strata=available.certain_strata,
+            strata=available.strata,
+            last_time=last_time,
+            is_default=is_default,
+        )
+    )
+    has_time_lost = any(query.time_lost for query in available.queries)
+    notes += interval_notes(analysis, times, has_time_lost)
+    notes += joint.notes
+    if analysis.protocol is not None:
+        fitted = available.estimator.fitted
+        notes += issue_diagnostics(trial_curve_diagnostics(fitted, available.queries, last_time))
+    notes += issue_diagnostics(no_followers_warnings(available.followers_end, last_time))
+    notes += issue_diagnostics(separation_warnings(joint.times[joint.undetermined]))
+    return notes
+
+
+def _check_denominators(estimator: Estimator, estimand: Estimand, times: Array) -> list[str]:
+    """Estimate each denominator that may change sign, and warn where it is close to zero."""
+    notes = []
+    for node in estimand.nodes():
+        if isinstance(node, CombinedEstimand) and node.kind == "quotient":
+            denominator = JointEstimates(estimator, [node.right], times).over_time(node.right)
+            notes += issue_diagnostics(zero_denominator_warnings(denominator, times))
+    return notes

@@ -1,9 +1,13 @@
-"""Counts those whose data follow a plan: people, events and numbers at risk."""
+"""Counts the followers of a plan, for the tables and for the numbers at risk beneath a plot.
+
+A follower is someone in the population whose observed values are those that the plan would give
+them. The counts use frequencies but no other weights. They play no part in any estimate.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,142 +18,215 @@ from .._diagnostics.observed_risks import risk_set_changes
 from .._fitting.analysis_rows import AnalysisRows
 from .._partitions.collection import Partitions
 from .._sums import Distinct, Tally
-from .plans import PlannedPopulation, few_values, is_rule
-from .questions import Question, pose_to_fitted
+from .plans import PlannedPopulation, apply_plans, few_values, is_rule
+from .population import fitted_population
+from .questions import Question
+
+# "people", "events" and, in a trial, "person_trials", each with a value for every time.
+Counts = dict[str, Array]
+NOT_IN_POPULATION = -1
+
+_Total = TypeVar("_Total")
 
 
 @dataclass(frozen=True)
 class FollowerCheck:
-    """Whether ``anyone`` follows a plan, and the fitted ``values`` of each column that it sets."""
+    """What decides whether a plan's followers are worth counting. It adds up over people.
 
-    anyone: bool
-    values: dict[str, Distinct]
+    Attributes
+    ----------
+    has_followers : bool
+        Whether anyone is known to follow the plan.
+    column_values : dict of str to Distinct
+        The observed values of each column that the plan sets.
+    """
 
-    def __bool__(self) -> bool:
+    has_followers: bool
+    column_values: dict[str, Distinct]
+
+    @property
+    def is_countable(self) -> bool:
         """A count means nothing if the plan sets a continuous column."""
-        return self.anyone and all(few.values is not None for few in self.values.values())
+        is_discrete = all(distinct.values is not None for distinct in self.column_values.values())
+        return self.has_followers and is_discrete
 
 
 @dataclass(frozen=True)
 class Followers:
-    """For each plan, marks the fitted rows that follow it.
+    """The fitted rows that follow each of a question's plans.
 
-    ``position`` places each row's person in the population, or is -1.
+    Attributes
+    ----------
+    analysis_rows : AnalysisRows
+    position : (rows,)
+        The position in the population of each row's person, or `NOT_IN_POPULATION`.
+    follows : list of (rows,)
+        For each plan, marks the rows that follow it and have a weight.
+    checks : list of FollowerCheck
+        One for each plan.
     """
 
-    prepared: AnalysisRows
+    analysis_rows: AnalysisRows
     position: Array
     follows: list[Array]
-    countable: list[FollowerCheck]
+    checks: list[FollowerCheck]
 
 
-def followers(question: Question) -> Partitions[Followers]:
-    """Curves for another sample rest on the whole fit, in which its rules cannot be followed."""
-    parts = question.analysis.weighted_partitions
-    posed = question.facts.planned
-    unknown = [False] * len(question.plans)
-    if question.facts.is_new_data:
-        unknown = [any(map(is_rule, plan.values())) for plan in question.plans]
-        plans = [{} if ruled else plan for plan, ruled in zip(question.plans, unknown, strict=True)]
-        posed = parts.map(pose_to_fitted, None, {}, plans, None, False)
-    return parts.map(_followers, posed, unknown)
+def sum_over_followers(
+    question: Question, function: Callable[..., _Total], *args: Any
+) -> tuple[_Total, list[bool]]:
+    """Add up ``function(followers, *args)`` in one pass, and say which plans are countable."""
+    total, checks = _followers(question).sum(_call_with_checks, function, *args)
+    return total, [check.is_countable for check in checks]
 
 
-def _followers(prepared: AnalysisRows, posed: PlannedPopulation, unknown: list[bool]) -> Followers:
-    cohort = prepared.cohort
-    position = np.full(len(cohort.rows), -1)
-    position[posed.population.rows] = np.arange(len(posed.population.rows))
+def _call_with_checks(
+    followers: Followers, function: Callable[..., Any], *args: Any
+) -> tuple[Any, list[FollowerCheck]]:
+    return function(followers, *args), followers.checks
+
+
+def _followers(question: Question) -> Partitions[Followers]:
+    partitions = question.analysis.weighted_partitions
+    if not question.facts.is_new_data:
+        is_known = [True for _ in question.plans]
+        return partitions.map(_find_followers, question.facts.planned, is_known)
+    # A curve for another sample rests on the whole fit, so everyone in the fit is counted. But a
+    # rule was written for that sample, and who would follow it in the fit is not known.
+    is_known = [not any(map(is_rule, plan.values())) for plan in question.plans]
+    plans = [plan if known else {} for plan, known in zip(question.plans, is_known, strict=True)]
+    return partitions.map(_find_followers, partitions.map(_apply_to_everyone, plans), is_known)
+
+
+def _apply_to_everyone(
+    analysis_rows: AnalysisRows, plans: list[dict[str, Any]]
+) -> PlannedPopulation:
+    everyone = fitted_population(analysis_rows, subset=None, namespace={})
+    return apply_plans(everyone, analysis_rows.spec, plans, cause=None, time_lost=False)
+
+
+def _find_followers(
+    analysis_rows: AnalysisRows, planned: PlannedPopulation, is_known: list[bool]
+) -> Followers:
+    cohort = analysis_rows.cohort
+    baseline_rows = planned.population.rows
+    position = np.full(len(cohort.rows), NOT_IN_POPULATION)
+    position[baseline_rows] = np.arange(len(baseline_rows))
     position = position[cohort.lead_rows()]
-    values = {
-        name: few_values(cohort.table.columns[name])
-        for name in {name for query in posed.under_plans for name in query.planned_values}
-    }
-    masks = []
-    countable = []
-    for query, is_unknown in zip(posed.under_plans, unknown, strict=True):
-        follows = _following(prepared, position, query.planned_values)
-        masks.append(follows & (cohort.weight > 0))
-        anyone = bool(follows.any()) and not is_unknown
-        countable.append(
-            FollowerCheck(anyone, {name: values[name] for name in query.planned_values})
+
+    planned_columns = {name for people in planned.under_plans for name in people.planned_values}
+    observed = {name: few_values(cohort.table.columns[name]) for name in planned_columns}
+    follows = []
+    checks = []
+    for people, known in zip(planned.under_plans, is_known, strict=True):
+        matches = _rows_matching_plan(analysis_rows, position, people.planned_values)
+        follows.append(matches & (cohort.weight > 0))
+        checks.append(
+            FollowerCheck(
+                has_followers=known and bool(matches.any()),
+                column_values={name: observed[name] for name in people.planned_values},
+            )
         )
-    return Followers(prepared, position, masks, countable)
+    return Followers(analysis_rows, position, follows, checks)
 
 
-def _following(
-    prepared: AnalysisRows, position: Array, columns: Mapping[str, CleanColumn]
+def _rows_matching_plan(
+    analysis_rows: AnalysisRows, position: Array, planned_values: Mapping[str, CleanColumn]
 ) -> Array:
-    cohort = prepared.cohort
-    inside = (position >= 0).nonzero()[0]
-    follows = (position >= 0) & (cohort.follow_up.stop > cohort.follow_up.start)
-    for name, planned in columns.items():
-        taken = comparable_array(cohort.table.columns[name])[inside]
-        follows[inside] &= taken == comparable_array(planned)[position[inside]]
-    return follows
+    """Mark the population's rows that have some follow-up, and their person's planned values."""
+    cohort = analysis_rows.cohort
+    in_population = position != NOT_IN_POPULATION
+    rows = np.flatnonzero(in_population)
+    matches = in_population & (cohort.follow_up.stop > cohort.follow_up.start)
+    for name, planned in planned_values.items():
+        observed = comparable_array(cohort.table.columns[name])[rows]
+        matches[rows] &= observed == comparable_array(planned)[position[rows]]
+    return matches
 
 
-def tally(
-    prepared: AnalysisRows, follows: Array, cause: int | None, times: Array
-) -> dict[str, Array]:
-    """Count the people of some rows, and their events by each time."""
-    cohort = prepared.cohort
-    follow_up = cohort.follow_up
-    counts = cohort.counts * follows
-    totals = {
-        "people": cohort.people.at_baseline(cohort.counts) @ (cohort.people.totals(counts) > 0)
-    }
-    if cohort.leads is not None:
-        totals["person_trials"] = np.count_nonzero(np.bincount(cohort.leads, counts))
-    events = (follow_up.cause > 0 if cause is None else follow_up.cause == cause + 1).nonzero()[0]
-    first = np.searchsorted(prepared.spec.grid.n_completed(times), follow_up.stop[events])
-    totals["events"] = np.bincount(first, counts[events], len(times) + 1)[:-1].cumsum()
-    return {name: total * np.ones(len(times)) for name, total in totals.items()}
+# People and events, for the tables
 
 
-def unless_meaningless(counts: dict[str, Array], countable: object) -> dict[str, Array]:
-    return counts if countable else {name: values * np.nan for name, values in counts.items()}
-
-
-def plan_counts(question: Question, times: Array) -> list[dict[str, Array]]:
-    """Return the `tally` of each plan's followers, with NaN where it would mean nothing."""
+def plan_counts(question: Question, times: Array) -> list[Counts]:
+    """Count each plan's followers, and their events by each time. NaN means not countable."""
     cause = question.estimands[0].query.cause
-    counts, countable = followers(question).sum(_tallies, cause, times)
-    return list(map(unless_meaningless, counts, countable))
+    by_plan, countable = sum_over_followers(question, _count_each_plan, cause, times)
+    return [
+        counts if is_countable else as_unknown(counts)
+        for counts, is_countable in zip(by_plan, countable, strict=True)
+    ]
 
 
-def _tallies(
-    rows: Followers, cause: int | None, times: Array
-) -> tuple[list[Any], list[FollowerCheck]]:
-    return [tally(rows.prepared, follows, cause, times) for follows in rows.follows], rows.countable
+def _count_each_plan(followers: Followers, cause: int | None, times: Array) -> list[Counts]:
+    return [count_rows(followers.analysis_rows, rows, cause, times) for rows in followers.follows]
 
 
-def at_risk_counter(questions: list[Question], length: float) -> Callable[[Array], Array] | None:
-    """Return what counts each plan's followers at times in units of ``length``, if all have some.
+def count_rows(
+    analysis_rows: AnalysisRows, is_counted: Array, cause: int | None, times: Array
+) -> Counts:
+    """Count the people who have any of some rows, and those rows' events by each time."""
+    cohort = analysis_rows.cohort
+    follow_up = cohort.follow_up
+    frequency = cohort.counts * is_counted
 
-    It averages over imputed data sets, and holds no rows, since a figure keeps it.
+    has_counted_row = cohort.people.totals(frequency) > 0
+    counts = {"people": cohort.people.at_baseline(cohort.counts) @ has_counted_row}
+    if cohort.leads is not None:
+        counts["person_trials"] = np.count_nonzero(np.bincount(cohort.leads, frequency))
+
+    is_event = follow_up.cause > 0 if cause is None else follow_up.cause == cause + 1
+    events = np.flatnonzero(is_event)
+    # The first time by which each event has happened. One more bin takes those after the last.
+    first_time = np.searchsorted(analysis_rows.spec.grid.n_completed(times), follow_up.stop[events])
+    new_events = np.bincount(first_time, frequency[events], minlength=len(times) + 1)[:-1]
+    counts["events"] = new_events.cumsum()
+    return {name: count * np.ones(len(times)) for name, count in counts.items()}
+
+
+def as_unknown(counts: Counts) -> Counts:
+    return {name: values * np.nan for name, values in counts.items()}
+
+
+def mean_counts(by_fit: list[list[Counts]]) -> dict[str, Array]:
+    """Average the counts of some groups over the imputed data sets, each as (times, groups)."""
+    return {
+        name: np.mean([[counts[name] for counts in groups] for groups in by_fit], axis=0).T
+        for name in by_fit[0][0]
+    }
+
+
+# Numbers at risk, for the plots
+
+
+def at_risk_counter(questions: list[Question], unit: float) -> Callable[[Array], Array] | None:
+    """Return a function that gives the numbers at risk among the followers, as (plans, times).
+
+    The function takes times in multiples of ``unit``, and averages over the imputed data sets. It
+    holds no rows of data, since a figure keeps it. Return None if any plan is not countable.
     """
-    fits = []
+    changes_by_fit = []
     for question in questions:
-        changes, countable = followers(question).sum(_changes_in_risk_sets)
+        changes, countable = sum_over_followers(question, _risk_set_changes)
         if not all(countable):
             return None
-        fits.append((question.analysis.spec.grid, changes))
-    return partial(_mean_at_risk, fits, length)
+        changes_by_fit.append(changes)
+    grids = [question.analysis.spec.grid for question in questions]
+    return partial(_mean_at_risk, grids, changes_by_fit, unit)
 
 
-def _changes_in_risk_sets(rows: Followers) -> tuple[list[Tally], list[FollowerCheck]]:
-    cohort = rows.prepared.cohort
-    changes = [risk_set_changes(cohort.follow_up, cohort.counts * mask) for mask in rows.follows]
-    return changes, rows.countable
+def _risk_set_changes(followers: Followers) -> list[Tally]:
+    cohort = followers.analysis_rows.cohort
+    return [risk_set_changes(cohort.follow_up, cohort.counts * rows) for rows in followers.follows]
 
 
-def _mean_at_risk(fits: list[tuple[TimeGrid, list[Tally]]], length: float, shown: Array) -> Array:
-    times = shown * length
-    counts = []
-    for grid, plans in fits:
+def _mean_at_risk(
+    grids: list[TimeGrid], changes_by_fit: list[list[Tally]], unit: float, times_in_units: Array
+) -> Array:
+    times = times_in_units * unit
+    by_fit = []
+    for grid, changes_by_plan in zip(grids, changes_by_fit, strict=True):
         intervals = grid.n_started(np.clip(times, 0, grid.max_time)) - 1
-        at_risk = np.array([changes.above(intervals)[0] for changes in plans])
-        counts.append(
-            np.where((times < 0) | (times > grid.max_time * (1 + END_SLACK)), np.nan, at_risk)
-        )
-    return np.mean(counts, axis=0)
+        at_risk = np.array([changes.above(intervals)[0] for changes in changes_by_plan])
+        outside_follow_up = (times < 0) | (times > grid.max_time * (1 + END_SLACK))
+        by_fit.append(np.where(outside_follow_up, np.nan, at_risk))
+    return np.mean(by_fit, axis=0)

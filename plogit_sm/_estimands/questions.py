@@ -1,4 +1,8 @@
-"""Turns plans and a population into estimands, with the doubts about them."""
+"""Turns the arguments of a public method into an estimand for each plan.
+
+`pose_question` applies the plans to the population, and lets the estimator warn of or refuse what
+the fit cannot answer. It computes no risks: `estimation` does that, once the times are known.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -6,42 +10,56 @@ from typing import Any
 
 import numpy as np
 
+from .._data.columns.cleaning import CleanColumn
 from .._data.expressions.namespace import caller_namespace
 from .._data.source import DataSource
-from .._diagnostics.question_facts import (
-    CohortSums,
-    PopulationSums,
-    QuestionFacts,
-    Selector,
-    choice_rows,
-    rules_in,
-)
-from .._diagnostics.question_warnings import compared_columns
-from .._diagnostics.selectors import needs_natural_fit, refuse_unset_treatment
+from .._diagnostics.question_facts import QuestionFacts, gather_facts
+from .._diagnostics.question_warnings import refuse_natural_course, refuse_unset_treatment
 from .._estimators.interface import Estimator
 from .._estimators.queries import Query, QueryRows
 from .._fitting.analysis import Analysis
 from .._fitting.analysis_rows import AnalysisRows
+from .._formulas.model_spec import ModelSpec
 from .._messages.checks import issue_diagnostics
 from .._messages.formatting import format_value
-from .._partitions.collection import InMemory, Partitions, totals
+from .._partitions.collection import InMemory, Partitions
 from .._partitions.transforms import teach_condition
 from .._types import Data, Namespace, Plan, Subset
 from .algebra import Measure, PlanEstimand
-from .plans import PlannedPopulation, check_plan, describe_plan, is_rule, planned_constant
-from .population import SelectorRows, fitted_population, new_population
+from .plans import (
+    PlannedPopulation,
+    apply_plans,
+    check_plan,
+    describe_plan,
+    is_rule,
+    planned_constant,
+)
+from .population import external_population, fitted_population
 
+# How the note that names the population begins. Saved curves hold that note, so this is fixed.
 AVERAGED_OVER = "Averaged over"
 
 
 @dataclass(frozen=True)
 class Question:
-    """A measure under each of some plans, for one population."""
+    """One measure, such as the risk, under each of some plans, for one population and one fit.
+
+    Attributes
+    ----------
+    estimator : Estimator
+        What will estimate it.
+    analysis : Analysis
+        The data and the models of the estimator's fit.
+    estimands : list of PlanEstimand
+        The measure under each plan.
+    facts : QuestionFacts
+        The plans and the population, with the summaries by which the question was checked.
+    """
 
     estimator: Estimator
     analysis: Analysis
-    facts: QuestionFacts
     estimands: list[PlanEstimand]
+    facts: QuestionFacts
 
     @property
     def plans(self) -> list[dict[str, Any]]:
@@ -51,147 +69,187 @@ class Question:
 def pose_question(
     estimator: Estimator,
     measure: Measure,
-    given: Sequence[Plan],
+    plans: Sequence[Plan],
     subset: Subset,
     data: Data | None,
     cause: Hashable,
 ) -> Question:
-    """Apply plans to a population, and judge the question. This takes one pass."""
-    fitted = estimator.fitted
-    spec = fitted.spec
-    analysis = fitted.analysis.require_data("A curve")
-    number = spec.cause_number(cause, measure)
-    plans = [check_plan(spec, plan) for plan in given]
-    natural = [needs_natural_fit(analysis, plan) for plan in plans]
-    area = measure == "rmst"
-    sample = description = None
-    posed: Partitions[PlannedPopulation]
+    """Apply plans to a population, check the question, and return an estimand for each plan.
+
+    ``subset``, ``data`` and ``cause`` are the arguments of `risk`. This takes one pass.
+    """
+    spec = estimator.fitted.spec
+    analysis = estimator.fitted.analysis.require_data("A curve")
+    cause_number = spec.cause_number(cause, measure)
+    time_lost = measure == "rmst"
+    checked_plans = [check_plan(spec, plan) for plan in plans]
+    for plan in checked_plans:
+        refuse_natural_course(analysis, plan)
+
+    # Find the population, and apply each plan to it.
     if data is None:
-        parts = analysis.weighted_partitions
-        values = {f"The plan's {name!r}": plan[name] for plan in plans for name in plan}
-        parts.check_arguments({"subset": subset, **values})
-        variables = parts.variables(caller_namespace(0), subset)
-        variables = teach_condition(parts, _fitted_rows, "subset", subset, variables)
-        posed = parts.map(pose_to_fitted, subset, variables, plans, number, area)
+        planned = _apply_to_fit(analysis, checked_plans, subset, cause_number, time_lost)
+        facts = gather_facts(analysis, planned, checked_plans, subset=subset, is_new_data=False)
+        external_sample = None
+        population_label = _describe_fitted_population(analysis, facts, subset)
     else:
-        planned = set(plans[0]).intersection(*plans[1:])
-        people, sample, description = new_population(
-            spec, data, subset, planned, caller_namespace(0)
+        always_set = set(checked_plans[0]).intersection(*checked_plans[1:])
+        population = external_population(
+            spec, data, subset=subset, planned=always_set, namespace=caller_namespace(0)
         )
-        posed = InMemory(PlannedPopulation.of(people, spec, plans, number, area))
-    evidence = _evidence(analysis, posed, plans, subset, sample is not None)
-    description = description or _described(analysis, evidence, subset)
-    refuse_unset_treatment(analysis, evidence)
+        planned = InMemory(
+            apply_plans(population, spec, checked_plans, cause=cause_number, time_lost=time_lost)
+        )
+        facts = gather_facts(analysis, planned, checked_plans, subset=subset, is_new_data=True)
+        external_sample = population.external_sample
+        population_label = str(population.description)
 
-    notes = [f"{AVERAGED_OVER} {description}."]
-    if cause is None and spec.causes is not None:
-        notes.insert(0, "The event is any of the causes; pass cause= for one.")
-    if any(natural):
-        notes.append("The natural course is from the same model without IPTW.")
-        notes += fitted.without_treatment_weights.report.notes
-    notes += issue_diagnostics(estimator.question_warnings(evidence))
-    named = None if cause is None else f"{spec.status} = {format_value(cause)}"
-    whole = spec.time.disjoint and subset is None and sample is None
-    measures = []
-    for position, plan in enumerate(plans):
+    # Refuse the question or warn about it.
+    refuse_unset_treatment(analysis, facts)
+    notes = _opening_notes(estimator, facts.plans, cause, population_label)
+    notes += issue_diagnostics(estimator.question_warnings(facts))
+
+    # Say what the estimator must compute under each plan.
+    cause_label = None if cause is None else f"{spec.status} = {format_value(cause)}"
+    is_whole_fit = subset is None and data is None
+    estimands = []
+    for position, plan in enumerate(checked_plans):
         query = Query(
-            people=posed.map(_query_rows, position),
-            strata=sorted(evidence.population_sums.strata[position]),
-            cause=number,
-            external_sample=sample,
-            time_lost=area,
-            needs_log_survival=measure == "cumulative_hazard" and number is None,
-            natural_course=natural[position],
-            constants={n: planned_constant(spec, n, v) for n, v in plan.items() if not is_rule(v)},
-            has_separate_events=whole and bool(plan) and set(plan) <= set(spec.strata.columns),
+            people=planned.map(_people_under_plan, position),
+            strata=sorted(facts.population_sums.strata[position]),
+            cause=cause_number,
+            external_sample=external_sample,
+            time_lost=time_lost,
+            needs_log_survival=measure == "cumulative_hazard" and cause_number is None,
+            natural_course=_needs_fit_without_iptw(analysis, plan),
+            constants=_constants(spec, plan),
+            has_separate_events=is_whole_fit and _only_picks_disjoint_strata(spec, plan),
         )
-        measures.append(
-            PlanEstimand(measure, query, named, describe_plan(plan), description, notes)
+        estimands.append(
+            PlanEstimand(
+                measure=measure,
+                query=query,
+                cause=cause_label,
+                plan_label=describe_plan(plan),
+                population_label=population_label,
+                notes=notes,
+            )
         )
-    return Question(estimator, analysis, evidence, measures)
+    return Question(estimator, analysis, estimands, facts)
 
 
-def pose_to_fitted(
-    prepared: AnalysisRows,
+def _apply_to_fit(
+    analysis: Analysis,
+    plans: list[dict[str, Any]],
+    subset: Subset,
+    cause: int | None,
+    time_lost: bool,
+) -> Partitions[PlannedPopulation]:
+    """Apply the plans to the people of each partition whom the subset selects."""
+    partitions = analysis.weighted_partitions
+    arguments = {"subset": subset}
+    for plan in plans:
+        arguments |= {f"The plan's {name!r}": value for name, value in plan.items()}
+    partitions.check_arguments(arguments)
+    # A subset may use the caller's variables, and summaries of everyone such as a median.
+    namespace = partitions.variables(caller_namespace(0), subset)
+    namespace = teach_condition(partitions, _fitted_source, "subset", subset, namespace)
+    return partitions.map(_apply_to_partition, subset, namespace, plans, cause, time_lost)
+
+
+def _fitted_source(analysis_rows: AnalysisRows) -> DataSource:
+    return analysis_rows.cohort.source()
+
+
+def _apply_to_partition(
+    analysis_rows: AnalysisRows,
     subset: Subset,
     namespace: Namespace,
     plans: list[dict[str, Any]],
     cause: int | None,
-    area: bool,
+    time_lost: bool,
 ) -> PlannedPopulation:
-    population = fitted_population(prepared, subset, namespace)
-    return PlannedPopulation.of(population, prepared.spec, plans, cause, area)
+    population = fitted_population(analysis_rows, subset, namespace)
+    return apply_plans(population, analysis_rows.spec, plans, cause=cause, time_lost=time_lost)
 
 
-def _fitted_rows(prepared: AnalysisRows) -> DataSource:
-    return prepared.cohort.source()
+def _people_under_plan(planned: PlannedPopulation, position: int) -> QueryRows:
+    return planned.under_plans[position]
 
 
-def _query_rows(posed: PlannedPopulation, position: int) -> QueryRows:
-    return posed.under_plans[position]
+def _constants(spec: ModelSpec, plan: dict[str, Any]) -> dict[str, CleanColumn]:
+    """Return the values that a plan gives to everyone alike."""
+    return {
+        name: planned_constant(spec, name, value)
+        for name, value in plan.items()
+        if not is_rule(value)
+    }
 
 
-def _choice_rows(
-    posed: PlannedPopulation, rules: list[tuple[int, str]], position: int
-) -> SelectorRows:
-    return choice_rows(posed, rules)[position]
+def _needs_fit_without_iptw(analysis: Analysis, plan: dict[str, Any]) -> bool:
+    """Whether a plan is the natural course of a cohort that was fitted with IPTW.
+
+    The natural course leaves people on the treatment that they had. IPTW has removed the link
+    between that treatment and its confounders, so the model must be fitted again without it.
+    """
+    if plan or analysis.protocol is not None:
+        return False
+    return any(model.treatment for model in analysis.weight_models)
 
 
-def _evidence(
-    analysis: Analysis,
-    posed: Partitions[PlannedPopulation],
-    plans: list[dict[str, Any]],
-    subset: Subset,
-    of_another_sample: bool,
-) -> QuestionFacts:
-    spec = analysis.spec
-    first_event = analysis.counts.event_stops.lowest
-    compared = compared_columns(analysis, plans)
-    names = list(map(list, plans))
-    population, cohort = totals(
-        [
-            posed.map(PopulationSums.of, spec, plans, first_event),
-            analysis.weighted_partitions.map(
-                CohortSums.of, names, compared, of_another_sample, first_event
-            ),
-        ]
-    )
-    if not population.total_weight:
-        raise ValueError("subset selects nobody with a positive weight.")
-    rules = rules_in(plans)
-    given = [] if subset is None else [("subset", subset)]
-    given += [(f"The plan for {name!r}", plans[plan][name]) for plan, name in rules]
-    choices = [
-        Selector.of(*given[position], sample, posed.map(_choice_rows, rules, position))
-        for position, sample in enumerate(population.choices)
-    ]
-    return QuestionFacts(
-        spec, plans, compared, posed, of_another_sample, population, cohort, choices
-    )
+def _only_picks_disjoint_strata(spec: ModelSpec, plan: dict[str, Any]) -> bool:
+    """Whether a plan only sets strata, each of which has hazards from its own events alone."""
+    return spec.time.disjoint and bool(plan) and set(plan) <= set(spec.strata.columns)
 
 
-def _described(analysis: Analysis, evidence: QuestionFacts, subset: Subset) -> str:
-    """Say which of the fitted people a curve is about."""
-    is_trial = analysis.protocol is not None
-    description = "all eligible person-trials" if is_trial else "everyone in the fit"
-    if subset is not None:
-        description = f"those with {subset}" if isinstance(subset, str) else "a subset of the fit"
-        if evidence.population_sums.has_histories:
-            description += ", by each person's first row"
-        if is_trial:
-            description += " at the start of a trial"
-    for number, model in enumerate(analysis.weight_models):
+def _opening_notes(
+    estimator: Estimator, plans: list[dict[str, Any]], cause: Hashable, population_label: str
+) -> list[str]:
+    """Say which event, which people and which model the estimates are about."""
+    fitted = estimator.fitted
+    analysis = fitted.analysis.require_data("A curve")
+    notes = []
+    if cause is None and fitted.spec.causes is not None:
+        notes.append("The event is any of the causes; pass cause= for one.")
+    notes.append(f"{AVERAGED_OVER} {population_label}.")
+    if any(_needs_fit_without_iptw(analysis, plan) for plan in plans):
+        notes.append("The natural course is from the same model without IPTW.")
+        notes += fitted.without_treatment_weights.report.notes
+    return notes
+
+
+def _describe_fitted_population(analysis: Analysis, facts: QuestionFacts, subset: Subset) -> str:
+    """Say which of the fitted people a curve is averaged over.
+
+    IPTW may have a target population, such as the treated. A subset must include some of them.
+    """
+    selected = _describe_subset(analysis, facts, subset)
+    for position, model in enumerate(analysis.weight_models):
         if model.population is None:
             continue
         if subset is None:
             return model.population
-        if not analysis.sum(_has_target, evidence.planned, number):
+        if not analysis.sum(_includes_target_population, facts.planned, position):
             raise ValueError(f"subset selects none of {model.population}.")
-        return f"{model.population}, among {description}"
+        return f"{model.population}, among {selected}"
+    return selected
+
+
+def _describe_subset(analysis: Analysis, facts: QuestionFacts, subset: Subset) -> str:
+    is_trial = analysis.protocol is not None
+    if subset is None:
+        return "all eligible person-trials" if is_trial else "everyone in the fit"
+    description = f"those with {subset}" if isinstance(subset, str) else "a subset of the fit"
+    if facts.population_sums.has_histories:
+        description += ", by each person's first row"
+    if is_trial:
+        description += " at the start of a trial"
     return description
 
 
-def _has_target(prepared: AnalysisRows, posed: PlannedPopulation, number: int) -> bool:
-    population = posed.population
-    tilt = np.asarray(prepared.weights[number].target_weight)
-    return bool((population.weight * tilt[population.rows]).any())
+def _includes_target_population(
+    analysis_rows: AnalysisRows, planned: PlannedPopulation, model_position: int
+) -> bool:
+    population = planned.population
+    target_weight = np.asarray(analysis_rows.weights[model_position].target_weight)
+    return bool((population.weight * target_weight[population.rows]).any())

@@ -1,4 +1,8 @@
-"""The numbers of a journal's table of risks, differences and ratios."""
+"""The numbers of a journal's table of risks, with their differences and ratios.
+
+`risk_frame` estimates them. The number needed to treat and the E-value are computed from its
+columns. `_reporting.tables.journal` turns the numbers into a printed table.
+"""
 
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -10,63 +14,57 @@ from .._arrays import Array
 from .._inference.bands import Scale
 from .._inference.estimates import Estimates
 from .._messages.formatting import decode_bytes, format_list
-from .algebra import CombinedEstimand, Estimand
+from .._types import Times
+from .algebra import CombinedEstimand, Contrast, Estimand, PlanEstimand
 from .curve_values import EstimateMetadata
 from .estimation import estimate_table
-from .followers import plan_counts
+from .followers import mean_counts, plan_counts
 from .plans import NOT_GIVEN, is_rule
 from .questions import Question
 
+# The table's contrasts, each with its value in the row of the reference plan.
+_NULL_VALUES: dict[Contrast, int] = {"difference": 0, "ratio": 1}
+
 
 def find_reference(plans: list[Any], levels: list[Hashable] | None, reference: Any) -> int | None:
-    """Find the reference among the plans; None if it is one more."""
+    """Return the position among the plans of the user's reference, which is a level or a plan.
+
+    Return None if it is a plan that is not among them.
+    """
     if reference is NOT_GIVEN:
         return 0
     if reference is None or isinstance(reference, Mapping):
-        return next((i for i, plan in enumerate(plans) if _same_plan(plan, reference)), None)
-    known = [decode_bytes(level) for level in levels or []]
-    if np.ndim(reference) or decode_bytes(reference) not in known:
-        options = "a plan" if levels is None else f"one of the levels, {format_list(known, 10)}"
+        for position, plan in enumerate(plans):
+            if _same_plan(plan, reference):
+                return position
+        return None
+    decoded = [decode_bytes(level) for level in levels or []]
+    if np.ndim(reference) or decode_bytes(reference) not in decoded:
+        options = "a plan" if levels is None else f"one of the levels, {format_list(decoded, 10)}"
         raise ValueError(f"reference={reference!r} must be {options}.")
-    return known.index(decode_bytes(reference))
+    return decoded.index(decode_bytes(reference))
 
 
-def _same_plan(first: Any, second: Any) -> bool:
-    first, second = first or {}, second or {}
-    return (
-        isinstance(first, Mapping)
-        and first.keys() == second.keys()
-        and all(
-            a is b or (not is_rule(a) and not is_rule(b) and decode_bytes(a) == decode_bytes(b))
-            for a, b in ((first[name], second[name]) for name in first)
-        )
-    )
+def _same_plan(plan: Any, reference: Mapping[str, Any] | None) -> bool:
+    plan = plan or {}
+    reference = reference or {}
+    # The plans have not been checked yet.
+    if not isinstance(plan, Mapping) or plan.keys() != reference.keys():
+        return False
+    return all(_same_value(plan[name], reference[name]) for name in plan)
 
 
-def with_limits(
-    name: str, estimates: list[Estimates], alpha: float, scale: Scale | None
-) -> dict[str, Array]:
-    """Return columns, each as times x estimands."""
-    lower, upper = np.array([own.interval(alpha, scale) for own in estimates]).transpose(2, 0, 1)
-    return {
-        name: np.array([own.estimate for own in estimates]),
-        f"{name}_se": np.array([own.se for own in estimates]),
-        f"{name}_lower": lower,
-        f"{name}_upper": upper,
-    }
-
-
-def mean_counts(counts: list[list[dict[str, Array]]]) -> dict[str, Array]:
-    """Average tallies over imputed data sets, into columns that are times x plans."""
-    return {
-        name: np.mean([[own[name] for own in plans] for plans in counts], axis=0).T
-        for name in counts[0][0]
-    }
+def _same_value(first: Any, second: Any) -> bool:
+    if first is second:
+        return True
+    if is_rule(first) or is_rule(second):
+        return False
+    return bool(decode_bytes(first) == decode_bytes(second))
 
 
 def risk_frame(
     questions: list[Question],
-    times: Any,
+    times: Times,
     names: list[Hashable],
     reference: int,
     *,
@@ -75,42 +73,100 @@ def risk_frame(
     pvalues: bool,
     unit: float,
 ) -> tuple[pd.DataFrame, EstimateMetadata]:
-    def families(question: Question) -> list[list[Estimand]]:
-        risks, base = question.estimands, question.estimands[reference]
-        others = [risk for risk in risks if risk is not base]
-        contrasts: list[list[Estimand]] = [
-            [CombinedEstimand(kind, risk, base) for risk in others]
-            for kind in ("difference", "ratio")
-        ]
-        return [[*risks], *(contrasts if others else [])]
+    """Estimate each plan's risk, and its difference from and ratio to the reference plan's.
 
-    chosen, (risks, *contrasts), basis = estimate_table(
-        [(own.estimator, families(own)) for own in questions], times, unit
+    Parameters
+    ----------
+    questions : list of Question
+        The risks under the plans, for each fit.
+    times, unit
+        As in `estimate_table`.
+    names : list
+        Each plan's label in the index.
+    reference : int
+        The position of the reference plan.
+    alpha, scale
+        The level of all the confidence intervals, and the scale of the contrasts' intervals.
+    pvalues : bool
+        Whether to add the contrasts' p-values.
+
+    Returns
+    -------
+    frame : DataFrame
+        The counts and the estimates, indexed by time and plan.
+    metadata : EstimateMetadata
+    """
+    table = estimate_table(
+        [question.estimator for question in questions],
+        [_risks_and_contrasts(question.estimands, reference) for question in questions],
+        times,
+        unit,
     )
-    columns = mean_counts([plan_counts(question, chosen) for question in questions])
-    columns |= with_limits("risk", risks, alpha, None)
-    for (name, null), estimates in zip((("difference", 0), ("ratio", 1)), contrasts, strict=False):
-        own = with_limits(name, estimates, alpha, scale)
+    # Until the end, each column has the shape (times, plans).
+    columns = mean_counts([plan_counts(question, table.times) for question in questions])
+    columns |= _estimate_columns("risk", table.estimates["risk"], alpha, scale=None)
+    for contrast, null_value in _NULL_VALUES.items():
+        if contrast not in table.estimates:
+            continue
+        by_time = table.estimates[contrast]
+        of_other_plans = _estimate_columns(contrast, by_time, alpha, scale)
         if pvalues:
-            own[f"{name}_pvalue"] = np.array([each.pvalues(scale) for each in estimates])
-        for key, values in own.items():
-            columns[key] = np.insert(values, reference, null if key == name else np.nan, axis=1)
+            of_other_plans[f"{contrast}_pvalue"] = np.array([at.pvalues(scale) for at in by_time])
+        for name, values in of_other_plans.items():
+            of_reference = null_value if name == contrast else np.nan
+            columns[name] = np.insert(values, reference, of_reference, axis=1)
+
     plans = pd.Index(names, tupleize_cols=False)
-    index = pd.MultiIndex.from_product([chosen, plans], names=["time", "plan"])
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index), basis
+    index = pd.MultiIndex.from_product([table.times, plans], names=["time", "plan"])
+    frame = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+    return frame, table.metadata
+
+
+def _risks_and_contrasts(risks: list[PlanEstimand], reference: int) -> dict[str, list[Estimand]]:
+    families: dict[str, list[Estimand]] = {"risk": list(risks)}
+    others = [risk for position, risk in enumerate(risks) if position != reference]
+    if others:
+        for contrast in _NULL_VALUES:
+            families[contrast] = [
+                CombinedEstimand(contrast, risk, risks[reference]) for risk in others
+            ]
+    return families
+
+
+def _estimate_columns(
+    name: str, by_time: list[Estimates], alpha: float, scale: Scale | None
+) -> dict[str, Array]:
+    """Return the estimates, standard errors and confidence limits, each as (times, estimands)."""
+    intervals = np.array([estimates.interval(alpha, scale) for estimates in by_time])
+    return {
+        name: np.array([estimates.estimate for estimates in by_time]),
+        f"{name}_se": np.array([estimates.se for estimates in by_time]),
+        f"{name}_lower": intervals[..., 0],
+        f"{name}_upper": intervals[..., 1],
+    }
 
 
 def number_needed_to_treat(frame: pd.DataFrame) -> pd.DataFrame:
-    """Invert the difference: positive numbers prevent an event, and negative ones cause one."""
-    columns = frame[["difference", "difference_lower", "difference_upper"]]
-    inverse = (1 / (0.0 - columns)).where(columns["difference_lower"].notna(), axis=0)
-    return inverse.set_axis(["nnt", "nnt_lower", "nnt_upper"], axis=1)
+    """Return -1 / RD for the risk difference RD of a `risk_frame`, and for its limits.
+
+    A positive number of people must be treated to prevent one event, and a negative one to cause
+    one.
+    """
+    differences = frame[["difference", "difference_lower", "difference_upper"]]
+    # Negating would turn a difference of 0 into -0.0, whose inverse is minus infinity.
+    inverses = 1 / (0.0 - differences)
+    inverses = inverses.where(differences["difference_lower"].notna(), axis=0)
+    return inverses.set_axis(["nnt", "nnt_lower", "nnt_upper"], axis=1)
 
 
 def e_values(frame: pd.DataFrame) -> pd.DataFrame:
-    """Give VanderWeele and Ding's E-value, for the ratio and for its limit nearer to 1."""
-    nearer = np.minimum(np.maximum(1, frame["ratio_lower"]), frame["ratio_upper"])
-    ratios = pd.DataFrame({"e_value": frame["ratio"], "e_value_limit": nearer})
+    """Return VanderWeele and Ding's E-values for the risk ratio RR of a `risk_frame`.
+
+    The E-value is RR + sqrt(RR (RR - 1)), after a ratio below 1 has been inverted. It is given for
+    the estimate, and for the point of its confidence interval that is nearest to 1.
+    """
+    nearest_to_one = np.minimum(np.maximum(1, frame["ratio_lower"]), frame["ratio_upper"])
+    ratios = pd.DataFrame({"e_value": frame["ratio"], "e_value_limit": nearest_to_one})
     ratios = ratios.where(frame["ratio_lower"].notna(), axis=0)
     ratios = ratios.where(ratios >= 1, 1 / ratios)
     return ratios + (ratios * (ratios - 1)) ** 0.5

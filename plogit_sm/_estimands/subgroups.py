@@ -1,9 +1,16 @@
-"""One contrast within each level of some columns."""
+"""One contrast within each level of some columns, with tests of heterogeneity.
 
-from collections.abc import Hashable, Iterator
+Each column or condition of ``by=`` is read as a `_Grouping` of the population. A subgroup's risk
+is the question's own risk, with the weights of everyone outside the subgroup set to zero. All the
+subgroups are estimated together, so the tests use their joint covariance.
+
+See "Quantiles, subgroups and imputations" in docs/method.md.
+"""
+
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from operator import attrgetter
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,242 +19,319 @@ from .._arrays import Array
 from .._data.columns.cleaning import clean_column, is_missing
 from .._data.columns.levels import ObservedLevels, codes_among
 from .._data.conditions import read_condition
-from .._data.dependence import is_function_of
 from .._data.expressions.namespace import caller_namespace
+from .._diagnostics.effect_modification import can_modify_effect, no_modification_warning
 from .._diagnostics.question_facts import Selector, SelectorSample
 from .._diagnostics.selectors import refuse_outcome_columns
 from .._estimators.queries import QueryRows
-from .._formulas.formula import Formula
 from .._formulas.model_spec import ModelSpec
 from .._inference.bands import Scale
+from .._inference.estimates import Estimates
 from .._messages.checks import Diagnostic, issue_diagnostics
-from .._messages.formatting import format_list, format_rows
+from .._messages.formatting import format_rows
 from .._partitions.collection import totals
 from .._partitions.transforms import teach_condition
-from .._types import Namespace
-from ..exceptions import DataWarning
+from .._types import Duration, Namespace
 from .algebra import CombinedEstimand, Contrast, Estimand, PlanEstimand
 from .curve_values import EstimateMetadata
 from .estimation import estimate_table
-from .followers import FollowerCheck, Followers, followers, tally, unless_meaningless
+from .followers import (
+    NOT_IN_POPULATION,
+    Counts,
+    Followers,
+    as_unknown,
+    count_rows,
+    mean_counts,
+    sum_over_followers,
+)
 from .plans import PlannedPopulation
-from .population import SelectorRows
+from .population import Population, SelectorRows
 from .questions import Question
-from .risk_table import mean_counts
 
 _MAX_LEVELS = 30
 
 
-@dataclass(frozen=True)
-class _Split:
-    """A column or a condition, its ``levels``, and the choice among their codes.
+class SubgroupEstimates(NamedTuple):
+    """The numbers of a table of subgroups.
 
-    ``strata`` has, for each level and then each plan, those in which that puts anyone.
+    Attributes
+    ----------
+    effects : DataFrame
+        The counts, the two risks and their contrast. The first row is for everyone, and then each
+        subgroup has a row, with its ``by`` and ``level``.
+    heterogeneity : DataFrame
+        For each column, the test that its subgroups' effects are equal. ``modifiable`` says whether
+        the model lets the column modify the hazard ratio.
+    time : float
+        The time by which the risks are compared.
+    metadata : EstimateMetadata
+    """
+
+    effects: pd.DataFrame
+    heterogeneity: pd.DataFrame
+    time: float
+    metadata: EstimateMetadata
+
+
+@dataclass(frozen=True)
+class _Grouping:
+    """A division of the population into subgroups, by one column or condition.
+
+    Attributes
+    ----------
+    name : str
+        The column or condition, as the user gave it.
+    levels : list
+        Its values, one for each subgroup.
+    selector : Selector
+        Its values are each person's position in ``levels``, which is called their code.
+    strata : list of list of set
+        For each subgroup and then each plan, the strata in which the plan puts its people.
     """
 
     name: str
     levels: list[Hashable]
-    choice: Selector
+    selector: Selector
     strata: list[list[set[int]]]
-
-
-def _splits(question: Question, names: list[str]) -> list[_Split]:
-    """Take one pass for the columns' levels, and one for what lies within them."""
-    for name in names:
-        if not isinstance(name, str):
-            raise TypeError(
-                f"by must be a column's name, a condition, or a list of them; not {name!r}."
-            )
-    posed = question.facts.planned
-    variables = posed.variables(caller_namespace(0), names)
-    for name in names:
-        variables = teach_condition(posed, attrgetter("population.source"), "by", name, variables)
-    columns = [posed.map(_read_column, name, question.analysis.spec, variables) for name in names]
-    seen = [found.labels for found in totals([column.map(_levels) for column in columns])]
-    for name, levels in zip(names, seen, strict=True):
-        if not 2 <= len(levels) <= _MAX_LEVELS:
-            raise ValueError(
-                f"by={name!r} must have 2 to {_MAX_LEVELS} levels, not {len(levels):,}. Give a "
-                'condition such as "age >= 65", or a column made with pd.cut.'
-            )
-    coded = [column.map(_coded, levels) for column, levels in zip(columns, seen, strict=True)]
-    sums = totals([c.map(_within_levels, posed, len(s)) for c, s in zip(coded, seen, strict=True)])
-    return [
-        _Split(name, levels, Selector.of(f"by={name!r}", None, sample, rows), strata)
-        for name, levels, rows, (sample, strata) in zip(names, seen, coded, sums, strict=True)
-    ]
-
-
-@dataclass(frozen=True)
-class _Column:
-    """The values of the people who are ``counted``, as they have a weight."""
-
-    series: pd.Series
-    counted: Array
-    rows: SelectorRows
-
-
-def _read_column(
-    posed: PlannedPopulation, name: str, spec: ModelSpec, namespace: Namespace
-) -> _Column:
-    population = posed.population
-    if name in population.source.names or name.isidentifier():
-        series, reads = population.source.get_column(name), [name]
-    else:
-        series, reads = read_condition(population.source, "by", name, namespace)
-    refuse_outcome_columns(spec, f"by={name!r}", reads)
-    if (missing := is_missing(series)).any():
-        raise ValueError(
-            f"by={name!r} is missing in {format_rows(series.index, missing)}. Give those rows a "
-            "level of their own, here and in the model; or impute them, and pool the fits."
-        )
-    counted = population.weight > 0
-    return _Column(
-        series[counted],
-        counted,
-        SelectorRows(None, population.source, population.model_columns, reads),
-    )
-
-
-def _levels(column: _Column) -> ObservedLevels | None:
-    return ObservedLevels.of_series(column.series) if len(column.series) else None
-
-
-def _coded(column: _Column, levels: list[Hashable]) -> SelectorRows:
-    codes = np.zeros(len(column.counted), dtype=np.int32)
-    codes[column.counted] = codes_among(clean_column(column.series), levels)
-    return replace(column.rows, values=codes)
-
-
-def _within_levels(
-    choice: SelectorRows, posed: PlannedPopulation, n_levels: int
-) -> tuple[Any, list[list[set[int]]]]:
-    strata = [
-        [_rows_within(query, choice, code).strata() for query in posed.under_plans]
-        for code in range(n_levels)
-    ]
-    return SelectorSample.of(choice), strata
-
-
-def _rows_within(people: QueryRows, choice: SelectorRows, code: int) -> QueryRows:
-    return replace(people, weight=people.weight * (choice.values == code))
-
-
-def _term_columns(formula: Formula | None) -> Iterator[set[str]]:
-    for term in [] if formula is None else formula.terms:
-        assert formula is not None
-        factors = (formula.factors[index] for part in term.subterms for index, _ in part)
-        yield {name for factor in factors for name in factor.expression.columns}
-
-
-def modifiers(spec: ModelSpec, treatment: set[str]) -> set[str]:
-    """Return the columns with which the model lets the treatment's hazard ratio vary."""
-    grouped = {name for name in spec.strata.columns if name != spec.strata.strata}
-    products = [own | grouped for own in _term_columns(spec.formula)]
-    products += [own | {*spec.strata.columns} for own in (set(), *_term_columns(spec.time.formula))]
-    return {name for own in products if own & treatment for name in own} & set(spec.kinds)
-
-
-def _can_modify(question: Question, split: _Split) -> bool:
-    if not question.estimator.parametric:
-        return True
-    treatment = {name for plan in question.plans for name in plan}
-    choice = split.choice
-    able = modifiers(question.analysis.spec, treatment) - treatment
-    columns = [choice.model_columns[name] for name in able if name in choice.model_columns]
-    return bool(able & set(choice.columns_read or [])) or is_function_of(choice.values, columns)
-
-
-def _findings(question: Question, split: _Split) -> Iterator[Diagnostic]:
-    treatment = {name for plan in question.plans for name in plan}
-    unseen = list(question.estimator.choice_warnings(question.facts, split.choice))
-    if _can_modify(question, split):
-        yield from unseen
-        return
-    consequence = (
-        "The subgroups' effects miss how it changes the risk or the effect"
-        if unseen
-        else "The subgroups' effects differ only through their risks and their other columns"
-    )
-    yield (
-        f"The model gives {split.name!r} no way to modify the hazard ratio of "
-        f"{format_list(sorted(treatment))}. {consequence}, and the test of heterogeneity says nothing "
-        "about that. Put their product in the formula, or fit by= the treatment with it there.",
-        DataWarning,
-    )
-
-
-def _within(question: Question, split: _Split, code: int, notes: list[str]) -> list[PlanEstimand]:
-    """Return the question's measures for the people of one level."""
-    measures = []
-    for risk, strata in zip(question.estimands, split.strata[code], strict=True):
-        people = risk.query.people.map(_rows_within, split.choice.all_rows, code)
-        query = replace(risk.query, people=people, strata=sorted(strata), has_separate_events=False)
-        measures.append(replace(risk, query=query, notes=risk.notes + notes))
-    return measures
-
-
-def _counts(question: Question, splits: list[_Split], times: Array) -> list[dict[str, Array]]:
-    """Count those who follow either plan: everyone, and then within each level."""
-    cause = question.estimands[0].query.cause
-    sizes = [len(split.levels) for split in splits]
-    choices = [] if question.facts.is_new_data else [s.choice.all_rows for s in splits]
-    counts, countable = followers(question).sum(_tallies, sizes, cause, times, *choices)
-    counts = [unless_meaningless(tallied, all(countable)) for tallied in counts]
-    # The fitted people are not in the subgroups of another sample.
-    return counts + [unless_meaningless(counts[0], False)] * (1 + sum(sizes) - len(counts))
-
-
-def _tallies(
-    rows: Followers, sizes: list[int], cause: int | None, times: Array, *choices: SelectorRows
-) -> tuple[list[dict[str, Array]], list[FollowerCheck]]:
-    either = np.logical_or(*rows.follows)
-    masks = [either]
-    for choice, size in zip(choices, sizes, strict=False):
-        level = np.append(choice.values, -1)[rows.position]
-        masks += [either & (level == code) for code in range(size)]
-    return [tally(rows.prepared, mask, cause, times) for mask in masks], rows.countable
 
 
 def subgroup_frames(
     questions: list[Question],
     names: list[str],
-    time: Any,
+    time: Duration,
     contrast: Contrast,
     alpha: float,
     scale: Scale | None,
-) -> tuple[pd.DataFrame, pd.DataFrame, float, EstimateMetadata]:
-    """Return the effects, with everyone's first; the tests of heterogeneity; and the time."""
-    splits = [_splits(question, names) for question in questions]
-    for own in (
-        s
-        for others in splits[1:]
-        for s, t in zip(others, splits[0], strict=True)
-        if s.levels != t.levels
-    ):
-        raise ValueError(f"by={own.name!r} has other levels in some imputed data. Merge rare ones.")
-    asked = []
-    for question, its in zip(questions, splits, strict=True):
-        notes = issue_diagnostics(
-            dict.fromkeys(f for split in its for f in _findings(question, split))
-        )
-        pairs = [question.estimands]
-        pairs += [_within(question, s, code, notes) for s in its for code in range(len(s.levels))]
-        families: list[list[Estimand]] = [[CombinedEstimand(contrast, *pair) for pair in pairs]]
-        families.append([risk for pair in pairs for risk in pair])
-        asked.append((question.estimator, families))
-    times, ((effects,), (risks,)), basis = estimate_table(asked, time)
+) -> SubgroupEstimates:
+    """Contrast a question's two risks within each level of the columns or conditions ``names``."""
+    groupings_by_fit = [_read_groupings(question, names) for question in questions]
+    _require_same_levels(groupings_by_fit)
+    fits = list(zip(questions, groupings_by_fit, strict=True))
+    table = estimate_table(
+        [question.estimator for question in questions],
+        [_effects_and_risks(question, groupings, contrast) for question, groupings in fits],
+        time,
+    )
+    (effects,) = table.estimates["effect"]
+    (risks,) = table.estimates["risk"]
+    counts = mean_counts([_count(question, groupings, table.times) for question, groupings in fits])
 
-    counts = [
-        _counts(question, its, times) for question, its in zip(questions, splits, strict=True)
+    groupings = groupings_by_fit[0]
+    everyone = ("", "")
+    subgroups = [(grouping.name, level) for grouping in groupings for level in grouping.levels]
+    frame = pd.DataFrame([everyone, *subgroups], columns=["by", "level"], dtype=object)
+    for name, by_time in counts.items():
+        frame[name] = by_time[0]
+    # The risks come in pairs: under the plan, and then under the reference.
+    frame["risk"] = risks.estimate[::2]
+    frame["reference_risk"] = risks.estimate[1::2]
+    frame["estimate"] = effects.estimate
+    frame["se"] = effects.se
+    frame[["ci_lower", "ci_upper"]] = effects.interval(alpha, scale)
+
+    heterogeneity = _heterogeneity_tests(effects, frame["by"], names)
+    heterogeneity["modifiable"] = [_can_modify(questions[0], grouping) for grouping in groupings]
+    return SubgroupEstimates(frame, heterogeneity, float(table.times[0]), table.metadata)
+
+
+def _heterogeneity_tests(effects: Estimates, by: pd.Series, names: list[str]) -> pd.DataFrame:
+    tests = [effects.take(np.flatnonzero(by == name)).homogeneity_test() for name in names]
+    return pd.DataFrame(tests, pd.Index(names, name="by"), columns=["statistic", "df", "pvalue"])
+
+
+# Reading the columns
+
+
+def _read_groupings(question: Question, names: list[str]) -> list[_Grouping]:
+    """Take one pass to find the columns' levels, and one for what lies within each level."""
+    for name in names:
+        if not isinstance(name, str):
+            raise TypeError(
+                f"by must be a column's name, a condition, or a list of them; not {name!r}."
+            )
+    planned = question.facts.planned
+    # A condition may use the caller's variables, and summaries of everyone such as a median.
+    namespace = planned.variables(caller_namespace(0), names)
+    for name in names:
+        namespace = teach_condition(planned, attrgetter("population.source"), "by", name, namespace)
+    columns = [planned.map(_read_column, name, question.analysis.spec, namespace) for name in names]
+
+    observed = totals([column.map(_observed_levels) for column in columns])
+    levels = [of_column.labels for of_column in observed]
+    for name, of_column in zip(names, levels, strict=True):
+        if not 2 <= len(of_column) <= _MAX_LEVELS:
+            raise ValueError(
+                f"by={name!r} must have 2 to {_MAX_LEVELS} levels, not {len(of_column):,}. Give a "
+                'condition such as "age >= 65", or a column made with pd.cut.'
+            )
+
+    codes = [column.map(_as_codes, levels[i]) for i, column in enumerate(columns)]
+    sums = totals(
+        [coded.map(_sample_and_strata, planned, len(levels[i])) for i, coded in enumerate(codes)]
+    )
+    groupings = []
+    for i, name in enumerate(names):
+        sample, strata = sums[i]
+        selector = Selector.from_sample(f"by={name!r}", None, sample, codes[i])
+        groupings.append(_Grouping(name, levels[i], selector, strata))
+    return groupings
+
+
+@dataclass(frozen=True)
+class _SubgroupColumn:
+    """A column or condition of ``by=``, evaluated for a population.
+
+    Attributes
+    ----------
+    population : Population
+    values : Series
+        The values of the people who have a weight. Nobody else's can make a level.
+    columns_read : list of str
+        The columns of the data that it names.
+    """
+
+    population: Population
+    values: pd.Series
+    columns_read: list[str]
+
+
+def _read_column(
+    planned: PlannedPopulation, name: str, spec: ModelSpec, namespace: Namespace
+) -> _SubgroupColumn:
+    population = planned.population
+    if name in population.source.names or name.isidentifier():
+        values = population.source.get_column(name)
+        columns_read = [name]
+    else:
+        values, columns_read = read_condition(population.source, "by", name, namespace)
+    refuse_outcome_columns(spec, f"by={name!r}", columns_read)
+    missing = is_missing(values)
+    if missing.any():
+        raise ValueError(
+            f"by={name!r} is missing in {format_rows(values.index, missing)}. Give those rows a "
+            "level of their own, here and in the model; or impute them, and pool the fits."
+        )
+    return _SubgroupColumn(population, values[population.weight > 0], columns_read)
+
+
+def _observed_levels(column: _SubgroupColumn) -> ObservedLevels | None:
+    return ObservedLevels.of_series(column.values) if len(column.values) else None
+
+
+def _as_codes(column: _SubgroupColumn, levels: list[Hashable]) -> SelectorRows:
+    """Give each person the position of their level. Those without weight are put in the first."""
+    population = column.population
+    codes = np.zeros(len(population.weight), dtype=np.int32)
+    codes[population.weight > 0] = codes_among(clean_column(column.values), levels)
+    return SelectorRows(codes, population.source, population.model_columns, column.columns_read)
+
+
+def _sample_and_strata(
+    codes: SelectorRows, planned: PlannedPopulation, n_levels: int
+) -> tuple[SelectorSample | None, list[list[set[int]]]]:
+    """Return what a `_Grouping` needs from these people: a sample of them, and their strata."""
+    strata = [
+        [_within_subgroup(people, codes, code).strata() for people in planned.under_plans]
+        for code in range(n_levels)
     ]
-    columns = {name: values[0] for name, values in mean_counts(counts).items()}
-    columns |= {"risk": risks.estimate[::2], "reference_risk": risks.estimate[1::2]}
-    columns |= {"estimate": effects.estimate, "se": effects.se}
-    columns["ci_lower"], columns["ci_upper"] = effects.interval(alpha, scale).T
-    rows = [(split.name, level) for split in splits[0] for level in split.levels]
-    frame = pd.DataFrame([("", ""), *rows], columns=["by", "level"], dtype=object).assign(**columns)
-    tests = [effects.take(np.flatnonzero(frame["by"] == name)).homogeneity_test() for name in names]
-    heterogeneity = pd.DataFrame(tests, pd.Index(names, name="by"), ["statistic", "df", "pvalue"])
-    heterogeneity["modifiable"] = [_can_modify(questions[0], split) for split in splits[0]]
-    return frame, heterogeneity, float(times[0]), basis
+    return SelectorSample.of(codes), strata
+
+
+def _within_subgroup(people: QueryRows, codes: SelectorRows, code: int) -> QueryRows:
+    return replace(people, weight=people.weight * (codes.values == code))
+
+
+def _require_same_levels(groupings_by_fit: list[list[_Grouping]]) -> None:
+    first_fit, *other_fits = groupings_by_fit
+    for groupings in other_fits:
+        for expected, grouping in zip(first_fit, groupings, strict=True):
+            if grouping.levels != expected.levels:
+                raise ValueError(
+                    f"by={grouping.name!r} has other levels in some imputed data. Merge rare ones."
+                )
+
+
+# The estimands
+
+
+def _effects_and_risks(
+    question: Question, groupings: list[_Grouping], contrast: Contrast
+) -> dict[str, list[Estimand]]:
+    """Warn about the groupings, and return the estimands for everyone and then each subgroup."""
+    warnings = [warning for grouping in groupings for warning in _warnings(question, grouping)]
+    notes = issue_diagnostics(dict.fromkeys(warnings))
+    pairs = [question.estimands]
+    for grouping in groupings:
+        for code in range(len(grouping.levels)):
+            pairs.append(_subgroup_risks(question, grouping, code, notes))
+    return {
+        "effect": [CombinedEstimand(contrast, risk, reference) for risk, reference in pairs],
+        "risk": [risk for pair in pairs for risk in pair],
+    }
+
+
+def _subgroup_risks(
+    question: Question, grouping: _Grouping, code: int, notes: list[str]
+) -> list[PlanEstimand]:
+    """Return the question's risks for the people of one subgroup, with some more notes."""
+    risks = []
+    for risk, strata in zip(question.estimands, grouping.strata[code], strict=True):
+        people = risk.query.people.map(_within_subgroup, grouping.selector.all_rows, code)
+        query = replace(risk.query, people=people, strata=sorted(strata), has_separate_events=False)
+        risks.append(replace(risk, query=query, notes=risk.notes + notes))
+    return risks
+
+
+def _can_modify(question: Question, grouping: _Grouping) -> bool:
+    """Whether the estimator lets the treatment's hazard ratio differ between the subgroups."""
+    if not question.estimator.parametric:
+        return True
+    return can_modify_effect(question.facts, grouping.selector)
+
+
+def _warnings(question: Question, grouping: _Grouping) -> list[Diagnostic]:
+    about_selector = list(question.estimator.choice_warnings(question.facts, grouping.selector))
+    if _can_modify(question, grouping):
+        return about_selector
+    # One warning then covers both faults.
+    is_unmodelled = bool(about_selector)
+    return [no_modification_warning(question.facts, grouping.name, is_unmodelled)]
+
+
+# The counts
+
+
+def _count(question: Question, groupings: list[_Grouping], times: Array) -> list[Counts]:
+    """Count those who follow either plan: in all, and then within each subgroup."""
+    cause = question.estimands[0].query.cause
+    n_subgroups = sum(len(grouping.levels) for grouping in groupings)
+    if question.facts.is_new_data:
+        # The followers are people of the fit, who are not in the subgroups of another sample.
+        groupings = []
+    n_levels = [len(grouping.levels) for grouping in groupings]
+    codes = [grouping.selector.all_rows for grouping in groupings]
+    counts, countable = sum_over_followers(
+        question, _count_within_subgroups, cause, times, n_levels, *codes
+    )
+    if question.facts.is_new_data:
+        counts += [as_unknown(counts[0]) for _ in range(n_subgroups)]
+    if not all(countable):
+        return [as_unknown(of_group) for of_group in counts]
+    return counts
+
+
+def _count_within_subgroups(
+    followers: Followers,
+    cause: int | None,
+    times: Array,
+    n_levels: list[int],
+    *codes_by_grouping: SelectorRows,
+) -> list[Counts]:
+    follows_plan, follows_reference = followers.follows
+    follows_either = follows_plan | follows_reference
+    groups = [follows_either]
+    for codes, size in zip(codes_by_grouping, n_levels, strict=True):
+        # A position of `NOT_IN_POPULATION` picks the last entry, which is in no subgroup.
+        code_of_row = np.append(codes.values, NOT_IN_POPULATION)[followers.position]
+        groups += [follows_either & (code_of_row == code) for code in range(size)]
+    return [count_rows(followers.analysis_rows, rows, cause, times) for rows in groups]

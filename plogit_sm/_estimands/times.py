@@ -1,4 +1,4 @@
-"""The times at which a curve is reported."""
+"""The times at which a curve is reported: the user's, the default ones, and those of a summary."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -15,120 +15,157 @@ from .._messages.checks import warn
 from .._messages.formatting import format_list, format_value
 from ..exceptions import ExtrapolationWarning
 
-DEFAULT_COUNT = 500
+# The most times that a curve has by default, and that a user may ask for.
+MAX_DEFAULT_TIMES = 500
 MAX_TIMES = 10_000
-_LISTED = 12
-
-
-def strata_of_design(
-    layout: ParameterLayout, design: Design, weight: Array | None = None
-) -> list[Stratum]:
-    """Return the strata in which a design puts anyone."""
-    return strata_of(layout, np.bincount(design.stratum, weight).nonzero()[0].tolist())
+# A summary prints all of the user's times if there are no more than this.
+_MAX_PRINTED_TIMES = 12
+# Otherwise it prints those nearest to round times, or some quantiles if that gives too few.
+_MAX_ROUND_TIMES = 8
+_MIN_NEAREST_TIMES = 4
+_N_QUANTILE_TIMES = 6
+# A round time is dropped if it lies within this share of the spacing from the end.
+_TOO_NEAR_THE_END = 0.2
+_ROUNDING = 1e-9
 
 
 def strata_of(layout: ParameterLayout, codes: Iterable[int]) -> list[Stratum]:
+    """Return the strata that have these codes."""
     return [layout.strata[code][2] for code in codes]
 
 
-def step_times(spec: ModelSpec, strata: list[Stratum], most: int | None = None) -> Array:
-    """Return each time at which the curve can step, and the end, while all strata are followed.
+def strata_of_design(layout: ParameterLayout, design: Design) -> list[Stratum]:
+    """Return the strata in which a design puts anyone."""
+    return strata_of(layout, np.bincount(design.stratum).nonzero()[0].tolist())
 
-    They span at ``most`` this many intervals.
+
+def step_times(spec: ModelSpec, strata: list[Stratum], max_intervals: int | None = None) -> Array:
+    """Return each time at which a curve can step, and the time at which it ends.
+
+    It ends when the first of the strata has nobody left at risk, or after ``max_intervals``.
     """
-    end = min(stratum.end for stratum in strata)
-    if not end:
-        empty = next(stratum for stratum in strata if not stratum.end)
-        raise ValueError(f"Nobody is at risk in {spec.strata.describe(empty.code)}.")
-    end = min(end, most or end)
-    steps = np.arange(0 if spec.time.disjoint else end)
-    if spec.time.disjoint:
-        steps = np.unique(np.concatenate([[end - 1], *(stratum.intervals for stratum in strata)]))
-        steps = steps[steps < end]
-    return spec.grid.ends(steps)
+    for stratum in strata:
+        if not stratum.end:
+            raise ValueError(f"Nobody is at risk in {spec.strata.describe(stratum.code)}.")
+    n_intervals = min(stratum.end for stratum in strata)
+    if max_intervals:
+        n_intervals = min(n_intervals, max_intervals)
+    if not spec.time.disjoint:
+        return spec.grid.ends(np.arange(n_intervals))
+    # Under disjoint time, the hazard is zero in an interval without events.
+    with_events = [stratum.intervals for stratum in strata]
+    intervals = np.unique(np.concatenate([[n_intervals - 1], *with_events]))
+    return spec.grid.ends(intervals[intervals < n_intervals])
 
 
 def thin_times(times: Array) -> Array:
-    if len(times) <= DEFAULT_COUNT:
+    """Keep at most `MAX_DEFAULT_TIMES` of the times, with the first and the last among them."""
+    if len(times) <= MAX_DEFAULT_TIMES:
         return times
-    return times[np.linspace(0, len(times) - 1, DEFAULT_COUNT).round().astype(int)]
+    return times[np.linspace(0, len(times) - 1, MAX_DEFAULT_TIMES).round().astype(int)]
 
 
 def read_times(spec: ModelSpec, strata: list[Stratum], times: Any) -> Array:
-    """Check the times that a user asked for; they keep their order."""
-    values = np.ravel(list(times) if isinstance(times, set | range) else times)
-    for value in values:
-        refuse_timedelta("times", value, spec.grid.unit)
-    try:
-        values = np.array([in_days(value) for value in values], dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ValueError("times must be numbers, in the units of the follow-up time.") from error
-    bad = ~np.isfinite(values) | (values < 0)
-    if bad.any() or not len(values):
+    """Check the times that a user asked for, and return them as floats in the same order."""
+    values = _as_floats(times, spec.grid)
+    invalid = ~np.isfinite(values) | (values < 0)
+    if invalid.any() or not len(values):
         raise ValueError(
-            f"times must be one or more times of 0 or later, not [{format_list(values[bad])}]."
+            f"times must be one or more times of 0 or later, not [{format_list(values[invalid])}]."
         )
     if len(values) > MAX_TIMES:
         raise ValueError(f"A curve can have at most {MAX_TIMES:,} times. Thin times=.")
-    grid = spec.grid
-    if values.max() > grid.max_time * (1 + END_SLACK):
+    end = spec.grid.max_time
+    if values.max() > end * (1 + END_SLACK):
         raise ValueError(
-            f"times has {format_list(values[values > grid.max_time], quote=False)}, after all follow-up "
-            f"has ended at {format_value(grid.max_time)}. Ask for earlier times."
+            f"times has {format_list(values[values > end], quote=False)}, after all follow-up "
+            f"has ended at {format_value(end)}. Ask for earlier times."
         )
-    last = values.max(keepdims=True)
-    needed = min((grid.n_started if grid.width is None else grid.n_completed)(last)[0], grid.size)
-    short = [s for s in strata if s.end < needed and _end_time(grid, s) * (1 + END_SLACK) < last]
-    if short:
-        ends = [
-            f"{spec.strata.describe(s.code)} ({format_value(_end_time(grid, s))})" for s in short
-        ]
-        how = "held flat" if spec.time.disjoint else "extrapolated"
-        warn(
-            f"Time {format_value(values.max())} is past the follow-up of {format_list(ends, quote=False)}, so "
-            f"the curve there is {how}.",
-            ExtrapolationWarning,
-        )
+    _warn_past_follow_up(spec, strata, float(values.max()))
     return values
 
 
-def _end_time(grid: TimeGrid, stratum: Stratum) -> float:
-    return float(grid.ends(np.array([stratum.end - 1]))[0]) if stratum.end else 0.0
+def _as_floats(times: Any, grid: TimeGrid) -> Array:
+    values = np.ravel(list(times) if isinstance(times, set | range) else times)
+    for value in values:
+        refuse_timedelta("times", value, grid.unit)
+    try:
+        return np.array([in_days(value) for value in values], dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError("times must be numbers, in the units of the follow-up time.") from error
 
 
-def summary_times(times: Array, width: float | None, chosen: bool) -> Array:
-    """Return the times for a short table: round ones, or the nearest among those ``chosen``."""
-    if chosen and len(times) <= _LISTED:
-        return times
-    wanted = _round_times(float(times.max()), width)
-    if not chosen:
-        return wanted
-    nearest = np.unique(times[np.abs(times - wanted[:, None]).argmin(axis=1)])
-    return (
-        nearest
-        if len(nearest) > 3
-        else np.unique(np.quantile(times, np.linspace(0, 1, 6), method="nearest"))
-    )
+def _warn_past_follow_up(spec: ModelSpec, strata: list[Stratum], last_time: float) -> None:
+    """Warn of the strata whose own follow-up ends before the last time that was asked for."""
+    grid = spec.grid
+    count_intervals = grid.n_started if grid.width is None else grid.n_completed
+    n_needed = min(count_intervals(np.array([last_time]))[0], grid.size)
+    too_short = []
+    for stratum in strata:
+        end = _end_of_follow_up(grid, stratum)
+        if stratum.end < n_needed and end * (1 + END_SLACK) < last_time:
+            too_short.append(f"{spec.strata.describe(stratum.code)} ({format_value(end)})")
+    if too_short:
+        how = "held flat" if spec.time.disjoint else "extrapolated"
+        warn(
+            f"Time {format_value(last_time)} is past the follow-up of "
+            f"{format_list(too_short, quote=False)}, so the curve there is {how}.",
+            ExtrapolationWarning,
+        )
 
 
-def even_times(end: float, width: float | None, count: int) -> Array:
-    """Cut follow-up into at most ``count`` equal spans of whole intervals, and a remainder."""
-    step = end / count if width is None else width * np.ceil(round(end / width) / count)
-    times = step * np.arange(1, count + 1)
-    return np.append(times[times < end * (1 - 1e-9)], end)
-
-
-def _round_times(end: float, width: float | None) -> Array:
-    """Return up to eight round times, and then ``end``. None lies inside an interval."""
-    unit = 10.0 ** np.floor(np.log10(end / 8))
-    step = next(unit * factor for factor in (1, 2, 5, 10) if end / (unit * factor) <= 8)
-    if width is not None and abs(step / width - round(step / width)) > 1e-9:
-        step = width * np.ceil(step / width)
-    times = np.array([float(f"{step * count:.14g}") for count in range(1, 9)])
-    return np.append(times[times < end - 0.2 * step], end)
+def _end_of_follow_up(grid: TimeGrid, stratum: Stratum) -> float:
+    if not stratum.end:
+        return 0.0
+    return float(grid.ends(np.array([stratum.end - 1]))[0])
 
 
 def require_one_time(time: Any) -> Any:
     if time is None or np.size(time) != 1:
         raise ValueError(f"time must be one time, in the units of the follow-up; not {time!r}.")
     return time
+
+
+def summary_times(times: Array, width: float | None, chosen: bool) -> Array:
+    """Return the few times at which to print a curve that has these ``times``.
+
+    They are round numbers, unless the user has ``chosen`` the times: then they are some of those.
+    ``width`` is that of the intervals, if they are all equal.
+    """
+    if chosen and len(times) <= _MAX_PRINTED_TIMES:
+        return times
+    round_times = _round_times(float(times.max()), width)
+    if not chosen:
+        return round_times
+    distances = np.abs(times - round_times[:, None])
+    nearest = np.unique(times[distances.argmin(axis=1)])
+    if len(nearest) >= _MIN_NEAREST_TIMES:
+        return nearest
+    return np.unique(np.quantile(times, np.linspace(0, 1, _N_QUANTILE_TIMES), method="nearest"))
+
+
+def _round_times(end: float, width: float | None) -> Array:
+    """Return a few evenly spaced round times, and then ``end``. None lies inside an interval."""
+    power_of_ten = 10.0 ** np.floor(np.log10(end / _MAX_ROUND_TIMES))
+    candidates = (power_of_ten * factor for factor in (1, 2, 5, 10))
+    spacing = next(candidate for candidate in candidates if end / candidate <= _MAX_ROUND_TIMES)
+    if width is not None and abs(spacing / width - round(spacing / width)) > _ROUNDING:
+        spacing = width * np.ceil(spacing / width)
+    # Printing to 14 digits turns 3 * 0.1 into 0.3.
+    multiples = range(1, _MAX_ROUND_TIMES + 1)
+    times = np.array([float(f"{spacing * multiple:.14g}") for multiple in multiples])
+    return np.append(times[times < end - _TOO_NEAR_THE_END * spacing], end)
+
+
+def even_times(end: float, width: float | None, count: int) -> Array:
+    """Cut follow-up into at most ``count`` spans, and return the time at which each ends.
+
+    The spans hold equal numbers of whole intervals, except that the last may be shorter.
+    """
+    if width is None:
+        spacing = end / count
+    else:
+        n_intervals = round(end / width)
+        spacing = width * np.ceil(n_intervals / count)
+    times = spacing * np.arange(1, count + 1)
+    return np.append(times[times < end * (1 - _ROUNDING)], end)

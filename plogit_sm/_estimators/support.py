@@ -1,7 +1,18 @@
-"""How much data stand behind a curve, and where they are too few for Wald limits."""
+"""How much data stand behind a mean risk.
+
+An estimator marks the fitted rows whose events bear on a query, as `InformativeRows`. Two things
+are worked out from them:
+
+- `ExtremeTimes` gives the span of time in which there are enough events, and enough people at
+  risk, to trust Wald limits.
+- `effective_size_caps` bounds the sample size that MOVER limits may credit to each plan.
+
+See "A contrast's band" in docs/method.md.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,97 +25,174 @@ from .._likelihood.layout import Stratum
 from .._sums import Lowest, Range, Tally
 from .queries import Query
 
+# Wald limits need this many events so far, and this many people at risk.
 MIN_EVENTS = 5
 MIN_AT_RISK = 10
-# More than the events that can come once so few are at risk.
-_LAST_EVENTS = 100
+# This is more than the events that can come once so few are at risk.
+_N_LAST_EVENTS = 100
+
+# The cap on a plan's effective size is M (base + growth * e), where e is its effective number of
+# events. These constants were chosen by simulation.
+_GROWTH = 1 / 4
+# Plans whose risks each rest on their own events earn less, and for a difference nothing.
+_GROWTH_OF_SEPARATE_RATIO = 1 / 20
+# Under a steady hazard, time lost has two thirds of the binomial variance.
+_BASE_OF_TIME_LOST = 3 / 2
+_GROWTH_OF_TIME_LOST = 1 / 2
 
 
 @dataclass(frozen=True)
 class InformativeRows:
-    """Marks the fitted ``rows`` whose events bear on a query, and gives every row's ``weight``."""
+    """The fitted rows whose events bear on a query.
+
+    Attributes
+    ----------
+    prepared : AnalysisRows
+        All the fitted rows.
+    rows : (rows,)
+        Marks the informative ones.
+    weight : (rows,)
+        Every row's weight at baseline.
+    """
 
     prepared: AnalysisRows
     rows: Array
     weight: Array
 
 
-def rows_in_strata(prepared: AnalysisRows, strata: list[int]) -> Array:
-    """Mark the rows that count in these strata."""
-    inside = np.zeros(len(prepared.spec.strata.code_pairs), dtype=bool)
-    inside[strata] = True
-    sample = prepared.sample
-    return inside[sample.design.stratum] & (sample.weight > 0) & (sample.stop > 0)
+def rows_in_strata(analysis_rows: AnalysisRows, strata: list[int]) -> Array:
+    """Mark the rows of these strata that have a weight and some follow-up."""
+    is_wanted = np.zeros(len(analysis_rows.spec.strata.code_pairs), dtype=bool)
+    is_wanted[strata] = True
+    sample = analysis_rows.sample
+    return is_wanted[sample.design.stratum] & (sample.weight > 0) & (sample.stop > 0)
+
+
+# The times that the data support
 
 
 @dataclass(frozen=True)
 class ExtremeTimes:
-    """The numbers of intervals up to some rows' first events, last events and last exits.
+    """The first events, the last events and the last exits among some rows.
 
-    The last two are negated.
+    Each is a number of intervals from time 0. `Lowest` keeps the lowest values, in a way that adds
+    up over people, so the last events and exits are held as their negatives.
+
+    Attributes
+    ----------
+    first_events : Lowest
+        The first `MIN_EVENTS` events.
+    negated_last_events : Lowest
+        Enough of the last events.
+    negated_last_exits : Lowest
+        The exits of the last `MIN_AT_RISK` people.
     """
 
     first_events: Lowest
-    last_events: Lowest
-    last_exits: Lowest
+    negated_last_events: Lowest
+    negated_last_exits: Lowest
 
     @classmethod
-    def of(cls, informants: InformativeRows, cause: int | None) -> "ExtremeTimes":
-        sample = informants.prepared.sample
-        cohort = informants.prepared.cohort
-        happened = sample.cause > 0 if cause is None else sample.cause == cause + 1
-        events = (informants.rows & happened).nonzero()[0]
-        last = informants.rows & cohort.people.is_last(len(happened))
-        counts = cohort.counts
+    def of(cls, informative: InformativeRows, cause: int | None) -> "ExtremeTimes":
+        sample = informative.prepared.sample
+        cohort = informative.prepared.cohort
+        is_event = sample.cause > 0 if cause is None else sample.cause == cause + 1
+        events = np.flatnonzero(informative.rows & is_event)
+        exits = informative.rows & cohort.people.is_last(len(is_event))
+        frequency = cohort.counts
+        event_stops = sample.stop[events]
         return cls(
-            Lowest.of(sample.stop[events], counts[events], MIN_EVENTS),
-            Lowest.of(-sample.stop[events], np.ones(len(events)), _LAST_EVENTS),
-            Lowest.of(-sample.stop[last], counts[last], MIN_AT_RISK),
+            first_events=Lowest.of(event_stops, frequency[events], MIN_EVENTS),
+            negated_last_events=Lowest.of(-event_stops, np.ones(len(events)), _N_LAST_EVENTS),
+            negated_last_exits=Lowest.of(-sample.stop[exits], frequency[exits], MIN_AT_RISK),
         )
 
     def supported_span(self, grid: TimeGrid) -> tuple[float, float]:
-        """Return when there have been enough events, and when one next comes with few left.
+        """Return the times between which Wald limits can be trusted.
 
-        Either is infinite if it never happens.
+        The span starts when there have been enough events, and stops at the first event with too
+        few people left. Either time is infinite if it never comes.
         """
         if len(self.first_events.values) < MIN_EVENTS:
             return np.inf, np.inf
-        exits = -self.last_exits.values
-        events = -self.last_events.values
-        thin = events[events > (exits[-1] if len(exits) == MIN_AT_RISK else 0)]
-        ends = grid.ends(np.append(self.first_events.values[-1], thin[-1:]) - 1)
-        return float(ends[0]), float(ends[1]) if len(thin) else np.inf
+        start = _end_time(grid, self.first_events.values[-1])
+
+        # Both are in descending order.
+        last_exits = -self.negated_last_exits.values
+        last_events = -self.negated_last_events.values
+        enough_until = last_exits[-1] if len(last_exits) == MIN_AT_RISK else 0
+        sparse_events = last_events[last_events > enough_until]
+        if not len(sparse_events):
+            return start, np.inf
+        return start, _end_time(grid, sparse_events[-1])
 
 
-def last_stop(informants: InformativeRows) -> Range:
-    return Range.of(informants.prepared.sample.stop[informants.rows])
+def _end_time(grid: TimeGrid, n_intervals: int) -> float:
+    return float(grid.ends(np.array([n_intervals - 1]))[0])
+
+
+def exit_range(informative: InformativeRows) -> Range:
+    """Return the least and the most intervals from time 0 to the end of an informative row."""
+    return Range.of(informative.prepared.sample.stop[informative.rows])
+
+
+def ends_with_few_who_all_fail(analysis: Analysis, stratum: Stratum) -> bool:
+    """Whether a stratum's last interval, if not its first, has a few people and all their events.
+
+    The hazard there is 1, so everyone's risk becomes 1 on the evidence of those few.
+    """
+    if not stratum.certain[-1:].any():
+        return False
+    last_step_ends_follow_up = stratum.intervals[-1] + 1 == stratum.end
+    if not last_step_ends_follow_up or stratum.end <= 1:
+        return False
+    return analysis.counts.final_events[stratum.code] < MIN_AT_RISK
+
+
+# The caps on effective sample sizes
+
+
+class EffectiveSizeCaps(NamedTuple):
+    """The fields of `PlanRisks` that bound each plan's MOVER limits. Each is (plans, times).
+
+    Attributes
+    ----------
+    upper_bound
+        The most that the mean can be: 1 for a risk, or the time that could have been lost.
+    size_cap, size_cap_per_event
+        A plan's effective size is at most ``size_cap + size_cap_per_event * e``.
+    extra_margin
+        How much further the limits reach, as a share of ``upper_bound``.
+    """
+
+    upper_bound: Array
+    size_cap: Array
+    size_cap_per_event: Array
+    extra_margin: Array
 
 
 def weights_by_entry(
-    informants: InformativeRows, unit: float, constants: Mapping[str, CleanColumn]
+    informative: InformativeRows, unit: float, constants: Mapping[str, CleanColumn]
 ) -> Tally:
-    """Total, by their first interval, the weights and the squares of people with these values.
+    """Total the weights w_i and their squares, by the interval in which people enter.
 
-    The weights are in a ``unit`` of their own size, so that the squares stay within range.
+    This counts the informative people whose columns have the values in ``constants``. The weights
+    are divided by a ``unit`` of their own size, so that the squares neither overflow nor vanish.
     """
-    cohort = informants.prepared.cohort
-    rows = informants.rows
+    cohort = informative.prepared.cohort
+    is_counted = informative.rows
     for name, value in constants.items():
-        rows = rows & (comparable_array(cohort.table.columns[name]) == comparable_array(value))
+        has_value = comparable_array(cohort.table.columns[name]) == comparable_array(value)
+        is_counted = is_counted & has_value
     previous = cohort.people.previous_row
     if previous is not None:
-        rows = rows & ~((previous >= 0) & rows[previous])
-    rows = rows.nonzero()[0]
-    weight = informants.weight[rows] / unit
-    return Tally.of(informants.prepared.sample.start[rows], weight, weight**2 / cohort.counts[rows])
-
-
-def _effective_size(entered: Tally, grid: TimeGrid, times: Array) -> Array:
-    """Return Kish's size for the people who have entered by each time."""
-    if not len(entered.keys):
-        return np.full(len(times), np.inf)
-    total, squares = entered.up_to(np.maximum(grid.n_started(times) - 1, entered.keys[0]))
-    return total**2 / squares
+        continues_counted_row = (previous >= 0) & is_counted[previous]
+        is_counted = is_counted & ~continues_counted_row
+    rows = np.flatnonzero(is_counted)
+    weight = informative.weight[rows] / unit
+    # A row of frequency f is f people of weight w / f, whose squares add up to w^2 / f.
+    squares = weight**2 / cohort.counts[rows]
+    return Tally.of(informative.prepared.sample.start[rows], weight, squares)
 
 
 def effective_size_caps(
@@ -114,54 +202,95 @@ def effective_size_caps(
     values: Array,
     times: Array,
     ratio: bool,
-) -> tuple[Array, Array, Array, Array]:
-    """Set how large a sample each mean may claim to rest on; see docs/method.md.
+) -> EffectiveSizeCaps:
+    """Bound the sample size that MOVER limits may credit to each plan of a contrast.
 
-    Each query has the `weights_by_entry` among all its informants, and among its plan's followers. Return
-    the ``span``, ``cap``, ``cap_per_event`` and ``slack`` of `PlanRisks`.
+    The cap is M (base + growth * e). M is Kish's effective size of the people behind the mean, and
+    e is the effective number of events, which `PlanRisks` supplies. So ``size_cap`` is M * base,
+    and ``size_cap_per_event`` is M * growth.
+
+    See "A contrast's band" in docs/method.md.
+
+    Parameters
+    ----------
+    analysis : Analysis
+    queries : list of Query
+        One for each plan.
+    entered : list of (Tally, Tally)
+        For each plan, the `weights_by_entry` of all its informative people, and of its followers.
+    values : (plans, times)
+        The mean risks, or times lost.
+    times : (times,)
+    ratio : bool
+        Whether the contrast is a ratio.
     """
     grid = analysis.spec.grid
     trial = analysis.counts.trial
-    growth = 1 / 4 if not all(q.has_separate_events for q in queries) else 1 / 20 if ratio else 0
-    begun = times > 0 if grid.width is None else grid.n_completed(times) > 0
-    caps = []
-    for query, (informants, followers), risks in zip(queries, entered, values, strict=True):
-        cap = _effective_size(informants, grid, times)
-        slack = np.zeros(len(times))
+    growth = _GROWTH
+    if all(query.has_separate_events for query in queries):
+        growth = _GROWTH_OF_SEPARATE_RATIO if ratio else 0
+    any_plan_has_events = values.any(axis=0)
+
+    caps = EffectiveSizeCaps(*np.zeros((len(EffectiveSizeCaps._fields), *values.shape)))
+    for plan, (query, (informative, followers)) in enumerate(zip(queries, entered, strict=True)):
+        size = _kish_size(informative, grid, times)
         if trial is not None:
-            # One event's worth, if some person-trial follows two arms at once.
-            slack = bool(trial.n_in_several_arms) / cap
-            cap = np.minimum(cap, _size_over_time(analysis, query, times))
-        # Only those who followed a plan can show that it has no events.
-        alone = (risks == 0) & values.any(axis=0)
-        cap = np.where(alone, np.minimum(_effective_size(followers, grid, times), cap), cap)
+            if trial.n_in_several_arms:
+                # Arms that share person-time differ by a few events, so allow for one more.
+                caps.extra_margin[plan] = 1 / size
+            size = np.minimum(size, _harmonic_size_of_arm(analysis, query, times))
+        # Only those who followed a plan can show that it has no events, when another has some.
+        alone_without_events = (values[plan] == 0) & any_plan_has_events
+        size_of_followers = np.minimum(_kish_size(followers, grid, times), size)
+        size = np.where(alone_without_events, size_of_followers, size)
+
         if query.time_lost:
-            # Under a steady hazard, time lost has two thirds of the binomial variance.
-            caps.append([np.maximum(times - (grid.width or 0), 0), 1.5 * cap, cap / 2, slack])
+            # An event counts at the end of its interval, so the first interval is never lost.
+            caps.upper_bound[plan] = np.maximum(times - (grid.width or 0), 0)
+            caps.size_cap[plan] = _BASE_OF_TIME_LOST * size
+            caps.size_cap_per_event[plan] = _GROWTH_OF_TIME_LOST * size
         else:
-            caps.append([1.0 * begun, cap, growth * cap, slack])
-    span, cap, cap_per_event, slack = np.array(caps).transpose(1, 0, 2)
-    return span, cap, cap_per_event, slack
+            caps.upper_bound[plan] = _events_are_possible(grid, times)
+            caps.size_cap[plan] = size
+            caps.size_cap_per_event[plan] = growth * size
+    return caps
 
 
-def _size_over_time(analysis: Analysis, query: Query, times: Array) -> Array | float:
-    """Return the harmonic mean, up to each time, of an arm's effective size had nobody died.
+def _events_are_possible(grid: TimeGrid, times: Array) -> Array:
+    """Mark the times by which someone could have had an event."""
+    if grid.width is None:
+        return times > 0
+    return grid.n_completed(times) > 0
 
-    After a grace period a few clones stand in for many, which the first weights do not show.
+
+def _kish_size(entered: Tally, grid: TimeGrid, times: Array) -> Array:
+    """Return M = (sum w_i)^2 / sum w_i^2, over the people who have entered by each time.
+
+    Before anyone has entered, it is the size of the first to do so.
+    """
+    if not len(entered.keys):
+        return np.full(len(times), np.inf)
+    interval = np.maximum(grid.n_started(times) - 1, entered.keys[0])
+    total, squares = entered.up_to(interval)
+    return total**2 / squares
+
+
+def _harmonic_size_of_arm(analysis: Analysis, query: Query, times: Array) -> Array | float:
+    """Return the harmonic mean, up to each time, of a trial arm's size had nobody had the event.
+
+    With m_k the arm's Kish size in interval k, and S_k its crude survival to the start of that
+    interval, the mean over K intervals is K / sum_k (S_k / m_k). After a grace period a few clones
+    stand in for many, which the baseline weights do not show. It is infinite if no clone is
+    artificially censored.
     """
     protocol = analysis.protocol
     assert protocol is not None and analysis.counts.trial is not None
     if "arm" not in query.constants or not protocol.flow["deviations"].any():
         return np.inf
     arm = protocol.strategies.tolist().index(query.constants["arm"][0])
-    sets = analysis.counts.trial.risk_sets_by_strategy[arm]
-    alive = np.append(1, np.cumprod(1 - sets.events / sets.at_risk)[:-1])
-    harmonic = np.arange(1, len(alive) + 1) / np.cumsum(alive / sets.effective_size)
-    return np.asarray(harmonic[np.clip(analysis.spec.grid.n_completed(times), 1, len(alive)) - 1])
-
-
-def thinly_certain(analysis: Analysis, stratum: Stratum) -> bool:
-    """Whether a stratum ends with a handful of people, who all have the event."""
-    if not stratum.certain[-1:].any() or not 1 < stratum.end == stratum.intervals[-1] + 1:
-        return False
-    return analysis.counts.final_events[stratum.code] < MIN_AT_RISK
+    risk_sets = analysis.counts.trial.risk_sets_by_strategy[arm]
+    survival = np.append(1, np.cumprod(1 - risk_sets.events / risk_sets.at_risk)[:-1])
+    n_intervals = np.arange(1, len(survival) + 1)
+    harmonic_mean = n_intervals / np.cumsum(survival / risk_sets.effective_size)
+    n_completed = np.clip(analysis.spec.grid.n_completed(times), 1, len(survival))
+    return np.asarray(harmonic_mean[n_completed - 1])
