@@ -43,7 +43,7 @@ def refuse_natural_course(analysis: Analysis, plan: dict[str, Any]) -> None:
         if "arm" not in plan and len(protocol.strategies) > 1:
             raise ValueError(
                 "A trial has no natural course: every plan must set 'arm', to one of "
-                f"{format_list(protocol.strategies, 12)}."
+                f"{format_list(protocol.strategies, most=12)}."
             )
     elif not plan:
         for model, confounders in weights_only_confounders(analysis):

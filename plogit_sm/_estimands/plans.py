@@ -88,7 +88,7 @@ def require_model_column(spec: ModelSpec, name: str) -> None:
     message = (
         f"The plan sets {name!r}, which the model never uses, so it would change nothing."
         f"{did_you_mean(name, spec.kinds)} The model uses "
-        f"{format_list(spec.kinds, 12) or 'no column'}."
+        f"{format_list(spec.kinds, most=12) or 'no column'}."
     )
     if "arm" in spec.kinds:
         message += " In a trial, plans set 'arm'."

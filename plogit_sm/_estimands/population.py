@@ -217,7 +217,7 @@ def _matrix_as_frame(matrix: Array, columns: list[str]) -> pd.DataFrame:
     matrix = np.atleast_2d(matrix)
     if matrix.shape[1:] != (len(columns),):
         raise ValueError(
-            f"data must be a data frame, or have the columns {format_list(columns, 12)}."
+            f"data must be a data frame, or have the columns {format_list(columns, most=12)}."
         )
     return pd.DataFrame(matrix, columns=columns)
 

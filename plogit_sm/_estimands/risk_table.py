@@ -40,7 +40,9 @@ def find_reference(plans: list[Any], levels: list[Hashable] | None, reference: A
         return None
     decoded = [decode_bytes(level) for level in levels or []]
     if np.ndim(reference) or decode_bytes(reference) not in decoded:
-        options = "a plan" if levels is None else f"one of the levels, {format_list(decoded, 10)}"
+        options = (
+            "a plan" if levels is None else f"one of the levels, {format_list(decoded, most=10)}"
+        )
         raise ValueError(f"reference={reference!r} must be {options}.")
     return decoded.index(decode_bytes(reference))
 
