@@ -1,4 +1,8 @@
-"""What may be wrong with a trial's design, and with the weights that carry its arms."""
+"""Warnings about a trial's design, which can be given before any model is fitted.
+
+Each check counts something in some people's clones, and a second function judges everyone's totals.
+See "Checks of a trial" in docs/method.md.
+"""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
@@ -19,16 +23,23 @@ from .._trials.histories.treatment import MISSING, TreatmentLevels
 from ..exceptions import DataWarning, ExtremeWeightsWarning
 from ..strategy import Strategy
 
-# Fewer people than this are too few to stand in for others, or to show a pattern.
-_FEW = 10
-# Events crowd if the first period's hazard is this many times that of the next few periods.
-_CROWDED = 3
-_NEXT_PERIODS = 5
-_UNLIKELY = 1e-5
+# Fewer people than this are too few to represent others, or to show a pattern.
+_FEW_PEOPLE = 10
+# Those who start as a grace period ends are too few if each must represent more clones than this.
+_MAX_CENSORED_PER_INITIATOR = 5
+# Events are crowded if the first period's hazard is this many times that of the next few periods,
+# and that is significant at this level.
+_CROWDED_HAZARD_RATIO = 3
+_N_NEXT_PERIODS = 5
+_SIGNIFICANCE_LEVEL = 1e-5
+_MAX_NAMES_LISTED = 12
 
 
 def check_trial_design(cloned: CloneCohort, has_iptw: bool, order_known: bool) -> None:
-    """``order_known`` says that events in a first treated period are known to follow it."""
+    """Warn of artificial censoring without weights, prevalent users, and unsuitable timing.
+
+    ``order_known`` says that an event in a first treated period is known to follow the treatment.
+    """
     trial = cloned.trial
     clones = trial.clones
     levels = trial.treatment.levels
@@ -42,85 +53,231 @@ def check_trial_design(cloned: CloneCohort, has_iptw: bool, order_known: bool) -
             f'weights=IPTW("{levels.name} ~ ...").',
             DataWarning,
         )
-    check_totals(_already_treated, _by_previous_treatment(cloned), levels, arms)
+    check_totals(_prevalent_user_diagnostics, _PreviousTreatmentCounts.of(cloned), levels, arms)
     check_totals(
-        _grace_findings, _ends_of_grace(trial), dict(trial.strategies), trial.periods.width
+        _grace_diagnostics, _GraceCounts.of(trial), dict(trial.strategies), trial.periods.width
     )
     if not order_known and len(arms) > 1:
-        check_totals(_crowded_events, _early_events(cloned), levels, arms)
+        check_totals(_crowded_event_diagnostics, _EarlyEventCounts.of(cloned), levels, arms)
 
 
-def _by_previous_treatment(cloned: CloneCohort) -> Array:
-    """Count the person-trials, and then each arm's followers: (1 + arms, previous levels)."""
-    trial = cloned.trial
-    clones = trial.clones
-    n_levels = len(trial.treatment.levels.labels)
-    previous = trial.treatment.previous[clones.start]
-    known = (previous != MISSING) & (previous < n_levels)
-    followed = clones.stop > clones.start
-    groups = [cloned.cohort.is_lead()]
-    groups += [followed & (clones.arm == number) for number in range(len(trial.strategies))]
-    return np.array([np.bincount(previous[rows & known], minlength=n_levels) for rows in groups])
+# Prevalent users: people who are eligible although their treatment rules out an arm.
 
 
-def _already_treated(
-    counts: Array, levels: TreatmentLevels, arms: list[Hashable]
+@dataclass(frozen=True)
+class _PreviousTreatmentCounts:
+    """Counts by the treatment in the period before a trial starts, where that is known.
+
+    Attributes
+    ----------
+    eligible : (levels,)
+        The person-trials.
+    adherent : (arms, levels)
+        Those that follow each strategy in their first period.
+    """
+
+    eligible: Array
+    adherent: Array
+
+    @classmethod
+    def of(cls, cloned: CloneCohort) -> "_PreviousTreatmentCounts":
+        trial = cloned.trial
+        clones = trial.clones
+        n_levels = len(trial.treatment.levels.labels)
+        previous = trial.treatment.previous[clones.start]
+        is_known = (previous != MISSING) & (previous < n_levels)
+
+        def count(chosen: Array) -> Array:
+            return np.bincount(previous[chosen & is_known], minlength=n_levels)
+
+        is_followed = clones.stop > clones.start
+        by_arm = [count(is_followed & (clones.arm == arm)) for arm in range(len(trial.strategies))]
+        return cls(eligible=count(cloned.cohort.is_lead()), adherent=np.array(by_arm))
+
+
+def _prevalent_user_diagnostics(
+    counts: _PreviousTreatmentCounts, levels: TreatmentLevels, arms: list[Hashable]
 ) -> Iterator[Diagnostic]:
-    eligible = counts[0]
-    for arm, following in zip(arms, counts[1:], strict=True):
-        for code in ((eligible >= _FEW) & (following == 0)).nonzero()[0]:
+    for arm, adherent in zip(arms, counts.adherent, strict=True):
+        rules_out_arm = (counts.eligible >= _FEW_PEOPLE) & (adherent == 0)
+        for code in rules_out_arm.nonzero()[0]:
             level = levels.labels[code]
+            person_trials = format_count(counts.eligible[code], "person-trial")
+            condition = f"previous != {python_scalar(level)!r}"
             yield (
-                f"{format_count(eligible[code], 'person-trial')} start when {levels.name!r} is already "
-                f"{format_value(level)}, and none of them follows the arm {format_value(arm)}, so the arms are of "
-                f'different people. Add "previous != {python_scalar(level)!r}" to eligible=; for one trial '
+                f"{person_trials} start when {levels.name!r} is already {format_value(level)}, and "
+                f"none of them follows the arm {format_value(arm)}, so the arms are of "
+                f'different people. Add "{condition}" to eligible=; for one trial '
                 'each, also pass trials="first".',
                 DataWarning,
             )
 
 
-def _ends_of_grace(trial: Trial) -> tuple[Range, Array]:
-    """Return how long clones are seen; and by arm, those censored as grace ends and who start."""
-    clones = trial.clones
-    counts = np.zeros((len(trial.strategies), 2), dtype=np.int64)
-    for number, strategy in enumerate(trial.strategies.values()):
-        if strategy.grace and strategy.timing == "natural":
+# Grace periods that are too long, or that few people use to the end.
+
+
+@dataclass(frozen=True)
+class _GraceCounts:
+    """What happens as grace periods end, in the arms that have a natural timing.
+
+    Attributes
+    ----------
+    periods_seen : Range
+        For how many periods clones of any arm are seen, counting that of any deviation.
+    n_censored : (arms,) int
+        The clones that are artificially censored then, because they have not started treatment.
+    n_initiators : (arms,) int
+        The people who start just then. Their weights must represent all those clones.
+    """
+
+    periods_seen: Range
+    n_censored: Array
+    n_initiators: Array
+
+    @classmethod
+    def of(cls, trial: Trial) -> "_GraceCounts":
+        clones = trial.clones
+        n_censored, n_initiators = np.zeros((2, len(trial.strategies)), dtype=np.int64)
+        for arm, strategy in enumerate(trial.strategies.values()):
+            if not strategy.grace or strategy.timing != "natural":
+                continue
             deadline = clones.grace_start + grace_length(strategy)
-            due = (clones.arm == number) & (clones.initiation >= deadline)
-            stopped = due & clones.deviates & (clones.stop == deadline)
-            starting = due & (clones.stop > deadline) & (clones.initiation == deadline)
-            starters = np.unique(trial.periods.person[clones.start[starting]])
-            counts[number] = stopped.sum(), len(starters)
-    return Range.of(clones.stop + clones.deviates - clones.start), counts
+            untreated_so_far = (clones.arm == arm) & (clones.initiation >= deadline)
+            censored = untreated_so_far & clones.deviates & (clones.stop == deadline)
+            initiates = (
+                untreated_so_far & (clones.stop > deadline) & (clones.initiation == deadline)
+            )
+            n_censored[arm] = censored.sum()
+            n_initiators[arm] = len(np.unique(trial.periods.person[clones.start[initiates]]))
+        periods_seen = Range.of(clones.stop + clones.deviates - clones.start)
+        return cls(periods_seen, n_censored, n_initiators)
 
 
-def _grace_findings(
-    totals: tuple[Range, Array], strategies: dict[Hashable, Strategy], width: float
+def _grace_diagnostics(
+    counts: _GraceCounts, strategies: dict[Hashable, Strategy], width: float
 ) -> Iterator[Diagnostic]:
-    lengths, counts = totals
-    for (arm, strategy), (n_stopped, n_starters) in zip(strategies.items(), counts, strict=True):
-        if strategy.grace >= lengths.highest:
+    longest = counts.periods_seen.highest
+    for number, (label, strategy) in enumerate(strategies.items()):
+        arm = format_value(label)
+        n_censored = counts.n_censored[number]
+        n_initiators = counts.n_initiators[number]
+        if strategy.grace >= longest:
             yield (
-                f"The grace period of the arm {format_value(arm)}, {format_count(strategy.grace, 'period')}, "
-                f"outlasts the trial's {lengths.highest:,}, so that arm does not make everyone "
-                f"start. grace counts periods, of length {format_value(width)}, and not units of time. "
-                "Shorten it, or lengthen the horizon.",
+                f"The grace period of the arm {arm}, {format_count(strategy.grace, 'period')}, "
+                f"outlasts the trial's {longest:,}, so that arm does not make everyone "
+                f"start. grace counts periods, of length {format_value(width)}, and not units of "
+                "time. Shorten it, or lengthen the horizon.",
                 DataWarning,
             )
-        elif n_starters < min(_FEW, n_stopped / 5):
+        elif n_initiators < min(_FEW_PEOPLE, n_censored / _MAX_CENSORED_PER_INITIATOR):
+            clones = format_count(n_censored, "clone")
+            people = format_count(n_initiators, "person", "people")
             yield (
-                f"Few people carry the arm {format_value(arm)}: as its grace period ends, "
-                f"{format_count(n_stopped, 'clone')} stop, and "
-                f"{format_count(n_starters, 'person', 'people')} who start then stand in for them "
+                f"Few people carry the arm {arm}: as its grace period ends, "
+                f"{clones} stop, and {people} who start then stand in for them "
                 'all. Its later risks cannot be trusted. Use timing="observed", or a wider '
                 "interval= with fewer periods of grace.",
                 ExtremeWeightsWarning,
             )
 
 
+# Crowded events, which suggest that the event prompted the treatment.
+
+
+@dataclass(frozen=True)
+class _EarlyEventCounts:
+    """Each arm's events and periods at risk: in its first period, and in its next few.
+
+    All have the shape (arms,).
+    """
+
+    first_events: Array
+    first_periods: Array
+    next_events: Array
+    next_periods: Array
+
+    @classmethod
+    def of(cls, cloned: CloneCohort) -> "_EarlyEventCounts":
+        trial = cloned.trial
+        n_periods = cloned.cohort.follow_up.stop
+        has_event = cloned.cohort.follow_up.cause > 0
+
+        def by_arm(values: Array) -> Array:
+            return np.bincount(trial.clones.arm, values, len(trial.strategies))
+
+        return cls(
+            first_events=by_arm(has_event & (n_periods == 1)),
+            first_periods=by_arm(n_periods > 0),
+            next_events=by_arm(has_event & (n_periods > 1) & (n_periods <= 1 + _N_NEXT_PERIODS)),
+            next_periods=by_arm(np.clip(n_periods - 1, 0, _N_NEXT_PERIODS)),
+        )
+
+    def is_crowded(self, arm: int) -> bool:
+        """Compare the arm's first period with its next few, allowing for a like fall elsewhere."""
+        first_events = self.first_events[arm]
+        next_events = self.next_events[arm]
+        if first_events < _FEW_PEOPLE or not self.next_periods[arm]:
+            return False
+        ratio_elsewhere = self._hazard_ratio_in_other_arms(arm)
+        if ratio_elsewhere is None:
+            return False
+        # These are the odds that one of the arm's early events falls in its first period.
+        expected_odds = max(ratio_elsewhere, 1) * self.first_periods[arm] / self.next_periods[arm]
+        # bdtrc(k - 1, n, p) is the binomial probability of k or more.
+        p_value = special.bdtrc(
+            int(first_events) - 1,
+            int(first_events + next_events),
+            expected_odds / (1 + expected_odds),
+        )
+        is_large = first_events > _CROWDED_HAZARD_RATIO * expected_odds * next_events
+        return bool(is_large and p_value < _SIGNIFICANCE_LEVEL)
+
+    def _hazard_ratio_in_other_arms(self, arm: int) -> float | None:
+        """Return their hazard in the first period over that in the next few, if it exists."""
+
+        def in_other_arms(by_arm: Array) -> float:
+            return by_arm.sum() - by_arm[arm]
+
+        first_periods = in_other_arms(self.first_periods)
+        next_events = in_other_arms(self.next_events)
+        next_periods = in_other_arms(self.next_periods)
+        if not (first_periods and next_events and next_periods):
+            return None
+        return (in_other_arms(self.first_events) / first_periods) / (next_events / next_periods)
+
+
+def _crowded_event_diagnostics(
+    counts: _EarlyEventCounts, levels: TreatmentLevels, arms: list[Hashable]
+) -> Iterator[Diagnostic]:
+    for number, arm in enumerate(arms):
+        if counts.is_crowded(number):
+            first_hazard = counts.first_events[number] / counts.first_periods[number]
+            next_hazard = counts.next_events[number] / counts.next_periods[number]
+            yield (
+                f"The events of the arm {format_value(arm)} crowd into its first period: "
+                f"{first_hazard:.1%} have one then, against "
+                f"{next_hazard:.1%} in each of the next. An event may have prompted "
+                f"{levels.name!r}: a row's treatment must be that at its start, before "
+                "any event. If the treatment does cause events at once, say so with "
+                'ties="treatment".',
+                DataWarning,
+            )
+
+
+# Baseline confounders that nothing adjusts for, under weight_baseline=False.
+
+
 @dataclass(frozen=True)
 class TrialStartSums:
-    """The periods that start trials; and the treatment before them, with the outcome's columns."""
+    """What is known of the clones as their trials start.
+
+    Attributes
+    ----------
+    starts : Range
+        The numbers of the periods in which trials start.
+    previous : SampleByLevel
+        Some clones' previous treatment, with their covariates in the outcome's model.
+    """
 
     starts: Range
     previous: SampleByLevel
@@ -139,63 +296,26 @@ def unadjusted_baseline_diagnostics(
 ) -> Iterator[Diagnostic]:
     """Without a weight for the first period, the outcome model needs all that IPTW adjusts for."""
     adjusted = analysis.spec.kinds
-    lacking = []
+    adjusts_for_time = "trial" in adjusted or start_column in adjusted
+    unadjusted = []
     for model in analysis.weight_models:
-        spec = model.specs[0]
         if not model.treatment:
             continue
-        ignored = (*adjusted, start_column, spec.strata.by)
-        lacking += [repr(name) for name in spec.kinds if name not in ignored]
-        has_time = start_column in spec.kinds or spec.time.label not in ("constant", "1")
-        has_trial = "trial" in adjusted or start_column in adjusted
-        if has_time and not has_trial and sums.starts.varies:
-            lacking.append("calendar time, which is 'trial'")
+        denominator = model.specs[0]
+        # Time and the previous treatment are judged separately.
+        ignored = (*adjusted, start_column, denominator.strata.by)
+        unadjusted += [repr(name) for name in denominator.kinds if name not in ignored]
+        has_time_model = denominator.time.label not in ("constant", "1")
+        depends_on_time = has_time_model or start_column in denominator.kinds
+        if depends_on_time and not adjusts_for_time and sums.starts.varies:
+            unadjusted.append("calendar time, which is 'trial'")
     previous, *covariates = sums.previous.rows()
     if not is_function_of(previous, covariates):
-        lacking.append("the treatment before the trial, which is 'C(previous)'")
-    if lacking:
+        unadjusted.append("the treatment before the trial, which is 'C(previous)'")
+    if unadjusted:
+        names = format_list(unadjusted, _MAX_NAMES_LISTED, quote=False)
         yield (
             "With weight_baseline=False nothing adjusts the first period's treatment for "
-            f"{format_list(lacking, 12, quote=False)}. Add that to the outcome's formula.",
+            f"{names}. Add that to the outcome's formula.",
             DataWarning,
         )
-
-
-def _early_events(cloned: CloneCohort) -> Array:
-    """Count each arm's events and periods: in its first period, and in its next few. (4, arms)."""
-    follow_up = cloned.cohort.follow_up
-    stop = follow_up.stop
-    event = follow_up.cause > 0
-    terms = (
-        event & (stop == 1),
-        stop > 0,
-        event & (stop > 1) & (stop <= 1 + _NEXT_PERIODS),
-        np.clip(stop - 1, 0, _NEXT_PERIODS),
-    )
-    trial = cloned.trial
-    return np.array([np.bincount(trial.clones.arm, term, len(trial.strategies)) for term in terms])
-
-
-def _crowded_events(
-    counts: Array, levels: TreatmentLevels, arms: list[Hashable]
-) -> Iterator[Diagnostic]:
-    """Compare each arm's first period with its next few, allowing for a like fall in the others."""
-    for name, arm in zip(map(format_value, arms), counts.T, strict=True):
-        first_events, first_periods, next_events, next_periods = arm
-        others = counts.sum(axis=1) - arm
-        if first_events < _FEW or not next_periods or not others[1:].all():
-            continue
-        fall_elsewhere = max(others[0] / others[1] / (others[2] / others[3]), 1)
-        expected_odds = fall_elsewhere * first_periods / next_periods
-        share = expected_odds / (1 + expected_odds)
-        chance = special.bdtrc(int(first_events) - 1, int(first_events + next_events), share)
-        if first_events > _CROWDED * expected_odds * next_events and chance < _UNLIKELY:
-            yield (
-                f"The events of the arm {name} crowd into its first period: "
-                f"{first_events / first_periods:.1%} have one then, against "
-                f"{next_events / next_periods:.1%} in each of the next. An event may have prompted "
-                f"{levels.name!r}: a row's treatment must be that at its start, before "
-                "any event. If the treatment does cause events at once, say so with "
-                'ties="treatment".',
-                DataWarning,
-            )

@@ -1,9 +1,7 @@
-"""What a reviewer asks of a trial: its protocol, its flow, its weights and its long data."""
+"""What lets a reviewer inspect a trial's weights: their spread over time, and the long data."""
 
-import math
 from collections.abc import Hashable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,88 +12,110 @@ from .._fitting.analysis import Analysis
 from .._fitting.analysis_rows import AnalysisRows
 from .._messages.formatting import format_count, format_value
 from .._partitions.quantiles import quantiles
-from .risk_sets import ComparedArms, weights_by_interval
+from .risk_sets import ComparedArms, estimated_cell_weights, weights_by_interval
 
-_MAX_CELLS = 400_000_000
 _QUANTILES = {"min": 0, "1%": 0.01, "25%": 0.25, "median": 0.5, "75%": 0.75, "99%": 0.99, "max": 1}
+# The long data may have at most this many values.
+_MAX_CELLS = 400_000_000
+# They always have columns for the person, trial, arm, time, status and weight.
+_N_FIXED_COLUMNS = 6
+_CHUNK_ROWS = 2**18
 
 
 def effective_size_notes(analysis: Analysis) -> list[str]:
-    """Give each arm's effective size, in its first interval and where it is smallest."""
+    """Give each arm's effective sample size, in its first interval and where it is smallest."""
     assert analysis.arms is not None and analysis.counts.trial is not None
-    names = analysis.arms.names
     notes = []
-    for code, sets in sorted(analysis.counts.trial.risk_sets_by_arm.items()):
-        sizes = [
-            f"{sets.effective_size[k]:,.0f} of {format_count(sets.at_risk[k], 'clone')} at time "
-            f"{format_value(analysis.spec.grid.ends(np.array([k]))[0])}"
-            for k in dict.fromkeys([0, int(sets.effective_size.argmin())])
-        ]
-        notes.append(f"Effective size of the arm {names[code]}: {'; at its least, '.join(sizes)}.")
+    for code, risk_sets in sorted(analysis.counts.trial.risk_sets_by_arm.items()):
+        effective_size = risk_sets.effective_size
+        smallest = int(effective_size.argmin())
+        intervals = np.unique([0, smallest])
+        sizes = []
+        for interval, time in zip(intervals, analysis.spec.grid.ends(intervals), strict=True):
+            clones = format_count(risk_sets.at_risk[interval], "clone")
+            sizes.append(
+                f"{effective_size[interval]:,.0f} of {clones} at time {format_value(time)}"
+            )
+        arm = analysis.arms.names[code]
+        notes.append(f"Effective size of the arm {arm}: {'; at its least, '.join(sizes)}.")
     return notes
 
 
-def estimated_cell_weights(prepared: AnalysisRows, rows: Array, intervals: Array) -> Array:
-    """Return the product of the estimated weights; ``intervals`` is as in `CloneWeights`."""
-    ones = np.ones(np.broadcast_shapes((len(rows), 1), intervals.shape))
-    factors: list[Any] = prepared.weights
-    return math.prod((own.block(rows, intervals) for own in factors), start=ones)
-
-
 def weights_over_time(analysis: Analysis) -> pd.DataFrame:
+    """Tabulate the estimated weights of the clones at risk, by arm and interval."""
     arms = analysis.arms
     assert arms is not None and analysis.counts.trial is not None
-    weights = partial(_weights_by_arm_and_interval, arms=arms)
-    spread = quantiles(analysis.weighted_partitions, weights, [*_QUANTILES.values()])
+    weight_quantiles = quantiles(
+        analysis.weighted_partitions,
+        partial(_weights_by_arm_and_interval, arms=arms),
+        list(_QUANTILES.values()),
+    )
     tables = {}
-    for code, sets in sorted(analysis.counts.trial.risk_sets_by_arm.items()):
-        intervals = np.arange(len(sets.at_risk))
-        rows = [spread[code, interval] for interval in intervals]
-        table = pd.DataFrame(rows, analysis.spec.grid.ends(intervals), list(_QUANTILES))
-        table.insert(0, "mean", sets.mean_weight)
-        table.insert(0, "effective_size", sets.effective_size)
-        table.insert(0, "at_risk", sets.at_risk.astype(np.int64))
+    for code, risk_sets in sorted(analysis.counts.trial.risk_sets_by_arm.items()):
+        intervals = np.arange(len(risk_sets.at_risk))
+        table = pd.DataFrame(
+            [weight_quantiles[code, interval] for interval in intervals],
+            index=analysis.spec.grid.ends(intervals),
+            columns=list(_QUANTILES),
+        )
+        table.insert(0, "at_risk", risk_sets.at_risk.astype(np.int64))
+        table.insert(1, "effective_size", risk_sets.effective_size)
+        table.insert(2, "mean", risk_sets.mean_weight)
         tables[code] = table
-    keys = arms.index[list(tables)].tolist()
-    return pd.concat(tables.values(), keys=keys, names=[*arms.index.names, "time"])
+    labels = arms.index[list(tables)].tolist()
+    return pd.concat(tables.values(), keys=labels, names=[*arms.index.names, "time"])
 
 
 def _weights_by_arm_and_interval(
-    prepared: AnalysisRows, arms: ComparedArms
+    clones: AnalysisRows, arms: ComparedArms
 ) -> Iterator[tuple[tuple[int, int], Array]]:
-    codes = arms.codes(prepared.cohort.table)
+    """Yield each pair of an arm's code and an interval, with the weights of the clones at risk."""
+    codes = arms.codes(clones.cohort.table)
     for code in range(len(arms)):
-        members = (codes == code) & (prepared.sample.weight > 0)
-        intervals = weights_by_interval(prepared, prepared.weights, members)
-        for interval, (_, weights) in enumerate(intervals):
+        members = (codes == code) & (clones.sample.weight > 0)
+        by_interval = weights_by_interval(clones, clones.weights, members)
+        for interval, (_, weights) in enumerate(by_interval):
             yield (code, interval), weights
 
 
-def long_data(prepared: AnalysisRows) -> pd.DataFrame:
-    spec, cohort, stop = prepared.spec, prepared.cohort, prepared.sample.stop
-    names = [name for name in spec.kinds if name not in ("arm", "trial")]
-    if stop.sum() * (len(names) + 6) > _MAX_CELLS:
-        raise ValueError(
-            f"The long data would have {stop.sum():,} rows of {len(names) + 6} columns; the "
-            f"limit is {_MAX_CELLS:,} values. Audit a part, with trials=, horizon= or subset=."
-        )
-    rows = np.repeat(np.arange(len(stop)), stop)
-    interval = np.arange(len(rows)) - (np.cumsum(stop) - stop)[rows]
-    weight = cohort.weight[rows]
-    for part in chunks(len(rows), 2**18):
-        weight[part] *= estimated_cell_weights(prepared, rows[part], interval[part, None])[:, 0]
-    cause, table = prepared.sample.cause[rows] * (interval == stop[rows] - 1), cohort.table.columns
+def long_data(clones: AnalysisRows) -> pd.DataFrame:
+    """Return a row for each clone in each interval at risk, with its outcome and its weight."""
+    spec = clones.spec
+    cohort = clones.cohort
+    n_intervals = clones.sample.stop
+    covariates = [name for name in spec.kinds if name not in ("arm", "trial")]
+    _require_manageable_size(int(n_intervals.sum()), len(covariates) + _N_FIXED_COLUMNS)
+
+    clone = np.repeat(np.arange(len(n_intervals)), n_intervals)
+    first_long_row = np.cumsum(n_intervals) - n_intervals
+    interval = np.arange(len(clone)) - first_long_row[clone]
+    cause = clones.sample.cause[clone] * (interval == n_intervals[clone] - 1)
+    weight = cohort.weight[clone]
+    for rows in chunks(len(clone), _CHUNK_ROWS):
+        estimated = estimated_cell_weights(clones.weights, clone[rows], interval[rows, None])
+        weight[rows] *= estimated[:, 0]
+
+    table = cohort.table.columns
     person = cohort.people.broadcast_to_rows(cohort.people.labels.to_numpy())
-    columns = [
-        (cohort.people.labels.name or "id", person[rows]),
-        ("trial", table["trial"][rows]),
-        ("arm", table["arm"][rows]),
+    named_columns = [
+        (cohort.people.labels.name or "id", person[clone]),
+        ("trial", table["trial"][clone]),
+        ("arm", table["arm"][clone]),
         ("time", spec.grid.ends(interval)),
         (spec.status, cause.astype(np.int64)),
         ("weight", weight),
-        *((name, table[name][rows]) for name in names),
+        *((name, table[name][clone]) for name in covariates),
     ]
-    frame: dict[Hashable, CleanColumn] = {}
-    for name, values in columns:
-        frame[f"{name}_" if name in frame else name] = values
-    return pd.DataFrame(frame, copy=False)
+    columns: dict[Hashable, CleanColumn] = {}
+    for name, values in named_columns:
+        # The user's own column may have one of the fixed names.
+        columns[f"{name}_" if name in columns else name] = values
+    return pd.DataFrame(columns, copy=False)
+
+
+def _require_manageable_size(n_rows: int, n_columns: int) -> None:
+    if n_rows * n_columns > _MAX_CELLS:
+        raise ValueError(
+            f"The long data would have {n_rows:,} rows of {n_columns} columns; the "
+            f"limit is {_MAX_CELLS:,} values. Audit a part, with trials=, horizon= or subset=."
+        )

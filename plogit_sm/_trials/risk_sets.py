@@ -1,8 +1,8 @@
 """The arms that a trial compares, and their weighted risk sets over time."""
 
+import math
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,58 +14,24 @@ from .._formulas.model_spec import ModelSpec
 from .._formulas.regression import RegressionRows
 from .._messages.formatting import format_value
 from .._sums import Tally
-from .._weights.fitted import Weights
-
-
-@dataclass(frozen=True)
-class ArmRiskSets:
-    """An arm's events, its clones at risk, their weight and its square, by interval."""
-
-    sums: Tally
-
-    @property
-    def events(self) -> Array:
-        return self.sums.sums[0]
-
-    @property
-    def at_risk(self) -> Array:
-        return self.sums.sums[1]
-
-    @property
-    def mean_weight(self) -> Array:
-        return self.sums.sums[2] / self.at_risk
-
-    @property
-    def effective_size(self) -> Array:
-        """Kish's effective size."""
-        return self.sums.sums[2] ** 2 / self.sums.sums[3]
-
-    def effective_events(self, n_intervals: int) -> float:
-        """Return how many equally weighted events would tell as much as those so far.
-
-        With h_k the crude hazard and m_k the effective size, the cumulative hazard has a variance
-        of about sum(h_k / m_k), so its squared ratio to its error is
-
-            (sum h_k)^2 / sum(h_k / m_k).
-
-        The crude hazard is used since it does not depend on whether a heavy clone had an event.
-        """
-        hazard = (self.events / self.at_risk)[:n_intervals]
-        variance = hazard @ (1 / self.effective_size[:n_intervals])
-        return float(hazard.sum() ** 2 / variance) if variance else 0.0
-
-
-def compared_column(stratifying: Iterable[str | None], n_strategies: int) -> str:
-    """Name the column that holds the arms. A randomised trial has one strategy, and arms ``by``."""
-    others = [name for name in stratifying if name is not None and name != "arm"]
-    return others[0] if n_strategies == 1 and others else "arm"
+from .._weights.fitted import Weights, interval_weights_among
 
 
 @dataclass(frozen=True)
 class ComparedArms:
-    """The ``levels`` of the ``column`` that a trial compares, and its ``strategies``.
+    """The arms whose risks a trial compares.
 
-    Those are the same, unless the trial is randomised.
+    They are usually its strategies. But a randomised trial has one strategy, and its arms are the
+    levels of the column that its model is fitted ``by``.
+
+    Attributes
+    ----------
+    column : str
+        The clones' column that holds the arms. It is "arm" if they are the strategies.
+    levels : list
+        The arms' labels, in the order of their codes.
+    strategies : list
+        The strategies' labels.
     """
 
     column: str
@@ -82,10 +48,12 @@ class ComparedArms:
         return len(self.levels)
 
     def codes(self, table: ColumnTable) -> Array:
+        """Return the code of each clone's arm."""
         return match_levels(self.column, table.columns[self.column], self.levels, table.index)
 
     @property
     def index(self) -> pd.Index:
+        """The index of a table with a row for each arm."""
         if self.column == "arm":
             return pd.Index(self.levels, name="arm", tupleize_cols=False)
         return pd.MultiIndex.from_product(
@@ -94,44 +62,117 @@ class ComparedArms:
 
     @property
     def names(self) -> list[str]:
-        """Name each arm for a sentence, as in "the arm 1" or "the arm assigned = 1"."""
+        """Each arm's name for a sentence: what follows "arm" in "arm 1" or "arm assigned = 1"."""
         prefix = "" if self.column == "arm" else f"{self.column} = "
         return [prefix + format_value(level) for level in self.levels]
 
 
-def weights_by_interval(
-    clones: RegressionRows, weights: list[Weights], members: Array
-) -> Iterator[tuple[Array, Array]]:
-    """For each interval, yield any ``members`` at risk and their estimated weights' product."""
-    stop = clones.sample.stop
-    rows = members.nonzero()[0]
-    rows = rows[stable_order(stop[rows])[::-1]]
-    n_intervals = int(stop[rows].max(initial=0))
-    factors: list[Any] = weights
-    for interval, count in enumerate(count_at_risk(0 * rows, stop[rows], None, n_intervals)):
-        product = np.ones(count)
-        for factor in factors:
-            product *= factor.block(rows[:count], np.array([interval]))[:, 0]
-        yield rows[:count], product
+def compared_column(stratifying_columns: Iterable[str | None], n_strategies: int) -> str:
+    """Return `ComparedArms.column`, given the columns of the model's ``by`` and ``strata``."""
+    others = [name for name in stratifying_columns if name is not None and name != "arm"]
+    return others[0] if n_strategies == 1 and others else "arm"
+
+
+@dataclass(frozen=True)
+class ArmRiskSets:
+    """One arm's risk set in each interval, from the first to the last that it reaches.
+
+    Its properties have the shape (intervals,), and use only the estimated weights.
+
+    Attributes
+    ----------
+    by_interval : Tally
+        The events, the clones at risk, their total weight, and their total squared weight.
+    """
+
+    by_interval: Tally
+
+    @property
+    def events(self) -> Array:
+        return self.by_interval.sums[0]
+
+    @property
+    def at_risk(self) -> Array:
+        return self.by_interval.sums[1]
+
+    @property
+    def total_weight(self) -> Array:
+        return self.by_interval.sums[2]
+
+    @property
+    def total_squared_weight(self) -> Array:
+        return self.by_interval.sums[3]
+
+    @property
+    def mean_weight(self) -> Array:
+        return self.total_weight / self.at_risk
+
+    @property
+    def effective_size(self) -> Array:
+        """Kish's effective sample size."""
+        return self.total_weight**2 / self.total_squared_weight
+
+    def effective_events(self, n_intervals: int) -> float:
+        """Return how many equally weighted events would be as informative as those so far.
+
+        With h_k the crude hazard and m_k the effective sample size, the cumulative hazard has a
+        variance of about sum(h_k / m_k). Its squared ratio to its standard error is then
+
+            (sum h_k)^2 / sum(h_k / m_k),
+
+        which without weights is about the number of events. The crude hazard is used because it
+        does not depend on whether a heavily weighted clone had an event.
+        See "Checks of a trial" in docs/method.md.
+        """
+        hazard = (self.events / self.at_risk)[:n_intervals]
+        variance = hazard @ (1 / self.effective_size[:n_intervals])
+        return float(hazard.sum() ** 2 / variance) if variance else 0.0
 
 
 def risk_sets(
     clones: RegressionRows, weights: list[Weights], codes: Array
 ) -> dict[int, ArmRiskSets]:
-    """Describe the clones that have each code. Known weights are left out."""
+    """Return the risk sets of the clones that have each of the ``codes``."""
     sample = clones.sample
-    counted = (sample.weight > 0) & (sample.stop > 0)
-    sets = {}
-    for code in np.bincount(codes, counted).nonzero()[0].tolist():
-        members = counted & (codes == code)
+    is_followed = (sample.weight > 0) & (sample.stop > 0)
+    by_code = {}
+    for code in np.bincount(codes, is_followed).nonzero()[0].tolist():
+        members = is_followed & (codes == code)
         stop = sample.stop[members]
         events = np.bincount(stop - 1, sample.cause[members] > 0)
-        at_risk = count_at_risk(0 * stop, stop, None, len(events))
-        moments = np.array([at_risk, at_risk])
+        n_intervals = len(events)
+        at_risk = count_at_risk(np.zeros_like(stop), stop, None, n_intervals)
+        total_weight = at_risk.astype(float)
+        total_squared_weight = at_risk.astype(float)
         if weights:
-            intervals = weights_by_interval(clones, weights, members)
-            moments = np.array([(weight.sum(), weight @ weight) for _, weight in intervals]).T
-        sets[code] = ArmRiskSets(
-            Tally(np.arange(len(events)), np.vstack([events, at_risk, moments]))
-        )
-    return sets
+            for interval, (_, weight) in enumerate(weights_by_interval(clones, weights, members)):
+                total_weight[interval] = weight.sum()
+                total_squared_weight[interval] = weight @ weight
+        sums = np.vstack([events, at_risk, total_weight, total_squared_weight])
+        by_code[code] = ArmRiskSets(Tally(np.arange(n_intervals), sums))
+    return by_code
+
+
+def weights_by_interval(
+    clones: RegressionRows, weights: list[Weights], members: Array
+) -> Iterator[tuple[Array, Array]]:
+    """For each interval, yield the rows at risk among ``members``, and their estimated weights."""
+    stop = clones.sample.stop
+    rows = members.nonzero()[0]
+    # With the longest follow-up first, those at risk are always the first rows.
+    rows = rows[stable_order(stop[rows])[::-1]]
+    n_intervals = int(stop[rows].max(initial=0))
+    n_at_risk = count_at_risk(np.zeros_like(rows), stop[rows], None, n_intervals)
+    for interval, count in enumerate(n_at_risk):
+        at_risk = rows[:count]
+        yield at_risk, estimated_cell_weights(weights, at_risk, np.array([interval]))[:, 0]
+
+
+def estimated_cell_weights(weights: list[Weights], rows: Array, intervals: Array) -> Array:
+    """Return the product of a trial's estimated weights, for the clones at ``rows``.
+
+    ``intervals`` is either (intervals,), for them all, or (rows, 1), with one for each clone.
+    """
+    ones = np.ones(np.broadcast_shapes((len(rows), 1), intervals.shape))
+    factors = (weight.block(rows, intervals) for weight in interval_weights_among(weights))
+    return math.prod(factors, start=ones)

@@ -1,9 +1,10 @@
-"""Reads an IPCW into its regressions, and doubts what they may miss."""
+"""Turns an ``IPCW`` into pooled logistic models whose event is being censored.
 
-from collections.abc import Iterator
+The models have the outcome's rows and grid, with another follow-up. The weights that they give are
+in `censoring_weights`. See "Inverse probability weights" in docs/method.md.
+"""
+
 from dataclasses import dataclass, replace
-from functools import partial
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,10 @@ from .._data.conditions import read_status
 from .._data.follow_up.people import People
 from .._data.follow_up.placement import FollowUp, assign_shared_intervals
 from .._data.follow_up.status import read_indicator
+from .._diagnostics.weight_inputs import check_gaps_in_follow_up
+from .._formulas.model_spec import ModelSpec
 from .._formulas.regression import PredictorReader, Predictors, RegressionRows
-from .._messages.checks import Diagnostic, check_totals, note
-from .._messages.formatting import format_count, format_list
+from .._messages.checks import note
 from .._types import Column
 from ..exceptions import DataWarning
 from .censoring_weights import CensoringWeights
@@ -25,29 +27,50 @@ from .fitted import Weights
 from .models import WeightModel, WeightRows
 from .planning import CohortOnGrid, OutcomeTerms, WeightBuilder, WeightPlan, with_outcome
 
+# The two groups that an IPCW balances.
+CENSORING_GROUPS = ("uncensored", "censored")
+
 
 @dataclass
 class CensoringTerms:
-    """An ``IPCW`` with its columns registered. ``status`` may be ``computed`` from a condition."""
+    """An ``IPCW`` with its columns registered.
+
+    Attributes
+    ----------
+    formula : str
+        As the user wrote it.
+    predictors : Predictors
+        The right-hand side of the denominator.
+    status : str or None
+        The column that marks this kind of censoring. None stands for all censoring.
+    status_is_condition : bool
+        Whether that column was computed from a condition, such as ``"reason == 2"``.
+    """
 
     formula: str
     predictors: Predictors
     status: str | None
-    computed: bool
+    status_is_condition: bool
 
-    def marked(self, table: ColumnTable, people: People) -> Array:
-        """Mark the rows that end in this kind of censoring, unless they end in an event."""
-        last = people.is_last(len(table))
+    @property
+    def event_name(self) -> str:
+        """The name of the censoring model's event."""
+        return self.status or "censored"
+
+    def marked_rows(self, table: ColumnTable, people: People) -> Array:
+        """Mark the rows that end in this kind of censoring, provided that they have no event."""
+        is_last = people.is_last(len(table))
         if self.status is None:
-            return last
-        marked = read_indicator("IPCW's status", self.status, table, self.computed) > 0
-        if (marked & ~last).any():
+            return is_last
+        marked = read_indicator("IPCW's status", self.status, table, self.status_is_condition) > 0
+        too_early = marked & ~is_last
+        if too_early.any():
             remedy = "Remove the rows that follow censoring."
-            if (marked | last).all():
+            if (marked | is_last).all():
                 remedy = f'If 1 means still observed, pass status="{self.status} == 0".'
             raise ValueError(
                 f"IPCW's status {self.status!r} marks a row that is not the last for "
-                f"{people.describe(marked & ~last)}. {remedy}"
+                f"{people.describe(too_early)}. {remedy}"
             )
         return marked
 
@@ -65,106 +88,135 @@ def read_censoring_terms(
             f"IPCW takes only the right-hand side of a formula, not {formula!r}. "
             "Mark the kind of censoring with status=."
         )
-    marker = (
-        None
-        if status is None
-        else read_status(reader.source, "censoring", status, reader.namespace)
-    )
-    computed = marker in reader.source.condition_inputs
-    return CensoringTerms(formula, reader.predictors(terms, time_model, by), marker, computed)
+    status_name = None
+    if status is not None:
+        status_name = read_status(reader.source, "censoring", status, reader.namespace)
+    status_is_condition = status_name in reader.source.condition_inputs
+    predictors = reader.predictors(terms, time_model, by)
+    return CensoringTerms(formula, predictors, status_name, status_is_condition)
 
 
 @dataclass(frozen=True)
-class _Censored:
-    """The rows of a model for censoring. Those who have ``left`` cannot leave in another way."""
+class _CensoringDraft:
+    """Some people's rows in a censoring model.
+
+    Attributes
+    ----------
+    cohort : Cohort
+        Its event is this kind of censoring.
+    has_left : (rows,) bool
+        The rows that end in the outcome's event, in this kind of censoring or in an earlier kind.
+        A later ``IPCW`` cannot censor them again.
+    """
 
     cohort: Cohort
-    left: Array
+    has_left: Array
 
 
 @dataclass(frozen=True)
 class CensoringBuilder(WeightBuilder):
-    """It is ``quiet`` if the user did not ask for it, and need not hear that it found nobody."""
+    """The builder of an ``IPCW``. It must know whether anyone at all is censored.
+
+    A ``quiet`` one was not asked for by the user, and does not warn if nobody is.
+    """
 
     censoring: CensoringTerms
     stabilize: bool
     truncate: tuple[float, float] | None
     quiet: bool = False
 
-    def draft(self, rows: CohortOnGrid, earlier: list[Any]) -> _Censored:
-        cohort = rows.cohort
-        last_interval = rows.grid.size
-        outcome = cohort.follow_up
-        people = cohort.people
-        marked = self.censoring.marked(cohort.table, people)
-        marked = marked & (people.broadcast_to_rows(people.totals(1.0 * outcome.cause)) == 0)
-        marked = (marked & (outcome.stop < last_interval)).astype(np.int8)
-        if people.previous_row is not None:
-            marked = assign_shared_intervals(
-                outcome.start, outcome.stop, marked, people.previous_row
-            )[1]
-        before = [draft.left for draft in earlier if isinstance(draft, _Censored)]
-        left = before[-1] if before else outcome.cause > 0
-        stop = np.minimum(outcome.stop - left, last_interval - 1)
-        start = np.minimum(outcome.start, stop)
-        follow_up = FollowUp(outcome.time, outcome.entry, start, stop, marked * ~left)
-        return _Censored(with_outcome(cohort, follow_up), left | (marked > 0))
+    def draft(self, rows: CohortOnGrid, earlier: list[Any]) -> _CensoringDraft:
+        outcome = rows.cohort.follow_up
+        censored = self._censored_rows(rows)
+        has_left = outcome.cause > 0
+        for draft in earlier:
+            if isinstance(draft, _CensoringDraft):
+                has_left = draft.has_left
+        # Whoever leaves in another way is not at risk of this censoring in that interval. Nor is
+        # anyone in the study's last interval, where censoring would affect no weight.
+        stop = np.minimum(outcome.stop - has_left, rows.grid.size - 1)
+        follow_up = FollowUp(
+            time=outcome.time,
+            entry=outcome.entry,
+            start=np.minimum(outcome.start, stop),
+            stop=stop,
+            cause=censored * ~has_left,
+        )
+        return _CensoringDraft(with_outcome(rows.cohort, follow_up), has_left | (censored > 0))
 
-    def sums(self, draft: _Censored) -> bool:
+    def _censored_rows(self, rows: CohortOnGrid) -> Array:
+        """Return 1 for each row that ends in this kind of censoring before the last interval."""
+        outcome = rows.cohort.follow_up
+        people = rows.cohort.people
+        marked = self.censoring.marked_rows(rows.cohort.table, people)
+        has_no_event = people.broadcast_to_rows(people.totals(outcome.cause.astype(float))) == 0
+        censored = (marked & has_no_event & (outcome.stop < rows.grid.size)).astype(np.int8)
+        if people.previous_row is None:
+            return censored
+        # If several of a person's rows touch one interval, the first takes the censoring.
+        return assign_shared_intervals(outcome.start, outcome.stop, censored, people.previous_row)[
+            1
+        ]
+
+    def sums(self, draft: _CensoringDraft) -> bool:
         return bool((draft.cohort.follow_up.cause * draft.cohort.weight).any())
 
     def plans(
         self, name: str, totals: bool, terms: OutcomeTerms, earlier: list[WeightBuilder]
     ) -> list[WeightPlan]:
-        if not totals:
-            others = any(isinstance(builder, CensoringBuilder) for builder in earlier)
-            whom = " who is not yet weighted for" if others else ""
+        anyone_censored = totals
+        if not anyone_censored:
             if not self.quiet:
-                message = f"{name} found nobody censored before the end{whom}; its weights are 1."
-                note(message, DataWarning)
+                follows_ipcw = any(isinstance(builder, CensoringBuilder) for builder in earlier)
+                note_nobody_censored(name, follows_ipcw)
             return []
-        sides = [self.censoring.predictors]
+        denominator = self.censoring.predictors
+        predictors = [denominator]
         if self.stabilize:
             # A numerator may only depend on what the outcome model conditions on.
-            by = sides[0].by if terms.conditions_on(sides[0].by) else None
-            sides.append(Predictors([], sides[0].time.without_covariates(), by))
-        status = self.censoring.status or "censored"
-        outcome = replace(terms.outcome, status=status, causes=None, link="logit")
-        describe = partial(
-            CensoringRows.describe,
-            name,
-            self.censoring.formula,
-            truncate=self.truncate,
-            arms=["uncensored", "censored"],
+            by = denominator.by if terms.conditions_on(denominator.by) else None
+            predictors.append(Predictors([], denominator.time.without_covariates(), by))
+        outcome = replace(
+            terms.outcome, status=self.censoring.event_name, causes=None, link="logit"
         )
-        return [WeightPlan(sides, outcome, attrgetter("cohort"), describe, _rows)]
+        plan = _CensoringPlan(
+            name=name,
+            formula=self.censoring.formula,
+            predictors=predictors,
+            outcome=outcome,
+            truncate=self.truncate,
+        )
+        return [plan]
 
 
-def _rows(_: _Censored, model: WeightModel, regressions: list[RegressionRows]) -> WeightRows:
-    return CensoringRows(model, regressions)
+def note_nobody_censored(weight_name: str, follows_ipcw: bool = False) -> None:
+    """Warn that an IPCW has nothing to do, perhaps because an earlier one has done it all."""
+    whom = " who is not yet weighted for" if follows_ipcw else ""
+    message = f"{weight_name} found nobody censored before the end{whom}; its weights are 1."
+    note(message, DataWarning)
+
+
+class _CensoringPlan(WeightPlan):
+    """The plan of a censoring model, whose rows the draft already has."""
+
+    def make_cohort(self, draft: _CensoringDraft) -> Cohort:
+        return draft.cohort
+
+    def describe(self, specs: list[ModelSpec]) -> WeightModel:
+        return CensoringRows.describe(
+            self.name, self.formula, specs, truncate=self.truncate, arms=CENSORING_GROUPS
+        )
+
+    def make_rows(
+        self, draft: _CensoringDraft, model: WeightModel, regressions: list[RegressionRows]
+    ) -> WeightRows:
+        return CensoringRows(model, regressions)
 
 
 class CensoringRows(WeightRows):
-    weights = CensoringWeights
+    """Some people's rows in the models of an ``IPCW``."""
+
+    weights_class = CensoringWeights
 
     def check(self, outcome: RegressionRows, weights: Weights, converged: bool) -> None:
-        cohort = outcome.cohort
-        follow_up = cohort.follow_up
-        previous = cohort.people.previous_row
-        if previous is None:
-            return
-        returns = (previous >= 0) & (follow_up.start > follow_up.stop[previous])
-        returns &= follow_up.start < follow_up.stop
-        n_people = np.count_nonzero(cohort.people.totals(1.0 * returns))
-        check_totals(_warn_of_gaps, n_people, format_list(outcome.spec.roles["entry"]))
-
-
-def _warn_of_gaps(n_people: int, entry: str) -> Iterator[Diagnostic]:
-    if n_people:
-        # The note outlives remove_data(), so it names nobody.
-        yield (
-            f"There are gaps between the rows of {format_count(n_people, 'person', 'people')} ({entry} "
-            "is after the end of the row before), and IPCW does not weight for time missed. If "
-            "missing it depends on health, censor people at their first gap.",
-            DataWarning,
-        )
+        check_gaps_in_follow_up(outcome)

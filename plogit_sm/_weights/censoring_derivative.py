@@ -1,227 +1,432 @@
-"""How the outcome's weighted score moves with the coefficients of a censoring model.
+"""The cross-derivative D of the outcome's weighted score in a censoring model's coefficients.
 
-A log weight at interval k has the derivative ``sum over l < k of g_l z_l``, with ``g`` the
-censoring model's slope and ``z`` its design row. So we total ``residual_k x_k g_l z_l'`` over every
-pair l < k within a person. First each row is paired with itself, as if its values had held from
-time 0. Expanding ``g`` in a few terms turns that into sums by step, with no matrix of pairs. Then
-the time before a row's start is taken off, and the person's earlier rows are put in.
+With the outcome's weighted residual r_ik and design row z_ik, and the censoring model's hazard c_il
+and design row v_il,
+
+    D = sigma * sum_i sum_k sum_{l < k} (r_ik z_ik) (c_il v_il)'.
+
+For a row of data i, which starts at the interval e_i and has the score psi_i, that has three parts:
+
+1. The row is paired with itself over all l < k, as if its covariates had held from time 0.
+2. The intervals before it starts are taken off: ``-psi_i sum_{l < e_i} c_il v_il'``.
+3. Its own intervals l are paired with its person's later rows: ``(sum of their psi) c_il v_il'``.
+
+Part 1 has a term for every pair of intervals. It is made cheap by expanding the hazard in a few
+terms, ``c_il = sum_m B_im a_lm``. The sum over rows i then involves only B, and the sum over l only
+a, so no matrix of outcome times x censoring times is needed.
+
+See "Inverse probability weights" in docs/method.md.
+
+In the shapes here, "steps", "causes", "covariates" and "interactions" are the outcome model's,
+unless they are called the censoring model's. An interaction is a multiplier of the time terms: 1,
+or a covariate that they interact with. "Terms" are the m of the expansion, and "n" counts the
+directions that D' is multiplied by.
 """
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import chain
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from .._arrays import Array, Rows, chunks, row_products, running_total
-from .._chebyshev.expansion import ChebyshevExpansion
 from .._inference.influence import influence_chunks
 from .._likelihood.evaluation import EvaluatedPiece
 from .._likelihood.interpolation_engine import expand_loss_terms
 from .._likelihood.likelihood import FittedRows, chain_to_time_coefficients
 from .._likelihood.links import cell_odds
-from .._likelihood.piece import cross_columns
-from .piece_locator import PieceLocator
+from .._likelihood.piece import Piece, cross_columns
+from .piece_locator import PieceLocator, PlacedPiece
 from .row_histories import RowHistories
 
+# D is formed and kept as a matrix only if it has at most this many entries.
+_MAX_KEPT_ENTRIES = 2**22
+# Directions are taken a few at a time, so that the rows' scores have about this many entries.
 _SCORE_ENTRIES = 2**25
-_KEPT_ENTRIES = 2**22
+_MIN_DIRECTIONS = 4
+# Rows that have no expansion are paired this many at a time.
 _DIRECT_ROWS = 16
-
-
-_Entry = tuple[EvaluatedPiece, slice, slice]
-
-
-@dataclass
-class _Pairs:
-    """Rows of one outcome piece, paired with themselves in one panel of a censoring piece.
-
-    ``slopes`` expands the censoring slope, as steps x terms. ``by_step`` totals the residuals times
-    those terms, the censoring tracks and `cross_columns`. ``shared`` and ``local`` are the
-    outcome's coefficients x the censoring covariates.
-    """
-
-    outcome: _Entry
-    censoring: _Entry
-    slopes: Array
-    by_step: Array
-    shared: Array
-    local: Array
-
-    def add_to(self, total: Array, directions: Array) -> None:
-        (left, *own), (right, right_shared, right_local) = self.outcome, self.censoring
-        shared, local = (directions[span] for span in own)
-        if not (shared.any() or local.any()):
-            return
-        total[right_shared] += self.shared.T @ shared + self.local.T @ local
-        (n_steps, n_causes, *_), table, width = (
-            self.by_step.shape,
-            left.piece.time_table,
-            local.shape[1],
-        )
-        if table is None:
-            over_time = local.reshape(-1, n_causes, 1, width)[:n_steps]
-        else:
-            over_time = table[:n_steps, None] @ local.reshape(n_causes, -1, width)
-        covariates, count = slice(1, left.piece.exog.shape[1]), len(self.slopes)
-        following = np.searchsorted(
-            left.piece.intervals[:n_steps], right.piece.intervals[:count], "right"
-        )
-        moved = np.zeros((len(right.step_predictor), 1, self.by_step.shape[3], width))
-        later = np.zeros((n_steps + 1, width))
-        for term, track in np.ndindex(self.by_step.shape[2:4]):
-            sums = self.by_step[:, :, term, track]
-            cells = sums[..., covariates].reshape(n_steps, -1) @ shared
-            cells += np.einsum("kjd,kjdm->km", np.delete(sums, covariates, axis=2), over_time)
-            np.cumsum(cells[::-1], axis=0, out=later[-2::-1])
-            moved[:count, 0, track] += self.slopes[:, term, None] * later[following]
-        total[right_local] += chain_to_time_coefficients(right.piece.time_table, moved).reshape(
-            -1, width
-        )
-
-
-def _pair(
-    outcome: _Entry, censoring: _Entry, own: Array, theirs: Array, basis: Array, slopes: Array
-) -> _Pairs:
-    """Pair the rows at ``own`` and ``theirs`` in the two pieces; ``basis`` is rows x terms."""
-    whole = len(own) == len(outcome[0].piece.rows)
-    left, right = outcome[0] if whole else outcome[0].take(own), censoring[0].piece
-    piece, (n_steps, n_causes, n_tracks), n_terms = (
-        left.piece,
-        left.step_predictor.shape,
-        basis.shape[1],
-    )
-    covariates = right.exog[theirs, 1:]
-    tracks = None if right.modifiers is None else right.modifiers[theirs]
-    shapes = [
-        (n_terms, 1 if tracks is None else tracks.shape[1], piece.exog.shape[1] + n_tracks - 1),
-        (n_terms, n_tracks, covariates.shape[1]),
-    ]
-    widths = [int(np.prod(shape)) for shape in shapes]
-
-    def columns(rows: Rows) -> Array:
-        mine, its = (None if own is None else own[rows] for own in (piece.modifiers, tracks))
-        products = (its, cross_columns(piece, rows)), (mine, covariates[rows])
-        return np.hstack([row_products(basis[rows], *factors) for factors in products])
-
-    totals = np.split(-left.gradient_totals(columns, sum(widths))[1], widths[:1], axis=2)
-    by_step, paired = (
-        t.reshape(n_steps, n_causes, *s) for t, s in zip(totals, shapes, strict=True)
-    )
-    earlier = np.searchsorted(right.intervals[: len(slopes)], piece.intervals)
-    running = running_total(slopes.T).T[earlier]
-    local = chain_to_time_coefficients(
-        piece.time_table, np.einsum("ks,kjsdq->kjdq", running, paired)
-    )
-    shared = np.zeros((n_causes, piece.exog.shape[1] - 1, covariates.shape[1]))
-    if shared.size:
-        directions = np.zeros((n_steps, n_causes, n_tracks, n_causes * n_terms))
-        directions[:, :, 0] = np.kron(np.eye(n_causes), running[:, None])
-        project = left.gradient_projector(directions)
-        for part in chunks(len(own), 8192):
-            sums = project(np.arange(part.start, part.stop)).reshape(-1, n_causes, n_terms)
-            by_row = np.einsum("njs,ns->jn", sums, basis[part])
-            shared -= piece.exog[part, 1:].T @ (by_row[:, :, None] * covariates[part])
-    size, reached = covariates.shape[1], int(piece.last.max()) + 1
-    shared, local = (m.reshape(m.shape[0] * m.shape[1], size) for m in (shared, local))
-    return _Pairs(outcome, censoring, slopes, by_step[:reached].copy(), shared, local)
+_CHUNK_ROWS = 8192
+# The hazard c_il is the first derivative of the censoring model's loss.
+_FIRST_DERIVATIVE = range(1, 2)
 
 
 class CensoringCrossDerivative:
-    """The derivative of an ``outcome``'s score in the coefficients of signed censoring models."""
+    """The cross-derivatives of one ``outcome`` in the denominator and numerator of an IPCW.
+
+    Under disjoint time D can be too large to hold, so it is used through `transposed_times`.
+    """
 
     def __init__(
-        self, outcome: FittedRows, models: list[tuple[int, PieceLocator]], histories: RowHistories
+        self,
+        outcome: FittedRows,
+        signed_models: list[tuple[int, PieceLocator]],
+        histories: RowHistories,
     ) -> None:
-        self.outcome, self.models, self.histories = outcome, models, histories
-        self.side = PieceLocator(outcome, len(histories.counts))
-        self.matrices: list[Array] | None = None
-        self.pairs: list[list[_Pairs]] = [[] for _ in models]
-        self.direct: list[list[tuple[_Entry, Array]]] = [[] for _ in models]
-        for (_, model), pairs, direct in zip(models, self.pairs, self.direct, strict=True):
-            for entry in model.entries:
-                for members, expansion in _slope_expansions(entry[0]):
-                    if expansion is None:
-                        direct.append((entry, members))
-                    else:
-                        basis, slopes = expansion.basis(slice(None)), expansion.coefficients[:, 0]
-                        pairs += self._pairs(entry, members, basis.T, slopes)
+        self._outcome = outcome
+        self._histories = histories
+        outcome_pieces = PieceLocator(outcome, len(histories.counts))
+        self._models = [
+            _PairedModel.of(sign, model, outcome_pieces) for sign, model in signed_models
+        ]
+        self._transposed_matrices: list[Array] | None = None
 
-    def _pairs(
-        self, censoring: _Entry, members: Array, basis: Array, slopes: Array
-    ) -> Iterator[_Pairs]:
-        for left, shared, local, found, positions in self.side.find(
-            censoring[0].piece.rows[members]
-        ):
-            order = np.argsort(positions)
-            found, own = found[order], positions[order]
-            yield _pair((left, shared, local), censoring, own, members[found], basis[found], slopes)
+    def transposed_times(self, directions: Array) -> list[Array]:
+        """Return ``D' @ directions`` for each model: (alpha, n), from (theta, n)."""
+        n_theta, n_directions = directions.shape
+        n_alpha = self._models[0].locator.n_coefficients
+        # Forming D costs as much as n_theta directions, and makes all later products cheap.
+        worth_forming = n_theta <= 2 * n_directions and n_theta * n_alpha <= _MAX_KEPT_ENTRIES
+        if self._transposed_matrices is None and worth_forming:
+            self._transposed_matrices = self._products(np.eye(n_theta))
+        if self._transposed_matrices is None:
+            return self._products(directions)
+        return [matrix @ directions for matrix in self._transposed_matrices]
 
-    def _direct_pairs(self, censoring: _Entry, members: Array) -> Iterator[_Pairs]:
-        """Rows that no expansion serves are each a term of their own."""
-        model = censoring[0]
-        for part in chunks(len(members), _DIRECT_ROWS):
-            own = model.take(members[part])
-            odds, _ = cell_odds(
-                own.row_predictor, own.piece.modifiers, model.step_predictor[: own.piece.last.max()]
+    def _products(self, directions: Array) -> list[Array]:
+        n_directions = directions.shape[1]
+        totals = [model.within_row_products(directions) for model in self._models]
+        if self._histories.later_rows or any(model.has_delayed_entry for model in self._models):
+            batch_size = max(_SCORE_ENTRIES // len(self._histories.counts), _MIN_DIRECTIONS)
+            for batch in chunks(n_directions, batch_size):
+                self._add_other_parts([total[:, batch] for total in totals], directions[:, batch])
+        return [model.sign * total for model, total in zip(self._models, totals, strict=True)]
+
+    def _add_other_parts(self, totals: list[Array], directions: Array) -> None:
+        """Add parts 2 and 3 to each model's total."""
+        n_directions = directions.shape[1]
+        scores = np.zeros((len(self._histories.counts), n_directions))
+        for rows, values in influence_chunks(self._outcome.scores(directions), n_directions):
+            scores[rows] = values
+        for model, total in zip(self._models, totals, strict=True):
+            total -= model.hazard_products(scores, before_entry=True)
+        if self._histories.later_rows:
+            later_scores = self._histories.total_of_later_rows(scores)
+            for model, total in zip(self._models, totals, strict=True):
+                total += model.hazard_products(later_scores, before_entry=False)
+
+
+@dataclass(frozen=True)
+class _ExpandedHazard:
+    """The hazard ``c_il = sum_m B_im a_lm`` of some rows in one piece of a censoring model.
+
+    Attributes
+    ----------
+    censoring : PlacedPiece
+    positions : (rows,) int
+        The rows' positions in that piece.
+    basis : (rows, terms)
+        B_im.
+    coefficients : (censoring steps, terms)
+        a_lm, for as many steps as the rows need.
+    """
+
+    censoring: PlacedPiece
+    positions: Array
+    basis: Array
+    coefficients: Array
+
+    @classmethod
+    def exact(cls, censoring: PlacedPiece, positions: Array) -> "_ExpandedHazard":
+        """Give each row a term of its own, so that B is the identity and a is the hazard."""
+        model = censoring.evaluation
+        rows = model.take(positions)
+        step_predictor = model.step_predictor[: rows.piece.last.max()]
+        odds, _ = cell_odds(rows.row_predictor, rows.piece.modifiers, step_predictor)
+        hazard = model.loss.without_event(odds, 1).gradient[0]
+        return cls(censoring, positions, np.eye(len(positions)), hazard.T)
+
+
+@dataclass
+class _PairedModel:
+    """One censoring model, with its rows matched to the same rows in the outcome's model.
+
+    Attributes
+    ----------
+    sign : int
+        Its sigma.
+    locator, outcome_pieces : PieceLocator
+        The pieces of this model, and those of the outcome's.
+    pair_sums : list of _PairSums
+        Part 1 for the rows whose hazard could be expanded.
+    unexpanded : list of (PlacedPiece, positions)
+        The other rows. Their sums would take too much memory to keep.
+    """
+
+    sign: int
+    locator: PieceLocator
+    outcome_pieces: PieceLocator
+    pair_sums: list["_PairSums"] = field(default_factory=list)
+    unexpanded: list[tuple[PlacedPiece, Array]] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, sign: int, locator: PieceLocator, outcome_pieces: PieceLocator) -> "_PairedModel":
+        paired = cls(sign, locator, outcome_pieces)
+        for censoring in locator.pieces:
+            model = censoring.evaluation
+            panels = expand_loss_terms(
+                model.piece,
+                model.loss,
+                model.row_predictor,
+                model.step_predictor,
+                _FIRST_DERIVATIVE,
+                only_if_cheaper=False,
             )
-            slopes = model.loss.without_event(odds, 1).gradient[0].T
-            yield from self._pairs(censoring, members[part], np.eye(slopes.shape[1]), slopes)
+            for positions, expansion in panels:
+                if expansion is None:
+                    paired.unexpanded.append((censoring, positions))
+                    continue
+                basis = expansion.basis(slice(None)).T
+                hazard = _ExpandedHazard(censoring, positions, basis, expansion.coefficients[:, 0])
+                paired.pair_sums += paired._pair_with_outcome(hazard)
+        return paired
 
-    def times(self, directions: Array) -> list[Array]:
-        """Return, for each model, its coefficients x the columns of ``directions``."""
-        size, width = directions.shape
-        if (
-            self.matrices is None
-            and size <= 2 * width
-            and size * self.models[0][1].n_coefficients <= _KEPT_ENTRIES
-        ):
-            self.matrices = self._computed(np.eye(size))
-        if self.matrices is None:
-            return self._computed(directions)
-        return [matrix @ directions for matrix in self.matrices]
+    @property
+    def has_delayed_entry(self) -> bool:
+        return any(placed.evaluation.piece.has_delayed_entry for placed in self.locator.pieces)
 
-    def _computed(self, directions: Array) -> list[Array]:
-        totals = [np.zeros((model.n_coefficients, directions.shape[1])) for _, model in self.models]
-        for total, pairs, direct in zip(totals, self.pairs, self.direct, strict=True):
-            for own in chain(pairs, *(self._direct_pairs(*rows) for rows in direct)):
-                own.add_to(total, directions)
-        delayed = any(
-            own.piece.has_delayed_entry for _, model in self.models for own, _, _ in model.entries
+    def _pair_with_outcome(self, hazard: _ExpandedHazard) -> Iterator["_PairSums"]:
+        """Split some rows by the outcome's pieces, and make the sums for each."""
+        rows = hazard.censoring.evaluation.piece.rows[hazard.positions]
+        for located in self.outcome_pieces.find(rows):
+            # A piece's rows must stay in its own order.
+            order = np.argsort(located.positions)
+            members = located.members[order]
+            same_rows = _ExpandedHazard(
+                censoring=hazard.censoring,
+                positions=hazard.positions[members],
+                basis=hazard.basis[members],
+                coefficients=hazard.coefficients,
+            )
+            outcome = PlacedPiece(located.evaluation, located.beta, located.gamma)
+            yield _PairSums.of(outcome, located.positions[order], same_rows)
+
+    def within_row_products(self, directions: Array) -> Array:
+        """Return part 1 of ``D' @ directions``, without its sign, as (alpha, n)."""
+        total = np.zeros((self.locator.n_coefficients, directions.shape[1]))
+        for sums in self.pair_sums:
+            sums.add_product(total, directions)
+        for censoring, positions in self.unexpanded:
+            for chunk in chunks(len(positions), _DIRECT_ROWS):
+                hazard = _ExpandedHazard.exact(censoring, positions[chunk])
+                for sums in self._pair_with_outcome(hazard):
+                    sums.add_product(total, directions)
+        return total
+
+    def hazard_products(self, values: Array, before_entry: bool) -> Array:
+        """Return ``sum_i (sum_l c_il v_il) values_i'`` as (alpha, n), from (rows, n).
+
+        The steps l are those in which row i is uncensored, or else those ``before_entry``.
+        """
+        n_directions = values.shape[1]
+        total = np.zeros((self.locator.n_coefficients, n_directions))
+        for evaluation, beta, gamma in self.locator.pieces:
+            members, uncensored = evaluation.survival_only(before_entry)
+            if len(members):
+                by_covariate, by_step = uncensored.gradient_products(values)
+                by_time_term = chain_to_time_coefficients(uncensored.piece.time_table, by_step)
+                total[beta] += by_covariate
+                total[gamma] += by_time_term.reshape(-1, n_directions)
+        return total
+
+
+@dataclass
+class _PairSums:
+    """Part 1 of D, for rows that share a piece of the outcome's model and an expansion of c.
+
+    D has a block for each pair of the two models' covariates (beta) and time terms (gamma). The
+    blocks for the censoring model's covariates are small, and are kept. Those for its time terms
+    may be large, so only their sums over rows are kept, and `add_product` sums over k and l.
+
+    Attributes
+    ----------
+    outcome, censoring : PlacedPiece
+    hazard_coefficients : (censoring steps, terms)
+        a_lm.
+    beta_block, gamma_block : (beta, censoring covariates), (gamma, censoring covariates)
+        D for the outcome's beta and gamma, in the coefficients of the censoring covariates.
+    residual_sums : (steps, causes, terms, censoring interactions, columns)
+        ``sum_i r_ik B_im`` times each of the row's censoring interactions, times each of its
+        `cross_columns`. Those are 1, the outcome's covariates, and its other interactions.
+    """
+
+    outcome: PlacedPiece
+    censoring: PlacedPiece
+    hazard_coefficients: Array
+    beta_block: Array
+    gamma_block: Array
+    residual_sums: Array
+
+    @classmethod
+    def of(cls, outcome: PlacedPiece, positions: Array, hazard: _ExpandedHazard) -> "_PairSums":
+        """Sum over the rows at these ``positions`` of the outcome, which ``hazard`` is for."""
+        rows = outcome.evaluation
+        if len(positions) < len(rows.piece.rows):
+            rows = rows.take(positions)
+        piece = rows.piece
+        censoring_piece = hazard.censoring.evaluation.piece
+        covariates = censoring_piece.exog[hazard.positions, 1:]
+        residual_sums, covariate_sums = _sum_residuals_over_rows(rows, hazard, covariates)
+
+        # A_km = sum_{l < k} a_lm, so that sum_{l < k} c_il = sum_m B_im A_km: (steps, terms).
+        censoring_intervals = censoring_piece.intervals[: len(hazard.coefficients)]
+        n_steps_before = np.searchsorted(censoring_intervals, piece.intervals)
+        cumulative = running_total(hazard.coefficients.T).T[n_steps_before]
+
+        by_step = np.einsum("km,kjmdq->kjdq", cumulative, covariate_sums)
+        gamma_block = chain_to_time_coefficients(piece.time_table, by_step)
+        beta_block = _covariates_block(rows, hazard.basis, cumulative, covariates)
+        n_steps_reached = int(piece.last.max()) + 1
+        return cls(
+            outcome=outcome,
+            censoring=hazard.censoring,
+            hazard_coefficients=hazard.coefficients,
+            beta_block=_merge_first_axes(beta_block),
+            gamma_block=_merge_first_axes(gamma_block),
+            residual_sums=residual_sums[:n_steps_reached].copy(),
         )
-        if delayed or self.histories.generations:
-            length = max(_SCORE_ENTRIES // len(self.histories.counts), 4)
-            for part in chunks(directions.shape[1], length):
-                self._add_histories([total[:, part] for total in totals], directions[:, part])
-        return [sign * total for (sign, _), total in zip(self.models, totals, strict=True)]
 
-    def _add_histories(self, totals: list[Array], directions: Array) -> None:
-        scores = np.zeros((len(self.histories.counts), directions.shape[1]))
-        for rows, own in influence_chunks(self.outcome.scores(directions), directions.shape[1]):
-            scores[rows] = -own
-        self._add_spans(totals, scores, before_entry=True)
-        if self.histories.generations:
-            self._add_spans(totals, -self.histories.ahead(scores), before_entry=False)
+    def add_product(self, total: Array, directions: Array) -> None:
+        """Add these rows' ``D' @ directions`` to ``total``, which has the shape (alpha, n)."""
+        beta_directions = directions[self.outcome.beta]
+        gamma_directions = directions[self.outcome.gamma]
+        if not (beta_directions.any() or gamma_directions.any()):
+            return
+        total[self.censoring.beta] += (
+            self.beta_block.T @ beta_directions + self.gamma_block.T @ gamma_directions
+        )
+        total[self.censoring.gamma] += self._time_product(beta_directions, gamma_directions)
 
-    def _add_spans(self, totals: list[Array], values: Array, before_entry: bool) -> None:
-        """Add each row's ``values`` times the derivative of its losses, in its span or before."""
-        for (_, model), total in zip(self.models, totals, strict=True):
-            for evaluation, shared, local in model.entries:
-                members, span = evaluation.survival_only(before_entry)
-                if len(members):
-                    covariates, by_step = span.gradient_products(values)
-                    total[shared] += covariates
-                    total[local] += chain_to_time_coefficients(
-                        span.piece.time_table, by_step
-                    ).reshape(-1, values.shape[1])
+    def _time_product(self, beta_directions: Array, gamma_directions: Array) -> Array:
+        """Return the product for the censoring model's time terms: (censoring gamma, n).
+
+        For a direction u, censoring step l gets ``sum_m a_lm sum_{k > l} sum_i r_ik B_im z_ik' u``.
+        """
+        piece = self.outcome.evaluation.piece
+        censoring = self.censoring.evaluation
+        n_steps, _, n_terms, n_censoring_interactions, _ = self.residual_sums.shape
+        n_censoring_steps = len(self.hazard_coefficients)
+        n_directions = gamma_directions.shape[1]
+        step_directions = self._directions_by_step(piece, gamma_directions)
+        covariate_columns = slice(1, piece.exog.shape[1])
+        # The first step k of the outcome that comes after each censoring step l.
+        next_step = np.searchsorted(
+            piece.intervals[:n_steps], censoring.piece.intervals[:n_censoring_steps], "right"
+        )
+
+        # The second axis is for causes, of which a censoring model has one.
+        by_censoring_step = np.zeros(
+            (len(censoring.step_predictor), 1, n_censoring_interactions, n_directions)
+        )
+        from_step_on = np.zeros((n_steps + 1, n_directions))
+        for term, interaction in np.ndindex(n_terms, n_censoring_interactions):
+            sums = self.residual_sums[:, :, term, interaction]
+            covariate_sums = sums[..., covariate_columns].reshape(n_steps, -1)
+            time_sums = np.delete(sums, covariate_columns, axis=2)
+            at_step = covariate_sums @ beta_directions
+            at_step += np.einsum("kjd,kjdn->kn", time_sums, step_directions)
+            np.cumsum(at_step[::-1], axis=0, out=from_step_on[-2::-1])
+            by_censoring_step[:n_censoring_steps, 0, interaction] += (
+                self.hazard_coefficients[:, term, None] * from_step_on[next_step]
+            )
+        by_time_term = chain_to_time_coefficients(censoring.piece.time_table, by_censoring_step)
+        return by_time_term.reshape(-1, n_directions)
+
+    def _directions_by_step(self, piece: Piece, gamma_directions: Array) -> Array:
+        """Return s_k times the directions in gamma, as (steps, causes, interactions, n)."""
+        n_steps, n_causes = self.residual_sums.shape[:2]
+        n_directions = gamma_directions.shape[1]
+        if piece.time_table is None:
+            # Under disjoint time each step has a coefficient of its own.
+            return gamma_directions.reshape(-1, n_causes, 1, n_directions)[:n_steps]
+        by_cause = gamma_directions.reshape(n_causes, -1, n_directions)
+        return piece.time_table[:n_steps, None] @ by_cause
 
 
-def _slope_expansions(model: EvaluatedPiece) -> Iterator[tuple[Array, ChebyshevExpansion | None]]:
-    return expand_loss_terms(
-        model.piece,
-        model.loss,
-        model.row_predictor,
-        model.step_predictor,
-        range(1, 2),
-        only_if_cheaper=False,
-    )
+def _sum_residuals_over_rows(
+    rows: EvaluatedPiece, hazard: _ExpandedHazard, covariates: Array
+) -> tuple[Array, Array]:
+    """Total ``r_ik B_im`` over the rows i, times two sets of columns, in one sweep of the cells.
+
+    Parameters
+    ----------
+    rows : EvaluatedPiece
+        The rows in the outcome's model.
+    covariates : (rows, censoring covariates)
+
+    Returns
+    -------
+    residual_sums : (steps, causes, terms, censoring interactions, columns)
+        The columns are the outcome's `cross_columns`.
+    covariate_sums : (steps, causes, terms, interactions, censoring covariates)
+    """
+    piece = rows.piece
+    n_steps, n_causes, n_interactions = rows.step_predictor.shape
+    n_terms = hazard.basis.shape[1]
+    censoring_modifiers = _take(hazard.censoring.evaluation.piece.modifiers, hazard.positions)
+    n_censoring_interactions = 1 if censoring_modifiers is None else censoring_modifiers.shape[1]
+    n_columns = piece.exog.shape[1] + n_interactions - 1
+    residual_shape = (n_terms, n_censoring_interactions, n_columns)
+    covariate_shape = (n_terms, n_interactions, covariates.shape[1])
+
+    def columns_of(some: Rows) -> Array:
+        basis = hazard.basis[some]
+        return np.hstack(
+            [
+                row_products(basis, _take(censoring_modifiers, some), cross_columns(piece, some)),
+                row_products(basis, _take(piece.modifiers, some), covariates[some]),
+            ]
+        )
+
+    split = math.prod(residual_shape)
+    _, gradient_sums = rows.gradient_totals(columns_of, split + math.prod(covariate_shape))
+    # The residual r is minus the gradient of the weighted loss.
+    sums = -gradient_sums
+    residual_sums = sums[..., :split].reshape(n_steps, n_causes, *residual_shape)
+    covariate_sums = sums[..., split:].reshape(n_steps, n_causes, *covariate_shape)
+    return residual_sums, covariate_sums
+
+
+def _covariates_block(
+    rows: EvaluatedPiece, basis: Array, cumulative: Array, covariates: Array
+) -> Array:
+    """Return the block of D for both models' covariates.
+
+    It is ``sum_i x_i (sum_m B_im sum_k r_ik A_km)`` times the row's censoring covariates.
+
+    Parameters
+    ----------
+    basis : (rows, terms)
+        B_im.
+    cumulative : (steps, terms)
+        A_km.
+    covariates : (rows, censoring covariates)
+
+    Returns
+    -------
+    (causes, covariates, censoring covariates)
+    """
+    exog = rows.piece.exog
+    n_steps, n_causes, n_interactions = rows.step_predictor.shape
+    n_terms = basis.shape[1]
+    block = np.zeros((n_causes, exog.shape[1] - 1, covariates.shape[1]))
+    if not block.size:
+        return block
+    # The projector gives each row's sum_k -r_ik A_km, for each cause and term.
+    directions = np.zeros((n_steps, n_causes, n_interactions, n_causes * n_terms))
+    directions[:, :, 0] = np.kron(np.eye(n_causes), cumulative[:, None])
+    project = rows.gradient_projector(directions)
+    for chunk in chunks(len(exog), _CHUNK_ROWS):
+        by_term = project(np.arange(chunk.start, chunk.stop)).reshape(-1, n_causes, n_terms)
+        by_row = np.einsum("ijm,im->ji", by_term, basis[chunk])
+        block -= exog[chunk, 1:].T @ (by_row[:, :, None] * covariates[chunk])
+    return block
+
+
+def _merge_first_axes(block: Array) -> Array:
+    # The length is spelt out, because reshape cannot infer it for an empty array.
+    return block.reshape(block.shape[0] * block.shape[1], block.shape[2])
+
+
+def _take(modifiers: Array | None, rows: Rows) -> Array | None:
+    return None if modifiers is None else modifiers[rows]

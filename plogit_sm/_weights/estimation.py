@@ -1,7 +1,10 @@
-"""Fits the models for some weights, truncates the weights, and puts them on the outcome's rows."""
+"""Fits the weights' models, truncates the weights, and puts them on the outcome's rows.
+
+An analysis does this once, and the bootstrap again for every replicate. Lists here have an entry
+for each weight. Within a weight, they have one for the denominator and one for any numerator.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -12,140 +15,166 @@ from .._likelihood.sample import Sample
 from .._partitions.collection import Partitions
 from .._partitions.likelihood import TotalLikelihood, total_likelihoods
 from .._sums import Tally
-from .fitted import Weights
+from .fitted import NO_CAPS, Weights, interval_weights_among
 from .models import WeightModel, WeightSamples
 
-_BINS = 2**16
+# Quantiles are first located in a histogram of log weights, from minus to plus this bound.
+_LOG_WEIGHT_BOUND = 32
+_N_BINS = 2**16
+# This keeps a count that is exactly on a quantile from being rounded past it.
+_RANK_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True)
 class UnweightedSamples:
-    """Some people's rows in the outcome's model, and in those of each kind of weight."""
+    """Some people's rows in the outcome's model (``sample``), and in each weight's models."""
 
     sample: Sample
-    kinds: list[WeightSamples]
+    by_weight: list[WeightSamples]
 
     def scaled(self, multiplier: Array) -> "UnweightedSamples":
-        """Count each row so many times."""
-        kinds = [kind.scaled(multiplier) for kind in self.kinds]
-        return UnweightedSamples(self.sample.scaled(multiplier), kinds)
+        """Count each row of the outcome's model ``multiplier`` times."""
+        by_weight = [samples.scaled(multiplier) for samples in self.by_weight]
+        return UnweightedSamples(self.sample.scaled(multiplier), by_weight)
 
 
 @dataclass(frozen=True)
 class WeightFitOptions:
-    """How to fit one kind of weight: where each of its models starts, and two quantiles."""
+    """How to fit one weight: any starting point for each model, and any quantiles to cap it at."""
 
     starts: list[WarmStart | None]
     truncate: tuple[float, float] | None
 
     @classmethod
     def of(cls, model: WeightModel, near: list[LikelihoodFit] | None = None) -> "WeightFitOptions":
+        """Start from the earlier fits ``near``, if there are any."""
         if near is None:
             return cls([None] * len(model.specs), model.truncate)
-        return cls(list(map(WarmStart.of, near)), model.truncate)
+        return cls([WarmStart.of(fit) for fit in near], model.truncate)
 
 
 @dataclass(frozen=True)
 class EstimatedWeights:
-    """The ``fits`` of each kind's models, and the ``weights`` of each kind for the rows."""
+    """The ``fits`` of each weight's models, and the ``weights`` that they give the rows."""
 
     fits: list[list[LikelihoodFit]]
     weights: Partitions[list[Weights]]
 
 
-def estimate_weights(
-    rows: Partitions[UnweightedSamples], recipes: list[WeightFitOptions]
-) -> EstimatedWeights:
-    """The models share three passes. Then each takes one a Newton step, and truncation two."""
-    samples = [
-        rows.map(_sample_of, kind, model)
-        for kind, recipe in enumerate(recipes)
-        for model in range(len(recipe.starts))
-    ]
-    likelihoods = total_likelihoods(samples) if samples else []
-    parts = [likelihood.parts.keep() for likelihood in likelihoods]
-    remaining = iter(likelihoods)
-    fits = [[refit(next(remaining), start) for start in recipe.starts] for recipe in recipes]
-    thetas = [[fit.point.theta for fit in models] for models in fits]
-    weights = rows.map(_weights_at, thetas, *parts)
-    for kind, recipe in enumerate(recipes):
-        if recipe.truncate is not None:
-            limits = _quantiles(weights, kind, recipe.truncate)
-            weights = weights.map(_capped, kind, limits)
-    return EstimatedWeights(fits, weights)
-
-
 def weighted_likelihood(
-    rows: Partitions[UnweightedSamples], recipes: list[WeightFitOptions]
+    rows: Partitions[UnweightedSamples], options: list[WeightFitOptions]
 ) -> tuple[TotalLikelihood, EstimatedWeights]:
-    """Estimate the weights, and return the outcome's likelihood under them all."""
-    estimated = estimate_weights(rows, recipes)
+    """Estimate the weights, and return the outcome's likelihood under their product."""
+    estimated = estimate_weights(rows, options)
     (likelihood,) = total_likelihoods([rows.map(_weighted_sample, estimated.weights)])
     return likelihood, estimated
 
 
-def _sample_of(rows: UnweightedSamples, kind: int, model: int) -> Sample:
-    return rows.kinds[kind].samples[model]
+def estimate_weights(
+    rows: Partitions[UnweightedSamples], options: list[WeightFitOptions]
+) -> EstimatedWeights:
+    """Fit the models of every weight, and compute the truncated weights.
+
+    Setting up all the likelihoods takes three passes over the data. Each Newton step of each model
+    then takes one, and truncating a weight takes two.
+    """
+    samples = [
+        rows.map(_sample_of, weight_number, model_number)
+        for weight_number, option in enumerate(options)
+        for model_number in range(len(option.starts))
+    ]
+    likelihoods = total_likelihoods(samples) if samples else []
+    kept_likelihoods = [likelihood.parts.keep() for likelihood in likelihoods]
+
+    unfitted = iter(likelihoods)
+    fits = [[refit(next(unfitted), start) for start in option.starts] for option in options]
+    alphas = [[fit.point.theta for fit in weight_fits] for weight_fits in fits]
+
+    weights = rows.map(_weights_at, alphas, *kept_likelihoods)
+    for weight_number, option in enumerate(options):
+        if option.truncate is not None:
+            caps = _quantile_caps(weights, weight_number, option.truncate)
+            weights = weights.map(_truncated, weight_number, caps)
+    return EstimatedWeights(fits, weights)
+
+
+def _sample_of(rows: UnweightedSamples, weight_number: int, model_number: int) -> Sample:
+    return rows.by_weight[weight_number].samples[model_number]
 
 
 def _weights_at(
-    rows: UnweightedSamples, thetas: list[list[Array]], *likelihoods: SampleLikelihood
+    rows: UnweightedSamples, alphas: list[list[Array]], *likelihoods: SampleLikelihood
 ) -> list[Weights]:
+    """Compute some people's weights, given every model's coefficients and their rows in it."""
     remaining = iter(likelihoods)
     weights = []
-    for kind, coefficients in zip(rows.kinds, thetas, strict=True):
-        fits = [next(remaining).at(theta) for theta in coefficients]
-        weights.append(kind.make(fits, kind.histories, rows.sample))
+    for samples, weight_alphas in zip(rows.by_weight, alphas, strict=True):
+        fits = [next(remaining).at(alpha) for alpha in weight_alphas]
+        weights.append(samples.make_weights(fits, samples.histories, rows.sample))
     return weights
 
 
-def _capped(weights: list[Weights], kind: int, limits: tuple[float, float]) -> list[Weights]:
-    weights[kind].cap(limits)
+def _truncated(
+    weights: list[Weights], weight_number: int, caps: tuple[float, float]
+) -> list[Weights]:
+    weights[weight_number].truncate(caps)
     return weights
 
 
 def _weighted_sample(rows: UnweightedSamples, weights: list[Weights]) -> Sample:
-    weight = rows.sample.weight
-    for kind in weights:
-        weight = weight * kind.row_weight
-    by_interval: tuple[Any, ...] = tuple(kind for kind in weights if kind.by_interval)
-    return replace(rows.sample, weight=weight, cell_weights=by_interval)
+    row_weight = rows.sample.weight
+    for factor in weights:
+        row_weight = row_weight * factor.row_weight
+    cell_weights = tuple(interval_weights_among(weights))
+    return replace(rows.sample, weight=row_weight, cell_weights=cell_weights)
 
 
-def _quantiles(
-    weights: Partitions[list[Weights]], kind: int, shares: tuple[float, float]
+def _quantile_caps(
+    weights: Partitions[list[Weights]], weight_number: int, shares: tuple[float, float]
 ) -> tuple[float, float]:
-    """Find two exact quantiles of the weights: bin them all, and then sort two bins."""
-    cumulative = np.cumsum(weights.sum(_histogram, kind))
-    # The allowance keeps a count that is exactly on the quantile from rounding past it.
-    targets = [share * cumulative[-1] * (1 - 1e-12) for share in shares]
-    chosen = np.searchsorted(cumulative, targets)
-    found = weights.sum(_within_bins, kind, chosen)
-    limits = [0.0, np.inf]
-    for side, (share, target, index) in enumerate(zip(shares, targets, chosen, strict=True)):
-        if 0 < share < 1:
-            inside = _bins(found.keys) == index
-            reached = np.cumsum(found.sums[0, inside]) + (cumulative[index - 1] if index else 0)
-            position = min(np.searchsorted(reached, target), len(reached) - 1)
-            limits[side] = float(found.keys[inside][position])
-    return limits[0], limits[1]
+    """Return two exact quantiles of a weight. A share of 0 or 1 gives no cap.
+
+    The quantile q is the smallest weight with at least the share q of the count at or below it.
+    There may be too many weights to hold at once. So one pass counts them in narrow bins, and a
+    second sorts only the two bins that hold the quantiles.
+    """
+    count_through_bin = np.cumsum(weights.sum(_histogram, weight_number))
+    ranks = [share * count_through_bin[-1] * (1 - _RANK_TOLERANCE) for share in shares]
+    quantile_bins = np.searchsorted(count_through_bin, ranks)
+    candidates = weights.sum(_tally_within_bins, weight_number, quantile_bins)
+
+    caps = list(NO_CAPS)
+    for side, quantile_bin in enumerate(quantile_bins):
+        if not 0 < shares[side] < 1:
+            continue
+        in_bin = _bin_of(candidates.keys) == quantile_bin
+        count_below_bin = count_through_bin[quantile_bin - 1] if quantile_bin else 0
+        count_through_weight = np.cumsum(candidates.sums[0, in_bin]) + count_below_bin
+        position = np.searchsorted(count_through_weight, ranks[side])
+        caps[side] = float(candidates.keys[in_bin][min(position, len(count_through_weight) - 1)])
+    return caps[0], caps[1]
 
 
-def _bins(weights: Array) -> Array:
-    return np.clip((np.log(weights) + 32) * (_BINS / 64), 0, _BINS - 1).astype(np.intp)
+def _bin_of(weights: Array) -> Array:
+    bins_per_unit = _N_BINS / (2 * _LOG_WEIGHT_BOUND)
+    position = (np.log(weights) + _LOG_WEIGHT_BOUND) * bins_per_unit
+    return np.clip(position, 0, _N_BINS - 1).astype(np.intp)
 
 
-def _histogram(weights: list[Weights], kind: int) -> Array:
-    histogram = np.zeros(_BINS)
-    for _, values, counts in weights[kind].values():
-        histogram += np.bincount(_bins(values), counts, _BINS)
+def _histogram(weights: list[Weights], weight_number: int) -> Array:
+    histogram = np.zeros(_N_BINS)
+    for batch in weights[weight_number].batches():
+        histogram += np.bincount(_bin_of(batch.weights), batch.counts, _N_BINS)
     return histogram
 
 
-def _within_bins(weights: list[Weights], kind: int, chosen: Array) -> Tally:
-    found = [np.zeros((2, 0))]
-    for _, values, counts in weights[kind].values():
-        inside = np.isin(_bins(values), chosen)
-        tally = Tally.of(values[inside], counts[inside])
-        found.append(np.vstack([tally.keys, tally.sums]))
-    return Tally.of(*np.hstack(found))
+def _tally_within_bins(weights: list[Weights], weight_number: int, bins: Array) -> Tally:
+    """Count each distinct value of the weight that lies in one of these bins."""
+    values = [np.zeros(0)]
+    counts = [np.zeros(0)]
+    for batch in weights[weight_number].batches():
+        inside = np.isin(_bin_of(batch.weights), bins)
+        tally = Tally.of(batch.weights[inside], batch.counts[inside])
+        values.append(tally.keys)
+        counts.append(tally.sums[0])
+    return Tally.of(np.concatenate(values), np.concatenate(counts))

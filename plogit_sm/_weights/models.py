@@ -1,14 +1,13 @@
-"""What every kind of estimated weight is made of.
+"""A weight's regressions, ready to be fitted.
 
-A kind has three classes. Its `WeightRequest` is what the user writes. That reads some `WeightRows`, which
-hold regressions and are saved. Fitting those gives its `Weights`, which hold arrays alone. A
-`WeightModel` describes any kind, without its rows.
+`WeightModel` describes them, and is the same for everyone. `WeightRows` holds some people's rows in
+them, and `WeightSamples` is the part of those that fitting needs.
 """
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -25,39 +24,30 @@ from .row_histories import RowHistories
 
 
 @dataclass(frozen=True)
-class Propensities:
-    """For each row of a model for treatment ``name``: the level ``taken``, and each one's chance.
-
-    A treatment that can change also has its ``previous`` level. ``first_rows`` finds the model's
-    row for the start of each of the outcome's rows, or -1.
-    """
-
-    name: str
-    taken: Array
-    probabilities: Array
-    previous: Array | None
-    baseline_rows: Callable[[Array], Array]
-
-
-@dataclass(frozen=True)
 class WeightModel:
-    """What one kind of weight is, apart from its rows.
+    """The description of one estimated weight. It holds no rows.
 
     Attributes
     ----------
-    specs : list of Specification
-        Those of the denominator and of any numerator.
+    name : str
+        Its name in summaries, such as "IPTW" or "IPCW 2".
+    formula : str
+        As the user wrote it.
+    specs : list of ModelSpec
+        The denominator's model, and then any numerator's.
     truncate : (float, float) or None
-        Two quantiles.
+        The two quantiles at which the weight is capped.
     arms : list
-        The groups that the weights balance.
+        The groups that it balances: the treatment's levels, or the uncensored and the censored.
     treatment : list of str
-        The columns that they unlink from their covariates. Plans must set these, and the natural
-        course goes without such weights.
+        The columns that it makes independent of its covariates; none for an IPCW. A plan must set
+        these columns, and the natural course is estimated without this weight.
     target : str
         IPTW's target population.
-    allows_certainty : bool
-        The kind's own checks judge any separation, and aliased columns need no warning.
+    by_interval : bool
+        Whether the weight changes over time.
+    allows_separation : bool
+        Whether separation and aliased columns are expected, and so need no general warning.
     """
 
     name: str
@@ -77,45 +67,110 @@ class WeightModel:
 
     @property
     def population(self) -> str | None:
-        """Whom curves average over, if these weights have a tilt."""
+        """The target population in words, or None if it is everyone."""
         if self.target == "treated":
             return f"the treated ({self.specs[0].status} = {format_value(self.arms[1])})"
-        return None if self.target == "all" else f"the overlap population of {self.name}"
+        if self.target == "overlap":
+            return f"the overlap population of {self.name}"
+        return None
 
 
 @dataclass(frozen=True)
 class WeightSamples:
-    """What it takes to fit one kind of weight on some rows. It holds no data frame."""
+    """The arrays that one weight is fitted on. The bootstrap copies these, and no data frame.
 
-    make: Callable[[list[FittedRows], RowHistories, Sample], Weights]
+    Attributes
+    ----------
+    make_weights : callable
+        Turns the fitted models, the ``histories`` and the outcome's sample into `Weights`.
+    samples : list of Sample
+        The rows of the denominator's model, and then of any numerator's.
+    histories : RowHistories
+    """
+
+    make_weights: Callable[[list[FittedRows], RowHistories, Sample], Weights]
     samples: list[Sample]
     histories: RowHistories
 
     def scaled(self, multiplier: Array) -> "WeightSamples":
-        """Count each of the outcome's rows so many times."""
+        """Count each row of the outcome's model ``multiplier`` times."""
         histories = replace(self.histories, counts=self.histories.counts * multiplier)
         samples = [sample.scaled(multiplier) for sample in self.samples]
-        return WeightSamples(self.make, samples, histories)
+        return WeightSamples(self.make_weights, samples, histories)
 
 
-# Two groups' covariates, with the reference group first: before weighting, and after.
-CovariateBalance = tuple[MeanAndSpread, MeanAndSpread]
+@dataclass(frozen=True)
+class Propensities:
+    """The fitted probabilities of a treatment, for each row of its model.
+
+    Attributes
+    ----------
+    name : str
+        The treatment's name.
+    taken : (rows,) int
+        The code of the level that was taken.
+    probabilities : (rows, levels)
+    previous : (rows,) int or None
+        In a trial, the code of the level in the period before.
+    baseline_rows : callable
+        Maps rows of the outcome's model to the rows of this one in which they start, or to -1.
+    """
+
+    name: str
+    taken: Array
+    probabilities: Array
+    previous: Array | None
+    baseline_rows: Callable[[Array], Array]
+
+
+class BalanceComparison(NamedTuple):
+    """A pair of groups in the balance table, which is sorted by these fields.
+
+    The group with the code ``level`` is compared with a reference. In a trial both had the
+    ``previous`` treatment; elsewhere that is 0.
+    """
+
+    previous: int
+    level: int
+    label: str
+
+
+@dataclass(frozen=True)
+class CovariateBalance:
+    """Two groups' covariates, before and after weighting. The reference group comes first."""
+
+    before: MeanAndSpread
+    after: MeanAndSpread
+
+    @classmethod
+    def of(cls, exog: Array, before: Array, after: Array) -> "CovariateBalance":
+        """Summarise (rows, covariates) under two sets of weights of the shape (2, rows)."""
+        return cls(MeanAndSpread.of(exog, before), MeanAndSpread.of(exog, after))
 
 
 @dataclass
 class WeightRows:
-    """Some people's rows in a weight's ``regressions``.
+    """Some people's rows in the regressions of one weight.
 
-    ``details`` are keywords for its `Weights`, as arrays and built-in types. ``evidence`` serves
-    the checks on its first fit, and is not saved.
+    Attributes
+    ----------
+    model : WeightModel
+    regressions : list of RegressionRows
+        The denominator's, and then any numerator's.
+    details : dict
+        Further keyword arguments of `weights_class`. They are saved, so they must be arrays and
+        built-in types.
+    weights_class : type
+        The `Weights` that the fitted regressions give.
+    allows_separation : bool
+        Whether `check` judges any separation itself.
     """
 
     model: WeightModel
     regressions: list[RegressionRows]
     details: dict[str, Any] = field(default_factory=dict)
-    evidence: Any = None
+    weights_class: ClassVar[type[Weights]]
     allows_separation: ClassVar[bool] = False
-    weights: ClassVar[type[Weights]]
 
     @classmethod
     def describe(
@@ -129,6 +184,7 @@ class WeightRows:
         treatment: Sequence[str] = (),
         target: str = "all",
     ) -> WeightModel:
+        """Return the `WeightModel` of a weight of this kind."""
         return WeightModel(
             name=name,
             formula=formula,
@@ -137,44 +193,47 @@ class WeightRows:
             arms=list(arms),
             treatment=list(treatment),
             target=target,
-            by_interval=cls.weights.by_interval,
+            by_interval=cls.weights_class.by_interval,
             allows_separation=cls.allows_separation,
         )
 
     def samples(self, cohort: Cohort) -> WeightSamples:
+        """Return what fitting needs, given the same people's ``cohort`` in the outcome's model."""
         counts = cohort.counts * (cohort.population_weight > 0)
         return WeightSamples(
-            partial(self.weights, **self.details),
-            [regression.sample for regression in self.regressions],
-            RowHistories(cohort.people.previous_row, counts),
+            make_weights=partial(self.weights_class, **self.details),
+            samples=[regression.sample for regression in self.regressions],
+            histories=RowHistories(cohort.people.previous_row, counts),
         )
 
     def propensities(self, weights: Weights) -> Propensities:
-        """Read a ``treatment`` model's fitted probabilities."""
-        regression = self.regressions[0]
-        hazards = fitted_probabilities(weights.fits[0])
-        chances = np.column_stack([1 - hazards.sum(axis=1), hazards])
+        """Return the denominator's fitted probabilities, if this weight is for a treatment."""
+        denominator = self.regressions[0]
+        higher_levels = fitted_probabilities(weights.fits[0])
         return Propensities(
-            regression.spec.status, regression.sample.cause, chances, None, np.array
+            name=denominator.spec.status,
+            taken=denominator.sample.cause,
+            probabilities=np.column_stack([1 - higher_levels.sum(axis=1), higher_levels]),
+            previous=None,
+            # The model has the outcome's rows, so each maps to itself.
+            baseline_rows=np.array,
         )
 
-    def balance(self, weights: Weights) -> dict[tuple[int, int, str], CovariateBalance]:
-        """Describe each pair of groups to balance, by two numbers to sort on and a label."""
+    def balance(self, weights: Weights) -> dict[BalanceComparison, CovariateBalance]:
+        """Compare the denominator's covariates between each later group and the first."""
         arms = self.model.arms
-        masses = weights.masses(len(arms))
-        return {
-            (0, arm, f"{format_value(arms[arm])} vs {format_value(arms[0])}"): self._balance(
-                masses, [0, arm]
-            )
-            for arm in range(1, len(arms))
-        }
-
-    def _balance(
-        self, masses: tuple[Array, Array], pair: list[int], rows: Any = True
-    ) -> CovariateBalance:
         exog = self.regressions[0].design.exog
-        before, after = (MeanAndSpread.of(exog, mass[pair] * rows) for mass in masses)
-        return before, after
+        before, after = weights.balance_weights(len(arms))
+        balances = {}
+        for level in range(1, len(arms)):
+            label = f"{format_value(arms[level])} vs {format_value(arms[0])}"
+            pair = [0, level]
+            balance = CovariateBalance.of(exog, before[pair], after[pair])
+            balances[BalanceComparison(0, level, label)] = balance
+        return balances
 
     def check(self, outcome: RegressionRows, weights: Weights, converged: bool) -> None:
-        """Say what these weights miss in the data, through `check_totals`."""
+        """Warn of anything in the data that the fitted weights miss. By default there is nothing.
+
+        ``converged`` is about the denominator's model.
+        """

@@ -1,9 +1,4 @@
-"""What every kind of estimated weight is made of.
-
-A kind has three classes. Its `WeightRequest` is what the user writes. That reads some `WeightRows`, which
-hold regressions and are saved. Fitting those gives its `Weights`, which hold arrays alone. A
-`WeightModel` describes any kind, without its rows.
-"""
+"""Sums over a person's earlier or later rows, for data with several rows for each person."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,44 +10,60 @@ from .._arrays import Array
 
 @dataclass(frozen=True)
 class RowHistories:
-    """Each row's previous row (None without ids), and the people that it stands for."""
+    """The links between the rows of each person, in the outcome's model.
 
-    previous: Array | None
+    Attributes
+    ----------
+    previous_row : (rows,) int or None
+        The same person's row before this one, or -1. It is None if every row is a person.
+    counts : (rows,)
+        How many people each row represents: its frequency, times its draws in a bootstrap.
+    """
+
+    previous_row: Array | None
     counts: Array
 
     @cached_property
-    def generations(self) -> list[Array]:
-        """The rows that are second in their person's history, then third, and so on."""
-        if self.previous is None:
+    def later_rows(self) -> list[Array]:
+        """The rows that come second in their person's history, then those that come third, etc."""
+        previous_row = self.previous_row
+        if previous_row is None:
             return []
-        later = (self.previous >= 0).nonzero()[0]
-        following = np.full(len(self.previous), -1)
-        following[self.previous[later]] = later
-        generations, rows = [], following[self.previous < 0]
-        while len(rows := rows[rows >= 0]):
-            generations.append(rows)
-            rows = following[rows]
-        return generations
+        has_previous = (previous_row >= 0).nonzero()[0]
+        next_row = np.full(len(previous_row), -1)
+        next_row[previous_row[has_previous]] = has_previous
+        by_rank: list[Array] = []
+        rows = (previous_row < 0).nonzero()[0]
+        while True:
+            rows = next_row[rows]
+            rows = rows[rows >= 0]
+            if not len(rows):
+                return by_rank
+            by_rank.append(rows)
 
     @cached_property
-    def baseline(self) -> Array:
+    def first_row(self) -> Array:
         """The first row of each row's person."""
-        baseline = np.arange(len(self.counts))
-        for rows in self.generations:
-            baseline[rows] = baseline[np.asarray(self.previous)[rows]]
-        return baseline
+        first_row = np.arange(len(self.counts))
+        for rows in self.later_rows:
+            first_row[rows] = first_row[self._before(rows)]
+        return first_row
 
-    def carried(self, values: Array) -> Array:
-        """Total, for each row, the values of its person's earlier rows."""
-        total = np.zeros(len(values))
-        for rows in self.generations:
-            before = np.asarray(self.previous)[rows]
+    def total_of_earlier_rows(self, values: Array) -> Array:
+        """Total, for each row, the ``values`` of its person's earlier rows."""
+        total = np.zeros(values.shape)
+        for rows in self.later_rows:
+            before = self._before(rows)
             total[rows] = total[before] + values[before]
         return total
 
-    def ahead(self, values: Array) -> Array:
-        """Total, for each row, the values of its person's later rows."""
+    def total_of_later_rows(self, values: Array) -> Array:
+        """Total, for each row, the ``values`` of its person's later rows."""
         total = np.zeros(values.shape)
-        for rows in reversed(self.generations):
-            total[np.asarray(self.previous)[rows]] = total[rows] + values[rows]
+        for rows in reversed(self.later_rows):
+            total[self._before(rows)] = total[rows] + values[rows]
         return total
+
+    def _before(self, rows: Array) -> Array:
+        assert self.previous_row is not None
+        return self.previous_row[rows]

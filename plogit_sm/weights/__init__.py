@@ -8,12 +8,12 @@ import numpy as np
 
 from .._formulas.regression import PredictorReader
 from .._messages.arguments import check_option
-from .._trials.weights.adherence import register_adherence
+from .._trials.weights.adherence import AdherenceBuilder
 from .._trials.weights.loss import LossBuilder
 from .._types import Column
-from .._weights.censoring import CensoringBuilder, read_censoring_terms
+from .._weights.censoring import CensoringBuilder, CensoringTerms, read_censoring_terms
 from .._weights.planning import WeightBuilder, WeightRequest
-from .._weights.treatment import register
+from .._weights.treatment import TreatmentBuilder, read_treatment_terms
 
 __all__ = ["IPCW", "IPTW"]
 
@@ -38,14 +38,14 @@ class IPTW(WeightRequest):
         caps as fixed numbers, and a capped weight as no longer depending on the model.
     numerator : str, optional
         Stabilise by the same model on these covariates alone, such as ``"sex + age"``. They must
-        be fixed within a person, and in the outcome model.
+        not change within a person, and the outcome model must include them.
     time_model : str or array_like
         In a `TargetTrial`, how starting and stopping depend on the data's own time; see
         `PooledLogit`. By default they do not, and a warning says if the data disagree.
     target : {"all", "treated", "overlap"}
-        Whom the arms are weighted to resemble, and curves average over. The treated are those
-        with the higher of two levels. Overlap weights favour those who could have had any arm.
-        Neither of those is stabilised.
+        The target population: the arms are weighted to resemble it, and curves average over it.
+        The treated are those with the higher of two levels. Overlap weights favour people who
+        could have been in any arm. Weights for those two targets are not stabilised.
 
     Examples
     --------
@@ -65,10 +65,11 @@ class IPTW(WeightRequest):
     numerator: str | None = None
     time_model: Column = "constant"
     target: Literal["all", "treated", "overlap"] = "all"
-    _label, _at_baseline = "IPTW", True
+    _label = "IPTW"
+    _at_baseline = True
 
     def __post_init__(self) -> None:
-        _check(self.stabilize, self.truncate)
+        _check_arguments(self.stabilize, self.truncate)
         if self.numerator is not None and not self.stabilize:
             raise ValueError("numerator is a way to stabilise, so it needs stabilize=True.")
         check_option("target", self.target, ("all", "treated", "overlap"))
@@ -78,26 +79,22 @@ class IPTW(WeightRequest):
     def _register(self, reader: PredictorReader) -> WeightBuilder:
         if not isinstance(self.time_model, str) or self.time_model != "constant":
             raise ValueError("IPTW's time_model is for a TargetTrial; here it weights at baseline.")
-        return register(
-            reader,
-            self.formula,
-            self.numerator,
-            self.stabilize and self.target == "all",
-            _quantiles(self.truncate),
-            self.target,
+        return TreatmentBuilder(
+            terms=read_treatment_terms(reader, self.formula, self.numerator, "constant"),
+            stabilize=self.stabilize and self.target == "all",
+            truncate=_truncation_quantiles(self.truncate),
+            target=self.target,
         )
 
     def _register_trial(self, reader: PredictorReader, treatment: str) -> WeightBuilder:
         if self.target != "all":
             raise ValueError("A trial's population is set by eligible=, not by IPTW's target.")
-        return register_adherence(
-            reader,
-            self.formula,
+        return AdherenceBuilder.of(
+            read_treatment_terms(reader, self.formula, self.numerator, self.time_model),
             treatment=treatment,
-            numerator=self.numerator,
-            time_model=self.time_model,
+            has_numerator=self.numerator is not None,
             stabilize=self.stabilize,
-            truncate=_quantiles(self.truncate),
+            truncate=_truncation_quantiles(self.truncate),
         )
 
 
@@ -146,35 +143,44 @@ class IPCW(WeightRequest):
     stabilize: bool = True
     _: KW_ONLY
     truncate: float | tuple[float, float] | None = None
-    _label, _at_baseline = "IPCW", False
+    _label = "IPCW"
+    _at_baseline = False
 
     def __post_init__(self) -> None:
-        _check(self.stabilize, self.truncate, self.status)
+        _check_arguments(self.stabilize, self.truncate, self.status)
 
     def _register(self, reader: PredictorReader) -> WeightBuilder:
-        model = read_censoring_terms(reader, self.formula, self.status, self.time_model, self.by)
-        return CensoringBuilder(model, self.stabilize, _quantiles(self.truncate))
+        quantiles = _truncation_quantiles(self.truncate)
+        return CensoringBuilder(self._read_terms(reader), self.stabilize, quantiles)
 
     def _register_trial(self, reader: PredictorReader, treatment: str) -> WeightBuilder:
-        model = read_censoring_terms(reader, self.formula, self.status, self.time_model, self.by)
-        return LossBuilder(model, self.stabilize, _quantiles(self.truncate))
+        quantiles = _truncation_quantiles(self.truncate)
+        return LossBuilder(self._read_terms(reader), self.stabilize, quantiles)
+
+    def _read_terms(self, reader: PredictorReader) -> CensoringTerms:
+        return read_censoring_terms(
+            reader, self.formula, status=self.status, time_model=self.time_model, by=self.by
+        )
 
 
-def _check(stabilize: object, truncate: object, status: Any = None) -> None:
-    if not isinstance(stabilize, bool | np.bool_) or np.shape(status)[1:] > (1,):
+def _check_arguments(stabilize: object, truncate: object, status: Any = None) -> None:
+    # A data frame that is passed by position ends up as stabilize, or as status.
+    status_has_several_columns = np.shape(status)[1:] > (1,)
+    if not isinstance(stabilize, bool | np.bool_) or status_has_several_columns:
         raise TypeError(
             "Weights take no data of their own: they read the model's. stabilize is True or False, "
             "and IPCW's status is one column."
         )
-    _quantiles(truncate)
+    _truncation_quantiles(truncate)
 
 
-def _quantiles(truncate: Any) -> tuple[float, float] | None:
+def _truncation_quantiles(truncate: Any) -> tuple[float, float] | None:
+    """Check the argument ``truncate``, and return it as a lower and an upper quantile."""
     if truncate is None:
         return None
     pair = (0, truncate) if np.ndim(truncate) == 0 else tuple(truncate)
-    valid = len(pair) == 2 and all(isinstance(share, numbers.Real) for share in pair)
-    if not valid or not 0 <= pair[0] < 0.5 < pair[1] <= 1:
+    is_two_numbers = len(pair) == 2 and all(isinstance(share, numbers.Real) for share in pair)
+    if not is_two_numbers or not 0 <= pair[0] < 0.5 < pair[1] <= 1:
         raise ValueError(
             f"truncate={truncate!r} must be an upper quantile such as 0.99, or a pair such as "
             "(0.01, 0.99)."

@@ -1,8 +1,32 @@
-"""A clone's weight, as a difference between two entries of a running sum over its periods."""
+"""A clone's weights and their cross-derivative, from running sums over its person's periods.
+
+Let p_im be the fitted probability of what person i did in period m, and p*_im the same from any
+numerator model. Each person has the running sum
+
+    L_i(m) = sum_{m' < m} (log p*_im' - log p_im').
+
+A clone c starts in the period o_c, and its weight covers one or two spans of periods a <= m < b.
+In its interval k,
+
+    log w_ck = sum over spans of [L_i(e_ck) - L_i(a)] + log N_k + log Q_ck,
+    e_ck = max(min(o_c + k + 1 - lag, b), a).
+
+N_k stabilises the weight, and Q_ck is the probability of a random start in a grace period. Only L
+depends on the models' coefficients. So with L' its gradient, r_ck the outcome's weighted residual
+and z_ck its design row,
+
+    D = sum_c sum_k r_ck z_ck sum over spans of [L'_i(e_ck) - L'_i(a)]'.
+
+Everyone's L lies in one array, whose indices are called slots. A person with n periods has n + 1
+slots, for L_i(0) to L_i(n). So the slot of a period is its position plus the number of its person.
+
+See "A trial's weights" in docs/method.md.
+"""
 
 import itertools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -11,35 +35,100 @@ from scipy import sparse
 from ..._arrays import Array, stable_order
 from ..._inference.influence import RowLocator
 from ..._likelihood.blocks_engine import row_blocks
+from ..._likelihood.evaluation import EvaluatedPiece
 from ..._likelihood.likelihood import FittedRows, chain_to_time_coefficients
 from ..._likelihood.sample import Sample
-from ..._weights.fitted import Weights, WeightValues, minus_log_probabilities
+from ..._weights.fitted import IntervalWeights, WeightBatch, minus_log_probabilities
 from ..._weights.piece_locator import PieceLocator
 from ..._weights.row_histories import RowHistories
+from ..clones import Trial
 
+# L' is made for a few people at a time, with about this many entries.
 _CHUNK_ENTRIES = 2**21
-# A cell that is not at risk may hold anything finite.
-_LARGEST_LOG = 600.0
+_MIN_CHUNK_SLOTS = 1024
+# This keeps the weight finite in cells that are not at risk, where it means nothing.
+_LARGEST_LOG_WEIGHT = 600.0
 
 
-class CloneWeights(Weights):
-    """The product of one over the models' probabilities, over some ``spans`` of a clone's periods.
+def clone_weight_details(
+    trial: Trial,
+    positions: Array,
+    *,
+    spans: list[tuple[Array, Array]],
+    lag: int,
+    groups: Array,
+    log_stabiliser: Array | None,
+) -> dict[str, Any]:
+    """Return the keyword arguments of `CloneWeights`, with positions turned into slots.
 
-    Periods lie in slots, with people between ``bounds``. The models' rows are in ``slots``, and
-    belong to the ``groups`` that the weights balance. A clone's interval k is slot ``origin + k``,
-    and its weight has the periods up to ``lag`` before that. ``shares`` holds a log factor by
-    ``arm`` and interval. Arms with ``start_probabilities`` begin treatment at random within a
-    grace period; ``grace_marks`` (3, clones) has the intervals at which that opens, is taken up,
-    and stops binding. The first ``skipped`` intervals carry no weight.
+    ``positions`` are those of the model's rows, and ``spans`` are in positions too.
+    """
+    periods = trial.periods
+    clones = trial.clones
+    person = periods.person[clones.start]
+    details = {
+        "slots": (positions + periods.person[positions]).astype(np.int32),
+        "bounds": periods.bounds + np.arange(len(periods.bounds)),
+        "origin": clones.start + person,
+        "spans": [(start + person, stop + person) for start, stop in spans if (start < stop).any()],
+        "lag": lag,
+        "arm": clones.arm,
+        "groups": groups,
+    }
+    if log_stabiliser is not None:
+        details["shares"] = log_stabiliser
+    return details
+
+
+@dataclass(frozen=True)
+class TruncationTotals:
+    """What truncation does to each arm's clone-intervals at risk. All have the shape (arms,).
+
+    Attributes
+    ----------
+    n_cells, n_capped
+        The number of clone-intervals, and of those whose weight is capped.
+    total_weight, total_change
+        The sum of the weights before truncation, and of the absolute changes that it makes.
     """
 
-    by_interval, smooth = True, False
+    n_cells: Array
+    n_capped: Array
+    total_weight: Array
+    total_change: Array
+
+
+class CloneWeights(IntervalWeights):
+    """The weights w_ck of one IPTW or IPCW, for a trial's clones.
+
+    The rows of the outcome's model are clones. The keywords are saved under these names.
+
+    Parameters
+    ----------
+    slots : (model rows,) int
+        The slot of the period that each row of the weight's model is for.
+    bounds : (people + 1,) int
+        Each person's first slot, and then the number of slots.
+    origin : (clones,) int
+        o_c, the slot of each clone's first period.
+    spans : list of pairs of (clones,) int
+        The slots a and b of each span.
+    lag : int
+        1 if a period first affects the weight of the next interval, and 0 if that of its own.
+    arm : (clones,) int
+    groups : (model rows,) int
+        The group of each row for the balance table: the treatment taken, or 1 if it is lost.
+    shares : (arms, intervals), optional
+        log N_k.
+    grace_marks, start_probabilities, skipped : optional
+        What gives Q_ck; see `_RandomStart`.
+    """
 
     def __init__(
         self,
         fits: list[FittedRows],
         histories: RowHistories,
-        outcome: Sample,
+        outcome_sample: Sample,
         *,
         slots: Array,
         bounds: Array,
@@ -53,203 +142,335 @@ class CloneWeights(Weights):
         start_probabilities: dict[int, Array] | None = None,
         skipped: int = 0,
     ) -> None:
-        super().__init__(fits, histories, outcome)
-        self.slots, self.bounds, self.spans, self.groups = slots, bounds, spans, groups
-        self.first, self.arm, self.shares = origin + 1 - lag, arm, shares
-        self.grace_marks = grace_marks
-        self.skipped = skipped
-        self._start_tables = _log_start_tables(start_probabilities or {}, int(arm.max(initial=0)))
-        steps = np.zeros(bounds[-1] + 1)
+        super().__init__(fits, histories, outcome_sample)
+        self._row_slots = slots
+        self._person_bounds = bounds
+        self._spans = spans
+        self._arm = arm
+        self._groups = groups
+        self._log_stabiliser = shares
+        self._random_start = None
+        if grace_marks is not None:
+            self._random_start = _RandomStart(grace_marks, start_probabilities or {}, arm, skipped)
+        # This is e_ck at k = 0, before it is held within a span.
+        self._first_end = origin + 1 - lag
+        self._max_intervals = int(outcome_sample.stop.max())
+        self._running_sums = self._make_running_sums()
+        self._one_span_covers_all = len(spans) == 1 and self._covers_all_intervals(*spans[0])
+        self._matrices: list[Array]
+        self._differentiated: FittedRows | None = None
+
+    def _make_running_sums(self) -> Array:
+        """Return L for every slot, followed by enough zeros for any clone to read past the end."""
+        bounds = self._person_bounds
+        increments = np.zeros(bounds[-1] + 1)
         for sign, fit in self.signed_fits:
-            steps[slots + 1] += sign * minus_log_probabilities(fit, with_events=True)
-        # Each person's spare slot takes their total off again, so that no digits are lost.
-        steps[bounds[1:]] = -np.add.reduceat(steps, bounds[:-1])
-        self.longest = longest = int(outcome.stop.max())
-        self.sums = np.append(np.cumsum(steps, out=steps), np.zeros(longest))
-        # Where one span holds all of every clone's periods, its cells are one run of the sums.
-        idle, last = outcome.stop == 0, self.first + outcome.stop - 1
-        whole = [(idle | ((low <= self.first) & (high >= last))).all() for low, high in spans]
-        self.in_runs = whole == [True]
-        self._couplings: tuple[FittedRows, list[Array]] | None = None
+            # Period m first counts in L(m + 1).
+            increments[self._row_slots + 1] += sign * minus_log_probabilities(fit, with_events=True)
+        # Taking off each person's total starts the next from 0, so that no digits are lost.
+        increments[bounds[1:]] = -np.add.reduceat(increments, bounds[:-1])
+        return np.append(np.cumsum(increments, out=increments), np.zeros(self._max_intervals))
 
-    def _ends(self, rows: Array, intervals: Array) -> Iterator[tuple[Array, Array]]:
-        """For each span, yield the entry at which it opens, and the one that each cell reaches."""
-        for low, high in self.spans:
-            reached = self.first[rows, None] + intervals.astype(self.first.dtype)
-            np.minimum(reached, high[rows, None], out=reached)
-            yield low[rows], np.maximum(reached, low[rows, None], out=reached)
+    def _covers_all_intervals(self, span_start: Array, span_stop: Array) -> bool:
+        """Say whether e_ck lies within this span for every interval of every clone."""
+        n_intervals = self.outcome_sample.stop
+        last_end = self._first_end + n_intervals - 1
+        within = (span_start <= self._first_end) & (last_end <= span_stop)
+        return bool((within | (n_intervals == 0)).all())
 
-    def _raw(self, rows: Array, intervals: Array) -> Array:
-        """``intervals`` is a row for all, or a column with one for each of the rows."""
-        in_order = intervals.ndim == 1 and len(intervals) > 1 and intervals[-1] < self.longest
-        if self.in_runs and in_order:
-            runs = sliding_window_view(self.sums, self.longest)
-            logs = runs[self.first[rows], intervals[0] : intervals[-1] + 1]
-            if logs.shape[1] > len(intervals):
-                logs = logs.take(intervals - intervals[0], axis=1)
-            logs -= self.sums[self.spans[0][0][rows], None]
-        else:
-            logs = np.zeros(np.broadcast_shapes((len(rows), 1), intervals.shape))
-            for low, reached in self._ends(rows, intervals):
-                logs += self.sums.take(reached)
-                logs -= self.sums[low, None]
-        if self.shares is not None:
-            arm = self.arm[rows]
-            alike = intervals.ndim == 1 and not np.ptp(arm)
-            logs += self.shares[arm[0] if alike else arm[:, None], intervals]
-        if self.grace_marks is not None:
-            logs += self._random_start(rows, intervals)
-            logs -= self._random_start(rows, np.array([self.skipped - 1]))
-        return np.exp(np.minimum(logs, _LARGEST_LOG, out=logs), out=logs)
+    # The weights.
 
-    def _random_start(self, rows: Array, intervals: Array) -> Array:
-        """Return the log of the strategy's probability of the clone's start, or wait, so far."""
-        assert self.grace_marks is not None
-        opens, begins, free = self.grace_marks[:, rows, None]
-        reached = np.minimum(intervals, free - 1)
-        has_begun = reached >= begins
-        period = np.clip(np.minimum(reached, begins) - opens, 0, self._start_tables.shape[2] - 1)
-        logs = self._start_tables[1 * has_begun, self.arm[rows, None], period]
-        return np.where(reached < opens, 0, logs)
+    def uncapped_block(self, rows: Array, intervals: Array) -> Array:
+        """Return w_ck for the clones at ``rows``.
 
-    def block(self, rows: Array, intervals: Array) -> Array:
+        ``intervals`` is either (intervals,), for them all, or (rows, 1), with one for each clone.
+        """
         if not len(rows):
             return np.zeros((0, intervals.shape[-1]))
-        weights = self._raw(rows, intervals)
-        return weights if self.limits == Weights.limits else np.clip(weights, *self.limits)
+        log_weights = self._span_sums(rows, intervals)
+        if self._log_stabiliser is not None:
+            arm = self._arm[rows]
+            # Clones of one arm can share a row of N, which is faster to read.
+            share_a_row = intervals.ndim == 1 and not np.ptp(arm)
+            log_weights += self._log_stabiliser[arm[0] if share_a_row else arm[:, None], intervals]
+        if self._random_start is not None:
+            self._random_start.add_log_probability(log_weights, rows, intervals)
+        np.minimum(log_weights, _LARGEST_LOG_WEIGHT, out=log_weights)
+        return np.exp(log_weights, out=log_weights)
+
+    def _span_sums(self, rows: Array, intervals: Array) -> Array:
+        """Return the sum over spans of ``L(e_ck) - L(a)``."""
+        is_shared_run = intervals.ndim == 1 and len(intervals) > 1
+        if self._one_span_covers_all and is_shared_run and intervals[-1] < self._max_intervals:
+            return self._single_span_sums(rows, intervals)
+        sums = np.zeros(np.broadcast_shapes((len(rows), 1), intervals.shape))
+        for span_start, end in self._span_ends(rows, intervals):
+            sums += self._running_sums.take(end)
+            sums -= self._running_sums[span_start, None]
+        return sums
+
+    def _span_ends(self, rows: Array, intervals: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield for each span the slots a, as (rows,), and e_ck, as (rows, intervals)."""
+        for span_start, span_stop in self._spans:
+            end = self._first_end[rows, None] + intervals.astype(self._first_end.dtype)
+            np.minimum(end, span_stop[rows, None], out=end)
+            np.maximum(end, span_start[rows, None], out=end)
+            yield span_start[rows], end
+
+    def _single_span_sums(self, rows: Array, intervals: Array) -> Array:
+        """Do `_span_sums` faster when e_ck is never held back, so that L(e_ck) is a slice of L."""
+        windows = sliding_window_view(self._running_sums, self._max_intervals)
+        sums = windows[self._first_end[rows], intervals[0] : intervals[-1] + 1]
+        if sums.shape[1] > len(intervals):
+            sums = sums.take(intervals - intervals[0], axis=1)
+        span_start, _ = self._spans[0]
+        sums -= self._running_sums[span_start[rows], None]
+        return sums
 
     def at_event(self, rows: Array) -> Array:
-        return self.block(rows, self.outcome.stop[rows, None] - 1).ravel()
+        return self.block(rows, self.outcome_sample.stop[rows, None] - 1).ravel()
 
     def first_interval_factor(self) -> Array:
-        return self.block(np.arange(len(self.arm)), np.zeros(1, dtype=np.intp))[:, 0]
+        return self.block(np.arange(len(self._arm)), np.zeros(1, dtype=np.intp))[:, 0]
 
-    def _blocks(self) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield some clones, their intervals, and which of those cells are at risk."""
-        stop = self.outcome.stop
-        rows = (stop * self.histories.counts).nonzero()[0]
-        rows = rows[stable_order(stop[rows])]
-        for part in row_blocks(0 * rows, stop[rows]):
-            intervals = np.arange(stop[rows[part.stop - 1]])
-            yield rows[part], intervals, intervals < stop[rows[part], None]
+    # The cross-derivative.
 
-    def values(self, *others: Any) -> WeightValues:
-        for rows, intervals, at_risk in self._blocks():
+    def cross_derivatives(self, outcome: FittedRows, directions: Array) -> list[Array]:
+        if self._differentiated is not outcome:
+            self._matrices = self._cross_derivative_matrices(outcome)
+            self._differentiated = outcome
+        return [matrix.T @ directions for matrix in self._matrices]
+
+    def _cross_derivative_matrices(self, outcome: FittedRows) -> list[Array]:
+        """Return D for each model, as (theta, alpha). They are computed side by side."""
+        alpha_ends = np.cumsum([fit.layout.size for fit in self.fits])
+        n_alpha = int(alpha_ends[-1])
+        matrix = np.zeros((outcome.layout.size, n_alpha))
+        outcome_pieces = PieceLocator(outcome, len(self._arm))
+        for running in self._running_gradients(n_alpha):
+            for located in outcome_pieces.find(running.clones):
+                evaluation = located.evaluation
+                piece = evaluation.piece
+                positions = np.sort(located.positions)
+                for block in row_blocks(piece.first[positions], piece.last[positions] + 1):
+                    beta_rows, gamma_rows = self._cross_derivative_terms(
+                        evaluation, positions[block], running
+                    )
+                    matrix[located.beta] += beta_rows.reshape(-1, n_alpha)
+                    matrix[located.gamma] += gamma_rows.reshape(-1, n_alpha)
+        return np.split(matrix, alpha_ends[:-1], axis=1)
+
+    def _running_gradients(self, n_alpha: int) -> Iterator["_RunningGradient"]:
+        """Yield ``L'(m) = -sigma sum_{m' < m} phi_m'`` for a few people at a time."""
+        models = [_PeriodScores(sign, fit) for sign, fit in self.signed_fits]
+        for first_slot, stop_slot in self._chunks_of_people(n_alpha):
+            rows = _indices_between(self._row_slots, first_slot, stop_slot)
+            next_slots = self._row_slots[rows] - first_slot + 1
+            increments = np.zeros((stop_slot - first_slot + 1, n_alpha))
+            column = 0
+            for model in models:
+                alpha = slice(column, column + model.n_coefficients)
+                for members, signed_scores in model.of_rows(rows):
+                    increments[next_slots[members], alpha] = signed_scores
+                column = alpha.stop
+            yield _RunningGradient(
+                first_slot=first_slot,
+                clones=_indices_between(self._first_end, first_slot, stop_slot),
+                values=np.cumsum(increments, axis=0, out=increments),
+            )
+
+    def _chunks_of_people(self, n_alpha: int) -> Iterator[tuple[int, int]]:
+        """Cut the slots into ranges that each hold whole people."""
+        bounds = self._person_bounds
+        wanted_edges = np.arange(0, bounds[-1], max(_CHUNK_ENTRIES // n_alpha, _MIN_CHUNK_SLOTS))
+        edges = np.unique(np.append(bounds[np.searchsorted(bounds, wanted_edges)], bounds[-1]))
+        return itertools.pairwise(edges.tolist())
+
+    def _cross_derivative_terms(
+        self, outcome: EvaluatedPiece, positions: Array, running: "_RunningGradient"
+    ) -> tuple[Array, Array]:
+        """Return some clones' part of D, given their ascending ``positions`` in a piece.
+
+        With ``g_ck = sum over spans of [L'(e_ck) - L'(a)]`` and z_ck = (x_c, s_k), return
+
+            the rows of D for beta:   sum_c x_c (sum_k r_ck g_ck)'
+            the rows of D for gamma:  sum_k s_k (sum_c r_ck g_ck)'
+
+        The array g would be (clones, steps, alpha), so it is never formed.
+        """
+        piece = outcome.piece
+        clones = piece.rows[positions]
+        n_steps = min(piece.last[positions[-1]] + 1, len(piece.intervals))
+        intervals = piece.intervals[:n_steps]
+        residuals = outcome.residual_cells(positions, n_steps)  # (causes, clones, steps)
+        if self.is_truncated:
+            # A capped weight does not depend on alpha.
+            residuals *= self.within_caps(self.uncapped_block(clones, intervals))
+        # A clone multiplies the time terms by 1, and by any covariates that they interact with.
+        interactions = np.ones((1, len(clones)))
+        if piece.modifiers is not None:
+            interactions = piece.modifiers[positions].T
+
+        n_causes = len(residuals)
+        n_alpha = running.values.shape[1]
+        by_clone = np.zeros((n_causes, len(clones), n_alpha))
+        by_step = np.zeros((len(piece.intervals), n_causes, len(interactions), n_alpha))
+        for span_start, end_slots in self._span_ends(clones, intervals):
+            at_span_start = running.values[span_start - running.first_slot]  # L'(a)
+            end = end_slots - running.first_slot
+            for cause, residual in enumerate(residuals):
+                by_clone[cause] += _weighted_lookup(residual, end, running.values)
+                by_clone[cause] -= residual.sum(axis=1)[:, None] * at_span_start
+                for interaction, multiplier in enumerate(interactions):
+                    scaled = residual.T * multiplier
+                    at_ends = _weighted_lookup(scaled, end.T, running.values)
+                    by_step[:n_steps, cause, interaction] += at_ends - scaled @ at_span_start
+        beta_rows = piece.exog[positions, 1:].T @ by_clone
+        gamma_rows = chain_to_time_coefficients(piece.time_table, by_step)
+        return beta_rows, gamma_rows
+
+    # Summaries.
+
+    def batches(self, others: Sequence[IntervalWeights] = ()) -> Iterator[WeightBatch]:
+        for rows, intervals, at_risk in self._blocks_at_risk():
             weights = self.block(rows, intervals)
             for other in others:
                 weights *= other.block(rows, intervals)
-            cells = np.repeat(rows, self.outcome.stop[rows])
-            yield cells, weights[at_risk], self.histories.counts[cells]
+            cell_rows = np.repeat(rows, self.outcome_sample.stop[rows])
+            yield WeightBatch(cell_rows, weights[at_risk], self.histories.counts[cell_rows])
 
-    def truncation_totals(self, group: Array, n_groups: int) -> Array:
-        """Total, by group, the cells, the capped cells, the weight and the weight capped off.
+    def truncation_totals(self, arm: Array, n_arms: int) -> TruncationTotals:
+        """Total what truncation does, by the code of each clone's ``arm``."""
+        totals = np.zeros((4, n_arms))
+        for rows, intervals, at_risk in self._blocks_at_risk():
+            uncapped = self.uncapped_block(rows, intervals)
+            is_capped = ~self.within_caps(uncapped)
+            change = np.abs(uncapped - np.clip(uncapped, *self.caps))
+            for total, cells in zip(totals, (at_risk, is_capped, uncapped, change), strict=True):
+                by_clone = np.where(at_risk, cells, 0).sum(axis=1)
+                total += np.bincount(arm[rows], by_clone, n_arms)
+        return TruncationTotals(*totals)
 
-        ``group`` has the shape (clones,), and the result (4, n_groups).
-        """
-        totals = np.zeros((4, n_groups))
-        for rows, intervals, at_risk in self._blocks():
-            raw = self._raw(rows, intervals)
-            change = np.abs(raw - np.clip(raw, *self.limits))
-            terms = at_risk, ~self.responsive(raw), raw, change
-            for total, cells in zip(totals, terms, strict=True):
-                total += np.bincount(group[rows], np.where(at_risk, cells, 0).sum(axis=1), n_groups)
-        return totals
+    def _blocks_at_risk(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield some clones, the intervals they reach, and which of those cells are at risk."""
+        stop = self.outcome_sample.stop
+        rows = (stop * self.histories.counts).nonzero()[0]
+        rows = rows[stable_order(stop[rows])]
+        for block in row_blocks(np.zeros_like(rows), stop[rows]):
+            block_rows = rows[block]
+            intervals = np.arange(stop[block_rows[-1]])
+            yield block_rows, intervals, intervals < stop[block_rows, None]
 
-    def masses(self, n_arms: int) -> tuple[Array, Array]:
-        """Count the periods of each group, plainly and by one over their own probability."""
-        fit = self.fits[0]
-        before = (self.groups == np.arange(n_arms)[:, None]) * fit.sample.weight
-        return before, before * np.exp(minus_log_probabilities(fit, with_events=True))
-
-    def cross_derivatives(self, outcome: FittedRows, directions: Array) -> list[Array]:
-        if self._couplings is None or self._couplings[0] is not outcome:
-            sizes = np.cumsum([fit.layout.size for fit in self.fits])
-            matrix = np.zeros((outcome.layout.size, sizes[-1]))
-            side = PieceLocator(outcome, len(self.arm))
-            for base, rows, derivatives in self._running_derivatives(int(sizes[-1])):
-                self._couple(matrix, side, rows, derivatives, base)
-            self._couplings = outcome, np.split(matrix, sizes[:-1], axis=1)
-        return [matrix.T @ directions for matrix in self._couplings[1]]
-
-    def _running_derivatives(self, width: int) -> Iterator[tuple[int, slice, Array]]:
-        """For some people at a time, yield their first slot, their clones, and the derivative of
-        their running sums in every coefficient."""
-        models = []
-        for sign, fit in self.signed_fits:
-            sample, size = fit.sample, fit.layout.size
-            scores = fit.scores(-sign * np.eye(size))
-            models.append(
-                (
-                    size,
-                    sample.weight,
-                    scores,
-                    RowLocator([rows for rows, _ in scores], len(self.slots)),
-                )
-            )
-        marks = np.arange(0, self.bounds[-1], max(_CHUNK_ENTRIES // width, 1024))
-        edges = np.unique(
-            np.append(self.bounds[np.searchsorted(self.bounds, marks)], self.bounds[-1])
-        )
-        for low, high in itertools.pairwise(edges.tolist()):
-            rows = np.arange(*np.searchsorted(self.slots, np.array([low, high], self.slots.dtype)))
-            derivatives, column = np.zeros((high - low + 1, width)), 0
-            for size, weight, scores, locator in models:
-                for index, members, positions in locator.find(rows):
-                    order = stable_order(positions)
-                    own, values = rows[members[order]], scores[index][1](positions[order])
-                    values /= weight[own, None]
-                    derivatives[self.slots[own] - low + 1, column : column + size] = values
-                column += size
-            clones = slice(*np.searchsorted(self.first, np.array([low, high], self.first.dtype)))
-            yield low, clones, np.cumsum(derivatives, axis=0, out=derivatives)
-
-    def _couple(
-        self, matrix: Array, side: PieceLocator, clones: slice, derivatives: Array, base: int
-    ) -> None:
-        """Add these clones' residuals, times their design and their log weights' derivative."""
-        for evaluation, shared, local, _, found in side.find(np.arange(clones.start, clones.stop)):
-            piece, positions = evaluation.piece, np.sort(found)
-            for part in row_blocks(piece.first[positions], piece.last[positions] + 1):
-                own = positions[part]
-                rows, steps = piece.rows[own], min(piece.last[own[-1]] + 1, len(piece.intervals))
-                cells, intervals = evaluation.residual_cells(own, steps), piece.intervals[:steps]
-                if self.limits != Weights.limits:
-                    cells *= self.responsive(self._raw(rows, intervals))
-                tracks = (
-                    np.ones((1, len(own))) if piece.modifiers is None else piece.modifiers[own].T
-                )
-                by_row = np.zeros((len(cells), len(own), matrix.shape[1]))
-                by_step = np.zeros((len(piece.intervals), len(cells), len(tracks), matrix.shape[1]))
-                for low, reached in self._ends(rows, intervals):
-                    opening, reached = derivatives[low - base], reached - base
-                    for cause, residuals in enumerate(cells):
-                        by_row[cause] += _gathered(residuals, reached, derivatives)
-                        by_row[cause] -= residuals.sum(axis=1)[:, None] * opening
-                        for track, factor in enumerate(tracks):
-                            scaled = residuals.T * factor
-                            sums = _gathered(scaled, reached.T, derivatives) - scaled @ opening
-                            by_step[:steps, cause, track] += sums
-                matrix[shared] += (piece.exog[own, 1:].T @ by_row).reshape(-1, matrix.shape[1])
-                matrix[local] += chain_to_time_coefficients(piece.time_table, by_step).reshape(
-                    -1, matrix.shape[1]
-                )
+    def balance_weights(self, n_groups: int) -> tuple[Array, Array]:
+        """Count each modelled period in its group: plainly, and then as 1 / p_im."""
+        denominator = self.fits[0]
+        before = (self._groups == np.arange(n_groups)[:, None]) * denominator.sample.weight
+        return before, before * np.exp(minus_log_probabilities(denominator, with_events=True))
 
 
-def _log_start_tables(probabilities: dict[int, Array], last_arm: int) -> Array:
-    """Return log P(start after period j) and log P(start in period j), as (2, arms, periods).
+class _RandomStart:
+    """The factor Q_ck, for strategies that start treatment at random within a grace period.
 
-    They are 0 for an arm with no random start, and where no clone can be.
+    Such a strategy starts in period j of the grace period with probability pi_j. Q_ck is its
+    probability of what the clone has done so far: 1 before the grace period, pi_j once the clone
+    has started in period j, and the sum of pi_j' over j' > j while it is untreated in period j.
+
+    Parameters
+    ----------
+    grace_marks : (3, clones) int
+        The intervals in which each clone's grace period opens, in which it starts treatment, and
+        from which its strategy no longer restricts treatment.
+    start_probabilities : dict
+        The pi_j of each arm that has a random start, by the arm's number.
+    arm : (clones,) int
+    n_unweighted : int
+        How many of a clone's first intervals carry no weight. It is 1 if ``weight_baseline=False``.
     """
-    n_periods = max(map(len, probabilities.values()), default=1)
-    tables = np.ones((2, max([last_arm, *probabilities]) + 1, n_periods))
-    for arm, starting in probabilities.items():
-        tables[0, arm, : len(starting) - 1] = np.cumsum(starting[::-1])[::-1][1:]
-        tables[1, arm, : len(starting)] = starting
-    return np.log(np.where(tables > 0, tables, 1))
+
+    def __init__(
+        self,
+        grace_marks: Array,
+        start_probabilities: dict[int, Array],
+        arm: Array,
+        n_unweighted: int,
+    ) -> None:
+        self._grace_marks = grace_marks
+        self._arm = arm
+        self._last_unweighted = np.array([n_unweighted - 1])
+
+        n_arms = max([int(arm.max(initial=0)), *start_probabilities]) + 1
+        n_periods = max(map(len, start_probabilities.values()), default=1)
+        waiting, starting = np.ones((2, n_arms, n_periods))
+        for number, pi in start_probabilities.items():
+            from_period_on = np.cumsum(pi[::-1])[::-1]
+            waiting[number, : len(pi) - 1] = from_period_on[1:]
+            starting[number, : len(pi)] = pi
+        # Q is indexed by (has started, arm, j). No clone is where it is 0, so 1 will do there.
+        table = np.array([waiting, starting])
+        self._log_table = np.log(np.where(table > 0, table, 1))
+
+    def add_log_probability(self, log_weights: Array, rows: Array, intervals: Array) -> None:
+        """Add log Q_ck, less the part of it that belongs to unweighted intervals."""
+        log_weights += self._log_probability(rows, intervals)
+        log_weights -= self._log_probability(rows, self._last_unweighted)
+
+    def _log_probability(self, rows: Array, intervals: Array) -> Array:
+        grace_start, initiation, restricted_until = self._grace_marks[:, rows, None]
+        # Q stops changing when the strategy stops restricting treatment.
+        interval = np.minimum(intervals, restricted_until - 1)
+        has_started = (interval >= initiation).astype(np.intp)
+        last_period = self._log_table.shape[2] - 1
+        period = np.clip(np.minimum(interval, initiation) - grace_start, 0, last_period)
+        log_probability = self._log_table[has_started, self._arm[rows, None], period]
+        return np.where(interval < grace_start, 0, log_probability)
 
 
-def _gathered(weights: Array, entries: Array, table: Array) -> Array:
-    """Return the sum over j of ``weights[i, j] * table[entries[i, j]]``."""
-    pointers = np.arange(len(weights) + 1) * weights.shape[1]
-    shape = len(weights), len(table)
-    return sparse.csr_matrix((weights.ravel(), entries.ravel(), pointers), shape) @ table
+class _RunningGradient(NamedTuple):
+    """L' for the slots of a few people.
+
+    Attributes
+    ----------
+    first_slot : int
+    clones : (clones,) int
+        Those people's clones.
+    values : (slots, alpha)
+        L' from ``first_slot`` on. It runs on from person to person, as only differences are used.
+    """
+
+    first_slot: int
+    clones: Array
+    values: Array
+
+
+class _PeriodScores:
+    """The increments of L' from one model: ``-sigma phi_im``, without the sampling weight."""
+
+    def __init__(self, sign: int, fit: FittedRows) -> None:
+        self.n_coefficients = fit.layout.size
+        self._sampling_weight = fit.sample.weight
+        by_piece = fit.scores(-sign * np.eye(self.n_coefficients))
+        self._score_functions = [function for _, function in by_piece]
+        self._locator = RowLocator([rows for rows, _ in by_piece], len(self._sampling_weight))
+
+    def of_rows(self, rows: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield positions among these rows of the model, and their values as (positions, alpha)."""
+        for piece_number, members, positions in self._locator.find(rows):
+            order = stable_order(positions)
+            scores = self._score_functions[piece_number](positions[order])
+            scores /= self._sampling_weight[rows[members[order]], None]
+            yield members[order], scores
+
+
+def _indices_between(slots: Array, start: int, stop: int) -> Array:
+    """Return the indices at which some ascending ``slots`` are from ``start`` up to ``stop``."""
+    # With another type of integer, searchsorted would copy all the slots.
+    first, last = np.searchsorted(slots, np.array([start, stop], slots.dtype))
+    return np.arange(first, last)
+
+
+def _weighted_lookup(weights: Array, entries: Array, table: Array) -> Array:
+    """Return, for each i, the sum over j of ``weights[i, j] * table[entries[i, j]]``."""
+    n_rows, n_columns = weights.shape
+    row_starts = np.arange(n_rows + 1) * n_columns
+    matrix = sparse.csr_matrix((weights.ravel(), entries.ravel(), row_starts), (n_rows, len(table)))
+    return matrix @ table

@@ -1,297 +1,255 @@
-"""A trial's IPCW: a model for loss to follow-up in each period that some clone follows."""
+"""A trial's IPCW, which weights for loss to follow-up in the periods that some clone follows.
 
-from collections.abc import Iterator
+A loss comes after the period's event, unless it leaves the outcome blank, and then it comes before.
+Those two timings have different people at risk, so data with both get a model for each.
+See "A trial's weights" in docs/method.md.
+"""
+
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy import special
 
-from ..._arrays import Array, add_rows, chunks
+from ..._arrays import Array
 from ..._data.cohort import Cohort
 from ..._data.columns.cleaning import is_missing
 from ..._data.columns.table import ColumnTable
 from ..._data.follow_up.grid import TimeGrid
+from ..._diagnostics.trial_loss_model import OmittedTreatment, check_omitted_treatment
+from ..._formulas.model_spec import ModelSpec
 from ..._formulas.regression import RegressionRows
-from ..._inference.quadratic_form import quadratic_form
-from ..._likelihood.likelihood import FittedRows
-from ..._messages.checks import Diagnostic, check_totals, note
 from ..._sums import First, Range, Tally
-from ..._weights.censoring import CensoringTerms
-from ..._weights.fitted import Weights, fitted_probabilities
+from ..._weights.censoring import CENSORING_GROUPS, CensoringTerms, note_nobody_censored
+from ..._weights.fitted import Weights
 from ..._weights.models import WeightModel, WeightRows
 from ..._weights.planning import OutcomeTerms, WeightBuilder, WeightPlan
-from ...exceptions import DataWarning
 from ..clones import Trial
-from ..histories.treatment import MISSING
-from .clone_weights import CloneWeights
+from .clone_weights import CloneWeights, clone_weight_details
 from .period_models import (
-    log_products,
-    period_cohort,
+    PeriodModelPlan,
+    first_modelled_period,
+    log_stabiliser,
     period_outcome,
-    refuse_trial_columns,
-    schedule,
+    refuse_clone_columns,
     staying_shares,
-    stays_by_arm,
+    tally_stays,
 )
-
-# Every fit is tested, and a sound one should not warn.
-_UNLIKELY = 1e-5
 
 
 @dataclass(frozen=True)
-class _Exposure:
-    """Marks the periods in which people can be lost in one way, and those in which they are.
+class _Losses:
+    """The losses that have one timing.
 
-    ``lag`` is 1 if a loss follows the event, and so bears on the next period's weight.
+    Attributes
+    ----------
+    at_risk, lost : (periods,) bool
+        The periods in which people can be lost with this timing, and those in which they are.
+    lag : int
+        1 if such a loss follows the event, and so first affects the next period's weight.
     """
 
-    exposed: Array
+    at_risk: Array
     lost: Array
     lag: int
 
 
 @dataclass(frozen=True)
 class LossDraft:
-    """A trial's late and early losses for one IPCW. ``so_far`` includes those of earlier ones."""
+    """Some people's losses for one ``IPCW``.
+
+    Attributes
+    ----------
+    trial : Trial
+    by_timing : list of _Losses
+        The losses after the period's event, and then those before it.
+    lost_so_far : (periods,) bool
+        The periods with a loss for this ``IPCW``, or for an earlier one.
+    """
 
     trial: Trial
-    ways: list[_Exposure]
-    so_far: Array
+    by_timing: list[_Losses]
+    lost_so_far: Array
+
+
+def modelled_losses(drafts: list[Any], n_periods: int) -> Array:
+    """Mark the periods with a loss for any ``IPCW`` among these drafts."""
+    for draft in reversed(drafts):
+        if isinstance(draft, LossDraft):
+            return draft.lost_so_far
+    return np.zeros(n_periods, dtype=bool)
 
 
 @dataclass(frozen=True)
 class _LossSums:
-    """Whether ``anyone`` is lost in one way, the ``numbers`` of its periods, and `stays_by_arm`."""
+    """What must be known of everyone to plan a model for the losses that have one timing.
 
-    anyone: bool
-    numbers: Range
+    Attributes
+    ----------
+    anyone_lost : bool
+    period_numbers : Range
+        The numbers of the periods at risk.
+    stays : list of Tally, or None
+        If the weight is stabilised, how long each arm's clones stay; see `tally_stays`.
+    period_grid : First of TimeGrid
+    """
+
+    anyone_lost: bool
+    period_numbers: Range
     stays: list[Tally] | None
-    periods: First[TimeGrid]
+    period_grid: First[TimeGrid]
 
 
 @dataclass(frozen=True)
 class LossBuilder(WeightBuilder):
-    """Builds the models of an ``IPCW``.
-
-    A loss comes after the period's event, unless it leaves the outcome blank. Those are different
-    ways to leave, with different people at risk, so data that have both get a model for each.
-    """
+    """The builder of a trial's ``IPCW``. It plans a weight for each timing that some loss has."""
 
     censoring: CensoringTerms
     stabilize: bool
     truncate: tuple[float, float] | None
 
     def draft(self, rows: Trial, earlier: list[Any]) -> LossDraft:
-        periods = rows.periods
-        refuse_trial_columns("IPCW", self.censoring.predictors.columns, rows.treatment.name)
-        before = [draft.so_far for draft in earlier if isinstance(draft, LossDraft)]
-        gone = before[-1] if before else np.zeros(len(periods), dtype=bool)
-        marked = periods.at_exit(self._marked_people(rows))
-        unobserved = periods.at_exit(periods.exits.outcome_missing)
+        trial = rows
+        periods = trial.periods
+        refuse_clone_columns("IPCW", self.censoring.predictors.columns, trial.treatment.name)
+        already_lost = modelled_losses(earlier, len(periods))
+        marked = periods.at_exit(self._marked_people(trial))
+        outcome_missing = periods.at_exit(periods.exits.outcome_missing)
+        has_event = periods.at_exit(periods.exits.cause) != 0
+
         # Whoever has left by an event, or by an earlier kind of loss, cannot leave again.
-        early = rows.followed & ~(gone & unobserved)
-        late = rows.followed & ~gone & ~unobserved & (periods.at_exit(periods.exits.cause) == 0)
+        at_risk_before = trial.followed & ~(already_lost & outcome_missing)
+        at_risk_after = trial.followed & ~already_lost & ~outcome_missing & ~has_event
         if self.censoring.status is None:
-            goes_on = periods.before_final_period(slice(None))
-            late &= goes_on
-            if not rows.any_outcome_in_final_period:
-                early &= goes_on
-        ways = [_Exposure(late, marked & late, 1), _Exposure(early, marked & early & unobserved, 0)]
-        return LossDraft(rows, ways, gone | ways[0].lost | ways[1].lost)
+            # Every history that ends is then marked, but the end of the study is no loss.
+            study_goes_on = periods.before_final_period(slice(None))
+            at_risk_after &= study_goes_on
+            if not trial.any_outcome_in_final_period:
+                at_risk_before &= study_goes_on
+
+        after_event = _Losses(at_risk_after, marked & at_risk_after, lag=1)
+        before_event = _Losses(at_risk_before, marked & at_risk_before & outcome_missing, lag=0)
+        lost_so_far = already_lost | after_event.lost | before_event.lost
+        return LossDraft(trial, [after_event, before_event], lost_so_far)
 
     def _marked_people(self, trial: Trial) -> Array:
+        """Mark the people whose last row ends in this kind of censoring, unless it has an event."""
         periods = trial.periods
         source = periods.source
         table = ColumnTable({}, source.frame.index)
-        if (status := self.censoring.status) is not None:
-            series = source.get_column(status)
-            missing = is_missing(series) & source.in_follow_up
+        status = self.censoring.status
+        if status is not None:
+            column = source.get_column(status)
+            missing = is_missing(column) & source.in_follow_up
             if missing.any():
                 raise ValueError(
-                    f"IPCW's status {status!r} is missing for {periods.people.describe(missing)}. If a "
-                    "blank means not lost, fill it with 0."
+                    f"IPCW's status {status!r} is missing for {periods.people.describe(missing)}. "
+                    "If a blank means not lost, fill it with 0."
                 )
             # The rows before follow-up say nothing about a loss.
-            table.add(status, series.astype(object).where(source.in_follow_up, 0).infer_objects())
-        return self.censoring.marked(table, periods.people)[periods.exits.row]
+            table.add(status, column.astype(object).where(source.in_follow_up, 0).infer_objects())
+        return self.censoring.marked_rows(table, periods.people)[periods.exits.row]
 
     def sums(self, draft: LossDraft) -> list[_LossSums]:
-        trial = draft.trial
-        clones = trial.clones
-        sums = []
-        for way in draft.ways:
-            stays = None
-            if self.stabilize:
-                ends_lost = way.lost[clones.stop - 1] & (clones.stop > clones.start)
-                stays = stays_by_arm(trial, trial.periods_at_risk, ends_lost)
-            numbers = Range.of(trial.periods.number[way.exposed])
-            sums.append(_LossSums(bool(way.lost.any()), numbers, stays, First(trial.periods.grid)))
-        return sums
+        return [self._sums_of(losses, draft.trial) for losses in draft.by_timing]
+
+    def _sums_of(self, losses: _Losses, trial: Trial) -> _LossSums:
+        stays = None
+        if self.stabilize:
+            clones = trial.clones
+            ends_in_loss = losses.lost[clones.stop - 1] & (clones.stop > clones.start)
+            stays = tally_stays(trial, trial.periods_at_risk, ends_in_loss)
+        return _LossSums(
+            anyone_lost=bool(losses.lost.any()),
+            period_numbers=Range.of(trial.periods.number[losses.at_risk]),
+            stays=stays,
+            period_grid=First(trial.periods.grid),
+        )
 
     def plans(
         self, name: str, totals: list[_LossSums], terms: OutcomeTerms, earlier: list[WeightBuilder]
     ) -> list[WeightPlan]:
-        sides = [self.censoring.predictors]
-        status = self.censoring.status or "censored"
         plans: list[WeightPlan] = []
-        for way, sums in enumerate(totals):
-            if not sums.anyone:
-                continue
-            outcome, earliest = period_outcome(
-                terms.outcome, sums.periods.value, sums.numbers, sides, status
-            )
-            shares = None
-            if sums.stays is not None:
-                shares = staying_shares(sums.stays, terms.outcome.grid.size)
-            describe = partial(
-                LossRows.describe,
-                f"{name}, outcome blank" if plans else name,
-                self.censoring.formula,
-                truncate=self.truncate,
-                arms=["uncensored", "censored"],
-            )
-            cohort = partial(self._cohort, way, outcome.grid, earliest)
-            plans.append(
-                WeightPlan(sides, outcome, cohort, describe, partial(self._rows, way, shares))
-            )
+        for timing, sums in enumerate(totals):
+            if sums.anyone_lost:
+                weight_name = f"{name}, outcome blank" if plans else name
+                plans.append(self._plan(weight_name, timing, sums, terms))
         if not plans:
-            note(f"{name} found nobody censored before the end; its weights are 1.", DataWarning)
+            note_nobody_censored(name)
         return plans
 
-    def _cohort(self, way: int, grid: TimeGrid, earliest: int, draft: LossDraft) -> Cohort:
-        exposure = draft.ways[way]
-        positions = exposure.exposed.nonzero()[0]
-        cause = exposure.lost[positions].astype(np.int8)
-        sides = [self.censoring.predictors]
-        return period_cohort(
-            draft.trial, positions, cause, sides=sides, grid=grid, earliest=earliest
+    def _plan(self, name: str, timing: int, sums: _LossSums, terms: OutcomeTerms) -> WeightPlan:
+        predictors = [self.censoring.predictors]
+        outcome = period_outcome(
+            terms.outcome,
+            self.censoring.event_name,
+            period_grid=sums.period_grid.value,
+            period_numbers=sums.period_numbers,
+            predictors=predictors,
+        )
+        stabiliser = None
+        if sums.stays is not None:
+            stabiliser = log_stabiliser(staying_shares(sums.stays, terms.outcome.grid.size))
+        return _LossPlan(
+            name=name,
+            formula=self.censoring.formula,
+            predictors=predictors,
+            outcome=outcome,
+            truncate=self.truncate,
+            first_period=first_modelled_period(sums.period_numbers),
+            log_stabiliser=stabiliser,
+            timing=timing,
         )
 
-    def _rows(
-        self,
-        way: int,
-        shares: Array | None,
-        draft: LossDraft,
-        model: WeightModel,
-        regressions: list[RegressionRows],
+
+@dataclass(frozen=True, kw_only=True)
+class _LossPlan(PeriodModelPlan):
+    """The plan of a model for loss. ``timing`` is an index into `LossDraft.by_timing`."""
+
+    timing: int
+
+    def make_cohort(self, draft: LossDraft) -> Cohort:
+        losses = draft.by_timing[self.timing]
+        positions = losses.at_risk.nonzero()[0]
+        return self.period_cohort(draft.trial, positions, losses.lost[positions].astype(np.int8))
+
+    def describe(self, specs: list[ModelSpec]) -> WeightModel:
+        return LossRows.describe(
+            self.name, self.formula, specs, truncate=self.truncate, arms=CENSORING_GROUPS
+        )
+
+    def make_rows(
+        self, draft: LossDraft, model: WeightModel, regressions: list[RegressionRows]
     ) -> WeightRows:
         trial = draft.trial
-        exposure = draft.ways[way]
-        positions = exposure.exposed.nonzero()[0]
-        spans = [(trial.clones.start, trial.clones.stop)]
-        details = schedule(trial, positions, spans, exposure.lag, regressions[0].sample.cause)
-        if shares is not None:
-            details["shares"] = log_products(shares)
-        evidence = None
-        if trial.treatment.name not in self.censoring.predictors.columns:
-            evidence = trial.treatment.taken[positions], len(trial.treatment.levels.labels)
-        return LossRows(model, regressions, details, evidence)
+        losses = draft.by_timing[self.timing]
+        positions = losses.at_risk.nonzero()[0]
+        details = clone_weight_details(
+            trial,
+            positions,
+            spans=[(trial.clones.start, trial.clones.stop)],
+            lag=losses.lag,
+            groups=regressions[0].sample.cause,
+            log_stabiliser=self.log_stabiliser,
+        )
+        treatment = trial.treatment
+        omitted = None
+        if treatment.name not in self.predictors[0].columns:
+            omitted = OmittedTreatment(treatment.taken[positions], len(treatment.levels.labels))
+        return LossRows(model, regressions, details, omitted)
 
 
+@dataclass
 class LossRows(WeightRows):
-    """If the model omits the treatment, ``evidence`` has its codes, and how many there can be."""
+    """Some people's rows in a trial's model for loss.
 
-    weights = CloneWeights
+    If the model leaves out the treatment, `check` tests ``omitted_treatment``. That is not saved.
+    """
+
+    omitted_treatment: OmittedTreatment | None = None
+    weights_class = CloneWeights
 
     def check(self, outcome: RegressionRows, weights: Weights, converged: bool) -> None:
-        if self.evidence is not None:
-            sums = _interaction_sums(self.regressions[0], weights.fits[0], *self.evidence)
-            check_totals(_warn_of_omitted_treatment, sums, self.model.name)
-
-
-@dataclass(frozen=True)
-class _InteractionSums:
-    """Sums for the columns u = (x, z): those of the model, and their products with the treatment.
-
-    Attributes
-    ----------
-    taken : set of int
-        The treatment's codes. There is a block of z for each but 0.
-    score : (columns,)
-        The sum of w (lost - hazard) u.
-    information, expected : (columns, columns)
-        The sums of w hazard (1 - hazard) u u', and of the same with w squared.
-    observed : (columns, columns)
-        The cross-products of people's scores.
-    n_fitted : First of int
-        The length of x.
-    """
-
-    taken: set[int]
-    score: Array
-    information: Array
-    expected: Array
-    observed: Array
-    n_fitted: First[int]
-
-
-def _interaction_sums(
-    regression: RegressionRows, fit: FittedRows, taken: Array, n_levels: int
-) -> _InteractionSums:
-    sample = regression.sample
-    people = regression.cohort.people
-    person = np.asarray(people.codes)
-    hazard = np.nan_to_num(fitted_probabilities(fit)[:, 0])
-    residual = sample.weight * (sample.cause - hazard)
-    variance = sample.weight * hazard * (1 - hazard)
-    score_variance = sample.weight * variance
-    exog = regression.design.exog
-    centre = fit.layout.groups[0].centre
-    n_columns = (exog.shape[1] + 1) * n_levels
-    information = np.zeros((n_columns, n_columns))
-    expected = np.zeros((n_columns, n_columns))
-    scores = np.zeros((len(people), n_columns))
-    for rows in chunks(len(taken), 65536):
-        design = np.column_stack([np.ones(len(taken[rows])), exog[rows] - centre])
-        products = [design * (taken[rows, None] == level) for level in range(1, n_levels)]
-        columns = np.hstack([design, *products])
-        information += columns.T @ (columns * variance[rows, None])
-        expected += columns.T @ (columns * score_variance[rows, None])
-        add_rows(scores, person[rows], columns * residual[rows, None])
-    return _InteractionSums(
-        taken=set(pd.unique(taken).tolist()),
-        score=scores.sum(axis=0),
-        information=information,
-        expected=expected,
-        observed=scores.T @ scores,
-        n_fitted=First(exog.shape[1] + 1),
-    )
-
-
-def _warn_of_omitted_treatment(sums: _InteractionSums, name: str) -> Iterator[Diagnostic]:
-    if MISSING not in sums.taken and len(sums.taken) > 1 and _treatment_p_value(sums) < _UNLIKELY:
-        yield (
-            f"{name} leaves out the treatment, but the data show that loss depends on it. "
-            "Such weights can be worse than none. Give it to IPCW, as by= or in its formula.",
-            DataWarning,
-        )
-
-
-def _treatment_p_value(sums: _InteractionSums) -> float:
-    """Test, by the score, for an interaction of the treatment with the whole model for loss.
-
-    With rows x of the model (p,), their products z with the treatment's indicators (q,), and the
-    weighted regression z ~ B'x, the score is U = sum w (lost - hazard) (z - B'x). Its variance is
-    estimated twice: from the people's totals, and as sum w^2 hazard (1 - hazard) (z - B'x)^2. The
-    first is too small if the treated have few losses, and the second if a person's rows are
-    correlated, so the larger p-value counts.
-    """
-    n_fitted = sums.n_fitted.value
-    n_columns = len(sums.score)
-    fitted = sums.information[:n_fitted]
-    slopes = np.linalg.lstsq(fitted[:, :n_fitted], fitted[:, n_fitted:], rcond=None)[0]
-    adjustment = np.vstack([-slopes, np.eye(n_columns - n_fitted)])
-    level = np.arange(n_fitted, n_columns) // n_fitted
-    adjustment = adjustment[:, np.isin(level, sorted(sums.taken)[1:])]
-    score = sums.score @ adjustment
-    covariances = (adjustment.T @ total @ adjustment for total in (sums.observed, sums.expected))
-    return max(_chi_squared_p_value(score, covariance) for covariance in covariances)
-
-
-def _chi_squared_p_value(score: Array, covariance: Array) -> float:
-    """Refer U' V^- U to chi-squared, with the rank of V as its degrees of freedom."""
-    statistic, rank = quadratic_form(score, covariance, tolerance=1e-12)
-    return float(special.chdtrc(max(rank, 1), statistic))
+        if self.omitted_treatment is not None:
+            check_omitted_treatment(
+                self.model.name, self.regressions[0], weights.fits[0], self.omitted_treatment
+            )

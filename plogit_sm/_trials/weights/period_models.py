@@ -1,8 +1,12 @@
-"""What a trial's models for adherence and for loss share. Both are fitted before any cloning."""
+"""What a trial's models for adherence and for loss share.
+
+Both have one row for each modelled period of each person, and both are stabilised by the share of
+each arm's clones that stay. A "position" is the index of a period in the trial's `Periods`.
+See "A trial's weights" in docs/method.md.
+"""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -18,128 +22,160 @@ from ..._formulas.regression import Predictors
 from ..._messages.checks import note
 from ..._messages.formatting import format_value
 from ..._sums import Range, Tally
+from ..._weights.fitted import SMALLEST_PROBABILITY
+from ..._weights.planning import WeightPlan
 from ..clones import Trial
 
 
-def refuse_trial_columns(name: str, columns: list[str], treatment: str) -> None:
-    if found := [column for column in columns if column in ("arm", "trial")]:
+def refuse_clone_columns(weight_name: str, columns: list[str], treatment: str) -> None:
+    """Refuse the columns that only clones have."""
+    clone_columns = [column for column in columns if column in ("arm", "trial")]
+    if clone_columns:
         raise ValueError(
-            f"{name} is fitted before cloning, so it has no {found[0]!r}. Use the treatment "
-            f"{treatment!r} in an IPCW, and time_model= or the start column for the period."
+            f"{weight_name} is fitted before cloning, so it has no {clone_columns[0]!r}. Use the "
+            f"treatment {treatment!r} in an IPCW, and time_model= or the start column for the "
+            "period."
         )
 
 
-def period_outcome(
-    parent: OutcomeDefinition,
-    periods: TimeGrid,
-    numbers: Range,
-    sides: list[Predictors],
-    status: str,
-) -> tuple[OutcomeDefinition, int]:
-    """Return the left side of a model for an event in periods with these numbers.
+def first_modelled_period(period_numbers: Range) -> int:
+    """Return the number of the period that is a model's first interval.
 
-    It is on the data's own time. If some periods come before time 0, it counts time from the first
-    of them, whose number is also returned.
+    A model is on the data's own time, so that is period 0, unless some periods come before time 0.
     """
-    width = periods.width or 1.0
-    earliest = min(int(numbers.lowest), 0)
-    size = max(periods.size, int(numbers.highest) + 1) - earliest
-    grid = replace(periods, size=size, max_time=periods.max_time - earliest * width)
-    if earliest and any(side.time.terms for side in sides):
-        note(f"In the model for {status!r}, time counts from {format_value(earliest * width)}.")
-    roles: dict[str, list[str]] = {role: [] for role in parent.roles}
-    return OutcomeDefinition("time", status, None, grid, roles, "logit", parent.engine), earliest
+    return min(int(period_numbers.lowest), 0)
 
 
-def period_cohort(
-    trial: Trial,
-    positions: Array,
-    cause: Array,
+def period_outcome(
+    trial_outcome: OutcomeDefinition,
+    event_name: str,
     *,
-    sides: list[Predictors],
-    grid: TimeGrid,
-    earliest: int,
-    extra: Mapping[str, CleanColumn] = {},
-) -> Cohort:
-    """Make a row of each of these periods, with the columns that the models need."""
-    periods = trial.periods
-    names = {name: None for side in sides for name in side.columns if name not in extra}
-    source = periods.rows_at(positions, names)
-    table = periods.complete_table(source, positions, names, "periods that a weight model needs")
-    for name, values in extra.items():
-        table.add(name, pd.Series(values))
-    number = periods.number[positions].astype(np.int64) - earliest
-    follow_up = FollowUp(grid.ends(number), None, number, number + 1, cause)
-    person = periods.person[positions]
-    owner = trial.first_clone[person]
-    people = _people_of(person, periods.people.labels)
-    cohort = Cohort(
-        source.frame,
-        source.index,
-        source.rows,
-        table,
-        people,
-        follow_up,
-        trial.sampling_weight[owner],
+    period_grid: TimeGrid,
+    period_numbers: Range,
+    predictors: list[Predictors],
+) -> OutcomeDefinition:
+    """Return the left-hand side of a model for an event in the periods with these numbers."""
+    width = period_grid.width or 1.0
+    first_period = first_modelled_period(period_numbers)
+    grid = replace(
+        period_grid,
+        size=max(period_grid.size, int(period_numbers.highest) + 1) - first_period,
+        max_time=period_grid.max_time - first_period * width,
     )
-    cohort.owner = owner
-    return cohort
+    if first_period < 0 and any(side.time.terms for side in predictors):
+        origin = format_value(first_period * width)
+        note(f"In the model for {event_name!r}, time counts from {origin}.")
+    return OutcomeDefinition(
+        follow_up="time",
+        status=event_name,
+        causes=None,
+        grid=grid,
+        roles={role: [] for role in trial_outcome.roles},
+        link="logit",
+        engine=trial_outcome.engine,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PeriodModelPlan(WeightPlan):
+    """The plan of a model whose rows are periods.
+
+    Attributes
+    ----------
+    first_period : int
+        The number of the period that is the model's first interval.
+    log_stabiliser : (arms, intervals) or None
+        log N_k, if the weight is stabilised by the shares of clones that stay.
+    """
+
+    first_period: int
+    log_stabiliser: Array | None
+
+    def period_cohort(
+        self,
+        trial: Trial,
+        positions: Array,
+        cause: Array,
+        extra_columns: Mapping[str, CleanColumn] = {},
+    ) -> Cohort:
+        """Make a row of each of these periods, at risk for one interval and ending in ``cause``."""
+        periods = trial.periods
+        needed = (name for side in self.predictors for name in side.columns)
+        names = dict.fromkeys(name for name in needed if name not in extra_columns)
+        source = periods.rows_at(positions, names)
+        table = periods.complete_table(
+            source, positions, names, "periods that a weight model needs"
+        )
+        for name, values in extra_columns.items():
+            table.add(name, pd.Series(values))
+
+        interval = periods.number[positions].astype(np.int64) - self.first_period
+        follow_up = FollowUp(
+            time=self.outcome.grid.ends(interval),
+            entry=None,
+            start=interval,
+            stop=interval + 1,
+            cause=cause,
+        )
+        # The sandwich and the bootstrap find a row's person through one of that person's clones.
+        person = periods.person[positions]
+        clone = trial.first_clone[person]
+        return Cohort(
+            frame=source.frame,
+            index=source.index,
+            rows=source.rows,
+            table=table,
+            people=_people_of(person, periods.people.labels),
+            follow_up=follow_up,
+            weight=trial.sampling_weight[clone],
+            owner=clone,
+        )
 
 
 def _people_of(person: Array, labels: pd.Index) -> People:
-    opening = run_starts(person)
-    previous = np.arange(-1, len(person) - 1, dtype=np.int32)
-    previous[opening] = -1
-    codes = np.cumsum(previous < 0, dtype=np.int32) - 1
-    return People(labels[person[opening]], codes, previous, opening)
+    """Return the people of some rows that are sorted by ``person``."""
+    first_row = run_starts(person)
+    previous_row = np.arange(-1, len(person) - 1, dtype=np.int32)
+    previous_row[first_row] = -1
+    codes = np.cumsum(previous_row < 0, dtype=np.int32) - 1
+    return People(labels[person[first_row]], codes, previous_row, first_row)
 
 
-def schedule(
-    trial: Trial, positions: Array, spans: list[tuple[Array, Array]], lag: int, groups: Array
-) -> dict[str, Any]:
-    """Return the keywords of `CloneWeights`, which has a spare slot after each person."""
-    periods = trial.periods
-    clones = trial.clones
-    shift = periods.person[clones.start]
-    return {
-        "slots": (positions + periods.person[positions]).astype(np.int32),
-        "bounds": periods.bounds + np.arange(len(periods.bounds)),
-        "origin": clones.start + shift,
-        "spans": [(low + shift, high + shift) for low, high in spans if (low < high).any()],
-        "lag": lag,
-        "arm": clones.arm,
-        "groups": groups,
-    }
-
-
-def stays_by_arm(trial: Trial, n_stayed: Array, leaves: Array) -> list[Tally]:
-    """Total each arm's weight, and that of the clones that leave, by how long they stay.
+def tally_stays(trial: Trial, n_stayed: Array, leaves: Array) -> list[Tally]:
+    """Tally each arm's clones by how long they stay.
 
     Parameters
     ----------
     n_stayed : (clones,) int
-        The intervals that each clone stays for.
+        The number of intervals that each clone stays for.
     leaves : (clones,) bool
         Whether it then leaves in the way that is weighted for.
+
+    Returns
+    -------
+    list of Tally
+        For each arm, by ``n_stayed``: the sampling weight of all clones, and of those that leave.
     """
-    weights = (
-        trial.sampling_weight * (trial.clones.arm == arm) for arm in range(len(trial.strategies))
-    )
-    return [Tally.of(n_stayed, weight, weight * leaves) for weight in weights]
+    tallies = []
+    for arm in range(len(trial.strategies)):
+        weight = trial.sampling_weight * (trial.clones.arm == arm)
+        tallies.append(Tally.of(n_stayed, weight, weight * leaves))
+    return tallies
 
 
-def staying_shares(stays: list[Tally], size: int) -> Array:
-    """Return the share of each arm's clones that stay on into each interval, of those that could.
+def staying_shares(stays: list[Tally], n_intervals: int) -> Array:
+    """Return n_l, the share of each arm's clones that stay into interval l, as (arms, intervals).
 
-    The result has the shape (arms, intervals).
+    It is a share of those that either stay or leave then in the way that is weighted for.
     """
-    shares = np.ones((len(stays), size))
-    for share, tally in zip(shares, stays, strict=True):
-        staying = tally.above(np.arange(size))[0]
-        leaving = tally.dense(size)[1]
-        np.divide(staying, staying + leaving, out=share, where=staying > 0)
+    shares = np.ones((len(stays), n_intervals))
+    for arm, tally in enumerate(stays):
+        staying = tally.above(np.arange(n_intervals))[0]
+        leaving = tally.dense(n_intervals)[1]
+        np.divide(staying, staying + leaving, out=shares[arm], where=staying > 0)
     return shares
 
 
-def log_products(shares: Array) -> Array:
-    return np.log(np.maximum(shares, 1e-300)).cumsum(axis=1)
+def log_stabiliser(shares: Array) -> Array:
+    """Return ``log N_k = sum_{l <= k} log n_l``, as (arms, intervals)."""
+    return np.log(np.maximum(shares, SMALLEST_PROBABILITY)).cumsum(axis=1)
