@@ -1,5 +1,7 @@
 """A curve whose covariance comes from bootstrap replicates."""
 
+from __future__ import annotations
+
 from collections import Counter
 from dataclasses import replace
 from typing import Literal
@@ -9,6 +11,7 @@ import pandas as pd
 
 from ._arrays import Array
 from ._inference.bands import Scale
+from ._inference.estimates import Estimates
 from ._messages.arguments import check_alpha, check_option
 from ._messages.checks import warn
 from ._messages.formatting import format_count
@@ -31,6 +34,7 @@ class BootstrapCurve(Curve):
     (1, 2)
     """
 
+    # Those that succeeded, before any rescaling of the curve: (replicates, times).
     _replicates: Array
     _failures: dict[str, int]
     _saved_as = "bootstrap"
@@ -38,45 +42,44 @@ class BootstrapCurve(Curve):
     @classmethod
     def _from_replicates(
         cls, curve: Curve, outcomes: list[Array | str], description: str
-    ) -> "BootstrapCurve":
-        failures = dict(Counter(reason for reason in outcomes if isinstance(reason, str)))
-        drawn = np.array([rows for rows in outcomes if not isinstance(rows, str)])
+    ) -> BootstrapCurve:
+        """Return ``curve`` with the covariance of its bootstrap replicates.
+
+        Each of the ``outcomes`` is the reason why a replicate failed, or else an array of the shape
+        (1 + plans, times). That has the estimand, and then any plans' means that its band needs.
+        """
+        failures = dict(Counter(outcome for outcome in outcomes if isinstance(outcome, str)))
+        successes = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
         reasons = "; ".join(f"{reason} ({count:,})" for reason, count in failures.items())
-        if len(drawn) < 2:
+        if len(successes) < 2:
             raise ValueError(f'The replicates failed: {reasons}. Try kind="fractional".')
-        values, notes, replicates = curve._values, [], drawn[:, 0].copy()
-        estimates = values.estimates
+        replicates = successes[:, 0].copy()
+
+        original = curve._values.estimates
+        estimates = replace(original, cov=_replicate_covariance(replicates, original))
+        if original.plan_risks is not None:
+            plan_risks = replace(original.plan_risks, cov=_plan_covariance(successes[:, 1:]))
+            estimates = replace(estimates, plan_risks=plan_risks)
+
+        notes = []
         if failures:
-            failed = len(outcomes) - len(replicates)
+            n_failed = sum(failures.values())
             notes.append(
-                f"{failed:,} of {len(outcomes):,} replicates failed, and are left out: {reasons}."
+                f"{n_failed:,} of {len(outcomes):,} replicates failed, and are left out: {reasons}."
             )
-        with np.errstate(divide="ignore", invalid="ignore"):
-            spread = (
-                estimates.value * np.log(replicates) if estimates.kind == "ratio" else replicates
-            )
-            spread = spread - spread[0]
-            spread -= spread.mean(axis=0)
-        lost = ~np.isfinite(spread).all(axis=0) | np.isnan(estimates.value)
-        spread[:, lost] = 0
-        cov = spread.T @ spread / (len(replicates) - 1)
-        cov[lost], cov[:, lost] = np.nan, np.nan
-        if count := (lost & np.isfinite(estimates.se)).sum():
-            notes.append(
-                f"Some replicates are undefined at {format_count(count, 'time')}; those have no error."
-            )
+        n_undefined = (np.isnan(estimates.se) & np.isfinite(original.se)).sum()
+        if n_undefined:
+            times = format_count(n_undefined, "time")
+            notes.append(f"Some replicates are undefined at {times}; those have no error.")
         for note in notes:
             warn(note, BootstrapWarning)
-        variance = f"{description}, {len(replicates):,} replicates"
-        if estimates.plan_risks is not None:
-            means = drawn[:, 1:] - drawn[0, 1:]
-            means -= means.mean(axis=0)
-            between = np.einsum("rat,rbt->abt", means, means) / (len(means) - 1)
-            estimates = replace(estimates, plan_risks=replace(estimates.plan_risks, cov=between))
-        basis = replace(
-            values.metadata, variance_method=variance, notes=notes + values.metadata.notes
+
+        metadata = replace(
+            curve._values.metadata,
+            variance_method=f"{description}, {len(replicates):,} replicates",
+            notes=notes + curve._values.metadata.notes,
         )
-        values = replace(values, estimates=replace(estimates, cov=cov), metadata=basis)
+        values = replace(curve._values, estimates=estimates, metadata=metadata)
         return cls._from_state(values=values, replicates=replicates, failures=failures)
 
     @property
@@ -107,7 +110,7 @@ class BootstrapCurve(Curve):
         *,
         method: Literal["wald", "percentile"] = "wald",
     ) -> Array:
-        """Return pointwise Wald or percentile limits, as times x (lower, upper).
+        """Return pointwise Wald or percentile intervals, as times x (lower, upper).
 
         Examples
         --------
@@ -120,8 +123,50 @@ class BootstrapCurve(Curve):
         return self._percentiles(alpha, self._values.curve_rows)
 
     def _frame(
-        self, rows: Array, alpha: float, band: bool, scale: Scale | None, pvalues: bool
+        self, rows: Array, *, alpha: float, band: bool, scale: Scale | None, pvalues: bool
     ) -> pd.DataFrame:
         lower, upper = self._percentiles(alpha, rows).T
-        frame = super()._frame(rows, alpha, band, scale, pvalues)
+        frame = super()._frame(rows, alpha=alpha, band=band, scale=scale, pvalues=pvalues)
         return frame.assign(percentile_lower=lower, percentile_upper=upper)
+
+
+def _replicate_covariance(replicates: Array, original: Estimates) -> Array:
+    """Return the sample covariance of the replicates, with NaN where any of them is undefined.
+
+    A ratio r is far from normal, so its covariance is taken on the log scale and brought back by
+    the delta method: cov(r_s, r_t) = r_s r_t cov(log r_s, log r_t).
+    See "The bootstrap" in docs/method.md.
+
+    Parameters
+    ----------
+    replicates : (replicates, times)
+    original : Estimates
+        The estimates from the data themselves.
+
+    Returns
+    -------
+    (times, times)
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if original.kind == "ratio":
+            replicates = original.value * np.log(replicates)
+        deviations = _deviations(replicates)
+    undefined = ~np.isfinite(deviations).all(axis=0) | np.isnan(original.value)
+    deviations[:, undefined] = 0
+    cov = deviations.T @ deviations / (len(replicates) - 1)
+    cov[undefined] = np.nan
+    cov[:, undefined] = np.nan
+    return cov
+
+
+def _plan_covariance(means: Array) -> Array:
+    """Turn the plans' means (replicates, plans, times) into covariances (plans, plans, times)."""
+    deviations = _deviations(means)
+    return np.einsum("rat,rbt->abt", deviations, deviations) / (len(means) - 1)
+
+
+def _deviations(replicates: Array) -> Array:
+    """Centre the replicates. Subtracting the first one first keeps a constant's variance at 0."""
+    deviations = replicates - replicates[0]
+    deviations -= deviations.mean(axis=0)
+    return deviations

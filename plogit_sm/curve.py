@@ -1,8 +1,13 @@
-"""An estimand over time, with its covariance, intervals and bands."""
+"""An estimand over time, with its covariance, confidence intervals and bands.
+
+`Curve` holds the public methods and the arithmetic of curves. It shares its intervals with
+`DoseResponse` through `IntervalMethods`, and leaves printing and drawing to ``_reporting``.
+"""
+
+from __future__ import annotations
 
 import numbers
 from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
@@ -15,19 +20,15 @@ from ._estimands.arithmetic import combine_curves
 from ._estimands.curve_values import CurveValues
 from ._estimands.estimation import FittedEstimand, estimate_curve
 from ._inference.bands import Scale
-from ._inference.estimates import BandMethod, Estimates
+from ._inference.estimates import BandMethod
 from ._messages.checks import warn
-from ._messages.formatting import format_count, format_value
+from ._messages.formatting import format_value
+from ._reporting.interval_methods import IntervalMethods
 from ._reporting.options import DisplayUnit, plan_colors, plan_names
-from ._reporting.plots.axes import PlottedCurve, make_panels
-from ._reporting.plots.curves import NullLine, draw_curve
-from ._reporting.tables.intervals import (
-    MOVER,
-    limits_frame,
-    limits_note,
-    limits_table,
-    limits_trace,
-)
+from ._reporting.plots.axes import make_panels
+from ._reporting.plots.curves import NullLine, curve_over_time, draw_curve
+from ._reporting.plots.plotted_curve import PlottedCurve
+from ._reporting.tables.intervals import curve_summary
 from ._reporting.tables.summaries import Summary
 from ._saving.saveable import Saveable
 from ._types import Colors, PlanLabels, Seed, TimeUnit
@@ -40,12 +41,18 @@ if TYPE_CHECKING:
 __all__ = ["Curve", "CurveTest"]
 
 _Self = TypeVar("_Self", bound="Curve")
-_FEW_TIMES = 12
-_NOTABLE = 0.1
+# `Curve.test` warns of sparse data only if the p-value is small enough to be acted on.
+_NOTABLE_PVALUE = 0.1
 
 
 class CurveTest(NamedTuple):
-    """The critical value at which a contrast's band just holds no effect, and its p-value.
+    """The result of testing that a contrast is null at every time.
+
+    Attributes
+    ----------
+    statistic : float
+        The critical value at which the simultaneous band just includes no effect.
+    pvalue : float
 
     Examples
     --------
@@ -56,16 +63,17 @@ class CurveTest(NamedTuple):
     pvalue: float
 
 
-class Curve(Saveable):
+class Curve(IntervalMethods, Saveable):
     """A risk, survival, cumulative hazard, RMST or contrast over time.
 
-    The curve methods of `PooledLogitResults` make these. Intervals are built on the
+    The curve methods of `PooledLogitResults` make these. Confidence intervals are built on the
     arcsine-square-root scale for risk and survival, the log scale for ratios and cumulative
-    hazards, and the linear scale otherwise. So are bands, except that a contrast's is built
-    from each plan's own limits, which holds when an arm has had few events.
+    hazards, and the linear scale otherwise. So are simultaneous bands, except that the band for
+    a contrast combines the confidence limits of each plan (the method called MOVER). That keeps
+    its coverage when an arm has had few events.
 
     Curves from one fit can be added, subtracted and divided, with their joint covariance. Any
-    curve can be multiplied or shifted by a number, and its limits go with it.
+    curve can be multiplied or shifted by a number, and so are its confidence limits.
 
     Examples
     --------
@@ -80,23 +88,24 @@ class Curve(Saveable):
     True
     """
 
-    _values: CurveValues
     _saved_as = "curve"
-    # The estimand with its fit, or with each imputed one, for arithmetic and the bootstrap.
+    # The estimand with its fit, or with each imputed fit. Arithmetic and the bootstrap need these.
+    # They are not saved or copied.
     _origins: list[FittedEstimand] | None = None
-    # NumPy's numbers then leave arithmetic to us.
+    # This makes a NumPy number on the left of an operator defer to the curve's own method.
     __array_ufunc__ = None
 
     def __init__(self) -> None:
         raise TypeError("Curves come from the results' methods, such as risk().")
 
     @staticmethod
-    def _from_values(values: CurveValues, origins: list[FittedEstimand] | None) -> "Curve":
+    def _from_values(values: CurveValues, origins: list[FittedEstimand] | None) -> Curve:
         curve = Curve._from_state(values=values)
         curve._origins = origins
         return curve
 
     def _rescaled(self: _Self, factor: object, shift: object) -> _Self:
+        """Return ``factor * self + shift``, which needs no new estimation."""
         if not isinstance(factor, numbers.Real) or not isinstance(shift, numbers.Real):
             raise TypeError(
                 "A curve can be multiplied only by a number. It can be added to, subtracted from "
@@ -110,31 +119,38 @@ class Curve(Saveable):
         curve._origins = self._origins
         return curve
 
-    def _combined(self, contrast: Contrast, other: "Curve") -> "Curve":
-        whole = self._values.has_default_times and other._values.has_default_times
-        origins, *scaling = combine_curves(
-            contrast, *((c._origins, c._values.estimates) for c in (self, other))
+    def _combined(self, contrast: Contrast, other: Curve) -> Curve:
+        """Estimate the sum, difference or ratio of two curves, from the fit that they share."""
+        origins, factor, shift = combine_curves(
+            contrast,
+            (self._origins, self._values.estimates),
+            (other._origins, other._values.estimates),
         )
-        if not whole and not np.array_equal(self.times, other.times):
+        if self._values.has_default_times and other._values.has_default_times:
+            times = None
+        elif np.array_equal(self.times, other.times):
+            times = self.times
+        else:
             raise ValueError("The curves are at different times. Give both the same times=.")
-        return self._from_values(
-            estimate_curve(origins, None if whole else self.times), origins
-        )._rescaled(*scaling)
+        combined = self._from_values(estimate_curve(origins, times), origins)
+        return combined._rescaled(factor, shift)
 
-    def __add__(self, other: "Curve | float") -> "Curve":
-        return (
-            self._combined("sum", other) if isinstance(other, Curve) else self._rescaled(1, other)
-        )
+    def __add__(self, other: Curve | float) -> Curve:
+        if isinstance(other, Curve):
+            return self._combined("sum", other)
+        return self._rescaled(1, other)
 
-    def __sub__(self, other: "Curve | float") -> "Curve":
+    def __sub__(self, other: Curve | float) -> Curve:
         if isinstance(other, Curve):
             return self._combined("difference", other)
         return -self.__rsub__(other)
 
-    def __truediv__(self, other: "Curve | float") -> "Curve":
+    def __truediv__(self, other: Curve | float) -> Curve:
         if isinstance(other, Curve):
             return self._combined("ratio", other)
-        return self._rescaled(1 / float(other) if isinstance(other, numbers.Real) else other, 0)
+        # What is not a number is passed on, to be refused.
+        factor = 1 / float(other) if isinstance(other, numbers.Real) else other
+        return self._rescaled(factor, 0)
 
     def __mul__(self: _Self, factor: float) -> _Self:
         return self._rescaled(factor, 0)
@@ -145,22 +161,14 @@ class Curve(Saveable):
     def __rsub__(self: _Self, shift: float) -> _Self:
         return self._rescaled(-1, shift)
 
-    def __rtruediv__(self, _: object) -> "Curve":
+    def __rtruediv__(self, _: object) -> Curve:
         raise TypeError(
             "A number cannot be divided by a curve. Swap a ratio's plans; or, for a number needed "
             "to treat, use risk_table(nnt=True)."
         )
 
-    __radd__, __rmul__ = __add__, __mul__
-
-    @cached_property
-    def _shown(self) -> Estimates:
-        return self._values.estimates.take(self._values.curve_rows)
-
-    @cached_property
-    def _distinct(self) -> Estimates:
-        """The estimates that a band covers: in order of time, and each once."""
-        return self._values.estimates.take(np.unique(self._values.curve_rows))
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     @property
     def times(self) -> Array:
@@ -170,20 +178,20 @@ class Curve(Saveable):
     @property
     def estimate(self) -> Array:
         """The estimate at each time."""
-        return self._shown.estimate
+        return self._as_requested.estimate
 
     @property
     def bse(self) -> Array:
         """The standard error at each time, on the estimate's own scale."""
-        return self._shown.se
+        return self._as_requested.se
 
     @property
     def supported_times(self) -> Array:
-        """The `times` at which each plan rests on enough data for Wald limits to be trusted.
+        """The `times` at which each plan rests on enough data to trust Wald confidence limits.
 
-        They begin once each plan's strata have had five events, and end before an event with
-        under ten people still followed. A contrast's default band and test allow for few events
-        before them, though less well for a ratio.
+        They begin once each plan's strata have had five events. They end before the first event
+        that happens with fewer than ten people at risk. A contrast's default band and test allow
+        for the few events at earlier times, though less well for a ratio.
         """
         start, stop = self._values.metadata.supported_span
         return self.times[(self.times >= start) & (self.times < stop)]
@@ -196,10 +204,10 @@ class Curve(Saveable):
         >>> res.risk(times=[12, 24, 36]).cov().shape
         (3, 3)
         """
-        return self._shown.factor**2 * self._shown.cov
+        return self._covariance()
 
     def conf_int(self, alpha: float = 0.05, scale: Scale | None = None) -> Array:
-        """Return pointwise limits, as times x (lower, upper).
+        """Return pointwise confidence intervals, as times x (lower, upper).
 
         Parameters
         ----------
@@ -214,7 +222,7 @@ class Curve(Saveable):
         >>> res.risk_difference("thiotepa", times=59).conf_int().round(2)
         array([[-0.42,  0.04]])
         """
-        return self._shown.interval(alpha, scale)
+        return self._as_requested.interval(alpha, scale)
 
     def critical_value(
         self, alpha: float = 0.05, method: BandMethod = "supt", *, seed: Seed | None = None
@@ -228,7 +236,7 @@ class Curve(Saveable):
         >>> round(res.risk_difference("thiotepa").critical_value(), 1)
         2.7
         """
-        return self._distinct.critical_value(alpha, method, seed)
+        return self._ascending.critical_value(alpha, method, seed)
 
     def conf_band(
         self,
@@ -237,7 +245,7 @@ class Curve(Saveable):
         scale: Scale | None = None,
         seed: Seed | None = None,
     ) -> Array:
-        """Return limits that hold at all the curve's times at once, as times x (lower, upper).
+        """Return a confidence band that holds at all the times at once, as times x (lower, upper).
 
         Parameters
         ----------
@@ -257,7 +265,7 @@ class Curve(Saveable):
         >>> res.risk_difference("thiotepa").conf_band()[-1].round(1)
         array([-0.5,  0.1])
         """
-        return self._shown.band(alpha, self.critical_value(alpha, method, seed=seed), scale)
+        return self._band(alpha, method, scale, seed)
 
     def test(self, *, seed: Seed | None = None) -> CurveTest:
         """Test that a contrast is null at every time; it rejects when the default band does.
@@ -270,21 +278,25 @@ class Curve(Saveable):
         >>> res.risk_difference("thiotepa").test().pvalue > 0.05
         True
         """
-        statistic, pvalue, row = self._distinct.test(seed)
-        if row is not None and pvalue < _NOTABLE:
-            peak = np.unique(self.times)[row]
-            earliest = peak if self._distinct.plan_risks is None else np.inf
-            if doubt := sparse_data_note(self._values.metadata.supported_span, earliest, peak):
-                warn(f"This p-value comes from time {format_value(peak)}. {doubt}", DataWarning)
+        statistic, pvalue, row = self._ascending.test(seed)
+        if row is not None and pvalue < _NOTABLE_PVALUE:
+            self._warn_if_sparse(np.unique(self.times)[row])
         return CurveTest(statistic, pvalue)
 
+    def _warn_if_sparse(self, time: float) -> None:
+        """Warn if the time that decided a test has too few events, or too few people at risk."""
+        # A test that is built from the plans' own risks (MOVER) allows for few events.
+        earliest = time if self._ascending.plan_risks is None else np.inf
+        caution = sparse_data_note(self._values.metadata.supported_span, earliest, time)
+        if caution:
+            warn(f"This p-value comes from time {format_value(time)}. {caution}", DataWarning)
+
     def _frame(
-        self, rows: Array, alpha: float, band: bool, scale: Scale | None, pvalues: bool
+        self, rows: Array, *, alpha: float, band: bool, scale: Scale | None, pvalues: bool
     ) -> pd.DataFrame:
-        critical = self.critical_value(alpha) if band else None
-        index = pd.Index(self._values.times[rows], name="time")
-        return limits_frame(
-            self._values.estimates.take(rows), index, alpha, critical, scale, pvalues
+        """Tabulate some rows of the estimates. `BootstrapCurve` adds columns to this."""
+        return self._interval_frame(
+            rows, index_name="time", alpha=alpha, band=band, scale=scale, pvalues=pvalues
         )
 
     def summary_frame(
@@ -306,7 +318,8 @@ class Curve(Saveable):
         >>> res.risk(times=[12, 24]).summary_frame(band=True).shape
         (2, 6)
         """
-        return self._frame(self._values.curve_rows, alpha, band, scale, pvalues)
+        rows = self._values.curve_rows
+        return self._frame(rows, alpha=alpha, band=band, scale=scale, pvalues=pvalues)
 
     def summary(
         self,
@@ -326,71 +339,25 @@ class Curve(Saveable):
         59          -0.1892        0.1159       -0.4165        0.0380
         ...
         """
-        values, basis = self._values, self._values.metadata
-        frame = self._frame(values.summary_rows, alpha, band, scale, pvalues)
-        notes = [limits_note(self._distinct, alpha, scale)]
-        if pvalues:
-            notes.append(
-                f"P: against {float(self._distinct.reported(self._distinct.null_value or 0)):.6g}."
-            )
-        mover_band = values.estimates.plan_risks is not None and scale in (None, "mover")
-        if band:
-            over, critical = (
-                format_count(len(values.curve_rows), "time"),
-                self.critical_value(alpha),
-            )
-            notes.append(
-                f"Band: {100 * (1 - alpha):g}% sup-t over {over}, critical value "
-                f"{critical:.2f}{f', {MOVER}' * mover_band}."
-            )
-        times = values.times[values.curve_rows if band else values.summary_rows]
-        earliest = np.inf if scale == "mover" else times.min()
-        remedy = "see supported_times"
-        if mover_band and scale is None:
-            earliest = values.times[values.summary_rows].min()
-            remedy = 'bands and scale="mover" allow for few events'
-        if doubt := sparse_data_note(basis.supported_span, earliest, times.max(), remedy):
-            notes.append(doubt)
-        title = f"{values.name}: {values.labels.plans_text()}"
-        table = limits_table(title, frame.rename_axis(basis.time_name))
-        return Summary([table], notes + basis.footnotes)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        rows = self._values.summary_rows
+        frame = self._frame(rows, alpha=alpha, band=band, scale=scale, pvalues=pvalues)
+        return curve_summary(
+            frame,
+            self._values,
+            self._ascending,
+            alpha=alpha,
+            critical_value=self.critical_value(alpha) if band else None,
+            scale=scale,
+            pvalues=pvalues,
+        )
 
     def _plotted(self, label: str, alpha: float, band: bool, shade: bool) -> PlottedCurve:
-        values, estimates, times = self._values, self._distinct, np.unique(self.times)
-        wording, origin = values.labels, None
-        style = "line" if wording.measure == "rmst" else "step"
-        if not values.has_default_times and len(times) <= _FEW_TIMES:
-            style = "points"
-        if values.has_default_times and wording.contrast != "ratio" and wording.title is None:
-            start = wording.measure == "survival" and wording.contrast is None
-            origin = float(estimates.reported(float(start)))
-        trace = PlottedCurve(label, times, estimates.estimate, style=style, origin=origin)
-        return limits_trace(trace, estimates, alpha, band, shade)
-
-    def _null(self, plans: list[str], factor: float) -> NullLine | None:
-        wording, estimates = self._values.labels, self._distinct
-        if estimates.null_value is None or wording.contrast == "sum":
-            return None
-        benefit = wording.measure == "survival" or (wording.measure == "rmst" and not wording.cause)
-        sides = plans[:: -1 if benefit == (estimates.factor > 0) else 1]
-        return NullLine(
-            float(estimates.reported(estimates.null_value)) * factor,
-            sides if wording.title is None and estimates.null_value in (0, 1) else None,
-            estimates.kind == "ratio" and estimates.factor > 0 and not estimates.shift,
-            np.isin(np.unique(self.times), self.supported_times)
-            if estimates.kind == "ratio"
-            else None,
-        )
+        curve = curve_over_time(self._values, self._ascending, label)
+        return curve.with_limits(self._ascending, alpha=alpha, band=band, shade=shade)
 
     def plot(
         self,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         twister: bool = False,
         *,
         alpha: float = 0.05,
@@ -400,7 +367,7 @@ class Curve(Saveable):
         percent: bool = False,
         shade: bool = True,
         time_unit: TimeUnit = None,
-    ) -> "Figure":
+    ) -> Figure:
         """Plot the curve with its band; a contrast gets a null line, and a ratio a log axis.
 
         Parameters
@@ -428,23 +395,41 @@ class Curve(Saveable):
         >>> curve = res.risk_difference("thiotepa")
         >>> figure = curve.plot(twister=True, labels={0: "placebo", 1: "thiotepa"})
         """
-        values, wording, name = self._values, self._values.labels, self._values.name
-        plans = plan_names(labels, wording.plans, wording.levels)
-        clock, chosen = (
-            DisplayUnit.from_argument(time_unit, values.metadata.time_name),
-            plan_colors(colors, [name], None),
+        estimand = self._values.labels
+        value_label = self._values.name
+        plans = plan_names(labels, estimand.plans, estimand.levels)
+        unit = DisplayUnit.from_argument(time_unit, self._values.metadata.time_name)
+        curve_colors = plan_colors(colors, [value_label], None)
+
+        factor = 100.0 if percent else 1.0
+        is_duration = estimand.measure == "rmst" and estimand.contrast != "ratio"
+        if is_duration and time_unit is not None:
+            factor = 1 / unit.length
+            value_label += f" ({unit.name.lower()})"
+        null = NullLine.of_contrast(
+            self._ascending,
+            estimand,
+            plans=plans,
+            factor=factor,
+            is_supported=np.isin(np.unique(self.times), self.supported_times),
         )
-        factor = 100 if percent else 1.0
-        if wording.measure == "rmst" and wording.contrast != "ratio" and time_unit is not None:
-            factor, name = 1 / clock.length, f"{name} ({clock.name.lower()})"
-        null = self._null(plans, factor)
         if percent:
-            if wording.measure not in ("risk", "survival") or (null and null.logarithmic):
-                raise ValueError(f"percent= is for risks and their differences, not for: {name}.")
-            name += " (percentage points)" if wording.contrast == "difference" else " (%)"
-        trace = self._plotted(wording.plans_text(plans), alpha, band, shade).in_display_units(
-            clock, factor
-        )
+            has_log_axis = null is not None and null.logarithmic
+            if estimand.measure not in ("risk", "survival") or has_log_axis:
+                raise ValueError(
+                    f"percent= is for risks and their differences, not for: {value_label}."
+                )
+            value_label += " (percentage points)" if estimand.contrast == "difference" else " (%)"
+
+        curve = self._plotted(estimand.plans_text(plans), alpha, band, shade)
         figure, (axis,) = make_panels(ax, 1)
-        draw_curve(axis, trace, (clock.name, name), chosen, null, twister)
+        draw_curve(
+            axis,
+            curve.in_display_units(unit, factor),
+            time_label=unit.name,
+            value_label=value_label,
+            colors=curve_colors,
+            null=null,
+            twister=twister,
+        )
         return figure

@@ -1,18 +1,18 @@
 """The risk by one time, against the value that an exposure is set to."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ._arrays import Array
-from ._diagnostics.curve_warnings import sparse_data_note
-from ._estimands.curve_values import CurveValues
-from ._messages.formatting import format_count
+from ._reporting.interval_methods import IntervalMethods
 from ._reporting.options import DisplayUnit, plan_colors
-from ._reporting.plots.axes import PlottedCurve, make_panels
-from ._reporting.plots.curves import draw_doses
-from ._reporting.tables.intervals import limits_frame, limits_note, limits_table, limits_trace
+from ._reporting.plots.axes import make_panels
+from ._reporting.plots.curves import curve_over_doses, draw_dose_response
+from ._reporting.tables.intervals import dose_response_summary
 from ._reporting.tables.summaries import Summary
 from ._saving.saveable import Saveable
 from ._types import Colors, TimeUnit
@@ -23,11 +23,11 @@ if TYPE_CHECKING:
 
 __all__ = ["DoseResponse"]
 
-_FEW_DOSES = 3
 
+class DoseResponse(IntervalMethods, Saveable):
+    """The risk by one time if everyone had the same dose, for each of several doses.
 
-class DoseResponse(Saveable):
-    """The risk by one time if everyone had each of some doses, from ``dose_response()``.
+    The results' method ``dose_response()`` makes these.
 
     Examples
     --------
@@ -38,9 +38,9 @@ class DoseResponse(Saveable):
     4.0          0.69  0.08      0.53      0.84
     """
 
-    # The doses stand in the place of its times, and the column's name is the last of its plans.
-    _values: CurveValues
+    # In ``_values``, the doses take the place of a curve's times.
     _time: float
+    # Quantiles of the doses in the data, for the plot's rug.
     _seen: Array
     _saved_as = "doses"
 
@@ -55,12 +55,12 @@ class DoseResponse(Saveable):
     @property
     def estimate(self) -> Array:
         """The risk at each dose."""
-        return self._values.estimates.estimate
+        return self._as_requested.estimate
 
     @property
     def bse(self) -> Array:
         """The standard error at each dose."""
-        return self._values.estimates.se
+        return self._as_requested.se
 
     def cov(self) -> Array:
         """Return the covariance of the risks, as doses x doses.
@@ -70,28 +70,27 @@ class DoseResponse(Saveable):
         >>> res.dose_response("size", values=[1, 2, 3], time=24).cov().shape
         (3, 3)
         """
-        return self._values.estimates.cov.copy()
+        return self._covariance()
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """Return pointwise limits, as doses x (lower, upper).
+        """Return pointwise confidence intervals, as doses x (lower, upper).
 
         Examples
         --------
         >>> res.dose_response("size", values=[1, 2, 3], time=24).conf_int().shape
         (3, 2)
         """
-        return self._values.estimates.interval(alpha)
+        return self._as_requested.interval(alpha)
 
     def conf_band(self, alpha: float = 0.05) -> Array:
-        """Return sup-t limits that hold at all the doses at once, as doses x (lower, upper).
+        """Return a sup-t band that holds at all the doses at once, as doses x (lower, upper).
 
         Examples
         --------
         >>> res.dose_response("size", values=[1, 2, 3], time=24).conf_band().shape
         (3, 2)
         """
-        estimates = self._values.estimates
-        return estimates.band(alpha, estimates.critical_value(alpha))
+        return self._band(alpha)
 
     def summary_frame(self, alpha: float = 0.05, band: bool = False) -> pd.DataFrame:
         """Return a table indexed by dose, with the columns of `Curve.summary_frame`.
@@ -101,9 +100,8 @@ class DoseResponse(Saveable):
         >>> res.dose_response("size", time=24).summary_frame(band=True).shape
         (7, 6)
         """
-        estimates, index = self._values.estimates, pd.Index(self.values, name=self._column)
-        critical = estimates.critical_value(alpha) if band else None
-        return limits_frame(estimates, index, alpha, critical, None)
+        rows = self._values.curve_rows
+        return self._interval_frame(rows, index_name=self._column, alpha=alpha, band=band)
 
     def summary(self, alpha: float = 0.05, band: bool = False) -> Summary:
         """Return `summary_frame` for printing, with notes.
@@ -114,33 +112,28 @@ class DoseResponse(Saveable):
         Risk by 24 months at each size
         ...
         """
-        values, basis = self._values, self._values.metadata
-        notes = [limits_note(values.estimates, alpha, None)]
-        if band:
-            notes.append(
-                f"Band: {100 * (1 - alpha):g}% sup-t over {format_count(len(self.values), 'dose')}."
-            )
-        notes += filter(
-            None, [sparse_data_note(basis.supported_span, self._time, self._time, None)]
+        return dose_response_summary(
+            self.summary_frame(alpha, band),
+            self._values,
+            time=self._time,
+            other_settings=self._other_settings,
+            alpha=alpha,
+            band=band,
         )
-        title = f"{values.name} by {DisplayUnit(basis.time_name).describe_time(self._time)} at each {self._column}"
-        title += "".join(f", with {plan}" for plan in values.labels.plans[:-1])
-        frame = self.summary_frame(alpha, band).rename(index=lambda dose: float(f"{dose:.6g}"))
-        return Summary([limits_table(title, frame)], notes + basis.footnotes)
 
     @property
     def _column(self) -> str:
+        """The name of the exposure, which is saved as the last of the labels' plans."""
         return self._values.labels.plans[-1]
 
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+    @property
+    def _other_settings(self) -> list[str]:
+        """What the plan sets besides the dose, if anything."""
+        return self._values.labels.plans[:-1]
 
     def plot(
         self,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         alpha: float = 0.05,
         band: bool = True,
@@ -149,7 +142,7 @@ class DoseResponse(Saveable):
         percent: bool = False,
         shade: bool = True,
         time_unit: TimeUnit = None,
-    ) -> "Figure":
+    ) -> Figure:
         """Plot the risk against the dose, over a rug of the doses in the data.
 
         The arguments are those of `Curve.plot`, with one `label` for the legend.
@@ -158,15 +151,23 @@ class DoseResponse(Saveable):
         --------
         >>> figure = res.dose_response("tumours", time=24).plot(percent=True)
         """
-        values, doses = self._values, self.values
-        clock = DisplayUnit.from_argument(time_unit, values.metadata.time_name)
-        name = ", ".join(values.labels.plans[:-1]) if label is None else label
-        style = "points" if len(doses) <= _FEW_DOSES else "line"
-        trace = PlottedCurve(name, doses, self.estimate, style=style)
-        trace = limits_trace(trace, values.estimates, alpha, band, shade)
-        risk = f"{values.name} by {clock.describe_time(self._time)}" + " (%)" * percent
-        chosen = plan_colors(colors, [self._column], None)
+        unit = DisplayUnit.from_argument(time_unit, self._values.metadata.time_name)
+        if label is None:
+            label = ", ".join(self._other_settings)
+        curve = curve_over_doses(self.values, self.estimate, label)
+        curve = curve.with_limits(self._ascending, alpha=alpha, band=band, shade=shade)
+        risk_label = f"{self._values.name} by {unit.describe_time(self._time)}"
+        if percent:
+            curve = curve.scaled(100)
+            risk_label += " (%)"
+        curve_colors = plan_colors(colors, [self._column], None)
         figure, (axis,) = make_panels(ax, 1)
-        trace = trace.in_display_units(DisplayUnit(""), 100 if percent else 1)
-        draw_doses(axis, trace, (self._column, risk), chosen, np.unique(self._seen))
+        draw_dose_response(
+            axis,
+            curve,
+            dose_label=self._column,
+            risk_label=risk_label,
+            colors=curve_colors,
+            observed_doses=np.unique(self._seen),
+        )
         return figure

@@ -1,15 +1,21 @@
-"""Tables that are ready for a journal."""
+"""Tables that are ready for a journal.
 
-from typing import TYPE_CHECKING, Any
+These classes hold what ``_reporting.tables.journal`` builds: the unrounded numbers, the table as it
+is printed, and its footnotes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from ._reporting.options import plan_colors
 from ._reporting.plots.axes import make_panels
-from ._reporting.plots.forest import draw_forest, forest_inches
-from ._reporting.tables.journal_columns import latex_table, text_table
+from ._reporting.plots.forest import ForestPlot
+from ._reporting.tables import formats
 from ._reporting.tables.printed_table import PrintedTable
-from ._reporting.tables.summaries import TablesWithNotes
 from ._saving.saveable import Saveable
 from ._types import Colors
 
@@ -20,10 +26,10 @@ if TYPE_CHECKING:
 __all__ = ["ForestTable", "JournalTable", "Subgroups"]
 
 
-class JournalTable(TablesWithNotes, Saveable):
-    """Numbers with their printed form, from ``risk_table()`` or ``baseline_table()``.
+class JournalTable(Saveable):
+    """A table for a paper, from ``risk_table()`` or ``baseline_table()``.
 
-    Print it, or export it, with its title and notes.
+    You can print it, export it with its title and notes, or take its unrounded numbers.
 
     Examples
     --------
@@ -32,23 +38,16 @@ class JournalTable(TablesWithNotes, Saveable):
     ['56.6 (42.0 to 70.6)', '43.4 (26.9 to 60.6)']
     """
 
-    _title: str
     _numbers: pd.DataFrame
-    _strings: pd.DataFrame
+    _table: PrintedTable
     _footnotes: list[str]
     _saved_as = "table"
 
     def __init__(self) -> None:
         raise TypeError("Tables come from the results' methods, such as risk_table().")
 
-    def _grids(self) -> list[PrintedTable]:
-        return [text_table(self._title, self._strings, repeat=False)]
-
-    def _notes(self) -> list[str]:
-        return self._footnotes
-
     def summary_frame(self) -> pd.DataFrame:
-        """Return the numbers, unrounded. Risks are shares, and times are in the data's units.
+        """Return the numbers, unrounded. Risks are from 0 to 1; times are in the data's units.
 
         Examples
         --------
@@ -65,7 +64,7 @@ class JournalTable(TablesWithNotes, Saveable):
         >>> res.risk_table("thiotepa", times=24).as_frame().index.tolist()
         [('24', 'thiotepa = 0'), ('24', 'thiotepa = 1')]
         """
-        return self._strings.copy()
+        return self._table.text_frame
 
     def as_text(self) -> str:
         """Return the table as it prints.
@@ -75,7 +74,7 @@ class JournalTable(TablesWithNotes, Saveable):
         >>> "Reference" in res.risk_table("thiotepa").as_text()
         True
         """
-        return super().as_text()
+        return formats.plain_text([self._table.with_blocks_named_once()], self._footnotes)
 
     def as_html(self) -> str:
         """Return the table as HTML, which word processors also open.
@@ -85,7 +84,7 @@ class JournalTable(TablesWithNotes, Saveable):
         >>> res.risk_table("thiotepa").as_html().startswith("<table")
         True
         """
-        return super().as_html()
+        return formats.html_with_notes([self._table.with_blocks_named_once()], self._footnotes)
 
     def as_latex(self, label: str = "") -> str:
         """Return a LaTeX table with this `label`. It needs the packages booktabs and graphicx.
@@ -95,7 +94,7 @@ class JournalTable(TablesWithNotes, Saveable):
         >>> "{tab:risks}" in res.risk_table("thiotepa").as_latex("tab:risks")
         True
         """
-        return latex_table(self._grids()[0], self._footnotes, label)
+        return formats.latex_float(self._table, self._footnotes, label)
 
     def as_csv(self) -> str:
         """Return the header and the printed cells as CSV, without the title and the notes.
@@ -105,7 +104,10 @@ class JournalTable(TablesWithNotes, Saveable):
         >>> res.risk_table("thiotepa", times=24).as_csv().splitlines()[1]
         '24,thiotepa = 0,48,25,56.6 (42.0 to 70.6),Reference,Reference'
         """
-        return text_table("", self._strings, repeat=True).as_csv()
+        return formats.csv_table(replace(self._table, title=""))
+
+    def __repr__(self) -> str:
+        return self.as_text()
 
     def _repr_html_(self) -> str:
         return self.as_html()
@@ -121,20 +123,19 @@ class ForestTable(JournalTable):
     (4, 6)
     """
 
-    _forest: dict[str, Any]
+    _forest: ForestPlot
     _saved_as = "forest"
 
-    def plot(self, ax: "Axes | None" = None, *, colors: Colors = None) -> "Figure":
+    def plot(self, ax: Axes | None = None, *, colors: Colors = None) -> Figure:
         """Draw each effect with its interval, and the table's text beside it.
 
         Examples
         --------
         >>> figure = res.subgroups("thiotepa", by=["tumours > 1", "size > 2"], time=24).plot()
         """
-        forest, chosen = self._forest, plan_colors(colors, ["the effects"], None)
-        header, rows = forest["header"], forest["rows"]
-        figure, (axis,) = make_panels(ax, 1, inches=forest_inches(header, rows))
-        draw_forest(axis, header, rows, forest["label"], forest["sides"], forest["ratio"], chosen)
+        effect_colors = plan_colors(colors, ["the effects"], None)
+        figure, (axis,) = make_panels(ax, 1, inches=self._forest.figure_inches())
+        self._forest.draw(axis, effect_colors)
         return figure
 
 
@@ -142,7 +143,8 @@ class Subgroups(ForestTable):
     """An effect within each subgroup, from ``subgroups()``.
 
     `summary_frame` has a row for each subgroup: its ``people`` and ``events``, the ``risk`` under
-    the plan and the ``reference_risk``, and their contrast's ``estimate``, ``se`` and limits.
+    the plan and the ``reference_risk``, and their contrast's ``estimate``, ``se``,
+    ``ci_lower`` and ``ci_upper``.
 
     Examples
     --------
@@ -151,16 +153,16 @@ class Subgroups(ForestTable):
     {False: -0.13, True: -0.14}
     """
 
-    _everyone: pd.DataFrame
-    _tests: pd.DataFrame
+    _overall: pd.DataFrame
+    _heterogeneity: pd.DataFrame
     _saved_as = "subgroups"
 
     @property
-    def overall(self) -> "pd.Series[float]":
+    def overall(self) -> pd.Series[float]:
         """The row of `summary_frame` for all the subgroups together."""
-        return self._everyone.iloc[0].rename("overall")
+        return self._overall.iloc[0].rename("overall")
 
     @property
     def heterogeneity(self) -> pd.DataFrame:
         """For each of `by`, Wald's ``statistic``, ``df`` and ``pvalue`` for equal effects."""
-        return self._tests.copy()
+        return self._heterogeneity.copy()

@@ -1,9 +1,17 @@
-"""The arms' baseline characteristics, before and after weighting."""
+"""The baseline characteristics of each arm, before and after weighting: a paper's Table 1.
 
-from collections.abc import Hashable, Iterator, Sequence
+`describe_baseline` makes two passes over the data. The first finds the arms and what each column
+holds, which decides the rows of the table: a `_Characteristic` for each mean or percentage. The
+second sums each characteristic's moments in each arm. The two stages of weighting are called
+"before" and "after".
+
+See "Checks of a fit" in docs/method.md.
+"""
+
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,336 +23,515 @@ from .._data.follow_up.durations import positive_duration, refuse_timedelta
 from .._data.follow_up.status import MAX_CAUSES
 from .._fitting.analysis import Analysis
 from .._fitting.analysis_rows import AnalysisRows
+from .._formulas.model_spec import ModelSpec
 from .._messages.formatting import format_list, format_rows, format_value
 from .._sums import Distinct, MeanAndSpread
 from .._types import Duration
 from .weight_balance import balance_frame, balance_table, standardised_differences
 
+# A column with more levels than this is left out of the table.
 _MAX_LEVELS = 100
 
 
 @dataclass(frozen=True)
 class BaselineCharacteristics:
-    """``means`` and ``spreads`` are covariates x (stage, arm); ``means`` also has each stage's SMD.
+    """The means of some covariates in each arm, and how far the arms differ in them.
 
-    ``differences`` compares each later arm with the first: arms x covariates x stages.
+    The stages are "before" weighting and, if there are any weights, "after" it.
+
+    Attributes
+    ----------
+    treatment : str
+        The column that holds the arms.
+    arms : list
+    means : DataFrame
+        A row for each characteristic, and a column for each stage and arm. Each stage also has a
+        column "smd": the standardised mean difference of the pair of arms that differ the most.
+    sds : DataFrame
+        The standard deviations, arranged like the means. They are NaN for a proportion.
+    smds_from_first_arm : (arms - 1, characteristics, stages)
+    sizes : dict
+        For each stage, the arms' sizes. After weighting, they are Kish's effective sizes.
+    notes : list of str
     """
 
     treatment: str
     arms: list[Hashable]
     means: pd.DataFrame
-    spreads: pd.DataFrame
-    differences: Array
+    sds: pd.DataFrame
+    smds_from_first_arm: Array
     sizes: dict[str, Array]
     notes: list[str]
 
     @property
     def largest_differences(self) -> pd.DataFrame:
-        """The SMD of ``means``, as covariates x stages."""
+        """The "smd" columns of ``means``, with a column for each stage."""
         return pd.DataFrame({stage: self.means[stage, "smd"] for stage in self.sizes})
 
     def balance_by_arm(self) -> pd.DataFrame:
-        differences = self.differences[..., [0, -1]]
-        pairs = [f"{format_value(arm)} vs {format_value(self.arms[0])}" for arm in self.arms[1:]]
-        return balance_frame("all", pairs, list(self.means.index), differences)
+        """Compare each later arm with the first. With no weights, "after" repeats "before"."""
+        first_arm, *later_arms = map(format_value, self.arms)
+        comparisons = [f"{arm} vs {first_arm}" for arm in later_arms]
+        before_and_after = self.smds_from_first_arm[..., [0, -1]]
+        return balance_frame("all", comparisons, list(self.means.index), before_and_after)
 
 
 def weight_model_balance(analysis: Analysis) -> pd.DataFrame:
-    return balance_table(analysis.weight_models, analysis.sum(_balances))
+    """Tabulate the balance that each weight model achieves in its own covariates."""
+    return balance_table(analysis.weight_models, analysis.sum(_balance_sums))
 
 
-def _balances(prepared: AnalysisRows) -> list[Any]:
-    pairs = zip(prepared.weight_rows, prepared.weights, strict=True)
-    return [rows.balance(weights) for rows, weights in pairs]
-
-
-@dataclass(frozen=True)
-class _BaselineRequest:
-    """Whom to describe: everyone, or those at risk in an ``interval``.
-
-    The arms are those of the weight model at ``weighted``, or else the column ``arms``. Of the
-    ``names``, those that are not in the data are skipped unless they were ``chosen``.
-    """
-
-    interval: Array | None
-    arms: str
-    weighted: int | None
-    names: list[str]
-    chosen: bool
-
-    def rows(self, prepared: AnalysisRows) -> Array:
-        sample = prepared.sample
-        if self.interval is not None:
-            present = (sample.start <= self.interval) & (self.interval < sample.stop)
-        else:
-            present = sample.stop > 0 if prepared.is_trial else prepared.cohort.is_lead()
-        return (present & (sample.weight > 0)).nonzero()[0]
-
-    def arm_column(self, prepared: AnalysisRows, rows: Array) -> pd.Series:
-        cohort = prepared.cohort
-        if not (prepared.is_trial and self.arms == "arm"):
-            rows = cohort.lead_rows()[rows]
-        return cohort.source().get_column(self.arms).iloc[rows]
-
-
-@dataclass(frozen=True)
-class _CovariateContents:
-    """What a column holds: "labels", "numbers" or "dates", with any levels or few values."""
-
-    kinds: set[str]
-    missing: bool
-    not_binary: bool
-    levels: ObservedLevels | None
-    values: Distinct | None
+def _balance_sums(rows: AnalysisRows) -> list[Any]:
+    return [
+        weight_rows.balance(weights)
+        for weight_rows, weights in zip(rows.weight_rows, rows.weights, strict=True)
+    ]
 
 
 def describe_baseline(
     analysis: Analysis, treatment: str | None, columns: Sequence[str] | None, time: Duration | None
 ) -> BaselineCharacteristics:
-    """Describe everyone, or those at risk at a ``time``, under the weights that they have then.
-
-    One pass finds what the columns hold, and a second their moments.
-    """
-    trial = analysis.protocol is not None
-    notes = ["The numbers are of person-trials that follow each arm at first."] if trial else []
-    interval = at = None
+    """Describe everyone, or those at risk at a ``time``, under the weights that they have then."""
     if time is not None:
         refuse_timedelta("time", time, analysis.spec.grid.unit)
-        at = positive_duration("time", time)
-        interval = analysis.spec.grid.n_started(np.array([at])) - 1
-        who = "person-trials" if trial else "people"
-        notes = [f"Values at baseline, of the {who} who are at risk at time {format_value(at)}."]
-    request = _request(analysis, treatment, columns, interval)
-    nobody = f"Not every arm has someone at risk at time {format_value(at or 0)}."
-    found = analysis.sum(_contents, request)
-    if found is None:
-        raise ValueError(nobody)
-    seen_arms, contents = found
-    arms = _arms(analysis, request, seen_arms)
-    lines = [line for name in contents for line in _lines(analysis, name, contents[name], request)]
-    sums = analysis.sum(_moments, request, arms, lines)
+        time = positive_duration("time", time)
+    request = _read_request(analysis, treatment, columns, time)
+    empty_arm = f"Not every arm has someone at risk at time {format_value(time or 0)}."
+
+    survey = analysis.sum(_survey_columns, request)
+    if survey is None:
+        raise ValueError(empty_arm)
+    arms = _list_arms(analysis, request, survey.arms)
+    characteristics = []
+    for name, contents in survey.covariates.items():
+        characteristics += _characteristics_of(name, contents, analysis.specs, request.user_chose)
+
+    sums = analysis.sum(_sum_by_arm, request, arms, characteristics)
     assert sums is not None
-    counts, reweighted, moments = sums
-    people, weight, squares = counts
-    if not people.all():
-        raise ValueError(nobody)
-    if not lines:
+    if not sums.n_people.all():
+        raise ValueError(empty_arm)
+    if not characteristics:
         raise ValueError("The models have no covariates to describe. Name some, with columns=.")
-    sizes = {"before": people}
-    if analysis.weight_models or reweighted:
-        sizes["after"] = weight**2 / squares
-    if analysis.weight_models and (known := analysis.counts.known_weight_names.value):
-        notes.append(f"Both parts allow for the weights {format_list(known)}.")
-    size = np.array([*sizes.values()])
-    summaries = []
-    differences = []
-    for line, stages in zip(lines, moments, strict=True):
-        means = np.array([stage.means[:, 0] for stage in stages[: len(sizes)]])
-        variances = np.array([stage.variances[:, 0] for stage in stages[: len(sizes)]])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            spreads = np.sqrt(variances * size / (size - 1))
-        summaries.append([means, spreads * (np.nan if line.is_share else 1)])
-        # Each arm against every earlier one, beginning with the first.
-        pairs = [
-            standardised_differences(stages[0], stages[1], first) for first in range(len(arms) - 1)
-        ]
-        differences.append(np.concatenate(pairs)[:, 0, : len(sizes)])
-    labels = [line.label for line in lines]
-    return _tabulated(
-        request.arms, arms, labels, np.array(summaries), np.array(differences), sizes, notes
+    sizes = {"before": sums.n_people}
+    if analysis.weight_models or sums.has_weights:
+        sizes["after"] = sums.total_weight**2 / sums.total_squared_weight
+    return _tabulate(
+        characteristics,
+        sums,
+        treatment=request.arm_column,
+        arms=arms,
+        sizes=sizes,
+        notes=_notes(analysis, time),
     )
 
 
-def _request(
-    analysis: Analysis, treatment: str | None, columns: Sequence[str] | None, interval: Array | None
+def _notes(analysis: Analysis, time: float | None) -> list[str]:
+    is_trial = analysis.protocol is not None
+    notes = []
+    if time is not None:
+        who = "person-trials" if is_trial else "people"
+        notes.append(
+            f"Values at baseline, of the {who} who are at risk at time {format_value(time)}."
+        )
+    elif is_trial:
+        notes.append("The numbers are of person-trials that follow each arm at first.")
+    known_weights = analysis.counts.known_weight_names.value
+    if analysis.weight_models and known_weights:
+        notes.append(f"Both parts allow for the weights {format_list(known_weights)}.")
+    return notes
+
+
+# Whom and what to describe.
+
+
+@dataclass(frozen=True)
+class _BaselineRequest:
+    """The people, the arms and the columns that the table is to describe.
+
+    Attributes
+    ----------
+    interval : (1,) int, or None
+        Describe those at risk in this interval, or with None everyone.
+    arm_column : str
+        The name of the treatment.
+    treatment_model : int or None
+        The position of the weight model whose outcome gives the arms. With None, they are read from
+        ``arm_column``.
+    columns : list of str
+    user_chose : bool
+        Whether the user named the columns. If not, any that cannot be described is left out.
+    """
+
+    interval: Array | None
+    arm_column: str
+    treatment_model: int | None
+    columns: list[str]
+    user_chose: bool
+
+    def described_rows(self, rows: AnalysisRows) -> Array:
+        """Return the position of one row for each person, or clone, who is to be described."""
+        sample = rows.sample
+        if self.interval is not None:
+            is_described = (sample.start <= self.interval) & (self.interval < sample.stop)
+        elif rows.is_trial:
+            is_described = sample.stop > 0
+        else:
+            is_described = rows.cohort.is_lead()
+        return (is_described & (sample.weight > 0)).nonzero()[0]
+
+    def arm_values(self, rows: AnalysisRows, positions: Array) -> pd.Series:
+        """Read ``arm_column`` at baseline. A trial's "arm" is the clone's own."""
+        if not (rows.is_trial and self.arm_column == "arm"):
+            positions = rows.cohort.lead_rows()[positions]
+        return rows.cohort.source().get_column(self.arm_column).iloc[positions]
+
+
+def _read_request(
+    analysis: Analysis, treatment: str | None, columns: Sequence[str] | None, time: float | None
 ) -> _BaselineRequest:
+    """Fill in the defaults for the arms and for the columns."""
     models = analysis.weight_models
-    weighted = None
+    treatment_models = [position for position, model in enumerate(models) if model.treatment]
+    treatment_model = None
+    arm_column: str | None
     if analysis.arms is not None:
-        name: str | None = treatment or analysis.arms.column
-    elif treatment is None and any(model.treatment for model in models):
-        weighted = next(number for number, model in enumerate(models) if model.treatment)
-        name = models[weighted].specs[0].status
+        arm_column = treatment or analysis.arms.column
+    elif treatment is None and treatment_models:
+        treatment_model = treatment_models[0]
+        arm_column = models[treatment_model].specs[0].status
     else:
-        name = treatment or analysis.spec.strata.by
-    if name is None:
+        arm_column = treatment or analysis.spec.strata.by
+    if arm_column is None:
         raise ValueError('Name the column that holds the arms, as in baseline_table("treat").')
+
     if columns is None:
-        skipped = {name, *(column for model in models for column in model.treatment)}
-        names = [
-            column for spec in analysis.specs for column in spec.kinds if column not in skipped
-        ]
+        treatments = {arm_column, *(column for model in models for column in model.treatment)}
+        names = [name for spec in analysis.specs for name in spec.kinds if name not in treatments]
     else:
         names = [columns] if isinstance(columns, str) else list(columns)
     return _BaselineRequest(
-        interval, name, weighted, list(dict.fromkeys(names)), columns is not None
+        interval=None if time is None else analysis.spec.grid.n_started(np.array([time])) - 1,
+        arm_column=arm_column,
+        treatment_model=treatment_model,
+        columns=list(dict.fromkeys(names)),
+        user_chose=columns is not None,
     )
 
 
-def _arms(
-    analysis: Analysis, request: _BaselineRequest, seen: ObservedLevels | None
+# The first pass: what the columns hold.
+
+
+@dataclass(frozen=True)
+class _CovariateContents:
+    """What one column holds, in a form that adds up over partitions.
+
+    Attributes
+    ----------
+    has_values, has_missing : bool
+        Whether any value is known, and whether any is missing.
+    has_dates : bool
+        Whether it holds dates or durations.
+    not_binary : bool
+        Whether it holds anything but the numbers 0 and 1.
+    levels : ObservedLevels or None
+        The levels of a column of labels, or of one that stratifies a model.
+    few_numbers : Distinct or None
+        The values of a column of numbers that a model treats as a factor, as in ``C(x)``.
+    """
+
+    has_values: bool = False
+    has_missing: bool = False
+    has_dates: bool = False
+    not_binary: bool = False
+    levels: ObservedLevels | None = None
+    few_numbers: Distinct | None = None
+
+
+@dataclass(frozen=True)
+class _BaselineSurvey:
+    """The ``arms``, unless a weight model gives them, and the contents of each covariate."""
+
+    arms: ObservedLevels | None
+    covariates: dict[str, _CovariateContents]
+
+
+def _survey_columns(rows: AnalysisRows, request: _BaselineRequest) -> _BaselineSurvey | None:
+    positions = request.described_rows(rows)
+    if not len(positions):
+        return None
+    arms = None
+    if request.treatment_model is None:
+        series = request.arm_values(rows, positions)
+        missing = is_missing(series)
+        if missing.any():
+            where = format_rows(series.index, missing)
+            raise ValueError(f"{request.arm_column!r} is missing in {where}. Fill it in.")
+        arms = ObservedLevels.of_series(series)
+
+    source = rows.cohort.source()
+    baseline_rows = rows.cohort.lead_rows()[positions]
+    specs = [rows.spec, *(weight_rows.model.specs[0] for weight_rows in rows.weight_rows)]
+    covariates = {
+        name: _column_contents(source.get_column(name).iloc[baseline_rows], name, specs)
+        for name in request.columns
+        if request.user_chose or name in source.names
+    }
+    return _BaselineSurvey(arms, covariates)
+
+
+def _column_contents(series: pd.Series, name: str, specs: list[ModelSpec]) -> _CovariateContents:
+    missing = is_missing(series)
+    if missing.all():
+        return _CovariateContents(has_missing=True)
+    series = series[~missing]
+    column = clean_column(series)
+    holds_labels = is_categorical(column)
+    holds_numbers = not holds_labels and column.dtype.kind in "fib"
+    factor_sizes = _factor_sizes(specs, name)
+    levels = None
+    few_numbers = None
+    if holds_labels or any(name in spec.strata.columns for spec in specs):
+        levels = ObservedLevels.of_series(series, column)
+    elif holds_numbers and factor_sizes:
+        most = max(factor_sizes)
+        few_numbers = Distinct.of(pd.unique(column)[: most + 1].tolist(), most)
+    return _CovariateContents(
+        has_values=True,
+        has_missing=bool(missing.any()),
+        has_dates=not holds_labels and not holds_numbers,
+        not_binary=not holds_numbers or not np.isin(column, (0, 1)).all(),
+        levels=levels,
+        few_numbers=few_numbers,
+    )
+
+
+def _factor_sizes(specs: list[ModelSpec], name: str) -> set[int]:
+    """Return the number of levels of each factor in the models that reads this column alone."""
+    return {
+        len(factor.levels)
+        for spec in specs
+        for factor in spec.formula.factors
+        if factor.levels and factor.expression.columns == [name]
+    }
+
+
+def _list_arms(
+    analysis: Analysis, request: _BaselineRequest, observed: ObservedLevels | None
 ) -> list[Hashable]:
-    if request.weighted is not None:
-        return analysis.weight_models[request.weighted].arms
-    if analysis.arms is not None and request.arms == "arm":
+    if request.treatment_model is not None:
+        return analysis.weight_models[request.treatment_model].arms
+    if analysis.arms is not None and request.arm_column == "arm":
         if len(analysis.arms.strategies) < 2:
             raise ValueError(
                 "The trial has one strategy, so there are no arms to compare. Name the column that "
                 'holds them, as in baseline_table("assigned"), or give it to the trial as by=.'
             )
         return analysis.arms.strategies
-    assert seen is not None
-    if not 2 <= len(seen.labels) <= MAX_CAUSES:
+    assert observed is not None
+    if not 2 <= len(observed.labels) <= MAX_CAUSES:
         raise ValueError(
-            f"{request.arms!r} must have 2 to {MAX_CAUSES} arms, but has {format_list(seen.labels)}."
+            f"{request.arm_column!r} must have 2 to {MAX_CAUSES} arms, but has "
+            f"{format_list(observed.labels)}."
         )
-    return seen.labels
+    return observed.labels
 
 
-def _factor_sizes(specs: list[Any], name: str) -> set[int]:
-    """Return the numbers of levels of the models' factors that read this column alone."""
-    factors = [factor for spec in specs for factor in spec.formula.factors if factor.levels]
-    return {len(factor.levels) for factor in factors if factor.expression.columns == [name]}
-
-
-def _contents(
-    prepared: AnalysisRows, request: _BaselineRequest
-) -> tuple[ObservedLevels | None, dict[str, _CovariateContents]] | None:
-    rows = request.rows(prepared)
-    if not len(rows):
-        return None
-    arms = None
-    if request.weighted is None:
-        series = request.arm_column(prepared, rows)
-        if (missing := is_missing(series)).any():
-            where = format_rows(series.index, missing)
-            raise ValueError(f"{request.arms!r} is missing in {where}. Fill it in.")
-        arms = ObservedLevels.of_series(series)
-    source = prepared.cohort.source()
-    leads = prepared.cohort.lead_rows()[rows]
-    specs = [prepared.spec, *(kind.model.specs[0] for kind in prepared.weight_rows)]
-    names = [name for name in request.names if request.chosen or name in source.names]
-    return arms, {n: _column_contents(source.get_column(n).iloc[leads], n, specs) for n in names}
-
-
-def _column_contents(series: pd.Series, name: str, specs: list[Any]) -> _CovariateContents:
-    missing = is_missing(series)
-    if missing.all():
-        return _CovariateContents(set(), True, False, None, None)
-    series = series[~missing]
-    column = clean_column(series)
-    kind = "numbers" if column.dtype.kind in "fib" else "dates"
-    kind = "labels" if is_categorical(column) else kind
-    levels = values = None
-    if kind == "labels" or any(name in spec.strata.columns for spec in specs):
-        levels = ObservedLevels.of_series(series, column)
-    elif kind == "numbers" and (sizes := _factor_sizes(specs, name)):
-        values = Distinct.of(pd.unique(column)[: max(sizes) + 1].tolist(), max(sizes))
-    not_binary = kind != "numbers" or not np.isin(column, (0, 1)).all()
-    return _CovariateContents({kind}, bool(missing.any()), not_binary, levels, values)
+# The rows of the table.
 
 
 @dataclass(frozen=True)
 class _Characteristic:
-    """A row of the table: a column's "mean", or the share with a "level" or that is "missing"."""
+    """One row of the table.
+
+    Attributes
+    ----------
+    label : str
+    column : str
+    statistic : {"mean", "binary", "level", "missing"}
+        The column's mean; or else the proportion of its values that are 1, that are one ``level``,
+        or that are missing.
+    level : object
+    """
 
     label: str
     column: str
-    statistic: str
-    is_share: bool
+    statistic: Literal["mean", "binary", "level", "missing"]
     level: Hashable = None
 
 
-def _lines(
-    analysis: Analysis, name: str, contents: _CovariateContents, request: _BaselineRequest
-) -> Iterator[_Characteristic]:
-    levels = None
-    if contents.levels is not None and contents.not_binary and "dates" not in contents.kinds:
-        levels = contents.levels.labels
-    elif contents.values is not None and contents.not_binary:
-        values = contents.values.values or []
-        levels = sort_levels(values) if len(values) in _factor_sizes(analysis.specs, name) else None
-    if levels is not None:
-        if len(levels) > _MAX_LEVELS and request.chosen:
-            raise ValueError(f"{name!r} has {len(levels):,} levels. Merge them, or leave it out.")
-        for level in levels if len(levels) <= _MAX_LEVELS else []:
-            yield _Characteristic(f"{name}[{format_value(level)}]", name, "level", True, level)
-    elif "dates" in contents.kinds:
-        if request.chosen:
+def _characteristics_of(
+    name: str, contents: _CovariateContents, specs: list[ModelSpec], user_chose: bool
+) -> list[_Characteristic]:
+    """Return the rows that describe one column. Dates, and very many levels, get none."""
+    levels = _levels_to_list(name, contents, specs)
+    characteristics = []
+    if contents.has_dates:
+        if user_chose:
             raise ValueError(
                 f"{name!r} holds dates or durations. Make it a number, such as a year."
             )
-    elif contents.kinds:
-        yield _Characteristic(name, name, "mean", not contents.not_binary)
-    if contents.missing:
-        yield _Characteristic(f"{name} missing", name, "missing", True)
+    elif levels is None:
+        if contents.has_values:
+            characteristics = [
+                _Characteristic(name, name, "mean" if contents.not_binary else "binary")
+            ]
+    elif len(levels) <= _MAX_LEVELS:
+        characteristics = [
+            _Characteristic(f"{name}[{format_value(level)}]", name, "level", level)
+            for level in levels
+        ]
+    elif user_chose:
+        raise ValueError(f"{name!r} has {len(levels):,} levels. Merge them, or leave it out.")
+    if contents.has_missing:
+        characteristics.append(_Characteristic(f"{name} missing", name, "missing"))
+    return characteristics
 
 
-def _moments(
-    prepared: AnalysisRows,
+def _levels_to_list(
+    name: str, contents: _CovariateContents, specs: list[ModelSpec]
+) -> list[Hashable] | None:
+    """Return a column's levels if each is to have a row, or None if one row will describe it."""
+    if contents.has_dates or not contents.not_binary:
+        return None
+    if contents.levels is not None:
+        return contents.levels.labels
+    if contents.few_numbers is not None:
+        # A factor such as C(x > 2) has fewer levels than x has values, so x is still a number.
+        numbers = contents.few_numbers.values or []
+        if len(numbers) in _factor_sizes(specs, name):
+            return sort_levels(numbers)
+    return None
+
+
+# The second pass: each characteristic's moments in each arm.
+
+
+@dataclass(frozen=True)
+class _ArmSums:
+    """Sums over the people in each arm.
+
+    Attributes
+    ----------
+    n_people, total_weight, total_squared_weight : (arms,)
+    has_weights : bool
+        Whether anyone's weight is other than 1.
+    before, after : list of MeanAndSpread
+        Each characteristic's moments in each arm, before and after weighting.
+    """
+
+    n_people: Array
+    total_weight: Array
+    total_squared_weight: Array
+    has_weights: bool
+    before: list[MeanAndSpread]
+    after: list[MeanAndSpread]
+
+
+def _sum_by_arm(
+    rows: AnalysisRows,
     request: _BaselineRequest,
     arms: list[Hashable],
-    lines: list[_Characteristic],
-) -> tuple[Array, bool, list[tuple[MeanAndSpread, MeanAndSpread]]] | None:
-    """Return each arm's people, weight and squared weight; whether any weight is not 1; and the
-    moments of each line before and after weighting."""
-    cohort = prepared.cohort
-    rows = request.rows(prepared)
-    if not len(rows):
+    characteristics: list[_Characteristic],
+) -> _ArmSums | None:
+    positions = request.described_rows(rows)
+    if not len(positions):
         return None
-    leads = cohort.lead_rows()[rows]
-    if request.weighted is None:
-        codes = codes_among(clean_column(request.arm_column(prepared, rows)), arms)
+    baseline_rows = rows.cohort.lead_rows()[positions]
+    if request.treatment_model is None:
+        arm = codes_among(clean_column(request.arm_values(rows, positions)), arms)
     else:
-        codes = prepared.weight_rows[request.weighted].regressions[0].sample.cause[leads]
-    inside = codes == np.arange(len(arms))[:, None]
-    counts = cohort.counts[rows]
-    after = prepared.weights_at(rows, request.interval)
+        denominator = rows.weight_rows[request.treatment_model].regressions[0]
+        arm = denominator.sample.cause[baseline_rows]
+    in_arm = arm == np.arange(len(arms))[:, None]  # (arms, people)
+
+    counts = rows.cohort.counts[positions]
+    weight_after = rows.weights_at(positions, request.interval)
     # Known weights are what is being checked, unless estimated ones come on top of them.
-    before = prepared.sample.weight[rows] if prepared.weights else counts
-    moments = []
-    source = cohort.source()
-    for name, its_lines in groupby(lines, key=lambda line: line.column):
-        series = source.get_column(name).iloc[leads]
-        known = ~is_missing(series)
-        column = clean_column(series[known])
-        for line in its_lines:
-            counted = slice(None) if line.statistic == "missing" else known
-            if line.statistic == "missing":
-                values = ~known
-            elif line.statistic == "level":
-                values = codes_among(column, [line.level]) == 0
+    weight_before = rows.sample.weight[positions] if rows.weights else counts
+
+    before = []
+    after = []
+    source = rows.cohort.source()
+    for name, of_column in groupby(characteristics, key=lambda row: row.column):
+        series = source.get_column(name).iloc[baseline_rows]
+        is_known = ~is_missing(series)
+        column = clean_column(series[is_known])
+        for characteristic in of_column:
+            counted: Array | slice = is_known
+            if characteristic.statistic == "missing":
+                values = ~is_known
+                counted = slice(None)
+            elif characteristic.statistic == "level":
+                values = codes_among(column, [characteristic.level]) == 0
             else:
                 values = column
             values = np.asarray(values, dtype=float)[:, None]
-            masses = [(inside * weight)[:, counted] for weight in (before, after)]
-            moments.append(
-                (MeanAndSpread.of(values, masses[0]), MeanAndSpread.of(values, masses[1]))
-            )
-    totals = np.array([inside @ counts, inside @ after, inside @ (after**2 / counts)])
-    return totals, bool((after != counts).any()), moments
+            before.append(MeanAndSpread.of(values, (in_arm * weight_before)[:, counted]))
+            after.append(MeanAndSpread.of(values, (in_arm * weight_after)[:, counted]))
+    return _ArmSums(
+        n_people=in_arm @ counts,
+        total_weight=in_arm @ weight_after,
+        # A row that stands for c people has the weight c w, and adds c w^2.
+        total_squared_weight=in_arm @ (weight_after**2 / counts),
+        has_weights=bool((weight_after != counts).any()),
+        before=before,
+        after=after,
+    )
 
 
-def _tabulated(
-    name: str,
+def _tabulate(
+    characteristics: list[_Characteristic],
+    sums: _ArmSums,
+    *,
+    treatment: str,
     arms: list[Hashable],
-    labels: list[str],
-    moments: Array,
-    differences: Array,
     sizes: dict[str, Array],
     notes: list[str],
 ) -> BaselineCharacteristics:
-    def frame(values: Array, keys: list[Hashable]) -> pd.DataFrame:
-        pairs = [(stage, key) for stage in sizes for key in keys]
-        columns = pd.MultiIndex.from_tuples(pairs, names=["weighting", name])
-        return pd.DataFrame(
-            values.reshape(len(labels), -1), pd.Index(labels, name="covariate"), columns
-        )
+    """Turn the sums into means, SDs and standardised mean differences (SMDs).
 
-    worst = np.nan_to_num(np.abs(differences)).argmax(axis=1)[:, None]
-    largest = np.take_along_axis(differences, worst, axis=1).transpose(0, 2, 1)
-    means = frame(np.concatenate([moments[:, 0], largest], axis=2), [*arms, "smd"])
-    spreads = frame(moments[:, 1], arms)
+    With an arm's weighted variance v and its size n, its SD is sqrt(v n / (n - 1)).
+    See "Checks of a fit" in docs/method.md.
+    """
+    n_stages = len(sizes)
+    moments = [stages[:n_stages] for stages in zip(sums.before, sums.after, strict=True)]
+    # These three have the shape (characteristics, stages, arms).
+    means = np.array([[stage.means[:, 0] for stage in stages] for stages in moments])
+    variances = np.array([[stage.variances[:, 0] for stage in stages] for stages in moments])
+    n = np.array(list(sizes.values()))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        sds = np.sqrt(variances * n / (n - 1))
+    sds[[row.statistic != "mean" for row in characteristics]] = np.nan
+
+    smds = _pairwise_smds(sums, len(arms))[:, :n_stages]
+    largest_pair = np.nan_to_num(np.abs(smds)).argmax(axis=2)[..., None]
+    largest_smds = np.take_along_axis(smds, largest_pair, axis=2)
+
+    index = pd.Index([row.label for row in characteristics], name="covariate")
+
+    def by_stage(values: Array, keys: list[Hashable]) -> pd.DataFrame:
+        pairs = [(stage, key) for stage in sizes for key in keys]
+        columns = pd.MultiIndex.from_tuples(pairs, names=["weighting", treatment])
+        return pd.DataFrame(values.reshape(len(index), -1), index, columns)
+
     return BaselineCharacteristics(
-        name, arms, means, spreads, differences.transpose(1, 0, 2)[: len(arms) - 1], sizes, notes
+        treatment=treatment,
+        arms=arms,
+        means=by_stage(np.concatenate([means, largest_smds], axis=2), [*arms, "smd"]),
+        sds=by_stage(sds, arms),
+        smds_from_first_arm=np.moveaxis(smds[..., : len(arms) - 1], 2, 0),
+        sizes=sizes,
+        notes=notes,
     )
+
+
+def _pairwise_smds(sums: _ArmSums, n_arms: int) -> Array:
+    """Compare each arm with every earlier one: (characteristics, before and after, pairs).
+
+    The pairs with the first arm come first.
+    """
+    smds = []
+    for before, after in zip(sums.before, sums.after, strict=True):
+        pairs = [standardised_differences(before, after, earlier) for earlier in range(n_arms - 1)]
+        smds.append(np.concatenate(pairs)[:, 0].T)
+    return np.array(smds)

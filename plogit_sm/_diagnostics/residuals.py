@@ -1,4 +1,4 @@
-"""Checks of a fit: against Kaplan-Meier, and person by person."""
+"""Checks of a fit person by person: martingale residuals, and influence on the coefficients."""
 
 import numpy as np
 import pandas as pd
@@ -12,30 +12,45 @@ from .._likelihood.residuals import row_residuals
 
 
 def martingale_residuals(fitted: FittedAnalysis) -> pd.Series | pd.DataFrame:
-    prepared = fitted.analysis.require_in_memory("martingale_residuals")
-    people = prepared.cohort.people
-    residuals = row_residuals(prepared.likelihood.at(fitted.theta))
-    columns = [people.totals(by_row) for by_row in residuals.T]
-    causes = fitted.spec.causes
-    if causes is None:
-        return pd.Series(columns[0], people.labels, name="martingale_residual")
-    return pd.DataFrame(np.column_stack(columns), people.labels, pd.Index(causes, name="cause"))
+    """Return each person's observed less expected events, sum_k R_ik (Y_ik - h_ik).
+
+    With several causes, there is a column for each. See "Checks of a fit" in docs/method.md.
+    """
+    rows = fitted.analysis.require_in_memory("martingale_residuals")
+    people = rows.cohort.people
+    residuals = row_residuals(rows.likelihood.at(fitted.theta))  # (rows, causes)
+    by_cause = [people.totals(column) for column in residuals.T]
+    if fitted.spec.causes is None:
+        return pd.Series(by_cause[0], index=people.labels, name="martingale_residual")
+    causes = pd.Index(fitted.spec.causes, name="cause")
+    return pd.DataFrame(np.column_stack(by_cause), index=people.labels, columns=causes)
 
 
 def dfbeta(fitted: FittedAnalysis) -> pd.DataFrame:
-    prepared = fitted.analysis.require_in_memory("dfbeta")
-    size = len(fitted.params)
-    cohort = prepared.cohort
-    count = fitted.n_covariates if fitted.spec.time.disjoint else size
-    check_matrix_size("dfbeta", len(cohort.people), count, "Fit it on a part of the data.")
-    influence = np.zeros((len(cohort.people), count))
-    if count:
+    """Return each person's influence on the coefficients: (people, coefficients).
+
+    It is H^-1 (psi_i + D J^-1 phi_i), whose second term is there only if weights were estimated.
+    See "Checks of a fit" in docs/method.md.
+    """
+    rows = fitted.analysis.require_in_memory("dfbeta")
+    cohort = rows.cohort
+    n_people = len(cohort.people)
+    n_params = len(fitted.params)
+    # Disjoint time terms may run to thousands, so they are left out.
+    n_columns = fitted.n_covariates if fitted.spec.time.disjoint else n_params
+    check_matrix_size("dfbeta", n_people, n_columns, "Fit it on a part of the data.")
+
+    if n_columns:
+        # The units are people, even if the fit's are clusters.
         people = Units(len(cohort.rows), cohort.people.codes)
-        scores = StackedScores(prepared.likelihood.at(fitted.theta), prepared.weights, people)
-        gradient = fitted.layout.gradient_in_theta(unit_vectors(size, np.arange(count)))
-        influence = scores.stream.by_unit(
-            scores.influence(fitted.sandwich.solve_bread(gradient)), count
-        )
+        scores = StackedScores(rows.likelihood.at(fitted.theta), rows.weights, people)
+        # Each reported coefficient is a linear function of theta, with this gradient.
+        gradient = fitted.layout.gradient_in_theta(unit_vectors(n_params, np.arange(n_columns)))
+        row_influence = scores.influence(fitted.sandwich.solve_bread(gradient))
+        influence = scores.stream.by_unit(row_influence, n_columns)
+    else:
+        influence = np.zeros((n_people, 0))
+    # With frequency weights, give the influence of one copy of the person.
     influence /= cohort.people.at_baseline(cohort.counts)[:, None]
-    influence[:, fitted.diverging[:count]] = np.nan
-    return pd.DataFrame(influence, cohort.people.labels, fitted.names[:count])
+    influence[:, fitted.diverging[:n_columns]] = np.nan
+    return pd.DataFrame(influence, index=cohort.people.labels, columns=fitted.names[:n_columns])

@@ -1,6 +1,8 @@
 """Converts state to and from built-in types, so that a file outlives library versions.
 
-Everything but a scalar becomes a tuple that opens with a tag. Tags may be added, never changed.
+A scalar stays as it is. Everything else becomes a tuple that opens with a tag, such as
+``("array", dtype, shape, bytes)``. `Encoder` and `Decoder` have a branch for each tag, and pass
+anything else to `references`. Tags may be added, but never changed.
 """
 
 import datetime
@@ -19,137 +21,160 @@ _NEWER_UNITS = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", 
 
 
 class Encoder:
-    """Encodes each object once, so that shared arrays stay shared."""
+    """Encodes values. Each object is encoded once, so that shared arrays stay shared.
+
+    Attributes
+    ----------
+    self_saving : type
+        Objects of this class are left for pickle, which asks them for their own state.
+    """
 
     def __init__(self, self_saving: type) -> None:
         self.self_saving = self_saving
-        self.seen: dict[int, tuple[Any, Any]] = {}
+        self._encoded_by_id: dict[int, tuple[Any, ...]] = {}
+        # An id is unique only while its object is alive.
+        self._kept_alive: list[Any] = []
 
     def encode(self, value: Any) -> Any:
         if type(value) in _SCALARS or isinstance(value, self.self_saving):
             return value
+        # NumPy counts a duration as a number.
         if isinstance(value, np.number | np.bool_ | np.str_) and value.dtype.kind != "m":
             return float(value) if value.dtype.kind == "f" else value.item()
-        if id(value) not in self.seen:
-            self.seen[id(value)] = value, self._tagged(value)
-        return self.seen[id(value)][1]
+        if id(value) not in self._encoded_by_id:
+            self._kept_alive.append(value)
+            self._encoded_by_id[id(value)] = self._encode_tagged(value)
+        return self._encoded_by_id[id(value)]
 
-    def _tagged(self, value: Any) -> tuple[Any, ...]:
-        encode, name = self.encode, type(value).__name__
-        if _SEQUENCES.get(name) is type(value):
-            return name, [encode(item) for item in value]
+    def _encode_tagged(self, value: Any) -> tuple[Any, ...]:
+        encode = self.encode
+        type_name = type(value).__name__
+        if _SEQUENCES.get(type_name) is type(value):
+            return type_name, [encode(item) for item in value]
         if type(value) is dict:
             return "dict", [(encode(key), encode(item)) for key, item in value.items()]
         if isinstance(value, np.ndarray):
-            return self._array(value)
+            return self._encode_array(value)
         if isinstance(value, pd.Categorical):
             return "categorical", encode(value.codes), encode(value.categories), bool(value.ordered)
         if isinstance(value, pd.arrays.DatetimeArray):
-            return "dates", self._array(value.tz_convert(None).to_numpy()), encode(value.tz)
+            in_utc = value.tz_convert(None).to_numpy()
+            return "dates", self._encode_array(in_utc), encode(value.tz)
         if isinstance(value, pd.arrays.PeriodArray):
-            frequency = _respelled(value.freqstr, _NEWER_UNITS)
-            return "periods", self._array(value.to_timestamp().to_numpy()), frequency
+            starts = value.to_timestamp().to_numpy()
+            return "periods", self._encode_array(starts), _rename_unit(value.freqstr, _NEWER_UNITS)
         if isinstance(value, pd.Period):
             return "period", encode(pd.array([value]))
-        if isinstance(value, datetime.tzinfo) and (zone := _zone_name(value)) is not None:
-            return "zone", zone
+        if isinstance(value, datetime.tzinfo):
+            zone = _zone_name(value)
+            if zone is not None:
+                return "zone", zone
         if isinstance(value, pd.Index):
-            return self._index(value)
+            return self._encode_index(value)
         if isinstance(value, pd.DataFrame):
-            columns = [self._column(column) for _, column in value.items()]
+            columns = [self._encode_column(column) for _, column in value.items()]
             return "frame", encode(value.index), encode(value.columns), columns
         if isinstance(value, pd.Interval):
             return "interval", encode(value.left), encode(value.right), value.closed
         if isinstance(value, pd.Timestamp | pd.Timedelta):
-            return name, value.isoformat()
+            return type_name, value.isoformat()
         if value is pd.NA or value is pd.NaT:
             return ("missing",)
         return encode_reference(value, encode)
 
-    def _array(self, value: Any) -> tuple[Any, ...]:
-        if value.dtype == object:
-            return "objects", value.shape, [self.encode(item) for item in value.ravel()]
-        if value.dtype == np.longdouble:
-            value = value.astype(float)
-        return "array", value.dtype.str, value.shape, value.tobytes()
+    def _encode_array(self, array: Any) -> tuple[Any, ...]:
+        if array.dtype == object:
+            return "objects", array.shape, [self.encode(item) for item in array.ravel()]
+        if array.dtype == np.longdouble:
+            # Its bytes mean different things on different platforms.
+            array = array.astype(float)
+        return "array", array.dtype.str, array.shape, array.tobytes()
 
-    def _index(self, index: pd.Index) -> tuple[Any, ...]:
+    def _encode_index(self, index: pd.Index) -> tuple[Any, ...]:
         if isinstance(index, pd.RangeIndex):
             return "range", index.start, index.stop, index.step, self.encode(index.name)
         if isinstance(index, pd.MultiIndex):
             levels = [index.get_level_values(level) for level in range(index.nlevels)]
             return "levels", self.encode(levels)
-        return "index", self._column(index.to_series()), self.encode(index.name)
+        return "index", self._encode_column(index.to_series()), self.encode(index.name)
 
-    def _column(self, series: pd.Series) -> Any:
+    def _encode_column(self, series: pd.Series) -> Any:
         if isinstance(series.dtype, pd.CategoricalDtype | pd.DatetimeTZDtype | pd.PeriodDtype):
             return self.encode(series.array)
         if isinstance(series.dtype, np.dtype):
-            return self._array(series.to_numpy())
-        return "column", str(series.dtype), self._array(series.astype(object).to_numpy())
+            return self._encode_array(series.to_numpy())
+        return "column", str(series.dtype), self._encode_array(series.astype(object).to_numpy())
 
 
 class Decoder:
+    """Undoes `Encoder`. Each tuple is decoded once, so that shared arrays stay shared."""
+
     def __init__(self) -> None:
-        self.seen: dict[int, Any] = {}
+        self._decoded_by_id: dict[int, Any] = {}
 
     def decode(self, saved: Any) -> Any:
         if type(saved) is not tuple:
             return saved
-        if id(saved) not in self.seen:
-            self.seen[id(saved)] = self._untagged(*saved)
-        return self.seen[id(saved)]
+        if id(saved) not in self._decoded_by_id:
+            self._decoded_by_id[id(saved)] = self._decode_tagged(*saved)
+        return self._decoded_by_id[id(saved)]
 
-    def _untagged(self, tag: str, *parts: Any) -> Any:
+    def _decode_tagged(self, tag: str, *parts: Any) -> Any:
         decode = self.decode
-        if tag in _SEQUENCES:
-            return _SEQUENCES[tag](map(decode, parts[0]))
-        match tag:
-            case "dict":
-                return {decode(key): decode(item) for key, item in parts[0]}
-            case "array":
-                return np.frombuffer(parts[2], parts[0]).reshape(parts[1]).copy()
-            case "objects":
-                return np.fromiter(map(decode, parts[1]), object, len(parts[1])).reshape(parts[0])
-            case "column":
-                return _extension_array(parts[0], decode(parts[1]))
-            case "categorical":
-                return pd.Categorical.from_codes(*map(decode, parts))
-            case "dates":
-                instants = pd.DatetimeIndex(decode(parts[0])).tz_localize("UTC")
-                return instants.tz_convert(decode(parts[1])).array
-            case "periods":
-                frequency = _respelled(parts[1], {"Y": pd.Period("2000", "Y").freqstr[0]})
-                return pd.DatetimeIndex(decode(parts[0])).to_period(frequency).array
-            case "period":
-                return decode(parts[0])[0]
-            case "zone":
-                if isinstance(parts[0], str):
-                    return pd.DatetimeTZDtype(tz=parts[0]).tz
-                return datetime.timezone(datetime.timedelta(seconds=parts[0]))
-            case "range":
-                return pd.RangeIndex(parts[0], parts[1], parts[2], name=decode(parts[3]))
-            case "levels":
-                return pd.MultiIndex.from_arrays(decode(parts[0]))
-            case "index":
-                values = decode(parts[0])
-                return pd.Index(values, values.dtype, name=decode(parts[1]), tupleize_cols=False)
-            case "frame":
-                columns = [
-                    pd.Series(values, dtype=values.dtype) for values in map(decode, parts[2])
-                ]
-                frame = pd.DataFrame(dict(enumerate(columns)))
-                return frame.set_axis(decode(parts[0])).set_axis(decode(parts[1]), axis=1)
-            case "interval":
-                return pd.Interval(*map(decode, parts))
-            case "Timestamp" | "Timedelta":
-                return getattr(pd, tag)(parts[0])
-            case "missing":
+        saved: tuple[Any, ...] = (tag, *parts)
+        match saved:
+            case ("list" | "tuple" | "set", items):
+                return _SEQUENCES[tag](map(decode, items))
+            case ("dict", pairs):
+                return {decode(key): decode(item) for key, item in pairs}
+            case ("array", dtype, shape, data):
+                return np.frombuffer(data, dtype).reshape(shape).copy()
+            case ("objects", shape, items):
+                return np.fromiter(map(decode, items), object, len(items)).reshape(shape)
+            case ("column", dtype, values):
+                return _extension_array(dtype, decode(values))
+            case ("categorical", codes, categories, ordered):
+                return pd.Categorical.from_codes(decode(codes), decode(categories), ordered)
+            case ("dates", in_utc, zone):
+                instants = pd.DatetimeIndex(decode(in_utc)).tz_localize("UTC")
+                return instants.tz_convert(decode(zone)).array
+            case ("periods", starts, frequency):
+                year_unit = pd.Period("2000", "Y").freqstr[0]
+                frequency = _rename_unit(frequency, {"Y": year_unit})
+                return pd.DatetimeIndex(decode(starts)).to_period(frequency).array
+            case ("period", array_of_one):
+                return decode(array_of_one)[0]
+            case ("zone", str(name)):
+                return pd.DatetimeTZDtype(tz=name).tz
+            case ("zone", seconds):
+                return datetime.timezone(datetime.timedelta(seconds=seconds))
+            case ("range", start, stop, step, name):
+                return pd.RangeIndex(start, stop, step, name=decode(name))
+            case ("levels", levels):
+                return pd.MultiIndex.from_arrays(decode(levels))
+            case ("index", values, name):
+                values = decode(values)
+                return pd.Index(values, values.dtype, name=decode(name), tupleize_cols=False)
+            case ("frame", index, names, columns):
+                return _assemble_frame(decode(index), decode(names), list(map(decode, columns)))
+            case ("interval", left, right, closed):
+                return pd.Interval(decode(left), decode(right), closed)
+            case ("Timestamp", text):
+                return pd.Timestamp(text)
+            case ("Timedelta", text):
+                return pd.Timedelta(text)
+            case ("missing",):
                 return None
         return decode_reference(tag, parts, decode)
 
 
-def _respelled(frequency: str, units: dict[str, str]) -> str:
+def _assemble_frame(index: pd.Index, names: pd.Index, columns: list[Any]) -> pd.DataFrame:
+    """Build a frame by position, since names may repeat, and let pandas infer no dtypes."""
+    series = [pd.Series(values, dtype=values.dtype) for values in columns]
+    return pd.DataFrame(dict(enumerate(series))).set_axis(index).set_axis(names, axis=1)
+
+
+def _rename_unit(frequency: str, units: dict[str, str]) -> str:
     """Rename the unit of a frequency such as ``2A-DEC``, and keep its multiple and its anchor."""
     return re.sub("[A-Za-z]+", lambda unit: units.get(unit[0], unit[0]), frequency, count=1)
 
@@ -157,12 +182,14 @@ def _respelled(frequency: str, units: dict[str, str]) -> str:
 def _zone_name(zone: datetime.tzinfo) -> str | float | None:
     """Return a zone's name, or else its fixed offset in seconds, if it has either."""
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    if name:
+        return name
     offset = zone.utcoffset(None)
-    return name or (None if offset is None else offset.total_seconds())
+    return None if offset is None else offset.total_seconds()
 
 
 def _extension_array(dtype: str, values: Any) -> Any:
-    """Restore a pandas dtype if this installation has it; objects read the same otherwise."""
+    """Restore a pandas dtype if this installation has it. Otherwise keep the values as objects."""
     if dtype == "str" and int(pd.__version__.split(".")[0]) < 3:
         return values
     try:

@@ -1,63 +1,80 @@
 """Reads format 2, that of release 0.2.0, by rewriting it as format 3.
 
-This module is frozen: it changes only if it misreads a file.
+The keys in this module are those of the two formats, and never follow the names in the code. What
+it does should change only if it misreads a file.
 """
-
-from typing import Any
 
 import numpy as np
 
-_Saved = dict[str, Any]
+from .records import Saved
 
 
-def from_format_2(kind: str, saved: _Saved) -> _Saved:
-    """Upgrade the keys of an object of this kind."""
+def from_format_2(kind: str, saved: Saved) -> Saved:
+    """Give a decoded object of this kind the keys of format 3."""
+    if kind == "model":
+        return _model(saved)
     if kind == "results":
         return saved | {"report": saved["report"] | {"arm_sizes": []}}
     if kind in ("curve", "bootstrap", "doses"):
-        values = {key: saved[key] for key in ("times", "shown", "listed", "whole", "wording")}
-        values["basis"] = saved["basis"] | {"protocol": None}
-        values["estimates"] = saved["estimates"] | {"risks": saved["risks"]}
-        return saved | {"values": values}
+        return saved | {"values": _curve_values(saved)}
     if kind in ("forest", "subgroups"):
-        keys = "label", "cells", "interval", "bold"
-        rows = [dict(zip(keys, row, strict=True)) for row in saved["forest"]["rows"]]
-        return saved | {"forest": saved["forest"] | {"rows": rows}}
-    return _model(saved) if kind == "model" else saved
+        return saved | {"forest": _forest(saved["forest"])}
+    return saved
 
 
-def _model(saved: _Saved) -> _Saved:
-    if (trial := saved["trial"]) is not None:
-        # Of a trial's choices, only its strategies can be recovered.
+def _curve_values(saved: Saved) -> Saved:
+    values = {key: saved[key] for key in ("times", "shown", "listed", "whole", "wording")}
+    values["basis"] = saved["basis"] | {"protocol": None}
+    values["estimates"] = saved["estimates"] | {"risks": saved["risks"]}
+    return values
+
+
+def _forest(saved: Saved) -> Saved:
+    """Format 2 saved each row as a tuple."""
+    keys = ("label", "cells", "interval", "bold")
+    return saved | {"rows": [dict(zip(keys, row, strict=True)) for row in saved["rows"]]}
+
+
+def _model(saved: Saved) -> Saved:
+    trial = saved["trial"]
+    if trial is not None:
+        # Format 2 kept a trial's choices only as sentences. Its strategies can be told from those.
         strategies = [line for line in trial["lines"] if line.startswith("Arm ")]
         saved = saved | {"trial": trial | {"choices": {"strategies": strategies}}}
     if "outcome" not in saved:
-        return _in_utc(saved)
-    weight_models = [
-        model
-        | {
-            "details": _details(model["details"]),
-            "regressions": list(map(_in_utc, model["regressions"])),
-        }
-        for model in saved["weight_models"]
-    ]
-    return saved | {"outcome": _in_utc(saved["outcome"]), "weight_models": weight_models}
+        return _with_dates_in_utc(saved)
+    return saved | {
+        "outcome": _with_dates_in_utc(saved["outcome"]),
+        "weight_models": [_weight_model(model) for model in saved["weight_models"]],
+    }
 
 
-def _in_utc(saved: _Saved) -> _Saved:
-    """Zoned dates were moved to UTC for the fit, so those of new data must be too."""
+def _weight_model(saved: Saved) -> Saved:
+    return saved | {
+        "details": _weight_details(saved["details"]),
+        "regressions": [_with_dates_in_utc(regression) for regression in saved["regressions"]],
+    }
+
+
+def _with_dates_in_utc(saved: Saved) -> Saved:
+    """Release 0.2.0 converted dates with a time zone to UTC, so new data must be converted too."""
     kinds = {name: kind | {"in_utc": True} for name, kind in saved["terms"]["kinds"].items()}
     return saved | {"terms": saved["terms"] | {"kinds": kinds}}
 
 
-def _details(saved: _Saved) -> _Saved:
-    """An even grace period was given by its length for each clone, as a fourth mark."""
+def _weight_details(saved: Saved) -> Saved:
+    """Give each arm with a grace period its probabilities of starting, which were always uniform.
+
+    Format 2 had the length of each clone's grace period instead, as the last row of "spread".
+    """
     details = {key: value for key, value in saved.items() if key not in ("spread", "unmodelled")}
-    if "spread" in saved:
-        grace = saved["spread"][3]
-        lengths = {int(arm): grace[saved["arm"] == arm][0] for arm in np.unique(saved["arm"])}
-        details["grace_marks"] = saved["spread"][:3]
-        details["start_probabilities"] = {
-            arm: np.full(length + 1, 1 / (length + 1)) for arm, length in lengths.items() if length
-        }
+    if "spread" not in saved:
+        return details
+    details["grace_marks"] = saved["spread"][:3]
+    grace_lengths = saved["spread"][3]
+    details["start_probabilities"] = {}
+    for arm in np.unique(saved["arm"]):
+        length = grace_lengths[saved["arm"] == arm][0]
+        if length:
+            details["start_probabilities"][int(arm)] = np.full(length + 1, 1 / (length + 1))
     return details

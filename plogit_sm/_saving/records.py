@@ -1,8 +1,11 @@
-"""The means by which `schema` maps a file's keys to the code's attributes."""
+"""The building blocks with which `schema` maps a file's keys to the code's attributes.
 
-from collections.abc import Callable, Mapping
+Each is a `SavedForm`, and they nest: a `Record` may hold a `ListOf` other records.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 Saved = dict[str, Any]
 
@@ -16,70 +19,89 @@ class SavedForm(Protocol):
 
 
 @dataclass(frozen=True)
+class Converted:
+    """A value that the file arranges differently from the code, with a function for each way."""
+
+    write: Callable[[Any], Any]
+    read: Callable[[Any], Any]
+
+
+def _unchanged(value: Any) -> Any:
+    return value
+
+
+AS_IT_IS = Converted(_unchanged, _unchanged)
+
+# For each key in the file, its attribute. A value that is not saved as it is also needs its form.
+KeyMapping = Mapping[str, str | tuple[str, SavedForm]]
+
+
+class _SavedField(NamedTuple):
+    key: str
+    attribute: str
+    form: SavedForm
+
+
+@dataclass(frozen=True)
 class Record:
     """An object that is saved as a dict. None stays None.
 
     Attributes
     ----------
     make : callable
-        Takes the attributes as keywords.
-    keys : dict
-        For each saved key, its attribute; or that and the `SavedForm` of its value.
+        Makes the object, from its attributes as keywords.
+    keys : KeyMapping
     """
 
     make: Callable[..., Any]
-    keys: Mapping[str, str | tuple[str, SavedForm]]
+    keys: KeyMapping
 
     @property
     def attributes(self) -> list[str]:
-        return [entry if isinstance(entry, str) else entry[0] for entry in self.keys.values()]
+        return [field.attribute for field in self._fields()]
 
     def write(self, value: Any) -> Any:
         if value is None:
             return None
-        return self._saved({name: getattr(value, name) for name in self.attributes})
+        return {key: form.write(getattr(value, name)) for key, name, form in self._fields()}
 
     def read(self, saved: Saved | None, **others: Any) -> Any:
-        """Make the object from its keys among those ``saved``, and any ``others`` that it needs.
+        """Make the object from its own keys in ``saved``, and any ``others`` that it needs.
 
-        A key that an earlier format lacks takes its attribute's default.
+        If an earlier format lacks a key, the attribute takes its default.
         """
         if saved is None:
             return None
-        values = {}
-        for key, entry in self.keys.items():
-            if key in saved and isinstance(entry, str):
-                values[entry] = saved[key]
-            elif key in saved and not isinstance(entry, str):
-                values[entry[0]] = entry[1].read(saved[key])
+        values = {name: form.read(saved[key]) for key, name, form in self._fields() if key in saved}
         return self.make(**values, **others)
 
-    def _saved(self, values: Mapping[str, Any]) -> Saved:
-        saved = {}
-        for (key, entry), name in zip(self.keys.items(), self.attributes, strict=True):
-            if name in values:
-                saved[key] = (
-                    values[name] if isinstance(entry, str) else entry[1].write(values[name])
-                )
-        return saved
+    def _fields(self) -> Iterator[_SavedField]:
+        for key, target in self.keys.items():
+            if isinstance(target, str):
+                yield _SavedField(key, target, AS_IT_IS)
+            else:
+                yield _SavedField(key, *target)
 
 
 class DictRecord(Record):
     """A dict whose keys the code chooses, such as keywords. Any of them may be absent."""
 
-    def __init__(self, keys: Mapping[str, str | tuple[str, SavedForm]]) -> None:
+    def __init__(self, keys: KeyMapping) -> None:
         super().__init__(dict, keys)
 
-    def write(self, value: Mapping[str, Any] | None) -> Saved | None:
+    def write(self, value: Mapping[str, Any] | None) -> Any:
         if value is None:
             return None
-        if unmapped := set(value) - set(self.attributes):
+        unmapped = set(value) - set(self.attributes)
+        if unmapped:
             raise KeyError(f"The schema has no key for {sorted(unmapped)}.")
-        return self._saved(value)
+        return {key: form.write(value[name]) for key, name, form in self._fields() if name in value}
 
 
 @dataclass(frozen=True)
 class ListOf:
+    """A list, of which each ``item`` has the same form."""
+
     item: SavedForm
 
     def write(self, value: list[Any]) -> list[Any]:
@@ -91,7 +113,7 @@ class ListOf:
 
 @dataclass(frozen=True)
 class ByColumn:
-    """A dict whose keys are the names of the user's columns."""
+    """A dict whose keys are the names of the user's columns, and whose values have one form."""
 
     item: SavedForm
 
@@ -100,11 +122,3 @@ class ByColumn:
 
     def read(self, saved: Saved) -> Saved:
         return {name: self.item.read(item) for name, item in saved.items()}
-
-
-@dataclass(frozen=True)
-class Converted:
-    """A value that takes two functions, since the file arranges it otherwise than the code."""
-
-    write: Callable[[Any], Any]
-    read: Callable[[Any], Any]

@@ -1,6 +1,6 @@
 """Format 3: the one mapping between the keys of a saved file and the names in the code.
 
-A file has cleaned columns, options, learnt terms and labelled estimates. In each mapping below, the
+`SCHEMA`, at the end, gives the form of each public class, from the records above it. In each, the
 left is a key in the file, and the right is an attribute or a keyword. To rename something in the
 code, change only the right. Once a format is released, any change on the left needs a new format,
 and a reader for the old one like `format_2`. So does a change to the strings that are saved as
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import Array
 from .._data.cohort import Cohort
 from .._data.columns.column_types import FittedColumnType
 from .._data.columns.table import ColumnTable
@@ -36,20 +37,22 @@ from .._inference.mover import PlanRisks
 from .._likelihood.layout import CoefficientGroup, ParameterLayout, Stratum
 from .._likelihood.sample import Design, TimeTerms
 from .._partitions.collection import InMemory
-from .._reporting.plots.forest import ForestRow
+from .._reporting.plots.forest import ForestPlot, ForestRow
+from .._reporting.tables.journal_columns import FIXED_RATIO_NOTE
+from .._reporting.tables.printed_table import PrintedTable
 from .._trials.trial_protocol import TrialProtocol
 from .._trials.weights.adherence import AdherenceRows
 from .._trials.weights.loss import LossRows
 from .._weights.censoring import CensoringRows
 from .._weights.models import WeightRows
 from .._weights.treatment import TreatmentRows
-from .records import ByColumn, Converted, DictRecord, ListOf, Record, Saved, SavedForm
+from .records import ByColumn, Converted, DictRecord, KeyMapping, ListOf, Record, Saved, SavedForm
 
 FORMAT = 3
 
 # What was learnt from the data.
 
-TABLE = Record(
+COLUMN_TABLE = Record(
     ColumnTable,
     {
         "columns": "columns",
@@ -73,18 +76,31 @@ EXPRESSION = Record(
         "optional": "optional_columns",
     },
 )
-# Some rows, and what a user's function gave for them.
-WITNESS = Converted(
-    lambda witness: witness and (TABLE.write(witness[0]), witness[1]),
-    lambda saved: saved and (TABLE.read(saved[0]), saved[1]),
-)
+
+
+def _write_recorded_values(recorded: tuple[ColumnTable, Array] | None) -> Any:
+    if recorded is None:
+        return None
+    table, values = recorded
+    return COLUMN_TABLE.write(table), values
+
+
+def _read_recorded_values(saved: tuple[Saved, Array] | None) -> Any:
+    if saved is None:
+        return None
+    table, values = saved
+    return COLUMN_TABLE.read(table), values
+
+
+# Some rows, and what a user's function gave for them in the fit.
+RECORDED_VALUES = Converted(_write_recorded_values, _read_recorded_values)
 FACTOR = Record(
     Factor,
     {
         "levels": "levels",
         "width": "width",
         "rowwise": "rowwise",
-        "witness": ("recorded_values", WITNESS),
+        "witness": ("recorded_values", RECORDED_VALUES),
     },
 )
 FACTOR_WITH_EXPRESSION = Converted(
@@ -142,7 +158,7 @@ STRATA = Record(
         "arm_levels": "arm_levels",
     },
 )
-KIND = Record(
+COLUMN_TYPE = Record(
     FittedColumnType,
     {
         "dtype": "dtype",
@@ -163,7 +179,7 @@ ROLES = DictRecord(
         "entry": "entry",
     }
 )
-SPECIFICATION = Record(
+MODEL_SPEC = Record(
     ModelSpec,
     {
         "follow_up": "follow_up",
@@ -179,7 +195,7 @@ SPECIFICATION = Record(
         "time": ("time", TIME_MODEL),
         "intervals": ("grid", GRID),
         "strata": ("strata", STRATA),
-        "kinds": ("kinds", ByColumn(KIND)),
+        "kinds": ("kinds", ByColumn(COLUMN_TYPE)),
     },
 )
 
@@ -219,12 +235,12 @@ COHORT = Record(
         "clusters": "clusters",
         "leads": "leads",
         "owner": "owner",
-        "cleaned": ("table", TABLE),
+        "cleaned": ("table", COLUMN_TABLE),
         "people": ("people", PEOPLE),
         "follow_up": ("follow_up", FOLLOW_UP),
     },
 )
-TIME_COLUMNS = Record(
+TIME_TERMS = Record(
     TimeTerms,
     {
         "tables": "tables",
@@ -238,18 +254,18 @@ DESIGN = Record(
     Design,
     {
         "exog": "exog",
-        "time_columns": ("time", TIME_COLUMNS),
+        "time_columns": ("time", TIME_TERMS),
     },
 )
 
 
 def _write_regression(regression: RegressionRows) -> Saved:
-    terms = {"terms": SPECIFICATION.write(regression.spec)}
+    terms = {"terms": MODEL_SPEC.write(regression.spec)}
     return terms | COHORT.write(regression.cohort) | DESIGN.write(regression.design)
 
 
 def _read_regression(saved: Saved) -> RegressionRows:
-    spec = SPECIFICATION.read(saved["terms"])
+    spec = MODEL_SPEC.read(saved["terms"])
     cohort = COHORT.read(saved)
     stratum = spec.strata.codes(cohort.table)
     design = DESIGN.read(saved, stratum=stratum, offset=spec.offsets(cohort.table))
@@ -303,16 +319,17 @@ WEIGHT_ROWS = Record(
 
 
 def _write_weight_model(rows: WeightRows) -> Saved:
-    (kind,) = (key for key, kind in WEIGHT_KINDS.items() if type(rows) is kind)
+    (kind,) = (key for key, rows_class in WEIGHT_KINDS.items() if type(rows) is rows_class)
     return {"kind": kind} | WEIGHT_MODEL.write(rows.model) | WEIGHT_ROWS.write(rows)
 
 
 def _read_weight_model(saved: Saved) -> WeightRows:
-    kind = WEIGHT_KINDS[saved["kind"]]
-    rows = WEIGHT_ROWS.read(saved)
-    specs = [regression.spec for regression in rows["regressions"]]
-    target = rows.get("details", {}).get("target", "all")
-    return kind(kind.describe(**WEIGHT_MODEL.read(saved), specs=specs, target=target), **rows)
+    rows_class = WEIGHT_KINDS[saved["kind"]]
+    keywords = WEIGHT_ROWS.read(saved)
+    specs = [regression.spec for regression in keywords["regressions"]]
+    target = keywords.get("details", {}).get("target", "all")
+    model = rows_class.describe(**WEIGHT_MODEL.read(saved), specs=specs, target=target)
+    return rows_class(model, **keywords)
 
 
 WEIGHT_MODELS = ListOf(Converted(_write_weight_model, _read_weight_model))
@@ -332,7 +349,7 @@ TRIAL_CHOICES = DictRecord(
         "weight_models": "weight models",
     }
 )
-TRIAL = Record(
+TRIAL_PROTOCOL = Record(
     TrialProtocol,
     {
         "lines": "description",
@@ -352,8 +369,8 @@ STRATUM = Record(
 )
 
 
-def _write_steps(layout: ParameterLayout) -> list[Saved]:
-    """Without data: each level of ``by`` has its strata's steps, and undetermined directions."""
+def _write_layout(layout: ParameterLayout) -> list[Saved]:
+    """For each level of ``by``, keep its strata's steps and its aliased directions."""
     return [
         {
             "code": group.code,
@@ -364,7 +381,8 @@ def _write_steps(layout: ParameterLayout) -> list[Saved]:
     ]
 
 
-def _read_steps(saved: list[Saved], spec: ModelSpec) -> ParameterLayout:
+def _read_layout(saved: list[Saved], spec: ModelSpec) -> ParameterLayout:
+    """Rebuild the layout of a model without data. Its theta is neither centred nor scaled."""
     n_covariates = len(spec.formula.names)
     n_time_terms = max(len(spec.time.names), 1)
     time_basis = None if spec.time.disjoint else np.eye(n_time_terms)
@@ -390,17 +408,18 @@ def _read_steps(saved: list[Saved], spec: ModelSpec) -> ParameterLayout:
 
 
 def _write_model(parts: Saved) -> Saved:
+    """Write a model with its rows, or without them if they were removed or are on a cluster."""
     analysis = parts["analysis"]
     if isinstance(analysis, Analysis) and analysis.rows_in_memory is None:
         analysis = analysis.without_data()
     saved = {
         "formula": parts["formula"],
         "notes": analysis.notes,
-        "trial": TRIAL.write(analysis.protocol),
+        "trial": TRIAL_PROTOCOL.write(analysis.protocol),
     }
     if isinstance(analysis, AnalysisWithoutData):
-        saved["terms"] = SPECIFICATION.write(analysis.spec)
-        saved["steps"] = _write_steps(analysis.layout)
+        saved["terms"] = MODEL_SPEC.write(analysis.spec)
+        saved["steps"] = _write_layout(analysis.layout)
     else:
         saved["outcome"] = REGRESSION.write(analysis.rows_in_memory)
         saved["weight_models"] = WEIGHT_MODELS.write(analysis.rows_in_memory.weight_rows)
@@ -408,25 +427,24 @@ def _write_model(parts: Saved) -> Saved:
 
 
 def _read_model(saved: Saved) -> Saved:
-    protocol = TRIAL.read(saved["trial"])
+    protocol = TRIAL_PROTOCOL.read(saved["trial"])
     analysis: Analysis | AnalysisWithoutData
     if "outcome" in saved:
         outcome = REGRESSION.read(saved["outcome"])
         weight_rows = WEIGHT_MODELS.read(saved["weight_models"])
-        prepared = AnalysisRows(outcome.spec, outcome.cohort, outcome.design, weight_rows)
-        models = [rows.model for rows in weight_rows]
-        analysis = Analysis(InMemory(prepared), outcome.spec, models, saved["notes"], protocol)
+        rows = AnalysisRows(outcome.spec, outcome.cohort, outcome.design, weight_rows)
+        models = [weights.model for weights in weight_rows]
+        analysis = Analysis(InMemory(rows), outcome.spec, models, saved["notes"], protocol)
     else:
-        spec = SPECIFICATION.read(saved["terms"])
-        analysis = AnalysisWithoutData(
-            spec, _read_steps(saved["steps"], spec), saved["notes"], protocol
-        )
+        spec = MODEL_SPEC.read(saved["terms"])
+        layout = _read_layout(saved["steps"], spec)
+        analysis = AnalysisWithoutData(spec, layout, saved["notes"], protocol)
     return {"formula": saved["formula"], "analysis": analysis}
 
 
 # Results.
 
-VARIANCE = Record(
+COVARIANCE_OPTIONS = Record(
     CovarianceOptions,
     {
         "cov_type": "cov_type",
@@ -438,7 +456,7 @@ VARIANCE = Record(
         "cells": "n_cells",
     },
 )
-REPORT = Record(
+FIT_REPORT = Record(
     FitReport,
     {
         "method": "method",
@@ -455,7 +473,7 @@ REPORT = Record(
         "arm_sizes": "arm_size_notes",
     },
 )
-KEPT = Record(
+STORED_COVARIANCE = Record(
     StoredCovariance,
     {
         "variances": "variances",
@@ -469,9 +487,9 @@ FITTED = Record(
         "params": "params",
         "diverging": "diverging",
         "use_t": "use_t",
-        "variance": ("cov_options", VARIANCE),
-        "report": ("report", REPORT),
-        "kept": ("stored", KEPT),
+        "variance": ("cov_options", COVARIANCE_OPTIONS),
+        "report": ("report", FIT_REPORT),
+        "kept": ("stored", STORED_COVARIANCE),
     },
 )
 
@@ -488,9 +506,9 @@ def _read_results(saved: Saved) -> Saved:
     return {"model": model, "fitted": FITTED.read(saved, analysis=model._analysis)}
 
 
-# Curves and tables.
+# Curves.
 
-WORDING = Record(
+ESTIMAND_LABELS = Record(
     EstimandLabels,
     {
         "measure": "measure",
@@ -501,7 +519,7 @@ WORDING = Record(
         "title": "title",
     },
 )
-BASIS = Record(
+ESTIMATE_METADATA = Record(
     EstimateMetadata,
     {
         "time_name": "time_name",
@@ -545,11 +563,14 @@ CURVE_VALUES = Record(
         "shown": "curve_rows",
         "listed": "summary_rows",
         "whole": "has_default_times",
-        "wording": ("labels", WORDING),
-        "basis": ("metadata", BASIS),
+        "wording": ("labels", ESTIMAND_LABELS),
+        "basis": ("metadata", ESTIMATE_METADATA),
         "estimates": ("estimates", ESTIMATES),
     },
 )
+
+# Tables.
+
 FOREST_ROW = Record(
     ForestRow,
     {
@@ -559,46 +580,79 @@ FOREST_ROW = Record(
         "bold": "bold",
     },
 )
-FOREST = DictRecord(
+
+
+def _forest_plot(rows: list[ForestRow], **fields: Any) -> ForestPlot:
+    """Format 3 has no key for the plot's footnote, and records it only by the asterisks."""
+    has_asterisk = any(row.cells[-1].endswith("*") for row in rows)
+    return ForestPlot(rows=rows, footnote=FIXED_RATIO_NOTE if has_asterisk else "", **fields)
+
+
+FOREST = Record(
+    _forest_plot,
     {
         "header": "header",
-        "label": "label",
-        "sides": "sides",
-        "ratio": "ratio",
+        "label": "axis_label",
+        "sides": "plans",
+        "ratio": "is_ratio",
         "rows": ("rows", ListOf(FOREST_ROW)),
-    }
+    },
 )
+# A `PrintedTable` is saved as its title and its text, beside the other parts of its public table.
+TABLE_TEXT = Record(PrintedTable.from_text_frame, {"title": "title", "strings": "text_frame"})
+JOURNAL_TABLE = DictRecord({"numbers": "numbers", "footnotes": "footnotes"})
+FOREST_TABLE = DictRecord({**JOURNAL_TABLE.keys, "forest": ("forest", FOREST)})
+SUBGROUPS = DictRecord({**FOREST_TABLE.keys, "everyone": "overall", "tests": "heterogeneity"})
+
+# The public classes.
 
 
 class SavedObject(NamedTuple):
-    """The attributes that make up a public object, and the form in which they are saved.
+    """How the objects of one public class are saved.
 
-    The form takes them as a dict, by their names without a leading underscore.
+    Attributes
+    ----------
+    parts : tuple of str
+        The attributes that make up an object.
+    form : SavedForm
+        It takes those as a dict, by their names without any leading underscore.
     """
 
     parts: tuple[str, ...]
     form: SavedForm
 
 
-def _private_parts(keys: dict[str, Any]) -> SavedObject:
+def _with_private_parts(keys: KeyMapping) -> SavedObject:
     form = DictRecord(keys)
     return SavedObject(tuple(f"_{name}" for name in form.attributes), form)
 
 
-_CURVE = {"values": ("values", CURVE_VALUES)}
-_TABLE = {"title": "title", "numbers": "numbers", "strings": "strings", "footnotes": "footnotes"}
-_FOREST_TABLE = {**_TABLE, "forest": ("forest", FOREST)}
+def _with_printed_table(other_parts: DictRecord) -> SavedObject:
+    def write(parts: Saved) -> Saved:
+        others = {name: parts[name] for name in other_parts.attributes}
+        return TABLE_TEXT.write(parts["table"]) | other_parts.write(others)
+
+    def read(saved: Saved) -> Saved:
+        return {"table": TABLE_TEXT.read(saved)} | other_parts.read(saved)
+
+    names = ["table", *other_parts.attributes]
+    return SavedObject(tuple(f"_{name}" for name in names), Converted(write, read))
+
+
+_CURVE: KeyMapping = {"values": ("values", CURVE_VALUES)}
 SCHEMA = {
     "model": SavedObject(("formula", "_analysis"), Converted(_write_model, _read_model)),
     "results": SavedObject(("model", "_fitted"), Converted(_write_results, _read_results)),
     "robust": SavedObject(
         ("outcome", "weighted"), DictRecord({"outcome": "outcome", "weighted": "weighted"})
     ),
-    "imputed": _private_parts({"fits": "fits"}),
-    "curve": _private_parts(_CURVE),
-    "bootstrap": _private_parts({**_CURVE, "replicates": "replicates", "failures": "failures"}),
-    "doses": _private_parts({**_CURVE, "time": "time", "seen": "seen"}),
-    "table": _private_parts(_TABLE),
-    "forest": _private_parts(_FOREST_TABLE),
-    "subgroups": _private_parts({**_FOREST_TABLE, "everyone": "everyone", "tests": "tests"}),
+    "imputed": _with_private_parts({"fits": "fits"}),
+    "curve": _with_private_parts(_CURVE),
+    "bootstrap": _with_private_parts(
+        {**_CURVE, "replicates": "replicates", "failures": "failures"}
+    ),
+    "doses": _with_private_parts({**_CURVE, "time": "time", "seen": "seen"}),
+    "table": _with_printed_table(JOURNAL_TABLE),
+    "forest": _with_printed_table(FOREST_TABLE),
+    "subgroups": _with_printed_table(SUBGROUPS),
 }

@@ -1,23 +1,53 @@
-"""A forest plot: a row of text and an interval for each subgroup."""
+"""The forest plot of a table of effects: each row's label, its interval, and its printed cells."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
-from ..options import pens
-from ..tables.journal_columns import FIXED_RATIO
-from .axes import centre, favours, literal, log_axis, null_line
+from ..tables.printed_table import ColumnRole, PrintedTable, TableColumn
+from .axes import (
+    centre_on_null,
+    draw_guide_line,
+    escape_label,
+    label_favoured_plans,
+    use_log_scale,
+)
+from .plotted_curve import ESTIMATE_GID
+from .style import next_styles, small_font_size
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A character's width, as a share of the font's size.
-_CHARACTER = 0.58
+# The width of a character, as a share of the size of the font.
+_CHARACTER_WIDTH = 0.58
+# Spaces, in characters: between the columns, and between the longest label and the axes.
+_COLUMN_GAP = 2
+_LABEL_GAP = 3
+# The size of a figure before its text and its rows are added, and the height of a row.
+_BASE_WIDTH_INCHES = 3.9
+_BASE_HEIGHT_INCHES = 1.2
+_FONT_POINTS_PER_INCH_OF_ROW = 34
+_POINTS_PER_INCH = 72
 
 
-class ForestRow(NamedTuple):
-    """A heading has no ``interval``, which is an estimate and its two limits."""
+@dataclass(frozen=True)
+class ForestRow:
+    """One line of a forest plot.
+
+    Attributes
+    ----------
+    label : str
+        The text on the left.
+    cells : list of str
+        The text on the right.
+    interval : list of float, or None
+        The estimate, the lower limit and the upper limit. The heading of a block has none.
+    bold : bool
+        True for the heading of a block, and for a row that is in no block.
+    """
 
     label: str
     cells: list[str]
@@ -25,82 +55,166 @@ class ForestRow(NamedTuple):
     bold: bool
 
 
-def forest_parts(
-    strings: pd.DataFrame, numbers: pd.DataFrame, label: str, sides: list[str], ratio: bool
-) -> dict[str, Any]:
-    """Lay a table out: headings from its first stub, and rows from its second.
+@dataclass(frozen=True)
+class ForestPlot:
+    """A table of effects, laid out as a forest plot.
 
-    A row with no second stub stands alone. A heading takes its first row's test.
+    Attributes
+    ----------
+    header : list of str
+        The headings of the cells on the right, broken into lines.
+    rows : list of ForestRow
+    axis_label : str
+    plans : list of str
+        The two plans that are compared. Lower values favour the first.
+    is_ratio : bool
+        True if the effects are ratios, and False if they are differences.
+    footnote : str
+        The note for any cells with an asterisk. It may be empty.
     """
-    kept = strings.drop(columns=[name for name in strings.columns if name.startswith("Risk, ")])
-    intervals = numbers[["estimate", "ci_lower", "ci_upper"]].to_numpy() * (1 if ratio else 100)
-    tests, rows, previous = kept.columns.str.startswith("P ("), [], None
-    for (block, name), cells, interval in zip(kept.index, kept.to_numpy(), intervals, strict=True):
-        if block != previous and name:
-            rows.append(ForestRow(block, np.where(tests, cells, "").tolist(), None, bold=True))
-        shown = np.where(tests, "", cells).tolist()
-        rows.append(ForestRow(name or block, shown, interval.tolist(), bold=not name))
-        previous = block
-    header = [name.replace(" (", "\n(").replace("-t", "-\nt") for name in kept.columns]
-    return {"header": header, "rows": rows, "label": label, "sides": sides, "ratio": ratio}
 
+    header: list[str]
+    rows: list[ForestRow]
+    axis_label: str
+    plans: list[str]
+    is_ratio: bool
+    footnote: str
 
-def forest_inches(header: list[str], rows: list[ForestRow]) -> tuple[float, float]:
-    characters = sum(_widths(header, rows)) + max(len(row.label) for row in rows)
-    return 3.9 + characters * _CHARACTER * _font_size() / 72, 1.2 + len(rows) * _font_size() / 34
+    @classmethod
+    def from_table(
+        cls, table: PrintedTable, *, axis_label: str, plans: list[str], is_ratio: bool
+    ) -> ForestPlot:
+        """Lay out a table whose rows are in blocks, and which has one column of effects.
 
+        Each block gets a line for its heading, which takes the test from the block's first row. A
+        row that has only a block's name, such as "Overall", stands alone. Risks are left out.
+        """
+        blocks, labels = (column.texts for column in table.label_columns)
+        columns = [column for column in table.value_columns if column.role is not ColumnRole.RISK]
+        tests = [column for column in columns if column.role is ColumnRole.TEST]
+        (effects,) = (column for column in columns if column.role is ColumnRole.EFFECT)
+        rows = []
+        footnote = ""
+        for row, starts_block in enumerate(table.block_starts()):
+            stands_alone = not labels[row]
+            if starts_block and not stands_alone:
+                cells = _row_text(columns, row, tests=True)
+                rows.append(ForestRow(blocks[row], cells, interval=None, bold=True))
+                for test in tests:
+                    footnote = test.cells[row].footnote or footnote
+            rows.append(
+                ForestRow(
+                    label=labels[row] or blocks[row],
+                    cells=_row_text(columns, row, tests=False),
+                    interval=list(effects.cells[row].numbers),
+                    bold=stands_alone,
+                )
+            )
+        return cls(
+            header=[_on_two_lines(column.heading) for column in columns],
+            rows=rows,
+            axis_label=axis_label,
+            plans=plans,
+            is_ratio=is_ratio,
+            footnote=footnote,
+        )
 
-def _font_size() -> float:
-    from matplotlib.font_manager import FontProperties
+    def figure_inches(self) -> tuple[float, float]:
+        """Return the width and the height of a figure that has room for the text."""
+        font_size = small_font_size()
+        n_characters = self._label_width() + sum(self._column_widths())
+        text_inches = n_characters * _CHARACTER_WIDTH * font_size / _POINTS_PER_INCH
+        row_inches = len(self.rows) * font_size / _FONT_POINTS_PER_INCH_OF_ROW
+        return _BASE_WIDTH_INCHES + text_inches, _BASE_HEIGHT_INCHES + row_inches
 
-    return FontProperties(size="small").get_size_in_points()
-
-
-def _widths(header: list[str], rows: list[ForestRow]) -> list[int]:
-    columns = zip(header, *(row.cells for row in rows), strict=True)
-    return [2 + max(len(line) for cell in own for line in cell.split("\n")) for own in columns]
-
-
-def draw_forest(
-    axis: "Axes",
-    header: list[str],
-    rows: list[ForestRow],
-    label: str,
-    sides: list[str],
-    ratio: bool,
-    colors: list[Any] | None,
-) -> None:
-    (pen,), size, null = pens(axis, 1, colors), _font_size(), float(ratio)
-    ends = np.cumsum(_widths(header, rows)) * _CHARACTER * size
-    indent = -(3 + max(len(row.label) for row in rows)) * _CHARACTER * size
-
-    def write(words: str, side: int, shift: float, height: float, **look: Any) -> None:
-        place: Any = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
-        place |= {"fontsize": size, "va": "center", "annotation_clip": False}
-        axis.annotate(literal(words), (side, height), (shift, 0), **place | look)
-
-    for words, end in zip(header, ends, strict=True):
-        write(words, 1, end, -0.5, ha="right", va="bottom", fontweight="bold")
-    for height, row in enumerate(rows):
-        weight = "bold" if row.bold else "normal"
-        write(row.label, 0, indent + size * (not row.bold), height, fontweight=weight)
-        for words, end in zip(row.cells, ends, strict=True):
-            write(words, 1, end, height, ha="right")
-        if row.interval is not None:
-            estimate, *limits = np.where(np.isfinite(row.interval), row.interval, np.nan)
-            axis.plot(limits, [height] * 2, color=pen.color, linestyle="-")
+    def draw(self, axis: Axes, colors: list[Any] | None) -> None:
+        """Draw the rows from the top down, so that a row's number is its vertical coordinate."""
+        (style,) = next_styles(axis, 1, colors)
+        self._write_text(axis)
+        for position, row in enumerate(self.rows):
+            if row.interval is None:
+                continue
+            estimate, lower, upper = np.where(np.isfinite(row.interval), row.interval, np.nan)
+            axis.plot([lower, upper], [position, position], color=style.color, linestyle="-")
             marker = "D" if row.bold else "s"
-            axis.plot(estimate, height, marker=marker, color=pen.color, gid="estimate")
-    if any(row.cells[-1].endswith("*") for row in rows):
-        write(FIXED_RATIO, 1, ends[-1], len(rows) + 0.2, ha="right", fontsize=0.85 * size)
-    null_line(axis, null, upright=True)
-    if ratio:
-        axis.set_xscale("log", nonpositive="mask")
-    centre(axis, null, ratio)
-    if ratio:
-        log_axis(axis, horizontal=True)
-    favours(axis, sides, null)
-    axis.set_ylim(len(rows) - 0.4, -0.6)
-    axis.set_yticks([])
-    axis.spines["left"].set_visible(False)
-    axis.set_xlabel(literal(label))
+            axis.plot(estimate, position, marker=marker, color=style.color, gid=ESTIMATE_GID)
+        self._set_up_effect_axis(axis)
+        axis.set_ylim(len(self.rows) - 0.4, -0.6)
+        axis.set_yticks([])
+        axis.spines["left"].set_visible(False)
+
+    def _write_text(self, axis: Axes) -> None:
+        font_size = small_font_size()
+        # These are offsets in points from the left and the right edge of the axes.
+        label_start = -(_LABEL_GAP + self._label_width()) * _CHARACTER_WIDTH * font_size
+        column_ends = np.cumsum(self._column_widths()) * _CHARACTER_WIDTH * font_size
+        for heading, end in zip(self.header, column_ends, strict=True):
+            _write_right(axis, heading, -0.5, end, va="bottom", fontweight="bold")
+        for position, row in enumerate(self.rows):
+            if row.bold:
+                _write_left(axis, row.label, position, label_start, fontweight="bold")
+            else:
+                _write_left(axis, row.label, position, label_start + font_size, fontweight="normal")
+            for cell, end in zip(row.cells, column_ends, strict=True):
+                _write_right(axis, cell, position, end)
+        if self.footnote:
+            position_below = len(self.rows) + 0.2
+            _write_right(
+                axis, self.footnote, position_below, column_ends[-1], fontsize=0.85 * font_size
+            )
+
+    def _set_up_effect_axis(self, axis: Axes) -> None:
+        null = 1.0 if self.is_ratio else 0.0
+        draw_guide_line(axis, null, vertical=True)
+        if self.is_ratio:
+            axis.set_xscale("log", nonpositive="mask")
+        centre_on_null(axis, null, logarithmic=self.is_ratio)
+        if self.is_ratio:
+            use_log_scale(axis, horizontal=True)
+        label_favoured_plans(axis, self.plans, null)
+        axis.set_xlabel(escape_label(self.axis_label))
+
+    def _label_width(self) -> int:
+        return max(len(row.label) for row in self.rows)
+
+    def _column_widths(self) -> list[int]:
+        widths = []
+        for cells in zip(self.header, *(row.cells for row in self.rows), strict=True):
+            longest_line = max(len(line) for cell in cells for line in cell.split("\n"))
+            widths.append(_COLUMN_GAP + longest_line)
+        return widths
+
+
+def _row_text(columns: list[TableColumn], row: int, *, tests: bool) -> list[str]:
+    """Return the text of a row's tests, or else that of its other cells. The rest are blank."""
+    return [
+        column.cells[row].text if (column.role is ColumnRole.TEST) == tests else ""
+        for column in columns
+    ]
+
+
+def _on_two_lines(heading: str) -> str:
+    """Break a heading before a parenthesis, or in the middle of "Person-trials"."""
+    return heading.replace(" (", "\n(").replace("-t", "-\nt")
+
+
+def _write_left(axis: Axes, text: str, position: float, offset: float, **options: Any) -> None:
+    _write(axis, text, xy=(0, position), offset=offset, **options)
+
+
+def _write_right(axis: Axes, text: str, position: float, offset: float, **options: Any) -> None:
+    _write(axis, text, xy=(1, position), offset=offset, ha="right", **options)
+
+
+def _write(axis: Axes, text: str, xy: tuple[float, float], offset: float, **options: Any) -> None:
+    """Write beside the axes. ``xy`` is a share of their width, and the position of a row."""
+    options = {"fontsize": small_font_size(), "va": "center", **options}
+    axis.annotate(
+        escape_label(text),
+        xy=xy,
+        xytext=(offset, 0),
+        xycoords=("axes fraction", "data"),
+        textcoords="offset points",
+        annotation_clip=False,
+        **options,
+    )

@@ -1,4 +1,6 @@
-"""A love plot of standardised differences, and the overlap of propensities."""
+"""Plots that check weights: covariate balance, overlap of propensities, and spread over time."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -6,99 +8,138 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..._arrays import Array
-from ..._diagnostics.propensity import overlap_histograms
+from ..._diagnostics.propensity import PropensityHistogram, propensity_overlap
 from ..._fitting.analysis import Analysis
 from ..._types import Colors, PlanLabels
-from ..options import grey, pens, plan_colors, plan_names
-from .axes import label_axes, legend, literal, log_axis, make_panels, null_line
+from ..options import plan_colors, plan_names
+from .axes import (
+    TIME_MARGIN,
+    add_legend,
+    draw_guide_line,
+    escape_label,
+    label_axes,
+    make_panels,
+    use_log_scale,
+)
+from .style import SHADING_ALPHA, grey, next_styles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The usual bound on a standardised difference that is too small to matter.
+# The usual bound on a standardised mean difference that is too small to matter.
 _BALANCED = 0.1
+# The ranges of a trial's weights that are shaded: two percentiles, and the opacity.
+_SHADED_PERCENTILES = (("1%", "99%", 0.15), ("25%", "75%", 0.35))
 
 
-def draw_love_plot(axis: "Axes", differences: pd.DataFrame, colors: list[Any] | None) -> None:
-    """Draw a row for each covariate, with the worst before weighting at the top."""
-    # A factor's two levels tie, and rounding error must not order them.
+def draw_love_plot(axis: Axes, differences: pd.DataFrame, colors: list[Any] | None) -> None:
+    """Draw a row for each covariate, with the worst balanced before weighting at the top.
+
+    ``differences`` has the standardised mean differences "before" and perhaps "after" weighting.
+    """
+    # The two levels of a factor tie, and rounding error must not order them.
     sizes = differences.abs().sort_values(
-        "before", na_position="first", kind="stable", key=lambda own: own.round(10)
+        "before", na_position="first", kind="stable", key=lambda column: column.round(10)
     )
-    rows = np.arange(len(sizes))
-    axis.hlines(rows, 0, sizes.max(axis=1), color=grey(), linewidth=0.5, alpha=0.4)
-    for stage, pen in zip(sizes.columns, pens(axis, sizes.shape[1], colors), strict=True):
-        look: dict[str, Any] = {"marker": pen.marker, "color": pen.color, "linestyle": "None"}
-        look |= {"markerfacecolor": "none"} if stage == "before" else {}
-        axis.plot(
-            sizes[stage], rows, label=f"{stage.capitalize()} weighting", clip_on=False, **look
+    positions = np.arange(len(sizes))
+    axis.hlines(positions, 0, sizes.max(axis=1), color=grey(), linewidth=0.5, alpha=0.4)
+    styles = next_styles(axis, len(sizes.columns), colors)
+    for stage, style in zip(sizes.columns, styles, strict=True):
+        (markers,) = axis.plot(
+            sizes[stage],
+            positions,
+            label=f"{stage.capitalize()} weighting",
+            color=style.color,
+            marker=style.marker,
+            linestyle="None",
+            clip_on=False,
         )
-    null_line(axis, _BALANCED, upright=True)
-    axis.set_yticks(rows, list(map(literal, sizes.index)))
-    axis.set_ylim(-0.7, len(rows) - 0.3)
-    axis.set_xlim(0, 1.08 * max(float(np.nan_to_num(sizes.to_numpy(), posinf=0).max()), 0.2))
+        if stage == "before":
+            markers.set_markerfacecolor("none")
+    draw_guide_line(axis, _BALANCED, vertical=True)
+    axis.set_yticks(positions, [escape_label(name) for name in sizes.index])
+    axis.set_ylim(-0.7, len(positions) - 0.3)
+    largest_finite = float(np.nan_to_num(sizes.to_numpy(), posinf=0).max())
+    axis.set_xlim(0, 1.08 * max(largest_finite, 2 * _BALANCED))
     axis.set_xlabel("Absolute standardised mean difference")
-    legend(axis, [], "lower right")
-
-
-def draw_overlap(
-    axis: "Axes",
-    arms: Sequence[tuple[str, Array]],
-    edges: Array,
-    labels: tuple[str, str],
-    colors: list[Any] | None,
-) -> None:
-    """Draw each arm's weight in each bin of the propensity, as a share of the arm."""
-    for (name, masses), pen in zip(arms, pens(axis, len(arms), colors), strict=True):
-        if masses.any():
-            shares = 100 * masses / masses.sum()
-            axis.stairs(shares, edges, fill=True, color=pen.color, alpha=0.16)
-            axis.stairs(shares, edges, color=pen.color, linestyle=pen.line, label=literal(name))
-    label_axes(axis, labels[0], "Share of the arm (%)")
-    axis.set_title(literal(labels[1]))
-    axis.set_xlim(edges[0], edges[-1])
-    axis.set_ymargin(0.15)
-    legend(axis, [])
-
-
-def draw_weights_over_time(
-    axis: "Axes", table: pd.DataFrame, number: int, labels: tuple[str, str]
-) -> None:
-    """Draw one arm's weights over time. ``labels`` are those of time and of the panel."""
-    from matplotlib.lines import Line2D
-    from matplotlib.patches import Patch
-
-    own, times, keys = pens(axis, number + 1)[-1].color, table.index.to_numpy(), []
-    for low, high, alpha in (("1%", "99%", 0.15), ("25%", "75%", 0.35)):
-        axis.fill_between(times, table[low], table[high], color=own, alpha=alpha, linewidth=0)
-        keys.append(Patch(color=grey(), alpha=alpha, linewidth=0, label=f"{low} to {high}"))
-    axis.plot(times, table["mean"], color=own, linestyle="-")
-    axis.plot(times, table[["min", "max"]], color=own, linewidth=0.9, linestyle=":")
-    lines = [
-        Line2D([], [], color=grey(), ls=style, label=name)
-        for name, style in (("Mean", "-"), ("Range", ":"))
-    ]
-    # The legend needs room above the largest weight.
-    axis.set_ymargin(0.2)
-    log_axis(axis, horizontal=False)
-    axis.set_xlim(0, times[-1] * 1.02)
-    axis.set_title(literal(labels[1]))
-    label_axes(axis, labels[0], "Weight")
-    legend(axis, [*lines, *keys], "upper left", columns=2)
+    add_legend(axis, location="lower right")
 
 
 def plot_overlap(
-    analysis: Analysis, ax: "Axes | Sequence[Axes] | None", labels: PlanLabels, colors: Colors
-) -> "Figure":
-    name, levels, views = overlap_histograms(analysis)
-    names = plan_names(labels, [f"{name} = {level}" for level in levels], levels)
-    chosen = plan_colors(colors, names, levels)
-    figure, axes = make_panels(ax, len(views), sharey=False)
-    for axis, (previous, level, edges, masses) in zip(axes, views, strict=True):
-        titles = [*(f"After {name}" for name in names), "At entry"]
-        title = "" if previous is None else titles[previous]
-        arms = list(zip(names, masses, strict=True))
-        draw_overlap(axis, arms, edges, (f"Probability of {names[level]}", title), chosen)
+    analysis: Analysis, ax: Axes | Sequence[Axes] | None, labels: PlanLabels, colors: Colors
+) -> Figure:
+    """Draw the distribution of the propensity in each arm, with a panel for each histogram."""
+    overlap = propensity_overlap(analysis)
+    default_names = [f"{overlap.treatment} = {level}" for level in overlap.levels]
+    arms = plan_names(labels, default_names, overlap.levels)
+    arm_colors = plan_colors(colors, arms, overlap.levels)
+    figure, axes = make_panels(ax, len(overlap.histograms), sharey=False)
+    for axis, histogram in zip(axes, overlap.histograms, strict=True):
+        _draw_histogram(axis, histogram, arms, arm_colors)
     return figure
+
+
+def _draw_histogram(
+    axis: Axes, histogram: PropensityHistogram, arms: list[str], colors: list[Any] | None
+) -> None:
+    edges = histogram.edges
+    styles = next_styles(axis, len(arms), colors)
+    for arm, weights, style in zip(arms, histogram.weights, styles, strict=True):
+        if not weights.any():
+            continue
+        percentages = 100 * weights / weights.sum()
+        axis.stairs(percentages, edges, fill=True, color=style.color, alpha=SHADING_ALPHA)
+        axis.stairs(
+            percentages,
+            edges,
+            color=style.color,
+            linestyle=style.linestyle,
+            label=escape_label(arm),
+        )
+    label_axes(axis, f"Probability of {arms[histogram.level]}", "Share of the arm (%)")
+    titles = [*(f"After {arm}" for arm in arms), "At entry"]
+    title = "" if histogram.previous_level is None else titles[histogram.previous_level]
+    axis.set_title(escape_label(title))
+    axis.set_xlim(edges[0], edges[-1])
+    axis.set_ymargin(0.15)
+    add_legend(axis)
+
+
+def draw_weights_over_time(
+    axis: Axes, table: pd.DataFrame, number: int, labels: tuple[str, str]
+) -> None:
+    """Draw the spread of the weights in one arm of a trial.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The arm's rows of ``weights_over_time()``, indexed by time.
+    number : int
+        The arm's position, which gives it the colour that it has in other plots.
+    labels : (str, str)
+        The label of the time axis, and the title.
+    """
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    time_label, title = labels
+    color = next_styles(axis, number + 1)[-1].color
+    times = table.index.to_numpy()
+    shading_keys = []
+    for low, high, alpha in _SHADED_PERCENTILES:
+        axis.fill_between(times, table[low], table[high], color=color, alpha=alpha, linewidth=0)
+        shading_keys.append(Patch(color=grey(), alpha=alpha, linewidth=0, label=f"{low} to {high}"))
+    axis.plot(times, table["mean"], color=color, linestyle="-")
+    axis.plot(times, table[["min", "max"]], color=color, linewidth=0.9, linestyle=":")
+    line_keys = [
+        Line2D([], [], color=grey(), linestyle="-", label="Mean"),
+        Line2D([], [], color=grey(), linestyle=":", label="Range"),
+    ]
+    # The legend needs room above the largest weight.
+    axis.set_ymargin(0.2)
+    use_log_scale(axis, horizontal=False)
+    axis.set_xlim(0, times[-1] * TIME_MARGIN)
+    axis.set_title(escape_label(title))
+    label_axes(axis, time_label, "Weight")
+    add_legend(axis, [*line_keys, *shading_keys], "upper left", columns=2)

@@ -1,4 +1,10 @@
-"""Puts a journal's tables together: their numbers, their printed cells, titles and notes."""
+"""Builds the tables for a paper: of risks, of subgroups, of estimators, and of baseline covariates.
+
+Each ``*_table_parts`` function reads the user's options, asks for the estimates, and returns the
+parts of a public class in ``plogit_sm.tables``. Every class has ``numbers`` (the unrounded frame),
+``table`` (a `PrintedTable`) and ``footnotes``. In a list of questions, there is one for each
+imputed data set.
+"""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -6,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._arrays import Array
 from ..._diagnostics.baseline import BaselineCharacteristics
 from ..._diagnostics.curve_warnings import sparse_data_note
 from ..._estimands.algebra import Contrast
@@ -21,45 +28,20 @@ from ..._messages.arguments import check_alpha, check_option
 from ..._messages.formatting import format_value
 from ..._types import Duration, PlanLabels, Times, TimeUnit
 from ..options import DisplayUnit, plan_names
-from ..plots.forest import forest_parts
+from ..plots.forest import ForestPlot
 from .journal_columns import (
-    FIXED_RATIO,
-    baseline_strings,
+    FIXED_RATIO_NOTE,
+    baseline_columns,
+    ci_label,
     effect_columns,
-    level_text,
-    risk_strings,
-    subgroup_strings,
+    heterogeneity_column,
+    risk_columns,
+    subgroup_label_columns,
 )
+from .printed_table import PrintedTable, TableColumn
 
-# What a `JournalTable` is made of.
-Parts = dict[str, Any]
-
-
-def _shared_notes(
-    frame: pd.DataFrame,
-    basis: EstimateMetadata,
-    times: Any,
-    clock: DisplayUnit,
-    limits: Scale | None,
-) -> list[str]:
-    notes = ["An event counts in each person-trial that it ends."] * ("person_trials" in frame)
-    notes += ["Limits for contrasts are built from each plan's own (MOVER)."] * (limits == "mover")
-    earliest = np.inf if limits == "mover" else times.min()
-    if doubt := sparse_data_note(
-        basis.supported_span, earliest, times.max(), None, clock.describe_time
-    ):
-        early = earliest < basis.supported_span[0]
-        notes.append(
-            doubt
-            + ' Pass limits="mover" to allow for few events.' * bool(early and "people" in frame)
-        )
-    return notes + basis.footnotes
-
-
-def _read_limits(limits: str, alpha: float) -> Scale | None:
-    check_alpha(alpha)
-    check_option("limits", limits, ("wald", "mover"))
-    return "mover" if limits == "mover" else None
+# The keywords from which `Saveable._from_state` makes a public table.
+TableParts = dict[str, Any]
 
 
 def risk_table_parts(
@@ -76,26 +58,30 @@ def risk_table_parts(
     labels: PlanLabels,
     time_unit: TimeUnit,
     decimals: int | None,
-) -> Parts:
-    first, scale = questions[0], _read_limits(limits, alpha)
-    clock, described = (
-        DisplayUnit.from_argument(time_unit, first.analysis.spec.follow_up),
-        distinct_plan_names(first.plans),
-    )
-    names = plan_names(
-        labels, described, None if levels is None else list(map(format_value, levels))
-    )
-    if len(first.plans) < 2 and (nnt or e_value or pvalues):
+) -> TableParts:
+    """Tabulate each plan's risk at some times, with its contrasts against the plan ``reference``.
+
+    ``levels`` are those of the treatment, if the plans were given by its name.
+    """
+    question = questions[0]
+    spec = question.analysis.spec
+    check_alpha(alpha)
+    scale = _contrast_scale(limits)
+    unit = DisplayUnit.from_argument(time_unit, spec.follow_up)
+    level_names = None if levels is None else [format_value(level) for level in levels]
+    plans = plan_names(labels, distinct_plan_names(question.plans), level_names)
+    if len(plans) < 2 and (nnt or e_value or pvalues):
         raise ValueError("nnt, e_value and pvalues are for contrasts. Give two or more plans.")
-    frame, basis = risk_frame(
+
+    frame, metadata = risk_frame(
         questions,
         times,
-        levels or [*names],
+        levels or [*plans],
         reference,
         alpha=alpha,
         scale=scale,
         pvalues=pvalues,
-        unit=clock.length,
+        unit=unit.length,
     )
     notes = []
     if frame["people"].count():
@@ -105,16 +91,22 @@ def risk_table_parts(
         notes.append("NNTB and NNTH: the number to treat for one event fewer, or one more.")
     if e_value:
         frame = frame.join(e_values(frame))
-    notes += _shared_notes(frame, basis, frame.index.unique("time"), clock, scale)
-    outcome = EstimandLabels.of(first.estimands[0]).name
-    if first.analysis.spec.causes is None:
-        outcome += f" of {first.analysis.spec.status}"
-    return {
-        "title": f"{outcome} under each plan",
-        "numbers": frame,
-        "strings": risk_strings(frame, names, reference, clock, alpha, decimals),
-        "footnotes": notes,
-    }
+    table_times = frame.index.unique("time")
+    notes += _estimate_notes(frame, metadata, times=table_times.to_numpy(), unit=unit, scale=scale)
+
+    outcome = EstimandLabels.of(question.estimands[0]).name
+    if spec.causes is None:
+        outcome += f" of {spec.status}"
+    row_times = [unit.format_time(time) for time in frame.index.get_level_values("time")]
+    columns = [
+        TableColumn.from_labels(unit.name, row_times),
+        TableColumn.from_labels("Plan", plans * len(table_times)),
+        *risk_columns(
+            frame, n_plans=len(plans), reference=reference, alpha=alpha, decimals=decimals
+        ),
+    ]
+    table = PrintedTable(f"{outcome} under each plan", columns)
+    return {"numbers": frame, "table": table, "footnotes": notes}
 
 
 def subgroup_table_parts(
@@ -129,39 +121,52 @@ def subgroup_table_parts(
     labels: PlanLabels,
     time_unit: TimeUnit,
     decimals: int | None,
-) -> Parts:
+) -> TableParts:
+    """Tabulate the contrast of two plans at one time, overall and within each subgroup."""
+    question = questions[0]
     check_option("scale", contrast, ("difference", "ratio"))
-    first, scale, ratio = questions[0], _read_limits(limits, alpha), contrast == "ratio"
-    columns: list[Any] = list(dict.fromkeys(by)) if isinstance(by, list | tuple) else [by]
-    if not columns:
+    check_alpha(alpha)
+    scale = _contrast_scale(limits)
+    variables: list[Any] = list(dict.fromkeys(by)) if isinstance(by, list | tuple) else [by]
+    if not variables:
         raise ValueError("Give by= at least one column.")
-    clock = DisplayUnit.from_argument(time_unit, first.analysis.spec.follow_up)
-    names = plan_names(labels, distinct_plan_names(first.plans), levels)
-    frame, tests, at, basis = subgroup_frames(
-        questions, columns, require_one_time(time), contrast, alpha, scale
+    unit = DisplayUnit.from_argument(time_unit, question.analysis.spec.follow_up)
+    plans = plan_names(labels, distinct_plan_names(question.plans), levels)
+
+    # The frame's first row is for everyone.
+    frame, tests, at_time, metadata = subgroup_frames(
+        questions, variables, require_one_time(time), contrast, alpha, scale
     )
-    effect = EstimandLabels("risk", contrast, first.estimands[0].cause, names).name
-    effect += f" by {clock.describe_time(at)}"
-    how = "ratios, on the log scale" if ratio else "differences"
-    notes = [f"Heterogeneity: Wald's test of equal {how}, with their joint covariance."]
-    notes += [FIXED_RATIO] * (not tests["modifiable"].all())
-    numbers, found = frame.drop(columns=["by", "level"]), list(frame["level"][1:])
-    index = pd.Index(found, name=columns[0], tupleize_cols=False)
-    if not isinstance(by, str):
-        # An index cannot hold both True and 1.
-        found = [int(level) if isinstance(level, bool) else level for level in found]
-        index = pd.MultiIndex.from_arrays([list(frame["by"][1:]), found], names=["by", "level"])
-    label = f"{effect}{'' if ratio else ', %'} ({level_text(alpha)})"
-    strings = subgroup_strings(frame, tests, names, ratio, alpha, decimals)
+    is_ratio = contrast == "ratio"
+    compared = "ratios, on the log scale" if is_ratio else "differences"
+    notes = [f"Heterogeneity: Wald's test of equal {compared}, with their joint covariance."]
+    if not tests["modifiable"].all():
+        notes.append(FIXED_RATIO_NOTE)
+    notes += _estimate_notes(frame, metadata, times=np.array([at_time]), unit=unit, scale=scale)
+
+    effect = f"{_effect_name(question, contrast, plans)} by {unit.describe_time(at_time)}"
+    columns = [
+        *subgroup_label_columns(frame),
+        *effect_columns(frame, plans, is_ratio=is_ratio, alpha=alpha, decimals=decimals),
+        heterogeneity_column(frame, tests),
+    ]
+    numbers = frame.drop(columns=["by", "level"])
     return {
-        "title": f"{effect}: {' against '.join(names)}",
-        "numbers": numbers.iloc[1:].set_axis(index),
-        "strings": strings,
-        "footnotes": notes + _shared_notes(frame, basis, np.array([at]), clock, scale),
-        "everyone": numbers.iloc[:1],
-        "tests": tests.drop(columns="modifiable"),
-        "forest": forest_parts(strings, frame, label, names, ratio),
+        "numbers": numbers.iloc[1:].set_axis(_subgroup_index(frame.iloc[1:], by)),
+        "overall": numbers.iloc[:1],
+        "heterogeneity": tests.drop(columns="modifiable"),
+        "footnotes": notes,
+        **_table_and_forest(columns, effect=effect, plans=plans, is_ratio=is_ratio, alpha=alpha),
     }
+
+
+def _subgroup_index(subgroups: pd.DataFrame, by: str | Sequence[str]) -> pd.Index:
+    """Index the subgroups by level if ``by`` is one name, and otherwise by variable and level."""
+    if isinstance(by, str):
+        return pd.Index(list(subgroups["level"]), name=by, tupleize_cols=False)
+    # An index cannot hold both True and 1.
+    levels = [int(level) if isinstance(level, bool) else level for level in subgroups["level"]]
+    return pd.MultiIndex.from_arrays([list(subgroups["by"]), levels], names=["by", "level"])
 
 
 def comparison_table_parts(
@@ -174,58 +179,143 @@ def comparison_table_parts(
     labels: PlanLabels,
     time_unit: TimeUnit,
     decimals: int | None,
-) -> Parts:
-    """Set one contrast, as several estimators give it, side by side."""
+) -> TableParts:
+    """Tabulate one contrast as several estimators give it. ``questions`` are keyed by estimator."""
+    question = next(iter(questions.values()))
+    spec = question.analysis.spec
     check_option("scale", contrast, ("difference", "ratio"))
     check_alpha(alpha)
-    first, ratio, frames = next(iter(questions.values())), contrast == "ratio", {}
-    clock = DisplayUnit.from_argument(time_unit, first.analysis.spec.follow_up)
-    names = plan_names(labels, distinct_plan_names(first.plans), levels)
-    bases: list[EstimateMetadata] = []
-    # The last estimator sets the default times, and has the last word.
-    for name, question in reversed(questions.items()):
-        frame, basis = risk_frame(
-            [question], times, [0, 1], 1, alpha=alpha, scale=None, pvalues=False, unit=clock.length
-        )
-        times, bases = frame.index.unique("time").to_numpy(), [*bases, basis]
-        own, reference = (frame.xs(plan, level="plan") for plan in (0, 1))
-        columns = {
-            "risk": own["risk"],
-            "reference_risk": reference["risk"],
-            "estimate": own[contrast],
-        }
-        ends = {"se": "se", "ci_lower": "lower", "ci_upper": "upper"}
-        frames[name] = pd.DataFrame(columns | {k: own[f"{contrast}_{v}"] for k, v in ends.items()})
-    numbers = pd.concat({name: frames[name] for name in questions}, names=["estimator"]).swaplevel()
-    numbers = numbers.iloc[np.argsort(numbers.index.get_level_values("time"), kind="stable")]
-    stubs = [(clock.describe_time(time), name.capitalize()) for time, name in numbers.index]
-    strings = pd.DataFrame(
-        effect_columns(numbers, names, ratio, alpha, decimals),
-        pd.MultiIndex.from_tuples(stubs, names=["By", "Estimator"]),
+    unit = DisplayUnit.from_argument(time_unit, spec.follow_up)
+    plans = plan_names(labels, distinct_plan_names(question.plans), levels)
+
+    numbers, metadata = _contrast_by_estimator(
+        questions, times, contrast, alpha=alpha, unit_length=unit.length
     )
-    effect = EstimandLabels("risk", contrast, first.estimands[0].cause, names).name
-    label = f"{effect}{'' if ratio else ', %'} ({level_text(alpha)})"
-    plain = "Kaplan-Meier" if first.analysis.spec.causes is None else "Aalen-Johansen"
-    notes = [f"Crude and weighted: {plain} in each arm, without and with the weights."]
+    nonparametric = "Kaplan-Meier" if spec.causes is None else "Aalen-Johansen"
+    table_times = numbers.index.unique("time").to_numpy()
+    notes = [
+        f"Crude and weighted: {nonparametric} in each arm, without and with the weights.",
+        *_estimate_notes(numbers, metadata, times=table_times, unit=unit, scale=None),
+    ]
+
+    is_ratio = contrast == "ratio"
+    effect = _effect_name(question, contrast, plans)
+    columns = [
+        TableColumn.from_labels("By", [unit.describe_time(time) for time, _ in numbers.index]),
+        TableColumn.from_labels("Estimator", [name.capitalize() for _, name in numbers.index]),
+        *effect_columns(numbers, plans, is_ratio=is_ratio, alpha=alpha, decimals=decimals),
+    ]
     return {
-        "title": f"{effect}: {' against '.join(names)}",
         "numbers": numbers,
-        "strings": strings,
-        "footnotes": notes
-        + _shared_notes(numbers, bases[0], numbers.index.unique("time"), clock, None),
-        "forest": forest_parts(strings, numbers, label, names, ratio),
+        "footnotes": notes,
+        **_table_and_forest(columns, effect=effect, plans=plans, is_ratio=is_ratio, alpha=alpha),
     }
 
 
-def baseline_table_parts(baseline: BaselineCharacteristics, labels: PlanLabels) -> Parts:
-    levels = list(map(format_value, baseline.arms))
-    names = plan_names(labels, [f"{baseline.treatment} = {own}" for own in levels], levels)
-    which = f"the difference from {names[0]}" if len(levels) == 2 else "the largest difference"
-    notes = [f"SMD: {which} in means, over the pooled standard deviation before weighting."]
-    notes += ["The weighted number is Kish's effective size."] * ("after" in baseline.sizes)
+def _contrast_by_estimator(
+    questions: dict[str, Question],
+    times: Times,
+    contrast: Contrast,
+    *,
+    alpha: float,
+    unit_length: float,
+) -> tuple[pd.DataFrame, EstimateMetadata]:
+    """Return a frame indexed by time and estimator, and the last estimator's metadata.
+
+    The last estimator is the main one. It goes first here, so that it chooses any default times.
+    """
+    plan, reference = range(2)
+    frames = {}
+    metadata = {}
+    for estimator, question in reversed(questions.items()):
+        risks, metadata[estimator] = risk_frame(
+            [question],
+            times,
+            [plan, reference],
+            reference,
+            alpha=alpha,
+            scale=None,
+            pvalues=False,
+            unit=unit_length,
+        )
+        times = risks.index.unique("time").to_numpy()
+        under_plan = risks.xs(plan, level="plan")
+        frames[estimator] = pd.DataFrame(
+            {
+                "risk": under_plan["risk"],
+                "reference_risk": risks.xs(reference, level="plan")["risk"],
+                "estimate": under_plan[contrast],
+                "se": under_plan[f"{contrast}_se"],
+                "ci_lower": under_plan[f"{contrast}_lower"],
+                "ci_upper": under_plan[f"{contrast}_upper"],
+            }
+        )
+    in_order = {estimator: frames[estimator] for estimator in questions}
+    numbers = pd.concat(in_order, names=["estimator"]).swaplevel()
+    by_time = np.argsort(numbers.index.get_level_values("time"), kind="stable")
+    main_estimator = list(questions)[-1]
+    return numbers.iloc[by_time], metadata[main_estimator]
+
+
+def baseline_table_parts(baseline: BaselineCharacteristics, labels: PlanLabels) -> TableParts:
+    """Tabulate the arms' baseline characteristics: a paper's Table 1."""
+    levels = [format_value(arm) for arm in baseline.arms]
+    arms = plan_names(labels, [f"{baseline.treatment} = {level}" for level in levels], levels)
+    difference = f"the difference from {arms[0]}" if len(arms) == 2 else "the largest difference"
+    notes = [f"SMD: {difference} in means, over the pooled standard deviation before weighting."]
+    if "after" in baseline.sizes:
+        notes.append("The weighted number is Kish's effective size.")
+    title = f"Baseline characteristics by {baseline.treatment}"
     return {
-        "title": f"Baseline characteristics by {baseline.treatment}",
         "numbers": baseline.means,
-        "strings": baseline_strings(baseline.means, baseline.spreads, names, baseline.sizes),
+        "table": PrintedTable(title, baseline_columns(baseline, arms)),
         "footnotes": notes + baseline.notes,
     }
+
+
+def _contrast_scale(limits: str) -> Scale | None:
+    """Read the argument ``limits``. None stands for each contrast's default Wald scale."""
+    check_option("limits", limits, ("wald", "mover"))
+    return "mover" if limits == "mover" else None
+
+
+def _effect_name(question: Question, contrast: Contrast, plans: list[str]) -> str:
+    return EstimandLabels("risk", contrast, question.estimands[0].cause, plans).name
+
+
+def _table_and_forest(
+    columns: list[TableColumn], *, effect: str, plans: list[str], is_ratio: bool, alpha: float
+) -> TableParts:
+    table = PrintedTable(f"{effect}: {' against '.join(plans)}", columns)
+    quantity = effect if is_ratio else f"{effect}, %"
+    forest = ForestPlot.from_table(
+        table, axis_label=f"{quantity} {ci_label(alpha)}", plans=plans, is_ratio=is_ratio
+    )
+    return {"table": table, "forest": forest}
+
+
+def _estimate_notes(
+    frame: pd.DataFrame,
+    metadata: EstimateMetadata,
+    *,
+    times: Array,
+    unit: DisplayUnit,
+    scale: Scale | None,
+) -> list[str]:
+    """Return the notes that end every table of risks: on its counts, limits and population."""
+    notes = []
+    if "person_trials" in frame:
+        notes.append("An event counts in each person-trial that it ends.")
+    if scale == "mover":
+        notes.append("Limits for contrasts are built from each plan's own (MOVER).")
+
+    # MOVER allows for few events, so with it no time is too early.
+    earliest = np.inf if scale == "mover" else times.min()
+    span = metadata.supported_span
+    caution = sparse_data_note(span, earliest, times.max(), None, unit.describe_time)
+    if caution:
+        # The comparison of estimators, which has no counts, has no argument for MOVER either.
+        if earliest < span[0] and "people" in frame:
+            caution += ' Pass limits="mover" to allow for few events.'
+        notes.append(caution)
+    return notes + metadata.footnotes

@@ -1,220 +1,269 @@
-"""Numbers as a journal prints them, such as 12.3 (10.1 to 14.8)."""
+"""The cells and columns of a journal's tables, with numbers such as 12.3 (10.1 to 14.8).
+
+The first half formats single cells. The second turns a frame of estimates into a table's columns;
+`journal` supplies those frames, and adds the titles and the notes.
+"""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ..._arrays import Array
+from ..._diagnostics.baseline import BaselineCharacteristics
 from ..._messages.formatting import format_value
-from ..options import DisplayUnit
-from .latex import latex_cell, with_definitions
-from .printed_table import PrintedTable
+from ..options import percent_level
+from .printed_table import ColumnRole, TableCell, TableColumn
 
-UNKNOWN = "NA"
-REFERENCE = "Reference"
-FIXED_RATIO = "* The model assumes one hazard ratio for these subgroups."
+FIXED_RATIO_NOTE = "* The model assumes one hazard ratio for these subgroups."
+
+_RATIO_DECIMALS = 2
+_MAX_DECIMALS = 6
+_SMALLEST_PVALUE = 0.001
+# Below this a p-value has three decimals, since two would round it to 0.05 or less.
+_TWO_DECIMAL_PVALUES = 0.055
+_COUNT_HEADINGS = {"people": "People", "person_trials": "Person-trials", "events": "Events"}
+
+# Cells.
 
 
-def level_text(alpha: float) -> str:
-    return f"{100 * (1 - alpha):g}% CI"
-
-
-def figure(value: float, decimals: int) -> str:
+def _format_number(value: float, decimals: int) -> str:
     if np.isnan(value):
-        return UNKNOWN
+        return "NA"
+    # Adding zero turns -0.0 into 0.0.
     return f"{round(value, decimals) + 0.0:,.{decimals}f}"
 
 
-def interval(values: Sequence[float] | Array, decimals: int, factor: float = 1) -> str:
-    estimate, lower, upper = (figure(factor * value, decimals) for value in values)
-    return estimate if UNKNOWN in (lower, upper) else f"{estimate} ({lower} to {upper})"
+def _number_cell(value: float, decimals: int) -> TableCell:
+    return TableCell(_format_number(value, decimals), (value,))
 
 
-def pvalue(value: float) -> str:
-    return "<0.001" if value < 0.001 else figure(value, 2 if value >= 0.055 else 3)
+def _interval_cell(numbers: Array, decimals: int) -> TableCell:
+    """Write an estimate with its lower and upper limits, or alone if a limit is unknown."""
+    estimate, lower, upper = (_format_number(number, decimals) for number in numbers)
+    text = estimate if np.isnan(numbers[1:]).any() else f"{estimate} ({lower} to {upper})"
+    return TableCell(text, tuple(numbers.tolist()))
 
 
-def percent_decimals(risks: "pd.Series[float]", decimals: int | None) -> int:
-    """By default, give one decimal, or as many as show the largest risk to two figures."""
+def _pvalue_cell(pvalue: float) -> TableCell:
+    if pvalue < _SMALLEST_PVALUE:
+        return TableCell(f"<{_SMALLEST_PVALUE}", (pvalue,))
+    return _number_cell(pvalue, 2 if pvalue >= _TWO_DECIMAL_PVALUES else 3)
+
+
+def _nnt_cell(numbers: Array) -> TableCell:
+    """Write a number needed to treat, with its limits, in Altman's form.
+
+    Positive numbers are for benefit (NNTB), and negative ones for harm (NNTH). An interval that
+    includes no effect runs from one to the other through infinity.
+    """
+    estimate, lower, upper = numbers
+    text = _signed_nnt(estimate)
+    if not (np.isnan(lower + upper) or np.isinf(lower)):
+        if lower * upper < 0:
+            text += f" ({_signed_nnt(lower)} to inf to {_signed_nnt(upper)})"
+        else:
+            smaller, larger = sorted(np.abs([lower, upper]))
+            text += f" ({_unsigned_nnt(smaller)} to {_unsigned_nnt(larger)})"
+    return TableCell(text, tuple(numbers.tolist()))
+
+
+def _unsigned_nnt(nnt: float) -> str:
+    return _format_number(abs(nnt), 0 if abs(nnt) >= 10 else 1)
+
+
+def _signed_nnt(nnt: float) -> str:
+    if not np.isfinite(nnt):
+        return _unsigned_nnt(nnt)
+    direction = "NNTB" if nnt > 0 else "NNTH"
+    return f"{direction} {_unsigned_nnt(nnt)}"
+
+
+def _pair_cell(first: float, second: float, decimals: int) -> TableCell:
+    """Write one number, and another in parentheses."""
+    text = f"{_format_number(first, decimals)} ({_format_number(second, decimals)})"
+    return TableCell(text, (first, second))
+
+
+def _mean_and_sd_cell(mean: float, sd: float, decimals: int) -> TableCell:
+    cell = _pair_cell(mean, sd, decimals)
+    # A covariate may be a calendar year, so thousands are not separated.
+    return replace(cell, text=cell.text.replace(",", ""))
+
+
+def _percent_decimals(risks: "pd.Series[float]", decimals: int | None) -> int:
+    """Check ``decimals``. By default, give one, or enough for two figures of the largest risk."""
     if decimals is None:
         largest = 100 * risks.max()
-        return int(np.clip(1 - np.floor(np.log10(largest)), 1, 6)) if largest > 0 else 1
+        if largest > 0:
+            return int(np.clip(1 - np.floor(np.log10(largest)), 1, _MAX_DECIMALS))
+        return 1
     if not isinstance(decimals, int | np.integer) or decimals < 0:
         raise ValueError(f"decimals={decimals!r} must be a whole number, 0 or more.")
     return int(decimals)
 
 
-def needed_to_treat(values: Sequence[float] | Array) -> str:
-    """Write Altman's form, in which limits on both sides of no effect pass through infinity."""
-
-    def one(value: float) -> str:
-        size = figure(abs(value), 0 if abs(value) >= 10 else 1)
-        return f"NNT{'B' if value > 0 else 'H'} {size}" if np.isfinite(value) else size
-
-    estimate, lower, upper = values
-    if np.isnan(lower + upper) or np.isinf(lower):
-        return one(estimate)
-    if lower * upper < 0:
-        return f"{one(estimate)} ({one(lower)} to inf to {one(upper)})"
-    low, high = (one(value).split()[-1] for value in sorted(np.abs([lower, upper])))
-    return f"{one(estimate)} ({low} to {high})"
+def _covariate_decimals(sds: pd.DataFrame) -> Array:
+    """For each covariate, give enough decimals for two figures of half its largest SD."""
+    half_sd = sds.max(axis=1).to_numpy() / 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        decimals = np.nan_to_num(1 - np.floor(np.log10(half_sd)), posinf=1)
+    fewest = np.where(half_sd < 50, 1, 0)
+    return decimals.clip(fewest, _MAX_DECIMALS).astype(int)
 
 
-def with_limits(frame: pd.DataFrame, name: str) -> Array:
+# Columns.
+
+
+def ci_label(alpha: float) -> str:
+    return f"({percent_level(alpha)} CI)"
+
+
+def _count_columns(frame: pd.DataFrame) -> list[TableColumn]:
+    """Give the counts of people and events, less any that is unknown in every row."""
+    return [
+        TableColumn(heading, [_number_cell(count, 0) for count in frame[name]])
+        for name, heading in _COUNT_HEADINGS.items()
+        if name in frame and frame[name].count()
+    ]
+
+
+def _difference_column(intervals: Array, alpha: float, decimals: int) -> TableColumn:
+    cells = [_interval_cell(100 * interval, decimals) for interval in intervals]
+    return TableColumn(f"Difference, % {ci_label(alpha)}", cells, ColumnRole.EFFECT)
+
+
+def _ratio_column(intervals: Array, alpha: float) -> TableColumn:
+    cells = [_interval_cell(interval, _RATIO_DECIMALS) for interval in intervals]
+    return TableColumn(f"Ratio {ci_label(alpha)}", cells, ColumnRole.EFFECT)
+
+
+def _pvalue_column(heading: str, pvalues: "pd.Series[float]") -> TableColumn:
+    return TableColumn(heading, [_pvalue_cell(pvalue) for pvalue in pvalues], ColumnRole.TEST)
+
+
+def _intervals(frame: pd.DataFrame, name: str) -> Array:
+    """Return one estimand's estimates and confidence limits: (rows, 3)."""
     return frame[[name, f"{name}_lower", f"{name}_upper"]].to_numpy()
 
 
-def count_columns(frame: pd.DataFrame) -> dict[str, list[str]]:
-    """Leave out the counts that no plan has."""
-    names = [n for n in ("people", "person_trials", "events") if n in frame and frame[n].count()]
-    return {n.replace("_", "-").capitalize(): [figure(v, 0) for v in frame[n]] for n in names}
+def risk_columns(
+    frame: pd.DataFrame, *, n_plans: int, reference: int, alpha: float, decimals: int | None
+) -> list[TableColumn]:
+    """Give the counts, the risks and any contrasts of a risk table.
 
-
-def risk_strings(
-    frame: pd.DataFrame,
-    names: list[str],
-    reference: int,
-    clock: DisplayUnit,
-    alpha: float,
-    decimals: int | None,
-) -> pd.DataFrame:
-    """Word a risk table, whose rows run through the plans' ``names`` at each time."""
-    level, decimals = level_text(alpha), percent_decimals(frame["risk"], decimals)
-    risks = [interval(row, decimals, 100) for row in with_limits(frame, "risk")]
-    contrasts = {}
-    if len(names) > 1:
-        differences, ratios = with_limits(frame, "difference"), with_limits(frame, "ratio")
-        contrasts[f"Difference, % ({level})"] = [interval(d, decimals, 100) for d in differences]
-        if "difference_pvalue" in frame:
-            contrasts["P (difference)"] = list(map(pvalue, frame["difference_pvalue"]))
-        contrasts[f"Ratio ({level})"] = [interval(row, 2) for row in ratios]
-    if "ratio_pvalue" in frame:
-        contrasts["P (ratio)"] = list(map(pvalue, frame["ratio_pvalue"]))
-    if "nnt" in frame:
-        contrasts[f"NNT ({level})"] = list(map(needed_to_treat, with_limits(frame, "nnt")))
-    if "e_value" in frame:
-        pairs = frame[["e_value", "e_value_limit"]].to_numpy()
-        contrasts["E-value (for the CI)"] = [f"{figure(a, 2)} ({figure(b, 2)})" for a, b in pairs]
-    times = frame.index.unique("time")
-    for heading, cells in contrasts.items():
-        own = REFERENCE if heading.startswith(("Difference", "Ratio")) else ""
-        cells[reference :: len(names)] = [own] * len(times)
-    index = pd.MultiIndex.from_tuples(
-        [(clock.format_time(time), name) for time in times for name in names],
-        names=[clock.name, "Plan"],
-    )
-    return pd.DataFrame({**count_columns(frame), f"Risk, % ({level})": risks, **contrasts}, index)
-
-
-def effect_columns(
-    frame: pd.DataFrame, names: list[str], ratio: bool, alpha: float, decimals: int | None
-) -> dict[str, list[str]]:
-    """Word any counts, two plans' risks, and their contrast."""
-    decimals = percent_decimals(frame["risk"], decimals)
-    columns = count_columns(frame)
-    for key, name in zip(("risk", "reference_risk"), names, strict=True):
-        heading = f"Risk, % ({name})"
-        columns[heading + " " * (heading in columns)] = [
-            figure(100 * v, decimals) for v in frame[key]
+    The rows of ``frame`` run through the plans at each time. ``reference`` is the position, among
+    the plans, of the one with which the others are compared.
+    """
+    decimals = _percent_decimals(frame["risk"], decimals)
+    risks = [_interval_cell(100 * interval, decimals) for interval in _intervals(frame, "risk")]
+    columns = _count_columns(frame)
+    columns.append(TableColumn(f"Risk, % {ci_label(alpha)}", risks, ColumnRole.RISK))
+    if n_plans == 1:
+        return columns
+    for column in _contrast_columns(frame, alpha, decimals):
+        filler = TableCell("Reference" if column.role is ColumnRole.EFFECT else "")
+        cells = [
+            filler if row % n_plans == reference else cell for row, cell in enumerate(column.cells)
         ]
-    effects = frame[["estimate", "ci_lower", "ci_upper"]].to_numpy()
-    columns[f"{'Ratio' if ratio else 'Difference, %'} ({level_text(alpha)})"] = [
-        interval(row, 2) if ratio else interval(row, decimals, 100) for row in effects
-    ]
+        columns.append(replace(column, cells=cells))
     return columns
 
 
-def subgroup_strings(
-    frame: pd.DataFrame,
-    tests: pd.DataFrame,
-    names: list[str],
-    ratio: bool,
-    alpha: float,
-    decimals: int | None,
-) -> pd.DataFrame:
-    """Word effects by subgroup, of which everyone's is the first."""
-    columns = effect_columns(frame, names, ratio, alpha, decimals)
-    by = frame["by"]
-    columns["P (heterogeneity)"] = [
-        pvalue(tests["pvalue"][name]) + "*" * (not tests["modifiable"][name])
-        if first and name
-        else ""
-        for name, first in zip(by, ~by.duplicated(), strict=True)
-    ]
-    stubs = [
-        (name or "Overall", _level_text(level))
-        for name, level in zip(by, frame["level"], strict=True)
-    ]
-    return pd.DataFrame(columns, pd.MultiIndex.from_tuples(stubs, names=["Subgroup", "Level"]))
-
-
-def _level_text(level: object) -> str:
-    return ("no", "yes")[level] if isinstance(level, bool) else format_value(level)
-
-
-def baseline_strings(
-    frame: pd.DataFrame, spreads: pd.DataFrame, names: list[str], sizes: dict[str, Array]
-) -> pd.DataFrame:
-    """Word means by arm. A row without ``spreads`` is a share, and is given in percent."""
-    shares, columns = spreads.isna().all(axis=1).to_numpy(), {}
-    largest = spreads.max(axis=1).to_numpy() / 2
-    with np.errstate(divide="ignore", invalid="ignore"):
-        places = np.nan_to_num(1 - np.floor(np.log10(largest)), posinf=1).clip(0, 6).astype(int)
-    places = np.where(largest < 50, places.clip(1), places)
-    for stage, counts in sizes.items():
-        suffix = "" if stage == "before" else " (weighted)"
-        *arms, differences = frame[stage].to_numpy().T
-        for name, count, means, sds in zip(
-            names, counts, arms, spreads[stage].to_numpy().T, strict=True
-        ):
-            columns[name + suffix] = [figure(count, 0)] + [
-                figure(100 * mean, 1)
-                if share
-                else f"{figure(mean, own)} ({figure(sd, own)})".replace(",", "")
-                for mean, sd, share, own in zip(means, sds, shares, places, strict=True)
-            ]
-        columns[f"SMD{suffix}"] = ["", *(figure(value, 2) for value in differences)]
-    rows = [f"{n}, {'%' if s else 'mean (SD)'}" for n, s in zip(frame.index, shares, strict=True)]
-    return pd.DataFrame(columns, pd.Index(["Number", *rows], name="Characteristic"))
-
-
-def text_table(title: str, strings: pd.DataFrame, repeat: bool) -> PrintedTable:
-    """Lay out a frame of strings. Unless told to ``repeat`` it, name a block on its first row."""
-    stubs = strings.index.to_frame(index=False).to_numpy(object)
-    if not repeat and stubs.shape[1] > 1:
-        stubs = stubs.copy()
-        stubs[1:, 0][stubs[1:, 0] == stubs[:-1, 0]] = ""
-    header = [str(name or "") for name in (*strings.index.names, *strings.columns)]
-    rows = np.hstack([stubs, strings.to_numpy(object)]).tolist()
-    return PrintedTable(title, header, rows, stubs.shape[1])
-
-
-def latex_table(table: PrintedTable, notes: list[str], label: str) -> str:
-    """Set a table as a float, shrunk if it is wider than the text, with its notes beneath."""
-    assert table.header is not None
-    headings = [
-        r"\shortstack[%s]{%s}" % (side, latex_cell(cell).replace(" (", r" \\ (", 1))  # noqa: UP031
-        for cell, side in zip(table.header, table.aligns, strict=True)
-    ]
-    lines = [" & ".join(headings) + r" \\", r"\midrule"]
-    for number, row in enumerate(table.rows):
-        lines += [r"\addlinespace"] * bool(number and row[0] and table.stubs > 1)
-        lines.append("{}" + " & ".join(map(latex_cell, row)) + r" \\")
-    code = "\n".join(
-        [
-            r"\begin{table}[htbp]",
-            rf"\caption{{{latex_cell(table.title)}}}" + rf"\label{{{label}}}" * bool(label),
-            r"\centering\small\setlength{\tabcolsep}{4pt}",
-            r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
-            rf"\begin{{tabular}}{{{table.aligns}}}",
-            r"\toprule",
-            *lines,
-            r"\bottomrule",
-            r"\end{tabular}}",
-            r"\par\smallskip\raggedright\footnotesize",
-            *map(latex_cell, notes),
-            r"\end{table}",
+def _contrast_columns(frame: pd.DataFrame, alpha: float, decimals: int) -> list[TableColumn]:
+    columns = [_difference_column(_intervals(frame, "difference"), alpha, decimals)]
+    if "difference_pvalue" in frame:
+        columns.append(_pvalue_column("P (difference)", frame["difference_pvalue"]))
+    columns.append(_ratio_column(_intervals(frame, "ratio"), alpha))
+    if "ratio_pvalue" in frame:
+        columns.append(_pvalue_column("P (ratio)", frame["ratio_pvalue"]))
+    if "nnt" in frame:
+        cells = [_nnt_cell(interval) for interval in _intervals(frame, "nnt")]
+        columns.append(TableColumn(f"NNT {ci_label(alpha)}", cells))
+    if "e_value" in frame:
+        cells = [
+            _pair_cell(for_estimate, for_limit, _RATIO_DECIMALS)
+            for for_estimate, for_limit in frame[["e_value", "e_value_limit"]].to_numpy()
         ]
-    )
-    return with_definitions(code)
+        columns.append(TableColumn("E-value (for the CI)", cells))
+    return columns
+
+
+def effect_columns(
+    frame: pd.DataFrame, plans: Sequence[str], *, is_ratio: bool, alpha: float, decimals: int | None
+) -> list[TableColumn]:
+    """Give any counts, the risks under two ``plans``, and their difference or ratio."""
+    decimals = _percent_decimals(frame["risk"], decimals)
+    heading, reference_heading = (f"Risk, % ({plan})" for plan in plans)
+    if reference_heading == heading:
+        # The headings become the columns of a frame, so they must differ.
+        reference_heading += " "
+    risks = [_number_cell(100 * risk, decimals) for risk in frame["risk"]]
+    reference_risks = [_number_cell(100 * risk, decimals) for risk in frame["reference_risk"]]
+    effects = frame[["estimate", "ci_lower", "ci_upper"]].to_numpy()
+    return [
+        *_count_columns(frame),
+        TableColumn(heading, risks, ColumnRole.RISK),
+        TableColumn(reference_heading, reference_risks, ColumnRole.RISK),
+        _ratio_column(effects, alpha) if is_ratio else _difference_column(effects, alpha, decimals),
+    ]
+
+
+def subgroup_label_columns(frame: pd.DataFrame) -> list[TableColumn]:
+    """Name each row's subgroup variable and its level. Both are empty in the row for everyone."""
+    return [
+        TableColumn.from_labels("Subgroup", [variable or "Overall" for variable in frame["by"]]),
+        TableColumn.from_labels("Level", map(_level_label, frame["level"])),
+    ]
+
+
+def _level_label(level: object) -> str:
+    if isinstance(level, bool):
+        return "yes" if level else "no"
+    return format_value(level)
+
+
+def heterogeneity_column(frame: pd.DataFrame, tests: pd.DataFrame) -> TableColumn:
+    """Give each subgroup variable's p-value, in the row of its first level."""
+    cells = []
+    for variable, is_later_level in zip(frame["by"], frame["by"].duplicated(), strict=True):
+        if is_later_level or not variable:
+            cells.append(TableCell(""))
+            continue
+        cell = _pvalue_cell(tests["pvalue"][variable])
+        if not tests["modifiable"][variable]:
+            cell = replace(cell, text=f"{cell.text}*", footnote=FIXED_RATIO_NOTE)
+        cells.append(cell)
+    return TableColumn("P (heterogeneity)", cells, ColumnRole.TEST)
+
+
+def baseline_columns(baseline: BaselineCharacteristics, arms: list[str]) -> list[TableColumn]:
+    """Give the characteristics' names, then each arm and the SMD, before and after weighting.
+
+    The first row has the arms' sizes. A characteristic with no SD is given as a percentage.
+    """
+    is_percentage = baseline.sds.isna().all(axis=1).to_numpy()
+    decimals = _covariate_decimals(baseline.sds)
+    labels = ["Number"]
+    for name, percentage in zip(baseline.means.index, is_percentage, strict=True):
+        labels.append(f"{name}, %" if percentage else f"{name}, mean (SD)")
+
+    cells_by_heading = {}
+    for stage, sizes in baseline.sizes.items():
+        suffix = "" if stage == "before" else " (weighted)"
+        *means, smds = baseline.means[stage].to_numpy().T
+        sds = baseline.sds[stage].to_numpy().T
+        for arm, name in enumerate(arms):
+            cells = [_number_cell(sizes[arm], 0)]
+            for row, mean in enumerate(means[arm]):
+                if is_percentage[row]:
+                    cells.append(_number_cell(100 * mean, 1))
+                else:
+                    cells.append(_mean_and_sd_cell(mean, sds[arm, row], decimals[row]))
+            cells_by_heading[name + suffix] = cells
+        cells_by_heading["SMD" + suffix] = [TableCell(""), *(_number_cell(smd, 2) for smd in smds)]
+    return [
+        TableColumn.from_labels("Characteristic", labels),
+        *(TableColumn(heading, cells) for heading, cells in cells_by_heading.items()),
+    ]

@@ -1,8 +1,13 @@
-"""Writes any text so that LaTeX sets it, pdfLaTeX included, with no further package."""
+"""Escapes text for LaTeX, so that any label compiles with no further package, even in pdfLaTeX.
+
+Known symbols become commands. Any other character that pdfLaTeX may lack is wrapped in a macro,
+whose definition `with_definitions` puts in front of the finished table.
+"""
 
 import re
 import unicodedata
 
+# A hyphen before a digit, at the start of a cell or after a space or a parenthesis.
 _MINUS = re.compile(r"(?<![^ (])-(?=\d)")
 _GREEK = {
     "α": "alpha",
@@ -103,6 +108,7 @@ _COMMANDS = {
     **{symbol: f"${symbol}$" for symbol in "<>|"},
     **{symbol: f"$\\{name}$" for symbol, name in (_GREEK | _OPERATORS).items()},
     **{symbol: rf"{{\fontencoding{{T1}}\selectfont{code}}}" for symbol, code in _IN_T1.items()},
+    # LaTeX has no commands for the Greek letters that look like Latin ones.
     **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)),
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -113,37 +119,43 @@ _COMMANDS = {
     "\u00a0": "~",
 }
 _SCRIPTS = {"<super>": r"\textsuperscript", "<sub>": r"\textsubscript"}
-# Sets a character if the engine reads Unicode or the preamble declares it, and else its code.
-_IF_KNOWN = r"\plogitchar"
-_DEFINITION = (
-    rf"\providecommand{{{_IF_KNOWN}}}[2]{{\ifdefined\Umathcode#1\else"
+# This macro sets a character if the engine reads Unicode or the preamble declares the character.
+# Otherwise it prints the code point.
+_FALLBACK_MACRO = r"\plogitchar"
+_FALLBACK_DEFINITION = (
+    rf"\providecommand{{{_FALLBACK_MACRO}}}[2]{{\ifdefined\Umathcode#1\else"
     r"\ifcsname u8:\detokenize{#1}\endcsname#1\else[U+#2]\fi\fi}"
 )
 
 
 def latex_text(text: str) -> str:
-    return "".join(map(_character, unicodedata.normalize("NFC", text)))
+    return "".join(map(_escape_character, unicodedata.normalize("NFC", text)))
 
 
 def latex_cell(cell: str) -> str:
-    """As `latex_text`, with a true minus sign for a negative number."""
+    """Escape text as `latex_text` does, and give negative numbers a true minus sign."""
     return _MINUS.sub("$-$", latex_text(cell))
 
 
 def with_definitions(code: str) -> str:
-    """Put before some LaTeX what its characters need."""
-    return f"{_DEFINITION}\n{code}" if _IF_KNOWN + "{" in code else code
+    """Put the definition of the fallback macro before some LaTeX, if that uses the macro."""
+    if _FALLBACK_MACRO + "{" in code:
+        return f"{_FALLBACK_DEFINITION}\n{code}"
+    return code
 
 
-def _character(symbol: str) -> str:
-    if symbol in _COMMANDS:
-        return _COMMANDS[symbol]
-    if symbol.isascii() or (symbol <= "ÿ" and symbol.isalpha() and symbol != "µ"):
-        return symbol
-    form = unicodedata.decomposition(symbol).partition(" ")[0]
-    simpler = unicodedata.normalize("NFKC", symbol)
-    if form in _SCRIPTS:
-        return f"{_SCRIPTS[form]}{{{latex_text(simpler)}}}"
-    if simpler != symbol:
-        return latex_text(simpler)
-    return f"{_IF_KNOWN}{{{symbol}}}{{{ord(symbol):04X}}}"
+def _escape_character(character: str) -> str:
+    if character in _COMMANDS:
+        return _COMMANDS[character]
+    # The micro sign counts as a letter of Latin-1, but it is set as the Greek mu.
+    is_latin_1_letter = character <= "ÿ" and character.isalpha() and character != "µ"
+    if character.isascii() or is_latin_1_letter:
+        return character
+    # Unicode knows a plainer spelling of many characters, such as 2 for a superscript two.
+    plainer = unicodedata.normalize("NFKC", character)
+    variant = unicodedata.decomposition(character).partition(" ")[0]
+    if variant in _SCRIPTS:
+        return f"{_SCRIPTS[variant]}{{{latex_text(plainer)}}}"
+    if plainer != character:
+        return latex_text(plainer)
+    return f"{_FALLBACK_MACRO}{{{character}}}{{{ord(character):04X}}}"

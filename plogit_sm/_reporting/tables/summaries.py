@@ -1,23 +1,25 @@
-"""statsmodels' summary classes, made safe for any label in HTML, LaTeX and CSV."""
+"""The objects that ``summary()`` and ``summary2()`` return.
 
-import html
-import textwrap
+They are statsmodels' own summary classes, with our output formats in place of theirs, which would
+pass a label on as markup. As in statsmodels, users may edit ``tables`` and ``extra_txt``. So both
+classes keep their contents there, and turn them into `PrintedTable` each time that they are shown.
+"""
+
+from typing import Any
 
 import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
+from . import formats
 from .latex import latex_text, with_definitions
-from .printed_table import PrintedTable, _csv, one_line
-
-_WIDTH = 78
-_LONG_TITLE = 90
+from .printed_table import PrintedTable
 
 
 class TablesWithNotes:
-    """Draws the ``tables`` as they now stand, then the notes."""
+    """The output methods of a summary, whose subclass supplies the tables and the notes."""
 
-    def _grids(self) -> list[PrintedTable]:
+    def _printed_tables(self) -> list[PrintedTable]:
         raise NotImplementedError
 
     def _notes(self) -> list[str]:
@@ -27,52 +29,61 @@ class TablesWithNotes:
         return self.as_text()
 
     def as_text(self) -> str:
-        grids = self._grids()
-        tables = [grid for grid in grids if grid.header is not None]
-        stub = max((grid.widths[0] for grid in tables), default=0)
-        needed = [
-            sum(g.widths) + (stub - g.widths[0] if g.header else len(g.widths) // 3) for g in grids
-        ]
-        width = max([_WIDTH, *needed, *(min(len(grid.title), _LONG_TITLE) for grid in grids)])
-        lines = []
-        for grid in grids:
-            if grid.title:
-                title = textwrap.wrap(grid.title, width, break_on_hyphens=False)
-                lines += [*(line.center(width).rstrip() for line in title), "=" * width]
-            lines += [*grid.as_text(width, stub), "=" * width]
-        for note in self._notes():
-            lines += textwrap.wrap(note, width, subsequent_indent="  ", break_on_hyphens=False)
-        return "\n".join(lines)
+        return formats.plain_text(self._printed_tables(), self._notes())
 
     def as_html(self) -> str:
-        notes = "<br/>\n".join(map(html.escape, self._notes()))
-        return "\n".join([*(grid.as_html() for grid in self._grids()), f"<p>{notes}</p>"])
+        return formats.html_with_notes(self._printed_tables(), self._notes())
 
     def as_latex(self, label: str = "") -> str:
-        notes = [latex_text(note) for note in self._notes()]
-        tables = [grid.as_latex() for grid in self._grids()]
-        labels = [rf"\label{{{label}}}"] if label else []
-        return with_definitions("\n\n".join([*labels, *tables, *notes]))
+        paragraphs = [rf"\label{{{label}}}"] if label else []
+        paragraphs += map(formats.latex_tabular, self._printed_tables())
+        paragraphs += map(latex_text, self._notes())
+        return with_definitions("\n\n".join(paragraphs))
 
     def as_csv(self) -> str:
-        notes = _csv([[note] for note in self._notes()])
-        return "".join(grid.as_csv() for grid in self._grids()) + notes
+        tables = "".join(map(formats.csv_table, self._printed_tables()))
+        return tables + formats.csv_rows([[note] for note in self._notes()])
 
     def _repr_latex_(self) -> None:
-        """Notebooks should show the HTML."""
+        """Offer no LaTeX to notebooks, so that they show the HTML."""
 
 
 class _EscapedSimpleTable(SimpleTable):
-    """One of a summary's ``tables``. SimpleTable's own output would pass labels on as markup."""
+    """One of a `Summary`'s ``tables``: statsmodels' table, with exports that escape its text."""
 
     def as_html(self, **_: object) -> str:
-        return PrintedTable.of_table(self).as_html()
+        return formats.html_table(_from_simple_table(self))
 
     def as_csv(self, **_: object) -> str:
-        return PrintedTable.of_table(self).as_csv()
+        return formats.csv_table(_from_simple_table(self))
 
     def as_latex_tabular(self, center: bool = True, **_: object) -> str:
-        return with_definitions(PrintedTable.of_table(self).as_latex())
+        return with_definitions(formats.latex_tabular(_from_simple_table(self)))
+
+
+def _to_simple_table(table: PrintedTable) -> _EscapedSimpleTable:
+    title = formats.one_line(table.title)
+    rows = formats.body_rows(table)
+    if not table.has_header:
+        return _EscapedSimpleTable(rows, title=title)
+    corner, *headings = formats.header_row(table)
+    simple_table = _EscapedSimpleTable(
+        [row[1:] for row in rows],
+        headers=headings,
+        stubs=[row[0] for row in rows],
+        title=title or None,
+    )
+    # SimpleTable has no argument for the heading above the rows' labels.
+    simple_table[0][0].data = corner
+    return simple_table
+
+
+def _from_simple_table(table: SimpleTable) -> PrintedTable:
+    title = table.title or ""
+    rows = [[str(cell.data) for cell in row] for row in table]
+    if table[0].datatype == "header":
+        return PrintedTable.from_rows(title, rows[0], rows[1:])
+    return PrintedTable.from_rows(title, None, rows)
 
 
 def _not_offered(*_: object, **__: object) -> None:
@@ -83,34 +94,41 @@ def _not_offered(*_: object, **__: object) -> None:
 
 
 class Summary(TablesWithNotes, summary.Summary):
-    add_table_2cols = add_table_params = _not_offered
+    """Some tables, with notes beneath them.
+
+    Attributes
+    ----------
+    tables : list of SimpleTable
+    extra_txt : str
+        The notes, one to a line.
+    """
+
+    add_table_2cols = _not_offered
+    add_table_params = _not_offered
 
     def __init__(self, grids: list[PrintedTable], notes: list[str]) -> None:
-        self.extra_txt = "\n".join(map(one_line, notes))
-        self.tables = [
-            _EscapedSimpleTable(grid.rows, title=grid.title)
-            if grid.header is None
-            else _EscapedSimpleTable(
-                [row[1:] for row in grid.rows],
-                grid.header[1:],
-                [row[0] for row in grid.rows],
-                title=grid.title or None,
-            )
-            for grid in grids
-        ]
-        for table, grid in zip(self.tables, grids, strict=True):
-            if grid.header is not None:
-                table[0][0].data = grid.header[0]
+        self.tables = [_to_simple_table(table) for table in grids]
+        self.extra_txt = "\n".join(map(formats.one_line, notes))
 
-    def _grids(self) -> list[PrintedTable]:
-        return [PrintedTable.of_table(table) for table in self.tables if len(table)]
+    def _printed_tables(self) -> list[PrintedTable]:
+        return [_from_simple_table(table) for table in self.tables if len(table)]
 
     def _notes(self) -> list[str]:
         return (self.extra_txt or "").splitlines()
 
 
 class Summary2(TablesWithNotes, summary2.Summary):
-    """``tables`` holds data frames, with the numbers unrounded. Their ``attrs`` say how to draw."""
+    """The summary of a fit, with its tables as data frames of unrounded numbers.
+
+    Attributes
+    ----------
+    title : str
+    tables : list of DataFrame
+        The facts about the fit, and then each block of coefficients. A frame's ``attrs`` say how
+        it is printed, so that users can reorder the list.
+    extra_txt : list of str
+        The notes.
+    """
 
     add_base = _not_offered
 
@@ -122,8 +140,10 @@ class Summary2(TablesWithNotes, summary2.Summary):
         style: str,
     ) -> None:
         summary2.Summary.__init__(self)
-        self.extra_txt, self.title, self._style = list(notes), facts.title, style
-        self.add_df(pd.DataFrame(facts.rows), index=False, header=False)
+        self.title = formats.one_line(facts.title)
+        self.extra_txt = list(notes)
+        self._float_format = style
+        self.add_df(pd.DataFrame(formats.body_rows(facts)), index=False, header=False)
         for heading, block in blocks:
             self.add_df(block, float_format=style)
             self.tables[-1].attrs["heading"] = heading
@@ -136,21 +156,30 @@ class Summary2(TablesWithNotes, summary2.Summary):
         float_format: str = "%.4f",
         align: str = "r",
     ) -> None:
-        super().add_df(df.copy(), index, header, float_format, align)
+        super().add_df(
+            df.copy(), index=index, header=header, float_format=float_format, align=align
+        )
         self.tables[-1].attrs.update(self.settings[-1])
 
-    def _grids(self) -> list[PrintedTable]:
-        grids = []
+    def _printed_tables(self) -> list[PrintedTable]:
+        tables: list[PrintedTable] = []
         for frame in self.tables:
-            look = {"heading": "", "float_format": self._style, "index": True, "header": True}
-            look |= frame.attrs
-            grid = PrintedTable.from_frame(str(look["heading"]), frame, str(look["float_format"]))
-            header, *rows = (line[not look["index"] :] for line in grid.lines)
-            if rows:
-                grids.append(PrintedTable(grid.title, header if look["header"] else None, rows))
-        for grid in grids[:1]:
-            grid.title = ": ".join(filter(None, [one_line(self.title or ""), grid.title]))
-        return grids
+            if not len(frame):
+                continue
+            title = str(frame.attrs.get("heading", ""))
+            if self.title and not tables:
+                title = f"{self.title}: {title}" if title else self.title
+            tables.append(self._printed_table(title, frame))
+        return tables
+
+    def _printed_table(self, title: str, frame: pd.DataFrame) -> PrintedTable:
+        settings: dict[Any, Any] = frame.attrs
+        float_format = str(settings.get("float_format", self._float_format))
+        rows = formats.all_rows(PrintedTable.from_frame(title, frame, float_format))
+        if not settings.get("index", True):
+            rows = [row[1:] for row in rows]
+        header = rows[0] if settings.get("header", True) else None
+        return PrintedTable.from_rows(title, header, rows[1:])
 
     def _notes(self) -> list[str]:
-        return list(map(one_line, self.extra_txt))
+        return list(map(formats.one_line, self.extra_txt))
