@@ -11,35 +11,46 @@ from ._messages.formatting import format_count, format_value
 
 __all__ = ["Strategy"]
 
+_TIMING_TEXT = {"natural": "", "uniform": ", evenly spread", "observed": ", spread as observed"}
+
 
 @dataclass(frozen=True)
 class Strategy:
-    """What the treatment must be in each period of a trial.
+    """A treatment strategy: the rule that one arm of a `TargetTrial` follows.
 
-    Someone follows the strategy until the first period in which their treatment contradicts it.
+    At time zero, each eligible person is cloned into every arm. A clone is artificially censored
+    just before the first period in which the person's treatment deviates from the arm's strategy.
+    By default, the strategy is to take `value` from time zero and to stay on it.
 
     Parameters
     ----------
     value : object
-        The level of the treatment to take.
+        The level of the treatment that the strategy assigns, such as 1 for treated.
     grace : int
-        For this many periods the treatment may be anything, until it first equals `value`.
-        In the next period it must.
+        The length of the grace period, as a number of periods and not in units of time. The person
+        may start `value` in any of these periods, or in the next. A clone whose person has not
+        started by then is artificially censored. So ``grace=3`` allows a start in periods 0 to 3.
     when : str, optional
-        A column or condition. Until it first holds in the trial, the treatment must be
-        `otherwise`; the grace period runs from then.
+        A column or a condition, which makes this a dynamic strategy. The treatment must be
+        `otherwise` until the condition first holds in the trial, and the grace period starts then.
     otherwise : object
-        The level to take before `when` holds.
+        The level of the treatment to take until `when` holds.
     sustain : bool
-        Whether the treatment must stay at `value` once it is there.
+        If True, the strategy is sustained, as in a per-protocol analysis: to discontinue `value` is
+        a deviation. If False, only starting it is required, as in an intention-to-treat analysis.
     excused : str, optional
-        A column or condition. From the first period in which it holds, anything is allowed.
+        A column or a condition, such as a contraindication. From the first period in which it
+        holds, any treatment is allowed, and the clone is no longer artificially censored.
     timing : {"natural", "uniform", "observed"}
-        When people start within the grace period. With "natural", each starts when they did in
-        the data, and the rest at its end. With "uniform", starts are evenly spread over it and the
-        period after. With "observed", they are spread as the data's starts are, whatever a
-        person's covariates; that suits short periods, such as days. The last two need a treatment
-        with two levels.
+        When treatment starts within the grace period. This is part of the causal question, since
+        the three options define different strategies. The last two need a treatment with two
+        levels.
+
+        - "natural": people start when they did in the data, and everyone who has not yet started
+          does so in the last period allowed.
+        - "uniform": each of the ``grace + 1`` periods is equally likely to be the start.
+        - "observed": the start follows the distribution of start times in the data, whatever the
+          person's covariates. This suits short periods, such as days.
 
     Examples
     --------
@@ -58,21 +69,23 @@ class Strategy:
 
     def __post_init__(self) -> None:
         check_option("timing", self.timing, ("natural", "uniform", "observed"))
-        whole = isinstance(self.grace, int | np.integer) and not isinstance(self.grace, bool)
-        if not whole or self.grace < 0:
+        is_integer = isinstance(self.grace, int | np.integer) and not isinstance(self.grace, bool)
+        if not is_integer or self.grace < 0:
             raise ValueError(f"grace={self.grace!r} must be a whole number of periods, 0 or more.")
-        if not all(isinstance(code, str | None) for code in (self.when, self.excused)):
+        if not all(isinstance(condition, str | None) for condition in (self.when, self.excused)):
             raise TypeError("when and excused are each a column's name or a condition, as text.")
 
     def __str__(self) -> str:
-        words = f"take {format_value(self.value)}"
+        # Saved files hold this text as the record of an arm, so it must not change.
+        text = f"take {format_value(self.value)}"
         if self.when is not None:
-            words = f"take {format_value(self.otherwise)} until {self.when}; then {words}"
+            text = f"take {format_value(self.otherwise)} until {self.when}; then {text}"
         if self.grace:
-            spread = {"uniform": ", evenly spread", "observed": ", spread as observed"}
-            words += f" within {format_count(self.grace, 'period')} or in the next"
-            words += spread.get(self.timing, "")
+            text += f" within {format_count(self.grace, 'period')} or in the next"
+            text += _TIMING_TEXT[self.timing]
         elif self.when is None:
-            words += " at the start"
-        words += ", and stay on it" if self.sustain else ", and anything after"
-        return words if self.excused is None else f"{words}, unless {self.excused}"
+            text += " at the start"
+        text += ", and stay on it" if self.sustain else ", and anything after"
+        if self.excused is not None:
+            text += f", unless {self.excused}"
+        return text

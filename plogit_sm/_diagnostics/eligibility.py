@@ -1,7 +1,7 @@
-"""Finds the periods that start a trial, and says when that rests on a guess or an accident."""
+"""Warns when a trial's ``eligible`` does not choose the person-trials that the user meant it to."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,77 +9,134 @@ from .._arrays import Array
 from .._messages.checks import Diagnostic, check_totals, note
 from .._messages.formatting import format_count, format_value
 from .._sums import Range
-from .._trials.histories.calendar import ABOUT_ONE_PERIOD
+from .._trials.histories.calendar import MONTH_LENGTH_TOLERANCE
 from .._trials.histories.history import History
+from .._trials.histories.periods import Periods
 from .._trials.histories.source import PREVIOUS
 from .._trials.histories.timeline import Timeline
 from ..exceptions import DataWarning
 
-_FEW = 4
+# Up to this many person-trials may be skipped by accident, without showing a pattern.
+_FEW_SKIPPED = 4
 
 
 def check_eligibility(
-    history: History, eligible: str | None, starts: Array, timeline: Timeline
+    history: History, eligible: str, time_zeros: Array, timeline: Timeline
 ) -> None:
-    if eligible is None:
-        return
+    """``time_zeros`` has the position of each person-trial's first period."""
     treatment = history.treatment.name
-    if treatment in history.reads(eligible):
+    if treatment in history.columns_read(eligible):
         note(
             f"eligible reads {treatment!r}, which in a trial's first period is what the arms "
             f'compare. For those not yet treated, write "{PREVIOUS} == 0": the period before.',
             DataWarning,
         )
     if history.periods.rounded:
-        check_totals(_flags_skipped, _count_skipped_flags(history, eligible))
-    if timeline.clocks.interval is None:
-        lengths = (timeline.end - timeline.begin)[~timeline.people.is_last(len(timeline.order))]
-        row_begins = timeline.begin[history.periods.row[starts]]
-        n_within = np.count_nonzero(
-            history.periods.start_times(starts) > row_begins + timeline.slack
+        check_totals(_skipped_trial_diagnostics, _SkippedTrials.of(history, eligible))
+    if timeline.columns.interval is None:
+        counts = _TrialsWithinRows.of(history.periods, time_zeros, timeline)
+        check_totals(_trials_within_rows_diagnostics, counts)
+
+
+@dataclass(frozen=True)
+class _SkippedTrials:
+    """Counts that show whether a change of treatment soon after a boundary hides eligibility.
+
+    Such a period is read at the time of the change. So a flag that is set only on the row at the
+    boundary, such as a baseline row, is missed for precisely those who start treatment soon.
+
+    Attributes
+    ----------
+    n_eligible_at_boundary : int
+        The number of such periods that would be eligible if they were read at their boundary.
+    n_skipped : int
+        The number of periods that would be eligible in that case, but are not.
+    """
+
+    n_eligible_at_boundary: int
+    n_skipped: int
+
+    @classmethod
+    def of(cls, history: History, eligible: str) -> "_SkippedTrials":
+        periods = history.periods
+        delayed = periods.delayed
+        rows = periods.row.copy()
+        rows[delayed.positions] = delayed.row_at_boundary
+        at_boundaries = replace(periods, row=rows, derived_columns=dict(periods.derived_columns))
+
+        would_be_eligible = _is_eligible(replace(history, periods=at_boundaries), eligible)
+        would_be_eligible &= periods.in_follow_up
+        skipped = would_be_eligible & ~_is_eligible(history, eligible)
+        return cls(
+            n_eligible_at_boundary=int(would_be_eligible[delayed.positions].sum()),
+            n_skipped=int(skipped.sum()),
         )
-        check_totals(
-            _trials_within_rows, (Range.of(lengths), lengths.sum(), len(lengths), n_within)
-        )
 
 
-def _count_skipped_flags(history: History, eligible: str) -> tuple[int, int]:
-    """Among periods that begin with a change, count those eligible at their boundary, and lost."""
-    periods = history.periods
-    positions, boundary_rows = periods.delayed
-    rows = periods.row.copy()
-    rows[positions] = boundary_rows
-    at_boundaries = replace(
-        history, periods=replace(periods, row=rows, derived_columns=dict(periods.derived_columns))
-    )
-    unneeded = np.zeros(len(periods), dtype=bool)
-    before = at_boundaries.holds("eligible", eligible, unneeded) & periods.in_follow_up
-    skipped = before & ~history.holds("eligible", eligible, unneeded)
-    return int(before[positions].sum()), int(skipped.sum())
+def _is_eligible(history: History, eligible: str) -> Array:
+    """Evaluate the condition, and count a missing value as false."""
+    nowhere = np.zeros(len(history.periods), dtype=bool)
+    return history.evaluate_condition("eligible", eligible, needed=nowhere)
 
 
-def _flags_skipped(counts: tuple[int, int]) -> Iterator[Diagnostic]:
-    """Spot a flag that is set on one row alone, which a change of treatment soon after it skips."""
-    n_before, n_skipped = counts
-    if n_skipped > max(n_before / 2, _FEW):
+def _skipped_trial_diagnostics(counts: _SkippedTrials) -> Iterator[Diagnostic]:
+    if counts.n_skipped > max(counts.n_eligible_at_boundary / 2, _FEW_SKIPPED):
         yield (
-            f"{format_count(n_skipped, 'person-trial')} are left out because the treatment changes soon "
-            "after their start: eligible holds at the boundary, but not in the row of the change, "
-            "where it is read. That selects on later treatment. Make it hold in each row until the "
-            "next boundary. For one trial from entry, keep its people with subset= and drop "
-            "eligible=.",
+            f"{format_count(counts.n_skipped, 'person-trial')} are left out because the treatment "
+            "changes soon after their start: eligible holds at the boundary, but not in the row of "
+            "the change, where it is read. That selects on later treatment. Make it hold in each "
+            "row until the next boundary. For one trial from entry, keep its people with subset= "
+            "and drop eligible=.",
             DataWarning,
         )
 
 
-def _trials_within_rows(totals: tuple[Range, float, int, int]) -> Iterator[Diagnostic]:
-    """Spot rows that are themselves periods, of which the default length makes several each."""
-    lengths, total_length, n_rows, n_within = totals
-    if n_within and n_rows and 2 <= lengths.lowest >= lengths.highest / (1 + ABOUT_ONE_PERIOD):
-        usual = format_value(round(total_length / n_rows, 1))
+@dataclass(frozen=True)
+class _TrialsWithinRows:
+    """Counts that show whether each row was meant as one period, but is cut into several.
+
+    That happens if all rows last about 30 days, say, and the user forgot ``interval=30``.
+
+    Attributes
+    ----------
+    lengths : Range
+        The lengths of the rows, apart from each person's last.
+    total_length : float
+    n_rows : int
+        The total length and the number of the same rows.
+    n_trials_within : int
+        The number of person-trials whose time zero is after the start of its row.
+    """
+
+    lengths: Range
+    total_length: float
+    n_rows: int
+    n_trials_within: int
+
+    @classmethod
+    def of(cls, periods: Periods, time_zeros: Array, timeline: Timeline) -> "_TrialsWithinRows":
+        lengths = timeline.lengths[~timeline.is_last_row]
+        row_begins = timeline.begin[periods.row[time_zeros]]
+        is_within = periods.start_times(time_zeros) > row_begins + timeline.tolerance
+        return cls(
+            lengths=Range.of(lengths),
+            total_length=lengths.sum(),
+            n_rows=len(lengths),
+            n_trials_within=int(np.count_nonzero(is_within)),
+        )
+
+
+def _trials_within_rows_diagnostics(counts: _TrialsWithinRows) -> Iterator[Diagnostic]:
+    if not counts.n_trials_within or not counts.n_rows:
+        return
+    lengths = counts.lengths
+    all_span_several_periods = lengths.lowest >= 2
+    all_alike = lengths.lowest >= lengths.highest / (1 + MONTH_LENGTH_TOLERANCE)
+    if all_span_several_periods and all_alike:
+        usual = format_value(round(counts.total_length / counts.n_rows, 1))
         yield (
             f"Rows last about {usual}, but without interval= a period lasts 1, so "
-            f"{format_count(n_within, 'person-trial')} start within a row, where nobody can change "
-            f"treatment. Pass interval={usual}, or interval=1 if that is meant.",
+            f"{format_count(counts.n_trials_within, 'person-trial')} start within a row, where "
+            f"nobody can change treatment. Pass interval={usual}, or interval=1 if that is meant.",
             DataWarning,
         )

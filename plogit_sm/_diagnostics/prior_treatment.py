@@ -1,4 +1,11 @@
-"""Finds the periods that start a trial, and says when that rests on a guess or an accident."""
+"""Warns when a trial rests on a doubtful guess at the treatment before people's first rows.
+
+Without ``prior_treatment``, that treatment is guessed to be the lowest level. The warning needs two
+things to be true: `PriorGuessCounts` finds a reason to doubt the guess, and `PriorGuessUses` finds
+that some part of the trial depends on it.
+
+See "Checks of a trial" in docs/method.md.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,100 +17,149 @@ from .._arrays import Array
 from .._messages.checks import Diagnostic
 from .._messages.formatting import format_list, python_scalar
 from .._trials.clones import Trial
-from .._trials.eligibility import trial_starts
+from .._trials.eligibility import find_time_zeros
 from .._trials.histories.history import History
-from .._trials.histories.treatment import MISSING, TreatmentHistory, TreatmentLevels
+from .._trials.histories.treatment import GUESSED_CODE, MISSING, TreatmentLevels
 from ..exceptions import DataWarning
 
-# First rows contradict a guess if they leave it this many times as often as later rows do, and
-# by this many standard errors more.
-_TIMES_AS_OFTEN = 2
-_MISFIT_ERRORS = 5
+# First periods contradict the guess if they switch from it this many times as often as expected,
+# and also exceed the expected count by this many standard errors.
+_TIMES_EXPECTED = 2
+_STANDARD_ERRORS = 5
 
 
 @dataclass(frozen=True)
 class PriorGuessCounts:
-    """How often first rows leave a prior treatment that was guessed, and later rows that level."""
+    """How often people switch from the guessed level in their first period, and in later ones.
+
+    Many more switches in first periods suggest that those people are prevalent users.
+
+    Attributes
+    ----------
+    n_guessed : int
+        The number of people whose prior treatment is guessed.
+    n_first, n_first_switches : int
+        The number of their first periods with a known treatment, and of those with another level.
+    n_later, n_later_switches : int
+        The same for everyone's later periods that follow a period on the guessed level.
+    """
 
     n_guessed: int
-    left_first: int
     n_first: int
-    left_later: int
+    n_first_switches: int
     n_later: int
+    n_later_switches: int
 
     @classmethod
-    def of(cls, treatment: TreatmentHistory, bounds: Array) -> "PriorGuessCounts":
-        guessed = bounds[:-1][treatment.prior.guessed]
-        known = treatment.taken != MISSING
-        later = known & (treatment.previous == 0)
-        later[bounds[:-1]] = False
-        first = treatment.taken[guessed[known[guessed]]]
+    def of(cls, history: History) -> "PriorGuessCounts":
+        treatment = history.treatment
+        after_guess = treatment.taken[_guessed_positions(history)]
+        in_first = after_guess[after_guess != MISSING]
+
+        is_later = (treatment.previous == GUESSED_CODE) & (treatment.taken != MISSING)
+        is_later[history.periods.first_positions] = False
+        in_later = treatment.taken[is_later]
         return cls(
-            n_guessed=len(guessed),
-            left_first=int(np.count_nonzero(first)),
-            n_first=len(first),
-            left_later=int(np.count_nonzero(treatment.taken[later])),
-            n_later=int(np.count_nonzero(later)),
+            n_guessed=len(after_guess),
+            n_first=len(in_first),
+            n_first_switches=int(np.count_nonzero(in_first != GUESSED_CODE)),
+            n_later=len(in_later),
+            n_later_switches=int(np.count_nonzero(in_later != GUESSED_CODE)),
         )
 
-    def doubt(self, levels: TreatmentLevels) -> str | None:
-        """Say why the default prior treatment may be wrong, if there is reason to."""
+    def reason_for_doubt(self, levels: TreatmentLevels) -> str | None:
+        """Say why the guess may be wrong, as a clause of the warning, or return None."""
         if not self.n_guessed or len(levels.labels) < 2:
             return None
-        expected = self.n_first * self.left_later / max(self.n_later, 1)
-        margin = _MISFIT_ERRORS * np.sqrt(expected + 1)
-        if self.n_later and self.left_first > max(_TIMES_AS_OFTEN * expected, expected + margin):
+        if self._is_contradicted():
+            first_rate = self.n_first_switches / self.n_first
+            later_rate = self.n_later_switches / self.n_later
             return (
-                f"but {self.left_first / self.n_first:.0%} of first rows have another level, where "
-                f"later {self.left_later / self.n_later:.1%} a period switch from it"
+                f"but {first_rate:.0%} of first rows have another level, where later "
+                f"{later_rate:.1%} a period switch from it"
             )
-        return "which only comes first in the alphabet" if levels.alphabetical else None
+        if levels.alphabetical:
+            return "which only comes first in the alphabet"
+        return None
 
-
-def changes_eligibility(history: History, eligible: str | None, trials: Any, starts: Array) -> bool:
-    """Whether another guess at the prior treatment would start other trials."""
-    if eligible is None or not history.reads_prior(history.reads(eligible)):
-        return False
-    return not np.array_equal(trial_starts(history.with_another_guess(), eligible, trials), starts)
+    def _is_contradicted(self) -> bool:
+        if not self.n_later:
+            return False
+        expected = self.n_first * self.n_later_switches / self.n_later
+        # This is the standard error of a Poisson count, kept away from 0.
+        standard_error = np.sqrt(expected + 1)
+        threshold = max(_TIMES_EXPECTED * expected, expected + _STANDARD_ERRORS * standard_error)
+        return bool(self.n_first_switches > threshold)
 
 
 @dataclass(frozen=True)
 class PriorGuessUses:
-    """What a guessed prior treatment bears on. IPTW may model first rows, and later ones."""
+    """Which parts of a trial depend on a guessed prior treatment.
+
+    Attributes
+    ----------
+    eligibility : bool
+        Whether another guess would make other periods eligible.
+    terms : bool
+        Whether a formula or a strategy reads the guess, and a trial starts just after one.
+    iptw_first_periods, iptw_later_periods : bool
+        Whether IPTW would be fitted on periods that follow a guess, and on any that do not.
+    """
 
     eligibility: bool = False
     terms: bool = False
-    first_rows: bool = False
-    later_rows: bool = False
+    iptw_first_periods: bool = False
+    iptw_later_periods: bool = False
+
+    @classmethod
+    def in_eligibility(
+        cls, history: History, eligible: str | None, trials: Any, time_zeros: Array
+    ) -> "PriorGuessUses":
+        """``time_zeros`` is what `find_time_zeros` gave for these arguments."""
+        if eligible is None or not history.depends_on_prior(history.columns_read(eligible)):
+            return cls()
+        other_time_zeros = find_time_zeros(history.with_another_guess(), eligible, trials)
+        return cls(eligibility=not np.array_equal(other_time_zeros, time_zeros))
 
     @classmethod
     def in_trial(cls, history: History, trial: Trial) -> "PriorGuessUses":
-        periods = history.periods
-        guessed = periods.bounds[:-1][history.treatment.prior.guessed]
-        names = [*periods.source.required_columns, *periods.source.optional_columns]
+        names = history.periods.source.model_columns
         for strategy in trial.strategies.values():
-            for condition in filter(None, (strategy.when, strategy.excused)):
-                names += history.reads(condition)
-        later = trial.restricted.copy()
-        later[guessed] = False
+            for condition in (strategy.when, strategy.excused):
+                if condition:
+                    names += history.columns_read(condition)
+        guessed = _guessed_positions(history)
+        starts_after_guess = bool(np.isin(trial.clones.start, guessed).any())
+        restricted_later = trial.restricted.copy()
+        restricted_later[guessed] = False
         return cls(
-            terms=bool(history.reads_prior(names) and np.isin(trial.clones.start, guessed).any()),
-            first_rows=bool(trial.restricted[guessed].any()),
-            later_rows=bool(later.any()),
+            terms=starts_after_guess and history.depends_on_prior(names),
+            iptw_first_periods=bool(trial.restricted[guessed].any()),
+            iptw_later_periods=bool(restricted_later.any()),
         )
 
-    def findings(self, levels: TreatmentLevels, why: str, has_iptw: bool) -> Iterator[Diagnostic]:
-        # A contradiction that only IPTW suffers from is left to the check of its calibration.
-        pooled = levels.alphabetical and has_iptw and self.first_rows and self.later_rows
-        possible = {
-            "who is eligible": self.eligibility,
-            "the terms that read the treatment before": self.terms,
-            "IPTW": pooled,
-        }
-        if uses := [use for use, found in possible.items() if found]:
+    def diagnostics(
+        self, levels: TreatmentLevels, reason_for_doubt: str, has_iptw: bool
+    ) -> Iterator[Diagnostic]:
+        affected = []
+        if self.eligibility:
+            affected.append("who is eligible")
+        if self.terms:
+            affected.append("the terms that read the treatment before")
+        # A contradiction that affects only IPTW is left to the check of IPTW's calibration.
+        iptw_pools_periods = has_iptw and self.iptw_first_periods and self.iptw_later_periods
+        if iptw_pools_periods and levels.alphabetical:
+            affected.append("IPTW")
+        if affected:
+            guess = python_scalar(levels.labels[GUESSED_CODE])
             yield (
-                f"Before a person's first row, {levels.name!r} is taken to be "
-                f"{python_scalar(levels.labels[0])!r}, {why}. That bears on {format_list(uses, quote=False)}. "
+                f"Before a person's first row, {levels.name!r} is taken to be {guess!r}, "
+                f"{reason_for_doubt}. That bears on {format_list(affected, quote=False)}. "
                 'Say what it was with prior_treatment=: a level, a column, or "unknown".',
                 DataWarning,
             )
+
+
+def _guessed_positions(history: History) -> Array:
+    """Return the first period of each person whose prior treatment is guessed."""
+    return history.periods.first_positions[history.treatment.prior.guessed]

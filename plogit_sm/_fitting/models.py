@@ -1,11 +1,20 @@
-"""Learns the outcome's model and the weights' models, and prepares everyone's rows for them."""
+"""Sets up the outcome model and its weight models, and codes everyone's rows for them.
+
+To *learn* a regression is to fix what its formula takes from the data, such as the knots of a
+spline and the levels of a factor. No coefficient is estimated here. The steps are:
+
+1. Each kind of weight reads a partition's people into a *draft* (`WeightBuilders.drafts`).
+2. Sums of the drafts decide which weight models are needed (`WeightBuilders.plans`).
+3. `learn_models` learns those and the outcome model together, so that they share their passes.
+
+`learn_with_weights` takes all three steps. A target trial takes the first two itself, because its
+weights read periods and not the outcome model's rows.
+"""
 
 from collections import Counter
 from dataclasses import dataclass, replace
 from operator import itemgetter
 from typing import Any
-
-import numpy as np
 
 from .._data.cohort import Cohort
 from .._data.columns.column_types import ColumnType, column_types, conform_table
@@ -17,73 +26,138 @@ from .._formulas.regression import RegressionRows
 from .._partitions.collection import Partitions, totals
 from .._partitions.transforms import teach
 from .._weights.models import WeightModel, WeightRows
-from .._weights.planning import CohortOnGrid, OutcomeTerms, WeightBuilder, WeightPlan, WeightRequest
+from .._weights.planning import CohortOnGrid, OutcomeTerms, WeightBuilder, WeightPlan
 from .analysis import Analysis
 from .analysis_rows import AnalysisRows
 
 
 @dataclass(frozen=True)
+class PlannedWeightModel:
+    """The ``plan`` of a weight model, and the position of the builder whose draft it reads."""
+
+    plan: WeightPlan
+    builder_number: int
+
+
+@dataclass(frozen=True)
 class WeightBuilders:
-    """The estimated weights that a model asks for, in order, each with its kind's label."""
+    """The weights that a model must estimate.
+
+    Attributes
+    ----------
+    labelled : list of (str, WeightBuilder)
+        The name of each weight's kind, such as "IPCW", and its builder. Their order matters,
+        because someone who is lost in one way cannot then be lost in a later one.
+    """
 
     labelled: list[tuple[str, WeightBuilder]]
 
-    def drafts(self, rows: Any) -> list[Any]:
+    @property
+    def in_order(self) -> list[WeightBuilder]:
+        return [builder for _, builder in self.labelled]
+
+    def drafts(self, people: Any) -> list[Any]:
+        """Let each builder read some people: a `CohortOnGrid`, or a `Trial`."""
         drafts: list[Any] = []
-        for _, builder in self.labelled:
-            drafts.append(builder.draft(rows, drafts))
+        for builder in self.in_order:
+            drafts.append(builder.draft(people, drafts))
         return drafts
 
     def sums(self, drafts: list[Any]) -> list[Any]:
-        return [
-            builder.sums(draft) for (_, builder), draft in zip(self.labelled, drafts, strict=True)
-        ]
+        return [builder.sums(draft) for builder, draft in zip(self.in_order, drafts, strict=True)]
 
-    def plans(self, sums: list[Any], terms: OutcomeTerms) -> list[tuple[int, WeightPlan]]:
-        """Plan each kind's models, numbering those of one kind. Each comes with its builder's."""
-        counts: Counter[str] = Counter()
-        plans: list[tuple[int, WeightPlan]] = []
+    def plans(self, sums: list[Any], terms: OutcomeTerms) -> list[PlannedWeightModel]:
+        """Plan the weight models from everyone's sums. A builder may plan none, one or several."""
+        builders = self.in_order
+        n_of_kind: Counter[str] = Counter()
+        planned: list[PlannedWeightModel] = []
         for number, (label, builder) in enumerate(self.labelled):
-            counts[label] += 1
-            name = label if counts[label] == 1 else f"{label} {counts[label]}"
-            earlier = [self.labelled[other][1] for other, _ in plans]
-            plans += [(number, plan) for plan in builder.plans(name, sums[number], terms, earlier)]
-        return plans
+            # Weights of one kind are called "IPCW", "IPCW 2" and so on.
+            n_of_kind[label] += 1
+            name = label if n_of_kind[label] == 1 else f"{label} {n_of_kind[label]}"
+            earlier = [builders[model.builder_number] for model in planned]
+            for plan in builder.plans(name, sums[number], terms, earlier):
+                planned.append(PlannedWeightModel(plan, number))
+        return planned
+
+
+def learn_with_weights(outcome: RegressionRequest, builders: WeightBuilders) -> Analysis:
+    """Learn an outcome model with weights that are modelled on its rows.
+
+    If there are any weights, planning their models takes one pass.
+    """
+    cohorts = outcome.cohorts
+    for builder in builders.in_order:
+        for expression in builder.expressions:
+            teach(expression, cohorts.map(_training_rows))
+    drafts = cohorts.map(_drafts, builders, outcome.outcome.grid)
+    planned = []
+    if builders.labelled:
+        columns = outcome.predictors.columns
+        sums, time_varying = totals(
+            [drafts.map(builders.sums), cohorts.map(time_varying_columns, columns)]
+        )
+        planned = builders.plans(sums, OutcomeTerms(outcome.outcome, columns, time_varying))
+    return learn_models(outcome, drafts, planned)
+
+
+def _training_rows(cohort: Cohort) -> tuple[ColumnTable, bool]:
+    """Give `teach` all of a cohort's rows. False says that they are no special selection."""
+    return cohort.table, False
+
+
+def _drafts(cohort: Cohort, builders: WeightBuilders, grid: TimeGrid) -> list[Any]:
+    return builders.drafts(CohortOnGrid(cohort, grid))
 
 
 def learn_models(
     outcome: RegressionRequest,
     drafts: Partitions[list[Any]],
-    plans: list[tuple[int, WeightPlan]],
-    new_columns: bool = False,
+    planned: list[PlannedWeightModel],
+    weights_have_new_rows: bool = False,
 ) -> Analysis:
-    """Learn all the regressions together.
+    """Learn the outcome's regression and those of the planned weight models, all together.
 
-    If the weights' rows have ``new_columns``, and not the outcome's, their types take a pass.
+    Parameters
+    ----------
+    drafts : Partitions of list
+        Each builder's draft, from `WeightBuilders.drafts`.
+    weights_have_new_rows : bool
+        Whether the weight models have other rows than the outcome model, as a trial's do. The
+        types of their columns are then not yet known, and take a pass.
     """
-    sources = [drafts.map(itemgetter(builder)) for builder, _ in plans]
-    cohorts = [
-        source.map(plan.make_cohort) for source, (_, plan) in zip(sources, plans, strict=True)
-    ]
-    if new_columns and plans:
-        types = totals([cohort.map(_column_types) for cohort in cohorts])
-        cohorts = [
-            cohort.map(with_column_types, found)
-            for cohort, found in zip(cohorts, types, strict=True)
-        ]
-    requests = [
-        RegressionRequest(cohort, side, plan.outcome)
-        for cohort, (_, plan) in zip(cohorts, plans, strict=True)
-        for side in plan.predictors
-    ]
-    (spec, regression), *learnt = learn_regressions([outcome, *requests])
-    models = []
+    plans = [model.plan for model in planned]
+    model_drafts = [drafts.map(itemgetter(model.builder_number)) for model in planned]
+    cohorts = [draft.map(plan.make_cohort) for plan, draft in zip(plans, model_drafts, strict=True)]
+    if weights_have_new_rows and planned:
+        cohorts = _with_common_types(cohorts)
+
+    # A weight model has a regression for its denominator, and may have one for its numerator.
+    requests = [outcome]
+    for plan, cohort in zip(plans, cohorts, strict=True):
+        for predictors in plan.predictors:
+            requests.append(RegressionRequest(cohort, predictors, plan.outcome))
+    learnt = iter(learn_regressions(requests))
+    outcome_spec, outcome_rows = next(learnt)
+
+    weight_models = []
     weight_rows = []
-    for source, (_, plan) in zip(sources, plans, strict=True):
-        specs, regressions = zip(*(learnt.pop(0) for _ in plan.predictors), strict=True)
-        models.append(plan.describe(list(specs)))
-        weight_rows.append(source.map(_weight_rows, plan, models[-1], *regressions))
-    return Analysis(regression.map(_prepared, *weight_rows).keep(), spec, models, [])
+    for plan, draft in zip(plans, model_drafts, strict=True):
+        specs, regressions = zip(*[next(learnt) for _ in plan.predictors], strict=True)
+        model = plan.describe(list(specs))
+        weight_models.append(model)
+        weight_rows.append(draft.map(_weight_rows, plan, model, *regressions))
+    partitions = outcome_rows.map(_analysis_rows, *weight_rows).keep()
+    return Analysis(partitions, outcome_spec, weight_models, notes=[])
+
+
+def _with_common_types(cohorts: list[Partitions[Cohort]]) -> list[Partitions[Cohort]]:
+    """Give each model's columns the same types in all partitions."""
+    types_by_model = totals([cohort.map(_column_types) for cohort in cohorts])
+    return [
+        cohort.map(with_column_types, types)
+        for cohort, types in zip(cohorts, types_by_model, strict=True)
+    ]
 
 
 def _column_types(cohort: Cohort) -> dict[str, ColumnType]:
@@ -100,41 +174,5 @@ def _weight_rows(
     return plan.make_rows(draft, model, list(regressions))
 
 
-def _prepared(outcome: RegressionRows, *weight_rows: WeightRows) -> AnalysisRows:
+def _analysis_rows(outcome: RegressionRows, *weight_rows: WeightRows) -> AnalysisRows:
     return AnalysisRows(outcome.spec, outcome.cohort, outcome.design, list(weight_rows))
-
-
-def listed_weights(weights: Any, n_rows: int) -> list[Any]:
-    """Tell several weights to multiply from one sequence of numbers."""
-    if weights is None:
-        return []
-    if isinstance(weights, tuple | list) and len(weights):
-        named = any(isinstance(item, str | WeightRequest) for item in weights)
-        arrays = np.ndim(weights[0]) > 0 and len(weights) != n_rows
-        if named or arrays:
-            return [item for item in weights if item is not None]
-    return [weights]
-
-
-def learn_with_weights(outcome: RegressionRequest, builders: WeightBuilders) -> Analysis:
-    """Any weights take one pass to plan their models, before all are learnt."""
-    for _, builder in builders.labelled:
-        for expression in builder.expressions:
-            teach(expression, outcome.cohorts.map(_all_rows))
-    drafts = outcome.cohorts.map(_drafts, builders, outcome.outcome.grid)
-    plans = []
-    if builders.labelled:
-        columns = outcome.predictors.columns
-        sums, varying = totals(
-            [drafts.map(builders.sums), outcome.cohorts.map(time_varying_columns, columns)]
-        )
-        plans = builders.plans(sums, OutcomeTerms(outcome.outcome, columns, varying))
-    return learn_models(outcome, drafts, plans)
-
-
-def _all_rows(cohort: Cohort) -> tuple[ColumnTable, bool]:
-    return cohort.table, False
-
-
-def _drafts(cohort: Cohort, builders: WeightBuilders, grid: TimeGrid) -> list[Any]:
-    return builders.drafts(CohortOnGrid(cohort, grid))

@@ -1,4 +1,9 @@
-"""Names every column that a trial will read, and reads the arguments that need no rows."""
+"""Reads a trial's arguments.
+
+`register_columns` names every column that the trial will read, before any of their values are
+read. The functions after it read the arguments that refer to no column: the horizon and the
+strategies.
+"""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -14,24 +19,29 @@ from .._data.expressions.syntax import parse_or_none
 from .._data.follow_up.durations import positive_duration
 from .._data.follow_up.grid import is_whole
 from .._data.options import ModelOptions
-from .._fitting.models import WeightBuilders, listed_weights
+from .._fitting.arguments import ModelArguments, split_weights
+from .._fitting.models import WeightBuilders
 from .._formulas.regression import PredictorReader, Predictors
 from .._messages.arguments import check_option
 from .._messages.formatting import format_value
-from .._types import Column, Namespace, Subset
+from .._types import Column
 from .._weights.planning import WeightRequest
 from ..strategy import Strategy
-from .histories.padding import LossColumns
+from .histories.outcomes import OutcomeColumns
+from .histories.padding import PresenceColumns
 from .histories.rows import apply_subset
-from .histories.source import PREVIOUS, TrialSource
-from .histories.timeline import TimeColumns
+from .histories.source import CLONE_COLUMNS, PREVIOUS, TrialSource
+from .histories.time_columns import TimeColumns
 from .histories.treatment import MISSING, TREATED, TreatmentColumns, TreatmentLevels
 from .weights.loss import LossBuilder
+
+# The bare name "time": not part of a longer name, nor an attribute, a function or quoted text.
+_BARE_TIME = re.compile(r"""(?<![\w.'"])time(?![\w'"(])""")
 
 
 @dataclass(frozen=True)
 class TrialOptions:
-    """The keywords that only a trial has, as the user gave them."""
+    """The keywords that only a trial has, as the user gave them to `TargetTrial.from_formula`."""
 
     start: Column | None
     stop: Column | None
@@ -46,102 +56,163 @@ class TrialOptions:
 
 
 @dataclass(frozen=True)
-class TrialArguments:
-    """All of a trial's arguments but its data."""
+class TrialArguments(ModelArguments):
+    """All of a trial's arguments but its data: those of any model, and its ``design``."""
 
-    formula: str
-    subset: Subset
-    options: ModelOptions
     design: TrialOptions
-    namespace: Namespace
-
-
-@dataclass
-class TrialModels:
-    """The outcome's model and the weights, with their columns registered but not yet read."""
-
-    status: str
-    predictors: Predictors
-    builders: WeightBuilders
-    has_iptw: bool
-    sampling: list[str]
-    groups: str | None
-    losses: LossColumns
 
 
 @dataclass(frozen=True)
 class TrialColumns:
-    """The columns behind a trial's arguments. A subset that ``cuts_time`` reads only the time."""
+    """A trial's arguments, once each has been resolved to the columns that it reads.
 
-    clocks: TimeColumns
+    Attributes
+    ----------
+    times : TimeColumns
+    treatment : TreatmentColumns
+    outcome : OutcomeColumns
+    presence : PresenceColumns
+    predictors : Predictors
+        The right-hand side of the outcome model.
+    weight_builders : WeightBuilders
+        The weights to estimate, with any IPTW first.
+    has_iptw : bool
+    sampling_weights : list of str
+        The columns of the weights that the user supplies.
+    groups : str or None
+        The column of the clusters.
+    eligible : str or None
+        A column or a condition.
+    subset_is_on_time : bool
+        Whether ``subset`` reads only the time, and so may cut people's histories.
+    """
+
+    times: TimeColumns
     treatment: TreatmentColumns
-    models: TrialModels
+    outcome: OutcomeColumns
+    presence: PresenceColumns
+    predictors: Predictors
+    weight_builders: WeightBuilders
+    has_iptw: bool
+    sampling_weights: list[str]
+    groups: str | None
     eligible: str | None
-    cuts_time: bool
+    subset_is_on_time: bool
+
+    @property
+    def columns_of_times(self) -> list[str]:
+        """The columns that hold times or dates."""
+        names = (self.times.start, self.times.stop, self.treatment.treated_from)
+        return [name for name in names if name is not None]
+
+    @property
+    def person_level_columns(self) -> list[str]:
+        """The columns that must have one value for each person."""
+        if self.groups is None:
+            return self.sampling_weights
+        return [*self.sampling_weights, self.groups]
 
 
-def register_columns(source: TrialSource, request: TrialArguments) -> TrialColumns:
-    """This also leaves out the people whom a subset does not select."""
-    options = request.options
-    design = request.design
-    namespace = request.namespace
-    clocks = TimeColumns(
+def register_columns(source: TrialSource, arguments: TrialArguments) -> TrialColumns:
+    """Register the trial's columns with the source, and drop the people that ``subset`` omits."""
+    options = arguments.options
+    design = arguments.design
+    namespace = arguments.namespace
+    times = TimeColumns(
         ids=source.register_column("ids", options.ids, as_labels=True),
         start=source.register_column("start", design.start),
         stop=source.register_column("stop", design.stop),
         interval=options.interval,
     )
-    source.ids = clocks.ids
-    cuts_time = apply_subset(source, request.subset, clocks, namespace)
-    treatment = _register_treatment(source, design, namespace)
-    models = _register_models(source, request.formula, options, clocks, treatment.name, namespace)
+    source.ids = times.ids
+    subset_is_on_time = apply_subset(source, arguments.subset, times, namespace)
+    treatment = _register_treatment(source, design)
+
+    status, predictors, reader = _register_outcome_model(source, arguments, times, treatment.name)
+    known_weights, requests = split_weights(options.weights, len(source.index))
+    builders = _register_weight_models(requests, reader, treatment.name)
+    sampling_weights = [str(source.register_column("weights", given)) for given in known_weights]
+    groups = source.register_column("groups", options.groups, as_labels=True)
+    reader.refuse_outcome_in(source.underlying_columns(list(source.history_terms), namespace))
+
+    loss_models = [
+        builder.censoring for builder in builders.in_order if isinstance(builder, LossBuilder)
+    ]
+    outcome = OutcomeColumns(
+        status=status,
+        censored=options.censored,
+        loss_indicators=[model.status for model in loss_models if model.status is not None],
+        has_ipcw_without_status=any(model.status is None for model in loss_models),
+    )
+    ipcw_covariates = [name for model in loss_models for name in model.predictors.columns]
+    presence = _presence_columns(source, treatment, outcome, ipcw_covariates)
+
     eligible = design.eligible
     if not isinstance(eligible, str | None):
         eligible = source.register_column("eligible", eligible)
-    source.refuse_ambiguous(
-        [*source.required_columns, *source.optional_columns, *source.label_columns]
+    source.refuse_ambiguous([*source.model_columns, *source.label_columns])
+    return TrialColumns(
+        times=times,
+        treatment=treatment,
+        outcome=outcome,
+        presence=presence,
+        predictors=predictors,
+        weight_builders=builders,
+        has_iptw=any(request._at_baseline for request in requests),
+        sampling_weights=sampling_weights,
+        groups=groups,
+        eligible=eligible,
+        subset_is_on_time=subset_is_on_time,
     )
-    return TrialColumns(clocks, treatment, models, eligible, cuts_time)
 
 
-def _register_treatment(
-    source: TrialSource, design: TrialOptions, namespace: Namespace
-) -> TreatmentColumns:
-    """Name the treatment's columns, and reserve the names that the trial supplies."""
+def _register_treatment(source: TrialSource, design: TrialOptions) -> TreatmentColumns:
+    """Register the treatment's columns, and reserve the names that the trial supplies."""
     if (design.treatment is None) == (design.treated_from is None):
         raise TypeError("Give treatment=, its value in each row, or else treated_from=, its start.")
     name = source.register_column("treatment", design.treatment) or TREATED
-    since = _column_with_blanks(source, "treated_from", design.treated_from)
+    treated_from = _register_allowing_missing(source, "treated_from", design.treated_from)
+
     prior = design.prior_treatment
-    prior_column = prior if isinstance(prior, str) and prior in source.names else None
+    prior_column = None
     if np.ndim(prior):
-        prior_column = _column_with_blanks(source, "prior_treatment", prior)
+        prior_column = _register_allowing_missing(source, "prior_treatment", prior)
         prior = None
-    for supplied in ["arm", "trial"] if since is None else ["arm", "trial", TREATED]:
+    elif isinstance(prior, str) and prior in source.names:
+        prior_column = prior
+
+    for supplied in CLONE_COLUMNS:
         source.supply(supplied)
-    source.refuse_ambiguous([column for column in (since, prior_column) if column])
+    if treated_from is not None:
+        source.supply(TREATED)
+    source.refuse_ambiguous([column for column in (treated_from, prior_column) if column])
     if PREVIOUS not in source.names:
         source.supply(PREVIOUS)
-    return TreatmentColumns(name, since, prior, prior_column, design.ties)
+    return TreatmentColumns(
+        name=name,
+        treated_from=treated_from,
+        prior=prior,
+        prior_column=prior_column,
+        ties=design.ties,
+    )
 
 
-def _column_with_blanks(source: TrialSource, role: str, given: Column | None) -> str | None:
-    """Register a column whose missing values mean something, and so drop no row."""
-    needed = dict(source.required_columns)
+def _register_allowing_missing(source: TrialSource, role: str, given: Column | None) -> str | None:
+    """Register a column whose missing values have a meaning, and so make no row incomplete."""
+    required_before = dict(source.required_columns)
     name = source.register_column(role, given)
-    source.required_columns = needed
+    source.required_columns = required_before
     return name
 
 
-def _register_models(
-    source: TrialSource,
-    formula: str,
-    options: ModelOptions,
-    clocks: TimeColumns,
-    treatment: str,
-    namespace: Namespace,
-) -> TrialModels:
-    if re.search(r"(?<![\w.'\"])time(?![\w'\"(])", formula.partition("~")[2]):
+def _register_outcome_model(
+    source: TrialSource, arguments: TrialArguments, times: TimeColumns, treatment: str
+) -> tuple[str, Predictors, PredictorReader]:
+    """Return the event's column, the model's right-hand side, and a reader for further models."""
+    formula = arguments.formula
+    options = arguments.options
+    namespace = arguments.namespace
+    if _BARE_TIME.search(formula.partition("~")[2]):
         raise ValueError(
             'The formula has time. Terms in it go in time_model=, as "arm * rcs(time)". For a '
             "column of yours with that name, write Q('time')."
@@ -150,36 +221,42 @@ def _register_models(
     if len(left) != 1:
         raise ValueError(f'The formula must be "event ~ covariates", not {formula!r}.')
     status = read_status(source, "event", left[0], namespace)
-    follow_up = Expression("time", []) if clocks.stop is None else Expression.of_column(clocks.stop)
+
+    follow_up = Expression("time", []) if times.stop is None else Expression.of_column(times.stop)
     reader = PredictorReader(source, namespace, follow_up, status)
     for column in (options.by, options.strata):
         if isinstance(column, str) and column not in source.names:
-            source.declare(parse_or_none(column), namespace)
+            source.supply_history_terms(parse_or_none(column), namespace)
     predictors = reader.predictors(terms, options.time_model, options.by, options.strata)
     if treatment in predictors.columns:
         raise ValueError(f"The treatment {treatment!r} is in the outcome model. Write arm instead.")
+    return status, predictors, reader
 
-    given = listed_weights(options.weights, len(source.index))
-    requests = [weights for weights in given if isinstance(weights, WeightRequest)]
-    requests.sort(key=lambda request: not request._at_baseline)
-    n_iptw = sum(request._at_baseline for request in requests)
-    builders = [(r._label, r._register_trial(reader, treatment)) for r in requests]
-    if n_iptw > 1:
+
+def _register_weight_models(
+    requests: list[WeightRequest], reader: PredictorReader, treatment: str
+) -> WeightBuilders:
+    iptws = [request for request in requests if request._at_baseline]
+    ipcws = [request for request in requests if not request._at_baseline]
+    labelled = [
+        (request._label, request._register_trial(reader, treatment)) for request in iptws + ipcws
+    ]
+    if len(iptws) > 1:
         raise ValueError("A trial has one treatment, and takes one IPTW.")
-    sampling = [
-        str(source.register_column("weights", w)) for w in given if not isinstance(w, WeightRequest)
-    ]
-    groups = source.register_column("groups", options.groups, as_labels=True)
-    reader.refuse_outcome_in(source.columns_behind(list(source.history_terms), namespace))
-    censoring = [build.censoring for _, build in builders if isinstance(build, LossBuilder)]
-    markers = [model.status for model in censoring]
-    covariates = [name for model in censoring for name in model.predictors.columns]
-    others = [
-        name for name in source.required_columns if name not in (status, *markers, *covariates)
-    ]
-    losses = LossColumns(markers, covariates, others)
-    return TrialModels(
-        status, predictors, WeightBuilders(builders), n_iptw > 0, sampling, groups, losses
+    return WeightBuilders(labelled)
+
+
+def _presence_columns(
+    source: TrialSource,
+    treatment: TreatmentColumns,
+    outcome: OutcomeColumns,
+    ipcw_covariates: list[str],
+) -> PresenceColumns:
+    excluded = {outcome.status, *outcome.loss_indicators, *ipcw_covariates}
+    return PresenceColumns(
+        treatment=treatment.name if treatment.treated_from is None else None,
+        ipcw_covariates=ipcw_covariates,
+        other_columns=[name for name in source.required_columns if name not in excluded],
     )
 
 
@@ -190,36 +267,44 @@ def horizon_in_periods(options: ModelOptions) -> int | None:
         return None
     if horizon < width / 2 or not is_whole(np.array([horizon / width])):
         raise ValueError(
-            f"horizon={format_value(horizon)} must be a multiple of the period, {format_value(width)}."
+            f"horizon={format_value(horizon)} must be a multiple of the period, "
+            f"{format_value(width)}."
         )
     return round(horizon / width)
 
 
 def read_strategies(
-    given: Any, levels: TreatmentLevels, taken: set[int]
+    given: Any, levels: TreatmentLevels, codes_taken: set[int]
 ) -> dict[Hashable, Strategy]:
-    """``taken`` has the codes of the treatments that anyone takes during follow-up."""
+    """Return each arm's strategy, by the arm's name and in the order of the names.
+
+    "per-protocol" and "itt" give an arm for each level of the treatment that is among the
+    ``codes_taken`` during follow-up, and always both arms for a treatment that is 0 or 1.
+    """
     if isinstance(given, str):
         check_option("strategies", given, ("per-protocol", "itt"))
         labels = levels.labels
-        if labels != [0, 1]:
-            labels = [labels[code] for code in sorted(taken - {MISSING})]
-        return {label: Strategy(label, sustain=given != "itt") for label in labels}
-    if (
-        not isinstance(given, Mapping)
-        or not given
-        or not all(isinstance(strategy, Strategy) for strategy in given.values())
-    ):
+        if not levels.is_zero_one:
+            labels = [labels[code] for code in sorted(codes_taken - {MISSING})]
+        return {label: Strategy(label, sustain=given == "per-protocol") for label in labels}
+
+    strategies = list(given.values()) if isinstance(given, Mapping) else []
+    if not strategies or not all(isinstance(strategy, Strategy) for strategy in strategies):
         raise TypeError(
             'strategies must be "per-protocol", "itt", or a dict such as {"always": Strategy(1), '
             '"never": Strategy(0)}.'
         )
-    names = encode_levels(np.fromiter(given, object, len(given)))[1]
+    _, names = encode_levels(np.fromiter(given, object, len(given)))
     return {name: given[name] for name in names}
 
 
-def with_arms(predictors: Predictors, n_strategies: int) -> Predictors:
-    """Give each arm a model of its own, unless the formula says how arms differ."""
-    if "arm" in predictors.columns or (predictors.by is not None and n_strategies == 1):
+def separate_arms(predictors: Predictors, n_strategies: int) -> Predictors:
+    """Give each arm a separate outcome model, unless the user's model says how the arms differ."""
+    if "arm" in predictors.columns:
         return predictors
-    return replace(predictors, by=predictors.by or "arm", by_arm=predictors.by is not None)
+    if predictors.by is None:
+        return replace(predictors, by="arm", by_arm=False)
+    if n_strategies == 1:
+        # This is a randomised trial, whose arms are the levels of by=.
+        return predictors
+    return replace(predictors, by_arm=True)

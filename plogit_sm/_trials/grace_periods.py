@@ -1,39 +1,88 @@
-"""When a strategy has people start within its grace period.
+"""The probabilities with which a strategy starts treatment in each period of its grace period.
 
-With G periods of grace, pi_j is the probability that treatment begins in period j = 0, ..., G.
+With a grace period of m periods, treatment may start in the periods j = 0, ..., m, counted from the
+start of the grace period. Under ``timing="uniform"`` and ``timing="observed"`` the strategy starts
+it at random, in period j with probability pi_j. Under ``timing="natural"`` there is no pi_j.
+
 See "Grace periods" in docs/method.md.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._arrays import Array
 from .._sums import Tally
+from ..strategy import Strategy
+from .clones import Clones
 
 
-def uniform_starts(grace: int) -> Array:
-    """Return pi_j = 1 / (G + 1)."""
+def has_random_start(strategy: Strategy) -> bool:
+    return bool(strategy.grace > 0) and strategy.timing != "natural"
+
+
+def has_observed_timing(strategy: Strategy) -> bool:
+    return has_random_start(strategy) and strategy.timing == "observed"
+
+
+@dataclass(frozen=True)
+class WaitingTimes:
+    """How long clones wait for treatment within the grace period.
+
+    Attributes
+    ----------
+    n_periods : (clones,) int
+        In how many of the periods j = 0, ..., m the clone is still waiting as the period begins.
+    initiates : (clones,) bool
+        Whether it starts treatment in the last of those.
+    """
+
+    n_periods: Array
+    initiates: Array
+
+    @classmethod
+    def of(cls, clones: Clones, grace: int) -> "WaitingTimes":
+        # A wait is censored when the clone's follow-up, its restriction or the grace period ends.
+        censored_at = np.minimum(clones.treatment_seen_until, clones.restricted_until)
+        censored_at = np.minimum(censored_at, clones.grace_start + grace + 1)
+        n_periods = np.minimum(clones.initiation + 1, censored_at) - clones.grace_start
+        return cls(n_periods=np.maximum(n_periods, 0), initiates=clones.initiation < censored_at)
+
+    def tally(self, sampling_weight: Array) -> Tally:
+        """Total the weight of all the clones, and of those that initiate, by `n_periods`."""
+        return Tally.of(self.n_periods, sampling_weight, sampling_weight * self.initiates)
+
+
+def uniform_start_probabilities(grace: int) -> Array:
+    """Return pi_j = 1 / (m + 1) for j = 0, ..., m, where m is ``grace``."""
     return np.full(grace + 1, 1 / (grace + 1))
 
 
-def observed_starts(waits: Tally) -> Array:
+def observed_start_probabilities(waits: Tally) -> Array:
     """Return the observed distribution of start times, given a start within the grace period.
 
-    With s_j the share of the clones still waiting in period j who start in it,
+    With q_j the proportion who start in period j, among the clones still waiting as it begins,
 
-        pi_j = s_j (1 - s_0) ... (1 - s_{j-1}) / (1 - (1 - s_0) ... (1 - s_G)).
+        pi_j = q_j (1 - q_0) ... (1 - q_{j-1}) / (1 - (1 - q_0) ... (1 - q_m)).
 
-    The result ends with the last period in which anyone starts, and is empty if nobody does.
+    The denominator is the sum of the numerators.
 
     Parameters
     ----------
     waits : Tally
-        By the number of periods of grace in which clones are seen waiting, that of any start
-        included: their sampling weight, and that of the ones who start in the last of them.
+        `WaitingTimes.tally`, summed over everyone.
+
+    Returns
+    -------
+    pi : (periods,) float
+        It ends with the last period in which anyone starts, and is empty if nobody does.
     """
-    size = int(waits.keys.max(initial=0))
-    waiting = waits.above(np.arange(size))[0]
-    starting = waits.dense(size + 1)[1, 1:]
-    shares = np.divide(starting, waiting, out=np.zeros(size), where=starting > 0).clip(0, 1)
-    still_waiting = np.cumprod(np.append(1, 1 - shares))[:-1]
-    probabilities = np.trim_zeros(shares * still_waiting, "b")
-    return probabilities / probabilities.sum() if len(probabilities) else probabilities
+    n_periods = int(waits.keys.max(initial=0))
+    # A clone is waiting as period j begins if it waits in more than j periods, and it starts in
+    # period j if it initiates after waiting in j + 1.
+    waiting = waits.above(np.arange(n_periods))[0]
+    starting = waits.dense(n_periods + 1)[1, 1:]
+    q = np.divide(starting, waiting, out=np.zeros(n_periods), where=starting > 0).clip(0, 1)
+    not_yet_started = np.cumprod(np.append(1, 1 - q))[:-1]
+    numerators = np.trim_zeros(q * not_yet_started, "b")
+    return numerators / numerators.sum() if len(numerators) else numerators

@@ -1,6 +1,9 @@
-"""Takes some people from their rows to their clones, in steps.
+"""Takes one partition of the people from their rows to their person-trials.
 
-Between two steps lies a sum over everyone, which `trial_analysis` makes and hands to the next.
+Many steps depend on everyone's data: the unit of time, the treatment's levels and the end of the
+study, for example. So a `HistoryReader` alternates between two kinds of method. A *sum* describes
+these people, in a form that adds up over partitions. A *step* is given what everyone's sums have
+decided, and carries on. `analysis` calls them in the order in which they appear here.
 """
 
 from collections.abc import Hashable
@@ -10,200 +13,231 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Array
-from .._data.columns.dates import zone_of
 from .._data.columns.levels import ObservedLevels
-from .._data.columns.table import ColumnTable
-from .._data.known_weights import read_weights
+from .._data.reading import NO_ROWS_MESSAGE
 from .._data.source import DataSource
 from .._diagnostics.eligibility import check_eligibility
-from .._diagnostics.prior_treatment import PriorGuessCounts, PriorGuessUses, changes_eligibility
+from .._diagnostics.prior_treatment import PriorGuessCounts, PriorGuessUses
+from .._messages.arguments import check_option
 from .._messages.checks import require_any
-from .._sums import First, Range, Tally
+from .._sums import First, Range
 from .._types import Namespace
 from ..strategy import Strategy
-from .arguments import TrialArguments, TrialColumns, TrialModels, register_columns
-from .clones import ArmCloner, PersonTrials, starts_as_observed
-from .eligibility import trial_starts
-from .histories.calendar import Calendar, DatedRows, calendar_of_periods, holds_dates
+from .arguments import TrialArguments, TrialColumns, register_columns
+from .cloning import ArmCloner
+from .eligibility import PersonTrials, find_time_zeros, nobody_eligible_message
+from .histories.calendar import DatedRows, holds_dates
+from .histories.cutting import cut_into_periods, derive_start_column, start_column_is_stale
 from .histories.history import History
-from .histories.outcomes import check_endings, read_history, restate_starts, starts_differ
-from .histories.padding import changing_covariates
-from .histories.periods import BoundaryOffsets, Periods
-from .histories.rows import (
+from .histories.outcomes import (
     MissingOutcomes,
-    keep_histories,
-    known_outcomes,
+    check_outcomes,
+    observed_outcome_levels,
     read_outcomes,
-    require_complete,
 )
+from .histories.padding import time_varying_covariates
+from .histories.periods import BoundaryOffsets
+from .histories.rows import drop_incomplete_people, keep_whole_histories, require_complete
 from .histories.source import TrialSource
-from .histories.timeline import (
-    RowLengths,
+from .histories.spells import drop_instants, read_spells
+from .histories.time_columns import (
     RowTimes,
     RowTimeSums,
     TimeColumns,
-    Timeline,
     dated_rows,
-    even_out,
-    part_day_columns,
-    read_timeline,
+    fractional_day_columns,
 )
-from .histories.treatment import SeenTreatments, TreatmentLevels
+from .histories.timeline import RowLengths, Timeline, even_out, read_timeline
+from .histories.treatment import TREATED, ObservedTreatments, TreatmentLevels
 
 
 @dataclass(frozen=True)
 class TrialColumnSums:
-    """The registered ``columns``, and what kinds of value the clocks hold."""
+    """What a first look at the columns shows.
+
+    Attributes
+    ----------
+    columns : First of TrialColumns
+    missing_outcomes : MissingOutcomes
+    has_dates : bool
+        Whether the start column holds dates.
+    has_timedeltas : bool
+        Whether any column of times holds timedeltas.
+    """
 
     columns: First[TrialColumns]
-    blanks: MissingOutcomes
+    missing_outcomes: MissingOutcomes
     has_dates: bool
     has_timedeltas: bool
 
 
 @dataclass(frozen=True)
-class DateSums:
-    """The range of the starts, and of the days between rows; and what their type says."""
-
-    starts: Range
-    days_apart: Range
-    unit_and_zone: First[tuple[Calendar | None, object]]
-
-
-@dataclass(frozen=True)
 class TimelineSums:
+    """What must be known of everyone's rows, before they can be cut into periods.
+
+    Attributes
+    ----------
+    ends : Range
+        The times at which rows end. The last is the end of the study.
+    row_lengths : RowLengths or None
+        It is None if there is no stop column, so that each row is one period.
+    outcomes : ObservedLevels or None
+        The values of the outcome, if it has any.
+    treatments : ObservedTreatments or None
+        The values of the treatment's column, if there is one and it has any.
+    """
+
     ends: Range
-    lengths: RowLengths | None
+    row_lengths: RowLengths | None
     outcomes: ObservedLevels | None
-    treatments: SeenTreatments | None
+    treatments: ObservedTreatments | None
 
 
 @dataclass(frozen=True)
 class PeriodSums:
-    """``taken`` has the treatments of follow-up. Some before entry may be ``unknown``.
+    """What must be known of everyone's periods, before conditions can be evaluated in them.
 
-    ``starts_differ`` says that some period begins at another time than its row.
+    Attributes
+    ----------
+    offsets : BoundaryOffsets
+    codes_taken : set of int
+        The treatments that are taken during follow-up. It is left empty if the levels are 0 and 1.
+    any_unknown_prior : bool
+        Whether anyone's prior treatment is unknown.
+    prior_guesses : PriorGuessCounts
+    start_column_is_stale : bool
+        Whether the start column fails to give the time at which some period begins.
     """
 
     offsets: BoundaryOffsets
-    taken: set[int]
-    unknown: bool
-    priors: PriorGuessCounts
-    starts_differ: bool
+    codes_taken: set[int]
+    any_unknown_prior: bool
+    prior_guesses: PriorGuessCounts
+    start_column_is_stale: bool
 
 
 @dataclass
 class HistoryReader:
-    """Some people's rows, on their way to periods.
+    """Some people's rows, part of the way to becoming person-trials.
 
-    A method that returns the rows is a step: it fills in the fields that later ones need, and
-    deletes those that are spent. The other methods only read.
+    A step returns the reader, or None if none of its people are left. It sets the last four
+    attributes as they become known, and deletes them when they are spent, to free their memory.
+
+    Attributes
+    ----------
+    arguments : TrialArguments
+    source : TrialSource
+    columns : TrialColumns
+    row_times : RowTimes
+        Set by `read_times`, and deleted by `read_timeline`.
+    timeline : Timeline
+        Set by `read_timeline`, and deleted by `start_trials`.
+    history : History
+        Set by `cut_into_periods`.
+    time_zeros : (person-trials,) int
+        Set by `start_trials`: the position of each person-trial's first period.
     """
 
-    request: TrialArguments
+    arguments: TrialArguments
     source: TrialSource
     columns: TrialColumns
-    clocks: TimeColumns
-    times: RowTimes = field(init=False)
+    row_times: RowTimes = field(init=False)
     timeline: Timeline = field(init=False)
     history: History = field(init=False)
-    starts: Array = field(init=False)
+    time_zeros: Array = field(init=False)
+
+    # Naming the columns, and choosing the rows
 
     @classmethod
-    def register(
-        cls, frame: pd.DataFrame, request: TrialArguments, examples: pd.DataFrame | None
+    def open(
+        cls, frame: pd.DataFrame, arguments: TrialArguments, example_rows: pd.DataFrame | None
     ) -> "HistoryReader | None":
-        source = TrialSource(frame.copy(deep=False), examples)
-        columns = register_columns(source, request)
-        return cls(request, source, columns, columns.clocks) if len(source.rows) else None
+        source = TrialSource(frame.copy(deep=False), example_rows)
+        columns = register_columns(source, arguments)
+        return cls(arguments, source, columns) if len(source.rows) else None
 
-    @property
-    def _time_columns(self) -> list[str]:
-        names = (self.clocks.start, self.clocks.stop, self.columns.treatment.since)
-        return [name for name in names if name is not None]
-
-    def first_look(self) -> TrialColumnSums:
-        models = self.columns.models
-        start = self.clocks.start
-        times = map(self.source.get_column, self._time_columns)
-        return TrialColumnSums(
-            columns=First(self.columns),
-            blanks=MissingOutcomes.of(self.source, models.status, models.losses),
-            has_dates=start is not None and holds_dates(self.source.get_column(start)),
-            has_timedeltas=any("timedelta" in pd.api.types.infer_dtype(series) for series in times),
-        )
-
-    def changing_covariates(self, ids: str) -> set[str]:
-        return changing_covariates(self.source, self.columns.models.losses, ids)
-
-    def keep_histories(self, blanks: MissingOutcomes, changing: set[str]) -> "HistoryReader | None":
-        """Keep each person's whole history, before anything chooses among its periods."""
+    def column_sums(self) -> TrialColumnSums:
         source = self.source
-        clocks = self.clocks
-        models = self.columns.models
-        treatment = self.columns.treatment
-        keep_histories(
-            source,
-            clocks,
-            status=models.status,
-            treatment=None if treatment.since else treatment.name,
-            losses=models.losses,
-            cuts_time=self.columns.cuts_time,
-            blanks=blanks,
-            changing=changing,
-            options=self.request.options,
+        columns = self.columns
+        start = columns.times.start
+        missing_outcomes = MissingOutcomes.of(source, columns.outcome)
+        kinds_of_time = [
+            pd.api.types.infer_dtype(source.get_column(name)) for name in columns.columns_of_times
+        ]
+        return TrialColumnSums(
+            columns=First(columns),
+            missing_outcomes=missing_outcomes,
+            has_dates=start is not None and holds_dates(source.get_column(start)),
+            has_timedeltas=any(kind in ("timedelta", "timedelta64") for kind in kinds_of_time),
         )
-        require_complete(source, [clocks.ids, clocks.start, clocks.stop])
-        require_complete(source, [models.groups, *models.sampling])
+
+    def time_varying_ipcw_covariates(self, ids: str) -> set[str]:
+        return time_varying_covariates(self.source, self.columns.presence.ipcw_covariates, ids)
+
+    def choose_rows(
+        self, missing_outcomes: MissingOutcomes, time_varying: set[str]
+    ) -> "HistoryReader | None":
+        """Keep each person's whole history, and nothing else."""
+        source = self.source
+        columns = self.columns
+        times = columns.times
+        missing = self.arguments.options.missing
+        check_option("missing", missing, ("drop", "raise"))
+        if times.ids is None:
+            drop_incomplete_people(source, columns.outcome.status, missing_outcomes, missing)
+        else:
+            keep_whole_histories(
+                source,
+                times,
+                outcome=columns.outcome,
+                presence=columns.presence,
+                time_varying=time_varying,
+                subset_is_on_time=columns.subset_is_on_time,
+            )
+        require_any(len(source.rows), NO_ROWS_MESSAGE)
+        require_complete(source, [times.ids, times.start, times.stop])
+        require_complete(source, [columns.groups, *columns.sampling_weights])
         return self if len(source.rows) else None
 
-    def part_day_columns(self) -> set[str]:
-        return part_day_columns(self.source, self._time_columns)
+    # Placing the rows in time
 
-    def dated(self) -> tuple[DatedRows, Calendar | None, object]:
-        """Return the dates, the unit that their type states, and their zone."""
-        series = self.source.get_column(str(self.clocks.start))
-        return (
-            dated_rows(self.source, self.clocks),
-            calendar_of_periods(series.dtype),
-            zone_of(series),
-        )
+    def fractional_day_columns(self) -> set[str]:
+        return fractional_day_columns(self.source, self.columns.columns_of_times)
 
-    def read_times(self, clocks: TimeColumns) -> "HistoryReader":
-        self.clocks = clocks
-        self.times = RowTimes.read(self.source, clocks)
+    def dated_rows(self) -> DatedRows:
+        return dated_rows(self.source, self.columns.times)
+
+    def read_times(self, times: TimeColumns) -> "HistoryReader":
+        self.row_times = RowTimes.read(self.source, times)
         return self
 
-    def time_sums(self) -> RowTimeSums:
-        return self.times.sums(self.source.in_follow_up)
+    def row_time_sums(self) -> RowTimeSums:
+        return self.row_times.sums(self.source.in_follow_up)
 
-    def read_timeline(self, totals: RowTimeSums) -> "HistoryReader":
-        source = self.source
-        self.timeline = read_timeline(source, self.clocks, self.times, totals, source.in_follow_up)
-        del self.times
+    def read_timeline(self, times: TimeColumns, sums: RowTimeSums) -> "HistoryReader":
+        self.timeline = read_timeline(self.source, times, self.row_times, sums)
+        del self.row_times
         return self
 
     def timeline_sums(self) -> TimelineSums:
-        treatment = self.columns.treatment
-        status = self.columns.models.status
-        outcomes, known = known_outcomes(self.source, status)
-        levels = None
-        if known.any():
-            labels = ObservedLevels.of(outcomes.columns[status]).labels
-            levels = ObservedLevels(labels, outcomes.declared_levels.get(status))
-        return TimelineSums(
-            ends=self.ends(),
-            lengths=None if self.clocks.stop is None else RowLengths.of(self.timeline),
-            outcomes=levels,
-            treatments=None if treatment.since else SeenTreatments.of(self.source, treatment.name),
-        )
+        columns = self.columns
+        outcomes = observed_outcome_levels(self.source, columns.outcome.status)
+        row_lengths = None
+        if columns.times.stop is not None:
+            row_lengths = RowLengths.of(self.timeline)
+        treatments = None
+        if columns.treatment.treated_from is None:
+            treatments = ObservedTreatments.of(self.source, columns.treatment.name)
+        return TimelineSums(self.row_ends(), row_lengths, outcomes, treatments)
 
-    def ends(self) -> Range:
+    def even_out(self, row_lengths: RowLengths) -> "HistoryReader":
+        even_out(self.timeline, row_lengths)
+        return self
+
+    def row_ends(self) -> Range:
         return Range.of(self.timeline.end)
 
-    def even_out(self, lengths: RowLengths) -> "HistoryReader":
-        even_out(self.timeline, lengths)
-        return self
+    # Cutting the rows into periods
 
     def cut_into_periods(
         self,
@@ -212,121 +246,93 @@ class HistoryReader:
         study_end: float,
         horizon: int | None,
     ) -> "HistoryReader":
+        """Read the outcomes and the treatment, and apply the nearest-boundary rule."""
         source = self.source
-        models = self.columns.models
-        outcomes = read_outcomes(source, models.status, causes, self.request.options)
-        check_endings(
+        columns = self.columns
+        timeline = self.timeline
+        outcomes = read_outcomes(source, columns.outcome, causes)
+        check_outcomes(source, columns.outcome, outcomes, timeline, study_end)
+
+        spells, prior = read_spells(source, timeline, columns.treatment, levels)
+        has_event = timeline.people.totals(outcomes.cause.astype(float)) > 0
+        spells = drop_instants(spells, timeline.tolerance, has_event, columns.treatment.ties)
+        periods, treatment = cut_into_periods(
             source,
-            self.timeline,
-            outcomes,
-            status=models.status,
-            losses=models.losses,
+            timeline,
+            spells,
+            levels=levels,
+            prior=prior,
+            outcomes=outcomes,
+            # If trials start only at entry, then no period beyond the horizon is ever read.
+            max_periods=horizon if columns.eligible is None else None,
             study_end=study_end,
         )
-        self.history = read_history(
-            source,
-            self.timeline,
-            self.columns.treatment,
-            levels,
-            outcomes,
-            most=horizon if self.columns.eligible is None else None,
-            study_end=study_end,
-            namespace=self.request.namespace,
-        )
+        if columns.treatment.treated_from is not None:
+            periods.derived_columns[TREATED] = treatment.taken.astype(np.int64)
+        self.history = History(periods, treatment, self.arguments.namespace)
         return self
 
     def period_sums(self) -> PeriodSums:
         periods = self.history.periods
         treatment = self.history.treatment
-        start = self.clocks.start
-        taken = set()
-        if treatment.levels.labels != [0, 1]:
-            taken = set(pd.unique(treatment.taken[periods.in_follow_up]).tolist())
+        codes_taken = set()
+        if not treatment.levels.is_zero_one:
+            codes_taken = set(pd.unique(treatment.taken[periods.in_follow_up]).tolist())
         return PeriodSums(
             offsets=periods.offsets,
-            taken=taken,
-            unknown=(treatment.prior.code == treatment.levels.unknown).any(),
-            priors=PriorGuessCounts.of(treatment, periods.bounds),
-            starts_differ=start is not None and starts_differ(periods, self.timeline, start),
+            codes_taken=codes_taken,
+            any_unknown_prior=(treatment.prior.code == treatment.levels.unknown).any(),
+            prior_guesses=PriorGuessCounts.of(self.history),
+            start_column_is_stale=start_column_is_stale(periods, self.timeline),
         )
 
-    def make_columns(self, totals: PeriodSums) -> "HistoryReader":
+    def derive_columns(self, sums: PeriodSums) -> "HistoryReader":
+        """Compute the columns with a value for each period that the models will read."""
         history = self.history
-        history.periods.offsets = totals.offsets
-        history.any_unknown = totals.unknown
-        if self.clocks.start is not None and totals.starts_differ:
-            restate_starts(history.periods, self.timeline, self.clocks.start)
-        history.make_columns([*self.source.required_columns, *self.source.optional_columns])
+        history.periods.offsets = sums.offsets
+        history.any_unknown_prior = sums.any_unknown_prior
+        if sums.start_column_is_stale:
+            derive_start_column(history.periods, self.timeline)
+        history.derive_columns(self.source.model_columns)
         return self
 
-    def rows_for(self, role: str, condition: str) -> DataSource:
-        return self.history.rows_for(role, condition)[0]
+    # Starting the trials
+
+    def rows_for_condition(self, role: str, condition: str) -> DataSource:
+        source, _ = self.history.rows_for_condition(role, condition)
+        return source
 
     def start_trials(self, namespace: Namespace) -> "HistoryReader":
-        """The ``namespace`` is for the conditions: eligible, when and excused."""
+        """Find each person-trial's time zero. The conditions will read this ``namespace``."""
         history = self.history
         history.namespace = namespace
         eligible = self.columns.eligible
-        self.starts = trial_starts(history, eligible, self.request.design.trials)
-        check_eligibility(history, eligible, self.starts, self.timeline)
-        require_any(len(self.starts), _nobody_eligible(history, eligible))
+        self.time_zeros = find_time_zeros(history, eligible, self.arguments.design.trials)
+        if eligible is not None:
+            check_eligibility(history, eligible, self.time_zeros, self.timeline)
+        require_any(len(self.time_zeros), nobody_eligible_message(history, eligible))
         del self.timeline
         return self
 
-    def guess_changes_eligibility(self) -> PriorGuessUses:
-        trials = self.request.design.trials
-        return PriorGuessUses(
-            changes_eligibility(self.history, self.columns.eligible, trials, self.starts)
-        )
-
-    def arms(
+    def arm_cloners(
         self, strategies: dict[Hashable, Strategy], horizon: int | None
     ) -> list[ArmCloner] | None:
-        """Put every person-trial under each strategy, if there are any."""
-        if not len(self.starts):
+        """Return a cloner for each strategy, or None if none of these people is ever eligible."""
+        if not len(self.time_zeros):
             return None
-        history = self.history
-        trials = _person_trials(history.periods, self.starts, horizon, self.columns.models)
+        periods = self.history.periods
+        for name in self.columns.person_level_columns:
+            periods.require_constant(name, repr(name), "It must hold for a whole person.")
+        person_trials = PersonTrials.starting_at(
+            self.time_zeros, periods, horizon, self.columns.sampling_weights
+        )
         return [
-            ArmCloner(history, trials, strategy, name, number)
+            ArmCloner(self.history, person_trials, strategy, name=name, number=number)
             for number, (name, strategy) in enumerate(strategies.items())
         ]
 
-
-def date_sums(dated: tuple[DatedRows, Calendar | None, object]) -> DateSums:
-    rows, unit, zone = dated
-    return DateSums(Range.of(rows.starts), rows.days_apart(), First((unit, zone)))
-
-
-def date_fits(
-    dated: tuple[DatedRows, Calendar | None, object], units: list[Calendar]
-) -> tuple[int, Array, Array]:
-    return dated[0].fits(units)
-
-
-def observed_waits(arms: list[ArmCloner]) -> list[Tally | None]:
-    return [arm.waits() if starts_as_observed(arm.strategy) else None for arm in arms]
-
-
-def _nobody_eligible(history: History, eligible: str | None) -> str:
-    message = "Nobody is eligible for any trial. Check eligible= and trials=."
-    if eligible is not None and history.reads_prior(history.reads(eligible)):
-        message += " The treatment before a person's first row comes from prior_treatment=."
-    return message
-
-
-def _person_trials(
-    periods: Periods, starts: Array, horizon: int | None, models: TrialModels
-) -> PersonTrials:
-    ends = periods.bounds[1:][periods.person[starts]].astype(np.int32)
-    if horizon is not None:
-        ends = np.minimum(ends, starts + min(horizon, len(periods)))
-    for name in filter(None, [*models.sampling, models.groups]):
-        periods.require_constant(name, repr(name), "It must hold for a whole person.")
-    weight = np.ones(len(starts))
-    for name in models.sampling:
-        series = periods.source.get_column(name).iloc[periods.row[starts]]
-        table = ColumnTable({}, series.index)
-        table.add(name, series)
-        weight *= read_weights("weights", name, table)
-    return PersonTrials(starts, ends, weight)
+    def prior_guess_uses(self) -> PriorGuessUses:
+        trials = self.arguments.design.trials
+        return PriorGuessUses.in_eligibility(
+            self.history, self.columns.eligible, trials, self.time_zeros
+        )

@@ -1,7 +1,14 @@
-"""The nearest-boundary rule, which cuts spells of constant treatment into periods.
+"""The nearest-boundary rule, which decides the periods that begin within each spell of treatment.
 
-Times are in periods on each person's own grid, so that boundary k is at time k. See "Changes
-within a period" in docs/method.md.
+Time is measured here in periods, on a scale on which the person enters at a whole number, so that
+boundary k lies at time k. The person's j-th change of treatment, at time c_j, goes to the boundary
+
+    k_j = max(floor(c_j + 1/2), k_{j-1} + 1).
+
+Period k_j + l then begins at time c_j + l, for l = 0, 1, ... as long as k_j + l < k_{j+1}. The time
+from one change to the next is called a *run* below. A person's first run begins at their entry.
+
+See "Changes within a period" in docs/method.md.
 """
 
 from dataclasses import dataclass
@@ -13,89 +20,95 @@ from ..._arrays import Array
 
 @dataclass(frozen=True)
 class SpellPeriods:
-    """Where spells fall among the periods.
+    """The periods that begin within each spell.
 
     Attributes
     ----------
     first, stop : (spells,) int
-        The periods numbered ``first <= k < stop`` begin within the spell.
+        The periods numbered ``first <= k < stop`` begin within the spell. There may be none.
     offset : (spells,) float
-        How long after their boundaries those periods begin.
-    n_moved : int
-        The changes that were not on a boundary.
+        How long after their boundaries those periods begin: c_j - k_j, for the spell's run.
+    n_rounded : int
+        The number of changes that were not on their boundary.
     n_postponed : int
-        The changes that went to a later boundary, because the nearest had one already.
+        The number that went to a later boundary, because the nearest already had a change.
     """
 
     first: Array
     stop: Array
     offset: Array
-    n_moved: int
+    n_rounded: int
     n_postponed: int
+
+    @property
+    def n_periods(self) -> Array:
+        return self.stop - self.first
 
 
 def place_spells(
-    begin: Array, end: Array, *, opens: Array, changes: Array, slack: float
+    begin: Array, end: Array, *, is_entry: Array, is_change: Array, tolerance: float
 ) -> SpellPeriods:
-    """Number the periods that begin in each spell.
+    """Number the periods that begin within each spell.
 
-    A person's clock is set at their first boundary, and again at each change of treatment. The
-    change at time c_j goes to the boundary
-
-        k_j = max(floor(c_j + 1/2), k_{j-1} + 1),
-
-    and period k_j + m then begins at time c_j + m, until the next change or the person's exit.
+    In the module's symbols, ``run_begin`` is c_j, ``boundary`` is k_j and ``run_stop`` is k_{j+1}.
 
     Parameters
     ----------
     begin, end : (spells,) float
         Each spell covers ``(begin, end]``. They come person by person, in order of time.
-    opens : (spells,) bool
-        Marks each person's first spell.
-    changes : (spells,) bool
-        Marks the spells whose treatment differs from that before, first spells included.
-    slack : float
+    is_entry : (spells,) bool
+        Marks the spells with which the rule starts afresh, such as each person's first.
+    is_change : (spells,) bool
+        Marks the spells whose treatment differs from the one before, or from the prior treatment.
+    tolerance : float
         Times that differ by less than this are equal.
     """
-    # A run is the time from one setting of the clock to the next.
-    sets_clock = opens | changes
-    run = np.cumsum(sets_clock) - 1
-    run_opens = opens[sets_clock]
-    run_begin = begin[sets_clock]
-    nearest = np.floor(run_begin + np.where(run_opens, 0, 0.5) + slack).astype(np.int64)
-    boundary = _one_change_each(nearest, run_opens, changes[sets_clock])
-    offset = np.where(run_opens, 0, run_begin - boundary)
-    offset[np.abs(offset) <= slack] = 0
+    starts_run = is_entry | is_change
+    run_of_spell = np.cumsum(starts_run) - 1
+    run_begin = begin[starts_run]
+    is_first_run = is_entry[starts_run]
 
-    # A run ends at the next one's boundary. A person's last has a period even if it has no length.
-    closes = np.append(opens[1:], True)
-    run_closes = np.append(run_opens[1:], True)
+    # A change goes to the nearest boundary, but a first run to the one at or before its start.
+    rounding = np.where(is_first_run, 0, 0.5)
+    nearest = np.floor(run_begin + rounding + tolerance).astype(np.int64)
+    boundary = _postpone_clashes(nearest, is_first_run, is_change[starts_run])
+    offset = np.where(is_first_run, 0, run_begin - boundary)
+    offset[np.abs(offset) <= tolerance] = 0
+
+    # A run stops at the next run's boundary. A person's last run stops at their exit, and has at
+    # least one period even if it has no length.
+    is_last_spell = np.append(is_entry[1:], True)
+    is_last_run = np.append(is_first_run[1:], True)
     run_stop = np.roll(boundary, -1)
-    periods_to_exit = np.ceil(end[closes] - offset[run_closes] - slack)
-    run_stop[run_closes] = np.maximum(periods_to_exit, boundary[run_closes] + 1)
+    stop_at_exit = np.ceil(end[is_last_spell] - offset[is_last_run] - tolerance)
+    run_stop[is_last_run] = np.maximum(stop_at_exit, boundary[is_last_run] + 1)
 
-    first = np.ceil(begin - offset[run] - slack).astype(np.int64)
-    first[sets_clock] = boundary
-    first = np.minimum(first, run_stop[run])
+    # Period k of a run begins at time k + offset, and belongs to the spell in force at that time.
+    first = np.ceil(begin - offset[run_of_spell] - tolerance).astype(np.int64)
+    first[starts_run] = boundary
+    first = np.minimum(first, run_stop[run_of_spell])
     stop = np.roll(first, -1)
-    stop[closes] = run_stop[run_closes]
+    stop[is_last_spell] = run_stop[is_last_run]
     return SpellPeriods(
-        first,
-        stop,
-        offset[run],
-        n_moved=int(np.count_nonzero(offset)),
+        first=first,
+        stop=stop,
+        offset=offset[run_of_spell],
+        n_rounded=int(np.count_nonzero(offset)),
         n_postponed=int(np.count_nonzero(boundary != nearest)),
     )
 
 
-def _one_change_each(nearest: Array, opens: Array, is_change: Array) -> Array:
-    """Solve k_j = max(nearest_j, k_{j-1} + 1) within each person.
+def _postpone_clashes(nearest: Array, is_first_run: Array, is_change: Array) -> Array:
+    """Solve k_j = max(nearest_j, k_{j-1} + 1) within each person, without a loop.
 
-    That makes k_j - j a running maximum. An entry that is no change leaves its boundary free.
+    Subtracting j from both sides gives k_j - j = max(nearest_j - j, k_{j-1} - (j - 1)). So k_j - j
+    is the running maximum of nearest_j - j. All the arrays have the shape (runs,).
     """
-    position = np.arange(len(nearest))
-    excess = nearest - ~is_change - position
-    # Lifting each person above the one before starts the maximum afresh.
-    lift = np.cumsum(opens) * (np.ptp(excess) + 1)
-    boundary = np.maximum.accumulate(excess + lift) - lift + position
-    return np.where(opens, nearest, boundary)
+    j = np.arange(len(nearest))
+    # An entry that is not a change leaves its boundary free, as if it had taken the one before.
+    occupied = np.where(is_change, nearest, nearest - 1)
+    shifted = occupied - j
+    # Lifting each person's values above all earlier ones restarts the running maximum.
+    lift = np.cumsum(is_first_run) * (np.ptp(shifted) + 1)
+    boundary = np.maximum.accumulate(shifted + lift) - lift + j
+    return np.where(is_first_run, nearest, boundary)

@@ -1,4 +1,9 @@
-"""Evaluates conditions and history terms in every period of people's whole histories."""
+"""Evaluates the user's conditions and history terms in every period of people's histories.
+
+The conditions are ``eligible``, and a strategy's ``when`` and ``excused``. A condition's *role* is
+the name of its argument. The values of ``previous`` and of the history terms are computed when
+they are first needed, and kept among the periods' derived columns.
+"""
 
 import ast
 import unicodedata
@@ -13,172 +18,217 @@ from ..._data.conditions import read_condition
 from ..._data.expressions.syntax import parse_condition
 from ..._data.source import DataSource
 from ..._types import Namespace
+from .history_terms import HistoryTerm
 from .periods import Periods
-from .source import PREVIOUS
+from .source import CLONE_COLUMNS, PREVIOUS
 from .treatment import TreatmentHistory
 
 
 @dataclass
 class History:
-    """Some people's periods and treatment, and the user's variables that code may read.
+    """Some people's periods and treatments, on which the user's code can be evaluated.
 
-    ``any_unknown`` says that, among everyone, some treatment before entry is not known.
+    Attributes
+    ----------
+    periods : Periods
+    treatment : TreatmentHistory
+    namespace : Namespace
+        The user's variables, which that code may read.
+    any_unknown_prior : bool
+        Whether the prior treatment is unknown for anyone, among these people or others.
     """
 
     periods: Periods
     treatment: TreatmentHistory
     namespace: Namespace
-    any_unknown: bool = False
+    any_unknown_prior: bool = False
 
-    def reads(self, condition: str) -> list[str]:
+    def columns_read(self, condition: str) -> list[str]:
         """Return the columns and history terms that a condition names."""
-        return self.periods.source.row_expression(condition, self.namespace).columns
+        return self.periods.source.columns_read(condition, self.namespace)
 
-    def make_columns(self, names: list[str]) -> None:
-        """Give ``previous`` and the history terms among these names their values."""
-        source = self.periods.source
-        for name in names:
-            if name in self.periods.derived_columns or name not in source.supplied:
-                continue
-            if name == PREVIOUS:
-                self.periods.derived_columns[name] = self._previous().array
-            elif name in source.history_terms:
-                self.periods.derived_columns[name] = self._history_term(name).array
+    # Conditions
 
-    def with_another_guess(self) -> "History":
-        """Return the history as it would be if another prior treatment had been guessed."""
-        derived = {PREVIOUS, *self.periods.source.history_terms}
-        made = {
-            name: column
-            for name, column in self.periods.derived_columns.items()
-            if name not in derived
-        }
-        treatment = self.treatment.with_another_guess(self.periods.bounds)
-        return replace(
-            self, periods=replace(self.periods, derived_columns=made), treatment=treatment
-        )
+    def evaluate_condition(self, role: str, condition: str, needed: Array) -> Array:
+        """Mark the periods in which a condition holds.
 
-    def reads_prior(self, names: list[str]) -> bool:
-        """Whether any of these columns takes the prior treatment in a person's first period."""
-        source = self.periods.source
-        for name in names:
-            term = source.history_terms.get(name)
-            if term is None:
-                found = name == PREVIOUS and name in source.supplied
-            else:
-                inner = self.reads(term.argument)
-                fills = term.function == "lag" and term.fill is None
-                found = (fills and self.treatment.name in inner) or self.reads_prior(inner)
-            if found:
-                return True
-        return False
-
-    def rows_for(self, role: str, condition: str) -> tuple[DataSource, Array]:
-        """Return the rows on which to evaluate a condition, and that of each period."""
-        periods = self.periods
-        reads = self.reads(condition)
-        periods.source.refuse_ambiguous(reads)
-        self._refuse_trial_columns(f"{role}={condition!r}", reads)
-        self.make_columns(reads)
-        if periods.derived_columns.keys().isdisjoint(reads):
-            return periods.source, periods.row
-        positions = np.arange(len(periods))
-        return periods.rows_at(positions, self._mentioned(condition, reads)), positions
-
-    def holds(self, role: str, condition: str, needed: Array) -> Array:
-        """Mark the periods in which a condition holds. It must be known in the ``needed`` ones."""
-        periods = self.periods
-        reads = self.reads(condition)
-        source, rows = self.rows_for(role, condition)
+        Parameters
+        ----------
+        needed : (periods,) bool
+            In these periods a missing value is an error. In the others it counts as false.
+        """
+        source, row_of_period = self.rows_for_condition(role, condition)
         values = read_condition(source, role, condition, self.namespace)[0]
         missing = is_missing(values)
         if missing.any():
-            for name in [*(name for name in reads if name in source.names), condition]:
-                blank = (
-                    missing if name == condition else missing & is_missing(source.get_column(name))
-                )
-                remedy = self._remedy_for_blanks(role, condition, name)
-                positions = (blank[rows] & needed).nonzero()[0]
-                periods.require_known(name, positions, f"the periods that {role} reads", remedy)
+            missing_positions = (missing[row_of_period] & needed).nonzero()[0]
+            self._refuse_missing(
+                role, condition, source, missing_positions, row_of_period[missing_positions]
+            )
             values = values.astype(object).mask(missing, False)
-        flags = clean_column(values)
-        if is_categorical(flags):
-            flags = np.asarray(flags.categories.tolist())[flags.codes]
-        if flags.dtype.kind not in "biuf" or not np.isin(flags, [0, 1]).all():
-            raise ValueError(f"{role}={condition!r} must be true or false for each row.")
-        return flags.astype(bool)[rows]
 
-    def _remedy_for_blanks(self, role: str, condition: str, name: str) -> str:
-        """Only a measurement may be carried forward: a flag would then stay on for good."""
-        source = self.periods.source
-        if name in source.supplied or name == self.treatment.name:
+        holds = clean_column(values)
+        if is_categorical(holds):
+            holds = np.asarray(holds.categories.tolist())[holds.codes]
+        if holds.dtype.kind not in "biuf" or not np.isin(holds, [0, 1]).all():
+            raise ValueError(f"{role}={condition!r} must be true or false for each row.")
+        return holds.astype(bool)[row_of_period]
+
+    def rows_for_condition(self, role: str, condition: str) -> tuple[DataSource, Array]:
+        """Return the rows on which to evaluate a condition, and the row of each period.
+
+        These are the source's rows, which may be fewer than the periods, unless the condition
+        reads a derived column.
+        """
+        periods = self.periods
+        names = self._prepare_columns(condition, label=f"{role}={condition!r}")
+        if periods.derived_columns.keys().isdisjoint(names):
+            return periods.source, periods.row
+        positions = np.arange(len(periods))
+        return periods.rows_at(positions, self._columns_to_fetch(condition, names)), positions
+
+    def _refuse_missing(
+        self, role: str, condition: str, source: DataSource, positions: Array, rows: Array
+    ) -> None:
+        """Refuse a condition that is missing at some positions, which are these rows of a source.
+
+        The error names a column that is missing there, or failing that the condition itself.
+        """
+        use = f"the periods that {role} reads"
+        for name in self.columns_read(condition):
+            if name in source.names:
+                is_to_blame = is_missing(source.get_column(name))[rows]
+                remedy = self._remedy_for_missing(role, condition, name)
+                self.periods.require_known(name, positions[is_to_blame], use, remedy)
+        remedy = self._remedy_for_missing(role, condition, condition)
+        self.periods.require_known(condition, positions, use, remedy)
+
+    def _remedy_for_missing(self, role: str, condition: str, name: str) -> str:
+        if name in self.periods.source.supplied or name == self.treatment.name:
             return (
                 "It reads a value that is missing, or a treatment before entry that is unknown. "
                 "Fill that in, or give lag a fill=."
             )
         remedy = f"If a blank means that {role} does not hold, say so"
-        if name == condition or not _is_measurement(name, condition):
+        # Only a measurement may be carried forward. A flag would then stay on for good.
+        if name == condition or not _is_compared_with_threshold(name, condition):
             return f"{remedy}, with .fillna(0) on the column."
         return (
             f'{remedy}: write "{name}.notna() and ...". If this measurement holds until the next, '
             f"carry it forward with .groupby(ids)[{name!r}].ffill()."
         )
 
-    def _refuse_trial_columns(self, label: str, reads: list[str]) -> None:
-        found = [name for name in reads if name in ("arm", "trial")]
-        if found:
-            raise ValueError(f"{label} is read before any trial, so has no {found[0]!r}.")
+    def _prepare_columns(self, code: str, label: str) -> list[str]:
+        """Check and derive the columns that some code reads, and return their names."""
+        names = self.columns_read(code)
+        self.periods.source.refuse_ambiguous(names)
+        clone_columns = [name for name in names if name in CLONE_COLUMNS]
+        if clone_columns:
+            raise ValueError(f"{label} is read before any trial, so has no {clone_columns[0]!r}.")
+        self.derive_columns(names)
+        return names
 
-    def _mentioned(self, code: str, reads: list[str]) -> list[str]:
-        written = unicodedata.normalize("NFKC", code)
-        names = self.periods.source.names
-        return [*reads, *(n for n in names if unicodedata.normalize("NFKC", str(n)) in written)]
+    def _columns_to_fetch(self, code: str, names_read: list[str]) -> list[str]:
+        """Add the columns whose names merely occur in the code, which it may reach indirectly."""
+        # Python normalises the names in code in this way.
+        normalised_code = unicodedata.normalize("NFKC", code)
+        mentioned = [
+            name
+            for name in self.periods.source.names
+            if unicodedata.normalize("NFKC", str(name)) in normalised_code
+        ]
+        return [*names_read, *mentioned]
 
-    def _previous(self) -> pd.Series:
-        treatment = self.treatment
-        levels = treatment.levels
-        if not self.any_unknown:
-            return levels.values(treatment.previous)
-        # A level of its own equals none of the others, where a missing value would be an error.
-        states = pd.Index(levels.previous_labels, dtype=object, tupleize_cols=False)
-        return pd.Series(pd.Categorical.from_codes(treatment.previous, states))
+    # Derived columns
 
-    def _history_term(self, name: str) -> pd.Series:
+    def derive_columns(self, names: list[str]) -> None:
+        """Compute ``previous`` and the history terms among these names, unless that is done."""
+        source = self.periods.source
+        derived = self.periods.derived_columns
+        for name in names:
+            if name in derived or name not in source.supplied:
+                continue
+            if name == PREVIOUS:
+                derived[name] = self._previous_treatment().array
+            elif name in source.history_terms:
+                derived[name] = self._evaluate_term(source.history_terms[name]).array
+
+    def _previous_treatment(self) -> pd.Series:
+        levels = self.treatment.levels
+        if not self.any_unknown_prior:
+            return levels.decode(self.treatment.previous)
+        # As a further level, "unknown" equals none of the others. As a missing value, it would be
+        # an error wherever it was read.
+        labels = pd.Index(levels.previous_labels, dtype=object, tupleize_cols=False)
+        return pd.Series(pd.Categorical.from_codes(self.treatment.previous, labels))
+
+    def _evaluate_term(self, term: HistoryTerm) -> pd.Series:
         periods = self.periods
-        term = periods.source.history_terms[name]
-        reads = self.reads(term.argument)
-        periods.source.refuse_ambiguous(reads)
-        self._refuse_trial_columns(repr(term.code), reads)
-        self.make_columns(reads)
+        treatment = self.treatment
+        names = self._prepare_columns(term.argument, label=repr(term.code))
 
-        # Each person's first period comes again at the end, under the prior treatment.
-        positions = np.append(np.arange(len(periods)), periods.bounds[:-1])
-        source = periods.rows_at(positions, self._mentioned(term.argument, reads))
-        if self.treatment.name in reads:
-            codes = np.append(self.treatment.taken, self.treatment.prior.code)
-            source.frame[self.treatment.name] = self.treatment.levels.values(codes).array
-        if reads:
+        # Each person's first period is repeated at the end, with the prior treatment in place of
+        # the treatment. That gives the argument's value before entry.
+        positions = np.append(np.arange(len(periods)), periods.first_positions)
+        source = periods.rows_at(positions, self._columns_to_fetch(term.argument, names))
+        if treatment.name in names:
+            codes = np.append(treatment.taken, treatment.prior.code)
+            source.frame[treatment.name] = treatment.levels.decode(codes).array
+
+        if names:
             values = read_condition(source, term.function, term.argument, self.namespace)[0]
             values = values.reset_index(drop=True)
         else:
-            values = pd.Series(np.full(len(positions), term.constant(self.namespace)))
-        if values.dtype == object or values.dtype == "boolean":
-            values = _as_flags(values)
-        return term.values(values[: len(periods)], values[len(periods) :], periods.bounds)
+            values = pd.Series(np.full(len(positions), term.constant_argument(self.namespace)))
+        if values.dtype == object and pd.api.types.infer_dtype(values) in ("boolean", "empty"):
+            # This is a condition with missing values, which pandas' nullable type can hold.
+            values = values.astype("boolean")
+        return term.evaluate(
+            x=values[: len(periods)], before_entry=values[len(periods) :], bounds=periods.bounds
+        )
+
+    # The prior treatment
+
+    def depends_on_prior(self, names: list[str]) -> bool:
+        """Whether any of these columns reads the prior treatment, in a person's first period."""
+        source = self.periods.source
+        for name in names:
+            if name == PREVIOUS and name in source.supplied:
+                return True
+            if name in source.history_terms:
+                term = source.history_terms[name]
+                inner = self.columns_read(term.argument)
+                is_unfilled_lag = term.function == "lag" and term.fill is None
+                if is_unfilled_lag and self.treatment.name in inner:
+                    return True
+                if self.depends_on_prior(inner):
+                    return True
+        return False
+
+    def with_another_guess(self) -> "History":
+        """Return the history as it would be if another prior treatment had been guessed."""
+        periods = self.periods
+        to_recompute = {PREVIOUS, *periods.source.history_terms}
+        unaffected = {
+            name: column
+            for name, column in periods.derived_columns.items()
+            if name not in to_recompute
+        }
+        return replace(
+            self,
+            periods=replace(periods, derived_columns=unaffected),
+            treatment=self.treatment.with_another_guess(periods.first_positions),
+        )
 
 
-def _as_flags(values: pd.Series) -> pd.Series:
-    """Give a condition with missing values a type that holds them."""
-    is_flag = pd.api.types.infer_dtype(values) in ("boolean", "empty")
-    return values.astype("boolean") if is_flag else values
-
-
-def _is_measurement(name: str, condition: str) -> bool:
-    """Whether a condition compares a column with a threshold."""
+def _is_compared_with_threshold(name: str, condition: str) -> bool:
+    """Whether the first comparison of a column in a condition is with <, <=, > or >=."""
     tree = parse_condition(condition)
-    for node in ast.walk(tree) if tree else []:
-        if isinstance(node, ast.Compare) and name in map(
-            ast.unparse, [node.left, *node.comparators]
-        ):
-            return isinstance(node.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE)
+    if tree is None:
+        return False
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Compare):
+            operands = [ast.unparse(operand) for operand in (node.left, *node.comparators)]
+            if name in operands:
+                return isinstance(node.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE)
     return False

@@ -1,7 +1,14 @@
-"""The history terms: lag, cumulative, consecutive and at_entry.
+"""The history terms, with which formulas and conditions read a person's earlier periods.
 
-Each takes a value for every period, person by person and in order of time. Below, x_k is that
-value in a person's period k, counted from 0.
+With x_k the value of the argument in a person's period k = 0, 1, ..., the terms in period k are:
+
+    lag(x, periods)          x_{k - periods}
+    cumulative(x, periods)   the sum of x_j over max(k - periods, 0) <= j < k
+    consecutive(x)           the largest n <= k for which x_{k - n}, ..., x_{k - 1} are all true
+    at_entry(x)              x_0
+
+A washout of a year, for example, is ``consecutive(statin == 0) >= 12``. This module parses the
+terms and does their arithmetic, and `history` evaluates their arguments.
 """
 
 import ast
@@ -18,18 +25,42 @@ from ..._data.columns.cleaning import clean_column, is_categorical, is_missing, 
 from ..._data.expressions.syntax import is_history_term, parse_or_none, shown
 from ..._types import Namespace
 
-# The signatures as users write them.
+# These functions are never called. They give the signatures that users' calls must match.
 _SIGNATURES: dict[str, Callable[..., None]] = {
     "lag": lambda x, periods=1, fill=None: None,
     "cumulative": lambda x, periods=None: None,
     "consecutive": lambda condition: None,
     "at_entry": lambda x: None,
 }
+_NUMERIC_CATEGORIES = ("integer", "floating", "boolean")
+
+
+def history_calls(tree: ast.AST | None) -> Iterator[ast.Call]:
+    """Yield the calls of history terms in some parsed code, the innermost first."""
+    if tree is None:
+        return
+    for child in ast.iter_child_nodes(tree):
+        yield from history_calls(child)
+    if isinstance(tree, ast.Call) and is_history_term(tree):
+        yield tree
 
 
 @dataclass(frozen=True)
 class HistoryTerm:
-    """A call of a history ``function`` on the code ``argument``."""
+    """One call of a history function, such as ``lag(ldl, 2)``.
+
+    Attributes
+    ----------
+    code : str
+        The whole call, for messages.
+    function : {"lag", "cumulative", "consecutive", "at_entry"}
+    argument : str
+        The code of its first argument, x.
+    periods : int or None
+        How far back ``lag`` or ``cumulative`` looks.
+    fill : object
+        What ``lag`` gives before a person's first period, or None for the default.
+    """
 
     code: str
     function: str
@@ -38,39 +69,41 @@ class HistoryTerm:
     fill: Any
 
     @classmethod
-    def read(cls, call: ast.Call, namespace: Namespace) -> "HistoryTerm":
+    def from_call(cls, call: ast.Call, namespace: Namespace) -> "HistoryTerm":
         code = shown(ast.unparse(call))
         function = ast.unparse(call.func)
         signature = inspect.signature(_SIGNATURES[function])
+        keywords = {str(keyword.arg): keyword.value for keyword in call.keywords}
         try:
-            keywords = {str(keyword.arg): keyword.value for keyword in call.keywords}
-            given = signature.bind(*call.args, **keywords)
+            bound = signature.bind(*call.args, **keywords)
         except TypeError as error:
             raise ValueError(f"{code!r} must have the form {function}{signature}.") from error
-        given.apply_defaults()
-        argument, *_ = given.arguments.values()
-        periods = _constant(given.arguments.get("periods"), code, namespace)
-        whole = isinstance(periods, int | np.integer) and not isinstance(periods, bool)
-        if (periods is not None or function == "lag") and not (whole and periods >= 1):
-            raise ValueError(
-                f"In {code!r}, periods must be a whole number, 1 or more: a history term looks "
-                "only at earlier periods."
-            )
-        fill = _constant(given.arguments.get("fill"), code, namespace)
-        return cls(code, function, ast.unparse(argument), periods, fill)
+        bound.apply_defaults()
 
-    def constant(self, namespace: Namespace) -> Any:
+        periods = _evaluate_constant(bound.arguments.get("periods"), code, namespace)
+        if periods is not None or function == "lag":
+            _check_periods(periods, code)
+        return cls(
+            code=code,
+            function=function,
+            argument=ast.unparse(bound.args[0]),
+            periods=periods,
+            fill=_evaluate_constant(bound.arguments.get("fill"), code, namespace),
+        )
+
+    def constant_argument(self, namespace: Namespace) -> Any:
         """Evaluate an argument that reads no column, as in ``cumulative(1)``."""
-        return _constant(parse_or_none(self.argument), self.code, namespace)
+        return _evaluate_constant(parse_or_none(self.argument), self.code, namespace)
 
-    def values(self, x: pd.Series, before_entry: pd.Series, bounds: Array) -> pd.Series:
-        """Evaluate the term in every period.
+    def evaluate(self, x: pd.Series, before_entry: pd.Series, bounds: Array) -> pd.Series:
+        """Return the term's value in every period.
 
         Parameters
         ----------
         x : (periods,) Series
+            The argument in every period, person by person and in order of time.
         before_entry : (people,) Series
-            What ``lag`` gives before a person's first period, unless it has a fill.
+            What ``lag`` gives before each person's first period, unless it has a `fill`.
         bounds : (people + 1,) int
             Person i has the positions ``bounds[i]:bounds[i + 1]``.
         """
@@ -81,36 +114,36 @@ class HistoryTerm:
         if self.function == "lag":
             return self._lag(x, before_entry, person, k)
         if self.function == "cumulative":
-            return pd.Series(_cumulative(self._numbers(x), person, k, self.periods))
-        flags = self._numbers(x)
-        if not (np.isin(flags, [0, 1]) | np.isnan(flags)).all():
-            raise ValueError(
-                f"{self.code!r} needs a condition that is true or false. Compare the column with "
-                "something, as in consecutive(dose > 0)."
-            )
-        return pd.Series(_consecutive(flags, k))
+            return pd.Series(_cumulative(self._as_numbers(x), person, k, self.periods))
+        return pd.Series(_consecutive(self._as_zero_one(x), k))
 
     def _lag(self, x: pd.Series, before_entry: pd.Series, person: Array, k: Array) -> pd.Series:
-        """Return x_{k - periods}."""
         assert self.periods is not None
         if self.fill is not None:
-            if is_categorical(x) and self.fill not in x.cat.categories:
-                x = _with_level(x, self.fill)
-            elif isinstance(self.fill, str) and x.dtype.kind in "fiub":
-                raise ValueError(f"In {self.code!r}, fill must be a number, as the values are.")
-            keeps_type = is_categorical(x) or (x.dtype.kind == "b" and self.fill in (0, 1))
-            if x.dtype.kind == "b" and not keeps_type:
-                x = x.astype(float)
+            x = self._able_to_hold_fill(x)
             before_entry = pd.Series([self.fill] * len(before_entry))
-            before_entry = before_entry.astype(x.dtype) if keeps_type else before_entry
+            if is_categorical(x) or x.dtype.kind == "b":
+                before_entry = before_entry.astype(x.dtype)
+        # The values before entry are appended to x, so that one `take` can fetch either kind.
         earlier = np.arange(len(x)) - self.periods
         positions = np.where(k >= self.periods, earlier, len(x) + person)
         return pd.concat([x, before_entry]).take(positions)
 
-    def _numbers(self, x: pd.Series) -> Array:
+    def _able_to_hold_fill(self, x: pd.Series) -> pd.Series:
+        """Give x a type that can also hold the value `fill`."""
+        if is_categorical(x):
+            return x if self.fill in x.cat.categories else _with_level(x, self.fill)
+        if isinstance(self.fill, str) and x.dtype.kind in "fiub":
+            raise ValueError(f"In {self.code!r}, fill must be a number, as the values are.")
+        if x.dtype.kind == "b" and self.fill not in (0, 1):
+            return x.astype(float)
+        return x
+
+    def _as_numbers(self, x: pd.Series) -> Array:
+        """Convert the argument to floats, with NaN where it is missing."""
         known = ~is_missing(x)
         column = clean_column(x[known])
-        if is_categorical(column) and column.categories.inferred_type in _NUMERIC:
+        if is_categorical(column) and column.categories.inferred_type in _NUMERIC_CATEGORIES:
             column = np.asarray(column, dtype=float)
         if column.dtype.kind not in "fiub":
             raise ValueError(
@@ -121,21 +154,18 @@ class HistoryTerm:
         values[known] = column
         return values
 
-
-_NUMERIC = ("integer", "floating", "boolean")
-
-
-def history_calls(tree: ast.AST | None) -> Iterator[ast.Call]:
-    """Yield the calls of history terms in some code, the innermost first."""
-    if tree is None:
-        return
-    for child in ast.iter_child_nodes(tree):
-        yield from history_calls(child)
-    if isinstance(tree, ast.Call) and is_history_term(tree):
-        yield tree
+    def _as_zero_one(self, x: pd.Series) -> Array:
+        values = self._as_numbers(x)
+        if not (np.isin(values, [0, 1]) | np.isnan(values)).all():
+            raise ValueError(
+                f"{self.code!r} needs a condition that is true or false. Compare the column with "
+                "something, as in consecutive(dose > 0)."
+            )
+        return values
 
 
-def _constant(node: Any, code: str, namespace: Namespace) -> Any:
+def _evaluate_constant(node: Any, code: str, namespace: Namespace) -> Any:
+    """Evaluate an argument that must be one value. A default is a value already."""
     if not isinstance(node, ast.expr):
         return node
     try:
@@ -147,37 +177,54 @@ def _constant(node: Any, code: str, namespace: Namespace) -> Any:
     return value
 
 
+def _check_periods(periods: Any, code: str) -> None:
+    is_integer = isinstance(periods, int | np.integer) and not isinstance(periods, bool)
+    if not is_integer or periods < 1:
+        raise ValueError(
+            f"In {code!r}, periods must be a whole number, 1 or more: a history term looks "
+            "only at earlier periods."
+        )
+
+
 def _with_level(x: pd.Series, level: Any) -> pd.Series:
-    """Add a level to a factor. Text stays sorted, whichever of its levels these people have."""
+    """Add a level to a factor. Sorted levels stay sorted, whichever of them these people have."""
     levels = x.cat.categories.tolist()
-    is_sorted = not x.cat.ordered and levels == sort_levels(levels)
+    was_sorted = not x.cat.ordered and levels == sort_levels(levels)
     x = x.cat.add_categories([level])
-    return x.cat.reorder_categories(sort_levels([*levels, level])) if is_sorted else x
+    return x.cat.reorder_categories(sort_levels([*levels, level])) if was_sorted else x
 
 
 def _cumulative(x: Array, person: Array, k: Array, periods: int | None) -> Array:
-    """Return the sum of x_j over max(k - periods, 0) <= j < k; NaN if one of them is missing."""
-    here = np.arange(len(x))
-    window_opens = here - (k if periods is None else np.minimum(k, periods))
+    """Return the sum of x_j over max(k - periods, 0) <= j < k, or NaN if any of them is missing.
 
-    def over_window(values: Array) -> Array:
-        # Totals run within a person, so that other people's values cost no digits.
-        totals = pd.Series(values).groupby(person).cumsum().to_numpy()
-        earlier = np.where(k > 0, np.roll(totals, 1), 0)
-        return earlier - earlier[window_opens]
-
-    sums = over_window(np.nan_to_num(x))
-    # A window of zeros must equal 0, and not a rounding error.
-    sums[over_window(1.0 * (x != 0)) == 0] = 0
-    return np.where(over_window(1.0 * np.isnan(x)) > 0, np.nan, sums)
-
-
-def _consecutive(holds: Array, k: Array) -> Array:
-    """Return the largest m <= k for which x_{k - m}, ..., x_{k - 1} all hold.
-
-    It is NaN if the run goes back to a period in which the condition is missing.
+    Without ``periods`` the sum is over all j < k. The arrays all have the shape (periods,).
     """
-    here = np.arange(len(holds))
-    held_before = np.where(k > 0, np.roll(holds, 1), 0)
-    run_begins = np.maximum.accumulate(np.where(held_before == 1, 0, here))
-    return np.where(np.isnan(held_before[run_begins]), np.nan, here - run_begins)
+    window_length = k if periods is None else np.minimum(k, periods)
+    window_start = np.arange(len(x)) - window_length
+
+    sums = _window_sums(np.nan_to_num(x), person, k, window_start)
+    # A window of zeros must sum to exactly 0, and not to a rounding error.
+    all_zero = _window_sums((x != 0).astype(float), person, k, window_start) == 0
+    sums[all_zero] = 0
+    any_missing = _window_sums(np.isnan(x).astype(float), person, k, window_start) > 0
+    sums[any_missing] = np.nan
+    return sums
+
+
+def _window_sums(values: Array, person: Array, k: Array, window_start: Array) -> Array:
+    """Sum the values from each window's start up to, but not including, the present period."""
+    # The running totals restart for each person, so that other people's values cost no precision.
+    running_total = pd.Series(values).groupby(person).cumsum().to_numpy()
+    total_before = np.where(k > 0, np.roll(running_total, 1), 0)
+    return total_before - total_before[window_start]
+
+
+def _consecutive(x: Array, k: Array) -> Array:
+    """Return the largest n <= k for which x_{k - n}, ..., x_{k - 1} are all 1.
+
+    It is NaN if that run of periods follows one in which x is missing.
+    """
+    position = np.arange(len(x))
+    x_before = np.where(k > 0, np.roll(x, 1), 0)
+    run_start = np.maximum.accumulate(np.where(x_before == 1, 0, position))
+    return np.where(np.isnan(x_before[run_start]), np.nan, position - run_start)

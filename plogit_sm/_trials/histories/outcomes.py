@@ -1,166 +1,220 @@
-"""Reads a trial's rows into whole histories: who, when, which treatment, and how each ends."""
+"""Reads how each person's history ends: in an event, in a loss to follow-up, or in neither.
+
+Only a person's last row may have an event. It may also leave the outcome missing, which means that
+the person was lost before that period's outcome was known.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from ..._arrays import Array
 from ..._data.columns.cleaning import is_missing
-from ..._data.columns.dates import in_zone, zone_of
+from ..._data.columns.levels import ObservedLevels
+from ..._data.columns.table import ColumnTable
+from ..._data.follow_up.status import cause_codes, read_causes, read_indicator, status_levels
+from ..._data.options import ModelOptions
 from ..._messages.checks import check_totals, note_count
 from ..._messages.formatting import Affected
-from ..._types import Namespace
-from .calendar import as_dates
-from .history import History
-from .padding import LossColumns, marked_lost
-from .periods import Periods, cut_into_periods
-from .rows import RowOutcomes
 from .source import TrialSource
 from .timeline import Timeline
-from .treatment import (
-    TREATED,
-    PriorTreatment,
-    Spells,
-    TreatmentColumns,
-    TreatmentLevels,
-    read_prior,
-    resolve_instants,
-    spells_from_time,
-    spells_of_column,
-)
 
 
-def check_endings(
+@dataclass(frozen=True)
+class OutcomeColumns:
+    """The columns that say how each row ends.
+
+    Attributes
+    ----------
+    status : str
+        The column of the event.
+    censored : object or None
+        Its value for no event, if the user gave one.
+    loss_indicators : list of str
+        The ``status`` of each IPCW that has one. These columns mark losses to follow-up.
+    has_ipcw_without_status : bool
+        Whether some IPCW has no ``status``, and so counts everyone who leaves early as lost.
+    """
+
+    status: str
+    censored: Hashable
+    loss_indicators: list[str]
+    has_ipcw_without_status: bool
+
+    def is_missing(self, source: TrialSource) -> Array:
+        return is_missing(source.get_column(self.status))
+
+    def has_event(self, source: TrialSource) -> Array:
+        """Mark the rows with an event of any cause, before the outcome has been checked."""
+        series = source.get_column(self.status)
+        no_event = [0, "0"] if self.censored is None else [self.censored]
+        return ~is_missing(series) & ~series.astype(object).isin(no_event).to_numpy()
+
+    def is_marked_lost(self, source: TrialSource) -> Array:
+        marked = np.zeros(len(source.rows), dtype=bool)
+        for name in self.loss_indicators:
+            marked |= source.get_column(name).astype(object).isin([1, "1"]).to_numpy()
+        return marked
+
+
+@dataclass(frozen=True)
+class MissingOutcomes:
+    """Whether the outcome is missing in any row, and in any that is not marked as a loss."""
+
+    in_any_row: bool
+    in_any_unmarked_row: bool
+
+    @classmethod
+    def of(cls, source: TrialSource, columns: OutcomeColumns) -> "MissingOutcomes":
+        missing = columns.is_missing(source)
+        if not missing.any():
+            return cls(in_any_row=False, in_any_unmarked_row=False)
+        all_marked = columns.is_marked_lost(source)[missing].all()
+        return cls(in_any_row=True, in_any_unmarked_row=not all_marked)
+
+
+@dataclass(frozen=True)
+class RowOutcomes:
+    """How each row of the source ends.
+
+    Attributes
+    ----------
+    cause : (rows,) int
+        The cause of the row's event, numbered from 1, or 0 if it has none.
+    missing : (rows,) bool
+        Whether the row is follow-up, but has no outcome.
+    """
+
+    cause: Array
+    missing: Array
+
+
+def observed_outcome_levels(source: TrialSource, status: str) -> ObservedLevels | None:
+    """Return the values of the outcome during follow-up; None if it is always missing."""
+    table, known = _known_outcomes(source, status)
+    if not known.any():
+        return None
+    labels = ObservedLevels.of(table.columns[status]).labels
+    return ObservedLevels(labels, table.declared_levels.get(status))
+
+
+def trial_causes(
+    status: str, observed: ObservedLevels | None, options: ModelOptions
+) -> list[Hashable] | None:
+    """Return the causes among everyone's outcomes, or None if there is one kind of event."""
+    if observed is None:
+        raise ValueError(f"There are no events: {status!r} is missing in every row.")
+    labels = observed.labels
+    numbers = [label for label in labels if isinstance(label, int | float)]
+    are_numbered_causes = len(numbers) == len(labels) and 0 in numbers and max(numbers) > 1
+    if options.censored is None and not are_numbered_causes:
+        return None
+    if options.link != "logit":
+        raise ValueError(
+            f"link={options.link!r} is for one kind of event, but {status!r} has several."
+        )
+    return read_causes(status, labels, options.censored)
+
+
+def read_outcomes(
+    source: TrialSource, columns: OutcomeColumns, causes: list[Hashable] | None
+) -> RowOutcomes:
+    status = columns.status
+    table, known = _known_outcomes(source, status)
+    cause = np.zeros(len(known), dtype=np.int8)
+    if known.any():
+        if causes is None:
+            is_computed = status in source.condition_inputs
+            cause[known] = read_indicator("The event", status, table, is_computed, trial=True)
+        else:
+            # This is called for its checks of the column; the levels are already known.
+            status_levels(status, table, columns.censored)
+            cause[known] = cause_codes(table.columns[status], causes)
+    return RowOutcomes(cause, missing=~known & source.in_follow_up)
+
+
+def _known_outcomes(source: TrialSource, status: str) -> tuple[ColumnTable, Array]:
+    """Return a table of the outcome in the rows of follow-up that have one, and mark those rows."""
+    series = source.get_column(status)
+    known = ~is_missing(series) & source.in_follow_up
+    table = ColumnTable({}, series.index[known])
+    table.add(status, series if known.all() else series[known])
+    return table, known
+
+
+@dataclass(frozen=True)
+class _EndingSums:
+    """The rows with a missing outcome, and which kinds of known outcome the other rows have."""
+
+    missing: Affected
+    any_event_free: bool
+    any_event_free_at_study_end: bool
+    any_event_at_study_end: bool
+
+
+def check_outcomes(
     source: TrialSource,
-    timeline: Timeline,
+    columns: OutcomeColumns,
     outcomes: RowOutcomes,
-    *,
-    status: str,
-    losses: LossColumns,
+    timeline: Timeline,
     study_end: float,
 ) -> None:
-    """Check each row's outcome, which only a person's last row may have or leave blank."""
-    people = timeline.people
-    last = people.is_last(len(source.rows))
-    after_event = (outcomes.cause > 0) & ~last
-    if after_event.any():
-        raise ValueError(
-            f"There are rows after the event for {people.describe(after_event)}. Mark the event on a "
-            "person's last row only, and remove what follows it."
-        )
+    """Refuse an event before a person's last row, and a missing outcome that cannot be a loss."""
+    status = columns.status
     index = source.frame.index
-    _refuse_blanks(
-        Affected.rows(index, outcomes.blank & ~last),
+    is_last = timeline.is_last_row
+    has_event = outcomes.cause > 0
+
+    early_event = has_event & ~is_last
+    if early_event.any():
+        raise ValueError(
+            f"There are rows after the event for {timeline.people.describe(early_event)}. Mark the "
+            "event on a person's last row only, and remove what follows it."
+        )
+    _refuse_missing(
+        Affected.rows(index, outcomes.missing & ~is_last),
         status,
         "where follow-up goes on. Rows before follow-up can stay as history: leave them out with "
         "a subset= on the time.",
     )
-    at_the_end = timeline.end >= study_end - timeline.slack
-    if outcomes.blank.any() and losses.statuses and None not in losses.statuses:
+
+    at_study_end = timeline.end >= study_end - timeline.tolerance
+    if outcomes.missing.any() and columns.loss_indicators and not columns.has_ipcw_without_status:
         # Nobody is marked as lost when the study simply ends.
-        unmarked = outcomes.blank & ~marked_lost(source, losses) & ~at_the_end
-        why = "which IPCW's status does not mark as a loss. Mark it, if it is one."
-        _refuse_blanks(Affected.rows(index, unmarked), status, why)
-    event_free = source.in_follow_up & ~outcomes.blank & (outcomes.cause == 0)
-    flags = [event_free, at_the_end & event_free, at_the_end & (outcomes.cause > 0)]
-    blank = Affected.rows(index, outcomes.blank)
-    check_totals(_require_survivors, (blank, [rows.any() for rows in flags]), status)
+        unmarked = outcomes.missing & ~columns.is_marked_lost(source) & ~at_study_end
+        _refuse_missing(
+            Affected.rows(index, unmarked),
+            status,
+            "which IPCW's status does not mark as a loss. Mark it, if it is one.",
+        )
+
+    event_free = source.in_follow_up & ~outcomes.missing & ~has_event
+    sums = _EndingSums(
+        missing=Affected.rows(index, outcomes.missing),
+        any_event_free=bool(event_free.any()),
+        any_event_free_at_study_end=bool((at_study_end & event_free).any()),
+        any_event_at_study_end=bool((at_study_end & has_event).any()),
+    )
+    check_totals(_refuse_missing_for_no_event, sums, status)
     note_count(
-        blank.count,
+        sums.missing.count,
         ("person", "people"),
         f"{status!r} is blank in the last row of {{}}, who are taken to be lost before that "
         "period's outcome.",
     )
 
 
-def _require_survivors(totals: tuple[Affected, list[bool]], status: str) -> None:
-    blank, (event_free, event_free_at_the_end, event_at_the_end) = totals
-    if not event_free or (event_at_the_end and not event_free_at_the_end):
-        _refuse_blanks(blank, status, "and nobody is left at the end without an event.")
+def _refuse_missing_for_no_event(sums: _EndingSums, status: str) -> None:
+    """If nobody is recorded as surviving, then the data use a missing value to mean no event."""
+    only_events_at_study_end = sums.any_event_at_study_end and not sums.any_event_free_at_study_end
+    if only_events_at_study_end or not sums.any_event_free:
+        _refuse_missing(sums.missing, status, "and nobody is left at the end without an event.")
 
 
-def _refuse_blanks(rows: Affected, status: str, why: str) -> None:
+def _refuse_missing(rows: Affected, status: str, reason: str) -> None:
     if rows:
         raise ValueError(
-            f"{status!r} is missing in {rows}, {why} If a blank means that the person was "
+            f"{status!r} is missing in {rows}, {reason} If a blank means that the person was "
             "followed and had no event, fill it in with .fillna(0)."
         )
-
-
-def read_history(
-    source: TrialSource,
-    timeline: Timeline,
-    columns: TreatmentColumns,
-    levels: TreatmentLevels,
-    outcomes: RowOutcomes,
-    *,
-    most: int | None,
-    study_end: float,
-    namespace: Namespace,
-) -> History:
-    """Cut people's histories into periods, of which at ``most`` this many are follow-up."""
-    spells, prior = _read_treatment(source, timeline, columns, levels)
-    has_event = timeline.people.totals(1.0 * outcomes.cause) > 0
-    spells = resolve_instants(spells, timeline, has_event, columns.ties)
-    periods, treatment = cut_into_periods(
-        source,
-        timeline,
-        spells,
-        levels=levels,
-        prior=prior,
-        outcomes=outcomes,
-        most=most,
-        study_end=study_end,
-    )
-    if columns.since is not None:
-        periods.derived_columns[TREATED] = treatment.taken.astype(np.int64)
-    return History(periods, treatment, namespace)
-
-
-def _read_treatment(
-    source: TrialSource, timeline: Timeline, columns: TreatmentColumns, levels: TreatmentLevels
-) -> tuple[Spells, PriorTreatment]:
-    people = timeline.people
-    first_rows = people.at_baseline(np.arange(len(source.rows)))
-    if columns.since is None:
-        spells = spells_of_column(source, levels, timeline)
-        prior = read_prior(columns.prior, columns.prior_column, source, levels, first_rows)
-        return spells, prior
-
-    label = f"treated_from {columns.since!r}"
-    series = source.get_column(columns.since)
-    codes = np.where(is_missing(series), -1, series.factorize()[0])
-    people.require_constant(label, codes, "It is one time a person: repeat it in each row.")
-    since = timeline.times_of(label, series)
-    spells = spells_from_time(since, timeline)
-    stated = read_prior(columns.prior, columns.prior_column, source, levels, first_rows)
-    before_entry = (since < timeline.begin - timeline.slack)[first_rows]
-    code = np.where(before_entry, 1, stated.code).astype(np.int8)
-    return spells, PriorTreatment(code, guessed=np.zeros(len(code), dtype=bool))
-
-
-def starts_differ(periods: Periods, timeline: Timeline, name: str) -> bool:
-    """Whether the start column fails to give some period's boundary, as a number or a date."""
-    starts = periods.start_times(slice(None))
-    if periods.calendar is None:
-        return bool((starts != timeline.recorded[0][periods.row]).any())
-    is_object = periods.source.get_column(name).dtype == object
-    return is_object or bool(_within_row(starts, periods, timeline).any())
-
-
-def restate_starts(periods: Periods, timeline: Timeline, name: str) -> None:
-    """Let the start column hold the time of each period's boundary, and not that of its row."""
-    starts = periods.start_times(slice(None))
-    if periods.calendar is None:
-        periods.derived_columns[name] = starts
-        return
-    series = periods.source.get_column(name)
-    within_row = _within_row(starts, periods, timeline)
-    dates = as_dates(series)[periods.row]
-    dates[within_row] = periods.calendar.to_dates(starts[within_row])
-    periods.derived_columns[name] = in_zone(dates, zone_of(series))
-    if isinstance(series.dtype, pd.PeriodDtype):
-        periods.derived_columns[name] = pd.PeriodIndex(dates, dtype=series.dtype).array
-
-
-def _within_row(starts: Array, periods: Periods, timeline: Timeline) -> Array:
-    return np.abs(starts - timeline.begin[periods.row]) > timeline.slack

@@ -1,119 +1,152 @@
-"""Tells the blank rows that pad a history from the row in which someone is lost."""
+"""Tells the empty rows that pad a history from the row in which someone is lost to follow-up.
 
+Wide data that were reshaped to long have a row for every person and period, with a missing outcome
+before the person's entry and after their exit. Those rows are padding. But the first row after the
+last known outcome may be a real one, in which the person was seen and then lost before the outcome
+was known. "Blank values" in docs/histories.md lists the cases.
+"""
+
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from ..._arrays import Array
 from ..._data.columns.cleaning import is_missing
-from ..._data.options import ModelOptions
-from ..._data.source import DataSource
+from .outcomes import OutcomeColumns
 from .source import TrialSource
 
 
 @dataclass(frozen=True)
-class LossColumns:
-    """What a trial's IPCWs read. A status of None stands for everyone who leaves early.
+class PersonTimes:
+    """Whose each row is and when it begins, for finding people's first and last rows of a kind.
 
-    ``others`` are the columns of the trial's other models.
+    Attributes
+    ----------
+    person : (rows,) int
+    time : (rows,) float
     """
 
-    statuses: list[str | None]
-    covariates: list[str]
-    others: list[str]
+    person: Array
+    time: Array
 
-    @property
-    def markers(self) -> list[str]:
-        return [name for name in self.statuses if name is not None]
+    def first(self, marked: Array) -> Array:
+        """Give each row the time of its person's first marked row, or NaN if there is none."""
+        return self._marked_times(marked).groupby(self.person).transform("min").to_numpy()
 
+    def last(self, marked: Array) -> Array:
+        """Give each row the time of its person's last marked row, or NaN if there is none."""
+        return self._marked_times(marked).groupby(self.person).transform("max").to_numpy()
 
-def by_person(extreme: Literal["min", "max"], time: Array, among: Array, person: Array) -> Array:
-    """Give each row its person's first or last time ``among`` some rows; NaN if there is none."""
-    times = pd.Series(np.where(among, time, np.nan))
-    return times.groupby(person).transform(extreme).to_numpy()
-
-
-def marked_lost(source: DataSource, losses: LossColumns) -> Array:
-    marked = np.zeros(len(source.rows), dtype=bool)
-    for name in losses.markers:
-        marked |= source.get_column(name).astype(object).isin([1, "1"]).to_numpy()
-    return marked
+    def _marked_times(self, marked: Array) -> pd.Series:
+        return pd.Series(np.where(marked, self.time, np.nan))
 
 
-def has_event(source: DataSource, status: str, options: ModelOptions) -> Array:
-    series = source.get_column(status)
-    no_event = [0, "0"] if options.censored is None else [options.censored]
-    return ~is_missing(series) & ~series.astype(object).isin(no_event).to_numpy()
+@dataclass(frozen=True)
+class PresenceColumns:
+    """The columns whose values show that a person was seen in a row that has no outcome.
+
+    Attributes
+    ----------
+    treatment : str or None
+        The treatment's column. It is None if the treatment comes from ``treated_from``.
+    ipcw_covariates : list of str
+        The covariates of the models for loss to follow-up.
+    other_columns : list of str
+        The other columns that the trial needs, apart from those of the event and the losses.
+    """
+
+    treatment: str | None
+    ipcw_covariates: list[str]
+    other_columns: list[str]
+
+
+def time_varying_covariates(source: TrialSource, names: list[str], ids: str) -> set[str]:
+    """Pick the columns that change within some person. A history term is assumed to."""
+    person = pd.factorize(source.get_column(ids))[0]
+    return {
+        name
+        for name in names
+        if name in source.supplied or (source.get_column(name).groupby(person).nunique() > 1).any()
+    }
 
 
 def find_padding(
     source: TrialSource,
-    person: Array,
-    time: Array,
-    status: str,
-    treatment: str | None,
-    losses: LossColumns,
-    changing: set[str],
-    options: ModelOptions,
+    rows: PersonTimes,
+    *,
+    outcome: OutcomeColumns,
+    presence: PresenceColumns,
+    time_varying: set[str],
 ) -> Array:
     """Mark the rows without an outcome that lie before a person's entry or after their exit.
 
-    The first such row after follow-up is no padding if the person was seen in it: they were lost
-    there, before the outcome was known. If it only marks a loss, that mark moves to the row before.
-    ``changing`` holds everyone's `changing_covariates`.
+    The first such row after follow-up is not padding if the person was seen in it. If it only marks
+    a loss then it is padding, and the mark is copied in the source to the row before.
+
+    Parameters
+    ----------
+    time_varying : set of str
+        The covariates of the IPCWs that change within anyone; see `time_varying_covariates`.
     """
-    blank = is_missing(source.get_column(status))
-    marked = marked_lost(source, losses)
-    measured = marked & bool(changing) & _complete(source, list(changing))
-    if treatment is None:
-        seen = measured | _complete(source, [*losses.covariates, *losses.others])
+    time = rows.time
+    no_outcome = outcome.is_missing(source)
+    has_outcome = ~no_outcome
+    marked_lost = outcome.is_marked_lost(source)
+    seen = _was_seen(source, presence, marked_lost, time_varying)
+
+    # A comparison with NaN is false, so these negations are true for a person with no such row.
+    before_entry = ~(time >= rows.first(has_outcome | seen | marked_lost))
+    after_last_outcome = ~(time <= rows.last(has_outcome))
+    trailing = no_outcome & ~before_entry & after_last_outcome
+
+    # Only someone whose last known outcome was neither an event nor a loss can still be lost.
+    exit_row = has_outcome & (outcome.has_event(source) | marked_lost)
+    has_exited = ~np.isnan(rows.last(exit_row))
+    first_trailing_time = rows.first(trailing & ~has_exited)
+    first_trailing = trailing & (time == first_trailing_time)
+
+    # If a still later row marks the loss, the rows up to it are kept, so that they raise an error.
+    mark_time = rows.first(marked_lost & trailing)
+    up_to_late_mark = (mark_time > first_trailing_time) & (time <= mark_time)
+    is_real = (first_trailing & seen) | up_to_late_mark
+
+    only_marks_loss = first_trailing & marked_lost & ~seen
+    _copy_marks_to_row_before(source, outcome.loss_indicators, rows, only_marks_loss)
+    return no_outcome & (before_entry | (trailing & ~is_real))
+
+
+def _was_seen(
+    source: TrialSource, presence: PresenceColumns, marked_lost: Array, time_varying: set[str]
+) -> Array:
+    """Mark the rows that record the treatment, or a loss with the measurements that predict it."""
+    if presence.treatment is None:
+        seen = _is_complete(source, [*presence.ipcw_covariates, *presence.other_columns])
     else:
-        seen = measured | ~is_missing(source.get_column(treatment))
-
-    recorded = ~blank | seen | marked
-    before_entry = ~(time >= by_person("min", time, recorded, person))
-    # Comparisons with NaN are false, so this holds for people who have no outcome at all.
-    trailing = blank & ~before_entry & ~(time <= by_person("max", time, ~blank, person))
-    gone = ~blank & (has_event(source, status, options) | marked)
-    has_left = ~np.isnan(by_person("max", time, gone, person))
-    first_trailing = by_person("min", time, trailing & ~has_left, person)
-    next_row = trailing & (time == first_trailing)
-
-    # A later row that marks the loss leaves a hole before it, which is kept so as to be refused.
-    first_mark = by_person("min", time, marked & trailing, person)
-    hole = (first_mark > first_trailing) & (time <= first_mark)
-    kept = (next_row & seen) | hole
-    _move_marks_back(source, losses, next_row & marked & ~seen, person, time)
-    return blank & (before_entry | (trailing & ~kept))
+        seen = _is_complete(source, [presence.treatment])
+    if time_varying:
+        seen |= marked_lost & _is_complete(source, time_varying)
+    return seen
 
 
-def _complete(source: DataSource, names: list[str]) -> Array:
+def _is_complete(source: TrialSource, names: Iterable[str]) -> Array:
     complete = np.ones(len(source.rows), dtype=bool)
     for name in names:
         complete &= ~is_missing(source.get_column(name))
     return complete
 
 
-def changing_covariates(source: TrialSource, losses: LossColumns, ids: str) -> set[str]:
-    """Pick the IPCWs' columns that change within someone, as a history term is taken to."""
-    person = pd.factorize(source.get_column(ids))[0]
-    return {
-        name
-        for name in losses.covariates
-        if name in source.supplied or (source.get_column(name).groupby(person).nunique() > 1).any()
-    }
-
-
-def _move_marks_back(
-    source: DataSource, losses: LossColumns, unseen: Array, person: Array, time: Array
+def _copy_marks_to_row_before(
+    source: TrialSource, loss_indicators: list[str], rows: PersonTimes, only_marks_loss: Array
 ) -> None:
-    """Someone who is lost before anything of a period is recorded left as the one before ended."""
-    earlier = time < by_person("min", time, unseen, person)
-    last_seen = earlier & (time == by_person("max", time, earlier, person))
+    """Someone of whom a period records nothing but a loss was lost as the period before ended."""
+    person = rows.person
+    earlier = rows.time < rows.first(only_marks_loss)
+    is_row_before = earlier & (rows.time == rows.last(earlier))
+    # The spare entry is for the code -1, of a missing id.
     marking_row = np.zeros(person.max() + 2, dtype=np.intp)
-    marking_row[person[unseen]] = unseen.nonzero()[0]
-    rows = np.where(last_seen, marking_row[person], np.arange(len(person)))
-    for name in losses.markers:
-        source.frame[name] = source.get_column(name).array.take(rows)
+    marking_row[person[only_marks_loss]] = only_marks_loss.nonzero()[0]
+    copy_from = np.where(is_row_before, marking_row[person], np.arange(len(person)))
+    for name in loss_indicators:
+        source.frame[name] = source.get_column(name).array.take(copy_from)

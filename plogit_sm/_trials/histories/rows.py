@@ -1,6 +1,14 @@
-"""Sorts a trial's rows into follow-up, earlier history and padding, and reads how people leave."""
+"""Chooses the rows of a trial's data that make up people's histories.
 
-from collections.abc import Hashable
+Dropping a row from the middle of a history would change it, so this goes in two steps:
+
+1. `apply_subset` drops only the people of whom ``subset`` selects no row.
+2. `keep_whole_histories` drops padding, and the rows after the subset. The rows before the subset
+   stay as history: they start no trial and are not at risk, but lags and washouts read them.
+
+Data without ``ids`` have one row for each person, so `drop_incomplete_people` replaces step 2.
+"""
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,206 +16,100 @@ import pandas as pd
 
 from ..._arrays import Array
 from ..._data.columns.cleaning import is_missing
-from ..._data.columns.table import ColumnTable
 from ..._data.conditions import select_rows
 from ..._data.follow_up.durations import positive_duration
-from ..._data.follow_up.status import cause_codes, read_causes, read_indicator, status_levels
 from ..._data.missing import MissingDataCounts, drop_incomplete
-from ..._data.options import ModelOptions
 from ..._data.reading import NO_ROWS_MESSAGE
-from ..._messages.arguments import check_option
 from ..._messages.checks import Diagnostic, check_totals, note_count, require_any
 from ..._messages.formatting import Affected, format_rows
 from ..._sums import Range, RowSample
 from ..._types import Namespace, Subset
 from ...exceptions import DataWarning
-from .padding import LossColumns, by_person, find_padding, has_event, marked_lost
+from .outcomes import MissingOutcomes, OutcomeColumns
+from .padding import PersonTimes, PresenceColumns, find_padding
 from .source import TrialSource
-from .timeline import TimeColumns, sort_key
+from .time_columns import TimeColumns, provisional_times
 
+# The number of rows that a subset cuts through is estimated from a sample of at most this size.
 _SAMPLED_ROWS = 20_000
 
 
-@dataclass(frozen=True)
-class RowOutcomes:
-    """By row: the ``cause`` that ends it, or 0, and whether a loss left its outcome ``blank``."""
-
-    cause: Array
-    blank: Array
-
-
 def apply_subset(
-    source: TrialSource, subset: Subset, clocks: TimeColumns, namespace: Namespace
+    source: TrialSource, subset: Subset, times: TimeColumns, namespace: Namespace
 ) -> bool:
     """Drop the people whom a subset leaves out, and mark the rows that it selects.
 
-    Return whether it reads only the time, and so may cut a history.
+    Return whether the subset reads only the time, in which case it may cut a history in two.
     """
-    cuts_time = False
+    is_on_time = False
     if subset is not None:
-        selected, missing, reads = select_rows(source, subset, namespace)
+        selected, missing, columns_read = select_rows(source, subset, namespace)
         note_count(np.count_nonzero(missing), "row", "Dropped {} where subset is missing.")
-        if reads is not None:
-            cuts_time = set(reads) <= {clocks.start, clocks.stop}
-        source.selection = selected
-        of_kept_people = selected
-        if clocks.ids is not None:
-            labels = source.get_column(clocks.ids)
-            of_kept_people = selected | labels.isin(labels[selected].dropna()).to_numpy()
-        if reads is not None and cuts_time:
-            _warn_of_straddling_rows(source, clocks, of_kept_people, by_stop=clocks.stop in reads)
-        source.keep_rows(of_kept_people)
+        source.in_subset = selected
+        of_selected_people = selected
+        if times.ids is not None:
+            ids = source.get_column(times.ids)
+            of_selected_people = selected | ids.isin(ids[selected].dropna()).to_numpy()
+        if columns_read is not None and set(columns_read) <= {times.start, times.stop}:
+            is_on_time = True
+            reads_stop = times.stop in columns_read
+            _warn_of_straddling_rows(source, times, of_selected_people, reads_stop)
+        source.keep_rows(of_selected_people)
     require_any(len(source.rows), NO_ROWS_MESSAGE)
-    return cuts_time
+    return is_on_time
 
 
 @dataclass(frozen=True)
-class MissingOutcomes:
-    """Whether anyone's outcome is blank, and whether any such row is not marked as a loss."""
+class _SubsetSpans:
+    """When the rows that a subset on the time keeps, and those that it drops, begin and end.
 
-    anyone: bool
-    unmarked: bool
-
-    @classmethod
-    def of(cls, source: TrialSource, status: str, losses: LossColumns) -> "MissingOutcomes":
-        blank = is_missing(source.get_column(status))
-        anyone = bool(blank.any())
-        return cls(anyone, anyone and not marked_lost(source, losses)[blank].all())
-
-
-def keep_histories(
-    source: TrialSource,
-    clocks: TimeColumns,
-    *,
-    status: str,
-    treatment: str | None,
-    losses: LossColumns,
-    cuts_time: bool,
-    blanks: MissingOutcomes,
-    changing: set[str],
-    options: ModelOptions,
-) -> None:
-    """Drop padding and the rows after a subset. The rows before a subset stay, as history.
-
-    ``treatment`` is None if it comes from a time, and not from a column.
+    Attributes
+    ----------
+    kept_begins, kept_ends : Range
+    dropped : RowSample
+        Its two columns are the dropped rows' begins and ends.
     """
-    check_option("missing", options.missing, ("drop", "raise"))
-    blank = is_missing(source.get_column(status))
-    if clocks.ids is None:
-        if not blanks.unmarked:
-            del source.required_columns[status]
-        dropped = drop_incomplete(source, options.missing, status, None)
-        check_totals(_doubts_of_dropping, (dropped, len(source.rows)))
-    elif (blank | ~source.in_follow_up).any():
-        person = pd.factorize(source.get_column(clocks.ids))[0]
-        time = np.zeros(len(blank))
-        if clocks.start is not None:
-            time = sort_key(f"start {clocks.start!r}", source.get_column(clocks.start))
-        padding = find_padding(source, person, time, status, treatment, losses, changing, options)
-        n_padded = np.count_nonzero(padding & source.in_follow_up)
-        note_count(n_padded, "row", "Left out {} without an outcome, before entry or after exit.")
-        followed = source.in_follow_up & ~padding
-        left_out = ~source.in_follow_up & ~padding
-        if not cuts_time:
-            _refuse_split_people(source.get_column(clocks.ids), followed, left_out)
-        entry = by_person("min", time, followed, person)
-        history = left_out & (time < entry)
-        if clocks.stop is not None:
-            history &= ~is_missing(source.get_column(clocks.stop))
-            _warn_of_lost_events(source, clocks, left_out & ~history, status, options)
-        source.keep_rows(followed | history)
-    require_any(len(source.rows), NO_ROWS_MESSAGE)
 
-
-def _doubts_of_dropping(totals: tuple[MissingDataCounts, int]) -> list[Diagnostic]:
-    dropped, n_kept = totals
-    return dropped.diagnostics(n_kept)
-
-
-def known_outcomes(source: TrialSource, status: str) -> tuple[ColumnTable, Array]:
-    """Return the outcome where follow-up has one, and mark those rows."""
-    series = source.get_column(status)
-    known = ~is_missing(series) & source.in_follow_up
-    table = ColumnTable({}, series.index[known])
-    table.add(status, series if known.all() else series[known])
-    return table, known
-
-
-def trial_causes(
-    status: str, levels: list[Hashable], options: ModelOptions
-) -> list[Hashable] | None:
-    """Return the causes among the levels of everyone's outcomes; None for one kind of event."""
-    if not levels:
-        raise ValueError(f"There are no events: {status!r} is missing in every row.")
-    numbers = [level for level in levels if isinstance(level, int | float)]
-    numbered = 0 in levels and len(numbers) == len(levels) and max(numbers) > 1
-    if options.censored is None and not numbered:
-        return None
-    if options.link != "logit":
-        raise ValueError(
-            f"link={options.link!r} is for one kind of event, but {status!r} has several."
-        )
-    return read_causes(status, levels, options.censored)
-
-
-def read_outcomes(
-    source: TrialSource, status: str, causes: list[Hashable] | None, options: ModelOptions
-) -> RowOutcomes:
-    """Read the cause that ends each row of follow-up."""
-    table, known = known_outcomes(source, status)
-    cause = np.zeros(len(known), dtype=np.int8)
-    if known.any() and causes is None:
-        cause[known] = read_indicator(
-            "The event", status, table, status in source.condition_inputs, trial=True
-        )
-    elif known.any() and causes is not None:
-        status_levels(status, table, options.censored)
-        cause[known] = cause_codes(table.columns[status], causes)
-    return RowOutcomes(cause, ~known & source.in_follow_up)
-
-
-def require_complete(source: TrialSource, names: list[str | None]) -> None:
-    for name in filter(None, names):
-        missing = is_missing(source.get_column(name)) & source.in_follow_up
-        if missing.any():
-            raise ValueError(
-                f"{name!r} is missing in {format_rows(source.frame.index, missing)}. Every row of "
-                "follow-up needs it: fill it in."
-            )
+    kept_begins: Range
+    kept_ends: Range
+    dropped: RowSample
 
 
 def _warn_of_straddling_rows(
-    source: TrialSource, clocks: TimeColumns, of_kept_people: Array, by_stop: bool
+    source: TrialSource, times: TimeColumns, of_selected_people: Array, reads_stop: bool
 ) -> None:
-    """A subset keeps or drops whole rows, so long ones make it cut people at different times."""
-    if clocks.stop is None:
+    """A subset keeps or drops whole rows, so long rows make it cut people at different times."""
+    if times.stop is None:
         return
-    end = sort_key(f"stop {clocks.stop!r}", source.get_column(clocks.stop))
-    begin = np.zeros(len(end))
-    if clocks.start is not None:
-        begin = sort_key(f"start {clocks.start!r}", source.get_column(clocks.start))
-    kept = source.selection & (end > begin)
-    # Whole people may be chosen by when they enter, but not by when they leave.
-    dropped = ~source.selection & (end > begin) & (of_kept_people | by_stop)
-    spans = np.column_stack([begin, end])
-    # The sample is whole until it is added to another.
-    sample = RowSample((spans[dropped],), int(dropped.sum()), _SAMPLED_ROWS)
-    period = positive_duration("interval", clocks.interval) or 0
-    check_totals(_count_straddling_rows, (Range.of(spans[kept]), sample), by_stop, period)
+    end = provisional_times(source, "stop", times.stop)
+    begin = provisional_times(source, "start", times.start)
+    kept = source.in_subset & (end > begin)
+    dropped = ~source.in_subset & (end > begin)
+    if not reads_stop:
+        # It does no harm to choose whole people by when they enter, as against when they leave.
+        dropped &= of_selected_people
+    spans = _SubsetSpans(
+        kept_begins=Range.of(begin[kept]),
+        kept_ends=Range.of(end[kept]),
+        # The sample has all the rows until it is added to another.
+        dropped=RowSample((begin[dropped], end[dropped]), int(dropped.sum()), _SAMPLED_ROWS),
+    )
+    allowance = positive_duration("interval", times.interval) or 0
+    check_totals(_count_straddling_rows, spans, reads_stop, allowance)
 
 
-def _count_straddling_rows(totals: tuple[Range, RowSample], by_stop: bool, period: float) -> None:
-    """Given the range of the kept rows' (begin, end), and the same of the dropped rows."""
-    kept, dropped = totals
-    if kept.lowest is None or not dropped.n_rows:
+def _count_straddling_rows(spans: _SubsetSpans, reads_stop: bool, allowance: float) -> None:
+    """Warn of the dropped rows that reach more than ``allowance`` into the time that is kept."""
+    if spans.kept_begins.lowest is None or not spans.dropped.n_rows:
         return
-    spans = dropped.columns[0]
-    begin, end = spans.T
-    key = 1 if by_stop else 0
-    straddling = (spans[:, key] < kept.lowest[key]) & (end > kept.lowest[0] + period)
-    straddling |= (spans[:, key] > kept.highest[key]) & (begin < kept.highest[1] - period)
+    begin, end = spans.dropped.columns
+    # Which side of the cut a row lies on is judged by the column that the subset reads.
+    time_read = end if reads_stop else begin
+    kept_times = spans.kept_ends if reads_stop else spans.kept_begins
+    from_before = (time_read < kept_times.lowest) & (end > spans.kept_begins.lowest + allowance)
+    from_after = (time_read > kept_times.highest) & (begin < spans.kept_ends.highest - allowance)
     note_count(
-        round(straddling.mean() * dropped.n_rows),
+        round((from_before | from_after).mean() * spans.dropped.n_rows),
         "row",
         "subset drops {} whole, which reach into the time that it keeps. Who is followed then "
         "depends on when rows end, as they do at an event or a change of treatment, and that "
@@ -217,8 +119,66 @@ def _count_straddling_rows(totals: tuple[Range, RowSample], by_stop: bool, perio
     )
 
 
-def _refuse_split_people(labels: pd.Series, followed: Array, left_out: Array) -> None:
-    split = labels[left_out & labels.isin(labels[followed])].unique()
+def drop_incomplete_people(
+    source: TrialSource, status: str, missing_outcomes: MissingOutcomes, missing: str
+) -> None:
+    """Drop or refuse the rows with missing values, where each row is a person.
+
+    ``missing`` is the argument of that name.
+    """
+    if not missing_outcomes.in_any_unmarked_row:
+        # Every missing outcome is a loss to follow-up, and those people stay in the trial.
+        del source.required_columns[status]
+    dropped = drop_incomplete(source, missing, status, None)
+    check_totals(_dropped_people_diagnostics, (dropped, len(source.rows)))
+
+
+def _dropped_people_diagnostics(totals: tuple[MissingDataCounts, int]) -> list[Diagnostic]:
+    dropped, n_kept = totals
+    return dropped.diagnostics(n_kept)
+
+
+def keep_whole_histories(
+    source: TrialSource,
+    times: TimeColumns,
+    *,
+    outcome: OutcomeColumns,
+    presence: PresenceColumns,
+    time_varying: set[str],
+    subset_is_on_time: bool,
+) -> None:
+    """Drop padding and the rows after a subset, and keep the rows before it as history.
+
+    ``outcome``, ``presence`` and ``time_varying`` are passed to `find_padding`.
+    """
+    assert times.ids is not None
+    in_subset = source.in_follow_up
+    if in_subset.all() and not outcome.is_missing(source).any():
+        return
+    ids = source.get_column(times.ids)
+    rows = PersonTimes(pd.factorize(ids)[0], provisional_times(source, "start", times.start))
+    padding = find_padding(
+        source, rows, outcome=outcome, presence=presence, time_varying=time_varying
+    )
+    note_count(
+        np.count_nonzero(padding & in_subset),
+        "row",
+        "Left out {} without an outcome, before entry or after exit.",
+    )
+
+    follow_up = in_subset & ~padding
+    left_out = ~in_subset & ~padding
+    if not subset_is_on_time:
+        _refuse_split_people(ids, follow_up, left_out)
+    history = left_out & (rows.time < rows.first(follow_up))
+    if times.stop is not None:
+        history &= ~is_missing(source.get_column(times.stop))
+        _warn_of_dropped_events(source, times, outcome, rows, left_out & ~history)
+    source.keep_rows(follow_up | history)
+
+
+def _refuse_split_people(ids: pd.Series, follow_up: Array, left_out: Array) -> None:
+    split = ids[left_out & ids.isin(ids[follow_up])].unique()
     if len(split):
         raise ValueError(
             f"subset keeps only some of the rows of {Affected.ids(split)}, which would cut their "
@@ -227,20 +187,36 @@ def _refuse_split_people(labels: pd.Series, followed: Array, left_out: Array) ->
         )
 
 
-def _warn_of_lost_events(
-    source: TrialSource, clocks: TimeColumns, dropped: Array, status: str, options: ModelOptions
+def _warn_of_dropped_events(
+    source: TrialSource,
+    times: TimeColumns,
+    outcome: OutcomeColumns,
+    rows: PersonTimes,
+    dropped: Array,
 ) -> None:
     """An event on a row of no length belongs to the row before, which the subset may have kept."""
-    if clocks.start is None or clocks.stop is None or clocks.ids is None:
+    if times.start is None:
         return
-    begin = sort_key(f"start {clocks.start!r}", source.get_column(clocks.start))
-    end = sort_key(f"stop {clocks.stop!r}", source.get_column(clocks.stop))
-    person = pd.factorize(source.get_column(clocks.ids))[0]
-    at_exit = (begin == end) & (end == by_person("max", end, source.in_follow_up, person))
+    end = provisional_times(source, "stop", times.stop)
+    end_of_follow_up = PersonTimes(rows.person, end).last(source.in_follow_up)
+    instant_at_exit = (rows.time == end) & (end == end_of_follow_up)
     note_count(
-        np.count_nonzero(dropped & at_exit & has_event(source, status, options)),
+        np.count_nonzero(dropped & instant_at_exit & outcome.has_event(source)),
         "event",
         "subset drops {} on rows of no length, and keeps the time that led up to them, so the "
         "risks are too low. A trial can use such rows: keep them.",
         DataWarning,
     )
+
+
+def require_complete(source: TrialSource, names: list[str | None]) -> None:
+    """Refuse a missing value during follow-up in any of these columns. None is skipped."""
+    for name in names:
+        if name is None:
+            continue
+        missing = is_missing(source.get_column(name)) & source.in_follow_up
+        if missing.any():
+            raise ValueError(
+                f"{name!r} is missing in {format_rows(source.frame.index, missing)}. Every row of "
+                "follow-up needs it: fill it in."
+            )

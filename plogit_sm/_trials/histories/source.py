@@ -1,4 +1,9 @@
-"""A trial's data, with the columns that the trial supplies: arm, trial and the history terms."""
+"""A trial's data, together with the columns that the trial itself supplies.
+
+Formulas and conditions may name columns that the user's data lack: ``arm``, ``trial``,
+``previous``, ``treated`` and history terms such as ``lag(ldl)``. `TrialSource` lets them be
+registered like any other column. They get their values later, once there are periods and clones.
+"""
 
 import ast
 from typing import Any
@@ -14,76 +19,88 @@ from ..._types import Namespace
 from ..other_rows import is_row_function, refuse_other_rows
 from .history_terms import HistoryTerm, history_calls
 
-# The treatment in the period before, unless the data use the name.
+# The treatment in the period before, unless the data have a column of this name.
 PREVIOUS = "previous"
+# A clone's strategy and its time zero, which exist only after cloning.
+CLONE_COLUMNS = ("arm", "trial")
 
 
 class TrialSource(DataSource):
-    """Registers the ``supplied`` columns by name; they get their values once there are periods.
+    """A data source that also knows the names of the columns that a trial supplies.
 
     Attributes
     ----------
-    selection : (rows given,) bool
-        The rows that ``subset`` selects. Those of the same people before them are history.
-    renamed : list of str
-        The supplied names that the data had columns for. Those now end in an underscore.
+    in_subset : (rows given,) bool
+        The rows that ``subset`` selects. A selected person's earlier rows are kept as history.
+    supplied : list of str
+        The names of the supplied columns.
+    shadowed : list of str
+        The supplied names for which the data also have a column. An underscore has been added to
+        the name of the data's column.
     history_terms : dict
-        Each history term, by the name of its column, with those inside it first.
+        Each history term, by the name of its column. A term comes after any that it contains.
     ids : str or None
-        The column that tells people apart.
-    examples : DataFrame or None
-        Some of everyone's rows, if the user has a function with the name of a history term.
+        The column that identifies people.
+    example_rows : DataFrame or None
+        A sample of everyone's rows. It is needed only if the user has a function with the name of
+        a history term, to find out whether that function works row by row.
     """
 
-    def __init__(self, frame: pd.DataFrame, examples: pd.DataFrame | None) -> None:
+    def __init__(self, frame: pd.DataFrame, example_rows: pd.DataFrame | None) -> None:
         super().__init__(frame)
-        self.examples = examples
-        self.selection = np.ones(len(frame), dtype=bool)
+        self.example_rows = example_rows
+        self.in_subset = np.ones(len(frame), dtype=bool)
         self.supplied: list[str] = []
-        self.renamed: list[str] = []
+        self.shadowed: list[str] = []
         self.history_terms: dict[str, HistoryTerm] = {}
         self.ids: str | None = None
 
     @property
     def in_follow_up(self) -> Array:
-        """Mark the rows of follow-up among those in use."""
-        return self.selection[self.rows]
+        """Mark the rows in use that are follow-up, and not earlier history."""
+        return self.in_subset[self.rows]
 
     @property
     def names(self) -> list[Any]:
         return [*super().names, *self.supplied]
 
+    @property
+    def model_columns(self) -> list[str]:
+        """The columns that the formulas and the other arguments have registered so far."""
+        return [*self.required_columns, *self.optional_columns]
+
     def get_column(self, name: str) -> pd.Series:
+        """Return a column. A supplied one has no values yet, so zeros stand in for it."""
         if name in self.supplied:
             return pd.Series(np.zeros(len(self.rows), dtype=np.int8), self.frame.index)
         return super().get_column(name)
 
     def align(self, label: str, values: Any) -> pd.Series:
-        """Also take values for the selected rows alone, which leave the history blank."""
+        """Also accept values for the rows of follow-up alone, and leave the history missing."""
         try:
             return super().align(label, values)
         except ValueError:
             if self.in_follow_up.all():
                 raise
         series = self.where(self.in_follow_up).align(label, values)
-        series = series.set_axis(self.in_follow_up.nonzero()[0]).reindex(range(len(self.rows)))
-        return series.set_axis(self.frame.index)
+        series = series.set_axis(self.in_follow_up.nonzero()[0])
+        return series.reindex(range(len(self.rows))).set_axis(self.frame.index)
 
     def supply(self, name: str) -> None:
-        """Reserve a name, and move a column that has it out of the way."""
+        """Reserve a name for a supplied column, and rename any column of the data that has it."""
         if name in self.names:
-            spare = f"{name}_"
-            while spare in self.names:
-                spare += "_"
-            self.frame = self.frame.rename(columns={name: spare})
-            levels = [spare if level == name else level for level in self.frame.index.names]
+            new_name = f"{name}_"
+            while new_name in self.names:
+                new_name += "_"
+            self.frame = self.frame.rename(columns={name: new_name})
+            levels = [new_name if level == name else level for level in self.frame.index.names]
             self.frame.index = self.frame.index.set_names(levels)
-            self.renamed.append(name)
+            self.shadowed.append(name)
         self.supplied.append(name)
 
     def refuse_ambiguous(self, names: list[str]) -> None:
-        """Refuse a name in use that could mean the trial's column or the data's."""
-        ambiguous = [name for name in self.renamed if name in names]
+        """Refuse any of these names that could mean either a supplied column or the data's."""
+        ambiguous = [name for name in self.shadowed if name in names]
         if ambiguous:
             name = ambiguous[0]
             raise ValueError(
@@ -95,46 +112,58 @@ class TrialSource(DataSource):
         self, code: str, namespace: Namespace, reserved: tuple[str, ...] = ()
     ) -> Expression:
         if code not in self.names:
-            self.declare(parse_or_none(code), namespace)
+            self.supply_history_terms(parse_or_none(code), namespace)
         expression = super().register_expression(code, namespace, reserved)
         refuse_other_rows(expression, self, self.ids)
         return expression
 
-    def declare(self, tree: ast.expr | None, namespace: Namespace) -> None:
-        """Make a column of each history term in some code."""
+    def supply_history_terms(self, tree: ast.expr | None, namespace: Namespace) -> None:
+        """Make a supplied column of each history term in some parsed code."""
         for call in history_calls(tree):
             name = ast.unparse(call)
             if name in self.history_terms or self._calls_users_function(call, namespace):
                 continue
             if name not in self.names:
-                self.history_terms[name] = HistoryTerm.read(call, namespace)
+                self.history_terms[name] = HistoryTerm.from_call(call, namespace)
                 self.supplied.append(name)
 
     def _calls_users_function(self, call: ast.Call, namespace: Namespace) -> bool:
-        """A function of the user's keeps its name, unless it is itself a try at a history term."""
-        if self.examples is None or not callable(namespace.get(ast.unparse(call.func))):
-            return False
-        return is_row_function(ast.unparse(call), self.examples, namespace)
+        """Whether a call such as ``lag(x)`` means the user's function of that name.
 
-    def columns_behind(self, names: list[str], namespace: Namespace) -> list[str]:
+        It does if that function works row by row. One that reads other rows is the user's attempt
+        at the same history term, and the history term is used in its place.
+        """
+        function = namespace.get(ast.unparse(call.func))
+        if self.example_rows is None or not callable(function):
+            return False
+        return is_row_function(ast.unparse(call), self.example_rows, namespace)
+
+    def columns_read(self, condition: str, namespace: Namespace) -> list[str]:
+        """Return the columns and history terms that a condition names.
+
+        They are not registered as needed, since a condition may be missing where it is not read.
+        """
+        tree = None if condition in self.names else parse_condition(condition)
+        variables = with_locals(tree, namespace)
+        self.supply_history_terms(tree, variables)
+        code = condition if tree is None else vectorised(tree, condition)
+
+        required_before = dict(self.required_columns)
+        optional_before = dict(self.optional_columns)
+        expression = super().register_expression(code, variables)
+        self.required_columns = required_before
+        self.optional_columns = optional_before
+
+        refuse_other_rows(expression, self, self.ids, shown=condition)
+        return expression.columns
+
+    def underlying_columns(self, names: list[str], namespace: Namespace) -> list[str]:
         """Replace the history terms among some names by the columns that they read."""
         columns: list[str] = []
         for name in names:
-            if name not in self.history_terms:
+            if name in self.history_terms:
+                inner = self.columns_read(self.history_terms[name].argument, namespace)
+                columns += self.underlying_columns(inner, namespace)
+            else:
                 columns.append(name)
-                continue
-            expression = self.row_expression(self.history_terms[name].argument, namespace)
-            columns += self.columns_behind(expression.columns, namespace)
         return columns
-
-    def row_expression(self, condition: str, namespace: Namespace) -> Expression:
-        """Read a condition as one expression, without registering its columns as needed."""
-        tree = None if condition in self.names else parse_condition(condition)
-        variables = with_locals(tree, namespace)
-        self.declare(tree, variables)
-        code = condition if tree is None else vectorised(tree, condition)
-        registered = dict(self.required_columns), dict(self.optional_columns)
-        expression = super().register_expression(code, variables)
-        self.required_columns, self.optional_columns = registered
-        refuse_other_rows(expression, self, self.ids, shown=condition)
-        return expression

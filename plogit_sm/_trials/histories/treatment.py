@@ -1,6 +1,11 @@
-"""Reads the treatment: its levels, the spells for which it is constant, and what came before."""
+"""The treatment's levels, the treatment before people's first rows, and that in each period.
 
-from collections.abc import Hashable, Iterator
+Within the package a treatment is a small integer, its *code*: the position of its value among the
+`TreatmentLevels`. Two further codes stand for no level. `MISSING` is a treatment that a row leaves
+blank, and `TreatmentLevels.unknown` is a prior treatment that nobody knows.
+"""
+
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,50 +14,68 @@ import pandas as pd
 from ..._arrays import Array
 from ..._data.columns.cleaning import clean_column, encode_levels, is_categorical, is_missing
 from ..._data.columns.label_checks import check_labels
-from ..._data.columns.levels import ObservedLevels, codes_among
+from ..._data.columns.levels import ObservedLevels
 from ..._data.columns.table import ColumnTable
 from ..._data.follow_up.status import MAX_CAUSES
 from ..._data.source import DataSource
-from ..._messages.checks import Diagnostic, check_totals, note_count
 from ..._messages.formatting import (
     decode_bytes,
     did_you_mean,
-    format_count,
     format_list,
     format_rows,
     python_scalar,
 )
-from ...exceptions import DataWarning
-from .timeline import Timeline
+
+MISSING = -1
+# The value of prior_treatment= that says that it is not known.
+UNKNOWN = "unknown"
+# The column that treated_from= makes.
+TREATED = "treated"
+# Unless the user says otherwise, the prior treatment is guessed to be the lowest level.
+GUESSED_CODE = 0
+# A message lists at most this many of the treatment's levels.
+_LEVELS_SHOWN = 12
 
 
 @dataclass(frozen=True)
 class TreatmentColumns:
-    """The column of the treatment, or else of the time ``since`` which it is taken.
+    """The arguments that describe the treatment, with their columns named.
 
-    ``prior`` is the argument ``prior_treatment``, and ``prior_column`` any column that it names.
+    Attributes
+    ----------
+    name : str
+        The treatment's column. With ``treated_from`` it is the supplied column "treated".
+    treated_from : str or None
+        The column of the time at which each person's treatment began.
+    prior : object
+        The argument ``prior_treatment``, or None if that was an array or was not given.
+    prior_column : str or None
+        The column that ``prior_treatment`` names or was given as.
+    ties : {"event", "treatment"} or None
+        What came first if the treatment changes at the very time of the event.
     """
 
     name: str
-    since: str | None
+    treated_from: str | None
     prior: Hashable
     prior_column: str | None
     ties: str | None
 
 
-# The code of a treatment that the data leave blank.
-MISSING = -1
-UNKNOWN = "unknown"
-# The column that treated_from makes.
-TREATED = "treated"
-
-
 @dataclass(frozen=True)
 class TreatmentLevels:
-    """The values of the treatment ``name``, whose codes are their positions.
+    """The values that the treatment can have, in the order of their codes.
 
-    One more code, ``unknown``, stands for a treatment before entry that nobody knows.
-    Text is ``alphabetical``, and a categorical is in its own order, which may be ``ordered``.
+    Attributes
+    ----------
+    name : str
+        The treatment's column.
+    labels : list
+        The values.
+    alphabetical : bool
+        Whether they are text, and so are in alphabetical order.
+    ordered : bool
+        Whether they come from an ordered categorical.
     """
 
     name: str
@@ -62,72 +85,172 @@ class TreatmentLevels:
 
     @property
     def unknown(self) -> int:
+        """The code of a prior treatment that is not known."""
         return len(self.labels)
 
     @property
     def previous_labels(self) -> list[Hashable]:
-        """A label for each code that the previous treatment can have."""
-        return [*self.labels, f"({UNKNOWN})" if UNKNOWN in self.labels else UNKNOWN]
+        """A label for each code that the previous treatment can have, `unknown` included."""
+        unknown_label = f"({UNKNOWN})" if UNKNOWN in self.labels else UNKNOWN
+        return [*self.labels, unknown_label]
 
-    def values(self, codes: Array) -> pd.Series:
-        """Return a column of the treatment, which is missing where it is blank or unknown."""
-        known = (codes != MISSING) & (codes != self.unknown)
+    @property
+    def is_zero_one(self) -> bool:
+        return self.labels == [0, 1]
+
+    def listed(self) -> str:
+        """List the levels, for a message."""
+        return format_list(self.labels, _LEVELS_SHOWN)
+
+    def decode(self, codes: Array) -> pd.Series:
+        """Turn codes into a column of the treatment. It is missing for a code that is no level."""
+        is_level = (codes != MISSING) & (codes != self.unknown)
         labels = pd.Index(self.labels, tupleize_cols=False)
-        if labels.dtype.kind in "fi" and known.all():
+        are_numbers = labels.dtype.kind in "fi"
+        if are_numbers and is_level.all():
             return pd.Series(labels.to_numpy()[codes])
-        if labels.dtype.kind in "fi":
+        # Both MISSING, which is -1, and `unknown` index the value that is appended to the labels.
+        if are_numbers:
             return pd.Series(np.append(labels.to_numpy(), np.nan)[codes])
-        codes = np.where(known, codes, MISSING)
         if self.alphabetical:
             return pd.Series(np.append(labels.to_numpy(), np.array([None]))[codes], dtype=object)
+        codes = np.where(is_level, codes, MISSING)
         return pd.Series(pd.Categorical.from_codes(codes, labels, self.ordered))
 
 
-@dataclass
-class Spells:
-    """Spans ``(begin, end]`` within a ``row``, in each of which one treatment is ``taken``.
+@dataclass(frozen=True)
+class ObservedTreatments:
+    """The values that some people's treatments have. These add up to everyone's.
 
-    They come person by person, in order of time. All arrays have the shape (spells,).
+    Attributes
+    ----------
+    levels : ObservedLevels
+    alphabetical, ordered : bool
+        Whether the column holds text, and whether it is an ordered categorical.
     """
 
-    row: Array
-    person: Array
-    begin: Array
-    end: Array
-    taken: Array
+    levels: ObservedLevels
+    alphabetical: bool
+    ordered: bool
 
-    def take(self, chosen: Array) -> "Spells":
-        return Spells(*(values[chosen] for values in vars(self).values()))
+    @classmethod
+    def of(cls, source: DataSource, name: str) -> "ObservedTreatments | None":
+        """Return None if the treatment is missing in every row."""
+        series = source.get_column(name)
+        known = ~is_missing(series)
+        if not known.any():
+            return None
+        table = ColumnTable({}, series.index[known])
+        table.add(name, series if known.all() else series[known])
+        check_labels(name, table, as_factor=True)
+        labels = ObservedLevels.of(table.columns[name]).labels
+        return cls(
+            levels=ObservedLevels(labels, table.declared_levels.get(name)),
+            alphabetical=name in table.text_columns,
+            ordered=bool(is_categorical(series) and series.cat.ordered),
+        )
 
-    @property
-    def opens(self) -> Array:
-        return np.append(True, self.person[1:] != self.person[:-1])
 
-    @property
-    def closes(self) -> Array:
-        return np.roll(self.opens, -1)
-
-    @property
-    def changes(self) -> Array:
-        """Mark the spells whose treatment is known to differ from that of the one before."""
-        before = np.roll(self.taken, 1)
-        known = (self.taken != MISSING) & (before != MISSING)
-        return ~self.opens & known & (self.taken != before)
+def treatment_levels(
+    columns: TreatmentColumns, observed: ObservedTreatments | None
+) -> TreatmentLevels:
+    """Return the treatment's levels, given the values that everyone's treatments have."""
+    name = columns.name
+    if columns.treated_from is not None:
+        return TreatmentLevels(name, [0, 1])
+    if observed is None:
+        raise ValueError(f"The treatment {name!r} is missing in every row.")
+    labels = observed.levels.labels
+    # The treatment model is multinomial, with a cause for each level.
+    if len(labels) > MAX_CAUSES:
+        raise ValueError(
+            f"The treatment {name!r} has {len(labels):,} values; the limit is {MAX_CAUSES}. "
+            "Merge some, or check that this is the right column."
+        )
+    if all(label in (0, 1) for label in labels):
+        labels = [0, 1]
+    return TreatmentLevels(name, labels, observed.alphabetical, observed.ordered)
 
 
 @dataclass(frozen=True)
 class PriorTreatment:
-    """By person: the ``code`` of the treatment before their first row, and if it is a guess."""
+    """Each person's treatment before their first row.
+
+    Attributes
+    ----------
+    code : (people,) int
+    guessed : (people,) bool
+        Whether the code is only the default, because neither the user nor the data say what it was.
+    """
 
     code: Array
     guessed: Array
 
+    @classmethod
+    def stated(cls, code: Array) -> "PriorTreatment":
+        return cls(code, guessed=np.zeros(len(code), dtype=bool))
+
+
+def read_prior_treatment(
+    source: DataSource, columns: TreatmentColumns, levels: TreatmentLevels, first_rows: Array
+) -> PriorTreatment:
+    """Read ``prior_treatment`` as a level, or else as a column, or else as "unknown".
+
+    ``first_rows`` has the position of each person's first row.
+    """
+    n_people = len(first_rows)
+    given = decode_bytes(python_scalar(columns.prior))
+    if given is None and columns.prior_column is None:
+        code = np.full(n_people, GUESSED_CODE, dtype=np.int8)
+        return PriorTreatment(code, guessed=np.ones(n_people, dtype=bool))
+
+    if given in levels.labels:
+        code = np.full(n_people, levels.labels.index(given), dtype=np.int8)
+    elif columns.prior_column is not None:
+        series = source.get_column(columns.prior_column).iloc[first_rows]
+        code = _prior_codes(series, columns.prior_column, levels)
+    elif given == UNKNOWN:
+        code = np.full(n_people, levels.unknown, dtype=np.int8)
+    else:
+        raise ValueError(
+            f"prior_treatment={given!r} is not a column, nor one of the levels of "
+            f"{levels.name!r}, {levels.listed()}."
+            f"{did_you_mean(given, [*levels.labels, *source.names])} If people had none of those, "
+            f'as when they choose between two drugs at entry, pass "{UNKNOWN}".'
+        )
+    return PriorTreatment.stated(code)
+
+
+def _prior_codes(series: pd.Series, name: str, levels: TreatmentLevels) -> Array:
+    """Code a column of prior treatments, in which a missing value is an unknown treatment."""
+    known = ~is_missing(series)
+    label_numbers, labels = encode_levels(clean_column(series[known]))
+    code_of = {label: code for code, label in enumerate(levels.previous_labels)}
+    is_invalid = np.array([label not in code_of for label in labels], dtype=bool)
+    if is_invalid.any():
+        invalid = format_list(label for label in labels if label not in code_of)
+        rows = format_rows(series.index[known], is_invalid[label_numbers])
+        raise ValueError(
+            f"prior_treatment {name!r} is {invalid} in {rows}, but the levels of {levels.name!r} "
+            f"are {levels.listed()}. Use those, or leave it missing where it is unknown."
+        )
+    codes = np.full(len(series), levels.unknown, dtype=np.int8)
+    codes[known] = np.array([code_of[label] for label in labels], dtype=np.int8)[label_numbers]
+    return codes
+
 
 @dataclass
 class TreatmentHistory:
-    """By period: the code of the level ``taken``, and of the ``previous`` period's.
+    """The treatment in each of some people's `Periods`.
 
-    ``prior`` is what `previous` holds in each person's first period.
+    Attributes
+    ----------
+    levels : TreatmentLevels
+    taken : (periods,) int
+        The code of the treatment in the period.
+    previous : (periods,) int
+        The code in the period before. In a person's first period it is the prior treatment.
+    prior : PriorTreatment
     """
 
     levels: TreatmentLevels
@@ -136,185 +259,19 @@ class TreatmentHistory:
     prior: PriorTreatment
 
     @classmethod
-    def by_period(
-        cls, levels: TreatmentLevels, taken: Array, prior: PriorTreatment, bounds: Array
+    def of(
+        cls, levels: TreatmentLevels, taken: Array, prior: PriorTreatment, first_periods: Array
     ) -> "TreatmentHistory":
+        """``first_periods`` has the position of each person's first period."""
         previous = np.roll(taken, 1)
-        previous[bounds[:-1]] = prior.code
+        previous[first_periods] = prior.code
         return cls(levels, taken, previous, prior)
 
     @property
     def name(self) -> str:
         return self.levels.name
 
-    def code_of(self, level: Hashable, arm: Hashable, role: str) -> int:
-        labels = self.levels.labels
-        if decode_bytes(level) not in labels:
-            raise ValueError(
-                f"Nobody follows the strategy {arm!r}: it needs {self.name!r} to be {level!r}, but "
-                f"that is only ever {format_list(labels, 12)}. Set the Strategy's {role}."
-            )
-        return labels.index(decode_bytes(level))
-
-    def with_another_guess(self, bounds: Array) -> "TreatmentHistory":
-        """Take the second level, and not the first, as the treatment that was guessed."""
-        code = np.where(self.prior.guessed, 1, self.prior.code)
-        return self.by_period(self.levels, self.taken, replace(self.prior, code=code), bounds)
-
-
-@dataclass(frozen=True)
-class SeenTreatments:
-    """The levels of a column of treatments, and whether they are text or ordered."""
-
-    levels: ObservedLevels
-    alphabetical: bool
-    ordered: bool
-
-    @classmethod
-    def of(cls, source: DataSource, name: str) -> "SeenTreatments | None":
-        series = source.get_column(name)
-        known = ~is_missing(series)
-        if not known.any():
-            return None
-        table = ColumnTable({}, series.index[known])
-        table.add(name, series if known.all() else series[known])
-        check_labels(name, table, as_factor=True)
-        levels = ObservedLevels(
-            ObservedLevels.of(table.columns[name]).labels, table.declared_levels.get(name)
-        )
-        return cls(
-            levels, name in table.text_columns, is_categorical(series) and bool(series.cat.ordered)
-        )
-
-
-def treatment_levels(name: str, seen: SeenTreatments | None) -> TreatmentLevels:
-    if seen is None:
-        raise ValueError(f"The treatment {name!r} is missing in every row.")
-    labels = seen.levels.labels
-    if len(labels) > MAX_CAUSES:
-        raise ValueError(
-            f"The treatment {name!r} has {len(labels):,} values; the limit is {MAX_CAUSES}. "
-            "Merge some, or check that this is the right column."
-        )
-    if all(label in (0, 1) for label in labels):
-        labels = [0, 1]
-    return TreatmentLevels(name, labels, seen.alphabetical, seen.ordered)
-
-
-def spells_of_column(source: DataSource, levels: TreatmentLevels, timeline: Timeline) -> Spells:
-    """Make a spell of each row."""
-    series = source.get_column(levels.name)
-    known = ~is_missing(series)
-    taken = np.full(len(series), MISSING, dtype=np.int8)
-    taken[known] = codes_among(
-        clean_column(series if known.all() else series[known]), levels.labels
-    )
-    return _row_spells(timeline, taken)
-
-
-def spells_from_time(since: Array, timeline: Timeline) -> Spells:
-    """Make a spell of each row, and split the one in which treatment begins.
-
-    ``since`` has that time for each row. At the end of the last row, it makes a spell of no length.
-    """
-    slack = timeline.slack
-    at_exit = timeline.people.is_last(len(since)) & (np.abs(since - timeline.end) <= slack)
-    treated = (since <= timeline.begin + slack) & ~at_exit
-    splits = at_exit | (~treated & (since < timeline.end - slack))
-    rows = _row_spells(timeline, treated.astype(np.int8))
-    copies = 1 + splits[rows.row]
-    spells = rows.take(np.repeat(np.arange(len(copies)), copies))
-    second = (np.cumsum(copies) - 1)[copies > 1]
-    spells.begin[second] = spells.end[second - 1] = since[spells.row[second]]
-    spells.taken[second] = 1
-    return spells
-
-
-def _row_spells(timeline: Timeline, taken: Array) -> Spells:
-    people = timeline.people
-    row = timeline.order.astype(np.int32)
-    person = people.broadcast_to_rows(np.arange(len(people), dtype=np.int32))[row]
-    return Spells(row, person, timeline.begin[row], timeline.end[row], taken[row])
-
-
-def resolve_instants(
-    spells: Spells, timeline: Timeline, has_event: Array, ties: str | None
-) -> Spells:
-    """Drop the spells of no length, apart from a treatment that came just before the event.
-
-    ``has_event`` is by person. Someone who has no other spell keeps their last.
-    """
-    instant = spells.end - spells.begin <= timeline.slack
-    if not instant.any():
-        return spells
-    tied = instant & spells.closes & spells.changes & has_event[spells.person]
-    check_totals(_tie_findings, np.count_nonzero(tied), ties)
-    kept = ~instant | (tied & (ties == "treatment"))
-    has_spell = np.bincount(spells.person, kept) > 0
-    candidates = (~tied & ~has_spell[spells.person]).nonzero()[0]
-    last_candidate = np.diff(spells.person[candidates], append=-1) != 0
-    kept[candidates[last_candidate]] = True
-    n_momentary = np.count_nonzero(~has_spell)
-    note_count(n_momentary, "row", "A time of 0 counts in the first period: {}.", DataWarning)
-    return spells.take(kept)
-
-
-def _tie_findings(n_tied: int, ties: str | None) -> Iterator[Diagnostic]:
-    found = (
-        f"For {format_count(n_tied, 'person', 'people')} the treatment changes at the very time of the "
-        "event."
-    )
-    if n_tied and ties is not None:
-        yield f"{found} The {ties} is taken to have come first.", None
-    elif n_tied:
-        yield (
-            f"{found} The event is taken to have come first, as when it prompts a prescription. "
-            'Pass ties="event" if that is so, or ties="treatment" if it followed, as a death in '
-            "surgery does.",
-            DataWarning,
-        )
-
-
-def read_prior(
-    given: Hashable,
-    column: str | None,
-    source: DataSource,
-    levels: TreatmentLevels,
-    first_rows: Array,
-) -> PriorTreatment:
-    """Read ``prior_treatment``: a level, or else a ``column``, or else "unknown"."""
-    n_people = len(first_rows)
-    given = decode_bytes(python_scalar(given))
-    if given is None and column is None:
-        return PriorTreatment(np.zeros(n_people, dtype=np.int8), np.ones(n_people, dtype=bool))
-    if given in levels.labels:
-        code = np.full(n_people, levels.labels.index(given), dtype=np.int8)
-    elif column is not None:
-        code = _prior_from_column(source.get_column(column).iloc[first_rows], column, levels)
-    elif given == UNKNOWN:
-        code = np.full(n_people, levels.unknown, dtype=np.int8)
-    else:
-        raise ValueError(
-            f"prior_treatment={given!r} is not a column, nor one of the levels of "
-            f"{levels.name!r}, {format_list(levels.labels, 12)}."
-            f"{did_you_mean(given, [*levels.labels, *source.names])} If people had none of those, "
-            f'as when they choose between two drugs at entry, pass "{UNKNOWN}".'
-        )
-    return PriorTreatment(code, np.zeros(n_people, dtype=bool))
-
-
-def _prior_from_column(series: pd.Series, name: str, levels: TreatmentLevels) -> Array:
-    known = ~is_missing(series)
-    codes, labels = encode_levels(clean_column(series[known]))
-    positions = {label: code for code, label in enumerate(levels.previous_labels)}
-    strange = np.array([label not in positions for label in labels], dtype=bool)
-    if strange.any():
-        raise ValueError(
-            f"prior_treatment {name!r} is "
-            f"{format_list(label for label in labels if label not in positions)} in "
-            f"{format_rows(series.index[known], strange[codes])}, but the levels of {levels.name!r} "
-            f"are {format_list(levels.labels, 12)}. Use those, or leave it missing where it is unknown."
-        )
-    code = np.full(len(series), levels.unknown, dtype=np.int8)
-    code[known] = np.array([positions[label] for label in labels], dtype=np.int8)[codes]
-    return code
+    def with_another_guess(self, first_periods: Array) -> "TreatmentHistory":
+        """Return the history with the second level, not the lowest, as the guessed prior one."""
+        code = np.where(self.prior.guessed, GUESSED_CODE + 1, self.prior.code)
+        return self.of(self.levels, self.taken, replace(self.prior, code=code), first_periods)
