@@ -206,7 +206,7 @@ class ResultsBase(Saveable, LikelihoodModelResults):
         """
         other_alone = other is not None and r_matrix is None
         if other_alone or (r_matrix is not None and column is not None):
-            raise ValueError("Give column, or r_matrix with an optional other.")
+            raise ValueError("Give column= or r_matrix=, but not both. other= needs r_matrix=.")
         fitted = self._fitted
         if scale is None:
             scale = 1.0

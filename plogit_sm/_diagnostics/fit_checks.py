@@ -77,8 +77,8 @@ def convergence_diagnostics(spec: ModelSpec, fit: LikelihoodFit) -> Iterator[Dia
     """Warn if the optimiser stopped short of a maximum, or if there is no finite one."""
     if fit.status == "stopped":
         yield (
-            f"The fit did not converge in {format_count(fit.iterations, 'iteration')}, so its "
-            "estimates are not the maximum. Raise maxiter, or simplify the model.",
+            f"The fit did not converge in {format_count(fit.iterations, 'iteration')}, so these "
+            "are not the maximum likelihood estimates. Raise maxiter, or simplify the model.",
             ConvergenceWarning,
         )
     elif fit.status != "converged":
@@ -111,8 +111,8 @@ def _aliased_columns(spec: ModelSpec, layout: ParameterLayout) -> Iterator[Diagn
     names = spec.names(layout.aliased())
     if names:
         yield (
-            f"Dropped {format_count(len(names), 'column')} that time, strata or earlier columns "
-            f"already span: {format_list(names, 12)}.",
+            f"Dropped {format_count(len(names), 'column')} because of collinearity with time, "
+            f"strata or earlier columns: {format_list(names, 12)}.",
             AliasedColumnWarning,
         )
 
@@ -283,8 +283,8 @@ def _groups_in_one_cluster(
         n_seen = len(seen) if isinstance(seen, set) else seen
         if n_seen == 1:
             yield (
-                f"Everyone with {strata.group_tags(group)[0]} is in one cluster, so the sandwich "
-                "sees no variance in that model, and standard errors are far too small. Each level "
-                "of by needs several clusters.",
+                f"Everyone with {strata.group_tags(group)[0]} is in one cluster, so the robust "
+                "variance of that model cannot be estimated, and its standard errors are far too "
+                "small. Each level of by needs several clusters.",
                 DataWarning,
             )

@@ -149,8 +149,8 @@ def _unmarked_period_diagnostics(description: First[str] | None) -> Iterator[Dia
         yield (
             f"These look like person-periods: {description.value} end at different times, and only "
             "the last has the event. But each row counts as a person followed from time 0, so the "
-            "risks are far too low. Give one row for each person, their last; or pass the person "
-            "as ids=, and the start of each row as entry=.",
+            "risks are far too low. Keep only each person's last row, or pass the person as "
+            "ids= and the start of each row as entry=.",
             DataWarning,
         )
 

@@ -169,8 +169,10 @@ class AnalysisWithoutData:
     protocol: TrialProtocol | None
 
     def require_data(self, purpose: str) -> Analysis:
-        why = "stayed in Dask" if LEFT_IN_DASK in self.notes else "remove_data() took out"
-        raise ValueError(f"{purpose} needs the data, which {why}. Fit the model again.")
+        raise ValueError(
+            f"{purpose} needs the data, which these results do not hold. Either remove_data() took "
+            "them out, or they stayed in Dask when the results were saved. Fit the model again."
+        )
 
     def require_in_memory(self, purpose: str, remedy: str = "") -> AnalysisRows:
         return self.require_data(purpose).require_in_memory(purpose)

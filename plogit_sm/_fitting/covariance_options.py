@@ -127,7 +127,8 @@ class CovarianceOptions:
             return []
         return [
             f"With few {self.unit_name} ({self.n_units:,.0f}) and no small-sample correction, the "
-            'sandwich is likely too small. Consider fit(cov_type="bias_reduced", use_t=True).'
+            "robust standard errors are likely too small. Consider "
+            'fit(cov_type="bias_reduced", use_t=True).'
         ]
 
 
@@ -146,9 +147,9 @@ def _cluster_factor(n_units: float, n_cells: float, n_coefficients: int) -> floa
 def _check_degrees_of_freedom(sample_size: float, n_coefficients: int, n_units: float) -> None:
     if sample_size <= n_coefficients or n_units < 2:
         raise ValueError(
-            f"This correction divides by {sample_size:,.0f} less the {n_coefficients:,} "
-            'coefficients, which is not positive. Use cov_type="bias_reduced", or a smooth '
-            "time_model."
+            f"This small-sample correction divides by the sample size ({sample_size:,.0f}) minus "
+            f"the number of coefficients ({n_coefficients:,}), which is not positive. Use "
+            'cov_type="bias_reduced", or a smooth time_model.'
         )
 
 

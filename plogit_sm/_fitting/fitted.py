@@ -40,7 +40,7 @@ _MAX_STORED = 2_000
 _QUICK_COVARIANCE = 1e11
 _NO_TIME_STANDARD_ERRORS = (
     "The time terms have no standard errors here, since the Dask cluster had closed. To keep them, "
-    "ask for bse, or save, while it runs."
+    "ask for bse or save the results while the cluster is running."
 )
 
 
@@ -213,7 +213,7 @@ class FittedAnalysis:
             return ModelBasedCovariance(self.fit)
         return self.sandwich
 
-    @working("Estimating errors")
+    @working("Estimating standard errors")
     def _compute_cov(self, contrasts: Array) -> Array:
         """Return what `contrast_cov` does, from the data and without regard to separation."""
         if contrasts.shape[1] == 0:
@@ -260,7 +260,7 @@ class FittedAnalysis:
         return self.contrast_cov(unit_vectors(len(self.params), positions))
 
     @cached_property
-    @working("Estimating errors")
+    @working("Estimating standard errors")
     def variances(self) -> Array:
         if self.stored is not None:
             return self.stored.variances

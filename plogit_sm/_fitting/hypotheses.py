@@ -235,7 +235,10 @@ def t_test_pairwise(
     pairs = dict(_pairwise_contrasts(fitted, level_names, design_rows))
     inestimable = [name for name, contrast in pairs.items() if contrast is None]
     if inestimable:
-        warn(f"The data cannot compare {format_list(inestimable)}; left out.", AliasedColumnWarning)
+        warn(
+            f"The data cannot compare {format_list(inestimable)}, so the table leaves them out.",
+            AliasedColumnWarning,
+        )
     names = [name for name, contrast in pairs.items() if contrast is not None]
     contrasts = np.array([pairs[name] for name in names])
 

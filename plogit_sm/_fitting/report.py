@@ -78,7 +78,7 @@ def _truncation_notes(analysis: Analysis) -> list[str]:
         if model.truncate is not None:
             lower, upper = model.truncate
             notes.append(
-                f"{model.name} is capped at its quantiles {lower:g} and {upper:g}; the variance "
-                "treats the caps as fixed."
+                f"{model.name} is truncated at its {lower:g} and {upper:g} quantiles. The standard "
+                "errors treat those cut-offs as fixed."
             )
     return notes

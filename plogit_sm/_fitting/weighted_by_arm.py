@@ -109,7 +109,7 @@ def _check_design(rows: AnalysisRows) -> None:
     problem = _unsupported_design(rows)
     if problem is not None:
         raise ValueError(
-            "doubly_robust is for a treatment at time 0 and one row a person, but this fit "
+            "doubly_robust is for a treatment at time 0 and one row per person, but this fit "
             f"{problem}. Use g-computation or weights alone."
         )
     if rows.weight_rows:
@@ -153,8 +153,8 @@ def _treatment_column(
     expression = reader.source.register_expression(code, reader.namespace)
     if not expression.is_bare_column or expression.columns[0] not in outcome_columns:
         raise ValueError(
-            f"The left of {treatment.formula!r} must be the bare name of a column that the outcome "
-            "model uses, in its formula or as by=."
+            f"The left-hand side of {treatment.formula!r} must be the bare name of a column that "
+            "the outcome model uses, in its formula or as by=."
         )
     return expression.columns[0]
 

@@ -57,7 +57,10 @@ class ModelSpec(OutcomeDefinition):
         if self.causes is None:
             raise ValueError("cause= is for competing events; fit them with PooledMNLogit.")
         if measure == "survival":
-            raise ValueError("Survival is free of all events, and takes no cause=. Use the risk.")
+            raise ValueError(
+                "Survival means being free of all events, so it takes no cause=. For one cause, "
+                "ask for the risk."
+            )
         causes = [decode_bytes(label) for label in self.causes]
         if not isinstance(cause, Hashable) or decode_bytes(cause) not in causes:
             raise ValueError(f"cause={cause!r} is not one of {format_list(self.causes, 20)}.")

@@ -149,8 +149,9 @@ class Strata:
             group, level = divmod(combined[unseen][0], n_levels)
             example = " with ".join(self._tags(group, level))
             raise ValueError(
-                f"Nobody in the fit had {example}, as {format_rows(table.index, unseen)} "
-                "would. Merge strata, or standardise to the other rows with subset=."
+                f"Nobody in the fit had {example}, so there is no baseline hazard for "
+                f"{format_rows(table.index, unseen)}. Merge strata, or standardise to the other "
+                "rows with subset=."
             )
         return stratum
 
