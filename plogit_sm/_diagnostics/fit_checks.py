@@ -2,8 +2,6 @@
 
 `check_analysis` runs once, when a model is made. `convergence_diagnostics` and `cluster_notes` run
 after each fit. Every warning is also kept as a note, which the summary prints.
-
-See "Checks of a fit" in docs/method.md.
 """
 
 from collections.abc import Iterator
