@@ -22,7 +22,6 @@ from ._estimand_methods import EstimandMethods
 from ._estimands.arithmetic import same_fit
 from ._estimands.curve_values import CurveValues
 from ._estimands.estimation import estimate_curve
-from ._estimands.questions import AVERAGED_OVER
 from ._estimators.interface import Estimator
 from ._fitting.analysis import Analysis
 from ._fitting.fitted import FittedAnalysis
@@ -259,9 +258,11 @@ def _model_description(estimator: Estimator) -> dict[str, object]:
 
 def _curve_description(values: CurveValues) -> dict[str, object]:
     """List what two curves must share to estimate the same thing."""
-    # A saved curve records its population only in this note.
-    population = [note for note in values.metadata.notes if note.startswith(AVERAGED_OVER)]
-    description = {"estimand": values.name, "plans": values.labels.plans, "population": population}
+    description: dict[str, object] = {
+        "estimand": values.name,
+        "plans": values.labels.plans,
+        "population": values.metadata.populations,
+    }
     return description | (values.metadata.protocol or {})
 
 
