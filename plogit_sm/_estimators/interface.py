@@ -36,13 +36,18 @@ Adding an estimator
    ``_estimators`` property, as `DoublyRobustResults` does.
 4. Test its standard errors against the brute-force stack of tests/stack.py.
 
-For example, an iterated-conditional-expectation g-formula would fit its sequence of regressions in
-`person_terms`, since they depend on the plan and the time. T_i(t) is then the prediction of the
-last one fitted. It has no use for the outcome model, so ``gradient`` stays empty. Its regressions
-go in `MeanRisk.weight_fits`, with the total derivative of sum_i w_i T_i(t) in each one's
-coefficients (through the regressions fitted after it) in ``weight_gradients``. That needs the
-regressions to have the outcome model's rows. If they do not, `PersonTerms.influence` can return
-their part of the influence function itself, beside the first.
+For example, an iterated-conditional-expectation g-formula would go like this:
+
+- It fits its sequence of regressions in `person_terms`, since they depend on the plan and the time.
+  T_i(t) is the prediction of the last one fitted, and the terms' sum goes in ``predicted``.
+- It has no use for the outcome model, so ``gradient`` stays empty. It still gives ``fitted``'s
+  sandwich to `MeanRisk.with_models`, which then adds nothing.
+- Its regressions go in `MeanRisk.weight_fits`. The total derivative of sum_i w_i T_i(t) in each
+  one's coefficients, through the regressions fitted after it, goes in ``weight_gradients``. That
+  needs the regressions to have the outcome model's rows. If they do not, `PersonTerms.influence`
+  can return their part of the influence function itself, beside the first part.
+- It makes its `MeanRisk` directly, since `MeanRisk.from_totals` assumes that ``predicted`` never
+  falls over time.
 """
 
 from collections.abc import Callable, Hashable, Iterable

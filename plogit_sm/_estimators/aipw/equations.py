@@ -4,7 +4,7 @@ With U(k) the probability of being uncensored after step k, a person's correctio
 
     A(t) = sum_{k<=t} R_k (Y_k - h_k) / U(k - 1) * S(t) / S(k).
 
-Three *cell weights* say what happens to them at step k:
+Three weights say what happens to them at step k. Here they are called the *cell weights*:
 
     n_k = R_k (1 - Y_k) / U(k - 1)    they have no event
     y_k = R_k Y_k / U(k - 1)          they have any event
