@@ -70,8 +70,8 @@ def aipw_question_warnings(
     other_columns = {name for plan in facts.plans for name in plan} - {treatment}
     if other_columns:
         raise ValueError(
-            f"The plan sets {format_list(other_columns)}, but only {treatment!r} has a model for "
-            "who gets it. Set that alone."
+            f"The plan sets {format_list(other_columns)}, but only {treatment!r} has a propensity "
+            "model. Set that alone."
         )
     notes = [describe_aipw(weighted), *weighted.notes]
     diagnostics: list[Diagnostic] = [(note, None) for note in notes]
@@ -147,8 +147,8 @@ def _misfit_warning(
             f"It must not depend on {forbidden}; put what it does depend on in the {weight_name}."
         )
     message = (
-        f"{selector.label} picks people whose {response} its model does not predict, so this "
-        f"curve rests on the outcome model alone. {remedy}"
+        f"{selector.label} selects people among whom the model for {response} fits poorly, so "
+        f"this curve rests on the outcome model alone. {remedy}"
     )
     return message, DataWarning
 
@@ -182,10 +182,10 @@ def _overlap_warnings(weighted: Analysis, facts: QuestionFacts) -> Iterator[Diag
     for plan, threshold, share in zip(facts.plans, thresholds, shares, strict=True):
         if share > _MAX_UNLIKELY_SHARE:
             yield (
-                f"Overlap is poor: {share:.0%} of the people have a chance under {threshold:.2g} "
-                f"of following {describe_plan(plan)}. For them the curve rests on the outcome "
-                "model alone, and its limits may be too narrow. See plot_overlap(), and narrow "
-                "the population with subset=.",
+                f"Overlap is poor: {share:.0%} of the people have a probability under "
+                f"{threshold:.2g} of following {describe_plan(plan)}. For them the curve rests on "
+                "the outcome model alone, and its confidence intervals may be too narrow. See "
+                "plot_overlap(), and narrow the population with subset=.",
                 ExtremeWeightsWarning,
             )
 

@@ -161,8 +161,12 @@ def _notes_on_shape(unbounded: Array, bounded: Array, times: Array) -> Iterator[
     outside = times[np.abs(unbounded - bounded) > _ROUNDING]
     if len(outside):
         yield (
-            f"One plan's estimate is impossible at {format_count(len(outside), 'time')}, first at "
-            f"{format_value(outside[0])}. It is moved to the nearest bound, and keeps its error."
+            "One plan's estimate lies outside the possible range at "
+            f"{format_count(len(outside), 'time')}, first at {format_value(outside[0])}. It is "
+            "moved to the nearest bound, and its standard error is unchanged."
         )
     if (np.diff(bounded) < -_ROUNDING).any():
-        yield "A risk dips in places, by chance. It is left so: each time is estimated on its own."
+        yield (
+            "An estimated risk dips in places, by chance. It is not forced to rise, because each "
+            "time is estimated separately."
+        )

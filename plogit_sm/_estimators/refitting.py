@@ -110,7 +110,7 @@ def _converged_weights(estimated: EstimatedWeights) -> list[Weights]:
 def require_drawn(model: HazardModel, people: QueryRows) -> None:
     """Fail a replicate with nobody to average over, or nobody at risk in one of their strata."""
     if not people.weight.any():
-        raise FailedReplicate("nobody of the population was drawn")
+        raise FailedReplicate("nobody in the population was drawn")
     for code in people.strata():
         *_, stratum = model.layout.strata[code]
         if not stratum.end:

@@ -139,8 +139,8 @@ def _checked_terms(
         index = rows.cohort.table.index
         where = format_rows(index, np.isin(np.arange(len(index)), error.rows))
         raise ValueError(
-            f"The outcome model gives {where} next to no chance of lasting as long as they "
-            "did. Look there for an outlier, or give the model a better form."
+            f"The outcome model gives {where} almost no probability of surviving as long as they "
+            "did. Check those rows for an outlier, or make the model more flexible."
         ) from None
 
 
@@ -162,6 +162,6 @@ def _replicate(
         try:
             terms = AIPWTerms(observed, [model], people, times)
         except ImpossibleSurvival:
-            raise FailedReplicate("someone's survival had next to no chance") from None
+            raise FailedReplicate("someone's predicted survival was almost zero") from None
         means.append(MeanRisk.from_totals(terms.totals(derive=False), model, times))
     return means
