@@ -1,7 +1,11 @@
 """The few numbers on which all of a row's hazards depend.
 
-The first is its total odds. With several causes, each cause's share of what the earlier ones leave
-follows. Then come as many combinations of its modifiers as time can tell apart.
+Row i has, for cause j at step k, the linear predictor ``eta_ijk = a_ij + sum_d m_id b_kjd``, where
+a is the row predictor, b the step predictor, and m the row's modifiers, of which m_i0 is 1. So the
+row matters only through a_i and m_i. Here they are turned into coordinates that are as few as
+possible, and along which the hazards are easy to interpolate.
+
+See "Chebyshev sums" in docs/method.md.
 """
 
 import numpy as np
@@ -9,51 +13,121 @@ from scipy.special import logsumexp
 
 from .._arrays import Array
 
+# With more coordinates than this, a grid of nodes costs more than the rows' own cells.
 MAX_AXES = 4
+# A combination of modifiers that moves the predictor by less than this share is rounding error.
+_NEGLIGIBLE_EFFECT = 2e-14
 
 
 class RowCoordinates:
-    """Rows as a log of total odds, ``predictor``, and ``others``; ``step`` goes with `rows_at`.
+    """The coordinates of some rows, each of which is an axis to interpolate along.
 
-    ``steepness`` bounds how fast the log of a cell's odds changes along each of the others.
+    The first is the row's total odds u_i. With several causes, there follows each cause's share of
+    the odds that the earlier causes leave. Last comes one combination of the modifiers for each
+    shape that their effects have over time.
+
+    Parameters
+    ----------
+    row : (causes, rows)
+        The row predictor a.
+    modifiers : (rows, interactions) or None
+        The modifiers m. None stands for a single column of ones.
+    step : (steps, causes, interactions)
+        The step predictor b.
+
+    Attributes
+    ----------
+    log_odds : (rows,)
+        ``log(u_i)``.
+    other_axes : (causes - 1 + combinations, rows)
+        The shares of the causes, and then the combinations of the modifiers.
+    steepness : (causes - 1 + combinations,)
+        For each of the other axes, a bound on how fast the log of a cell's odds changes along it.
+        It is zero for a share, which never needs a narrower panel.
+    step_predictor : (steps, causes, 1 + combinations)
+        The b that goes with the rows of `rows_at`. Together they give the original eta.
     """
 
     def __init__(self, row: Array, modifiers: Array | None, step: Array) -> None:
-        self.n_causes, self.step_predictor = len(row), step[:, :, :1]
-        combinations = np.zeros((0, row.shape[1]))
-        if modifiers is not None and len(step):
-            slopes = step[:, :, 1:]
-            middle = (slopes.max(axis=0) + slopes.min(axis=0)) / 2
-            moving = (slopes - middle).reshape(-1, slopes.shape[2])
-            directions = np.linalg.svd(moving, full_matrices=False)[2]
-            reach = np.abs(moving @ directions.T).max(axis=0)
-            directions = directions[reach > 2e-14 * max(1, np.abs(slopes).max())]
-            row, combinations = row + middle @ modifiers[:, 1:].T, directions @ modifiers[:, 1:].T
-            self.step_predictor = np.concatenate(
-                [self.step_predictor, (slopes - middle) @ directions.T], axis=2
-            )
-        self.log_odds, shares = row[0], np.zeros((self.n_causes - 1, row.shape[1]))
-        if self.n_causes > 1 and np.isfinite(step[:, :, 0]).any():
-            # On the scale of their totals over time, causes are nearly interchangeable.
-            with np.errstate(divide="ignore", invalid="ignore"):
-                totals = logsumexp(step[:, :, 0], axis=0)
-                row = row + totals[:, None]
-                top = row.max(axis=0)
-                odds = np.exp(row - top)
-                remaining = np.cumsum(odds[::-1], axis=0)[::-1]
-                self.log_odds = top + np.log(remaining[0])
-                np.divide(odds[:-1], remaining[:-1], out=shares, where=remaining[:-1] > 0)
-            self.step_predictor = self.step_predictor.copy()
-            self.step_predictor[:, :, 0] -= np.where(np.isfinite(totals), totals, 0)
-        self.other_axes = np.vstack([shares, combinations])
-        slopes = np.abs(self.step_predictor[:, :, 1:]).max(axis=(0, 1), initial=0)
-        self.steepness = np.append(np.zeros(len(shares)), slopes)
+        self.n_causes = len(row)
+        n_rows = row.shape[1]
 
-    def rows_at(self, predictor: Array, others: Array) -> tuple[Array, Array | None]:
-        """Return the row predictors and the modifiers of made-up rows with these coordinates."""
-        shares, combinations = np.split(others, [self.n_causes - 1])
-        ones = np.ones((1, len(predictor)))
-        left = np.cumprod(np.vstack([ones, 1 - shares]), axis=0)
+        if modifiers is not None and len(step):
+            row, combinations, step = _combine_modifiers(row, modifiers, step)
+        else:
+            combinations = np.zeros((0, n_rows))
+            step = step[:, :, :1]
+
+        if self.n_causes > 1 and np.isfinite(step[:, :, 0]).any():
+            row, step = _balance_causes(row, step)
+            self.log_odds, shares = _total_and_shares(row)
+        else:
+            self.log_odds = row[0]
+            shares = np.zeros((self.n_causes - 1, n_rows))
+
+        self.step_predictor = step
+        self.other_axes = np.vstack([shares, combinations])
+        largest_effects = np.abs(step[:, :, 1:]).max(axis=(0, 1), initial=0)
+        self.steepness = np.append(np.zeros(len(shares)), largest_effects)
+
+    def rows_at(self, log_odds: Array, other_axes: Array) -> tuple[Array, Array | None]:
+        """Return the row predictor and the modifiers of made-up rows with these coordinates."""
+        shares, combinations = np.split(other_axes, [self.n_causes - 1])
+        ones = np.ones((1, len(log_odds)))
+        # Each cause takes its share of what the earlier ones leave, and the last takes it all.
+        remaining = np.cumprod(np.vstack([ones, 1 - shares]), axis=0)
         with np.errstate(divide="ignore"):
-            row = predictor + np.log(left * np.vstack([shares, ones]))
-        return row, np.vstack([ones, combinations]).T if len(combinations) else None
+            row = log_odds + np.log(remaining * np.vstack([shares, ones]))
+        modifiers = np.vstack([ones, combinations]).T if len(combinations) else None
+        return row, modifiers
+
+
+def _combine_modifiers(row: Array, modifiers: Array, step: Array) -> tuple[Array, Array, Array]:
+    """Replace the modifiers by as few combinations of them as give the same eta.
+
+    The constant part of each modifier's effect goes into the row predictor. The singular vectors
+    of the part that varies over time give the combinations. So covariates that all interact with
+    log(time), say, need one combination between them.
+
+    Returns
+    -------
+    row : (causes, rows)
+    combinations : (combinations, rows)
+    step : (steps, causes, 1 + combinations)
+    """
+    covariates = modifiers[:, 1:].T
+    effects = step[:, :, 1:]
+    constant = (effects.max(axis=0) + effects.min(axis=0)) / 2
+    varying = effects - constant
+
+    stacked = varying.reshape(-1, effects.shape[2])
+    directions = np.linalg.svd(stacked, full_matrices=False)[2]
+    largest_effects = np.abs(stacked @ directions.T).max(axis=0)
+    directions = directions[largest_effects > _NEGLIGIBLE_EFFECT * max(1, np.abs(effects).max())]
+
+    new_step = np.concatenate([step[:, :, :1], varying @ directions.T], axis=2)
+    return row + constant @ covariates, directions @ covariates, new_step
+
+
+def _balance_causes(row: Array, step: Array) -> tuple[Array, Array]:
+    """Move each cause's total odds over time from the step predictor to the row predictor.
+
+    On that scale the causes are nearly interchangeable, so their shares need few terms.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_totals = logsumexp(step[:, :, 0], axis=0)
+        row = row + log_totals[:, None]
+    step = step.copy()
+    step[:, :, 0] -= np.where(np.isfinite(log_totals), log_totals, 0)
+    return row, step
+
+
+def _total_and_shares(row: Array) -> tuple[Array, Array]:
+    """Return the log of the total odds, and each cause's share of its own and all later odds."""
+    shares = np.zeros((len(row) - 1, row.shape[1]))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        highest = row.max(axis=0)
+        odds = np.exp(row - highest)
+        remaining = np.cumsum(odds[::-1], axis=0)[::-1]
+        np.divide(odds[:-1], remaining[:-1], out=shares, where=remaining[:-1] > 0)
+        return highest + np.log(remaining[0]), shares

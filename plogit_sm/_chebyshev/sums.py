@@ -1,10 +1,24 @@
-"""Sums of an expansion over the cells at risk, in time that grows with rows plus steps.
+"""Sums of an expansion over the cells at risk, at a cost that grows with rows plus steps.
 
-Steps are taken in spans. A row meets all the spans that it outlasts through their totals, and only
-the one in which it ends cell by cell. A late start is the same sum again, subtracted.
+Row i is at risk in the steps ``first_i <= k < last_i``, and has ``f_ik = sum_r c_kr B_ir`` there.
+Suppose at first that every row starts at step 0, and let q_i be any columns of row i. Then::
+
+    by row:   sum_k R_ik f_ik     = sum_r B_ir C_(last_i, r)    C_kr = sum_(k' < k) c_k'r
+    by step:  sum_i R_ik f_ik q_i = sum_r c_kr Q_kr             Q_kr = sum_(i: last_i > k) B_ir q_i
+
+C is a running total over the steps, and the moments Q are a running total over the rows. For
+delayed entry, the same sums with ``first_i`` in place of ``last_i`` are subtracted. Either of
+those two is called the row's *end* below.
+
+`ChebyshevSums._totals_step_by_step` follows these equations to the letter, so read it first. With
+many terms r, it is faster to keep C and Q only at the edges of *spans* of several steps. A row then
+meets the spans that it outlasts through C and Q, and the span in which it ends cell by cell.
+
+See "Chebyshev sums" in docs/method.md.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +26,10 @@ from .._arrays import (
     Array,
     ColumnsOfRows,
     Projector,
+    RowAndStepTotals,
     Rows,
     chunks,
+    order_of_positive,
     run_starts,
     running_total,
     runs,
@@ -22,157 +38,307 @@ from .._arrays import (
 )
 from .expansion import ChebyshevExpansion
 
-# What it costs to handle a span, in nanoseconds; roughly.
-_OVERHEAD = 12_000
-_BOUNDED_SPANS = 24
+# Rows are taken in chunks whose basis has about this many entries, so that it fits the cache.
+_BASIS_ENTRIES = 2**17
+_MIN_CHUNK = 2048
 _CHUNK = 8192
+
+# The fixed cost of handling one span. Costs here are rough timings in nanoseconds. They choose
+# between routes that give the same sums.
+_COST_PER_SPAN = 12_000
+_MIN_SPAN = 2
+_MIN_PROJECTOR_SPAN = 16
+_MAX_SPAN = 256
+
+# `largest` bounds the cells within this many spans.
+_BOUNDED_SPANS = 24
+
+
+class _RowChunk(NamedTuple):
+    """Some rows, for a sum over the steps before their ends.
+
+    Attributes
+    ----------
+    rows
+        Their positions in the expansion.
+    ends : (rows,)
+        Their ``last``, or their ``first``. These ascend.
+    basis : (terms, rows)
+        B if the ends are ``last``. It is -B if they are ``first``, so that the sum is subtracted.
+    """
+
+    rows: Rows
+    ends: Array
+    basis: Array
 
 
 class ChebyshevSums:
-    """Rows in ascending order of ``last``, which are at risk in the steps ``first <= k < last``."""
+    """An expansion together with the steps at which its rows are at risk.
+
+    Attributes
+    ----------
+    expansion : ChebyshevExpansion
+        The coefficients c and the basis B. Any weight of a row is part of its basis.
+    first, last : (rows,)
+        Row i is at risk in the steps ``first[i] <= k < last[i]``. ``last`` must ascend.
+    """
 
     def __init__(self, expansion: ChebyshevExpansion, first: Array, last: Array) -> None:
-        self.expansion, self.first, self.last = expansion, first, last
-        self.delayed = bool(first.any())
-        self.chunk = min(max(2**17 // len(expansion.degrees), 2048), _CHUNK)
+        self.expansion = expansion
+        self.first = first
+        self.last = last
+        self._has_delayed_entry = bool(first.any())
+        n_terms = len(expansion.degrees)
+        self._chunk_length = min(max(_BASIS_ENTRIES // n_terms, _MIN_CHUNK), _CHUNK)
 
-    def _span(self, cost_per_cell: float) -> int:
-        balance = _OVERHEAD * len(self.expansion.coefficients) / len(self.last) / cost_per_cell
-        return int(np.clip(np.sqrt(balance), 2, 256))
+    def totals(self, columns: ColumnsOfRows | None, width: int) -> RowAndStepTotals:
+        """Return the sums by row and by step.
 
-    def _by_span(self, span: int) -> Array:
-        """Return the coefficients as spans x steps x functions x terms, with a span to spare."""
-        own = self.expansion.coefficients
-        padded = np.zeros((len(own) // span + 1, span, *own.shape[1:]))
-        padded.reshape(-1, *own.shape[1:])[: len(own)] = own
-        return padded
-
-    def _sweeps(self) -> Iterator[tuple[Rows, Array, Array]]:
-        """Yield some rows, their ascending ends, and their basis with its sign."""
-        for rows in chunks(len(self.last), self.chunk):
-            yield rows, self.last[rows], self.expansion.basis(rows)
-        if self.delayed:
-            order = stable_order(self.first)[np.count_nonzero(self.first == 0) :]
-            for part in chunks(len(order), self.chunk):
-                yield order[part], self.first[order[part]], -self.expansion.basis(order[part])
-
-    def totals(self, columns: ColumnsOfRows | None, width: int) -> tuple[Array, Array]:
-        """Total the cells: functions x rows; and times ``columns``, steps x functions x width."""
+        ``columns`` gives q, as (rows, width). If it is None, only the sums by row are computed.
+        """
         n_steps, n_functions, n_terms = self.expansion.coefficients.shape
-        per_cell = n_functions * (2 + 0.1 * (n_terms + width))
-        span, per_row = self._span(per_cell), n_steps / len(self.last)
-        if n_terms * (2.5 * n_functions + width * (1 + 6 * per_row)) < 2 * span * per_cell:
-            return self._totals_by_step(columns, width)
-        steps = self._by_span(span)
-        earlier = np.zeros((len(steps), 1, n_functions, n_terms))
-        np.cumsum(steps[:-1].sum(axis=1, keepdims=True), axis=0, out=earlier[1:])
-        both = np.concatenate([earlier, steps], axis=1).reshape(len(steps), -1, n_terms)
-        by_row = np.zeros((n_functions, len(self.last)))
-        by_step = np.zeros((len(steps), span * n_functions, width))
-        moments = np.zeros((len(steps), n_terms, width))
-        for rows, ends, basis in self._sweeps():
-            right, own = (
-                None if columns is None else columns(rows),
-                np.empty((n_functions, len(ends))),
-            )
-            at_risk = 1.0 * (np.arange(-1, span)[:, None, None] < ends % span)
-            for index, run in runs(ends // span):
-                cells = both[index] @ basis[:, run]
-                layers = cells.reshape(span + 1, n_functions, -1)
-                layers *= at_risk[..., run]
-                layers.sum(axis=0, out=own[:, run])
-                if right is not None:
-                    by_step[index] += cells[n_functions:] @ right[run]
-                    moments[index] += basis[:, run] @ right[run]
-            by_row[:, rows] += own
-        later = np.cumsum(moments[:0:-1], axis=0)[::-1]
-        by_step[:-1] += both[:-1, n_functions:] @ later
-        return by_row, by_step.reshape(len(steps) * span, n_functions, width)[:n_steps]
+        cost_per_cell = n_functions * (2 + 0.1 * (n_terms + width))
+        span = self._best_span(cost_per_cell)
 
-    def _totals_by_step(self, columns: ColumnsOfRows | None, width: int) -> tuple[Array, Array]:
-        """Spans of one step need no cells, and sparse products then beat a loop for few terms."""
+        steps_per_row = n_steps / len(self.last)
+        row_cost_step_by_step = n_terms * (2.5 * n_functions + width * (1 + 6 * steps_per_row))
+        row_cost_span_by_span = 2 * span * cost_per_cell
+        if row_cost_step_by_step < row_cost_span_by_span:
+            return self._totals_step_by_step(columns, width)
+        return self._totals_span_by_span(columns, width, span)
+
+    def _best_span(self, cost_per_cell: float) -> int:
+        """Balance the cost of the spans, ``steps / span``, and of the cells, ``rows * span``."""
+        n_steps = len(self.expansion.coefficients)
+        span = np.sqrt(_COST_PER_SPAN * n_steps / len(self.last) / cost_per_cell)
+        return int(np.clip(span, _MIN_SPAN, _MAX_SPAN))
+
+    def _row_chunks(self) -> Iterator[_RowChunk]:
+        """Yield every row up to its ``last``, and then each late entrant up to its ``first``."""
+        for part in chunks(len(self.last), self._chunk_length):
+            yield _RowChunk(part, self.last[part], self.expansion.basis(part))
+        if self._has_delayed_entry:
+            entrants = order_of_positive(self.first)
+            for part in chunks(len(entrants), self._chunk_length):
+                rows = entrants[part]
+                yield _RowChunk(rows, self.first[rows], -self.expansion.basis(rows))
+
+    def _totals_step_by_step(self, columns: ColumnsOfRows | None, width: int) -> RowAndStepTotals:
+        """Compute C and Q at every step."""
         coefficients = self.expansion.coefficients
         n_steps, n_functions, n_terms = coefficients.shape
-        earlier = running_total(coefficients.transpose(1, 2, 0))
+        # C, as (functions, terms, steps + 1).
+        running_coefficients = running_total(coefficients.transpose(1, 2, 0))
+
         by_row = np.zeros((n_functions, len(self.last)))
+        # At first, moments[r, k] totals B_ir q_i over the rows that end exactly at k.
         moments = np.zeros((n_terms, n_steps + 1, width))
-        for rows, ends, basis in self._sweeps():
-            by_row[:, rows] += np.einsum("frn,rn->fn", earlier.take(ends, axis=2), basis)
+        for rows, ends, basis in self._row_chunks():
+            # sum_r C_(end_i, r) B_ir, for each function f.
+            by_row[:, rows] += np.einsum(
+                "fri,ri->fi", running_coefficients.take(ends, axis=2), basis
+            )
             if columns is not None:
                 starts = run_starts(ends)
                 moments[:, ends[starts]] += segment_sums(
                     basis, np.arange(len(ends)), starts, columns(rows)
                 )
+
+        # Now it totals those that end at k or later, so Q_kr is moments[r, k + 1].
         np.cumsum(moments[:, ::-1], axis=1, out=moments[:, ::-1])
-        return by_row, coefficients @ moments[:, 1:].transpose(1, 0, 2)
+        by_step = coefficients @ moments[:, 1:].transpose(1, 0, 2)
+        return RowAndStepTotals(by_row, by_step)
+
+    def _totals_span_by_span(
+        self, columns: ColumnsOfRows | None, width: int, span: int
+    ) -> RowAndStepTotals:
+        """Compute C and Q only at the edges of spans of ``span`` steps.
+
+        Take a span that begins at step e, and a step k within it. Then::
+
+            by row, if row i ends in the span:   sum_r C_er B_ir  +  sum_(e <= k < end_i) f_ik
+            by step:   sum_(i ends in the span, after k) f_ik q_i  +  sum_r c_kr Q_r
+
+        where Q_r totals ``B_ir q_i`` over the rows that end in later spans.
+        """
+        n_steps, n_functions, n_terms = self.expansion.coefficients.shape
+        layers = _coefficients_by_span(self.expansion.coefficients, span)
+        n_spans = len(layers)
+        # A layer's step, counted from e. The layer of C_e has -1, since it counts for every row.
+        layer_steps = np.arange(-1, span)[:, None, None]
+
+        by_row = np.zeros((n_functions, len(self.last)))
+        by_step = np.zeros((n_spans, span * n_functions, width))
+        # moments[s, r] totals B_ir q_i over the rows that end in span s.
+        moments = np.zeros((n_spans, n_terms, width))
+        for rows, ends, basis in self._row_chunks():
+            row_columns = None if columns is None else columns(rows)
+            at_risk = (layer_steps < ends % span).astype(float)
+            row_sums = np.empty((n_functions, len(ends)))
+            for number, ending_here in runs(ends // span):
+                # One product gives both sum_r C_er B_ir and the span's cells f_ik.
+                values = layers[number] @ basis[:, ending_here]
+                by_layer = values.reshape(1 + span, n_functions, -1)
+                # This is a view, so it also zeroes the values from each row's end onwards.
+                by_layer *= at_risk[..., ending_here]
+                by_layer.sum(axis=0, out=row_sums[:, ending_here])
+                if row_columns is not None:
+                    by_step[number] += values[n_functions:] @ row_columns[ending_here]
+                    moments[number] += basis[:, ending_here] @ row_columns[ending_here]
+            by_row[:, rows] += row_sums
+
+        # Q, for each span but the last, which no row outlasts.
+        later_moments = np.cumsum(moments[:0:-1], axis=0)[::-1]
+        by_step[:-1] += layers[:-1, n_functions:] @ later_moments
+        by_step = by_step.reshape(n_spans * span, n_functions, width)
+        return RowAndStepTotals(by_row, by_step[:n_steps])
 
     def projector(self, directions: Array, modifiers: Array | None) -> Projector:
-        """Return a function from ascending rows to their cells times ``directions``.
+        """Return a function that gives, for some rows, their sums along some directions y::
 
-        Those are steps x functions x tracks x m, and each track is times a row's modifier.
+            sum_k R_ik sum_j sum_d f_ijk m_id y_kjd
+
+        Here j runs over the functions. With the loss's gradients for f, this is the part of a
+        row's score that is in the time coefficients, times the directions.
+
+        Parameters
+        ----------
+        directions : (steps, functions, interactions, directions)
+            The directions y.
+        modifiers : (rows, interactions) or None
+            The modifiers m. None stands for a single column of ones.
         """
-        coefficients, (_, n_functions, n_tracks, width) = (
-            self.expansion.coefficients,
-            directions.shape,
-        )
-        n_steps, _, n_terms = coefficients.shape
-        span = max(self._span(n_functions * n_tracks * (1 + width / 30)), 16)
-        left = coefficients.reshape(-1, n_terms)
-        right = directions[:n_steps].reshape(len(left), n_tracks, width)
-        earlier = np.zeros((n_steps // span + 1, n_terms, n_tracks, width))
-        for index in range(1, len(earlier)):
-            cells = slice((index - 1) * span * n_functions, index * span * n_functions)
-            own = left[cells].T @ right[cells].reshape(span * n_functions, -1)
-            np.add(earlier[index - 1], own.reshape(earlier.shape[1:]), out=earlier[index])
-
-        def before(ends: Array, basis: Array, tracks: Array | None) -> Array:
-            result = np.empty((len(ends), width))
-            for index, run in runs(ends // span):
-                steps = np.arange(index * span, ends[run.stop - 1]).repeat(n_functions)
-                cells = slice(index * span * n_functions, index * span * n_functions + len(steps))
-                partial = left[cells] @ basis[:, run]
-                partial *= steps[:, None] < ends[run]
-                factors = np.concatenate([basis[:, run], partial])
-                if tracks is not None:
-                    factors = (factors[:, None] * tracks[:, run]).reshape(-1, factors.shape[1])
-                moved = np.concatenate([earlier[index], right[cells]]).reshape(-1, width)
-                np.matmul(factors.T, moved, out=result[run])
-            return result
+        _, n_functions, n_interactions, n_directions = directions.shape
+        cost_per_cell = n_functions * n_interactions * (1 + n_directions / 30)
+        span = max(self._best_span(cost_per_cell), _MIN_PROJECTOR_SPAN)
+        sums = _DirectedSums(self.expansion.coefficients, directions, span)
 
         def project(rows: Array) -> Array:
             basis = self.expansion.basis(rows)
-            tracks = None if modifiers is None else modifiers[rows].T
-            result = before(self.last[rows], basis, tracks)
-            if self.delayed:
+            row_modifiers = None if modifiers is None else modifiers[rows].T
+            result = sums.before(self.last[rows], basis, row_modifiers)
+            if self._has_delayed_entry:
                 order = stable_order(self.first[rows])
-                tracks = None if tracks is None else tracks[:, order]
-                result[order] -= before(self.first[rows[order]], basis[:, order], tracks)
+                if row_modifiers is not None:
+                    row_modifiers = row_modifiers[:, order]
+                result[order] -= sums.before(
+                    self.first[rows[order]], basis[:, order], row_modifiers
+                )
             return result
 
         return project
 
     def largest(self, sign: float) -> float:
-        """Return the largest cell of the first function, times ``sign``.
+        """Return the largest ``sign * f_ik`` of the first function, over the cells at risk.
 
-        Cells are worked out only where a bound over their span could beat the best so far.
+        Within a span, f_ik is at most the sum over r of B_ir times the highest c_kr, or times the
+        lowest where B_ir is negative. Cells are evaluated only where that beats the best so far.
         """
         coefficients = sign * self.expansion.coefficients[:, 0]
         edges = np.unique(np.linspace(0, len(coefficients), _BOUNDED_SPANS + 1).astype(int))
-        low, high = (own.reduceat(coefficients, edges[:-1]) for own in (np.minimum, np.maximum))
+        lowest = np.minimum.reduceat(coefficients, edges[:-1])
+        highest = np.maximum.reduceat(coefficients, edges[:-1])
+
         best = -np.inf
-        for rows in reversed(list(chunks(len(self.last), self.chunk))):
-            basis, first, last = self.expansion.basis(rows), self.first[rows], self.last[rows]
-            count = np.searchsorted(edges, last[-1])
-            bounds = high[:count] @ np.maximum(basis, 0) + low[:count] @ np.minimum(basis, 0)
-            for index in np.argsort(-bounds.max(axis=1)).tolist():
-                start, stop = edges[index : index + 2]
-                hopeful = bounds[index] > best * (1 + 1e-13 * np.sign(best))
-                if not hopeful.any():
+        # The rows that are followed longest go first, since weights grow more extreme with time.
+        for rows in reversed(list(chunks(len(self.last), self._chunk_length))):
+            basis = self.expansion.basis(rows)
+            first = self.first[rows]
+            last = self.last[rows]
+            n_spans = np.searchsorted(edges, last[-1])
+            # (spans, rows)
+            bounds = highest[:n_spans] @ np.maximum(basis, 0)
+            bounds += lowest[:n_spans] @ np.minimum(basis, 0)
+            for number in np.argsort(-bounds.max(axis=1)).tolist():
+                # A bound that only ties with the best, up to rounding, is not worth a look.
+                could_beat = bounds[number] > best * (1 + 1e-13 * np.sign(best))
+                if not could_beat.any():
                     break
-                own = (hopeful & (first < stop) & (last > start)).nonzero()[0]
-                if len(own):
+                start, stop = edges[number : number + 2]
+                candidates = (could_beat & (first < stop) & (last > start)).nonzero()[0]
+                if len(candidates):
                     steps = np.arange(start, stop)[:, None]
-                    cells = coefficients[start:stop] @ basis[:, own]
-                    at_risk = (steps >= first[own]) & (steps < last[own])
+                    cells = coefficients[start:stop] @ basis[:, candidates]
+                    at_risk = (steps >= first[candidates]) & (steps < last[candidates])
                     best = float(cells.max(where=at_risk, initial=best))
         return best
+
+
+def _coefficients_by_span(coefficients: Array, span: int) -> Array:
+    """Give each span 1 + span layers: C at its first step, and then c at each of its steps.
+
+    The result is (spans, (1 + span) * functions, terms). Steps past the last have zeros, and
+    there is always at least one of those, for the rows that outlast every step.
+    """
+    n_steps, n_functions, n_terms = coefficients.shape
+    n_spans = n_steps // span + 1
+    within = np.zeros((n_spans, span, n_functions, n_terms))
+    within.reshape(-1, n_functions, n_terms)[:n_steps] = coefficients
+    before = np.zeros((n_spans, 1, n_functions, n_terms))
+    np.cumsum(within[:-1].sum(axis=1, keepdims=True), axis=0, out=before[1:])
+    return np.concatenate([before, within], axis=1).reshape(n_spans, -1, n_terms)
+
+
+class _DirectedSums:
+    """The sums of `ChebyshevSums.projector` for rows that start at step 0, span by span.
+
+    For a row that ends in the span that begins at step e, the sum is::
+
+        sum_d m_id (sum_r B_ir C_erd  +  sum_(e <= k < end_i) sum_j f_ijk y_kjd)
+
+    where the running total now includes the directions: ``C_erd = sum_(k < e) sum_j c_kjr y_kjd``.
+
+    Attributes
+    ----------
+    coefficients : (steps * functions, terms)
+        c, with a row for each pair (k, j).
+    directions : (steps * functions, interactions, directions)
+        y, with a row for each pair (k, j).
+    running : (spans, terms, interactions, directions)
+        C at the first step of each span.
+    """
+
+    def __init__(self, coefficients: Array, directions: Array, span: int) -> None:
+        n_steps, self.n_functions, n_terms = coefficients.shape
+        self.span = span
+        self.coefficients = coefficients.reshape(-1, n_terms)
+        self.directions = directions[:n_steps].reshape(
+            len(self.coefficients), *directions.shape[2:]
+        )
+
+        running = np.zeros((n_steps // span + 1, n_terms, *directions.shape[2:]))
+        for number in range(len(running) - 1):
+            pairs = self._pairs(number * span, (number + 1) * span)
+            flat_directions = self.directions[pairs].reshape(span * self.n_functions, -1)
+            span_total = self.coefficients[pairs].T @ flat_directions
+            np.add(running[number], span_total.reshape(running.shape[1:]), out=running[number + 1])
+        self.running = running
+
+    def _pairs(self, start: int, stop: int) -> slice:
+        """Return the rows for the pairs (k, j) with ``start <= k < stop``."""
+        return slice(start * self.n_functions, stop * self.n_functions)
+
+    def before(self, ends: Array, basis: Array, modifiers: Array | None) -> Array:
+        """Return some rows' sums over the steps before their ends, as (rows, directions).
+
+        ``ends`` must ascend. ``basis`` is (terms, rows), and ``modifiers`` (interactions, rows).
+        """
+        n_directions = self.directions.shape[-1]
+        result = np.empty((len(ends), n_directions))
+        for number, ending_here in runs(ends // self.span):
+            start = number * self.span
+            stop = int(ends[ending_here.stop - 1])
+            pairs = self._pairs(start, stop)
+            steps = np.arange(start, stop).repeat(self.n_functions)
+            cells = self.coefficients[pairs] @ basis[:, ending_here]
+            cells *= steps[:, None] < ends[ending_here]
+
+            # One product adds both parts: B meets C, and the cells f meet y.
+            row_factors = np.concatenate([basis[:, ending_here], cells])
+            if modifiers is not None:
+                row_factors = row_factors[:, None] * modifiers[:, ending_here]
+                row_factors = row_factors.reshape(-1, row_factors.shape[-1])
+            step_factors = np.concatenate([self.running[number], self.directions[pairs]])
+            step_factors = step_factors.reshape(-1, n_directions)
+            np.matmul(row_factors.T, step_factors, out=result[ending_here])
+        return result

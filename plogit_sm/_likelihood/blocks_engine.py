@@ -1,90 +1,127 @@
-"""The direct engine: every cell at risk, in blocks that fit the cache."""
+"""The ``blocks`` engine, which evaluates every cell that is survived.
 
+Rows are in order of their last step, so a block of neighbouring rows is at risk over about the same
+steps. Such a block is a `_Tile`. It is evaluated in windows of steps that fit the cache, with zeros
+in the cells that are not at risk.
+
+See "The two engines" in docs/method.md.
+"""
+
+import math
 from collections.abc import Iterator
 from functools import reduce
 
 import numpy as np
 
-from .._arrays import Array, ColumnsOfRows, Projector, Rows
+from .._arrays import Array, ColumnsOfRows, Projector, RowAndStepTotals, Rows
 from .._progress import tick
-from .links import CellLoss, LossTerms, cell_odds
+from .links import GRADIENT, HESSIAN, LOSS, CellLoss, LossTerms, cell_odds
 from .piece import Piece
 
 _BLOCK_CELLS = 2**16
-_MIN_ROWS = 128
+_MIN_BLOCK_ROWS = 128
 # A piece of up to this many cells keeps their weights from one pass to the next.
-_KEPT_CELLS = 2**22
+_MAX_CACHED_CELLS = 2**22
 
 
 def row_blocks(first: Array, last: Array) -> Iterator[slice]:
-    """Cut rows, in ascending order of ``last``, into blocks of about equal area."""
+    """Cut rows, which ascend in ``last``, into blocks of about equal area. The last comes first."""
     stop = len(last)
     while stop > 0:
-        width = max(int(last[stop - 1] - first[max(stop - _MIN_ROWS, 0) : stop].min()), 1)
-        start = max(stop - max(_BLOCK_CELLS // width, _MIN_ROWS), 0)
-        width = max(int(last[stop - 1] - first[start:stop].min()), 1)
-        start = max(stop - max(_BLOCK_CELLS // width, _MIN_ROWS), 0)
+        # A block's length depends on the steps that it spans, and those on its length. Two rounds
+        # come close enough.
+        start = max(stop - _MIN_BLOCK_ROWS, 0)
+        for _ in range(2):
+            n_steps = max(int(last[stop - 1] - first[start:stop].min()), 1)
+            start = max(stop - max(_BLOCK_CELLS // n_steps, _MIN_BLOCK_ROWS), 0)
         tick()
         yield slice(start, stop)
         stop = start
 
 
-def tracked(values: Array, modifiers: Array | None) -> Array:
-    """Multiply rows x columns by each modifier, giving tracks x rows x columns."""
-    return values[None] if modifiers is None else modifiers.T[:, :, None] * values
-
-
 class BlocksEngine:
-    """Evaluates cells one by one, so it serves any piece."""
+    """The `Engine` that evaluates the cells one by one, and so can serve any piece.
 
-    def __init__(self, piece: Piece, loss: CellLoss, row: Array, step: Array) -> None:
-        self.piece, self.loss, self.row, self.step = piece, loss, row, step
+    Attributes
+    ----------
+    piece : Piece
+    loss : CellLoss
+    row_predictor : (causes, rows)
+    step_predictor : (steps, causes, interactions)
+    """
+
+    def __init__(
+        self, piece: Piece, loss: CellLoss, row_predictor: Array, step_predictor: Array
+    ) -> None:
+        self.piece = piece
+        self.loss = loss
+        self.row_predictor = row_predictor
+        self.step_predictor = step_predictor
 
     def terms(self, rows: Rows, order: int) -> tuple[slice, LossTerms]:
-        """Return the steps that these rows span, and unweighted terms: zero unless survived."""
+        """Return the steps that some rows span, and the unweighted terms of their cells there.
+
+        The cells have the shape (rows, steps). Those that are not survived have zeros.
+        """
         tile = _Tile(self, rows)
-        return tile.span, tile.terms(tile.span, order)
+        return tile.steps, tile.terms(tile.steps, order)
 
     def weighted_terms(self, rows: Rows, order: int) -> tuple[slice, LossTerms]:
-        """Return ``terms`` times the cell weights; row weights are left to the caller."""
+        """Return `terms` times the cell weights. The rows' own weights are left to the caller."""
         tile = _Tile(self, rows)
-        return tile.span, tile.weighted_terms(tile.span, order)
+        return tile.steps, tile.weighted_terms(tile.steps, order)
 
-    def totals(
-        self, orders: range, columns: ColumnsOfRows | None, width: int
-    ) -> tuple[Array, Array]:
-        piece, n_causes, ones = self.piece, len(self.row), np.ones(len(self.step))
-        counts = 1, n_causes, n_causes * (n_causes + 1) // 2
-        by_row = np.zeros((sum(counts[order] for order in orders), len(piece.rows)))
-        # Steps go last while adding up, where they are contiguous.
-        by_step = np.zeros((len(by_row), width, len(ones)))
+    def totals(self, orders: range, columns: ColumnsOfRows | None, width: int) -> RowAndStepTotals:
+        """Total the cells by row and by step, as `Engine.totals` describes."""
+        piece = self.piece
+        n_steps = len(self.step_predictor)
+        widths = self._columns_needed(orders, width)
+        ones = np.ones(n_steps)
+
+        by_row = np.zeros((len(widths), len(piece.rows)))
+        # The steps go last while adding up, so that a window of them is contiguous.
+        by_step = np.zeros((len(widths), width, n_steps))
         for rows in row_blocks(piece.first, piece.last):
             tile = _Tile(self, rows)
-            left = None if columns is None else columns(rows).T * piece.weight[rows]
+            weighted_columns = None if columns is None else columns(rows).T * piece.weight[rows]
             for steps in tile.windows():
-                for at, cells in enumerate(tile.weighted_terms(steps, orders[-1]).listed(orders)):
-                    by_row[at, rows] += cells @ ones[steps]
-                    if left is not None and at >= (0 in orders):
-                        # Beside the curvature, a slope needs only the modifiers, which come first.
-                        used = self.step.shape[2] if 2 in orders and at <= n_causes else width
-                        by_step[at, :used, steps] += left[:used] @ cells
+                functions = tile.weighted_terms(steps, orders[-1]).listed(orders)
+                for function, (cells, needed) in enumerate(zip(functions, widths, strict=True)):
+                    by_row[function, rows] += cells @ ones[steps]
+                    if weighted_columns is not None and needed:
+                        by_step[function, :needed, steps] += weighted_columns[:needed] @ cells
         by_row *= piece.weight
-        return by_row, by_step.transpose(2, 0, 1)
+        return RowAndStepTotals(by_row, by_step.transpose(2, 0, 1))
+
+    def _columns_needed(self, orders: range, width: int) -> list[int]:
+        """Return, for each listed function, the number of columns that its sums by step need."""
+        _, n_causes, n_interactions = self.step_predictor.shape
+        widths = []
+        if LOSS in orders:
+            widths.append(0)
+        if GRADIENT in orders:
+            widths += [n_interactions if HESSIAN in orders else width] * n_causes
+        if HESSIAN in orders:
+            n_pairs = n_causes * (n_causes + 1) // 2
+            widths += [width] * n_pairs
+        return widths
 
     def projector(self, directions: Array) -> Projector:
+        """Return the rows' gradients times some directions, as `Engine.projector` describes."""
         piece = self.piece
+        _, n_causes, n_interactions, n_directions = directions.shape
 
         def project(rows: Array) -> Array:
-            result = np.zeros((len(rows), directions.shape[-1]))
+            result = np.zeros((len(rows), n_directions))
             for block in row_blocks(piece.first[rows], piece.last[rows]):
                 tile = _Tile(self, rows[block])
                 for steps in tile.windows():
-                    slope = tile.weighted_terms(steps, 1).gradient
-                    for cause, track in np.ndindex(directions.shape[1:3]):
-                        part = slope[cause] @ directions[steps, cause, track]
+                    gradient = tile.weighted_terms(steps, GRADIENT).gradient
+                    for cause, interaction in np.ndindex(n_causes, n_interactions):
+                        products = gradient[cause] @ directions[steps, cause, interaction]
                         if tile.modifiers is not None:
-                            part *= tile.modifiers[:, track, None]
-                        result[block] += part
+                            products *= tile.modifiers[:, interaction, None]
+                        result[block] += products
             result *= piece.weight[rows, None]
             return result
 
@@ -92,55 +129,76 @@ class BlocksEngine:
 
 
 class _Tile:
-    """A block of rows, with the ``span`` of steps that any of them survives."""
+    """A block of rows, together with the ``steps`` that any of them survives."""
 
-    def __init__(self, blocks: BlocksEngine, rows: Rows) -> None:
-        piece = blocks.piece
-        self.blocks, self.rows, self.row = blocks, rows, blocks.row[:, rows]
-        self.first, self.last = piece.first[rows, None], piece.last[rows, None]
-        self.modifiers = None if piece.modifiers is None else piece.modifiers[rows]
-        self.span = slice(int(self.first.min()), int(self.last.max()))
-        self.all_in, self.all_out = int(self.first.max()), int(self.last.min())
+    def __init__(self, engine: BlocksEngine, rows: Rows) -> None:
+        piece = engine.piece
+        self.engine = engine
+        self.rows = rows
+        self.row_predictor = engine.row_predictor[:, rows]
+        self.modifiers = piece.modifiers_of(rows)
+        self.first = piece.first[rows, None]
+        self.last = piece.last[rows, None]
+        self.steps = slice(int(self.first.min()), int(self.last.max()))
+        # Every row is at risk between these two steps.
+        self.latest_entry = int(self.first.max())
+        self.earliest_exit = int(self.last.min())
 
     def windows(self) -> Iterator[slice]:
-        """Cut the span into equal parts that fit the cache."""
-        low, high = self.span.start, self.span.stop
-        count = max(round((high - low) * len(self.first) / _BLOCK_CELLS), 1)
-        if self.blocks.piece.cell_weights:
-            # These may be running totals over time, which each window would repeat.
-            count = 1
-        width = max(-(-(high - low) // count), 1)
-        return (slice(start, min(start + width, high)) for start in range(low, high, width))
+        """Cut the steps into equal windows whose cells fit the cache."""
+        n_steps = self.steps.stop - self.steps.start
+        if self.engine.piece.cell_weights:
+            # These may be running totals over time, which each window would have to repeat.
+            n_windows = 1
+        else:
+            n_windows = max(round(n_steps * len(self.first) / _BLOCK_CELLS), 1)
+        length = max(math.ceil(n_steps / n_windows), 1)
+        for start in range(self.steps.start, self.steps.stop, length):
+            yield slice(start, min(start + length, self.steps.stop))
 
     def terms(self, steps: slice, order: int) -> LossTerms:
-        odds, excess = cell_odds(self.row, self.modifiers, self.blocks.step[steps])
-        low, high = steps.start, steps.stop
-        all_in, all_out = min(self.all_in, high), max(self.all_out, low)
-        for cells in (odds,) if excess is None else (odds, excess):
-            if all_in > low:
-                cells[..., : all_in - low] *= np.arange(low, all_in) >= self.first
-            if all_out < high:
-                cells[..., all_out - low :] *= np.arange(all_out, high) < self.last
-        terms = self.blocks.loss.without_event(odds, order)
+        """Return the unweighted terms in a window, with zeros in the cells not survived."""
+        step_predictor = self.engine.step_predictor[steps]
+        odds, excess = cell_odds(self.row_predictor, self.modifiers, step_predictor)
+        # Zero odds give zero terms.
+        self._zero_unless_survived(odds, steps)
+        terms = self.engine.loss.without_event(odds, order)
         if excess is not None:
+            self._zero_unless_survived(excess, steps)
             terms.loss[...] += excess
         return terms
 
+    def _zero_unless_survived(self, cells: Array, steps: slice) -> None:
+        """Multiply (..., rows, steps) by R_ik in place. Only the two ragged edges need it."""
+        all_entered = min(self.latest_entry, steps.stop)
+        if all_entered > steps.start:
+            entered = np.arange(steps.start, all_entered) >= self.first
+            cells[..., : all_entered - steps.start] *= entered
+        exits_begin = max(self.earliest_exit, steps.start)
+        if exits_begin < steps.stop:
+            remaining = np.arange(exits_begin, steps.stop) < self.last
+            cells[..., exits_begin - steps.start :] *= remaining
+
     def weighted_terms(self, steps: slice, order: int) -> LossTerms:
         terms = self.terms(steps, order)
-        if self.blocks.piece.cell_weights:
-            weights = self._weights(steps)
-            for values in terms[: order + 1]:
-                values *= weights
+        if self.engine.piece.cell_weights:
+            weights = self._cell_weights()
+            for derivative in terms[: order + 1]:
+                derivative *= weights
         return terms
 
-    def _weights(self, steps: slice) -> Array:
-        piece, rows = self.blocks.piece, self.rows
-        key = (rows.start, rows.stop) if isinstance(rows, slice) else None
-        if key in piece.kept_weights:
-            return piece.kept_weights[key]
-        blocks = (own.block(piece.rows[rows], piece.intervals[steps]) for own in piece.cell_weights)
-        weights = reduce(np.multiply, blocks)
-        if key is not None and piece.n_cells <= _KEPT_CELLS:
-            piece.kept_weights[key] = weights
+    def _cell_weights(self) -> Array:
+        """Return the product of the cell weights for the whole tile, which is then one window."""
+        piece = self.engine.piece
+        # Every pass cuts the piece into the same slices. Other sets of rows do not recur.
+        key = (self.rows.start, self.rows.stop) if isinstance(self.rows, slice) else None
+        if key is not None and key in piece.cached_tile_weights:
+            return piece.cached_tile_weights[key]
+
+        rows = piece.rows[self.rows]
+        intervals = piece.intervals[self.steps]
+        factors = (factor.block(rows, intervals) for factor in piece.cell_weights)
+        weights = reduce(np.multiply, factors)
+        if key is not None and piece.n_cells <= _MAX_CACHED_CELLS:
+            piece.cached_tile_weights[key] = weights
         return weights

@@ -1,6 +1,10 @@
-"""What one person-interval adds to minus the log-likelihood, under each link.
+"""What one cell (a person-interval) adds to minus the log-likelihood, under each link.
 
-Arrays carry the cause on their first axis. "Odds" means ``exp(eta)`` for any link.
+That amount is the cell's *loss*. Its gradient g and its Hessian v are with respect to the linear
+predictor eta. The *odds* are ``o = exp(eta)`` under every link. Arrays have the cause on their
+first axis, and the cells on the others.
+
+See "The model" in docs/method.md.
 """
 
 from collections.abc import Callable
@@ -13,76 +17,128 @@ from .._arrays import Array
 
 # Above this the odds are capped, and the logit's loss goes on as a straight line.
 MAX_PREDICTOR = 600.0
-_SKIPPED = np.zeros(0)
+# Above this the cloglog's hazard is 1 to machine precision, and exp(odds) would soon overflow.
+_MAX_CLOGLOG_PREDICTOR = 6.5
+# Stands for the log of zero where minus infinity would give a NaN.
+LOG_OF_ZERO = -1e300
+
+# The order of each derivative of the loss, and the ranges of orders that are asked for.
+LOSS, GRADIENT, HESSIAN = range(3)
+LOSS_ONLY = range(LOSS, LOSS + 1)
+GRADIENT_ONLY = range(GRADIENT, GRADIENT + 1)
+ALL_ORDERS = range(LOSS, HESSIAN + 1)
+
+_NOT_COMPUTED = np.zeros(0)
 
 
 class LossTerms(NamedTuple):
-    """A loss with its first and second derivatives in the linear predictors."""
+    """The loss of some cells, with its first two derivatives in the linear predictors.
+
+    Attributes
+    ----------
+    loss : (cells,)
+    gradient : (causes, cells)
+        g_j.
+    hessian : (causes, causes, cells)
+        v_jl.
+    """
 
     loss: Array
     gradient: Array
     hessian: Array
 
     def listed(self, orders: range) -> list[Array]:
-        """List these orders' functions: the loss, each slope, and the curvature's upper half."""
-        listed = [self.loss] * (0 in orders) + (list(self.gradient) if 1 in orders else [])
-        if 2 in orders:
-            listed += [own for cause, row in enumerate(self.hessian) for own in row[cause:]]
-        return listed
+        """List the functions of these orders, each of which has the shape of the cells.
+
+        The loss comes first, then g_j for each cause, then v_jl for each pair with j <= l.
+        """
+        functions = []
+        if LOSS in orders:
+            functions.append(self.loss)
+        if GRADIENT in orders:
+            functions.extend(self.gradient)
+        if HESSIAN in orders:
+            for cause, hessian_row in enumerate(self.hessian):
+                functions.extend(hessian_row[cause:])
+        return functions
 
 
 class CellLoss(Protocol):
-    """Any function of the cells that the engines can sum."""
+    """Any function of a cell that the engines can total, with its derivatives."""
 
-    def without_event(self, odds: Array, order: int = 2) -> LossTerms:
-        """Evaluate intervals without an event. Zero odds must give zero terms.
+    def without_event(self, odds: Array, order: int = HESSIAN) -> LossTerms:
+        """Evaluate cells that are survived, from their ``odds`` of the shape (causes, cells).
 
-        Derivatives past ``order`` may be left empty, and ``odds`` may be overwritten.
+        Zero odds must give zero terms. Derivatives past ``order`` may be left empty, and ``odds``
+        may be overwritten.
         """
 
     def with_event(self, eta: Array, cause: Array, certain: Array) -> LossTerms:
-        """Evaluate intervals that end in ``cause``; nobody survives a ``certain`` one."""
+        """Evaluate cells that end in an event.
+
+        Parameters
+        ----------
+        eta : (causes, cells)
+        cause : (cells,)
+            The cause of each event, counted from 1.
+        certain : (cells,) bool
+            Whether the cell is in a step that nobody survives, so that its total hazard is 1.
+        """
 
 
 class Link(CellLoss, Protocol):
     """A loss that comes from a model for the hazard."""
 
     def hazard(self, odds: Array) -> Array:
-        """Return the probability of each cause."""
+        """Return the probability h_j of each cause."""
 
     def predictor(self, events: Array, survivors: Array) -> Array:
-        """Return the linear predictor that reproduces these counts."""
+        """Return the linear predictor whose hazard reproduces these counts."""
 
 
 class Logit:
-    """The logit, multinomial when there are several causes."""
+    """The logit link, which is multinomial if there are several causes::
 
-    def without_event(self, odds: Array, order: int = 2) -> LossTerms:
-        total = odds[0] if len(odds) == 1 else odds.sum(axis=0)
-        loss = np.log1p(total)
-        if order == 0:
-            return LossTerms(loss, _SKIPPED, _SKIPPED)
-        total = total + 1
-        hazard = np.divide(odds, total, out=odds)
-        if order == 1:
-            return LossTerms(loss, hazard, _SKIPPED)
-        if len(odds) > 1:
-            return LossTerms(loss, hazard, _multinomial_curvature(hazard))
-        return LossTerms(loss, hazard, np.divide(hazard[0], total, out=total)[None, None])
+    h_j  = o_j / (1 + sum_l o_l)
+    loss = log(1 + sum_j o_j) - sum_j Y_j eta_j
+    g_j  = h_j - Y_j
+    v_jl = h_j ((j == l) - h_l)
+    """
+
+    def without_event(self, odds: Array, order: int = HESSIAN) -> LossTerms:
+        one_cause = len(odds) == 1
+        total_odds = odds[0] if one_cause else odds.sum(axis=0)
+        loss = np.log1p(total_odds)
+        if order == LOSS:
+            return LossTerms(loss, _NOT_COMPUTED, _NOT_COMPUTED)
+
+        denominator = total_odds + 1
+        hazard = np.divide(odds, denominator, out=odds)
+        if order == GRADIENT:
+            return LossTerms(loss, hazard, _NOT_COMPUTED)
+        if not one_cause:
+            return LossTerms(loss, hazard, _multinomial_hessian(hazard))
+        # This is h (1 - h), since 1 - h = 1 / (1 + o).
+        hessian = np.divide(hazard[0], denominator, out=denominator)
+        return LossTerms(loss, hazard, hessian[None, None])
 
     def with_event(self, eta: Array, cause: Array, certain: Array) -> LossTerms:
         if len(eta) == 1:
+            # By symmetry, an event at eta has the loss of a survival at -eta.
             capped = np.minimum(-eta, MAX_PREDICTOR)
-            loss, slope, curvature = self.without_event(np.exp(capped))
-            return LossTerms(loss + (-eta - capped)[0], -slope, curvature)
+            excess = -eta - capped
+            mirrored = self.without_event(np.exp(capped))
+            return LossTerms(mirrored.loss + excess[0], -mirrored.gradient, mirrored.hessian)
+
+        # Row 0 is survival, whose odds are 1, or 0 in a step that nobody survives.
         logits = np.vstack([np.where(certain, -np.inf, 0.0), eta])
         logits -= logits.max(axis=0)
-        shares = np.exp(logits)
-        total = shares.sum(axis=0)
-        hazard = shares[1:] / total
-        observed = np.arange(1, len(logits))[:, None] == cause
-        loss = np.log(total) - logits[cause, np.arange(len(cause))]
-        return LossTerms(loss, hazard - observed, _multinomial_curvature(hazard))
+        odds = np.exp(logits)
+        denominator = odds.sum(axis=0)
+        hazard = odds[1:] / denominator
+        loss = np.log(denominator) - logits[cause, np.arange(len(cause))]
+        gradient = hazard - event_indicators(cause, len(eta))
+        return LossTerms(loss, gradient, _multinomial_hessian(hazard))
 
     def hazard(self, odds: Array) -> Array:
         return odds / (1 + odds.sum(axis=0))
@@ -91,20 +147,35 @@ class Logit:
         return np.log(events / survivors)
 
 
-class Cloglog:
-    """The complementary log-log link, for one cause."""
+def _multinomial_hessian(hazard: Array) -> Array:
+    hessian = hazard[:, None] * -hazard
+    for cause in range(len(hazard)):
+        hessian[cause, cause] += hazard[cause]
+    return hessian
 
-    def without_event(self, odds: Array, order: int = 2) -> LossTerms:
-        return LossTerms(odds[0].copy(), odds, odds[None].copy() if order > 1 else _SKIPPED)
+
+class Cloglog:
+    """The complementary log-log link, for one cause. With ``rho = o / (exp(o) - 1)``::
+
+    h = 1 - exp(-o)
+    without an event:   loss = o          g = o       v = o
+    with an event:      loss = -log(h)    g = -rho    v = rho (o + rho - 1)
+    """
+
+    def without_event(self, odds: Array, order: int = HESSIAN) -> LossTerms:
+        # These are copies because the engines weight each of the terms in place.
+        hessian = odds[None].copy() if order >= HESSIAN else _NOT_COMPUTED
+        return LossTerms(odds[0].copy(), odds, hessian)
 
     def with_event(self, eta: Array, cause: Array, certain: Array) -> LossTerms:
-        # Past these limits the terms are constant or linear to machine precision.
-        capped = np.clip(eta, -MAX_PREDICTOR, 6.5)
-        rate = np.exp(capped)
-        loss = np.maximum(capped - eta, 0) - np.log(-np.expm1(-rate))
-        ratio = rate / np.expm1(rate)
-        bend = np.where(rate < 1e-4, rate / 2 + rate**2 / 12, rate + ratio - 1)
-        return LossTerms(loss[0], -ratio, (ratio * bend)[None])
+        # Past these limits the terms are constant or linear in eta, to machine precision.
+        capped = np.clip(eta, -MAX_PREDICTOR, _MAX_CLOGLOG_PREDICTOR)
+        odds = np.exp(capped)
+        loss = np.maximum(capped - eta, 0) - np.log(-np.expm1(-odds))
+        rho = odds / np.expm1(odds)
+        # For small odds, o + rho - 1 would lose its digits, so its Taylor series is used.
+        factor = np.where(odds < 1e-4, odds / 2 + odds**2 / 12, odds + rho - 1)
+        return LossTerms(loss[0], -rho, (rho * factor)[None])
 
     def hazard(self, odds: Array) -> Array:
         return -np.expm1(-odds)
@@ -113,47 +184,64 @@ class Cloglog:
         return np.log(np.log1p(events / survivors))
 
 
+LINKS: dict[str, Link] = {"logit": Logit(), "cloglog": Cloglog()}
+
+
 @dataclass(frozen=True)
 class TransformedLoss:
-    """A loss whose terms are changed, so that the engines total something else."""
+    """A ``loss`` whose terms go through a ``change``, so that the engines total something else.
+
+    For example, a change that squares the gradient makes them total squared residuals.
+    """
 
     loss: CellLoss
     change: Callable[[LossTerms], LossTerms]
 
-    def without_event(self, odds: Array, order: int = 2) -> LossTerms:
+    def without_event(self, odds: Array, order: int = HESSIAN) -> LossTerms:
+        # The change may read any of the terms, whatever the order that is asked for.
         return self.change(self.loss.without_event(odds))
 
     def with_event(self, eta: Array, cause: Array, certain: Array) -> LossTerms:
         return self.change(self.loss.with_event(eta, cause, certain))
 
 
-LINKS: dict[str, Link] = {"logit": Logit(), "cloglog": Cloglog()}
-
-
-def _multinomial_curvature(hazard: Array) -> Array:
-    curvature = hazard[:, None] * -hazard
-    for cause, own in enumerate(hazard):
-        curvature[cause, cause] += own
-    return curvature
+def event_indicators(cause: Array, n_causes: int) -> Array:
+    """Return Y_j, as (causes, cells), for causes that are counted from 1."""
+    return np.arange(1, n_causes + 1)[:, None] == cause
 
 
 def capped_odds(eta: Array) -> tuple[Array, Array]:
-    """Return the odds, and how far the predictors were lowered to keep them finite."""
+    """Return the odds, and the excess by which each cell's eta was lowered to keep them finite."""
     excess = np.maximum(eta.max(axis=0) - MAX_PREDICTOR, 0)
     return np.exp(eta - excess), excess
 
 
 def cell_odds(row: Array, modifiers: Array | None, step: Array) -> tuple[Array, Array | None]:
-    """Return ``capped_odds`` for causes x rows x steps; the excess is None if there is none.
+    """Return the odds of every row at every step: ``exp(a_ij + sum_d m_id b_kjd)``.
 
-    ``row`` is causes x rows, ``modifiers`` rows x tracks, ``step`` steps x causes x tracks.
+    Parameters
+    ----------
+    row : (causes, rows)
+        The row predictor a.
+    modifiers : (rows, interactions) or None
+        The modifiers m, whose first column is ones. None stands for that column alone.
+    step : (steps, causes, interactions)
+        The step predictor b.
+
+    Returns
+    -------
+    odds : (causes, rows, steps)
+    excess : (rows, steps) or None
+        The excess of `capped_odds`. It is None if no cell was capped.
     """
     level = step[:, :, 0].T
     if modifiers is None:
-        top = row.max(axis=1, keepdims=True, initial=-1e300)
-        shifted = level + top
-        if shifted.max(initial=0) <= MAX_PREDICTOR:
-            return _outer(np.exp(row - top), np.exp(shifted)), None
+        # exp(a + b) = exp(a) exp(b) needs an exponential for each row and step, not each cell.
+        highest_row = row.max(axis=1, keepdims=True, initial=LOG_OF_ZERO)
+        highest_eta = level + highest_row
+        if highest_eta.max(initial=0) <= MAX_PREDICTOR:
+            return np.exp(row - highest_row)[:, :, None] * np.exp(highest_eta)[:, None, :], None
+
     eta = row[:, :, None] + level[:, None, :]
     if modifiers is not None:
         eta += modifiers[:, 1:] @ step[:, :, 1:].transpose(1, 2, 0)
@@ -162,17 +250,12 @@ def cell_odds(row: Array, modifiers: Array | None, step: Array) -> tuple[Array, 
     return capped_odds(eta)
 
 
-def _outer(left: Array, right: Array) -> Array:
-    """Multiply causes x rows by causes x steps. A padded matrix product is thrice as fast."""
-    if left.size * right.shape[1] < 8_000:
-        return left[:, :, None] * right[:, None, :]
-    rows, steps = np.zeros((*left.shape, 2)), np.zeros((len(right), 2, right.shape[1]))
-    rows[..., 0], steps[:, 0] = left, right
-    return rows @ steps
-
-
 def cause_shares(row: Array, levels: Array) -> Array:
-    """Share a certain event among the causes, as causes x rows x steps."""
+    """Return the hazards ``o_j / sum_l o_l`` in steps that nobody survives.
+
+    ``row`` is the row predictor, (causes, rows), and ``levels`` is the predictor of those steps,
+    (steps, causes). The result is (causes, rows, steps).
+    """
     eta = row[:, :, None] + levels.T[:, None, :]
-    shares = np.exp(eta - eta.max(axis=0))
-    return shares / shares.sum(axis=0)
+    odds = np.exp(eta - eta.max(axis=0))
+    return odds / odds.sum(axis=0)

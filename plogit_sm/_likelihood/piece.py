@@ -1,25 +1,95 @@
-"""The unit of work for both engines: rows that share one axis of steps.
+"""The unit of work for both engines, and the sums that are made of it.
 
-A step is an interval whose hazard the model estimates. Row i has, for cause j at step k,
-the predictor ``row[j, i] + step[k, j] @ modifiers[i]``.
+A *piece* is some rows that share their steps and their time terms. A *step* is an interval whose
+hazard the model estimates. Row i has, for cause j at step k, the linear predictor::
+
+    eta_ijk = a_ij + sum_d m_id b_kjd
+
+    a    row_predictor   (causes, rows)                  x_i beta_j + offset_i
+    m    modifiers       (rows, interactions)            1, then what interacts with time
+    b    step_predictor  (steps, causes, interactions)   s_kd gamma_j
+
+Without covariates x time, the axis of interactions has the length one.
+
+See "The model" in docs/method.md.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._arrays import Array, ColumnsOfRows, Projector, Rows, chunks, run_starts
+from .._arrays import Array, ColumnsOfRows, Projector, RowAndStepTotals, Rows, chunks, run_starts
+from .._chebyshev.expansion import ChebyshevExpansion
 from .sample import CellWeights
+
+_EVENTS_PER_CHUNK = 16384
+
+
+class EventChunk(NamedTuple):
+    """Some consecutive events of a piece, in runs that share a step.
+
+    Attributes
+    ----------
+    part : slice
+        Which of `Piece.events` these are.
+    starts, steps : (runs,)
+        Where each run begins within the chunk, and its step.
+    """
+
+    part: slice
+    starts: Array
+    steps: Array
+
+
+class WeightedPart(NamedTuple):
+    """Some rows of a piece whose cell weights have one expansion.
+
+    Attributes
+    ----------
+    members : (rows,)
+        Their ascending positions in the whole piece.
+    piece : Piece
+        Those rows alone, without their covariates.
+    weights : ChebyshevExpansion or None
+        The product of their cell weights. It is None for rows that must be evaluated directly.
+    """
+
+    members: Array
+    piece: "Piece"
+    weights: ChebyshevExpansion | None
 
 
 @dataclass(frozen=True)
 class Piece:
-    """Rows that survive the steps ``first <= k < last``, in ascending order of ``last``.
+    """Rows of one stratum that share a time table, in ascending order of ``last``.
 
-    A row with a ``cause`` has its event at step ``last``. ``exog`` is conditioned, and
-    opens with a column of ones.
+    Attributes
+    ----------
+    stratum : int
+        The stratum's code.
+    rows : (rows,)
+        The rows' positions in their `Sample`. Methods take positions within the piece.
+    exog : (rows, 1 + covariates)
+        A column of ones, and then the centred and scaled covariates x_i.
+    offset : (rows,) or None
+    first, last : (rows,)
+        A row survives the steps ``first <= k < last``.
+    cause : (rows,)
+        Zero for no event. Otherwise the row has an event of this cause at step ``last``.
+    weight : (rows,)
+        The part of the weight w_ik that is the same at every step.
+    modifiers : (rows, interactions) or None
+        The modifiers m. None stands for a single column of ones.
+    time_table : (steps, interactions, time terms) or None
+        The time terms s_kd. It is None under disjoint time.
+    intervals : (steps,)
+        The interval of each step.
+    certain : (steps,) bool
+        Marks the steps that nobody survives.
+    cell_weights
+        The factors of w_ik that change from step to step.
     """
 
     stratum: int
@@ -38,29 +108,25 @@ class Piece:
 
     @cached_property
     def events(self) -> Array:
+        """The positions of the rows that end in an event."""
         return self.cause.nonzero()[0]
 
     @cached_property
-    def event_chunks(self) -> list[tuple[slice, Array, Array]]:
-        """Cut the events into chunks. Give where each step begins in a chunk, and those steps."""
-        found = []
-        for part in chunks(len(self.events), 16384):
-            steps = self.last[self.events[part]]
-            starts = run_starts(steps)
-            found.append((part, starts, steps[starts]))
-        return found
-
-    @cached_property
     def event_weight(self) -> Array:
+        """The whole weight w_ik of each event's cell."""
         weight = self.weight[self.events]
         for factor in self.cell_weights:
             weight = weight * factor.at_event(self.rows[self.events])
         return weight
 
     @cached_property
-    def kept_weights(self) -> dict[object, Array]:
-        """The cell weights of the blocks engine's tiles, by their rows."""
-        return {}
+    def event_chunks(self) -> list[EventChunk]:
+        event_chunks = []
+        for part in chunks(len(self.events), _EVENTS_PER_CHUNK):
+            steps = self.last[self.events[part]]
+            starts = run_starts(steps)
+            event_chunks.append(EventChunk(part, starts, steps[starts]))
+        return event_chunks
 
     @cached_property
     def has_delayed_entry(self) -> bool:
@@ -70,22 +136,63 @@ class Piece:
     def n_cells(self) -> int:
         return int((self.last - self.first).sum()) + len(self.events)
 
+    # Cell weights do not change between Newton's iterations, so each engine keeps its work on
+    # them here. These are not fields, so that a changed copy of a piece starts with empty caches.
+
     @cached_property
-    def weighted_parts(self) -> dict[bool, list[Any]]:
-        """The interpolating engine's expansions of the cell weights, which no pass changes."""
+    def cached_tile_weights(self) -> dict[tuple[int, int], Array]:
+        """The blocks engine's cell weights, by the start and the stop of a tile's rows."""
+        return {}
+
+    @cached_property
+    def cached_weighted_parts(self) -> dict[bool, list[WeightedPart]]:
+        """The interpolation engine's expansions of the cell weights, by ``only_if_cheaper``."""
         return {}
 
     def take(self, members: Array) -> "Piece":
-        names = ("rows", "exog", "offset", "first", "last", "cause", "weight", "modifiers")
-        columns = {name: getattr(self, name) for name in names}
-        return replace(self, **{k: v[members] for k, v in columns.items() if v is not None})
+        """Return the piece of the rows at these positions."""
+        return replace(
+            self,
+            rows=self.rows[members],
+            exog=self.exog[members],
+            offset=None if self.offset is None else self.offset[members],
+            first=self.first[members],
+            last=self.last[members],
+            cause=self.cause[members],
+            weight=self.weight[members],
+            modifiers=self.modifiers_of(members),
+        )
+
+    def modifiers_of(self, rows: Rows) -> Array | None:
+        return None if self.modifiers is None else self.modifiers[rows]
+
+
+def cross_columns(piece: Piece, rows: Rows) -> Array:
+    """Return ``q_i = (1, x_i, m_i1, m_i2, ...)``, the columns of the Hessian's sums by step."""
+    if piece.modifiers is None:
+        return piece.exog[rows]
+    return np.hstack([piece.exog[rows], piece.modifiers[rows, 1:]])
 
 
 @dataclass
 class DerivativeTotals:
-    """Weighted totals of a loss's terms, by row and by step.
+    """The sums over a piece's cells from which its score and its information follow.
 
-    ``cross[k, j, d, c]`` totals curvature (j, c) times modifier d times `cross_columns`.
+    Below, g and v are a cell's gradient and Hessian, and ``W_ik = w_ik R_ik``.
+    See "The model" in docs/method.md.
+
+    Attributes
+    ----------
+    loss : float
+        ``sum_ik W_ik loss_ik``.
+    row_gradient : (causes, rows)
+        ``sum_k W_ik g_ijk``.
+    row_hessian : (causes, causes, rows)
+        ``sum_k W_ik v_ijlk``.
+    step_gradient : (steps, causes, interactions)
+        ``sum_i W_ik g_ijk m_id``, at ``[k, j, d]``.
+    step_hessian : (steps, causes, interactions, causes, columns)
+        ``sum_i W_ik v_ijlk m_id q_i``, at ``[k, j, d, l]``, where q_i are the `cross_columns`.
     """
 
     loss: float
@@ -96,26 +203,26 @@ class DerivativeTotals:
 
 
 class Engine(Protocol):
-    """Weighted sums over the cells that a piece's rows survive."""
+    """A way to total a loss over the cells that a piece's rows survive, with their weights W_ik.
 
-    def totals(
-        self, orders: range, columns: ColumnsOfRows | None, width: int
-    ) -> tuple[Array, Array]:
-        """Total the functions of `LossTerms.listed`.
+    See "The two engines" in docs/method.md.
+    """
 
-        Return them as functions x rows; and times ``columns``, as steps x functions x width.
-        The second may lack the loss; beside the curvature, slopes need only a column a track.
+    def totals(self, orders: range, columns: ColumnsOfRows | None, width: int) -> RowAndStepTotals:
+        """Total each function f of ``LossTerms.listed(orders)``, by row and by step::
+
+            by_row  = sum_k W_ik f_ik
+            by_step = sum_i W_ik f_ik q_i
+
+        ``columns`` gives q, as (rows, width), or is None if only the sums by row are wanted.
+
+        An engine may skip the sums by step that nothing reads. Those are the loss's; and, if the
+        Hessian is among the orders, the gradient's beyond one column for each interaction.
         """
 
     def projector(self, directions: Array) -> Projector:
-        """Return a function from ascending rows to their weighted slopes times ``directions``.
+        """Return a function that gives ``sum_kjd W_ik g_ijk m_id y_kjd`` for some rows i.
 
-        ``directions`` is steps x causes x tracks x m; the function gives rows x m.
+        ``directions`` is y, of the shape (steps, causes, interactions, directions). The function
+        returns (rows, directions).
         """
-
-
-def cross_columns(piece: Piece, rows: Rows) -> Array:
-    """Return the columns that ``Sums.cross`` totals, for these rows."""
-    if piece.modifiers is None:
-        return piece.exog[rows]
-    return np.hstack([piece.exog[rows], piece.modifiers[rows, 1:]])

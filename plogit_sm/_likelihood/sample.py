@@ -1,24 +1,60 @@
-"""What the engine is given: one entry per row of data, never one per person-interval."""
+"""The input to the likelihood: one entry for each row of data, never one for each person-interval.
+
+A `Sample` has the rows' follow-up and weights, and their `Design`. That has the covariates, and
+for a smooth time model the `TimeTerms`. Weights that change over time are `CellWeights`, which are
+computed as they are needed.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._arrays import Array, split_by
 from .._chebyshev.expansion import ChebyshevExpansion
 
-# A covariate x time term with at most this many distinct values separates within each.
+# Modifiers with few distinct values get a time table for each value, which spares an axis of
+# interpolation. Few is at most this many, or one value for each so many rows.
 _FEW_VALUES = 32
+_ROWS_PER_VALUE = 500
+# A modifier is constant if its standard deviation is below this share of its mean.
+_ROUNDING = 1e-13
+
+
+class RowsWithTimeTable(NamedTuple):
+    """Rows whose time terms at interval k are ``sum_d modifiers[i, d] * time_table[k, d]``.
+
+    Attributes
+    ----------
+    rows : (rows,)
+    modifiers : (rows, interactions) or None
+        The modifiers m, whose first column is ones. None stands for that column alone.
+    time_table : (intervals, interactions, time terms) or None
+        The time terms s_kd. It is None under disjoint time.
+    """
+
+    rows: Array
+    modifiers: Array | None
+    time_table: Array | None
 
 
 @dataclass(frozen=True)
 class TimeTerms:
-    """Smooth time columns: ``tables[pattern[i], k, c] * modifiers[i, track[c]]``.
+    """The columns of a smooth time model. Row i has, at interval k and in column c, the value::
 
-    The first column of ``modifiers`` is all ones. None stands for that column alone,
-    and for a single pattern.
+        tables[pattern[i], k, c] * modifiers[i, interaction[c]]
+
+    Attributes
+    ----------
+    tables : (patterns, intervals, time terms)
+    interaction : (time terms,)
+        For each column, the modifier that multiplies it. It is 0 for a term in time alone.
+    pattern : (rows,) or None
+        Which table each row uses. None means that there is only one.
+    modifiers : (rows, interactions) or None
+        A column of ones, and then the covariates that interact with time. None stands for the
+        column of ones alone.
     """
 
     tables: Array
@@ -27,43 +63,81 @@ class TimeTerms:
     modifiers: Array | None = None
 
     def take(self, rows: Array) -> "TimeTerms":
-        return TimeTerms(
-            self.tables, self.interaction, _take(self.pattern, rows), _take(self.modifiers, rows)
+        return replace(
+            self, pattern=_take(self.pattern, rows), modifiers=_take(self.modifiers, rows)
         )
 
-    def split(self, rows: Array, size: int) -> Iterator[tuple[Array, Array | None, Array]]:
-        """Yield rows that share a steps x tracks x columns table, their modifiers, and it."""
-        patterns = [(0, slice(None))] if self.pattern is None else split_by(self.pattern[rows])
-        for pattern, positions in patterns:
-            members, table = rows[positions], self.tables[pattern, :size]
-            if self.modifiers is None:
-                yield members, None, table[:, None, :]
-                continue
-            modifiers = self.modifiers[members]
-            codes = _few_distinct_rows(modifiers)
-            if codes is None:
-                yield members, *self._standardised(modifiers, table)
-                continue
-            for _, alike in split_by(codes):
-                yield (
-                    members[alike],
-                    None,
-                    (table * modifiers[alike[0], self.interaction])[:, None, :],
-                )
+    def split(self, rows: Array, size: int) -> Iterator[RowsWithTimeTable]:
+        """Split rows into sets that share a time table for the first ``size`` intervals.
 
-    def _standardised(self, modifiers: Array, table: Array) -> tuple[Array, Array]:
-        centre, spread = modifiers.mean(axis=0), modifiers.std(axis=0)
-        spread[spread <= 1e-13 * np.abs(centre)] = 0
-        scaled = (modifiers - centre) / np.where(spread > 0, spread, np.inf)
-        scaled[:, 0] = 1
-        loadings = np.diag(spread)
-        loadings[0] = centre
-        return scaled, table[:, None, :] * loadings[:, self.interaction]
+        Each set keeps the order of ``rows``.
+        """
+        if self.pattern is None:
+            yield from self._split_by_modifiers(rows, self.tables[0, :size])
+            return
+        for pattern, positions in split_by(self.pattern[rows]):
+            yield from self._split_by_modifiers(rows[positions], self.tables[pattern, :size])
+
+    def _split_by_modifiers(self, rows: Array, table: Array) -> Iterator[RowsWithTimeTable]:
+        if self.modifiers is None:
+            yield RowsWithTimeTable(rows, None, table[:, None, :])
+            return
+        modifiers = self.modifiers[rows]
+        codes = _number_distinct_rows(modifiers)
+        if codes is None:
+            yield self._with_standardised_modifiers(rows, modifiers, table)
+            return
+        for _, alike in split_by(codes):
+            # These rows have the same modifiers, which can therefore go into their table.
+            multipliers = modifiers[alike[0], self.interaction]
+            yield RowsWithTimeTable(rows[alike], None, (table * multipliers)[:, None, :])
+
+    def _with_standardised_modifiers(
+        self, rows: Array, modifiers: Array, table: Array
+    ) -> RowsWithTimeTable:
+        """Write each modifier as ``mean + sd * standardised``, and put mean and sd in the table."""
+        mean = modifiers.mean(axis=0)
+        sd = modifiers.std(axis=0)
+        sd[sd <= _ROUNDING * np.abs(mean)] = 0
+        standardised = (modifiers - mean) / np.where(sd > 0, sd, np.inf)
+        standardised[:, 0] = 1
+        # modifiers = standardised @ loadings
+        loadings = np.diag(sd)
+        loadings[0] = mean
+        time_table = table[:, None, :] * loadings[:, self.interaction]
+        return RowsWithTimeTable(rows, standardised, time_table)
+
+
+def _number_distinct_rows(modifiers: Array) -> Array | None:
+    """Give equal rows equal codes, or return None if there are more than a few distinct rows."""
+    limit = max(_FEW_VALUES, len(modifiers) // _ROWS_PER_VALUE)
+    codes = np.zeros(len(modifiers), dtype=np.intp)
+    for column in modifiers.T[1:]:
+        values, value_codes = np.unique(column, return_inverse=True)
+        distinct, codes = np.unique(codes * len(values) + value_codes, return_inverse=True)
+        if len(distinct) > limit:
+            return None
+    return codes
+
+
+def _take(values: Array | None, rows: Array) -> Array | None:
+    return None if values is None else values[rows]
 
 
 @dataclass(frozen=True)
 class Design:
-    """All that fixes a row's hazards. ``time`` is None for disjoint time."""
+    """Some rows coded as numbers: all that a model needs in order to give their hazards.
+
+    Attributes
+    ----------
+    exog : (rows, covariates)
+        The covariates x_i, without an intercept.
+    stratum : (rows,)
+        The code of each row's stratum.
+    offset : (rows,) or None
+    time : TimeTerms or None
+        It is None under disjoint time.
+    """
 
     exog: Array
     stratum: Array
@@ -74,23 +148,26 @@ class Design:
         time = None if self.time is None else self.time.take(rows)
         return Design(self.exog[rows], self.stratum[rows], _take(self.offset, rows), time)
 
-    def split(self, rows: Array, size: int) -> Iterator[tuple[Array, Array | None, Array | None]]:
-        """Split rows of one stratum as ``TimeTerms.split`` does; disjoint time has no table."""
+    def split(self, rows: Array, size: int) -> Iterator[RowsWithTimeTable]:
+        """Split rows of one stratum as `TimeTerms.split` does. Disjoint time keeps them whole."""
         if self.time is None:
-            yield rows, None, None
+            yield RowsWithTimeTable(rows, None, None)
         else:
             yield from self.time.split(rows, size)
 
 
 class CellWeights(Protocol):
-    """Weights that change from one interval to the next."""
+    """A factor of the weights w_ik that changes from one interval to the next.
+
+    The ``rows`` that its methods take are positions in the `Sample`.
+    """
 
     @property
     def smooth(self) -> bool:
-        """Whether they are also `SmoothWeights`."""
+        """Whether these are also `SmoothWeights`, so that they can be interpolated."""
 
     def block(self, rows: Array, intervals: Array) -> Array:
-        """Return rows x intervals; cells that are not at risk may hold any finite value."""
+        """Return the weights as (rows, intervals). A cell not at risk may have any finite value."""
 
     def at_event(self, rows: Array) -> Array:
         """Return the weight of each row in the interval of its event."""
@@ -102,15 +179,24 @@ class SmoothWeights(CellWeights, Protocol):
     def expansions(
         self, rows: Array, intervals: Array, ends: Array, only_if_cheaper: bool
     ) -> Iterator[tuple[Array, ChebyshevExpansion | None]]:
-        """Share out ascending positions among the rows, with their weights' expansion if any.
+        """Divide the rows into sets, and yield each with the expansion of its weights.
 
-        Each row needs it in the first ``ends`` of the intervals.
+        A set is given as ascending positions within ``rows``. Its expansion is None if it must be
+        evaluated directly, or with ``only_if_cheaper`` if that is cheaper. Row i needs its weights
+        in only the first ``ends[i]`` of the ``intervals``.
         """
 
 
 @dataclass(frozen=True)
 class WeightMatrix:
-    """Cell weights that the user gave as rows x intervals."""
+    """The `CellWeights` that a user gave as a matrix.
+
+    Attributes
+    ----------
+    values : (rows, intervals)
+    stop : (rows,)
+        The same as `Sample.stop`.
+    """
 
     values: Array
     stop: Array
@@ -125,12 +211,29 @@ class WeightMatrix:
 
 @dataclass(frozen=True)
 class Sample:
-    """Rows at risk in the intervals ``start <= k < stop``, counted from zero.
+    """The rows to which one model is fitted, with their follow-up and their weights.
 
-    A ``cause`` above zero is an event in the last of them. ``groups`` gives, for each
-    stratum, the group of strata with which it shares covariate coefficients. If these
-    are not the cohort's own rows, ``owner`` gives a row of the same person there.
-    ``cell_weights`` are estimated weights that change by interval, and ``matrix`` known ones.
+    Attributes
+    ----------
+    design : Design
+    start, stop : (rows,)
+        A row is at risk in the intervals ``start <= k < stop``, which are counted from zero.
+    cause : (rows,)
+        Zero for no event. Otherwise the row has an event of this cause in its last interval.
+    weight : (rows,)
+        The part of the weight w_ik that is the same in every interval.
+    group_of_stratum : (strata,)
+        For each stratum, the group of strata with which it shares the covariates' coefficients.
+    n_causes : int
+    link : {"logit", "cloglog"}
+    engine : {"auto", "blocks", "interpolate"}
+    weight_matrix : WeightMatrix or None
+        Known weights that change by interval.
+    cohort_row : (rows,) or None
+        For each row, a row of the same person in the cohort. It is None if these are the cohort's
+        own rows.
+    cell_weights
+        Estimated weights that change by interval.
     """
 
     design: Design
@@ -147,26 +250,19 @@ class Sample:
     cell_weights: tuple[CellWeights, ...] = ()
 
     def scaled(self, factor: Array | None) -> "Sample":
-        """Multiply the weights by a factor for each row of the cohort."""
+        """Multiply the weights by a factor for each row of the cohort, as the bootstrap does."""
         if factor is None:
             return self
-        return replace(
-            self,
-            weight=self.weight * (factor if self.cohort_row is None else factor[self.cohort_row]),
-        )
+        if self.cohort_row is not None:
+            factor = factor[self.cohort_row]
+        return replace(self, weight=self.weight * factor)
 
+    def survived_until(self, rows: Array) -> Array:
+        """Return the interval of each row's event, or its ``stop`` if it has none."""
+        return self.stop[rows] - (self.cause[rows] > 0)
 
-def _take(values: Array | None, rows: Array) -> Array | None:
-    return None if values is None else values[rows]
-
-
-def _few_distinct_rows(matrix: Array) -> Array | None:
-    """Number the distinct rows of a matrix, or return None if there are many."""
-    limit = max(_FEW_VALUES, len(matrix) // 500)
-    codes = np.zeros(len(matrix), dtype=np.intp)
-    for column in matrix.T[1:]:
-        values, position = np.unique(column, return_inverse=True)
-        distinct, codes = np.unique(codes * len(values) + position, return_inverse=True)
-        if len(distinct) > limit:
-            return None
-    return codes
+    def counted_causes(self, rows: Array) -> Array:
+        """Return the rows' causes, with zero for an event whose cell has a known weight of zero."""
+        if self.weight_matrix is None:
+            return self.cause[rows]
+        return np.where(self.weight_matrix.at_event(rows) > 0, self.cause[rows], 0)
