@@ -28,11 +28,11 @@ class RowCoordinates:
 
     Parameters
     ----------
-    row : (causes, rows)
+    row_predictor : (causes, rows)
         The row predictor a.
     modifiers : (rows, interactions) or None
         The modifiers m. None stands for a single column of ones.
-    step : (steps, causes, interactions)
+    step_predictor : (steps, causes, interactions)
         The step predictor b.
 
     Attributes
@@ -48,26 +48,30 @@ class RowCoordinates:
         The b that goes with the rows of `rows_at`. Together they give the original eta.
     """
 
-    def __init__(self, row: Array, modifiers: Array | None, step: Array) -> None:
-        self.n_causes = len(row)
-        n_rows = row.shape[1]
+    def __init__(
+        self, row_predictor: Array, modifiers: Array | None, step_predictor: Array
+    ) -> None:
+        self.n_causes = len(row_predictor)
+        n_rows = row_predictor.shape[1]
 
-        if modifiers is not None and len(step):
-            row, combinations, step = _combine_modifiers(row, modifiers, step)
+        if modifiers is not None and len(step_predictor):
+            row_predictor, combinations, step_predictor = _combine_modifiers(
+                row_predictor, modifiers, step_predictor
+            )
         else:
             combinations = np.zeros((0, n_rows))
-            step = step[:, :, :1]
+            step_predictor = step_predictor[:, :, :1]
 
-        if self.n_causes > 1 and np.isfinite(step[:, :, 0]).any():
-            row, step = _balance_causes(row, step)
-            self.log_odds, shares = _total_and_shares(row)
+        if self.n_causes > 1 and np.isfinite(step_predictor[:, :, 0]).any():
+            row_predictor, step_predictor = _balance_causes(row_predictor, step_predictor)
+            self.log_odds, shares = _total_and_shares(row_predictor)
         else:
-            self.log_odds = row[0]
+            self.log_odds = row_predictor[0]
             shares = np.zeros((self.n_causes - 1, n_rows))
 
-        self.step_predictor = step
+        self.step_predictor = step_predictor
         self.other_axes = np.vstack([shares, combinations])
-        largest_effects = np.abs(step[:, :, 1:]).max(axis=(0, 1), initial=0)
+        largest_effects = np.abs(step_predictor[:, :, 1:]).max(axis=(0, 1), initial=0)
         self.steepness = np.append(np.zeros(len(shares)), largest_effects)
 
     def rows_at(self, log_odds: Array, other_axes: Array) -> tuple[Array, Array | None]:
@@ -77,12 +81,14 @@ class RowCoordinates:
         # Each cause takes its share of what the earlier ones leave, and the last takes it all.
         remaining = np.cumprod(np.vstack([ones, 1 - shares]), axis=0)
         with np.errstate(divide="ignore"):
-            row = log_odds + np.log(remaining * np.vstack([shares, ones]))
+            row_predictor = log_odds + np.log(remaining * np.vstack([shares, ones]))
         modifiers = np.vstack([ones, combinations]).T if len(combinations) else None
-        return row, modifiers
+        return row_predictor, modifiers
 
 
-def _combine_modifiers(row: Array, modifiers: Array, step: Array) -> tuple[Array, Array, Array]:
+def _combine_modifiers(
+    row_predictor: Array, modifiers: Array, step_predictor: Array
+) -> tuple[Array, Array, Array]:
     """Replace the modifiers by as few combinations of them as give the same eta.
 
     The constant part of each modifier's effect goes into the row predictor. The singular vectors
@@ -91,12 +97,12 @@ def _combine_modifiers(row: Array, modifiers: Array, step: Array) -> tuple[Array
 
     Returns
     -------
-    row : (causes, rows)
+    row_predictor : (causes, rows)
     combinations : (combinations, rows)
-    step : (steps, causes, 1 + combinations)
+    step_predictor : (steps, causes, 1 + combinations)
     """
     covariates = modifiers[:, 1:].T
-    effects = step[:, :, 1:]
+    effects = step_predictor[:, :, 1:]
     constant = (effects.max(axis=0) + effects.min(axis=0)) / 2
     varying = effects - constant
 
@@ -105,29 +111,29 @@ def _combine_modifiers(row: Array, modifiers: Array, step: Array) -> tuple[Array
     largest_effects = np.abs(stacked @ directions.T).max(axis=0)
     directions = directions[largest_effects > _NEGLIGIBLE_EFFECT * max(1, np.abs(effects).max())]
 
-    new_step = np.concatenate([step[:, :, :1], varying @ directions.T], axis=2)
-    return row + constant @ covariates, directions @ covariates, new_step
+    step_predictor = np.concatenate([step_predictor[:, :, :1], varying @ directions.T], axis=2)
+    return row_predictor + constant @ covariates, directions @ covariates, step_predictor
 
 
-def _balance_causes(row: Array, step: Array) -> tuple[Array, Array]:
+def _balance_causes(row_predictor: Array, step_predictor: Array) -> tuple[Array, Array]:
     """Move each cause's total odds over time from the step predictor to the row predictor.
 
     On that scale the causes are nearly interchangeable, so their shares need few terms.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
-        log_totals = logsumexp(step[:, :, 0], axis=0)
-        row = row + log_totals[:, None]
-    step = step.copy()
-    step[:, :, 0] -= np.where(np.isfinite(log_totals), log_totals, 0)
-    return row, step
+        log_totals = logsumexp(step_predictor[:, :, 0], axis=0)
+        row_predictor = row_predictor + log_totals[:, None]
+    step_predictor = step_predictor.copy()
+    step_predictor[:, :, 0] -= np.where(np.isfinite(log_totals), log_totals, 0)
+    return row_predictor, step_predictor
 
 
-def _total_and_shares(row: Array) -> tuple[Array, Array]:
+def _total_and_shares(row_predictor: Array) -> tuple[Array, Array]:
     """Return the log of the total odds, and each cause's share of its own and all later odds."""
-    shares = np.zeros((len(row) - 1, row.shape[1]))
+    shares = np.zeros((len(row_predictor) - 1, row_predictor.shape[1]))
     with np.errstate(divide="ignore", invalid="ignore"):
-        highest = row.max(axis=0)
-        odds = np.exp(row - highest)
+        highest = row_predictor.max(axis=0)
+        odds = np.exp(row_predictor - highest)
         remaining = np.cumsum(odds[::-1], axis=0)[::-1]
         np.divide(odds[:-1], remaining[:-1], out=shares, where=remaining[:-1] > 0)
         return highest + np.log(remaining[0]), shares

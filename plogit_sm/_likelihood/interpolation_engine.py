@@ -5,7 +5,8 @@ coordinates, and `expand_cell_weights` does the same for weights that change ove
 `InterpolationEngine` multiplies the two, and hands each panel to `ChebyshevSums`. Rows that have no
 expansion, such as outliers, go to the blocks engine.
 
-See "The two engines" in docs/method.md. See "Chebyshev sums" in docs/method.md.
+See "The two engines" in docs/method.md.
+See "Chebyshev sums" in docs/method.md.
 """
 
 from collections.abc import Iterator
@@ -46,22 +47,28 @@ class ExpandedRows(NamedTuple):
 
 
 def expand_loss_terms(
-    piece: Piece, loss: CellLoss, row: Array, step: Array, orders: range, only_if_cheaper: bool
+    piece: Piece,
+    loss: CellLoss,
+    row_predictor: Array,
+    step_predictor: Array,
+    orders: range,
+    only_if_cheaper: bool,
 ) -> Iterator[ExpandedRows]:
     """Expand the unweighted terms of the cells without an event, panel by panel.
 
     Parameters
     ----------
-    row : (causes, rows)
+    row_predictor : (causes, rows)
         The row predictor a.
-    step : (steps, causes, interactions)
+    step_predictor : (steps, causes, interactions)
         The step predictor b.
     orders
         The expansions' functions are those of ``LossTerms.listed(orders)``.
     only_if_cheaper
         Whether to give a panel no expansion if its cells are cheaper to evaluate directly.
     """
-    coordinates = RowCoordinates(row, piece.modifiers, step)
+    coordinates = RowCoordinates(row_predictor, piece.modifiers, step_predictor)
+    # The made-up rows at the nodes need this in place of the real rows' step predictor.
     step_predictor = coordinates.step_predictor
 
     def terms_at(nodes: Array, modifiers: Array | None, steps: Rows) -> Array:

@@ -387,22 +387,22 @@ class ParameterLayout:
     def params(self, theta: Array) -> Array:
         """Convert ``theta`` to ``params``."""
         changes = [group.to_params.times for group in self.groups]
-        return self.by_group(changes, theta)[self.order]
+        return self.apply_by_group(changes, theta)[self.order]
 
     def theta(self, params: Array) -> Array:
         """Convert ``params`` to ``theta``."""
         changes = [group.to_theta.times for group in self.groups]
-        return self.by_group(changes, self._in_order_of_theta(params))
+        return self.apply_by_group(changes, self._in_order_of_theta(params))
 
     def gradient_in_params(self, gradient: Array) -> Array:
         """Convert a gradient in ``theta`` to the gradient in ``params``."""
         changes = [group.to_theta.transposed_times for group in self.groups]
-        return self.by_group(changes, gradient)[self.order]
+        return self.apply_by_group(changes, gradient)[self.order]
 
     def gradient_in_theta(self, gradient: Array) -> Array:
         """Convert a gradient in ``params`` to the gradient in ``theta``."""
         changes = [group.to_params.transposed_times for group in self.groups]
-        return self.by_group(changes, self._in_order_of_theta(gradient))
+        return self.apply_by_group(changes, self._in_order_of_theta(gradient))
 
     def _in_order_of_theta(self, values: Array) -> Array:
         """Put a value for each of ``params`` at its place in ``theta``, and zeros elsewhere."""
@@ -410,7 +410,9 @@ class ParameterLayout:
         placed[self.order] = values
         return placed
 
-    def by_group(self, functions: Sequence[Callable[[Array], Array]], vectors: Array) -> Array:
+    def apply_by_group(
+        self, functions: Sequence[Callable[[Array], Array]], vectors: Array
+    ) -> Array:
         """Apply each group's function to its span of a vector, or of the columns of a matrix."""
         columns = vectors[:, None] if vectors.ndim == 1 else vectors
         result = np.empty(columns.shape)

@@ -196,11 +196,13 @@ class LikelihoodPoint:
 
     def solve(self, vectors: Array) -> Array:
         """Return ``H^-1 @ vectors``."""
-        return self.layout.by_group([inverse.solve for inverse in self.inverses], vectors)
+        return self.layout.apply_by_group([inverse.solve for inverse in self.inverses], vectors)
 
     def times(self, vectors: Array) -> Array:
         """Return ``H @ vectors``."""
-        return self.layout.by_group([group.information.times for group in self.by_group], vectors)
+        return self.layout.apply_by_group(
+            [group.information.times for group in self.by_group], vectors
+        )
 
     def model_variances(self) -> Array:
         """Return the model-based variance of each entry of ``params``, from the inverse of H."""

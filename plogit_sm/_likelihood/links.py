@@ -216,16 +216,18 @@ def capped_odds(eta: Array) -> tuple[Array, Array]:
     return np.exp(eta - excess), excess
 
 
-def cell_odds(row: Array, modifiers: Array | None, step: Array) -> tuple[Array, Array | None]:
+def cell_odds(
+    row_predictor: Array, modifiers: Array | None, step_predictor: Array
+) -> tuple[Array, Array | None]:
     """Return the odds of every row at every step: ``exp(a_ij + sum_d m_id b_kjd)``.
 
     Parameters
     ----------
-    row : (causes, rows)
+    row_predictor : (causes, rows)
         The row predictor a.
     modifiers : (rows, interactions) or None
         The modifiers m, whose first column is ones. None stands for that column alone.
-    step : (steps, causes, interactions)
+    step_predictor : (steps, causes, interactions)
         The step predictor b.
 
     Returns
@@ -234,28 +236,30 @@ def cell_odds(row: Array, modifiers: Array | None, step: Array) -> tuple[Array, 
     excess : (rows, steps) or None
         The excess of `capped_odds`. It is None if no cell was capped.
     """
-    level = step[:, :, 0].T
+    level = step_predictor[:, :, 0].T
     if modifiers is None:
         # exp(a + b) = exp(a) exp(b) needs an exponential for each row and step, not each cell.
-        highest_row = row.max(axis=1, keepdims=True, initial=LOG_OF_ZERO)
+        highest_row = row_predictor.max(axis=1, keepdims=True, initial=LOG_OF_ZERO)
         highest_eta = level + highest_row
         if highest_eta.max(initial=0) <= MAX_PREDICTOR:
-            return np.exp(row - highest_row)[:, :, None] * np.exp(highest_eta)[:, None, :], None
+            row_factor = np.exp(row_predictor - highest_row)
+            step_factor = np.exp(highest_eta)
+            return row_factor[:, :, None] * step_factor[:, None, :], None
 
-    eta = row[:, :, None] + level[:, None, :]
+    eta = row_predictor[:, :, None] + level[:, None, :]
     if modifiers is not None:
-        eta += modifiers[:, 1:] @ step[:, :, 1:].transpose(1, 2, 0)
+        eta += modifiers[:, 1:] @ step_predictor[:, :, 1:].transpose(1, 2, 0)
     if eta.max(initial=0) <= MAX_PREDICTOR:
         return np.exp(eta, out=eta), None
     return capped_odds(eta)
 
 
-def cause_shares(row: Array, levels: Array) -> Array:
+def cause_shares(row_predictor: Array, levels: Array) -> Array:
     """Return the hazards ``o_j / sum_l o_l`` in steps that nobody survives.
 
-    ``row`` is the row predictor, (causes, rows), and ``levels`` is the predictor of those steps,
+    ``row_predictor`` is (causes, rows), and ``levels`` is the step predictor of those steps,
     (steps, causes). The result is (causes, rows, steps).
     """
-    eta = row[:, :, None] + levels.T[:, None, :]
+    eta = row_predictor[:, :, None] + levels.T[:, None, :]
     odds = np.exp(eta - eta.max(axis=0))
     return odds / odds.sum(axis=0)

@@ -3,7 +3,8 @@
 `newton` maximises a likelihood. `refit` does so from a `WarmStart`, as the bootstrap does. Since
 "step" means an interval in this package, a change in the coefficients is called a *move* here.
 
-See "Newton's method" in docs/method.md. See "Separation" in docs/method.md.
+See "Newton's method" in docs/method.md.
+See "Separation" in docs/method.md.
 """
 
 from collections.abc import Callable
