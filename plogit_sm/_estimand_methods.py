@@ -601,7 +601,7 @@ class EstimandMethods(ABC):
             raise ValueError("Bootstrap the curve of each imputed data set's fit, and pool those.")
         (estimator,) = self._estimators
         fitted = estimator.fitted
-        remedy = "The sandwich's limits need no resampling, and are as good at this size."
+        remedy = "The default sandwich standard errors need no resampling, and suit large data."
         analysis_rows = fitted.analysis.require_in_memory("The bootstrap", remedy)
         estimand = _estimand_behind(curve, estimator)
         if not isinstance(reps, int | np.integer) or reps < 2:

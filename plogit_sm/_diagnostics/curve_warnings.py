@@ -86,7 +86,8 @@ def certain_event_warnings(
         end = spec.grid.ends(np.array([stratum.end - 1]))[0]
         reason = (
             f"the last few at risk in {spec.strata.describe(stratum.code)} all have the event "
-            f"at {format_value(end)}, which makes everyone's risk there 1, with no error"
+            f"at {format_value(end)}, which makes everyone's risk there 1, with a standard "
+            "error of 0"
         )
         ends_first = stratum.end == min(other.end for other in strata)
         if is_default and ends_first:
@@ -118,9 +119,9 @@ def zero_denominator_warnings(denominator: Estimates, times: Array) -> Iterator[
     near_zero = times[np.abs(denominator.value) < _CLEAR_OF_ZERO * denominator.se]
     if len(near_zero):
         yield (
-            f"The divisor may be zero at {format_count(len(near_zero), 'time')}, up to "
-            f"{format_value(near_zero[-1])}, so the limits there cannot be trusted. Subtract the "
-            "curves instead.",
+            f"The denominator may be zero at {format_count(len(near_zero), 'time')}, up to "
+            f"{format_value(near_zero[-1])}, so the confidence limits there cannot be trusted. "
+            "Subtract the curves instead.",
             DataWarning,
         )
 

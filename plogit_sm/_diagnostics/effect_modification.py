@@ -48,15 +48,15 @@ def _columns_of_terms(formula: Formula) -> list[set[str]]:
 def no_modification_warning(facts: QuestionFacts, name: str, is_unmodelled: bool) -> Diagnostic:
     """Warn that ``by=name`` cannot modify the effect. The model may even lack it altogether."""
     if is_unmodelled:
-        consequence = "The subgroups' effects miss how it changes the risk or the effect"
+        consequence = "The subgroups' effects ignore how it changes the risk or the effect"
     else:
         consequence = (
-            "The subgroups' effects differ only through their risks and their other columns"
+            "The subgroups' effects differ only through their baseline risks and other covariates"
         )
     message = (
         f"The model gives {name!r} no way to modify the hazard ratio of "
         f"{format_list(sorted(facts.planned_columns))}. {consequence}, and the test of "
-        "heterogeneity says nothing about that. Put their product in the formula, or fit by= the "
-        "treatment with it there."
+        "heterogeneity is not a test of effect modification. Add their interaction to the "
+        f"formula, or pass the treatment as by= and put {name!r} in the formula."
     )
     return message, DataWarning

@@ -63,9 +63,9 @@ def refuse_unset_treatment(analysis: Analysis, facts: QuestionFacts) -> None:
         if plan and not treatment_columns(facts, model, list(plan)):
             raise ValueError(
                 f"The plan sets {format_list(plan)} but not {format_list(model.treatment)}. "
-                f"{model.name} has cut the link between that treatment and "
-                f"{format_list(confounders)}, so this fit cannot leave people on their own "
-                "treatment. Set the treatment in the plan too, or put "
+                f"{model.name} has removed the association between that treatment and "
+                f"{format_list(confounders)}, so this fit cannot give the risk with people left on "
+                "their observed treatment. Set the treatment in the plan too, or put "
                 f"{format_list(confounders)} in the outcome's formula."
             )
 
@@ -128,7 +128,7 @@ def _late_entry_remedy(spec: ModelSpec, entry_column: str, entries: EntryCounts)
             remedy += f'"{entry_column} {comparison} {format_value(entries.early_times.highest)}"'
     remedy += "."
     if not spec.roles["ids"]:
-        remedy += " If some rows are one person's, pass ids=."
+        remedy += " If a person can have several rows, pass ids=."
     return remedy
 
 
@@ -138,9 +138,9 @@ def _omitted_from_ipcw_warnings(facts: QuestionFacts) -> Iterator[Diagnostic]:
         values, *covariates = sample.rows()
         if not any(is_recoding(values, covariate) for covariate in covariates):
             yield (
-                f"{model_name} leaves out {name!r}, on which the risks depend. If censoring does "
-                "too, these weights can be worse than none. Give it to IPCW, as by= or in its "
-                "formula.",
+                f"{model_name} leaves out {name!r}, on which the risks depend. If censoring "
+                "depends on it too, these weights can give more bias than no weights. Add it to "
+                "IPCW, as by= or in its formula.",
                 DataWarning,
             )
 
@@ -154,8 +154,9 @@ def _omitted_from_trial_weights_warnings(
     for model, name in product(analysis.weight_models, facts.compared_columns):
         if name != "arm" and name not in model.specs[0].kinds:
             yield (
-                f"{model.name} leaves out {name!r}, on which the risks depend. If leaving the "
-                "strategy or the study does too, these weights can be worse than none. Add it.",
+                f"{model.name} leaves out {name!r}, on which the risks depend. If deviation from "
+                "the strategy or loss to follow-up depends on it too, these weights can give more "
+                "bias than no weights. Add it to that model's formula.",
                 DataWarning,
             )
 
@@ -165,9 +166,9 @@ def _duplicated_stratum_warnings(facts: QuestionFacts) -> Iterator[Diagnostic]:
     for (stratifier, name), values in facts.cohort_sums.values_by_stratum.items():
         if values.is_fixed:
             yield (
-                f"In the data {stratifier!r} fixes {name!r}, but the plan sets only {name!r}, so "
-                f"everyone keeps the hazard of their own {stratifier!r}. If they are one variable, "
-                "pass its column's name as by= or strata=.",
+                f"In the data {stratifier!r} determines {name!r}, but the plan sets only {name!r}, "
+                f"so everyone keeps the hazard of their observed {stratifier!r}. If the two are "
+                f"the same variable, pass {name!r} itself as by= or strata=.",
                 DataWarning,
             )
 
@@ -217,7 +218,8 @@ def extrapolation_warnings(facts: QuestionFacts) -> Iterator[Diagnostic]:
         elif is_binary and supplied.has_fractions:
             yield (
                 f"{label} lies between its only fitted values, 0 and 1. That is a partial "
-                "dose, not a share of people: for a share, mix the two values' risks.",
+                "dose for everyone. For the risk if only a proportion of people were exposed, take "
+                "a weighted average of the risks at 0 and at 1.",
                 ExtrapolationWarning,
             )
 

@@ -166,8 +166,8 @@ def _constant_rule_warnings(selector: Selector) -> Iterator[Diagnostic]:
 def _unknown_dependence_warning(selector: Selector) -> Diagnostic:
     message = (
         f"{selector.label} may depend on columns that the outcome model lacks, and then this "
-        "curve misses how those change the risk or the effect. Give it as a function of "
-        "the data frame's columns, so that it can be checked, and put those in the model."
+        "curve ignores how they change the risk or the effect. Give it as a function of the data "
+        "frame's columns, so that it can be checked, and put those columns in the model."
     )
     return message, DataWarning
 
@@ -178,14 +178,18 @@ def _unmodelled_columns_warning(
     # A column of the model can be here only if the model groups it more coarsely.
     detail = " in that detail" if all(name in spec.kinds for name in columns) else ""
     if any(name == spec.follow_up or str(name) in spec.status.split() for name in columns):
-        remedy = "An outcome cannot choose people at baseline; for a landmark, fit them apart."
+        remedy = (
+            "An outcome cannot be used to select people at baseline. For a landmark analysis, fit "
+            "a separate model to those who are still at risk at the landmark."
+        )
     else:
         remedy = (
-            "Put it in the formula, with its product with the treatment, or fit each level apart."
+            "Put it in the formula, with its interaction with the treatment, or fit a separate "
+            "model to each of its levels."
         )
     message = (
         f"{selector.label} reads {format_list(columns)}, which the outcome model lacks{detail}, "
-        f"so this curve misses how that changes the risk or the effect. {remedy}"
+        f"so this curve ignores how that changes the risk or the effect. {remedy}"
     )
     return message, DataWarning
 
@@ -193,10 +197,10 @@ def _unmodelled_columns_warning(
 def _confounders_warning(confounders: WeightsOnlyConfounders) -> Diagnostic:
     model, columns = confounders
     message = (
-        f"Only {model.name} adjusts for {format_list(columns)}, so this curve is for people who "
-        f"have them as {model.population or 'the whole cohort'} does, whatever subset=, data= "
-        "or a rule selects. If the selection is related to them, put them in the outcome's "
-        "formula."
+        f"Only {model.name} adjusts for {format_list(columns)}, so this curve is standardised to "
+        f"their distribution in {model.population or 'the whole cohort'}, whichever people "
+        "subset=, data= or a rule selects. If the selection is related to these confounders, put "
+        "them in the outcome's formula."
     )
     return message, DataWarning
 

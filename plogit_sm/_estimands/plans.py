@@ -156,7 +156,10 @@ def _common_levels(analyses: list[Analysis], column: str) -> list[Hashable]:
     """Return a column's levels, which must be the same in every imputed data set."""
     levels = _column_levels(analyses[0], column)
     if any(_column_levels(analysis, column) != levels for analysis in analyses[1:]):
-        raise ValueError(f"{column!r} has other levels in some imputed data. Give plans.")
+        raise ValueError(
+            f"{column!r} has other levels in some imputed data sets. Give a list of plans in place "
+            "of the column's name."
+        )
     return levels
 
 

@@ -247,7 +247,8 @@ def _require_same_levels(groupings_by_fit: list[list[_Grouping]]) -> None:
         for expected, grouping in zip(first_fit, groupings, strict=True):
             if grouping.levels != expected.levels:
                 raise ValueError(
-                    f"by={grouping.name!r} has other levels in some imputed data. Merge rare ones."
+                    f"by={grouping.name!r} has other levels in some imputed data sets. Merge its "
+                    "rare levels."
                 )
 
 

@@ -74,7 +74,7 @@ def read_times(spec: ModelSpec, strata: list[Stratum], times: Any) -> Array:
             f"times must be one or more times of 0 or later, not [{format_list(values[invalid])}]."
         )
     if len(values) > MAX_TIMES:
-        raise ValueError(f"A curve can have at most {MAX_TIMES:,} times. Thin times=.")
+        raise ValueError(f"A curve can have at most {MAX_TIMES:,} times. Give fewer in times=.")
     end = spec.grid.max_time
     if values.max() > end * (1 + END_SLACK):
         raise ValueError(
