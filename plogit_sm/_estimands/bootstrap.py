@@ -94,7 +94,7 @@ class Replicator:
         rows = [self.estimand.evaluate(means, self.times).value]
         terms = mover_terms(self.estimand, means, self.times)
         if terms is not None:
-            rows.extend(means[query].value for query in terms[0])
+            rows.extend(means[query].value for query in terms.queries)
         return np.array(rows)
 
     def _multiplier(self, units: Units, generator: np.random.Generator) -> Array:
