@@ -31,7 +31,7 @@ _ROUNDING = 1e-9
 
 def strata_of(layout: ParameterLayout, codes: Iterable[int]) -> list[Stratum]:
     """Return the strata that have these codes."""
-    return [layout.strata[code][2] for code in codes]
+    return [layout.strata[code].stratum for code in codes]
 
 
 def strata_of_design(layout: ParameterLayout, design: Design) -> list[Stratum]:
