@@ -47,9 +47,9 @@ def _constant_hazard_ratio_diagnostics(analysis: Analysis) -> Iterator[Diagnosti
     assert counts is not None
     if counts.n_in_several_arms > _MATERIAL_SHARE * counts.n_person_trials:
         yield (
-            "The model gives the arms one hazard ratio at all times, but they share their early "
-            "follow-up, in which they can hardly differ. Its curves part too soon, and too little "
-            'later. Leave arm out of the formula, or pass strata="arm".',
+            "The model gives the arms one hazard ratio at all times. But their clones share their "
+            "early follow-up, in which the hazards can hardly differ. So the curves separate too "
+            'early, and too little later on. Leave arm out of the formula, or pass strata="arm".',
             DataWarning,
         )
 
@@ -87,9 +87,9 @@ def _late_trial_diagnostics(analysis: Analysis, theta: Array, time: float) -> It
         direction = "rises" if log_hazard_ratio > 0 else "falls"
         yield (
             f"{late_share:.0%} of the person-trials start too late to reach time "
-            f"{format_value(time)}, so earlier ones stand in for them; but the risk {direction} "
-            "from early trials to late ones. Put trial in the formula, as rcs(trial), or keep to "
-            "the early trials with trials=.",
+            f"{format_value(time)}, so their risk is extrapolated from earlier trials. But the "
+            f"risk {direction} from early trials to late ones, which biases the curve. Put trial "
+            "in the formula, as rcs(trial), or keep to the early trials with trials=.",
             DataWarning,
         )
 

@@ -48,8 +48,8 @@ def check_trial_design(cloned: CloneCohort, has_iptw: bool, order_known: bool) -
         note_count(
             np.count_nonzero(clones.deviates & (clones.stop > clones.start)),
             "clone",
-            "The strategies stop {} after the start, and no weights stand in for them. Unless "
-            "deviating is unrelated to the event, the risks are biased. Pass "
+            "The strategies artificially censor {} after the start, and no weights correct for "
+            "that. Unless deviating is unrelated to the event, the risks are biased. Pass "
             f'weights=IPTW("{levels.name} ~ ...").',
             DataWarning,
         )
@@ -106,9 +106,9 @@ def _prevalent_user_diagnostics(
             condition = f"previous != {python_scalar(level)!r}"
             yield (
                 f"{person_trials} start when {levels.name!r} is already {format_value(level)}, and "
-                f"none of them follows the arm {format_value(arm)}, so the arms are of "
-                f'different people. Add "{condition}" to eligible=; for one trial '
-                'each, also pass trials="first".',
+                f"none of them follows the arm {format_value(arm)}. These prevalent users make the "
+                f'arms differ at baseline. For a new-user design, add "{condition}" to eligible=. '
+                'For one trial per person, also pass trials="first".',
                 DataWarning,
             )
 
@@ -164,19 +164,20 @@ def _grace_diagnostics(
         if strategy.grace >= longest:
             yield (
                 f"The grace period of the arm {arm}, {format_count(strategy.grace, 'period')}, "
-                f"outlasts the trial's {longest:,}, so that arm does not make everyone "
-                f"start. grace counts periods, of length {format_value(width)}, and not units of "
-                "time. Shorten it, or lengthen the horizon.",
+                f"outlasts the trial's {longest:,} periods of follow-up, so that arm does not "
+                "require everyone to start treatment. grace counts periods, of length "
+                f"{format_value(width)}, and not units of time. Shorten it, or lengthen the "
+                "horizon.",
                 DataWarning,
             )
         elif n_initiators < min(_FEW_PEOPLE, n_censored / _MAX_CENSORED_PER_INITIATOR):
             clones = format_count(n_censored, "clone")
             people = format_count(n_initiators, "person", "people")
             yield (
-                f"Few people carry the arm {arm}: as its grace period ends, "
-                f"{clones} stop, and {people} who start then stand in for them "
-                'all. Its later risks cannot be trusted. Use timing="observed", or a wider '
-                "interval= with fewer periods of grace.",
+                f"Few people represent the arm {arm}: as its grace period ends, {clones} are "
+                "artificially censored for not having started treatment, and their weight passes "
+                f"to only {people} who start just then. The arm's later risks cannot be trusted. "
+                'Use timing="observed", or a wider interval= with fewer periods of grace.',
                 ExtremeWeightsWarning,
             )
 
@@ -255,10 +256,10 @@ def _crowded_event_diagnostics(
             next_hazard = counts.next_events[number] / counts.next_periods[number]
             yield (
                 f"The events of the arm {format_value(arm)} crowd into its first period: "
-                f"{first_hazard:.1%} have one then, against "
-                f"{next_hazard:.1%} in each of the next. An event may have prompted "
-                f"{levels.name!r}: a row's treatment must be that at its start, before "
-                "any event. If the treatment does cause events at once, say so with "
+                f"{first_hazard:.1%} of its clones have an event then, against {next_hazard:.1%} "
+                "in each of the next few periods. This suggests reverse causation, in which the "
+                f"event prompted {levels.name!r}. A row's treatment must be the one at its start, "
+                "before any event. If the treatment does cause events at once, say so with "
                 'ties="treatment".',
                 DataWarning,
             )

@@ -143,11 +143,12 @@ def _positivity_diagnostics(
         needed = python_scalar(model.arms[level])
         yield (
             f"Positivity fails: for {person_trials} the arm {format_value(arm)} needs "
-            f"{model.treatment[1]!r} to be {needed!r} in a period in which, by "
-            f"{model.name}, nobody like them takes that, so nobody stands in for them. If the "
-            "treatment cannot change then, start trials only when it can, with eligible=, or give "
-            'a grace period with timing="observed". If it is by chance, merge levels or smooth '
-            "the time_model.",
+            f"{model.treatment[1]!r} to be {needed!r} in a period in which {model.name} gives that "
+            "a probability of 0. No similar person takes that treatment, so weights cannot "
+            "correct for their artificial censoring. If the treatment cannot change in such "
+            "periods, start trials only when it can, with eligible=, or give a grace period with "
+            'timing="observed". If the data are merely sparse, merge levels or smooth the '
+            "time_model.",
             category if count >= _MATERIAL_SHARE * sums.n_person_trials else None,
         )
 
@@ -186,7 +187,7 @@ class _SwitchCounts(NamedTuple):
     def rates_in_words(self, group: int) -> str:
         expected = self.expected[group] / self.n_periods[group]
         observed = self.observed[group] / self.n_periods[group]
-        return f"it expects {expected:.1%} to switch, and {observed:.1%} do"
+        return f"it expects {expected:.1%} to switch treatment, while {observed:.1%} do"
 
 
 @dataclass(frozen=True)
@@ -367,7 +368,7 @@ def _time_diagnostic(
     end = format_value((misfit.last + first_period + 1) * time_scale.width)
     return (
         f"{model.name} misses how the treatment changes {when}: {whom}, from {begin} to {end}, "
-        f"{misfit.rates}. Its weights are then wrong, and so may the risks be. {remedy}",
+        f"{misfit.rates}. Its weights are therefore wrong, and the risks may be biased. {remedy}",
         DataWarning,
     )
 
@@ -383,9 +384,9 @@ def _first_row_diagnostics(
         > (1 + _ROUNDING) * bins.n_periods * bins.expected.sum()
     )
     groups = {
-        "there": np.ones(len(above_average), dtype=bool),
-        "among the least likely there": ~above_average,
-        "among the likeliest there": above_average,
+        "in first rows": np.ones(len(above_average), dtype=bool),
+        "in the first rows that are least likely to switch": ~above_average,
+        "in the first rows that are most likely to switch": above_average,
     }
     totals = [by_probability.sums[:, in_group].sum(axis=1) for in_group in groups.values()]
     counts = _SwitchCounts(*np.column_stack(totals))
@@ -399,10 +400,10 @@ def _first_row_diagnostics(
     whom = list(groups)[group]
     assumed = python_scalar(model.arms[previous])
     yield (
-        f"{model.name} takes {model.treatment[1]!r} to be {assumed!r} before a "
-        f"person's first row, and fits first rows with later ones; but {whom} "
-        f"{counts.rates_in_words(group)}. If that level is wrong, give prior_treatment=. If people "
-        'choose afresh at entry, or some were treated already, pass prior_treatment="unknown", '
-        "which gives first rows a model of their own.",
+        f"{model.name} assumes {model.treatment[1]!r} to be {assumed!r} before a person's first "
+        f"row, and so fits first rows with later ones. But {whom}, {counts.rates_in_words(group)}. "
+        "If the assumed level is wrong, give prior_treatment=. If people choose afresh at entry, "
+        'or some were treated already, pass prior_treatment="unknown", which gives first rows a '
+        "model of their own.",
         DataWarning,
     )

@@ -61,11 +61,11 @@ def few_events_diagnostic(
         format_value, grid.ends(np.array([n_intervals - 1, smallest]))
     )
     return (
-        f"Few people carry the arm {arm}: its {events} by time "
-        f"{last_time} tell as much as {effective_events:.1f} of equal weight, and at time "
-        f"{time_of_smallest} its {clones} have the weight of "
-        f"{effective_size:.0f}. The default intervals are too narrow. Pass "
-        'limits="mover" to a table, or scale="mover" to conf_int; and check positivity.',
+        f"Few people represent the arm {arm} after weighting. Its {events} by time {last_time} "
+        f"are only as informative as {effective_events:.1f} equally weighted events. At time "
+        f"{time_of_smallest}, its {clones} at risk have an effective sample size of "
+        f"{effective_size:.0f}. The default confidence intervals are then too narrow. Pass "
+        'limits="mover" to a table, or scale="mover" to conf_int, and check positivity.',
         ExtremeWeightsWarning,
     )
 
@@ -91,19 +91,22 @@ def _truncation_diagnostics(
     has_weight = totals.total_weight > 0
     np.divide(totals.total_change, totals.total_weight, out=changed_share, where=has_weight)
     by_arm = [
-        f"{capped_share[code]:.1%} in the arm {name} ({changed_share[code]:.0%} of its weight)"
+        f"{capped_share[code]:.1%} in the arm {name}, with changes that amount to "
+        f"{changed_share[code]:.0%} of its total weight"
         for code, name in enumerate(arms.names)
     ]
-    message = f"{model.name}'s weights that are capped: {', '.join(by_arm)}."
+    message = (
+        f"Shares of {model.name}'s weights that are capped by truncation: {'; '.join(by_arm)}."
+    )
 
     lower_quantile, upper_quantile = model.truncate
     share_asked = lower_quantile + 1 - upper_quantile
     max_capped_share = max(_TIMES_THE_SHARE_ASKED * share_asked, _HARMLESS_CAPPED_SHARE)
     if capped_share.max() > max_capped_share or changed_share.max() > _MAX_CHANGED_SHARE:
         yield (
-            f"{message} That is far more than the {share_asked:.1%} that truncate suggests, and "
-            "the clones that stand in for others no longer do so in full, which biases that arm. "
-            "Truncate less, or not at all.",
+            f"{message} That is far more than the {share_asked:.1%} that truncate suggests. Capped "
+            "weights no longer fully correct for censoring, which biases that arm. Truncate less, "
+            "or not at all.",
             ExtremeWeightsWarning,
         )
     else:

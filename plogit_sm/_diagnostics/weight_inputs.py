@@ -22,7 +22,7 @@ def check_treated_level(weight_name: str, arms: list[Hashable]) -> None:
     if _UNTREATED_LABEL.match(str(treated)):
         note(
             f"{weight_name} takes the higher level, {treated!r}, to be the treated. If "
-            f"they are {untreated!r}, put that last, with pd.Categorical.",
+            f"the treated are {untreated!r}, make that the last level, with pd.Categorical.",
             DataWarning,
         )
 
@@ -45,8 +45,8 @@ def _gap_diagnostics(n_people: int, entry_column: str) -> Iterator[Diagnostic]:
         # The note outlives remove_data(), so it names nobody.
         people = format_count(n_people, "person", "people")
         yield (
-            f"There are gaps between the rows of {people} ({entry_column} "
-            "is after the end of the row before), and IPCW does not weight for time missed. If "
-            "missing it depends on health, censor people at their first gap.",
+            f"There are gaps between the rows of {people} ({entry_column} is after the end of the "
+            "row before), and IPCW does not weight for time missed. If being absent depends on "
+            "health, censor people at their first gap.",
             DataWarning,
         )

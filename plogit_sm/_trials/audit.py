@@ -37,7 +37,8 @@ def effective_size_notes(analysis: Analysis) -> list[str]:
                 f"{effective_size[interval]:,.0f} of {clones} at time {format_value(time)}"
             )
         arm = analysis.arms.names[code]
-        notes.append(f"Effective size of the arm {arm}: {'; at its least, '.join(sizes)}.")
+        in_words = ", and at its smallest ".join(sizes)
+        notes.append(f"Effective sample size of the arm {arm}: {in_words}.")
     return notes
 
 

@@ -96,8 +96,8 @@ def require_adjusted_for(numerator_columns: Iterable[str], outcome: OutcomeTerms
     if unadjusted:
         raise ValueError(
             f"IPTW's numerator has {format_list(unadjusted)}, so the weights do not adjust for "
-            "that, and nor does the outcome model at baseline. Add it to the outcome's formula, or "
-            "take it out of the numerator."
+            "that, and the outcome model does not adjust for it at baseline either. Add it to the "
+            "outcome's formula, or take it out of the numerator."
         )
 
 

@@ -180,7 +180,10 @@ class AdherenceBuilder(WeightBuilder):
         # A treatment that is always followed by the same one needs no model.
         is_modelled = totals.transitions.sum(axis=1) > 1
         if not is_modelled.any():
-            note(f"{name} has nothing to weight for; its weights are 1.")
+            note(
+                "The treatment never varies where a strategy restricts it, given the previous "
+                f"treatment, so {name} has nothing to weight for and its weights are 1."
+            )
             return []
 
         levels = totals.levels.value
@@ -258,8 +261,8 @@ def _check_numerator_in_totals(
     if totals.weight_baseline.value and totals.treatment_before_trial.varies:
         raise ValueError(
             "IPTW's numerator depends on the treatment before a trial, which differs among the "
-            "eligible. Make them alike in eligible=, or pass weight_baseline=False. "
-            + _LEAVE_NUMERATOR_OUT
+            "eligible people. Restrict eligible= to one previous treatment, or pass "
+            "weight_baseline=False. " + _LEAVE_NUMERATOR_OUT
         )
 
 

@@ -32,9 +32,9 @@ def refuse_clone_columns(weight_name: str, columns: list[str], treatment: str) -
     clone_columns = [column for column in columns if column in ("arm", "trial")]
     if clone_columns:
         raise ValueError(
-            f"{weight_name} is fitted before cloning, so it has no {clone_columns[0]!r}. Use the "
-            f"treatment {treatment!r} in an IPCW, and time_model= or the start column for the "
-            "period."
+            f"{weight_name} is fitted before cloning, so it has no {clone_columns[0]!r} column. "
+            f"In place of arm, an IPCW can use the treatment {treatment!r}. In place of trial, use "
+            "time_model= or the start column."
         )
 
 
