@@ -27,8 +27,9 @@ def check_eligibility(
     treatment = history.treatment.name
     if treatment in history.columns_read(eligible):
         note(
-            f"eligible reads {treatment!r}, which in a trial's first period is what the arms "
-            f'compare. For those not yet treated, write "{PREVIOUS} == 0": the period before.',
+            f"eligible reads {treatment!r}, but the treatment at time zero is what the arms "
+            f'compare. For a new-user design, write "{PREVIOUS} == 0", which reads the treatment '
+            "in the period before.",
             DataWarning,
         )
     if history.periods.rounded:
@@ -83,9 +84,10 @@ def _skipped_trial_diagnostics(counts: _SkippedTrials) -> Iterator[Diagnostic]:
     if counts.n_skipped > max(counts.n_eligible_at_boundary / 2, _FEW_SKIPPED):
         yield (
             f"{format_count(counts.n_skipped, 'person-trial')} are left out because the treatment "
-            "changes soon after their start: eligible holds at the boundary, but not in the row of "
-            "the change, where it is read. That selects on later treatment. Make it hold in each "
-            "row until the next boundary. For one trial from entry, keep its people with subset= "
+            "changes soon after their time zero. eligible holds as the period starts, but it is "
+            "read in the row of the change, where it does not hold. Eligibility then depends on "
+            "later treatment, which causes selection bias. Make eligible hold in every row until "
+            "the next period starts. For a single trial from entry, choose its people with subset= "
             "and drop eligible=.",
             DataWarning,
         )

@@ -75,11 +75,11 @@ class PriorGuessCounts:
             first_rate = self.n_first_switches / self.n_first
             later_rate = self.n_later_switches / self.n_later
             return (
-                f"but {first_rate:.0%} of first rows have another level, where later "
-                f"{later_rate:.1%} a period switch from it"
+                f"but {first_rate:.0%} of first rows have another level, although later on only "
+                f"{later_rate:.1%} switch from it in each period"
             )
         if levels.alphabetical:
-            return "which only comes first in the alphabet"
+            return "only because it comes first in the alphabet"
         return None
 
     def _is_contradicted(self) -> bool:
@@ -145,7 +145,7 @@ class PriorGuessUses:
         if self.eligibility:
             affected.append("who is eligible")
         if self.terms:
-            affected.append("the terms that read the treatment before")
+            affected.append("the terms that read the previous treatment")
         # A contradiction that affects only IPTW is left to the check of IPTW's calibration.
         iptw_pools_periods = has_iptw and self.iptw_first_periods and self.iptw_later_periods
         if iptw_pools_periods and levels.alphabetical:
@@ -154,7 +154,7 @@ class PriorGuessUses:
             guess = python_scalar(levels.labels[GUESSED_CODE])
             yield (
                 f"Before a person's first row, {levels.name!r} is taken to be {guess!r}, "
-                f"{reason_for_doubt}. That bears on {format_list(affected, quote=False)}. "
+                f"{reason_for_doubt}. That guess affects {format_list(affected, quote=False)}. "
                 'Say what it was with prior_treatment=: a level, a column, or "unknown".',
                 DataWarning,
             )

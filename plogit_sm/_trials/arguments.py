@@ -169,7 +169,10 @@ def register_columns(source: TrialSource, arguments: TrialArguments) -> TrialCol
 def _register_treatment(source: TrialSource, design: TrialOptions) -> TreatmentColumns:
     """Register the treatment's columns, and reserve the names that the trial supplies."""
     if (design.treatment is None) == (design.treated_from is None):
-        raise TypeError("Give treatment=, its value in each row, or else treated_from=, its start.")
+        raise TypeError(
+            "Give treatment=, the treatment in each row, or else treated_from=, the time at which "
+            "each person started treatment. Do not give both."
+        )
     name = source.register_column("treatment", design.treatment) or TREATED
     treated_from = _register_allowing_missing(source, "treated_from", design.treated_from)
 
@@ -214,8 +217,8 @@ def _register_outcome_model(
     namespace = arguments.namespace
     if _BARE_TIME.search(formula.partition("~")[2]):
         raise ValueError(
-            'The formula has time. Terms in it go in time_model=, as "arm * rcs(time)". For a '
-            "column of yours with that name, write Q('time')."
+            'The formula has time, but terms in time go in time_model=, as in "arm * rcs(time)". '
+            "For a column of yours with that name, write Q('time')."
         )
     left, terms = source.register_formula(formula, namespace)
     if len(left) != 1:

@@ -83,7 +83,7 @@ class CloneCohort:
         status = columns.outcome.status
         require_any(
             (cohort.follow_up.cause * cohort.weight).any(),
-            f"There are no events: {status!r} marks none while a clone is followed.",
+            f"There are no events: {status!r} marks none while any clone is uncensored.",
         )
         clusters = None
         if columns.groups is not None:

@@ -207,8 +207,9 @@ class ArmCloner:
             treatment.name,
             missing.nonzero()[0],
             f"periods in which the strategy {self.name!r} depends on it",
-            "Fill it in; or end each history before its first blank, and mark its new last row "
-            "as lost. That row must then hold the covariates on which the loss depends.",
+            "Fill it in. Or end each person's history before the first missing treatment, and mark "
+            "the new last row as lost to follow-up. That row must then hold the covariates on "
+            "which the loss depends.",
         )
 
     def required_treatments(
@@ -269,7 +270,7 @@ def start_probabilities(
 def _nobody_follows(name: Hashable, strategy: Strategy, treatment: str) -> str:
     return (
         f"Nobody follows the strategy {name!r} ({strategy}): in every eligible person-trial "
-        f"{treatment!r} contradicts it. Check its value, its grace and eligible=."
+        f"{treatment!r} deviates from it. Check the Strategy's value and grace, and eligible=."
     )
 
 

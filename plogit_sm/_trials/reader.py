@@ -322,7 +322,9 @@ class HistoryReader:
             return None
         periods = self.history.periods
         for name in self.columns.person_level_columns:
-            periods.require_constant(name, repr(name), "It must hold for a whole person.")
+            periods.require_constant(
+                name, repr(name), "It must be the same in all of a person's rows."
+            )
         person_trials = PersonTrials.starting_at(
             self.time_zeros, periods, horizon, self.columns.sampling_weights
         )

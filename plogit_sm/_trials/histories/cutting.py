@@ -288,10 +288,13 @@ def _rounding_diagnostics(counts: _RoundedChanges) -> Iterator[Diagnostic]:
         return
     message = (
         f"Of {format_count(counts.n_changes, 'change')} of treatment, {counts.n_rounded:,} fell "
-        "inside a period, and went to the nearest boundary."
+        "inside a period, and went to the nearest boundary between periods."
     )
     if counts.n_postponed:
-        message += f" {counts.n_postponed:,} found another change there, and went to a later one."
+        message += (
+            f" {counts.n_postponed:,} went to a later boundary, because the nearest already had a "
+            "change."
+        )
     if counts.n_postponed > _MANY_POSTPONED * counts.n_changes:
         remedy = "The treatment changes too often for periods this long. Pass a shorter interval=."
         yield f"{message} {remedy}", DataWarning

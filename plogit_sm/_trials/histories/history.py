@@ -107,7 +107,7 @@ class History:
         if name in self.periods.source.supplied or name == self.treatment.name:
             return (
                 "It reads a value that is missing, or a treatment before entry that is unknown. "
-                "Fill that in, or give lag a fill=."
+                "Fill that in, or give lag a fill=, as in lag(x, fill=0)."
             )
         remedy = f"If a blank means that {role} does not hold, say so"
         # Only a measurement may be carried forward. A flag would then stay on for good.
@@ -124,7 +124,10 @@ class History:
         self.periods.source.refuse_ambiguous(names)
         clone_columns = [name for name in names if name in CLONE_COLUMNS]
         if clone_columns:
-            raise ValueError(f"{label} is read before any trial, so has no {clone_columns[0]!r}.")
+            raise ValueError(
+                f"{label} is evaluated before people are cloned into trials, so it cannot use "
+                f"{clone_columns[0]!r}."
+            )
         self.derive_columns(names)
         return names
 

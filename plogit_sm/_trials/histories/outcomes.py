@@ -175,8 +175,8 @@ def check_outcomes(
     _refuse_missing(
         Affected.rows(index, outcomes.missing & ~is_last),
         status,
-        "where follow-up goes on. Rows before follow-up can stay as history: leave them out with "
-        "a subset= on the time.",
+        "where follow-up goes on. If those rows only record the history before follow-up, keep "
+        "them in the data, and exclude them with a subset= on the time.",
     )
 
     at_study_end = timeline.end >= study_end - timeline.tolerance
@@ -200,8 +200,8 @@ def check_outcomes(
     note_count(
         sums.missing.count,
         ("person", "people"),
-        f"{status!r} is blank in the last row of {{}}, who are taken to be lost before that "
-        "period's outcome.",
+        f"{status!r} is blank in the last row of {{}}, who are taken to be lost to follow-up "
+        "before that period's outcome was known.",
     )
 
 

@@ -224,7 +224,7 @@ class Periods:
         if name in self.source.history_terms:
             return (
                 "It reads an earlier value that is missing, or a treatment before entry that is "
-                "unknown. Fill that in, or give lag a fill=."
+                "unknown. Fill that in, or give lag a fill=, as in lag(x, fill=0)."
             )
         return (
             "Fill it in. If a measurement holds until the next, carry it forward with "

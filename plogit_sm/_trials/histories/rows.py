@@ -111,10 +111,10 @@ def _count_straddling_rows(spans: _SubsetSpans, reads_stop: bool, allowance: flo
     note_count(
         round((from_before | from_after).mean() * spans.dropped.n_rows),
         "row",
-        "subset drops {} whole, which reach into the time that it keeps. Who is followed then "
-        "depends on when rows end, as they do at an event or a change of treatment, and that "
-        "biases the risks. Split the rows at the cut; or choose when trials start with eligible=, "
-        "and when they end with horizon=.",
+        "subset drops {} whole, although part of each lies in the time that it keeps. Rows end at "
+        "events and at changes of treatment, so follow-up then depends on those, which biases the "
+        "risks. Split the rows at the cut-off time. Or use eligible= to choose when trials start, "
+        "and horizon= to choose when they end.",
         DataWarning,
     )
 
@@ -203,8 +203,8 @@ def _warn_of_dropped_events(
     note_count(
         np.count_nonzero(dropped & instant_at_exit & outcome.has_event(source)),
         "event",
-        "subset drops {} on rows of no length, and keeps the time that led up to them, so the "
-        "risks are too low. A trial can use such rows: keep them.",
+        "subset drops {} on rows of no length (start equals stop), but keeps the follow-up that "
+        "led up to them, so the risks are too low. A trial can use such rows: keep them.",
         DataWarning,
     )
 

@@ -104,8 +104,9 @@ class TrialSource(DataSource):
         if ambiguous:
             name = ambiguous[0]
             raise ValueError(
-                f"The data have a column called {name!r}, and so has a trial, so it is not clear "
-                f'which is meant. Rename yours, as with .rename(columns={{"{name}": "{name}_"}}).'
+                f"The data have a column called {name!r}, but a trial makes its own column of that "
+                "name, so it is not clear which is meant. Rename yours, as with "
+                f'.rename(columns={{"{name}": "{name}_"}}).'
             )
 
     def register_expression(

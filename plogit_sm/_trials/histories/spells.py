@@ -118,7 +118,7 @@ def _read_treated_from(source: DataSource, timeline: Timeline, name: str) -> Arr
     series = source.get_column(name)
     value_codes = np.where(is_missing(series), -1, series.factorize()[0])
     timeline.people.require_constant(
-        label, value_codes, "It is one time a person: repeat it in each row."
+        label, value_codes, "Each person has one such time: repeat it in all of their rows."
     )
     return timeline.read_other_time(label, series)
 
@@ -172,7 +172,7 @@ def drop_instants(spells: Spells, tolerance: float, has_event: Array, ties: str 
     note_count(
         np.count_nonzero(has_no_spell),
         "row",
-        "A time of 0 counts in the first period: {}.",
+        "A follow-up time of 0, in {}, is counted in the first period.",
         DataWarning,
     )
     return spells.take(kept)
@@ -188,7 +188,7 @@ def _tie_diagnostics(n_tied: int, ties: str | None) -> Iterator[Diagnostic]:
     else:
         yield (
             f"{message} The event is taken to have come first, as when it prompts a prescription. "
-            'Pass ties="event" if that is so, or ties="treatment" if it followed, as a death in '
-            "surgery does.",
+            'Pass ties="event" if that is so, or ties="treatment" if the treatment came first, as '
+            "for a death in surgery.",
             DataWarning,
         )

@@ -196,8 +196,8 @@ def _history_gap_diagnostics(totals: tuple[int, Affected]) -> Iterator[Diagnosti
     n_gaps, people = totals
     if n_gaps:
         message = (
-            f"The history that subset leaves out has {format_count(n_gaps, 'gap')}, through which "
-            "the row before is taken to hold."
+            f"The history that subset leaves out has {format_count(n_gaps, 'gap')}. The values "
+            "of the row before a gap are carried forward through it."
         )
         # The note is saved with the fit, so only the warning names the people.
         warn(f"{message} See {people}.", DataWarning)
