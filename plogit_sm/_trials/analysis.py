@@ -295,6 +295,7 @@ def _set_up_models(
             histories.readers.map(HistoryReader.prior_guess_uses),
             cloned.map(_guess_uses),
         ]
+    # The design's checks return nothing. They are listed so that they share this pass.
     clone_sums, weight_sums, flow, _, *guess_use_sums = totals(
         [
             cloned.map(CloneCohort.sums),

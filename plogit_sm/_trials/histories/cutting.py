@@ -49,8 +49,8 @@ class _ScaledSpells:
     is_history : (spells,) bool
         Whether the spell lies before follow-up, in a row that ``subset`` does not select.
     entry, phase : (people,)
-        The number of each person's first period of follow-up, and the time from the multiple of
-        the period's length at or before their entry, to their entry.
+        Each person enters follow-up at the time ``entry * width + phase``, where `entry` is a
+        whole number and `phase` is less than the width of a period.
     """
 
     spells: Spells
