@@ -46,14 +46,14 @@ class _RowSpans:
     last_rows: Array
 
 
-def fitted_weights(prepared: AnalysisRows) -> pd.DataFrame:
+def fitted_weights(rows: AnalysisRows) -> pd.DataFrame:
     """List each person's propensities at baseline, and their weights in their last interval."""
-    spans = _clone_spans(prepared) if prepared.is_trial else _person_spans(prepared)
+    spans = _clone_spans(rows) if rows.is_trial else _person_spans(rows)
     last_rows = spans.last_rows
     columns: dict[str, Array] = {}
-    product = _known_weights(prepared, last_rows)
+    product = _known_weights(rows, last_rows)
     n_treatments = 0
-    for weight_rows, weights in zip(prepared.weight_rows, prepared.weights, strict=True):
+    for weight_rows, weights in zip(rows.weight_rows, rows.weights, strict=True):
         model = weight_rows.model
         if model.treatment:
             # These are numbered as the models are: "propensity 2" goes with "IPTW 2".
@@ -73,7 +73,7 @@ def _person_spans(rows: AnalysisRows) -> _RowSpans:
     first_rows = people.at_baseline(np.arange(len(rows.cohort.rows)))
     last_rows = first_rows.copy()
     if people.codes is not None:
-        # Of several rows that are assigned to one person, the last stays, and it ends the latest.
+        # When a person is assigned several rows, NumPy keeps the last: the one that ends latest.
         followed = _followed_rows(rows)
         by_end = followed[np.argsort(rows.sample.stop[followed], kind="stable")]
         last_rows[people.codes[by_end]] = by_end

@@ -213,9 +213,9 @@ class PlottedCurve:
             kind = "pointwise intervals"
         return replace(self, limits=limits, limits_label=f"{percent_level(alpha)} {kind}")
 
-    def in_display_units(self, clock: DisplayUnit, factor: float = 1) -> PlottedCurve:
-        """Convert the times to the unit ``clock``, and multiply the values by ``factor``."""
-        return replace(self.scaled(factor), times=self.times / clock.length)
+    def in_display_units(self, unit: DisplayUnit, factor: float = 1) -> PlottedCurve:
+        """Convert the times to this ``unit``, and multiply the values by ``factor``."""
+        return replace(self.scaled(factor), times=self.times / unit.length)
 
     def scaled(self, factor: float) -> PlottedCurve:
         return replace(

@@ -55,7 +55,7 @@ def curve_over_time(values: CurveValues, estimates: Estimates, label: str) -> Pl
     shape: CurveShape = "line" if labels.measure == "rmst" else "step"
     if not values.has_default_times and len(times) <= _FEW_TIMES:
         shape = "points"
-    # A ratio is 0 / 0 at time 0, and a curve with a title of its own may contain a ratio.
+    # A ratio is 0 / 0 at time 0, and a curve made by arithmetic (with a title) may hold one.
     value_at_zero = None
     if values.has_default_times and labels.contrast != "ratio" and labels.title is None:
         is_survival = labels.measure == "survival" and labels.contrast is None
@@ -69,7 +69,7 @@ def curve_over_doses(doses: Array, risks: Array, label: str) -> PlottedCurve:
 
 def draw_risk_curves(
     axis: Axes,
-    traces: list[PlottedCurve],
+    curves: list[PlottedCurve],
     labels: tuple[str, str, str | None],
     colors: list[Any] | None,
     at_risk: Callable[[Array], Array] | None,
@@ -79,7 +79,7 @@ def draw_risk_curves(
 
     Parameters
     ----------
-    traces : list of PlottedCurve
+    curves : list of PlottedCurve
         One for each plan.
     labels : (str, str, str or None)
         Those of the time axis and of the vertical axis, and any title.
@@ -91,29 +91,29 @@ def draw_risk_curves(
     from .at_risk import NumbersAtRisk
 
     time_label, value_label, title = labels
-    styles = next_styles(axis, len(traces), colors)
-    for number, (curve, style) in enumerate(zip(traces, styles, strict=True)):
+    styles = next_styles(axis, len(curves), colors)
+    for number, (curve, style) in enumerate(zip(curves, styles, strict=True)):
         if curve.shape == "points":
-            shift = _POINT_SPACING * curve.times[-1] * (number - (len(traces) - 1) / 2)
+            shift = _POINT_SPACING * curve.times[-1] * (number - (len(curves) - 1) / 2)
             curve = replace(curve, times=curve.times + shift)
         curve.draw(axis, style)
     label_axes(axis, time_label, value_label)
     if title is not None:
         axis.set_title(escape_label(title))
-    last_time = max(curve.times[-1] for curve in traces)
+    last_time = max(curve.times[-1] for curve in curves)
     axis.set_xlim(0, last_time * TIME_MARGIN)
     if top is None:
         # Panels may share this axis, so it stays free to grow.
         axis.set_ymargin(_HEADROOM)
         axis.set_ylim(bottom=0, auto=None)
-        add_legend(axis, traces[0].legend_keys(), "upper left")
+        add_legend(axis, curves[0].legend_keys(), "upper left")
     else:
         axis.set_ylim(0, 1.02 * top)
-        add_legend(axis, traces[0].legend_keys())
+        add_legend(axis, curves[0].legend_keys())
     if at_risk is not None:
         NumbersAtRisk(
             axis,
-            names=[curve.label for curve in traces],
+            names=[curve.label for curve in curves],
             colors=[style.color for style in styles],
             count_at_risk=at_risk,
             last_time=last_time,

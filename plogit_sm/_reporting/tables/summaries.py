@@ -106,8 +106,8 @@ class Summary(TablesWithNotes, summary.Summary):
     add_table_2cols = _not_offered
     add_table_params = _not_offered
 
-    def __init__(self, grids: list[PrintedTable], notes: list[str]) -> None:
-        self.tables = [_to_simple_table(table) for table in grids]
+    def __init__(self, tables: list[PrintedTable], notes: list[str]) -> None:
+        self.tables = [_to_simple_table(table) for table in tables]
         self.extra_txt = "\n".join(map(formats.one_line, notes))
 
     def _printed_tables(self) -> list[PrintedTable]:
