@@ -52,7 +52,10 @@ class BootstrapCurve(Curve):
         successes = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
         reasons = "; ".join(f"{reason} ({count:,})" for reason, count in failures.items())
         if len(successes) < 2:
-            raise ValueError(f'The replicates failed: {reasons}. Try kind="fractional".')
+            raise ValueError(
+                f"Fewer than two replicates succeeded. The reasons were: {reasons}. "
+                'Try kind="fractional".'
+            )
         replicates = successes[:, 0].copy()
 
         original = curve._values.estimates
@@ -70,7 +73,9 @@ class BootstrapCurve(Curve):
         n_undefined = (np.isnan(estimates.se) & np.isfinite(original.se)).sum()
         if n_undefined:
             times = format_count(n_undefined, "time")
-            notes.append(f"Some replicates are undefined at {times}; those have no error.")
+            notes.append(
+                f"Some replicates are undefined at {times}, so the standard error there is missing."
+            )
         for note in notes:
             warn(note, BootstrapWarning)
 

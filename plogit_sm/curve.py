@@ -111,7 +111,10 @@ class Curve(IntervalMethods, Saveable):
                 "or divided by a number or another curve."
             )
         if not factor or not np.isfinite(float(factor) + float(shift)):
-            raise ValueError("A curve's multiple must be finite and not 0, and its shift finite.")
+            raise ValueError(
+                "A curve can be multiplied only by a finite number other than 0, and shifted only "
+                "by a finite number."
+            )
         estimates = self._values.estimates.rescaled(float(factor), float(shift))
         values = replace(self._values, estimates=estimates)
         curve = self._from_state(**self._state() | {"values": values})
@@ -162,8 +165,8 @@ class Curve(IntervalMethods, Saveable):
 
     def __rtruediv__(self, _: object) -> Curve:
         raise TypeError(
-            "A number cannot be divided by a curve. Swap a ratio's plans; or, for a number needed "
-            "to treat, use risk_table(nnt=True)."
+            "A number cannot be divided by a curve. To invert a ratio, swap its plans. For a "
+            "number needed to treat, use risk_table(nnt=True)."
         )
 
     __radd__ = __add__

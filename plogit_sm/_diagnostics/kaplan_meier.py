@@ -221,7 +221,7 @@ def _observed_levels(rows: AnalysisRows, columns: list[str]) -> dict[str, Observ
 
 
 def _unsuitable_column(name: str) -> ValueError:
-    return ValueError(f"by={name!r} must be complete, with at most {_MAX_LEVELS} levels.")
+    return ValueError(f"by={name!r} must have no missing values, and at most {_MAX_LEVELS} levels.")
 
 
 def _group_label(group: _GroupLevels) -> str:

@@ -103,7 +103,7 @@ def plan_colors(colors: Colors, plans: list[str], levels: list[str] | None) -> l
     invalid = [color for color in chosen if not is_color_like(color)]
     if invalid:
         raise ValueError(
-            f'colors has {invalid[0]!r}, which is no colour. For greyscale, pass "black".'
+            f'colors has {invalid[0]!r}, which is not a colour. For greyscale, pass "black".'
         )
     return chosen
 
