@@ -4,6 +4,8 @@ Each method reads its arguments, and hands the work to `_estimands`, whose docst
 from here to its curve.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Literal
@@ -623,7 +625,7 @@ class EstimandMethods(ABC):
     def plot_risk(
         self,
         plans: str | Plan | Sequence[Plan] = None,
-        ax: "Axes | Sequence[Axes] | None" = None,
+        ax: Axes | Sequence[Axes] | None = None,
         *,
         times: Times = None,
         subset: Subset = None,
@@ -638,7 +640,7 @@ class EstimandMethods(ABC):
         survival: bool = False,
         shade: bool = True,
         time_unit: TimeUnit = None,
-    ) -> "Figure":
+    ) -> Figure:
         """Plot risk curves with their bands, and the numbers at risk beneath.
 
         Parameters
@@ -698,7 +700,7 @@ class EstimandMethods(ABC):
             for position, name in enumerate(names):
                 values = estimate_curve(_under_plan(questions, position), times)
                 curves.append(Curve._from_values(values, None)._plotted(name, alpha, band, shade))
-            panels.append(RiskPanel(questions[0].estimands[0].cause, curves))
+            panels.append(RiskPanel(questions[0].estimands[0].cause_label, curves))
         # The numbers at risk are the same for every cause, so the last cause's questions serve.
         count_at_risk = at_risk_counter(questions, display_unit.length) if at_risk else None
         return plot_risk_panels(
@@ -736,6 +738,8 @@ def _causes_to_plot(
 ) -> Sequence[Hashable]:
     """Return the cause of each panel. None stands for any event."""
     if isinstance(cause, list | tuple):
+        if not cause:
+            raise ValueError("cause is an empty list. Name a cause, or leave the argument out.")
         return list(cause)
     if cause is None and not survival and spec.causes:
         return spec.causes

@@ -49,7 +49,7 @@ class _StatsmodelsNames:
 
     @cached_property
     def xnames(self) -> list[str]:
-        return self._spec.names(self._layout.labels)
+        return self._spec.coefficient_names(self._layout.labels)
 
     @property
     def param_names(self) -> list[str]:

@@ -176,7 +176,7 @@ class MeanAndSpread:
         Zero for a group of no mass.
     """
 
-    mass: _Array
+    total_weight: _Array
     mean: _Array
     squares: _Array
 
@@ -194,20 +194,20 @@ class MeanAndSpread:
         return cls(mass, mean, squares)
 
     def __add__(self, other: "MeanAndSpread") -> "MeanAndSpread":
-        mass = self.mass + other.mass
-        share = other.mass / np.where(mass > 0, mass, 1)
+        mass = self.total_weight + other.total_weight
+        share = other.total_weight / np.where(mass > 0, mass, 1)
         gap = other.mean - self.mean
-        squares = self.squares + other.squares + gap**2 * self.mass * share
+        squares = self.squares + other.squares + gap**2 * self.total_weight * share
         return MeanAndSpread(mass, self.mean + gap * share, squares)
 
     @property
     def means(self) -> _Array:
         """The means, with NaN for a group of no mass."""
-        return np.where(self.mass > 0, self.mean, np.nan)
+        return np.where(self.total_weight > 0, self.mean, np.nan)
 
     @property
     def variances(self) -> _Array:
-        return self.squares / np.where(self.mass > 0, self.mass, np.nan)
+        return self.squares / np.where(self.total_weight > 0, self.total_weight, np.nan)
 
 
 @dataclass(frozen=True)
@@ -226,7 +226,7 @@ class RowSample:
         """Sample all the columns' rows, or those at some positions."""
         columns = tuple(columns)
         n_rows = len(columns[0] if rows is None else rows)
-        chosen = spaced(n_rows, most) if rows is None else rows[spaced(n_rows, most)]
+        chosen = evenly_spaced(n_rows, most) if rows is None else rows[evenly_spaced(n_rows, most)]
         return cls(tuple(_rows_of(column, chosen) for column in columns), n_rows, most)
 
     def __add__(self, other: "RowSample") -> "RowSample":
@@ -236,7 +236,7 @@ class RowSample:
         return RowSample(stacked(thinned), n_rows, self.most)
 
 
-def spaced(size: int, most: int) -> _Array:
+def evenly_spaced(size: int, most: int) -> _Array:
     """Return at most ``most`` positions, spread over ``range(size)``."""
     return np.linspace(0, size - 1, min(size, most)).astype(np.intp)
 

@@ -25,8 +25,9 @@ from ._messages.checks import warn
 from ._messages.formatting import format_value
 from ._reporting.interval_methods import IntervalMethods
 from ._reporting.options import DisplayUnit, plan_colors, plan_names
-from ._reporting.plots.axes import PlottedCurve, make_panels
+from ._reporting.plots.axes import make_panels
 from ._reporting.plots.curves import NullLine, curve_over_time, draw_curve
+from ._reporting.plots.plotted_curve import PlottedCurve
 from ._reporting.tables.intervals import curve_summary
 from ._reporting.tables.summaries import Summary
 from ._saving.saveable import Saveable

@@ -123,7 +123,7 @@ class DoublyRobustResults(EstimandMethods, Saveable, Generic[_Fit]):
         return [
             f"Outcome: {formula}{stratification}, with the time model {spec.time.label}.",
             self._estimator.description,
-            "Effective sample sizes are in people for IPTW, and otherwise in person-intervals.",
+            "Effective sizes are in people for IPTW, and otherwise in person-intervals.",
             f"Standard errors: stacked {sandwich}{self._estimator.standard_error_note}.",
             *dict.fromkeys(notes_of_fits),
         ]

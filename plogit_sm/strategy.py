@@ -1,5 +1,7 @@
 """A treatment strategy of a target trial."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal

@@ -1,11 +1,16 @@
 """Seeded data sets, and shorthand for fitting and comparing."""
 
+import ast
+from functools import cache
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
+import plogit_sm
 from plogit_sm import PooledLogit, PooledMNLogit
 
 LATE = "survived to enter late"
@@ -88,3 +93,23 @@ def same_fit(actual, expected, tolerance=1e-9, **curve):
     close(actual.params, expected.params, tolerance)
     close(actual.bse, expected.bse, tolerance)
     same_curve(*(r.risk_difference("a", **curve) for r in (actual, expected)), tolerance)
+
+
+def words(printed):
+    """Return what an object prints as one line, so that wrapping cannot hide a phrase."""
+    return " ".join(str(printed).split())
+
+
+@cache
+def _text_in_the_package():
+    paths = Path(plogit_sm.__file__).parent.rglob("*.py")
+    nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_bytes()))]
+    docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+    constants = (node for node in nodes if isinstance(node, ast.Constant))
+    return "\n".join(str(node.value) for node in constants if node not in docstrings)
+
+
+def assert_omits(printed, phrase):
+    """Check that a phrase is not printed. It must be one that the package can print."""
+    assert phrase in _text_in_the_package(), f"No message has {phrase!r}, so this cannot fail."
+    assert phrase not in words(printed)

@@ -3,132 +3,206 @@
 import ast
 import inspect
 import re
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 
 import plogit_sm
 
-LAYERS = [
-    "exceptions", "_types", "_progress", "_sums", "_engine", "_data", "_partitions",
-    "_terms", "strategy", "_trials",
-    "_inference", "_output", "weights",
-    "_fitting", "_estimands", "_saving", "curve", "bootstrap_curve", "dose_response", "tables",
-    "_estimand_methods", "doubly_robust", "results", "imputation", "model", "trial",
-    "datasets", "__init__",
-]  # fmt: skip
+# Each may import only those before it.
+LAYERS = """
+    exceptions _types _progress _sums _arrays _messages _chebyshev _likelihood _data _partitions
+    _formulas _inference strategy _weights weights _fitting _estimators _estimands _reporting
+    _saving curve bootstrap_curve dose_response tables _estimand_methods _diagnostic_methods
+    _model_base _results_base doubly_robust results imputation model trial datasets __init__
+""".split()  # noqa: SIM905
+# These two have a part in every stage from the weights on, so they are not layers.
+TOPICS = {"_trials", "_diagnostics"}
 # Nothing else outside `_partitions` behaves otherwise on Dask than in memory.
 CAN_TELL = {
-    "_data/columns: as_frame",
-    "_data/expressions: evaluate",
-    "_data/expressions: _call",
-    "_data/messages: check_totals",
-    "_data/rowwise: by_rows",
-    "_estimands/bootstrap: _replicate",
-    "_estimands/prediction: predict",
-    "_estimands/refitting: _converged_weights",
-    "_fitting/analysis: rows_at_hand",
-    "_fitting/fitted: outlive_cluster",
-    "_fitting/fitted: without_data",
+    "_data.columns.frames: as_frame",
+    "_data.expressions.expression: evaluate",
+    "_data.expressions.runtime: _learn_transform",
+    "_data.expressions.rowwise: evaluate_rowwise",
+    "_messages.checks: check_totals",
+    "_estimands.bootstrap: _replicate",
+    "_estimands.predict: predict",
+    "_estimators.refitting: _converged_weights",
+    "_fitting.analysis: rows_in_memory",
+    "_fitting.fitted: precompute_for_dask",
+    "_fitting.fitted: without_data",
 }
 # These map functions over people, or name the type. A new sum needs only `Analysis.sum`.
 SEE_THE_COLLECTION = {
-    "_estimands/answers",
-    "_estimands/augmented",
-    "_estimands/doses",
-    "_estimands/estimator",
-    "_estimands/evidence",
-    "_estimands/followers",
-    "_estimands/gcomputation",
-    "_estimands/joint",
-    "_estimands/means",
-    "_estimands/prediction",
-    "_estimands/queries",
-    "_estimands/questions",
-    "_estimands/refitting",
-    "_estimands/subgroups",
-    "_fitting/analysis",
-    "_fitting/fitted",
-    "_fitting/models",
-    "_fitting/reading",
-    "_fitting/trial_analysis",
-    "_fitting/trial_audit",
-    "_inference/covariance",
-    "_saving/schema",
-    "_terms/learning",
-    "_terms/time_models",
-    "weights/_estimation",
+    "_diagnostics.question_facts",
+    "_estimands.doses",
+    "_estimands.estimation",
+    "_estimands.followers",
+    "_estimands.joint_estimates",
+    "_estimands.predict",
+    "_estimands.questions",
+    "_estimands.subgroups",
+    "_estimators.aipw.estimator",
+    "_estimators.gcomputation",
+    "_estimators.interface",
+    "_estimators.joint_covariance",
+    "_estimators.mean_risk",
+    "_estimators.queries",
+    "_estimators.refitting",
+    "_fitting.analysis",
+    "_fitting.fitted",
+    "_fitting.models",
+    "_fitting.reading",
+    "_formulas.learning",
+    "_formulas.time_models",
+    "_inference.sandwich",
+    "_saving.schema",
+    "_trials.analysis",
+    "_trials.audit",
+    "_weights.estimation",
 }
-CLASSES = [own for name in plogit_sm.__all__ if inspect.isclass(own := getattr(plogit_sm, name))]
-
 
 PACKAGE = Path(plogit_sm.__file__).parent
-MODULES = {
-    path.relative_to(PACKAGE).with_suffix("").as_posix(): ast.parse(
-        path.read_text(encoding="utf-8")
-    )
+SOURCES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path.read_text(encoding="utf-8")
     for path in PACKAGE.rglob("*.py")
 }
+MODULES = {name: ast.parse(source) for name, source in SOURCES.items()}
+METHOD = (Path(__file__).parents[1] / "docs" / "method.md").read_text(encoding="utf-8")
 
 
-def imported_layers(module, tree):
-    """Yield the first part of each name that a module imports from the package, in any form."""
-    depth = module.count("/") + 1
-    for statement in tree.body:
-        if isinstance(statement, ast.If) and ast.unparse(statement.test) == "TYPE_CHECKING":
-            continue
-        for node in ast.walk(statement):
-            if isinstance(node, ast.Import | ast.ImportFrom) and not getattr(node, "level", 0):
-                absolute = ast.unparse(node).split()[1]
-                assert absolute.split(".")[0] != "plogit_sm", f"{module} needs a relative import"
-            elif isinstance(node, ast.ImportFrom) and node.level == depth:
-                names = [node.module] if node.module else [alias.name for alias in node.names]
-                yield from (name.split(".")[0] for name in names)
+def imported_modules(module, tree):
+    """Yield each module of the package that one imports, in any form and at any depth."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            parts = module.split(".")[: -node.level] + ([node.module] if node.module else [])
+            for alias in node.names:
+                base = ".".join(parts)
+                named = ".".join([*parts, alias.name])
+                candidates = [named, f"{named}.__init__", base, f"{base}.__init__", "__init__"]
+                yield next(name for name in candidates if name in MODULES)
+        elif isinstance(node, ast.Import | ast.ImportFrom):
+            absolute = ast.unparse(node).split()[1]
+            assert absolute.split(".")[0] != "plogit_sm", f"{module} needs a relative import"
+
+
+IMPORTS = {name: set(imported_modules(name, tree)) for name, tree in MODULES.items()}
+
+
+def folder(module):
+    return module.split(".")[0]
 
 
 def test_every_form_of_import_is_seen():
-    code = "from .. import model, trial\nfrom ..curve import Curve\nfrom . import other"
-    assert list(imported_layers("_data/x", ast.parse(code))) == ["model", "trial", "curve"]
+    code = """
+from .. import model, weights
+from ..curve import Curve
+from . import source
+if TYPE_CHECKING:
+    from ..trial import TargetTrial
+"""
+    seen = set(imported_modules("_data.new", ast.parse(code)))
+    assert seen == {"model", "weights.__init__", "curve", "_data.source", "trial"}
 
 
-def test_imports_run_one_way():
-    for module, tree in MODULES.items():
-        for layer in imported_layers(module, tree):
-            assert LAYERS.index(layer) < LAYERS.index(module.split("/")[0]), (module, layer)
+def test_no_modules_import_each_other():
+    assert len(list(TopologicalSorter(IMPORTS).static_order())) == len(MODULES)
+
+
+def test_imports_run_one_way_between_layers():
+    for module, imported in IMPORTS.items():
+        importer = folder(module)
+        for layer in set(map(folder, imported)) - {importer}:
+            if layer in TOPICS:
+                allowed = importer in TOPICS or LAYERS.index(importer) >= LAYERS.index("_weights")
+            elif importer in TOPICS:
+                allowed = LAYERS.index(layer) <= LAYERS.index("_estimands")
+            else:
+                allowed = LAYERS.index(layer) < LAYERS.index(importer)
+            assert allowed, f"{module} imports {layer}"
 
 
 def functions_outside_partitions():
     for module, tree in MODULES.items():
-        for owner in [] if module.startswith("_partitions/") else tree.body:
-            for node in owner.body if isinstance(owner, ast.ClassDef) else [owner]:
-                if isinstance(node, ast.FunctionDef):
-                    yield module, node
+        if folder(module) == "_partitions":
+            continue
+        classes = [node for node in tree.body if isinstance(node, ast.ClassDef)]
+        for owner in (tree, *classes):
+            yield from ((module, node) for node in owner.body if isinstance(node, ast.FunctionDef))
 
 
 def test_few_functions_can_tell_whether_the_data_are_partitioned():
-    signs = r"deferred_checks\(|is_dask\(|\.can_vanish|\.has_vanished|(?<!values)(?<!own)\.whole\b"
-    found = {
+    signs = r"deferred_checks\(|is_dask\(|\.can_vanish|\.has_vanished|\.whole\b"
+    can_tell = {
         f"{module}: {function.name}"
         for module, function in functions_outside_partitions()
         if re.search(signs, "".join(map(ast.unparse, function.body)))
     }
-    assert found == CAN_TELL
+    assert can_tell == CAN_TELL
 
 
 def test_code_that_handles_rows_never_sees_the_collection():
-    found = {name for name, tree in MODULES.items() if "_partitions" in imported_layers(name, tree)}
-    assert found == SEE_THE_COLLECTION
+    importers = {
+        module
+        for module, imported in IMPORTS.items()
+        if folder(module) != "_partitions" and "_partitions" in map(folder, imported)
+    }
+    assert importers == SEE_THE_COLLECTION
 
 
-@pytest.mark.parametrize("public", CLASSES)
-def test_public_signatures_show_their_keywords_and_types(public):
-    for name, method in inspect.getmembers(public, callable):
-        own = getattr(method, "__module__", "") or ""
-        if (name.startswith("_") and name != "__init__") or not own.startswith("plogit_sm"):
-            continue
-        signature = inspect.signature(method)
-        assert signature.return_annotation is not signature.empty
-        for parameter in signature.parameters.values():
-            if parameter.name != "self" and name not in ("fit", "initialize"):
-                assert parameter.kind is not parameter.VAR_KEYWORD, name
-                assert str(parameter.annotation) not in ("typing.Any", str(parameter.empty)), name
+def test_each_class_name_is_used_once():
+    nodes = (node for tree in MODULES.values() for node in ast.walk(tree))
+    counts = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_the_code_points_to_sections_that_the_method_has():
+    headings = set(re.findall(r"(?m)^#+ (.*)$", METHOD))
+    text = " ".join(" ".join(SOURCES.values()).split())
+    cited = set(re.findall(r'"([^"]+)" in docs/method\.md', text))
+    assert len(cited) > 20
+    assert cited - headings == set()
+
+
+def test_the_method_points_to_files_that_exist():
+    paths = [path.as_posix() for path in PACKAGE.rglob("*.py")]
+    cited = set(re.findall(r"`([\w/]+\.py)`", METHOD))
+    assert len(cited) > 20
+    assert [name for name in cited if not any(path.endswith(f"/{name}") for path in paths)] == []
+
+
+def public_signatures():
+    """Map the name of each public function and method that the package defines to its signature."""
+    callables = {}
+    for name in plogit_sm.__all__:
+        public = getattr(plogit_sm, name)
+        if inspect.isfunction(public):
+            callables[name] = public
+        elif inspect.isclass(public):
+            for member, method in inspect.getmembers(public, callable):
+                if member == "__init__" or not member.startswith("_"):
+                    callables[f"{name}.{member}"] = method
+    return {
+        name: inspect.signature(function)
+        for name, function in callables.items()
+        if (getattr(function, "__module__", None) or "").startswith("plogit_sm")
+    }
+
+
+SIGNATURES = public_signatures()
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_public_signatures_are_readable_and_typed(name):
+    signature = SIGNATURES[name]
+    assert len(str(signature)) < 1000
+    assert signature.return_annotation is not signature.empty
+    # statsmodels passes these two any keyword.
+    if name.endswith((".fit", ".initialize")):
+        return
+    for parameter in signature.parameters.values():
+        if parameter.name != "self":
+            assert parameter.kind is not parameter.VAR_KEYWORD
+            assert str(parameter.annotation) not in ("Any", "typing.Any", str(parameter.empty))

@@ -77,21 +77,21 @@ class Cohort:
     interval_weights: Array | None = None
     weight_names: list[str] = field(default_factory=list)
     clusters: Array | None = None
-    leads: Array | None = None
-    owner: Array | None = None
+    trial_lead_rows: Array | None = None
+    clone_row: Array | None = None
     n_shared_clusters: int = 0
     total_frequency: float = 0
 
     def lead_rows(self) -> Array:
         """For each row, return the position of its lead row."""
-        if self.leads is not None:
-            return self.leads
+        if self.trial_lead_rows is not None:
+            return self.trial_lead_rows
         first_rows = self.people.at_baseline(np.arange(len(self.rows)))
         return self.people.broadcast_to_rows(first_rows)
 
     def is_lead(self) -> Array:
-        if self.leads is not None:
-            return self.leads == np.arange(len(self.rows))
+        if self.trial_lead_rows is not None:
+            return self.trial_lead_rows == np.arange(len(self.rows))
         return self.people.is_first(len(self.rows))
 
     def source(self) -> DataSource:
@@ -123,7 +123,11 @@ class Cohort:
         spline's knots do not move when a row is split in two, or stands for several people. The
         flag that is also returned says whether these differ from the cohort's own rows.
         """
-        if self.people.previous_row is None and self.frequency is None and self.leads is None:
+        if (
+            self.people.previous_row is None
+            and self.frequency is None
+            and self.trial_lead_rows is None
+        ):
             return self.table, False
         has_new_values = self.is_lead()
         for name in columns:

@@ -22,7 +22,13 @@ from .columns.frames import as_series
 from .columns.table import ColumnTable
 from .expressions.expression import Expression
 from .expressions.rules import apply_rule
-from .expressions.syntax import check_operand, parse_condition, shown, vectorised, with_locals
+from .expressions.syntax import (
+    check_operand,
+    parse_condition,
+    restore_at_signs,
+    vectorise_condition,
+    with_marked_variables,
+)
 from .source import DataSource
 
 # Under this key, a namespace may hold the transforms that operands have learnt from all the
@@ -40,7 +46,7 @@ def read_condition(
     """
     condition = _ParsedCondition(source, code, namespace)
     values = condition.evaluate(role).set_axis(source.frame.index).rename(code)
-    return values, [shown(name) for name in condition.columns_read]
+    return values, [restore_at_signs(name) for name in condition.columns_read]
 
 
 def condition_operands(
@@ -87,13 +93,16 @@ class _ParsedCondition:
         self.source = source
         self.code = code
         self.tree = None if code in source.names else parse_condition(code)
-        self.namespace = with_locals(self.tree, namespace)
+        self.namespace = with_marked_variables(self.tree, namespace)
         self.columns_read: dict[str, None] = {}
 
     def operands(self) -> list[_Operand]:
         if self.tree is None:
             return [self._read_operand(self.code)]
-        return [self._read_operand(vectorised(node, self.code)) for node in _operands_of(self.tree)]
+        return [
+            self._read_operand(vectorise_condition(node, self.code))
+            for node in _operands_of(self.tree)
+        ]
 
     def evaluate(self, role: str) -> pd.Series:
         """Return a value for each row, with a default index."""
@@ -108,7 +117,7 @@ class _ParsedCondition:
                 return functools.reduce(combine, (self._truth_of(part, role) for part in parts))
             case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=part):
                 return ~self._truth_of(part, role)
-        return self._evaluate_operand(vectorised(node, self.code), role)
+        return self._evaluate_operand(vectorise_condition(node, self.code), role)
 
     def _truth_of(self, node: ast.expr, role: str) -> pd.Series:
         """Evaluate a node as pandas' nullable booleans, whose & and | have three-valued logic."""

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Array
-from .._sums import RowSample, spaced, stacked
+from .._sums import RowSample, evenly_spaced, stacked
 from .columns.cleaning import (
     CleanColumn,
     clean_column,
@@ -96,7 +96,7 @@ def columns_read_by_rule(rule: Rule, frame: pd.DataFrame) -> list[Hashable] | No
 
     Return None if its values also come from elsewhere: the index, chance, or other data.
     """
-    frame = frame.iloc[spaced(len(frame), _ROWS_FOR_RULE)]
+    frame = frame.iloc[evenly_spaced(len(frame), _ROWS_FOR_RULE)]
     index_levels = [n for n in frame.index.names if n is not None and n not in frame.columns]
     if index_levels:
         frame = frame.reset_index(index_levels)

@@ -9,6 +9,8 @@ their first column.
 See "Time models and splines" in docs/method.md.
 """
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -48,7 +48,7 @@ def describe_aipw(weighted: Analysis) -> str:
 def _describe_censoring(model: WeightModel, treatment: str) -> str:
     spec = model.specs[0]
     by = spec.strata.by
-    if by == treatment and list(spec.kinds) == [by]:
+    if by == treatment and list(spec.column_types) == [by]:
         return "by time and arm alone"
     return f"on {model.formula}, by {by}" if by else f"on {model.formula}"
 
@@ -104,7 +104,7 @@ def aipw_selector_warnings(
         )
     diagnostics = []
     for number, model in enumerate(weighted.weight_models):
-        has_every_column = bool(columns) and set(columns) <= set(model.specs[0].kinds)
+        has_every_column = bool(columns) and set(columns) <= set(model.specs[0].column_types)
         if not has_every_column and _misfits_among_selected(weighted, number, selector):
             diagnostics.append(_misfit_warning(model, treatment, selector, columns))
     return diagnostics

@@ -206,7 +206,9 @@ def _read_request(
 
     if columns is None:
         treatments = {arm_column, *(column for model in models for column in model.treatment)}
-        names = [name for spec in analysis.specs for name in spec.kinds if name not in treatments]
+        names = [
+            name for spec in analysis.specs for name in spec.column_types if name not in treatments
+        ]
     else:
         names = [columns] if isinstance(columns, str) else list(columns)
     return _BaselineRequest(

@@ -34,7 +34,7 @@ def _effect_modifiers(spec: ModelSpec, treatment: set[str]) -> set[str]:
         products += [columns | stratum_columns for columns in _columns_of_terms(spec.time.formula)]
 
     with_treatment = {name for columns in products if columns & treatment for name in columns}
-    return (with_treatment & set(spec.kinds)) - treatment
+    return (with_treatment & set(spec.column_types)) - treatment
 
 
 def _columns_of_terms(formula: Formula) -> list[set[str]]:

@@ -32,7 +32,7 @@ def check_eligibility(
             "in the period before.",
             DataWarning,
         )
-    if history.periods.rounded:
+    if history.periods.has_rounded_changes:
         check_totals(_skipped_trial_diagnostics, _SkippedTrials.of(history, eligible))
     if timeline.columns.interval is None:
         counts = _TrialsWithinRows.of(history.periods, time_zeros, timeline)

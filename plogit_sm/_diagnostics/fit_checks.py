@@ -82,7 +82,7 @@ def convergence_diagnostics(spec: ModelSpec, fit: LikelihoodFit) -> Iterator[Dia
     elif fit.status != "converged":
         all_labels = fit.likelihood.layout.labels
         diverging = CoefficientLabels(*(field[fit.diverging] for field in all_labels))
-        names = format_list(spec.names(diverging), 8) or "a combination of the terms"
+        names = format_list(spec.coefficient_names(diverging), 8) or "a combination of the terms"
         yield (
             f"Separation: there is no finite estimate for {names}. Such coefficients have no "
             "standard error; risks are given where they are still determined. Merge levels or "
@@ -106,7 +106,7 @@ def _weight_model_diagnostics(
 
 
 def _aliased_columns(spec: ModelSpec, layout: ParameterLayout) -> Iterator[Diagnostic]:
-    names = spec.names(layout.aliased())
+    names = spec.coefficient_names(layout.aliased())
     if names:
         yield (
             f"Dropped {format_count(len(names), 'column')} because of collinearity with time, "

@@ -295,7 +295,7 @@ def _group_totals(
         people = QueryRows(
             rows.design.take(first_rows), members.weight[first_rows], first_rows, cause
         )
-        predicted = predicted_risks(people, rows.spec, models, times).totals(derive=False)
+        predicted = predicted_risks(people, rows.spec, models, times).totals(with_gradients=False)
         if rows.is_trial:
             observed = ObservedEvents.in_trial(rows, members.weight > 0)
         else:

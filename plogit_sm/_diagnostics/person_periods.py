@@ -19,7 +19,7 @@ from .._fitting.analysis_rows import AnalysisRows
 from .._inference.influence import Units
 from .._messages.checks import Diagnostic, check_totals
 from .._messages.formatting import format_list
-from .._sums import First, spaced
+from .._sums import First, evenly_spaced
 from ..exceptions import DataWarning
 
 # The people who have this many of the events are enough to tell.
@@ -128,7 +128,7 @@ def _join(first: FollowUp, second: FollowUp) -> FollowUp:
 
 
 def _covariates(rows: AnalysisRows) -> list[Array]:
-    return [comparable_array(rows.cohort.table.columns[name]) for name in rows.spec.kinds]
+    return [comparable_array(rows.cohort.table.columns[name]) for name in rows.spec.column_types]
 
 
 # When nothing says which rows belong together.
@@ -137,7 +137,12 @@ def _covariates(rows: AnalysisRows) -> list[Array]:
 def check_unmarked_periods(rows: AnalysisRows) -> None:
     """Without ids, entry or groups, look for anything that ties rows together into histories."""
     cohort = rows.cohort
-    declared = (cohort.people.codes, cohort.follow_up.entry, cohort.clusters, cohort.leads)
+    declared = (
+        cohort.people.codes,
+        cohort.follow_up.entry,
+        cohort.clusters,
+        cohort.trial_lead_rows,
+    )
     if any(role is not None for role in declared):
         return
     description = _find_identifier(cohort.frame, cohort.follow_up, _covariates(rows))
@@ -162,7 +167,7 @@ def _find_identifier(
     time = follow_up.time
     # Someone whose event is after the first period would have several rows.
     late_events = np.flatnonzero((follow_up.cause > 0) & (time > time.min()))
-    late_events = late_events[spaced(len(late_events), _PROBED_EVENTS)]
+    late_events = late_events[evenly_spaced(len(late_events), _PROBED_EVENTS)]
     if not len(late_events):
         return None
     for description, labels in _possible_identifiers(frame, time):
@@ -197,7 +202,7 @@ def _rows_sharing_labels(labels: pd.Series, events: Array) -> Array:
     try:
         # Most columns are ruled out cheaply, because they have few values or repeat none.
         values = labels.to_numpy() if isinstance(labels.dtype, np.dtype) else labels.array
-        distinct = pd.unique(values[spaced(len(values), _PROBED_VALUES)])
+        distinct = pd.unique(values[evenly_spaced(len(values), _PROBED_VALUES)])
         if pd.notna(distinct).sum() <= FEW_LEVELS:
             return no_rows
         if (labels == labels.iloc[events[0]]).sum() <= 1:

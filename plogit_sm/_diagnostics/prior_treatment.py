@@ -19,7 +19,7 @@ from .._messages.formatting import format_list, python_scalar
 from .._trials.clones import Trial
 from .._trials.eligibility import find_time_zeros
 from .._trials.histories.history import History
-from .._trials.histories.treatment import GUESSED_CODE, MISSING, TreatmentLevels
+from .._trials.histories.treatment import GUESSED_CODE, MISSING_TREATMENT, TreatmentLevels
 from ..exceptions import DataWarning
 
 # First periods contradict the guess if they switch from it this many times as often as expected,
@@ -54,9 +54,9 @@ class PriorGuessCounts:
     def of(cls, history: History) -> "PriorGuessCounts":
         treatment = history.treatment
         after_guess = treatment.taken[_guessed_positions(history)]
-        in_first = after_guess[after_guess != MISSING]
+        in_first = after_guess[after_guess != MISSING_TREATMENT]
 
-        is_later = (treatment.previous == GUESSED_CODE) & (treatment.taken != MISSING)
+        is_later = (treatment.previous == GUESSED_CODE) & (treatment.taken != MISSING_TREATMENT)
         is_later[history.periods.first_positions] = False
         in_later = treatment.taken[is_later]
         return cls(

@@ -121,7 +121,7 @@ def _compared_columns(analysis: Analysis, plans: list[dict[str, Any]]) -> list[s
     # The natural course sets nothing, but mixes the risks of the arms.
     treatments = [name for model in analysis.weight_models for name in model.treatment]
     arm_columns = [analysis.spec.strata.by, *treatments]
-    return [name for name in analysis.spec.kinds if name in arm_columns]
+    return [name for name in analysis.spec.column_types if name in arm_columns]
 
 
 # Selectors
@@ -347,7 +347,7 @@ def supplied_numbers(planned: PlannedPopulation, spec: ModelSpec) -> dict[Suppli
 
 def _numeric_columns(spec: ModelSpec) -> list[str]:
     names = dict.fromkeys([*spec.formula.columns, *spec.time.columns])
-    return [name for name in names if spec.kinds[name].dtype in ("f", "i")]
+    return [name for name in names if spec.column_types[name].dtype in ("f", "i")]
 
 
 def _unplanned_columns(planned: PlannedPopulation, spec: ModelSpec) -> dict[str, CleanColumn]:
@@ -355,7 +355,7 @@ def _unplanned_columns(planned: PlannedPopulation, spec: ModelSpec) -> dict[str,
     return {
         name: column
         for name, column in planned.population.table.columns.items()
-        if name in spec.kinds
+        if name in spec.column_types
         and any(name not in people.planned_values for people in planned.under_plans)
     }
 
@@ -447,8 +447,8 @@ class CohortSums:
             name for name in _numeric_columns(spec) if is_new_data or name in planned_columns
         ]
         model_sample = None
-        if planned_columns and len(spec.kinds) > 1:
-            model_sample = RowSample.of([columns[name] for name in spec.kinds], SAMPLED_ROWS)
+        if planned_columns and len(spec.column_types) > 1:
+            model_sample = RowSample.of([columns[name] for name in spec.column_types], SAMPLED_ROWS)
         return cls(
             fitted_ranges={name: NumericRange.of(columns[name]) for name in supplied},
             n_late=_count_late_entries(analysis_rows, first_event),
@@ -473,11 +473,11 @@ def _treatment_samples(analysis_rows: AnalysisRows) -> dict[str, SampleByLevel]:
     if analysis_rows.is_trial:
         return {}
     cohort = analysis_rows.cohort
-    outcome_columns = analysis_rows.spec.kinds
+    outcome_columns = analysis_rows.spec.column_types
     samples = {}
     for weight_rows in analysis_rows.weight_rows:
         model = weight_rows.model
-        if model.treatment and not set(model.specs[0].kinds) <= set(outcome_columns):
+        if model.treatment and not set(model.specs[0].column_types) <= set(outcome_columns):
             # The treatment model's outcome, which it calls a cause, is the arm.
             arm = cohort.people.at_baseline(weight_rows.regressions[0].sample.cause)
             at_baseline = [
@@ -496,7 +496,7 @@ def _omitted_samples(
     samples = {}
     for weight_rows in analysis_rows.weight_rows:
         model = weight_rows.model
-        covariate_names = model.specs[0].kinds
+        covariate_names = model.specs[0].column_types
         if model.treatment or not covariate_names:
             continue
         for name in compared_columns:

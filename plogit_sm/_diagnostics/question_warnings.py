@@ -152,7 +152,7 @@ def _omitted_from_trial_weights_warnings(
     if analysis.protocol is None:
         return
     for model, name in product(analysis.weight_models, facts.compared_columns):
-        if name != "arm" and name not in model.specs[0].kinds:
+        if name != "arm" and name not in model.specs[0].column_types:
             yield (
                 f"{model.name} leaves out {name!r}, on which the risks depend. If deviation from "
                 "the strategy or loss to follow-up depends on it too, these weights can give more "
@@ -179,10 +179,12 @@ def _derived_column_warnings(facts: QuestionFacts) -> Iterator[Diagnostic]:
     sample = facts.cohort_sums.model_sample
     if sample is None:
         return
-    columns = dict(zip(spec.kinds, sample.columns, strict=True))
+    columns = dict(zip(spec.column_types, sample.columns, strict=True))
     for planned in dict.fromkeys(tuple(plan) for plan in facts.plans):
         unplanned = [
-            name for name in spec.kinds if name not in planned and name not in spec.strata.columns
+            name
+            for name in spec.column_types
+            if name not in planned and name not in spec.strata.columns
         ]
         for source, name in product(planned, unplanned):
             others = [columns[other] for other in unplanned if other != name]

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from .._arrays import unit_vectors
 from .._fitting.fitted import FittedAnalysis
 from .._fitting.size_limits import check_matrix_size
 from .._inference.influence import Units
-from .._inference.sandwich import unit_vectors
 from .._inference.scores import StackedScores
 from .._likelihood.residuals import row_residuals
 

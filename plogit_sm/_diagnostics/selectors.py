@@ -48,8 +48,8 @@ def weights_only_confounders(analysis: Analysis) -> Iterator[WeightsOnlyConfound
         spec = model.specs[0]
         columns = [
             name
-            for name in spec.kinds
-            if name not in analysis.spec.kinds and name != spec.strata.by
+            for name in spec.column_types
+            if name not in analysis.spec.column_types and name != spec.strata.by
         ]
         if model.treatment and columns:
             yield WeightsOnlyConfounders(model, columns)
@@ -60,7 +60,7 @@ def treatment_columns(facts: QuestionFacts, model: WeightModel, names: list[str]
     if model.by_interval:
         return model.treatment
     arm, *columns = facts.cohort_sums.treatment_samples[model.name].rows()
-    sample = dict(zip(facts.spec.kinds, columns, strict=True))
+    sample = dict(zip(facts.spec.column_types, columns, strict=True))
     return [name for name in names if name in model.treatment or is_recoding(sample[name], arm)]
 
 
@@ -74,7 +74,7 @@ def selector_columns(selector: Selector) -> Sequence[Hashable]:
 def refuse_outcome_columns(spec: ModelSpec, label: str, reads: Sequence[Hashable]) -> None:
     """Refuse a selector, which messages call ``label``, if it ``reads`` the time or the status."""
     # The status may be an expression, such as "status == 2".
-    outcome = {spec.follow_up, *re.findall(r"\w+", spec.status)} - set(spec.kinds)
+    outcome = {spec.follow_up, *re.findall(r"\w+", spec.status)} - set(spec.column_types)
     outcomes_read = [name for name in reads if name in outcome]
     if outcomes_read:
         raise ValueError(
@@ -95,7 +95,9 @@ def selector_warnings(
     """
     spec = analysis.spec
     confounded = _confounded_columns(facts, confounders) if selectors else set()
-    modelled = [name for name in [*spec.kinds, *spec.roles["entry"]] if name not in confounded]
+    modelled = [
+        name for name in [*spec.column_types, *spec.roles["entry"]] if name not in confounded
+    ]
 
     may_select_on_confounders = False
     for selector in selectors:
@@ -127,7 +129,7 @@ def _confounded_columns(
     confounded = set()
     for model, columns in confounders:
         confounded.update(columns)
-        confounded.update(treatment_columns(facts, model, list(facts.spec.kinds)))
+        confounded.update(treatment_columns(facts, model, list(facts.spec.column_types)))
     return confounded
 
 
@@ -176,7 +178,7 @@ def _unmodelled_columns_warning(
     spec: ModelSpec, selector: Selector, columns: list[Hashable]
 ) -> Diagnostic:
     # A column of the model can be here only if the model groups it more coarsely.
-    detail = " in that detail" if all(name in spec.kinds for name in columns) else ""
+    detail = " in that detail" if all(name in spec.column_types for name in columns) else ""
     if any(name == spec.follow_up or str(name) in spec.status.split() for name in columns):
         remedy = (
             "An outcome cannot be used to select people at baseline. For a landmark analysis, fit "

@@ -56,7 +56,7 @@ def _constant_hazard_ratio_diagnostics(analysis: Analysis) -> Iterator[Diagnosti
 
 def _has_constant_arm_effect(spec: ModelSpec) -> bool:
     """Say whether the arm is a covariate that neither stratifies nor interacts with time."""
-    if "arm" in spec.strata.columns or "arm" not in spec.kinds:
+    if "arm" in spec.strata.columns or "arm" not in spec.column_types:
         return False
     time_formula = spec.time.formula
     if time_formula is None:
@@ -71,7 +71,7 @@ def _has_constant_arm_effect(spec: ModelSpec) -> bool:
 
 def _late_trial_diagnostics(analysis: Analysis, theta: Array, time: float) -> Iterator[Diagnostic]:
     """Only early trials reach late times, which biases a curve if the hazard differs by trial."""
-    if "trial" in analysis.spec.kinds:
+    if "trial" in analysis.spec.column_types:
         return
     counts = analysis.counts.trial
     assert counts is not None

@@ -19,7 +19,7 @@ from .._messages.formatting import format_count, format_list, format_value, pyth
 from .._sums import Range
 from .._trials.clone_cohort import CloneCohort
 from .._trials.clones import Trial, grace_length
-from .._trials.histories.treatment import MISSING, TreatmentLevels
+from .._trials.histories.treatment import MISSING_TREATMENT, TreatmentLevels
 from ..exceptions import DataWarning, ExtremeWeightsWarning
 from ..strategy import Strategy
 
@@ -85,7 +85,7 @@ class _PreviousTreatmentCounts:
         clones = trial.clones
         n_levels = len(trial.treatment.levels.labels)
         previous = trial.treatment.previous[clones.start]
-        is_known = (previous != MISSING) & (previous < n_levels)
+        is_known = (previous != MISSING_TREATMENT) & (previous < n_levels)
 
         def count(chosen: Array) -> Array:
             return np.bincount(previous[chosen & is_known], minlength=n_levels)
@@ -296,7 +296,7 @@ def unadjusted_baseline_diagnostics(
     analysis: Analysis, sums: TrialStartSums, start_column: str | None
 ) -> Iterator[Diagnostic]:
     """Without a weight for the first period, the outcome model needs all that IPTW adjusts for."""
-    adjusted = analysis.spec.kinds
+    adjusted = analysis.spec.column_types
     adjusts_for_time = "trial" in adjusted or start_column in adjusted
     unadjusted = []
     for model in analysis.weight_models:
@@ -305,9 +305,9 @@ def unadjusted_baseline_diagnostics(
         denominator = model.specs[0]
         # Time and the previous treatment are judged separately.
         ignored = (*adjusted, start_column, denominator.strata.by)
-        unadjusted += [repr(name) for name in denominator.kinds if name not in ignored]
+        unadjusted += [repr(name) for name in denominator.column_types if name not in ignored]
         has_time_model = denominator.time.label not in ("constant", "1")
-        depends_on_time = has_time_model or start_column in denominator.kinds
+        depends_on_time = has_time_model or start_column in denominator.column_types
         if depends_on_time and not adjusts_for_time and sums.starts.varies:
             unadjusted.append("calendar time, which is 'trial'")
     previous, *covariates = sums.previous.rows()

@@ -17,7 +17,7 @@ from .._inference.quadratic_form import quadratic_form
 from .._likelihood.likelihood import FittedRows
 from .._messages.checks import Diagnostic, check_totals
 from .._sums import First
-from .._trials.histories.treatment import MISSING
+from .._trials.histories.treatment import MISSING_TREATMENT
 from .._weights.fitted import fitted_probabilities
 from ..exceptions import DataWarning
 
@@ -140,7 +140,7 @@ def _chi_squared_p_value(score: Array, covariance: Array) -> float:
 def _omitted_treatment_diagnostics(
     sums: _InteractionSums, weight_name: str
 ) -> Iterator[Diagnostic]:
-    can_be_tested = MISSING not in sums.levels_taken and len(sums.levels_taken) > 1
+    can_be_tested = MISSING_TREATMENT not in sums.levels_taken and len(sums.levels_taken) > 1
     if can_be_tested and sums.p_value() < _SIGNIFICANCE_LEVEL:
         yield (
             f"{weight_name} leaves out the treatment, but the data show that loss depends on it. "

@@ -98,10 +98,10 @@ class SwitchingPeriods:
         opens_subset = (periods.number[positions] == periods.entry[person]) & (since_entry > 0)
         return cls(
             since_entry=since_entry,
-            is_cut_short=(near_study_end | opens_subset) & periods.rounded,
+            is_cut_short=(near_study_end | opens_subset) & periods.has_rounded_changes,
             required_treatments=required_treatments,
             n_person_trials=int(trial.clones.person_trial[-1]) + 1,
-            time_scale=_TimeScale(first_period, periods.width, periods.rounded),
+            time_scale=_TimeScale(first_period, periods.width, periods.has_rounded_changes),
         )
 
 

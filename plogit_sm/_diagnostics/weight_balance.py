@@ -21,7 +21,7 @@ def balance_table(
         is_for_switching = model.by_interval and bool(model.treatment)
         for comparison, balance in sorted(by_comparison.items()):
             # A trial's model may have levels that nobody switches between.
-            if is_for_switching and not balance.before.mass[1]:
+            if is_for_switching and not balance.before.total_weight[1]:
                 continue
             differences = standardised_differences(balance.before, balance.after)
             frames.append(balance_frame(model.name, [comparison.label], covariates, differences))

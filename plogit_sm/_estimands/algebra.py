@@ -126,7 +126,7 @@ class PlanEstimand(Estimand):
 
     measure: Measure
     query: Query
-    cause: str | None
+    cause_label: str | None
     plan_label: str
     population_label: str
     notes: list[str]

@@ -140,7 +140,7 @@ def _same_estimand(first: Estimand, second: Estimand) -> bool:
         return first is second
     return (
         first.measure == second.measure
-        and first.cause == second.cause
+        and first.cause_label == second.cause_label
         and first.query.external_sample == second.query.external_sample
         and first.query.natural_course == second.query.natural_course
         and not first.query.people.sum(_people_differ, second.query.people)

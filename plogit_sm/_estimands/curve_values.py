@@ -3,13 +3,12 @@
 These classes hold no rows of data, and they are saved with the curve.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from .._arrays import Array
 from .._inference.estimates import Estimates
 from .._inference.pooling import pool_estimates
 from .labels import EstimandLabels
-from .questions import AVERAGED_OVER
 
 
 @dataclass(frozen=True)
@@ -26,6 +25,8 @@ class EstimateMetadata:
         How the standard errors were computed, in words.
     notes : list of str
         The notes to print, which include the text of any warnings.
+    populations : list of str
+        Whom the risks are averaged over. Combined curves may have several.
     n_units : float or None
         The number of independent units. It is None for a curve that was saved in format 1.
     n_imputations : int
@@ -38,6 +39,7 @@ class EstimateMetadata:
     supported_span: tuple[float, float]
     variance_method: str
     notes: list[str]
+    populations: list[str] = field(default_factory=list)
     n_units: float | None = None
     n_imputations: int = 1
     protocol: dict[str, object] | None = None
@@ -54,18 +56,11 @@ class EstimateMetadata:
             supported_span=(max(starts), min(stops)),
             variance_method=first.variance_method,
             notes=list(dict.fromkeys(notes)),
+            populations=first.populations,
             n_units=min(unit_counts, default=None),
             n_imputations=len(imputations),
             protocol=first.protocol,
         )
-
-    @property
-    def populations(self) -> list[str]:
-        """The notes that say whom the estimates are averaged over.
-
-        Saved curves record the population only in these notes, so it must be found among them.
-        """
-        return [note for note in self.notes if note.startswith(AVERAGED_OVER)]
 
     @property
     def footnotes(self) -> list[str]:

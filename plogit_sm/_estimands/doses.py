@@ -41,7 +41,7 @@ def observed_dose_quantiles(analyses: list[Analysis], column: str) -> Array:
 
 def _dose_quantiles(analysis: Analysis, column: str) -> Array:
     require_model_column(analysis.spec, column)
-    if analysis.spec.kinds[column].dtype not in ("f", "i"):
+    if analysis.spec.column_types[column].dtype not in ("f", "i"):
         raise ValueError(f"{column!r} does not hold doses. Compare its levels with risk_table().")
     by_column = quantiles(
         analysis.weighted_partitions,
@@ -112,7 +112,7 @@ def estimate_dose_response(
     plan_labels = [describe_plan(other_settings), column] if other_settings else [column]
     every_row = np.arange(len(doses))
     values = CurveValues(
-        labels=EstimandLabels("risk", None, questions[0].estimands[0].cause, plan_labels),
+        labels=EstimandLabels("risk", None, questions[0].estimands[0].cause_label, plan_labels),
         metadata=table.metadata,
         estimates=table.estimates["risk"][0],
         times=doses,

@@ -229,7 +229,8 @@ def _warn_and_describe(
     estimator = available.estimator
     fitted = estimator.fitted
     protocol = available.analysis.protocol
-    notes = [note for each in available.estimands for leaf in each.leaves for note in leaf.notes]
+    leaves = [leaf for estimand in available.estimands for leaf in estimand.leaves]
+    notes = [note for leaf in leaves for note in leaf.notes]
     notes += _check_times(available, joint, times, is_default)
     notes += fitted.cov_options.few_units_notes
     notes += fitted.report.notes
@@ -239,6 +240,7 @@ def _warn_and_describe(
         supported_span=joint.supported_span,
         variance_method=f"stacked {sandwich}{estimator.standard_error_note}",
         notes=list(dict.fromkeys(notes)),
+        populations=list(dict.fromkeys(leaf.population_label for leaf in leaves)),
         n_units=fitted.cov_options.n_units,
         protocol=None if protocol is None else protocol.choices,
     )

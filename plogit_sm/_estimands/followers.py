@@ -171,8 +171,8 @@ def count_rows(
 
     has_counted_row = cohort.people.totals(frequency) > 0
     counts = {"people": cohort.people.at_baseline(cohort.counts) @ has_counted_row}
-    if cohort.leads is not None:
-        counts["person_trials"] = np.count_nonzero(np.bincount(cohort.leads, frequency))
+    if cohort.trial_lead_rows is not None:
+        counts["person_trials"] = np.count_nonzero(np.bincount(cohort.trial_lead_rows, frequency))
 
     is_event = follow_up.cause > 0 if cause is None else follow_up.cause == cause + 1
     events = np.flatnonzero(is_event)

@@ -230,7 +230,7 @@ class JointEstimates:
 
 
 def _totals_with_gradients(terms: PersonTerms) -> RiskTotals:
-    return terms.totals(derive=True)
+    return terms.totals(with_gradients=True)
 
 
 def _sum_in_one_pass(*by_query: Mapping[Query, Partitions[Any]]) -> list[dict[Query, Any]]:

@@ -39,7 +39,7 @@ class EstimandLabels:
     @classmethod
     def of(cls, estimand: Estimand) -> "EstimandLabels":
         if isinstance(estimand, PlanEstimand):
-            return cls(estimand.measure, None, estimand.cause, [estimand.plan_label])
+            return cls(estimand.measure, None, estimand.cause_label, [estimand.plan_label])
         if isinstance(estimand, RescaledEstimand):
             inner = cls.of(estimand.inner)
             return replace(inner, title=inner.rescaled_name(estimand.factor, estimand.shift))

@@ -71,7 +71,7 @@ def check_plan(spec: ModelSpec, plan: Any) -> dict[str, Any]:
     plan = dict(plan or {})
     for name in plan:
         require_model_column(spec, name)
-    unset = [name for name in spec.varying if name not in plan]
+    unset = [name for name in spec.varying_columns if name not in plan]
     if unset:
         raise ValueError(
             f"{format_list(unset)} changes over time within people, and g-computation from "
@@ -83,14 +83,14 @@ def check_plan(spec: ModelSpec, plan: Any) -> dict[str, Any]:
 
 def require_model_column(spec: ModelSpec, name: str) -> None:
     """Refuse to set a column that the model does not use."""
-    if name in spec.kinds:
+    if name in spec.column_types:
         return
     message = (
         f"The plan sets {name!r}, which the model never uses, so it would change nothing."
-        f"{did_you_mean(name, spec.kinds)} The model uses "
-        f"{format_list(spec.kinds, most=12) or 'no column'}."
+        f"{did_you_mean(name, spec.column_types)} The model uses "
+        f"{format_list(spec.column_types, most=12) or 'no column'}."
     )
-    if "arm" in spec.kinds:
+    if "arm" in spec.column_types:
         message += " In a trial, plans set 'arm'."
     raise ValueError(message)
 
@@ -167,7 +167,7 @@ def _column_levels(analysis: Analysis, column: str) -> list[Hashable]:
     """Return a column's levels in ascending order. This takes a pass, unless the model has them."""
     spec = analysis.spec
     require_model_column(spec, column)
-    stored = spec.strata.by_levels if column == spec.strata.by else spec.kinds[column].levels
+    stored = spec.strata.by_levels if column == spec.strata.by else spec.column_types[column].levels
     levels = stored or analysis.sum(_observed_levels, column).labels
     if len(levels) > _MAX_LEVELS:
         raise ValueError(
@@ -293,7 +293,7 @@ def _planned_column(spec: ModelSpec, population: Population, name: str, value: A
     if np.ndim(value) == 0:
         return planned_constant(spec, name, value)[np.zeros(len(index), dtype=np.intp)]
 
-    column_type = spec.kinds[name]
+    column_type = spec.column_types[name]
     series = tidy_column(population.source.align(label, value))
     if not column_type.optional and series.hasnans:
         missing = series.isna().to_numpy()
@@ -307,7 +307,7 @@ def planned_constant(spec: ModelSpec, name: str, value: Any) -> CleanColumn:
     """Return the value that a plan gives everyone, as a column of one row in the fitted type."""
     scalar = value[()] if isinstance(value, np.ndarray) else value
     series = as_series([scalar])
-    column_type = spec.kinds[name]
+    column_type = spec.column_types[name]
     if series.hasnans and not column_type.optional:
         raise ValueError(f"The plan's {name!r} is missing. Give it a value.")
     return column_type.read(name, series, PLAN_INDEX)

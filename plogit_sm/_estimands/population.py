@@ -117,7 +117,7 @@ def fitted_population(
     cohort = analysis_rows.cohort
     spec = analysis_rows.spec
     source = cohort.source()
-    model_columns = {name: cohort.table.columns[name] for name in spec.kinds}
+    model_columns = {name: cohort.table.columns[name] for name in spec.column_types}
     model_columns |= dict.fromkeys(spec.roles["entry"], cohort.follow_up.entry)
 
     is_baseline = cohort.is_lead()
@@ -145,7 +145,9 @@ def fitted_population(
     if not is_kept.all():
         source = source.where(is_kept)
         model_columns = _take_rows(model_columns, rows)
-        table = ColumnTable({name: model_columns[name] for name in spec.kinds}, source.frame.index)
+        table = ColumnTable(
+            {name: model_columns[name] for name in spec.column_types}, source.frame.index
+        )
         weight = weight[rows]
         design = design.take(rows)
     return Population(
@@ -185,11 +187,11 @@ def read_new_data(spec: ModelSpec, data: Any, planned: set[str]) -> DataSource:
     """Read new rows, which must have the model's columns, apart from the ``planned`` ones."""
     frame = _new_data_as_frame(spec, data)
     # The model knows a column that is labelled by a number under that number's text.
-    renamed = {label: str(label) for label in frame.columns if str(label) in spec.kinds}
+    renamed = {label: str(label) for label in frame.columns if str(label) in spec.column_types}
     source = DataSource(frame.rename(columns=renamed))
     if not len(source.rows):
         raise ValueError("data has no rows.")
-    for name, column_type in spec.kinds.items():
+    for name, column_type in spec.column_types.items():
         if name in planned:
             continue
         # This raises an error if the column is absent.
@@ -205,7 +207,7 @@ def _new_data_as_frame(spec: ModelSpec, data: Any) -> pd.DataFrame:
     if isinstance(data, np.ndarray | list) and not np.asarray(data).dtype.names:
         data = _matrix_as_frame(np.asarray(data), spec.formula.columns)
     elif isinstance(data, pd.Series):
-        is_one_column = data.name in list(spec.kinds)
+        is_one_column = data.name in list(spec.column_types)
         data = data.to_frame() if is_one_column else data.to_frame().T
     return as_frame(data)
 
@@ -224,8 +226,8 @@ def _matrix_as_frame(matrix: Array, columns: list[str]) -> pd.DataFrame:
 
 def table_in_fitted_types(spec: ModelSpec, source: DataSource) -> ColumnTable:
     """Clean the registered columns of new rows. The model's get the types that they had in it."""
-    table = source.clean_table(without=spec.kinds)
-    for name, column_type in spec.kinds.items():
+    table = source.clean_table(without=spec.column_types)
+    for name, column_type in spec.column_types.items():
         if name in source.required_columns or name in source.optional_columns:
             table.columns[name] = column_type.read(name, source.get_column(name), table.index)
     return table
@@ -364,7 +366,7 @@ def _sample_units(
 def _digest(spec: ModelSpec, source: DataSource, units: Units) -> bytes:
     """Hash a sample, so that two curves can tell whether they average over the same one."""
     digest = hashlib.sha256(pd.util.hash_pandas_object(source.index).to_numpy().tobytes())
-    for name in spec.kinds:
+    for name in spec.column_types:
         if source.names.count(name) == 1:
             digest.update(pd.util.hash_pandas_object(source.get_column(name)).to_numpy().tobytes())
     is_unclustered = units.codes is None

@@ -23,7 +23,7 @@ from .._formulas.model_spec import ModelSpec
 from .._messages.checks import issue_diagnostics
 from .._messages.formatting import format_value
 from .._partitions.collection import InMemory, Partitions
-from .._partitions.transforms import teach_condition
+from .._partitions.transforms import fit_condition_transforms
 from .._types import Data, Namespace, Plan, Subset
 from .algebra import Measure, PlanEstimand
 from .plans import (
@@ -37,7 +37,6 @@ from .plans import (
 from .population import external_population, fitted_population
 
 # How the note that names the population begins. Saved curves hold that note, so this is fixed.
-AVERAGED_OVER = "Averaged over"
 
 
 @dataclass(frozen=True)
@@ -129,7 +128,7 @@ def pose_question(
             PlanEstimand(
                 measure=measure,
                 query=query,
-                cause=cause_label,
+                cause_label=cause_label,
                 plan_label=describe_plan(plan),
                 population_label=population_label,
                 notes=notes,
@@ -153,7 +152,7 @@ def _apply_to_fit(
     partitions.check_arguments(arguments)
     # A subset may use the caller's variables, and summaries of everyone such as a median.
     namespace = partitions.variables(caller_namespace(0), subset)
-    namespace = teach_condition(partitions, _fitted_source, "subset", subset, namespace)
+    namespace = fit_condition_transforms(partitions, _fitted_source, "subset", subset, namespace)
     return partitions.map(_apply_to_partition, subset, namespace, plans, cause, time_lost)
 
 
@@ -211,7 +210,7 @@ def _opening_notes(
     notes = []
     if cause is None and fitted.spec.causes is not None:
         notes.append("The event is any of the causes; pass cause= for one.")
-    notes.append(f"{AVERAGED_OVER} {population_label}.")
+    notes.append(f"Averaged over {population_label}.")
     if any(_needs_fit_without_iptw(analysis, plan) for plan in plans):
         notes.append("The natural course is from the same model without IPTW.")
         notes += fitted.without_treatment_weights.report.notes

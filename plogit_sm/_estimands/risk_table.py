@@ -1,7 +1,7 @@
 """The numbers of a journal's table of risks, with their differences and ratios.
 
-`risk_frame` estimates them. The number needed to treat and the E-value are computed from its
-columns. `_reporting.tables.journal` turns the numbers into a printed table.
+`estimate_risk_table` estimates them. The number needed to treat and the E-value are computed from
+its columns. `_reporting.tables.journal` turns the numbers into a printed table.
 """
 
 from collections.abc import Hashable, Mapping
@@ -64,7 +64,7 @@ def _same_value(first: Any, second: Any) -> bool:
     return bool(decode_bytes(first) == decode_bytes(second))
 
 
-def risk_frame(
+def estimate_risk_table(
     questions: list[Question],
     times: Times,
     names: list[Hashable],
@@ -149,7 +149,7 @@ def _estimate_columns(
 
 
 def number_needed_to_treat(frame: pd.DataFrame) -> pd.DataFrame:
-    """Return -1 / RD for the risk difference RD of a `risk_frame`, and for its limits.
+    """Return -1 / RD for the risk difference RD of a `estimate_risk_table`, and for its limits.
 
     A positive number of people must be treated to prevent one event, and a negative one to cause
     one.
@@ -162,7 +162,7 @@ def number_needed_to_treat(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def e_values(frame: pd.DataFrame) -> pd.DataFrame:
-    """Return VanderWeele and Ding's E-values for the risk ratio RR of a `risk_frame`.
+    """Return VanderWeele and Ding's E-values for the risk ratio RR of a `estimate_risk_table`.
 
     The E-value is RR + sqrt(RR (RR - 1)), after a ratio below 1 has been inverted. It is given for
     the estimate, and for the point of its confidence interval that is nearest to 1.

@@ -30,7 +30,7 @@ from .._inference.estimates import Estimates
 from .._messages.checks import Diagnostic, issue_diagnostics
 from .._messages.formatting import format_rows
 from .._partitions.collection import totals
-from .._partitions.transforms import teach_condition
+from .._partitions.transforms import fit_condition_transforms
 from .._types import Duration, Namespace
 from .algebra import CombinedEstimand, Contrast, Estimand, PlanEstimand
 from .curve_values import EstimateMetadata
@@ -95,7 +95,7 @@ class _Grouping:
     strata: list[list[set[int]]]
 
 
-def subgroup_frames(
+def estimate_subgroups(
     questions: list[Question],
     names: list[str],
     time: Duration,
@@ -153,7 +153,9 @@ def _read_groupings(question: Question, names: list[str]) -> list[_Grouping]:
     # A condition may use the caller's variables, and summaries of everyone such as a median.
     namespace = planned.variables(caller_namespace(0), names)
     for name in names:
-        namespace = teach_condition(planned, attrgetter("population.source"), "by", name, namespace)
+        namespace = fit_condition_transforms(
+            planned, attrgetter("population.source"), "by", name, namespace
+        )
     columns = [planned.map(_read_column, name, question.analysis.spec, namespace) for name in names]
 
     observed = totals([column.map(_observed_levels) for column in columns])
@@ -291,7 +293,7 @@ def _can_modify(question: Question, grouping: _Grouping) -> bool:
 
 
 def _warnings(question: Question, grouping: _Grouping) -> list[Diagnostic]:
-    about_selector = list(question.estimator.choice_warnings(question.facts, grouping.selector))
+    about_selector = list(question.estimator.selector_warnings(question.facts, grouping.selector))
     if _can_modify(question, grouping):
         return about_selector
     # One warning then covers both faults.

@@ -64,7 +64,7 @@ class GComputation:
         mean = MeanRisk.from_totals(totals, model, times)
         if _must_average_survival(query, mean, model):
             terms = self.person_terms(query, times, survival=True)
-            totals = terms.sum(partial(PredictedRisks.totals, derive=True))
+            totals = terms.sum(partial(PredictedRisks.totals, with_gradients=True))
             mean = MeanRisk.from_totals(totals, model, times, is_survival=True)
         weight_fits = [fit for kind in self._analysis.weighting.weight_fits for fit in kind]
         return mean.with_models(terms, fitted.sandwich, weight_fits)
@@ -96,7 +96,7 @@ class GComputation:
     def question_warnings(self, facts: QuestionFacts) -> Iterable[Diagnostic]:
         return question_warnings(self._analysis, facts)
 
-    def choice_warnings(self, facts: QuestionFacts, selector: Selector) -> Iterable[Diagnostic]:
+    def selector_warnings(self, facts: QuestionFacts, selector: Selector) -> Iterable[Diagnostic]:
         confounders = list(weights_only_confounders(self._analysis))
         return selector_warnings(self._analysis, facts, [selector], confounders)
 
@@ -174,10 +174,12 @@ def _replicate(
         if main is not None and query.external_sample is None:
             people = _weighted_to_target(people, main.weights)
         require_drawn(model, people)
-        totals = PredictedRisks([model], people, times).totals(derive=False)
+        totals = PredictedRisks([model], people, times).totals(with_gradients=False)
         mean = MeanRisk.from_totals(totals, model, times)
         if _must_average_survival(query, mean, model):
-            totals = PredictedRisks([model], people, times, survival=True).totals(derive=False)
+            totals = PredictedRisks([model], people, times, survival=True).totals(
+                with_gradients=False
+            )
             mean = MeanRisk.from_totals(totals, model, times, is_survival=True)
         means.append(mean)
     return means

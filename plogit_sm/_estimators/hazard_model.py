@@ -205,9 +205,9 @@ def naming_aliased_coefficients(spec: ModelSpec) -> Iterator[None]:
     except AliasedCoefficientNeeded as error:
         raise NotEstimableError(
             f"The prediction for {format_count(error.count, 'person', 'people')} depends on "
-            f"{format_list(spec.names(error.label))}, which was dropped because the data cannot "
-            "determine it. Merge levels or simplify the model, or keep to the people and times "
-            "that the data cover with subset= and times=."
+            f"{format_list(spec.coefficient_names(error.label))}, which was dropped because "
+            "the data cannot determine it. Merge levels or simplify the model, or keep to the "
+            "people and times that the data cover with subset= and times=."
         ) from None
 
 

@@ -124,5 +124,5 @@ class Estimator(Protocol):
     def question_warnings(self, facts: QuestionFacts) -> Iterable[Diagnostic]:
         """Return the notes and warnings for a question, or raise if it cannot be answered."""
 
-    def choice_warnings(self, facts: QuestionFacts, selector: Selector) -> Iterable[Diagnostic]:
+    def selector_warnings(self, facts: QuestionFacts, selector: Selector) -> Iterable[Diagnostic]:
         """Do the same for one more way of selecting people, such as a column of subgroups."""

@@ -62,8 +62,8 @@ class PredictedRisks:
             )
             self._curves.append(RiskCurves(rows, readout, model.layout.engine))
 
-    def totals(self, derive: bool) -> RiskTotals:
-        """Return sum_i w_i mu_i(t), and its gradients too if ``derive``."""
+    def totals(self, with_gradients: bool) -> RiskTotals:
+        """Return sum_i w_i mu_i(t), and its gradients too if ``with_gradients``."""
         weight = self._people.weight
         totals = RiskTotals(
             total_weight=float(weight.sum()),
@@ -72,11 +72,11 @@ class PredictedRisks:
             time_lost=self._people.time_lost,
             of_one_cause=self._of_one_cause,
         )
-        gradient = totals.gradient if derive else None
+        gradient = totals.gradient if with_gradients else None
         for curves in self._curves:
             totals.predicted += curves.total(weight[curves.people.rows], gradient)
-        totals.alternatives = [other.totals(derive=False) for other in self._alternatives]
-        if derive:
+        totals.alternatives = [other.totals(with_gradients=False) for other in self._alternatives]
+        if with_gradients:
             # The gradient of w_i is w_i times that of its log.
             for model, log_gradient in self._log_weight_gradients.items():
                 totals.weight_gradients[model] = sum_of_products(

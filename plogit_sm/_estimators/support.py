@@ -55,7 +55,7 @@ class InformativeRows:
         Every row's weight at baseline.
     """
 
-    prepared: AnalysisRows
+    analysis_rows: AnalysisRows
     rows: Array
     weight: Array
 
@@ -94,8 +94,8 @@ class ExtremeTimes:
 
     @classmethod
     def of(cls, informative: InformativeRows, cause: int | None) -> "ExtremeTimes":
-        sample = informative.prepared.sample
-        cohort = informative.prepared.cohort
+        sample = informative.analysis_rows.sample
+        cohort = informative.analysis_rows.cohort
         is_event = sample.cause > 0 if cause is None else sample.cause == cause + 1
         events = np.flatnonzero(informative.rows & is_event)
         exits = informative.rows & cohort.people.is_last(len(is_event))
@@ -133,7 +133,7 @@ def _end_time(grid: TimeGrid, n_intervals: int) -> float:
 
 def exit_range(informative: InformativeRows) -> Range:
     """Return the least and the most intervals from time 0 to the end of an informative row."""
-    return Range.of(informative.prepared.sample.stop[informative.rows])
+    return Range.of(informative.analysis_rows.sample.stop[informative.rows])
 
 
 def ends_with_few_who_all_fail(analysis: Analysis, stratum: Stratum) -> bool:
@@ -179,7 +179,7 @@ def weights_by_entry(
     This counts the informative people whose columns have the values in ``constants``. The weights
     are divided by a ``unit`` of their own size, so that the squares neither overflow nor vanish.
     """
-    cohort = informative.prepared.cohort
+    cohort = informative.analysis_rows.cohort
     is_counted = informative.rows
     for name, value in constants.items():
         has_value = comparable_array(cohort.table.columns[name]) == comparable_array(value)
@@ -192,7 +192,7 @@ def weights_by_entry(
     weight = informative.weight[rows] / unit
     # A row of frequency f is f people of weight w / f, whose squares add up to w^2 / f.
     squares = weight**2 / cohort.counts[rows]
-    return Tally.of(informative.prepared.sample.start[rows], weight, squares)
+    return Tally.of(informative.analysis_rows.sample.start[rows], weight, squares)
 
 
 def effective_size_caps(

@@ -63,8 +63,8 @@ class PersonTerms(Protocol):
     On Dask it is made anew for each pass, so neither method may rely on the other having run.
     """
 
-    def totals(self, derive: bool) -> RiskTotals:
-        """Return the terms' weighted sum, and its gradients too if ``derive``."""
+    def totals(self, with_gradients: bool) -> RiskTotals:
+        """Return the terms' weighted sum, and its gradients too if ``with_gradients``."""
 
     def influence(self, stream: InfluenceStream, scale: Array, centre: Array) -> list[RowInfluence]:
         """Return w_i (T_i(t) - centre(t)) scale(t), to be computed a batch of people at a time.

@@ -39,7 +39,7 @@ class AnalysisRows(RegressionRows):
 
     @property
     def is_trial(self) -> bool:
-        return self.cohort.leads is not None
+        return self.cohort.trial_lead_rows is not None
 
     def unweighted(self) -> UnweightedSamples:
         """Return the samples of the outcome and of the weight models, for estimating weights."""

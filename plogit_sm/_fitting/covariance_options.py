@@ -127,8 +127,7 @@ class CovarianceOptions:
             return []
         return [
             f"With few {self.unit_name} ({self.n_units:,.0f}) and no small-sample correction, the "
-            "robust standard errors are likely too small. Consider "
-            'fit(cov_type="bias_reduced", use_t=True).'
+            'sandwich is likely too small. Consider fit(cov_type="bias_reduced", use_t=True).'
         ]
 
 

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
+from .._arrays import Array, unit_vectors
 from .._diagnostics.fit_checks import convergence_diagnostics
 from .._formulas.model_spec import NO_STRATUM, ModelSpec
-from .._inference.sandwich import ModelBasedCovariance, Sandwich, unit_vectors
+from .._inference.sandwich import ModelBasedCovariance, Sandwich
 from .._inference.scores import StackedScores
 from .._likelihood.layout import ParameterLayout
 from .._likelihood.likelihood import LikelihoodPoint, SampleLikelihood
@@ -151,7 +151,7 @@ class FittedAnalysis:
 
     @cached_property
     def names(self) -> pd.Index:
-        return pd.Index(self.spec.names(self.layout.labels))
+        return pd.Index(self.spec.coefficient_names(self.layout.labels))
 
     @cached_property
     def n_covariates(self) -> int:
@@ -380,8 +380,8 @@ def _weight_regression_rows(
     if clusters is None:
         clusters = outcome.cohort.clusters
     if clusters is not None:
-        if regression.cohort.owner is not None:
-            clusters = clusters[regression.cohort.owner]
+        if regression.cohort.clone_row is not None:
+            clusters = clusters[regression.cohort.clone_row]
         if not n_shared_clusters:
             # Some clusters may have no rows in this regression, and must not be counted.
             clusters = pd.factorize(clusters)[0]

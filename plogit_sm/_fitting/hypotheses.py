@@ -24,11 +24,10 @@ from statsmodels.stats.contrast import (
 )
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._arrays import Array
+from .._arrays import Array, unit_vectors
 from .._formulas.formula import FactorCoding, Formula
 from .._formulas.model_spec import NO_STRATUM, with_tags
 from .._inference.quadratic_form import quadratic_form
-from .._inference.sandwich import unit_vectors
 from .._messages.checks import warn
 from .._messages.formatting import did_you_mean, format_list, format_value
 from .._types import Hypothesis

@@ -24,7 +24,7 @@ from .._data.reading import time_varying_columns
 from .._formulas.learning import RegressionRequest, learn_regressions
 from .._formulas.regression import RegressionRows
 from .._partitions.collection import Partitions, totals
-from .._partitions.transforms import teach
+from .._partitions.transforms import fit_transforms
 from .._weights.models import WeightModel, WeightRows
 from .._weights.planning import CohortOnGrid, OutcomeTerms, WeightBuilder, WeightPlan
 from .analysis import Analysis
@@ -89,7 +89,7 @@ def learn_with_weights(outcome: RegressionRequest, builders: WeightBuilders) -> 
     cohorts = outcome.cohorts
     for builder in builders.in_order:
         for expression in builder.expressions:
-            teach(expression, cohorts.map(_training_rows))
+            fit_transforms(expression, cohorts.map(_training_rows))
     drafts = cohorts.map(_drafts, builders, outcome.outcome.grid)
     planned = []
     if builders.labelled:
@@ -102,7 +102,7 @@ def learn_with_weights(outcome: RegressionRequest, builders: WeightBuilders) -> 
 
 
 def _training_rows(cohort: Cohort) -> tuple[ColumnTable, bool]:
-    """Give `teach` all of a cohort's rows. False says that they are no special selection."""
+    """Give `fit_transforms` a cohort's rows. False says that they are the model's own rows."""
     return cohort.table, False
 
 

@@ -93,7 +93,7 @@ def _read_weight_models(
     spec = rows.spec
     source = rows.cohort.source()
     reader = PredictorReader(source, namespace, Expression.of_column(spec.follow_up), spec.status)
-    arm = _treatment_column(treatment, reader, outcome_columns=spec.kinds)
+    arm = _treatment_column(treatment, reader, outcome_columns=spec.column_types)
     builders = [(request._label, request._register(reader)) for request in (treatment, *censoring)]
     # Weighting may ignore independent censoring, but a sum of residuals must allow for all of it.
     # So a last model takes whatever censoring is left, by time and arm.

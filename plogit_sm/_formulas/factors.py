@@ -34,7 +34,7 @@ from .._data.expressions.expression import Expression
 from .._data.expressions.namespace import UnavailableObject
 from .._data.expressions.rowwise import extreme_rows, keeps_values_alone
 from .._messages.formatting import format_list, format_rows
-from .._sums import First, spaced
+from .._sums import First, evenly_spaced
 
 _MAX_COLUMNS = 5_000
 # A factor that calls the user's code records its values on about this many rows.
@@ -328,7 +328,7 @@ def _record_values(
 ) -> tuple[ColumnTable, Array]:
     """Return evenly spaced rows and the extreme ones, with the factor's values on them."""
     extremes = extreme_rows(values, _input_columns(expression, table))
-    rows = np.union1d(spaced(len(table), _RECORDED_ROWS), extremes).astype(np.intp)
+    rows = np.union1d(evenly_spaced(len(table), _RECORDED_ROWS), extremes).astype(np.intp)
     columns = table.take(rows, expression.columns).columns
     return ColumnTable(columns, pd.RangeIndex(len(rows))), values[rows]
 

@@ -22,7 +22,7 @@ from .._data.options import OutcomeDefinition
 from .._data.reading import time_varying_columns
 from .._likelihood.sample import Design
 from .._partitions.collection import Partitions, totals
-from .._partitions.transforms import teach
+from .._partitions.transforms import fit_transforms
 from .._sums import First, Range, Tally
 from .factors import FactorRows, evaluate_factor
 from .formula import distinct_expressions, learn_covariates, recoded_values
@@ -92,13 +92,13 @@ def _learn_transforms(request: RegressionRequest) -> None:
 
     for expression in of_covariates:
         if expression.may_read_other_rows:
-            teach(expression, cohorts.map(Cohort.training_rows, expression.columns))
+            fit_transforms(expression, cohorts.map(Cohort.training_rows, expression.columns))
     if of_time:
         positions = cohorts.positions()
         first_with_events = cohorts.sum(_position_if_events, positions).lowest
         events = cohorts.map(_event_rows, time, request.outcome.grid, positions, first_with_events)
         for expression in of_time:
-            teach(expression, events)
+            fit_transforms(expression, events)
 
 
 def _position_if_events(cohort: Cohort, position: int) -> Range:
@@ -231,6 +231,6 @@ def _learn_spec(request: RegressionRequest, sums: _PredictorSums) -> ModelSpec:
         time=time,
         strata=Strata.learn(predictors.by, predictors.strata, predictors.by_arm, sums.strata),
         offset=predictors.offset,
-        kinds=sums.column_types.value,
-        varying=[name for name in predictors.columns if name in sums.varying_columns],
+        column_types=sums.column_types.value,
+        varying_columns=[name for name in predictors.columns if name in sums.varying_columns],
     )

@@ -47,8 +47,8 @@ class ModelSpec(OutcomeDefinition):
     time: TimeModel
     strata: Strata
     offset: str | None
-    kinds: dict[str, FittedColumnType]
-    varying: list[str]
+    column_types: dict[str, FittedColumnType]
+    varying_columns: list[str]
 
     def cause_number(self, cause: Hashable, measure: str) -> int | None:
         """Find a cause among the model's, counting from zero. None stands for any cause."""
@@ -104,7 +104,7 @@ class ModelSpec(OutcomeDefinition):
             tags = [f"{self.cause_name}={format_value(self.causes[cause])}", *tags]
         return ", ".join(tags)
 
-    def names(self, labels: CoefficientLabels) -> list[str]:
+    def coefficient_names(self, labels: CoefficientLabels) -> list[str]:
         """Name coefficients, as in ``age[arm=1]`` and ``time[arm=1, 12]``."""
         disjoint = self.time.disjoint
         end_times = []

@@ -117,7 +117,7 @@ class Strata:
         )
 
     @property
-    def factors(self) -> list[tuple[str, list[Hashable]]]:
+    def levels_by_column(self) -> list[tuple[str, list[Hashable]]]:
         """The name and the levels of each column that is in use."""
         factors = []
         if self.by is not None:
@@ -130,12 +130,12 @@ class Strata:
 
     @property
     def columns(self) -> list[str]:
-        return [name for name, _ in self.factors]
+        return [name for name, _ in self.levels_by_column]
 
     def codes(self, table: ColumnTable) -> Array:
         """Return each row's stratum, as a position in ``code_pairs``."""
         combined = np.zeros(len(table), dtype=np.int64)
-        for name, levels in self.factors:
+        for name, levels in self.levels_by_column:
             level_codes = match_levels(name, table.columns[name], levels, table.index)
             combined = combined * len(levels) + level_codes
         if len(self.columns) < 2:

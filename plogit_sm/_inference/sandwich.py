@@ -26,7 +26,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Array, chunks
+from .._arrays import Array, chunks, unit_vectors
 from .._likelihood.likelihood import LikelihoodPoint, RowInfluence
 from .._likelihood.newton import LikelihoodFit
 from .._partitions.collection import Partitions, totals
@@ -232,17 +232,6 @@ def _sum_of_products(batches: Iterable[list[Array]], n_curves: int, n_columns: i
 def _meat_of_coefficients(scores: StackedScores, bread: BreadSolution) -> Meat:
     n_estimates = bread.b_theta.shape[1]
     return meat(scores.stream, [scores.influence(bread)], n_estimates)
-
-
-# The diagonal of the sandwich. H^-1 G for all the coefficients is too large to send, so each
-# partition solves for a set of columns at a time.
-
-
-def unit_vectors(size: int, positions: Array) -> Array:
-    """Return the columns of an identity matrix at these positions."""
-    vectors = np.zeros((size, len(positions)))
-    vectors[positions, np.arange(len(positions))] = 1
-    return vectors
 
 
 def _column_sets(params: slice, n_params: int) -> list[Array]:

@@ -20,7 +20,7 @@ from .._chebyshev.coordinates import RowCoordinates
 from .._chebyshev.expansion import ChebyshevExpansion
 from .._chebyshev.panels import ExpansionRequest, expand_in_panels
 from .._chebyshev.sums import ChebyshevSums
-from .._sums import spaced
+from .._sums import evenly_spaced
 from .blocks_engine import BlocksEngine
 from .links import GRADIENT_ONLY, LOG_OF_ZERO, CellLoss, cell_odds
 from .piece import Piece, WeightedPart
@@ -109,7 +109,11 @@ def _steps_to_probe(step_predictor: Array) -> Array:
     n_steps = len(step_predictor)
     predictors = np.nan_to_num(step_predictor.reshape(n_steps, -1), neginf=LOG_OF_ZERO)
     return np.concatenate(
-        [predictors.argmax(axis=0), predictors.argmin(axis=0), spaced(n_steps, _SPACED_PROBE_STEPS)]
+        [
+            predictors.argmax(axis=0),
+            predictors.argmin(axis=0),
+            evenly_spaced(n_steps, _SPACED_PROBE_STEPS),
+        ]
     )
 
 

@@ -28,7 +28,7 @@ from .collection import InMemory, Partitions
 from .hive import with_plain_keys
 from .on_dask import DaskData, OnDask
 from .scheduler import Scheduler, task
-from .transforms import teach_condition
+from .transforms import fit_condition_transforms
 
 _POSITION = "_plogit_position"
 _KEY = "_plogit_key"
@@ -219,7 +219,9 @@ def read_partitions(
     parts = _on_dask(frame, options.ids, options.groups, _MOST_ROWS // weight_of_row, possible_keys)
     parts.check_arguments(arguments)
     variables = parts.variables(namespace, arguments)
-    variables = teach_condition(parts, DataSource, "subset", arguments["subset"], variables)
+    variables = fit_condition_transforms(
+        parts, DataSource, "subset", arguments["subset"], variables
+    )
     return parts, arguments, variables
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._sums import Tally, spaced
+from .._sums import Tally, evenly_spaced
 from .collection import Partitions
 
 _PIVOTS = 2_000
@@ -126,8 +126,8 @@ def _sketch(ordered: Array, bracket: _Bracket) -> _Sketch:
     inside = ordered[below : np.searchsorted(ordered, bracket[1])]
     distinct = np.unique(inside)
     # Pivots go by rank, and also by distinct value in case ties hold most of the ranks.
-    by_rank = inside[spaced(len(inside), _PIVOTS)]
-    pivots = np.union1d(by_rank, distinct[spaced(len(distinct), _PIVOTS)])
+    by_rank = inside[evenly_spaced(len(inside), _PIVOTS)]
+    pivots = np.union1d(by_rank, distinct[evenly_spaced(len(distinct), _PIVOTS)])
     through = np.append(0, np.searchsorted(inside, pivots, side="right"))
     between = np.searchsorted(inside, pivots) - through[:-1]
     return _Sketch(below, Tally(pivots, 1.0 * np.diff(through)[None]), int(between.max(initial=0)))

@@ -33,7 +33,7 @@ class _TransformError(Exception):
     """A transform's own complaint, as against an error that a pass over the data has found."""
 
 
-def teach(expression: Expression, training: Partitions[tuple[ColumnTable, bool]]) -> None:
+def fit_transforms(expression: Expression, training: Partitions[tuple[ColumnTable, bool]]) -> None:
     """Fit an expression's transforms to some training rows.
 
     Each part of ``training`` is a table, and a flag for whether it differs from the model's own
@@ -62,7 +62,7 @@ def teach(expression: Expression, training: Partitions[tuple[ColumnTable, bool]]
         expression.transforms[slot] = transform
 
 
-def teach_condition(
+def fit_condition_transforms(
     parts: Partitions[Any],
     source_of: Callable[[Any], DataSource],
     role: str,
@@ -80,7 +80,7 @@ def teach_condition(
     operands = parts.map(source_of).map(condition_operands, code, namespace)
     learnt = dict(namespace.get(LEARNT_TRANSFORMS, {}))
     for number, expression in enumerate(operands.sum(_expressions).value):
-        teach(expression, operands.map(_training_rows, number))
+        fit_transforms(expression, operands.map(_training_rows, number))
         learnt[role, code, expression.code] = expression.transforms
     return {**namespace, LEARNT_TRANSFORMS: learnt}
 
@@ -157,7 +157,7 @@ def _moments(x: Array) -> MeanAndSpread:
 
 def _fit_standardize(transform: Any, x: Partitions[Array], _: _Arguments) -> None:
     moments = x.sum(_moments)
-    transform.current_n = int(moments.mass[0, 0])
+    transform.current_n = int(moments.total_weight[0, 0])
     transform.current_mean = moments.mean[0]
     transform.current_M2 = moments.squares[0]
 

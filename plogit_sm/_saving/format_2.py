@@ -24,9 +24,16 @@ def from_format_2(kind: str, saved: Saved) -> Saved:
 
 def _curve_values(saved: Saved) -> Saved:
     values = {key: saved[key] for key in ("times", "shown", "listed", "whole", "wording")}
-    values["basis"] = saved["basis"] | {"protocol": None}
+    values["basis"] = saved["basis"] | {"protocol": None, "populations": _populations(saved)}
     values["estimates"] = saved["estimates"] | {"risks": saved["risks"]}
     return values
+
+
+def _populations(saved: Saved) -> list[str]:
+    """Format 2 named a curve's population only in a note."""
+    opening = "Averaged over "
+    notes = [note for note in saved["basis"]["notes"] if note.startswith(opening)]
+    return [note.removeprefix(opening).removesuffix(".") for note in notes]
 
 
 def _forest(saved: Saved) -> Saved:

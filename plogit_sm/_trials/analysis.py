@@ -34,7 +34,7 @@ from .._formulas.regression import Predictors
 from .._messages.arguments import check_option
 from .._messages.checks import issue_diagnostics
 from .._partitions.collection import Partitions, totals
-from .._partitions.transforms import teach_condition
+from .._partitions.transforms import fit_condition_transforms
 from .._progress import working
 from .._sums import RowSample, Tally, add
 from .._types import Data, Namespace, Subset
@@ -168,7 +168,7 @@ def _read_histories(
     namespace = arguments.namespace
     for role, condition in _conditions(columns.eligible, strategies):
         rows_of = partial(HistoryReader.rows_for_condition, role=role, condition=condition)
-        namespace = teach_condition(readers, rows_of, role, condition, namespace)
+        namespace = fit_condition_transforms(readers, rows_of, role, condition, namespace)
     return _EligibleHistories(
         readers=readers.map(HistoryReader.start_trials, namespace),
         columns=columns,

@@ -32,7 +32,7 @@ from .histories.padding import PresenceColumns
 from .histories.rows import apply_subset
 from .histories.source import CLONE_COLUMNS, PREVIOUS, TrialSource
 from .histories.time_columns import TimeColumns
-from .histories.treatment import MISSING, TREATED, TreatmentColumns, TreatmentLevels
+from .histories.treatment import MISSING_TREATMENT, TREATED, TreatmentColumns, TreatmentLevels
 from .weights.loss import LossBuilder
 
 # The bare name "time": not part of a longer name, nor an attribute, a function or quoted text.
@@ -288,7 +288,7 @@ def read_strategies(
         check_option("strategies", given, ("per-protocol", "itt"))
         labels = levels.labels
         if not levels.is_zero_one:
-            labels = [labels[code] for code in sorted(codes_taken - {MISSING})]
+            labels = [labels[code] for code in sorted(codes_taken - {MISSING_TREATMENT})]
         return {label: Strategy(label, sustain=given == "per-protocol") for label in labels}
 
     strategies = list(given.values()) if isinstance(given, Mapping) else []

@@ -84,7 +84,7 @@ def long_data(clones: AnalysisRows) -> pd.DataFrame:
     spec = clones.spec
     cohort = clones.cohort
     n_intervals = clones.sample.stop
-    covariates = [name for name in spec.kinds if name not in ("arm", "trial")]
+    covariates = [name for name in spec.column_types if name not in ("arm", "trial")]
     _require_manageable_size(int(n_intervals.sum()), len(covariates) + _N_FIXED_COLUMNS)
 
     clone = np.repeat(np.arange(len(n_intervals)), n_intervals)

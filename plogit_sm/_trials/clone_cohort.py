@@ -134,7 +134,7 @@ def _cohort_of_clones(trial: Trial, covariates: list[str], sampling_weights: lis
         follow_up=_follow_up_of_clones(trial, person, time_zero=table.columns["trial"]),
         weight=np.ones(len(clones)),
         # A person-trial's first clone stands for it in the population that curves average over.
-        leads=run_starts(clones.person_trial)[clones.person_trial],
+        trial_lead_rows=run_starts(clones.person_trial)[clones.person_trial],
         weight_names=sampling_weights,
     )
     apply_row_weights(cohort, None, sampling_weights)

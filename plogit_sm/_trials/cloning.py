@@ -27,7 +27,7 @@ from .grace_periods import (
     uniform_start_probabilities,
 )
 from .histories.history import History
-from .histories.treatment import MISSING, TreatmentLevels
+from .histories.treatment import MISSING_TREATMENT, TreatmentLevels
 
 
 @dataclass
@@ -198,7 +198,7 @@ class ArmCloner:
         """The treatment may be missing only where it cannot decide whether a clone is censored."""
         periods = self.history.periods
         treatment = self.history.treatment
-        missing = treatment.taken == MISSING
+        missing = treatment.taken == MISSING_TREATMENT
         if not missing.any():
             return
         matters_until = np.minimum(clones.restricted_until, clones.treatment_seen_until)

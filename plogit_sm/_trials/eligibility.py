@@ -53,7 +53,7 @@ def _starts_at_any(periods: Periods, times: Array) -> Array:
     return np.isin(starts, np.round(times / periods.width, _MATCHING_DECIMALS))
 
 
-def _listed_times(trials: Any, periods: Periods) -> Array:
+def flat_list_of_times(trials: Any) -> list[Any]:
     """Read ``trials``, which may be one time or date, a list of them, or a list of lists."""
     items = list(trials) if np.iterable(trials) else [trials]
     listed = []
@@ -62,6 +62,12 @@ def _listed_times(trials: Any, periods: Periods) -> Array:
             listed.extend(item)
         else:
             listed.append(item)
+    return listed
+
+
+def _listed_times(trials: Any, periods: Periods) -> Array:
+    """Return the times or dates in ``trials`` on the time scale of the periods."""
+    listed = flat_list_of_times(trials)
     for time in listed:
         refuse_timedelta("trials", time, periods.grid.unit)
     series = pd.Series([in_days(time) for time in listed], dtype=object)

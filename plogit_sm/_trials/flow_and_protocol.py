@@ -16,6 +16,7 @@ from .._sums import First, Range
 from ..strategy import Strategy
 from .arguments import TrialColumns, TrialOptions
 from .clone_cohort import CloneCohort
+from .eligibility import flat_list_of_times
 from .histories.calendar import Calendar
 from .histories.treatment import TreatmentColumns
 from .risk_sets import ComparedArms, compared_column
@@ -165,7 +166,7 @@ def describe_trial(
 
     chosen_starts = None
     if not isinstance(design.trials, str | None):
-        chosen_starts = sorted(map(format_value, np.ravel(design.trials)))
+        chosen_starts = sorted(map(format_value, np.ravel(flat_list_of_times(design.trials))))
     choices: dict[str, object] = {
         "strategies": arm_lines,
         "eligibility": eligibility,

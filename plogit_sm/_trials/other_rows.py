@@ -16,7 +16,7 @@ from .._data.columns.cleaning import is_missing
 from .._data.columns.table import ColumnTable
 from .._data.expressions.expression import Expression
 from .._data.expressions.rowwise import ProbeResult, as_rows, probe_order
-from .._data.expressions.syntax import parse
+from .._data.expressions.syntax import parse_expression
 from .._data.source import DataSource
 from .._types import Namespace
 
@@ -71,7 +71,7 @@ def is_row_function(code: str, examples: pd.DataFrame, namespace: Namespace) -> 
 
 
 def _calls_method_across_rows(expression: Expression) -> bool:
-    nodes = ast.walk(parse(expression.code, expression.columns))
+    nodes = ast.walk(parse_expression(expression.code, expression.columns))
     methods = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
     return not methods.isdisjoint(_METHODS_ACROSS_ROWS)
 

@@ -41,7 +41,7 @@ class ComparedArms:
     @classmethod
     def of(cls, spec: ModelSpec, strategies: list[Hashable]) -> "ComparedArms":
         column = compared_column(spec.strata.columns, len(strategies))
-        levels = strategies if column == "arm" else dict(spec.strata.factors)[column]
+        levels = strategies if column == "arm" else dict(spec.strata.levels_by_column)[column]
         return cls(column, levels, strategies)
 
     def __len__(self) -> int:

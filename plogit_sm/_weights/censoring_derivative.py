@@ -34,7 +34,7 @@ from .._inference.influence import influence_chunks
 from .._likelihood.evaluation import EvaluatedPiece
 from .._likelihood.interpolation_engine import expand_loss_terms
 from .._likelihood.likelihood import FittedRows, chain_to_time_coefficients
-from .._likelihood.links import cell_odds
+from .._likelihood.links import GRADIENT_ONLY, cell_odds
 from .._likelihood.piece import Piece, cross_columns
 from .piece_locator import PieceLocator, PlacedPiece
 from .row_histories import RowHistories
@@ -47,8 +47,6 @@ _MIN_DIRECTIONS = 4
 # Rows that have no expansion are paired this many at a time.
 _DIRECT_ROWS = 16
 _CHUNK_ROWS = 8192
-# The hazard c_il is the first derivative of the censoring model's loss.
-_FIRST_DERIVATIVE = range(1, 2)
 
 
 class CensoringCrossDerivative:
@@ -169,7 +167,7 @@ class _PairedModel:
                 model.loss,
                 model.row_predictor,
                 model.step_predictor,
-                _FIRST_DERIVATIVE,
+                GRADIENT_ONLY,
                 only_if_cheaper=False,
             )
             for positions, expansion in panels:

@@ -1,5 +1,7 @@
 """Example data, available offline. ``SOURCES.md`` beside the files gives credit and terms."""
 
+from __future__ import annotations
+
 from importlib import resources
 
 import numpy as np

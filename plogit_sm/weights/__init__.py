@@ -1,5 +1,7 @@
 """Inverse-probability weights that a model estimates for itself; pass them as ``weights``."""
 
+from __future__ import annotations
+
 import numbers
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal

@@ -187,7 +187,7 @@ def test_what_cannot_be_combined_is_refused():
         with pytest.raises(ValueError, match="finite"):
             wrong()
     weak = fit(DATA, "t ~ a + s")
-    with pytest.warns(DataWarning, match="divisor may be zero"):
+    with pytest.warns(DataWarning, match="denominator may be zero"):
         weak.risk_difference("a") / weak.risk_difference("s")
 
 

@@ -89,11 +89,10 @@ def test_on_a_local_dask_cluster():
 def test_without_the_optional_packages(monkeypatch, capsys):
     res = fit(DATA)
     expected = replicates(res)
-    for name in ("joblib", "tqdm", "tqdm.auto"):
-        monkeypatch.setitem(sys.modules, name, None)
+    monkeypatch.setitem(sys.modules, "joblib", None)
     with pytest.warns(UserWarning, match="needs joblib"):
         assert (replicates(res, n_jobs=2, progress=True) == expected).all()
-    assert "30 of 30" in capsys.readouterr().out
+    assert "30 of 30" in capsys.readouterr().err
 
 
 def test_another_fits_curve_is_refused():

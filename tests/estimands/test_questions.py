@@ -273,7 +273,7 @@ def test_values_far_outside_the_fitted_ones():
         res.risk({"x": 500})
     with pytest.warns(ExtrapolationWarning, match="In data, 'x' reaches"):
         res.risk({"a": 1}, data=DATA.assign(x=12 * DATA["x"]))
-    with pytest.warns(ExtrapolationWarning, match="not a share of people"):
+    with pytest.warns(ExtrapolationWarning, match="partial dose for everyone"):
         res.risk({"a": 0.5})
     assert "outside" not in str(res.risk({"x": lambda d: d["x"] + 1}))
 
@@ -346,7 +346,7 @@ def test_the_manuals_recipe_for_visits():
 
 
 def test_the_time_zero_warning_speaks_of_clones():
-    with pytest.warns(DataWarning, match="biased for clones.*add one interval"):
+    with pytest.warns(DataWarning, match="causes bias.*add one interval"):
         model(DATA.assign(t=DATA["t"] - 1))
 
 

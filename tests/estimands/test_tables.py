@@ -288,3 +288,10 @@ def test_default_times_and_notes_are_in_the_unit_shown(bladder_fit):
     table = bladder_fit.risk_table("thiotepa", time_unit=("Years", 12))
     assert table.summary_frame().index.unique("time").tolist() == [12, 24, 36, 48, 59]
     assert "from 2.92 years" in " ".join(str(table).split())
+
+
+@pytest.mark.parametrize("labels", [{0: "same", 1: "same"}, {0: "SMD", 1: "Characteristic"}])
+def test_a_baseline_table_keeps_columns_whose_headings_repeat(bladder_fit, labels):
+    table = bladder_fit.baseline_table(labels=labels)
+    expected = bladder_fit.baseline_table().as_frame()
+    assert table.as_frame().to_numpy().tolist() == expected.to_numpy().tolist()

@@ -235,5 +235,5 @@ def test_a_time_formula_without_intercept_keeps_its_whole_factor():
 
 def test_strata_that_copy_a_planned_column_warn():
     res = fit(DATA, "t ~ x + a:z", strata=DATA["a"].to_numpy())
-    with pytest.warns(DataWarning, match="'strata' fixes 'a'"):
+    with pytest.warns(DataWarning, match="'strata' determines 'a'"):
         res.risk_difference("a")

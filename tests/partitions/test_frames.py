@@ -148,7 +148,7 @@ def test_transforms_in_conditions_learn_from_everyone():
         )
 
     check(analyse, data)
-    with pytest.raises(ValueError, match="cannot learn from all the rows here.*fixed number"):
+    with pytest.raises(ValueError, match="needs all the rows.*fixed number"):
         model(cut(data), "t ~ a", "center(x) > 0")
 
 
@@ -215,7 +215,7 @@ def test_a_column_of_two_kinds_is_refused():
 @pytest.mark.parametrize("subset", ["~id.duplicated()", lambda d: ~d["id"].duplicated()])
 def test_copies_in_other_partitions_are_not_overlooked(subset):
     data = DATA.assign(id=np.arange(300) % 290)
-    with pytest.raises(ValueError, match="depends on other rows than its own"):
+    with pytest.raises(ValueError, match="depends on other rows, or on random numbers"):
         model(cut(data, 150), subset=subset)
 
 

@@ -400,7 +400,7 @@ def test_saved_results_hold_no_data_and_say_so():
     loaded = PooledLogitResults.load(io.BytesIO(file.getvalue()))
     same([loaded.bse, loaded.predict(data[:5])], [res.bse, res.predict(data[:5])])
     assert "hold none of their data" in " ".join(str(loaded.summary()).split())
-    with pytest.raises(ValueError, match="needs the data, which stayed in Dask"):
+    with pytest.raises(ValueError, match="stayed in Dask when the results were saved"):
         loaded.risk()
     curve = copy.deepcopy(res).risk_difference("a")
     same(pickle.loads(pickle.dumps(curve)), curve)

@@ -203,6 +203,15 @@ def test_every_kind_that_0_2_0_could_save_opens_whole(name, saved_by_0_2_0):
                 close(found[reading], then, 1e-5 if "band" in reading else 1e-7)
 
 
+def test_a_curve_of_0_2_0_is_pooled_only_with_those_of_its_population(saved_by_0_2_0):
+    old = saved_by_0_2_0["curve: risk"][0]
+    data = every_kind.imputations(every_kind.DATA)[1]
+    res = fit(data, "t ~ x", by="a", weights=plogit_sm.IPTW("a ~ x + z"))
+    assert (plogit_sm.pool([old, res.risk({"a": 1})]).times == old.times).all()
+    with pytest.raises(ValueError, match="differ in their population"):
+        plogit_sm.pool([old, res.risk({"a": 1}, subset="x > 0")])
+
+
 def test_a_trial_of_0_2_0_is_pooled_only_with_the_same_strategies(saved_by_0_2_0):
     old = saved_by_0_2_0["trial: per protocol"][0]
     with pytest.raises(ValueError, match="differ in their strategies"):
@@ -228,9 +237,13 @@ def test_the_schema_maps_every_field(name):
 
 
 def test_the_schema_maps_every_keyword_of_the_weights():
-    kinds = {model.weights for model in schema.WEIGHT_KINDS.values()}
+    kinds = {model.weights_class for model in schema.WEIGHT_KINDS.values()}
     keywords = {name for kind in kinds for name in inspect.signature(kind).parameters}
-    assert set(schema.WEIGHT_DETAILS.attributes) == keywords - {"fits", "histories", "outcome"}
+    assert set(schema.WEIGHT_DETAILS.attributes) == keywords - {
+        "fits",
+        "histories",
+        "outcome_sample",
+    }
     with pytest.raises(KeyError, match="no key for .'new'."):
         schema.WEIGHT_DETAILS.write({"new": 1})
 

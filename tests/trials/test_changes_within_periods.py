@@ -100,7 +100,9 @@ def test_a_change_just_before_a_subsets_cut_is_no_start_at_it():
 
 def test_crowded_changes_are_counted_and_doubted():
     data = pd.DataFrame({"begin": [0, 8, 11, 0], "end": [8, 11, 40, 40], "a": [0, 1, 0, 0]})
-    with pytest.warns(DataWarning, match="2 fell inside a period.* 1 found another.*shorter"):
+    with pytest.warns(
+        DataWarning, match="2 fell inside a period.* 1 went to a later boundary.*shorter"
+    ):
         model = TargetTrial.from_formula(
             "y ~ 1",
             data.assign(id=[1, 1, 1, 2], y=[0, 0, 1, 0]),
@@ -196,7 +198,7 @@ def lung_trial(data, timing):
     ).fit()
 
 
-@allow("Few people carry the arm 1. its")
+@allow("Few people represent the arm 1 after weighting")
 def test_observed_timing_on_the_lung_surgery_data(peer_data):
     data = peer_data("lung_surgery")
     res = lung_trial(data, "observed")

@@ -14,7 +14,7 @@ from plogit_sm.exceptions import DataWarning
 DATA = histories(400)
 FIRST = ~DATA["id"].duplicated()
 BY_PERSON = DATA.groupby("id")
-pytestmark = allow("Few people carry")
+pytestmark = allow("Few people represent")
 
 
 def trial(data=DATA, formula="y ~ x", **options):
@@ -165,7 +165,7 @@ def test_summaries_of_a_column_and_a_users_own_function_keep_working():
         ({"formula": "y ~ lag(x, k=2)"}, r"form lag\(x, periods=1, fill=None\)"),
         ({"formula": "y ~ consecutive(x)"}, "true or false"),
         ({"formula": "y ~ at_entry(y)"}, "status column 'y' is also a predictor"),
-        ({"formula": "y ~ lag(trial)"}, "before any trial"),
+        ({"formula": "y ~ lag(trial)"}, "before people are cloned into trials"),
         ({"formula": "y ~ lag(a)", "prior_treatment": "unknown", "eligible": None}, "fill="),
         ({"subset": "at_entry(x) > 0"}, "only in a TargetTrial's formulas, and in eligible"),
         ({"prior_treatment": 2}, "not a column, nor one of the levels"),
@@ -230,7 +230,7 @@ def test_a_guess_by_the_alphabet_is_doubted_where_it_matters():
     expected = trial().fit().risk_difference("arm")
     same_curve(stated.risk_difference("arm", reference="Untreated"), expected)
     lucky = DATA.assign(a=DATA["a"].map({0: "none", 1: "statin"}))
-    with pytest.warns(DataWarning, match="first in the alphabet. That bears on IPTW"):
+    with pytest.warns(DataWarning, match="first in the alphabet. That guess affects IPTW"):
         trial(lucky, eligible=None)
     # First rows are then never eligible, or have the treatment model to themselves.
     trial(TEXT, eligible="previous == 'Untreated' and month > 1")

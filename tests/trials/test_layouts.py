@@ -162,7 +162,7 @@ def test_a_loss_marked_in_a_row_that_is_otherwise_blank():
 BLANK = DATA.assign(y=DATA["y"].mask(DATA["lost"] == 1))
 
 
-@allow("no weights stand in")
+@allow("no weights correct for")
 def test_the_period_of_a_blank_outcome_is_not_at_risk():
     model = trial(BLANK, weights=None)
     columns = ["id", "trial", "arm", "time", "y"]
@@ -299,7 +299,7 @@ def test_a_subset_that_cuts_through_long_rows(subset):
     rows = SUSTAINED.assign(end=DATA["month"] + 1)
     spells = rows.groupby(["id", "a"]).agg({"month": "min", "end": "max", "y": "max", "v": "max"})
     options = {"stop": "end", "eligible": "previous == 0", "weights": IPTW("a ~ v")}
-    with pytest.warns(DataWarning, match="reach into the time that it keeps.*Split the rows"):
+    with pytest.warns(DataWarning, match="lies in the time that it keeps.*Split the rows"):
         trial(spells.reset_index(), "y ~ v", subset=subset, **options)
     trial(rows, "y ~ v", subset=subset, **options)
 

@@ -25,7 +25,9 @@ STRATEGIES = {
     "excused": Strategy(1, excused="ill"),
     "everything": Strategy(1, when="high", grace=2, timing="uniform", sustain=False, excused="ill"),
 }
-pytestmark = allow("Few people carry", "no weights stand in", "one hazard ratio", "are capped")
+pytestmark = allow(
+    "Few people represent", "no weights correct for", "one hazard ratio", "are capped"
+)
 
 
 def trial(data=DATA, formula="y ~ x", strategies="per-protocol", **options):

@@ -166,7 +166,7 @@ def test_a_grace_period_that_outlasts_the_trial():
         fit(DATA, strategies=grace(90), horizon=4)
 
 
-@allow("Few people carry")
+@allow("Few people represent")
 def test_one_hazard_ratio_for_arms_that_share_their_start():
     res = fit(DATA, "y ~ arm + x", strategies=grace(2))
     with pytest.warns(DataWarning, match='one hazard ratio.*strata="arm"'):
@@ -202,7 +202,9 @@ def test_few_losses_among_the_treated_are_no_sign_that_loss_depends_on_treatment
 
 
 def test_few_effective_events():
-    with pytest.warns(ExtremeWeightsWarning, match='arm 1: its .* events.*limits="mover"'):
+    with pytest.warns(
+        ExtremeWeightsWarning, match='arm 1 after weighting. Its .* events.*limits="mover"'
+    ):
         res = fit(grace_data(1500), strategies=grace(3))
     assert res.flow()["events"][1] > 200
 
@@ -226,7 +228,7 @@ def test_truncation_is_reported_by_arm():
     assert f"{capped[1]:.1%} in the arm 1" in words(res.summary())
 
 
-@allow("no weights stand in")
+@allow("no weights correct for")
 @pytest.mark.parametrize(
     ("other", "message"),
     [
@@ -273,8 +275,8 @@ def test_balance_and_effective_sizes_are_given_apart():
     for arm in (0, 1):
         weights = res.expand().query(f"arm == {arm} and time == 1")["weight"]
         size = weights.sum() ** 2 / (weights**2).sum()
-        said = f"Effective size of the arm {arm}: {size:,.0f} of {len(weights):,} clones at time 1"
-        assert said in words(res.summary())
+        said = f"{size:,.0f} of {len(weights):,} clones at time 1"
+        assert f"Effective sample size of the arm {arm}: {said}" in words(res.summary())
     assert "effective size" not in words(res.summary())
 
 
@@ -297,7 +299,7 @@ def test_a_randomised_trial_is_shown_by_its_arms():
     close(means[[0, 1]].astype(float), first.groupby("assigned")["x"].mean())
     assert res.balance(time=1).index.tolist() == [("all", "1 vs 0", "x")]
     assert res.plot_balance().axes[0].get_yticklabels()[0].get_text() == "x"
-    assert "Effective size of the arm assigned = 1" in words(res.summary())
+    assert "Effective sample size of the arm assigned = 1" in words(res.summary())
     same_curve(
         pickle.loads(pickle.dumps(res)).risk_difference("assigned"), res.risk_difference("assigned")
     )
@@ -323,7 +325,7 @@ def test_uptake_that_follows_the_time_since_a_staggered_entry():
 def test_a_flag_on_one_row_that_a_change_skips():
     data = grace_data(1000).eval("stop = month + 1").eval("baseline = month == 0")
     options = {"stop": "stop", "interval": 3, "strategies": "itt"}
-    with pytest.warns(DataWarning, match="changes soon after their start.*drop eligible="):
+    with pytest.warns(DataWarning, match="changes soon after their time zero.*drop eligible="):
         fit(data, eligible="baseline", **options)
     assert fit(data, **options).flow()["eligible"][0] == 1000
     assert fit(data, eligible="month == 0", **options).flow()["eligible"][0] == 1000

@@ -28,7 +28,7 @@ def words(shown):
     return " ".join(str(shown).split())
 
 
-@allow("no weights stand in", "Few people carry")
+@allow("no weights correct for", "Few people represent")
 def test_a_small_trial_worked_out_by_hand():
     data = pd.DataFrame(
         {"days": [25, 15, 40, 35, 40], "y": [1, 1, 0, 1, 0], "wait": [5, 12, 0, None, 25]}
@@ -157,7 +157,7 @@ def test_a_replicate_is_a_fresh_analysis_of_resampled_people(monkeypatch):
     weights = IPTW("a ~ x", False), IPCW("x", "lost", stabilize=False)
     res = trial(weights=weights).fit()
     people = res.model._analysis.rows_in_memory.cohort.people
-    multiplier = 1.0 * people.spread(counts[people.labels])
+    multiplier = 1.0 * people.broadcast_to_rows(counts[people.labels])
     monkeypatch.setattr(
         "plogit_sm._estimands.bootstrap.Replicator._multiplier", lambda *_: multiplier
     )
@@ -260,7 +260,7 @@ GRACE = {0: Strategy(0), 1: Strategy(1, grace=1)}
         ({"strategies": [Strategy(1)]}, "strategies must be"),
         ({"eligible": "x > 99"}, "Nobody is eligible"),
         ({"eligible": "x"}, "true or false"),
-        ({"eligible": "trial < 3"}, "before any trial"),
+        ({"eligible": "trial < 3"}, "before people are cloned into trials"),
         ({"formula": "y ~ a + x"}, "Write arm instead"),
         ({"treated_from": "w"}, "treatment=.*or else treated_from="),
         ({"start": None}, "Pass start="),
@@ -305,14 +305,16 @@ def test_sizes_that_cannot_fit(monkeypatch):
 
 @allow("over time", "first row", "Positivity")
 def test_warnings_about_the_design():
-    with pytest.warns(DataWarning, match="no weights stand in for them"):
+    with pytest.warns(DataWarning, match="no weights correct for that"):
         trial(weights=None)
     with pytest.warns(DataWarning, match="nothing adjusts the first period's treatment for 'v'"):
         trial(weight_baseline=False)
     last = ~DATA["id"].duplicated(keep="last") & (DATA["y"] == 0)
     with pytest.warns(DataWarning, match="IPCW leaves out the treatment"):
         trial(DATA.assign(lost=last & (DATA["a"] == 1)))
-    with pytest.warns(ExtremeWeightsWarning, match="Few people carry the arm soon: as its grace"):
+    with pytest.warns(
+        ExtremeWeightsWarning, match="Few people represent the arm soon: as its grace"
+    ):
         TargetTrial.from_formula(
             "death ~ 1",
             datasets.load_heart(),
@@ -324,7 +326,9 @@ def test_warnings_about_the_design():
             ties="treatment",
         )
     odd = DATA.assign(u=DATA["a"] + np.random.default_rng(0).normal(0, 0.4, len(DATA)))
-    with pytest.warns(ExtremeWeightsWarning, match="clones have the weight of"):
+    with pytest.warns(
+        ExtremeWeightsWarning, match="clones at risk have an effective sample size of"
+    ):
         trial(odd, weights=IPTW("a ~ u"))
 
 
@@ -370,7 +374,7 @@ def test_periods_run_from_each_persons_entry(entry):
     assert one.expand()["trial"].nunique() == 1
 
 
-@allow("no weights stand in")
+@allow("no weights correct for")
 def test_treatment_on_the_day_of_entry_counts_from_the_first_period():
     data = cohort(300).assign(s=lambda d: d["site"], e=lambda d: d["site"] + 30 * d["t"])
     data["since"] = data["s"].where(data["a"] == 1)
@@ -402,7 +406,7 @@ def test_a_wrong_level_before_the_first_row_is_doubted():
     assert "(at first, none)" in words(ordered.summary())
 
 
-@allow("no weights stand in")
+@allow("no weights correct for")
 def test_eligibility_and_the_treatment():
     def heart(eligible):
         return TargetTrial.from_formula(
@@ -473,3 +477,13 @@ def test_a_band_allows_for_the_few_who_carry_a_grace_period():
     curve = res.risk_difference("arm")
     # The true difference at month 4, from examples/trials.py, is -0.0062.
     assert curve.conf_band(scale="linear")[3, 1] < -0.0062 < curve.conf_band()[3, 1]
+
+
+def test_trials_may_mix_single_starts_with_ranges():
+    visits = datasets.simulate_visits(300, seed=1)
+    protocol = {"ids": "id", "start": "month", "treatment": "statin", "eligible": "naive"}
+    mixed, listed = (
+        TargetTrial.from_formula("death ~ 1", visits, strategies="itt", trials=trials, **protocol)
+        for trials in ([0, range(3, 6)], [0, 3, 4, 5])
+    )
+    pd.testing.assert_frame_equal(mixed.flow(), listed.flow())

@@ -184,7 +184,7 @@ def test_truncation_holds_the_caps_fixed():
     at_risk = stack.outcome.at_risk
     stack.add("IPCW", *censoring_models(DATA, "z"), lambda raw: (0, quantiles(raw[at_risk], 0.95)))
     stack.check()
-    assert "treats the caps as fixed" in " ".join(str(res.summary()).split())
+    assert "treat those cut-offs as fixed" in " ".join(str(res.summary()).split())
 
 
 def test_balance():

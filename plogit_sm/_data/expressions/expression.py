@@ -33,7 +33,7 @@ from .namespace import (
 )
 from .rowwise import evaluate_rowwise
 from .runtime import CodeRewriter, Runtime, compile_tree
-from .syntax import column_named_by, parse, quoted_column, reads_columns
+from .syntax import column_named_by, parse_expression, quoted_column, reads_columns
 
 # A column that passes through one of these may have missing values.
 _MISSING_VALUE_FUNCTIONS = {
@@ -115,7 +115,7 @@ class Expression:
     ) -> "Expression":
         """Parse code, given the data's ``column_names`` and the caller's variables."""
         try:
-            tree = parse(code, column_names)
+            tree = parse_expression(code, column_names)
         except SyntaxError as error:
             raise ValueError(
                 f"{code!r} is neither a column nor a Python expression. Write a name with spaces "
@@ -166,7 +166,7 @@ class Expression:
                 yield StatefulCall(slot, transform_class, call.args, call.keywords)
 
     def _tree(self) -> ast.expr:
-        return parse(self.code, self.columns)
+        return parse_expression(self.code, self.columns)
 
     @cached_property
     def _compiled(self) -> CodeType:

@@ -24,7 +24,7 @@ import pandas as pd
 
 from ..._arrays import Array
 from ..._messages.checks import check_totals, deferred_checks
-from ..._sums import RowSample, spaced
+from ..._sums import RowSample, evenly_spaced
 from ..columns.cleaning import is_numeric
 
 # Gives the code's values on the rows at some positions, when it sees only those, in that order.
@@ -160,7 +160,7 @@ def evaluate_rowwise(label: str, compute: _EvaluateFrame, frame: pd.DataFrame) -
     expected = _in_order_of(frame, values)
     for row in _telling_rows(frame, expected):
         _require_rowwise(RowSample.of([frame, expected], 1, np.array([row])), label, compute)
-    rows = spaced(len(frame), _ROWS_PER_PARTITION)
+    rows = evenly_spaced(len(frame), _ROWS_PER_PARTITION)
     sample = RowSample.of([frame, expected], _MAX_POOLED_ROWS, rows)
     check_totals(_require_rowwise, sample, label, compute)
     return values

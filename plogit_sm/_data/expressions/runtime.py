@@ -21,7 +21,7 @@ from ..._messages.checks import deferred_checks
 from ..columns.cleaning import CleanColumn, holds_periods, is_categorical
 from ..columns.dates import Zone, in_zone, with_default_zone, zone_of
 from .namespace import FORMULA_BUILTINS, STATEFUL
-from .syntax import GET_COLUMN, function_call, parse, quoted_column
+from .syntax import GET_COLUMN, function_call, parse_expression, quoted_column
 
 _CALL = "_call"
 _XOR = "_xor"
@@ -122,7 +122,7 @@ class Runtime:
         """
         if not values.ordered:
             return values.astype(object)
-        for node in ast.walk(parse(self.code, self.columns)):
+        for node in ast.walk(parse_expression(self.code, self.columns)):
             match node:
                 case ast.Call(func=ast.Attribute(attr="fillna"), args=[ast.Constant(value=label)]):
                     if label not in values.categories:

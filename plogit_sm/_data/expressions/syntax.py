@@ -35,7 +35,7 @@ _STRING_OR_BACKTICKS = re.compile(r"""(?P<string>"[^"]*"|'[^']*')|`(?P<column>[^
 # The names of columns.
 
 
-def parse(code: str, columns: Iterable[Hashable]) -> ast.expr:
+def parse_expression(code: str, columns: Iterable[Hashable]) -> ast.expr:
     """Parse code, with ``Q("...")`` for the columns whose names Python would change or split."""
     return _ColumnQuoter(columns).visit(ast.parse(code.strip(), mode="eval").body)
 
@@ -161,7 +161,7 @@ def _replace_query_operators(code: str) -> str:
     return python_code
 
 
-def with_locals(tree: ast.expr | None, namespace: Namespace) -> Mapping[str, Any]:
+def with_marked_variables(tree: ast.expr | None, namespace: Namespace) -> Mapping[str, Any]:
     """Add the variables that a condition marks with @, under names that no column can hide."""
     marked = {}
     if tree is not None:
@@ -174,12 +174,12 @@ def with_locals(tree: ast.expr | None, namespace: Namespace) -> Mapping[str, Any
     return ChainMap(marked, namespace)  # type: ignore[arg-type]
 
 
-def shown(name: str) -> str:
+def restore_at_signs(name: str) -> str:
     """Restore the @ that `parse_condition` replaced, for a message."""
     return name.replace(_AT_SIGN, "@")
 
 
-def vectorised(node: ast.expr, code: str) -> str:
+def vectorise_condition(node: ast.expr, code: str) -> str:
     """Rewrite and, or, not, in and chained comparisons to work on whole columns.
 
     ``node`` is a part of the condition ``code``, which errors show. It is changed in place.

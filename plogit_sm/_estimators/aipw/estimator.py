@@ -100,7 +100,7 @@ class AIPWEstimator:
     def question_warnings(self, facts: QuestionFacts) -> Iterable[Diagnostic]:
         return aipw_question_warnings(self.fitted.spec, self.weighted, facts)
 
-    def choice_warnings(self, facts: QuestionFacts, selector: Selector) -> Iterable[Diagnostic]:
+    def selector_warnings(self, facts: QuestionFacts, selector: Selector) -> Iterable[Diagnostic]:
         return aipw_selector_warnings(self.fitted.spec, self.weighted, selector)
 
     @cached_property
@@ -163,5 +163,5 @@ def _replicate(
             terms = AIPWTerms(observed, [model], people, times)
         except ImpossibleSurvival:
             raise FailedReplicate("someone's predicted survival was almost zero") from None
-        means.append(MeanRisk.from_totals(terms.totals(derive=False), model, times))
+        means.append(MeanRisk.from_totals(terms.totals(with_gradients=False), model, times))
     return means

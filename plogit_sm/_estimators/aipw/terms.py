@@ -196,12 +196,12 @@ class AIPWTerms:
         self._corrections = list(_corrections(observed, models[0], people, followers, times))
         _check_survival(self._corrections, people)
 
-    def totals(self, derive: bool) -> RiskTotals:
-        """Return the sums of w_i mu_i and of w_i A_i / p_i, and their gradients if ``derive``."""
-        totals = self._predicted.totals(derive)
+    def totals(self, with_gradients: bool) -> RiskTotals:
+        """Return the sums of w_i mu_i and of w_i A_i / p_i, and perhaps their gradients."""
+        totals = self._predicted.totals(with_gradients)
         totals.n_followers = self._n_followers
         totals.correction = np.zeros(self._n_times)
-        if not derive:
+        if not with_gradients:
             for correction in self._corrections:
                 totals.correction += correction.total(self._weight_of(correction))
             return totals

@@ -17,17 +17,15 @@ from ..._estimands.labels import EstimandLabels
 from ..._inference.estimates import Estimates
 from .axes import (
     TIME_MARGIN,
-    CurveShape,
-    PlottedCurve,
     add_legend,
     centre_on_null,
-    count_curves,
     draw_guide_line,
     escape_label,
     label_axes,
     label_favoured_plans,
     use_log_scale,
 )
+from .plotted_curve import CurveShape, PlottedCurve, count_curves
 from .style import next_styles
 
 if TYPE_CHECKING:

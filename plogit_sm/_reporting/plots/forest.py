@@ -8,14 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..tables.printed_table import ColumnRole, PrintedTable, TableColumn
-from .axes import (
-    ESTIMATE_GID,
-    centre_on_null,
-    draw_guide_line,
-    escape_label,
-    label_favoured_plans,
-    use_log_scale,
-)
+from .axes import centre_on_null, draw_guide_line, escape_label, label_favoured_plans, use_log_scale
+from .plotted_curve import ESTIMATE_GID
 from .style import next_styles, small_font_size
 
 if TYPE_CHECKING:

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..._arrays import Array
 from ..options import DisplayUnit
-from .axes import PlottedCurve, make_panels
+from .axes import make_panels
 from .curves import draw_risk_curves
+from .plotted_curve import PlottedCurve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -84,7 +84,7 @@ def summary_contents(
 def _row_names(
     fitted: FittedAnalysis, labels: CoefficientLabels, xname: list[str] | None
 ) -> list[str]:
-    names = fitted.spec.names(labels)
+    names = fitted.spec.coefficient_names(labels)
     if xname is None:
         return names
     n_params = len(fitted.params)

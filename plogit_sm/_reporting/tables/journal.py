@@ -20,8 +20,8 @@ from ..._estimands.curve_values import EstimateMetadata
 from ..._estimands.labels import EstimandLabels
 from ..._estimands.plans import distinct_plan_names
 from ..._estimands.questions import Question
-from ..._estimands.risk_table import e_values, number_needed_to_treat, risk_frame
-from ..._estimands.subgroups import subgroup_frames
+from ..._estimands.risk_table import e_values, estimate_risk_table, number_needed_to_treat
+from ..._estimands.subgroups import estimate_subgroups
 from ..._estimands.times import require_one_time
 from ..._inference.bands import Scale
 from ..._messages.arguments import check_alpha, check_option
@@ -73,7 +73,7 @@ def risk_table_parts(
     if len(plans) < 2 and (nnt or e_value or pvalues):
         raise ValueError("nnt, e_value and pvalues are for contrasts. Give two or more plans.")
 
-    frame, metadata = risk_frame(
+    frame, metadata = estimate_risk_table(
         questions,
         times,
         levels or [*plans],
@@ -134,7 +134,7 @@ def subgroup_table_parts(
     plans = plan_names(labels, distinct_plan_names(question.plans), levels)
 
     # The frame's first row is for everyone.
-    frame, tests, at_time, metadata = subgroup_frames(
+    frame, tests, at_time, metadata = estimate_subgroups(
         questions, variables, require_one_time(time), contrast, alpha, scale
     )
     is_ratio = contrast == "ratio"
@@ -228,7 +228,7 @@ def _contrast_by_estimator(
     frames = {}
     metadata = {}
     for estimator, question in reversed(questions.items()):
-        risks, metadata[estimator] = risk_frame(
+        risks, metadata[estimator] = estimate_risk_table(
             [question],
             times,
             [plan, reference],
@@ -280,7 +280,7 @@ def _contrast_scale(limits: str) -> Scale | None:
 
 
 def _effect_name(question: Question, contrast: Contrast, plans: list[str]) -> str:
-    return EstimandLabels("risk", contrast, question.estimands[0].cause, plans).name
+    return EstimandLabels("risk", contrast, question.estimands[0].cause_label, plans).name
 
 
 def _table_and_forest(

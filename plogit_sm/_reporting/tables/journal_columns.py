@@ -196,18 +196,27 @@ def effect_columns(
     """Give any counts, the risks under two ``plans``, and their difference or ratio."""
     decimals = _percent_decimals(frame["risk"], decimals)
     heading, reference_heading = (f"Risk, % ({plan})" for plan in plans)
-    if reference_heading == heading:
-        # The headings become the columns of a frame, so they must differ.
-        reference_heading += " "
     risks = [_number_cell(100 * risk, decimals) for risk in frame["risk"]]
     reference_risks = [_number_cell(100 * risk, decimals) for risk in frame["reference_risk"]]
     effects = frame[["estimate", "ci_lower", "ci_upper"]].to_numpy()
-    return [
+    columns = [
         *_count_columns(frame),
         TableColumn(heading, risks, ColumnRole.RISK),
         TableColumn(reference_heading, reference_risks, ColumnRole.RISK),
         _ratio_column(effects, alpha) if is_ratio else _difference_column(effects, alpha, decimals),
     ]
+    return _with_distinct_headings(columns)
+
+
+def _with_distinct_headings(columns: list[TableColumn]) -> list[TableColumn]:
+    """Pad any repeated heading with spaces, since the headings become the columns of a frame."""
+    distinct: dict[str, TableColumn] = {}
+    for column in columns:
+        heading = column.heading
+        while heading in distinct:
+            heading += " "
+        distinct[heading] = replace(column, heading=heading)
+    return list(distinct.values())
 
 
 def subgroup_label_columns(frame: pd.DataFrame) -> list[TableColumn]:
@@ -249,7 +258,7 @@ def baseline_columns(baseline: BaselineCharacteristics, arms: list[str]) -> list
     for name, percentage in zip(baseline.means.index, is_percentage, strict=True):
         labels.append(f"{name}, %" if percentage else f"{name}, mean (SD)")
 
-    cells_by_heading = {}
+    columns = [TableColumn.from_labels("Characteristic", labels)]
     for stage, sizes in baseline.sizes.items():
         suffix = "" if stage == "before" else " (weighted)"
         *means, smds = baseline.means[stage].to_numpy().T
@@ -261,9 +270,7 @@ def baseline_columns(baseline: BaselineCharacteristics, arms: list[str]) -> list
                     cells.append(_number_cell(100 * mean, 1))
                 else:
                     cells.append(_mean_and_sd_cell(mean, sds[arm, row], decimals[row]))
-            cells_by_heading[name + suffix] = cells
-        cells_by_heading["SMD" + suffix] = [TableCell(""), *(_number_cell(smd, 2) for smd in smds)]
-    return [
-        TableColumn.from_labels("Characteristic", labels),
-        *(TableColumn(heading, cells) for heading, cells in cells_by_heading.items()),
-    ]
+            columns.append(TableColumn(name + suffix, cells))
+        smd_cells = [TableCell(""), *(_number_cell(smd, 2) for smd in smds)]
+        columns.append(TableColumn("SMD" + suffix, smd_cells))
+    return _with_distinct_headings(columns)

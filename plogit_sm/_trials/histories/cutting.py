@@ -26,7 +26,7 @@ from .periods import BoundaryOffsets, DelayedPeriods, Exits, Periods
 from .source import TrialSource
 from .spells import Spells
 from .timeline import Timeline
-from .treatment import MISSING, PriorTreatment, TreatmentHistory, TreatmentLevels
+from .treatment import MISSING_TREATMENT, PriorTreatment, TreatmentHistory, TreatmentLevels
 
 _MAX_PERIODS = 100_000_000
 # If more than this fraction of the changes is postponed, the periods are too long.
@@ -265,7 +265,7 @@ def _prior_after_rounding(
     prior: PriorTreatment, at_entry: Array, in_first_period: Array
 ) -> PriorTreatment:
     """If a change soon after entry opens the first period, the data show what came before it."""
-    is_shown = (at_entry != in_first_period) & (at_entry != MISSING)
+    is_shown = (at_entry != in_first_period) & (at_entry != MISSING_TREATMENT)
     return PriorTreatment(np.where(is_shown, at_entry, prior.code), prior.guessed & ~is_shown)
 
 

@@ -22,7 +22,7 @@ import pandas as pd
 
 from ..._arrays import Array
 from ..._data.columns.cleaning import clean_column, is_categorical, is_missing, sort_levels
-from ..._data.expressions.syntax import is_history_term, parse_or_none, shown
+from ..._data.expressions.syntax import is_history_term, parse_or_none, restore_at_signs
 from ..._types import Namespace
 
 # These functions are never called. They give the signatures that users' calls must match.
@@ -70,7 +70,7 @@ class HistoryTerm:
 
     @classmethod
     def from_call(cls, call: ast.Call, namespace: Namespace) -> "HistoryTerm":
-        code = shown(ast.unparse(call))
+        code = restore_at_signs(ast.unparse(call))
         function = ast.unparse(call.func)
         signature = inspect.signature(_SIGNATURES[function])
         keywords = {str(keyword.arg): keyword.value for keyword in call.keywords}

@@ -147,7 +147,7 @@ class Periods:
         return self.grid.width or 1.0
 
     @property
-    def rounded(self) -> bool:
+    def has_rounded_changes(self) -> bool:
         """Whether any change of treatment fell inside a period, and was moved to a boundary."""
         return self.offsets.any_rounded_change
 

@@ -13,7 +13,12 @@ import pandas as pd
 
 from ..._arrays import Array
 from ..._data.expressions.expression import Expression
-from ..._data.expressions.syntax import parse_condition, parse_or_none, vectorised, with_locals
+from ..._data.expressions.syntax import (
+    parse_condition,
+    parse_or_none,
+    vectorise_condition,
+    with_marked_variables,
+)
 from ..._data.source import DataSource
 from ..._types import Namespace
 from ..other_rows import is_row_function, refuse_other_rows
@@ -145,9 +150,9 @@ class TrialSource(DataSource):
         They are not registered as needed, since a condition may be missing where it is not read.
         """
         tree = None if condition in self.names else parse_condition(condition)
-        variables = with_locals(tree, namespace)
+        variables = with_marked_variables(tree, namespace)
         self.supply_history_terms(tree, variables)
-        code = condition if tree is None else vectorised(tree, condition)
+        code = condition if tree is None else vectorise_condition(tree, condition)
 
         required_before = dict(self.required_columns)
         optional_before = dict(self.optional_columns)

@@ -19,7 +19,7 @@ from ..._messages.formatting import format_count
 from ...exceptions import DataWarning
 from .timeline import Timeline
 from .treatment import (
-    MISSING,
+    MISSING_TREATMENT,
     PriorTreatment,
     TreatmentColumns,
     TreatmentLevels,
@@ -68,7 +68,7 @@ class Spells:
     def is_change(self) -> Array:
         """Mark the spells whose treatment is known to differ from that of the spell before."""
         before = np.roll(self.taken, 1)
-        both_known = (self.taken != MISSING) & (before != MISSING)
+        both_known = (self.taken != MISSING_TREATMENT) & (before != MISSING_TREATMENT)
         return ~self.is_first & both_known & (self.taken != before)
 
 
@@ -94,7 +94,7 @@ def _treatment_codes(source: DataSource, levels: TreatmentLevels) -> Array:
     series = source.get_column(levels.name)
     known = ~is_missing(series)
     column = clean_column(series if known.all() else series[known])
-    codes = np.full(len(series), MISSING, dtype=np.int8)
+    codes = np.full(len(series), MISSING_TREATMENT, dtype=np.int8)
     codes[known] = codes_among(column, levels.labels)
     return codes
 

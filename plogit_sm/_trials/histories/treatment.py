@@ -1,8 +1,8 @@
 """The treatment's levels, the treatment before people's first rows, and that in each period.
 
 Within the package a treatment is a small integer, its *code*: the position of its value among the
-`TreatmentLevels`. Two further codes stand for no level. `MISSING` is a treatment that a row leaves
-blank, and `TreatmentLevels.unknown` is a prior treatment that nobody knows.
+`TreatmentLevels`. Two further codes stand for no level. `MISSING_TREATMENT` is a treatment that a
+row leaves blank, and `TreatmentLevels.unknown` is a prior treatment that nobody knows.
 """
 
 from collections.abc import Hashable
@@ -26,7 +26,7 @@ from ..._messages.formatting import (
     python_scalar,
 )
 
-MISSING = -1
+MISSING_TREATMENT = -1
 # The value of prior_treatment= that says that it is not known.
 UNKNOWN = "unknown"
 # The column that treated_from= makes.
@@ -104,7 +104,7 @@ class TreatmentLevels:
 
     def decode(self, codes: Array) -> pd.Series:
         """Turn codes into a column of the treatment. It is missing for a code that is no level."""
-        is_level = (codes != MISSING) & (codes != self.unknown)
+        is_level = (codes != MISSING_TREATMENT) & (codes != self.unknown)
         labels = pd.Index(self.labels, tupleize_cols=False)
         are_numbers = labels.dtype.kind in "fi"
         if are_numbers and is_level.all():
@@ -114,7 +114,7 @@ class TreatmentLevels:
             return pd.Series(np.append(labels.to_numpy(), np.nan)[codes])
         if self.alphabetical:
             return pd.Series(np.append(labels.to_numpy(), np.array([None]))[codes], dtype=object)
-        codes = np.where(is_level, codes, MISSING)
+        codes = np.where(is_level, codes, MISSING_TREATMENT)
         return pd.Series(pd.Categorical.from_codes(codes, labels, self.ordered))
 
 

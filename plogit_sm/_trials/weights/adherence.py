@@ -42,7 +42,7 @@ from ..._weights.planning import OutcomeTerms, WeightBuilder, WeightPlan
 from ..._weights.treatment import TreatmentTerms, require_adjusted_for
 from ..clones import Trial
 from ..histories.source import PREVIOUS
-from ..histories.treatment import MISSING, TreatmentLevels
+from ..histories.treatment import MISSING_TREATMENT, TreatmentLevels
 from .clone_weights import CloneWeights, clone_weight_details
 from .period_models import (
     PeriodModelPlan,
@@ -138,7 +138,7 @@ class AdherenceBuilder(WeightBuilder):
         if self.numerator is not None:
             _check_numerator_in_rows(self.numerator, rows)
         restricted = rows.restricted.nonzero()[0]
-        after_a_blank = restricted[rows.treatment.previous[restricted] == MISSING]
+        after_a_blank = restricted[rows.treatment.previous[restricted] == MISSING_TREATMENT]
         rows.periods.require_known(
             rows.treatment.name,
             after_a_blank - 1,

@@ -128,7 +128,7 @@ class PeriodModelPlan(WeightPlan):
             people=_people_of(person, periods.people.labels),
             follow_up=follow_up,
             weight=trial.sampling_weight[clone],
-            owner=clone,
+            clone_row=clone,
         )
 
 

@@ -180,3 +180,8 @@ def test_a_notebook_shows_a_plot_once_and_results_in_words(bladder_fit, monkeypa
     assert figure._repr_mimebundle_(include=None) is None and not plt.fignum_exists(figure.number)
     assert "86 people, 47 events" in repr(bladder_fit) and "0x" not in repr(bladder_fit.model)
     assert bladder_fit._repr_html_() == bladder_fit.summary().as_html()
+
+
+def test_an_empty_list_of_causes_is_refused(bladder_fit):
+    with pytest.raises(ValueError, match="cause is an empty list"):
+        bladder_fit.plot_risk("thiotepa", cause=[])
