@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ._data.expressions.namespace import caller_namespace
 from ._data.options import ModelOptions
 from ._fitting.analysis import Analysis, AnalysisWithoutData
-from ._fitting.reading import read_arrays, read_formula
+from ._fitting.reading import ModelArguments, read_arrays, read_formula
 from ._messages.arguments import suggesting_keywords
 from ._model_base import ModelBase, Results
 from ._progress import working
@@ -35,15 +35,15 @@ class _PooledModel(ModelBase[Results]):
     def _read_arrays(
         self, endog: ArrayLike, exog: Any, status: ArrayLike, options: ModelOptions
     ) -> None:
-        analysis = read_arrays(
-            endog,
-            exog,
-            status,
+        arguments = ModelArguments(
+            formula="",
+            status=status,
+            subset=None,
             options=options,
             namespace=caller_namespace(0),
             competing=self._has_competing_events,
         )
-        self._restore(formula=None, analysis=analysis)
+        self._restore(formula=None, analysis=read_arrays(endog, exog, arguments))
 
     @classmethod
     @working("Reading the data")
@@ -57,16 +57,15 @@ class _PooledModel(ModelBase[Results]):
         eval_env: int | patsy.EvalEnvironment,
         options: ModelOptions,
     ) -> _Model:
-        analysis = read_formula(
-            formula,
-            data,
-            status,
+        arguments = ModelArguments(
+            formula=formula,
+            status=status,
             subset=subset,
             options=options,
             namespace=caller_namespace(eval_env),
             competing=cls._has_competing_events,
         )
-        return cls._from_state(formula=formula, analysis=analysis)
+        return cls._from_state(formula=formula, analysis=read_formula(data, arguments))
 
     @staticmethod
     def _weight_model(analysis: Analysis | AnalysisWithoutData) -> PooledLogit | PooledMNLogit:

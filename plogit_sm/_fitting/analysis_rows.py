@@ -43,8 +43,7 @@ class AnalysisRows(RegressionRows):
 
     def unweighted(self) -> UnweightedSamples:
         """Return the samples of the outcome and of the weight models, for estimating weights."""
-        weight_samples = [rows.samples(self.cohort) for rows in self.weight_rows]
-        return UnweightedSamples(self.sample, weight_samples)
+        return UnweightedSamples.of(self, self.weight_rows)
 
     def with_weights(self, likelihood: SampleLikelihood, weights: list[Weights]) -> "AnalysisRows":
         weighted = copy.copy(self)

@@ -12,8 +12,10 @@ model, `read_formula` and `read_arrays` then go on as follows.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from .._data.cohort import Cohort, require_several_clusters
@@ -43,15 +45,49 @@ from .._data.source import DataSource
 from .._diagnostics.fit_checks import check_analysis
 from .._formulas.learning import RegressionRequest
 from .._formulas.regression import PredictorReader, Predictors
+from .._likelihood.links import LINKS
+from .._messages.arguments import check_option
 from .._messages.checks import collect_notes, note, require_any
 from .._partitions.collection import InMemory, Partitions, totals
 from .._partitions.frames import read_partitions
 from .._sums import Distinct, First
 from .._types import Column, Data, Namespace, Subset
-from .._weights.planning import WeightRequest
+from .._weights.planning import WeightBuilder, WeightRequest
 from .analysis import Analysis
-from .arguments import ModelArguments, split_weights
-from .models import WeightBuilders, learn_with_weights
+from .models import learn_with_weights
+
+_ENGINES = ("auto", "interpolate", "blocks")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelArguments:
+    """A model's arguments, apart from its data. A target trial adds more in a subclass.
+
+    Attributes
+    ----------
+    formula : str
+        It is empty for a model that is given arrays.
+    subset : Subset
+    options : ModelOptions
+    namespace : Namespace
+        The caller's variables, which formulas and conditions may read.
+    status : Column or None
+        The event, or its cause. A trial has this on the left of its formula instead.
+    competing : bool
+        Whether a pooled logistic model is for several causes.
+    """
+
+    formula: str
+    subset: Subset
+    options: ModelOptions
+    namespace: Namespace
+    status: Column | None = None
+    competing: bool = False
+
+    def check_link_and_engine(self) -> None:
+        check_option("link", self.options.link, LINKS)
+        check_option("engine", self.options.engine, _ENGINES)
+
 
 _Arguments = TypeVar("_Arguments", bound=ModelArguments)
 
@@ -103,74 +139,48 @@ def shared_cluster_labels(
     return partitions.shared_clusters(clusters.values)
 
 
+def split_weights(weights: Any, n_rows: int) -> tuple[list[Any], list[WeightRequest]]:
+    """Split the argument ``weights`` into the known weights, and the requests to estimate some."""
+    factors = _weight_factors(weights, n_rows)
+    known = [factor for factor in factors if not isinstance(factor, WeightRequest)]
+    requests = [factor for factor in factors if isinstance(factor, WeightRequest)]
+    return known, requests
+
+
+def _weight_factors(weights: Any, n_rows: int) -> list[Any]:
+    """List the weights to multiply. A list may be several weights, or the values of just one."""
+    if weights is None:
+        return []
+    if isinstance(weights, tuple | list) and len(weights):
+        has_names_or_requests = any(isinstance(item, str | WeightRequest) for item in weights)
+        # A list with a sequence for each row is one matrix of weights, by row and interval.
+        has_arrays = np.ndim(weights[0]) > 0 and len(weights) != n_rows
+        if has_names_or_requests or has_arrays:
+            return [item for item in weights if item is not None]
+    return [weights]
+
+
 # Pooled logistic models
-
-
-@dataclass(frozen=True)
-class _PooledArguments(ModelArguments):
-    """The arguments of a pooled logistic model.
-
-    Attributes
-    ----------
-    status : Column or None
-        The event, or its cause.
-    competing : bool
-        Whether the model is for several causes.
-    """
-
-    status: Column | None
-    competing: bool
 
 
 # Turns one partition of the data into a source, the follow-up time, and the model's terms.
 _Opener = Callable[[Any], tuple[DataSource, Expression, ParsedTerms]]
 
 
-def read_formula(
-    formula: str,
-    data: Data,
-    status: Column | None,
-    subset: Subset,
-    options: ModelOptions,
-    namespace: Namespace,
-    competing: bool,
-) -> Analysis:
+def read_formula(data: Data, arguments: ModelArguments) -> Analysis:
     """Read a model that is given as a formula and a data frame."""
-    arguments = _PooledArguments(
-        formula=formula,
-        subset=subset,
-        options=options,
-        namespace=namespace,
-        status=status,
-        competing=competing,
-    )
     return read_analysis(data, arguments, _set_up_from_frames)
 
 
-def _set_up_from_frames(frames: Partitions[pd.DataFrame], arguments: _PooledArguments) -> Analysis:
+def _set_up_from_frames(frames: Partitions[pd.DataFrame], arguments: ModelArguments) -> Analysis:
     opener = partial(
         formula_source, arguments.formula, subset=arguments.subset, namespace=arguments.namespace
     )
     return _set_up_model(frames, opener, arguments)
 
 
-def read_arrays(
-    endog: Any,
-    exog: Any,
-    status: Column,
-    options: ModelOptions,
-    namespace: Namespace,
-    competing: bool,
-) -> Analysis:
+def read_arrays(endog: Any, exog: Any, arguments: ModelArguments) -> Analysis:
     """Read a model that is given as the follow-up times and a matrix of covariates."""
-    arguments = _PooledArguments(
-        formula="",
-        subset=None,
-        options=options,
-        namespace=namespace,
-        status=status,
-        competing=competing,
-    )
     arguments.check_link_and_engine()
     arrays = InMemory((endog, exog))
     analysis = _with_notes(partial(_set_up_model, arrays, _open_arrays, arguments))
@@ -188,10 +198,10 @@ class _ModelColumns:
 
     cohort: CohortColumns
     predictors: Predictors
-    weight_builders: WeightBuilders
+    weight_builders: list[WeightBuilder]
 
 
-def _set_up_model(data: Partitions[Any], opener: _Opener, arguments: _PooledArguments) -> Analysis:
+def _set_up_model(data: Partitions[Any], opener: _Opener, arguments: ModelArguments) -> Analysis:
     options = arguments.options
     placed, model, settings = _place_rows(data, opener, arguments)
     columns = model.cohort
@@ -216,26 +226,33 @@ def _set_up_model(data: Partitions[Any], opener: _Opener, arguments: _PooledArgu
 
 
 def _place_rows(
-    data: Partitions[Any], opener: _Opener, arguments: _PooledArguments
+    data: Partitions[Any], opener: _Opener, arguments: ModelArguments
 ) -> tuple[Partitions[Cohort], _ModelColumns, CohortSettings]:
     """Place everyone's complete rows in the intervals of follow-up. This usually takes one pass."""
     complete = data.map(_select_complete_rows, opener, arguments)
     timed = complete.map(_read_times, set())
-    selection: _SelectionSums
+    shared_model: First[_ModelColumns]
+    dropped: MissingDataCounts
     sums: TimedRowSums
-    selection, sums = totals([complete.map(_SelectionSums.of), timed.map(_time_sums, arguments)])
+    shared_model, dropped, sums = totals(
+        [
+            complete.map(_shared_model),
+            complete.map(attrgetter("dropped")),
+            timed.map(_time_sums, complete, arguments),
+        ]
+    )
     if sums.with_fractional_days & sums.rounded_to_days:
         # One partition took a column's odd hours for daylight saving, and rounded them to days.
         # Another shows that they are real, so the column is read again without rounding.
         timed = complete.map(_read_times, sums.with_fractional_days)
-        sums = timed.sum(_time_sums, arguments)
+        sums = timed.sum(_time_sums, complete, arguments)
 
-    diagnostics = selection.dropped.diagnostics(sums.n_people)
+    diagnostics = dropped.diagnostics(sums.n_people)
     for message, category in diagnostics:
         note(message, category)
-    any_dropped = any(selection.dropped.by_column.values())
+    any_dropped = any(dropped.by_column.values())
 
-    model = selection.model.value
+    model = shared_model.value
     settings = _cohort_settings(
         data,
         model.cohort,
@@ -243,7 +260,7 @@ def _place_rows(
         sums,
         dropped_without_warning=any_dropped and not diagnostics,
     )
-    return timed.map(_place, settings), model, settings
+    return timed.map(place_cohort, settings), model, settings
 
 
 @dataclass(frozen=True)
@@ -266,7 +283,7 @@ class _CompleteRows:
     dropped: MissingDataCounts
 
 
-def _select_complete_rows(data: Any, opener: _Opener, arguments: _PooledArguments) -> _CompleteRows:
+def _select_complete_rows(data: Any, opener: _Opener, arguments: ModelArguments) -> _CompleteRows:
     """Name every column that will be read, so that incomplete rows need be dropped only once."""
     options = arguments.options
     namespace = arguments.namespace
@@ -296,62 +313,36 @@ def _register_weight_models(
     source: DataSource,
     reader: PredictorReader,
     columns: CohortColumns,
-) -> WeightBuilders:
+) -> list[WeightBuilder]:
     """Register the columns of the weights to estimate, and put the baseline weights first.
 
     A column that only baseline weights read may be missing after a person's first row. Those
     weights are registered last, so as to see which columns they add.
     """
-    over_time = [
-        (request._label, request._register(reader))
-        for request in requests
-        if not request._at_baseline
-    ]
+    over_time = [request._register(reader) for request in requests if not request._at_baseline]
     read_in_every_row = {*source.required_columns, *source.optional_columns}
-    at_baseline = [
-        (request._label, request._register(reader)) for request in requests if request._at_baseline
-    ]
+    at_baseline = [request._register(reader) for request in requests if request._at_baseline]
     if columns.ids is not None and columns.entry is not None:
         baseline_only = [name for name in source.required_columns if name not in read_in_every_row]
         fill_from_first_row(source, baseline_only, columns.ids, columns.entry)
-    return WeightBuilders(at_baseline + over_time)
+    return at_baseline + over_time
 
 
-@dataclass(frozen=True)
-class _SelectionSums:
-    """The model's columns, which all partitions share, and the counts of the dropped rows."""
-
-    model: First[_ModelColumns]
-    dropped: MissingDataCounts
-
-    @classmethod
-    def of(cls, rows: _CompleteRows) -> "_SelectionSums":
-        return cls(First(rows.model), rows.dropped)
+def _shared_model(complete: _CompleteRows) -> First[_ModelColumns]:
+    return First(complete.model)
 
 
-@dataclass(frozen=True)
-class _TimedPartition:
-    """One partition's complete rows with their times, and the names of their columns."""
-
-    rows: TimedRows
-    columns: CohortColumns
-
-
-def _read_times(complete: _CompleteRows, unrounded: set[str]) -> _TimedPartition | None:
+def _read_times(complete: _CompleteRows, unrounded: set[str]) -> TimedRows | None:
     """``unrounded`` names the times whose timedeltas must not be rounded to whole days."""
     if complete.table is None:
         return None
-    columns = complete.model.cohort
-    rows = TimedRows.of(complete.source, complete.table, columns, unrounded)
-    return _TimedPartition(rows, columns)
+    return TimedRows.of(complete.source, complete.table, complete.model.cohort, unrounded)
 
 
-def _time_sums(timed: _TimedPartition, arguments: _PooledArguments) -> TimedRowSums:
-    return timed.rows.sums(timed.columns, arguments.options, arguments.competing)
-
-
-def _place(timed: _TimedPartition, settings: CohortSettings) -> Cohort:
-    return place_cohort(timed.rows, settings)
+def _time_sums(
+    timed: TimedRows, complete: _CompleteRows, arguments: ModelArguments
+) -> TimedRowSums:
+    return timed.sums(complete.model.cohort, arguments.options, arguments.competing)
 
 
 def _cohort_settings(

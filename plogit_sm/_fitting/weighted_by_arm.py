@@ -10,7 +10,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
 
 from .._data.cohort import Cohort
-from .._data.columns.column_types import ColumnType, column_types
+from .._data.columns.column_types import ColumnType, column_types, conform_table
 from .._data.expressions.expression import Expression
 from .._data.expressions.namespace import caller_namespace
 from .._data.options import OutcomeDefinition
@@ -23,11 +23,12 @@ from .._messages.checks import collect_notes
 from .._messages.formatting import format_rows
 from .._sums import First
 from .._types import Namespace
-from .._weights.censoring import CensoringBuilder, read_censoring_terms
+from .._weights.censoring import CensoringBuilder
+from .._weights.planning import WeightBuilder
 from ..weights import IPCW, IPTW
 from .analysis import Analysis
 from .analysis_rows import AnalysisRows
-from .models import WeightBuilders, learn_with_weights, with_column_types
+from .models import learn_with_weights
 
 
 def weighted_by_arm(analysis: Analysis, treatment: IPTW, censoring: list[IPCW]) -> Analysis:
@@ -56,7 +57,7 @@ class _ExtendedCohortSums:
     """The models, which every partition reads alike, and the types of everyone's columns."""
 
     predictors: First[Predictors]
-    builders: First[WeightBuilders]
+    builders: First[list[WeightBuilder]]
     column_types: dict[str, ColumnType]
 
 
@@ -69,20 +70,20 @@ class _ExtendedCohort:
     cohort : Cohort
     predictors : Predictors
         The right-hand side of the new outcome model: disjoint time, by arm.
-    builders : WeightBuilders
+    builders : list of WeightBuilder
         The weight models, as read.
     """
 
     cohort: Cohort
     predictors: Predictors
-    builders: WeightBuilders
+    builders: list[WeightBuilder]
 
     def sums(self) -> _ExtendedCohortSums:
         types = column_types(self.cohort.table)
         return _ExtendedCohortSums(First(self.predictors), First(self.builders), types)
 
     def typed_cohort(self, types: dict[str, ColumnType]) -> Cohort:
-        return with_column_types(self.cohort, types)
+        return replace(self.cohort, table=conform_table(self.cohort.table, types))
 
 
 def _read_weight_models(
@@ -94,15 +95,23 @@ def _read_weight_models(
     source = rows.cohort.source()
     reader = PredictorReader(source, namespace, Expression.of_column(spec.follow_up), spec.status)
     arm = _treatment_column(treatment, reader, outcome_columns=spec.column_types)
-    builders = [(request._label, request._register(reader)) for request in (treatment, *censoring)]
+    builders = [request._register(reader) for request in (treatment, *censoring)]
     # Weighting may ignore independent censoring, but a sum of residuals must allow for all of it.
     # So a last model takes whatever censoring is left, by time and arm.
-    remaining = read_censoring_terms(reader, "1", status=None, time_model="disjoint", by=arm)
-    remaining_builder = CensoringBuilder(remaining, stabilize=True, truncate=None, quiet=True)
-    builders.append(("IPCW", remaining_builder))
+    remaining = CensoringBuilder.register(
+        reader,
+        "1",
+        status=None,
+        time_model="disjoint",
+        by=arm,
+        stabilize=True,
+        truncate=None,
+        quiet=True,
+    )
+    builders.append(remaining)
     predictors = reader.predictors(terms=[], time_model="disjoint", by=arm)
     cohort = _with_registered_columns(rows.cohort, source)
-    return _ExtendedCohort(cohort, predictors, WeightBuilders(builders))
+    return _ExtendedCohort(cohort, predictors, builders)
 
 
 def _check_design(rows: AnalysisRows) -> None:

@@ -293,10 +293,10 @@ WEIGHT_DETAILS = DictRecord(
         "lag": "lag",
         "arm": "arm",
         "groups": "groups",
-        "shares": "shares",
+        "shares": "log_stabiliser",
         "grace_marks": "grace_marks",
         "start_probabilities": "start_probabilities",
-        "skipped": "skipped",
+        "skipped": "n_unweighted",
     }
 )
 WEIGHT_MODEL = Record(

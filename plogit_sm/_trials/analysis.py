@@ -16,6 +16,8 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Array
+from .._data.cohort import Cohort
+from .._data.columns.column_types import ColumnType, column_types, conform_table
 from .._data.expressions.syntax import HISTORY_FUNCTIONS
 from .._data.follow_up.durations import refuse_timedelta
 from .._data.follow_up.grid import TimeGrid
@@ -27,7 +29,7 @@ from .._diagnostics.trial_design import (
     unadjusted_baseline_diagnostics,
 )
 from .._fitting.analysis import Analysis
-from .._fitting.models import WeightBuilders, learn_models
+from .._fitting.models import learn_models, weight_cohorts
 from .._fitting.reading import read_analysis, shared_cluster_labels
 from .._formulas.learning import RegressionRequest
 from .._formulas.regression import Predictors
@@ -38,7 +40,7 @@ from .._partitions.transforms import fit_condition_transforms
 from .._progress import working
 from .._sums import RowSample, Tally, add
 from .._types import Data, Namespace, Subset
-from .._weights.planning import OutcomeTerms
+from .._weights.planning import WeightBuilder, draft_weights, plan_weights, sum_drafts
 from ..strategy import Strategy
 from .arguments import (
     TrialArguments,
@@ -299,7 +301,7 @@ def _set_up_models(
     clone_sums, weight_sums, flow, _, *guess_use_sums = totals(
         [
             cloned.map(CloneCohort.sums),
-            drafts.map(columns.weight_builders.sums),
+            drafts.map(sum_drafts, columns.weight_builders),
             cloned.map(FlowCounts.of, drafts, predictors, histories.causes, histories.horizon),
             cloned.map(check_trial_design, columns.has_iptw, _is_order_known(histories)),
             *guess_uses,
@@ -315,12 +317,11 @@ def _set_up_models(
     cohorts = cloned.map(CloneCohort.final_cohort, clone_sums.types, shared_clusters)
     outcome = _outcome_definition(histories, clone_sums, arguments.options)
     # Nothing varies within a clone, whose covariates are those of its time zero.
-    plans = columns.weight_builders.plans(
-        weight_sums, OutcomeTerms(outcome, predictors.columns, set())
-    )
-    analysis = learn_models(
-        RegressionRequest(cohorts, predictors, outcome), drafts, plans, weights_have_new_rows=True
-    )
+    adjusted_for = set(predictors.columns)
+    plans = plan_weights(columns.weight_builders, weight_sums, outcome, adjusted_for)
+    period_cohorts = _with_common_types(weight_cohorts(plans, drafts))
+    request = RegressionRequest(cohorts, predictors, outcome)
+    analysis = learn_models(request, plans, drafts, period_cohorts)
 
     if not design.weight_baseline:
         start_sums = cloned.sum(TrialStartSums.of, cohorts, predictors.columns)
@@ -349,10 +350,29 @@ def _draft_weights(
 
 
 def _drafts(
-    cloned: CloneCohort, builders: WeightBuilders, any_outcome_in_final_period: bool
+    cloned: CloneCohort, builders: list[WeightBuilder], any_outcome_in_final_period: bool
 ) -> list[Any]:
     trial = replace(cloned.trial, any_outcome_in_final_period=any_outcome_in_final_period)
-    return builders.drafts(trial)
+    return draft_weights(trial, trial.periods.grid, builders)
+
+
+def _with_common_types(cohorts: list[Partitions[Cohort]]) -> list[Partitions[Cohort]]:
+    """Give each weight model's columns the same types in all partitions. This takes a pass."""
+    if not cohorts:
+        return []
+    types_by_model = totals([cohort.map(_column_types) for cohort in cohorts])
+    return [
+        cohort.map(_with_column_types, types)
+        for cohort, types in zip(cohorts, types_by_model, strict=True)
+    ]
+
+
+def _column_types(cohort: Cohort) -> dict[str, ColumnType]:
+    return column_types(cohort.table)
+
+
+def _with_column_types(cohort: Cohort, types: dict[str, ColumnType]) -> Cohort:
+    return replace(cohort, table=conform_table(cohort.table, types))
 
 
 def _guess_uses(cloned: CloneCohort) -> PriorGuessUses:

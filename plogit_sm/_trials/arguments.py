@@ -19,13 +19,12 @@ from .._data.expressions.syntax import parse_or_none
 from .._data.follow_up.durations import positive_duration
 from .._data.follow_up.grid import is_whole
 from .._data.options import ModelOptions
-from .._fitting.arguments import ModelArguments, split_weights
-from .._fitting.models import WeightBuilders
+from .._fitting.reading import ModelArguments, split_weights
 from .._formulas.regression import PredictorReader, Predictors
 from .._messages.arguments import check_option
 from .._messages.formatting import format_value
 from .._types import Column
-from .._weights.planning import WeightRequest
+from .._weights.planning import WeightBuilder, WeightRequest
 from ..strategy import Strategy
 from .histories.outcomes import OutcomeColumns
 from .histories.padding import PresenceColumns
@@ -74,7 +73,7 @@ class TrialColumns:
     presence : PresenceColumns
     predictors : Predictors
         The right-hand side of the outcome model.
-    weight_builders : WeightBuilders
+    weight_builders : list of WeightBuilder
         The weights to estimate, with any IPTW first.
     has_iptw : bool
     sampling_weights : list of str
@@ -92,7 +91,7 @@ class TrialColumns:
     outcome: OutcomeColumns
     presence: PresenceColumns
     predictors: Predictors
-    weight_builders: WeightBuilders
+    weight_builders: list[WeightBuilder]
     has_iptw: bool
     sampling_weights: list[str]
     groups: str | None
@@ -135,9 +134,7 @@ def register_columns(source: TrialSource, arguments: TrialArguments) -> TrialCol
     groups = source.register_column("groups", options.groups, as_labels=True)
     reader.refuse_outcome_in(source.underlying_columns(list(source.history_terms), namespace))
 
-    loss_models = [
-        builder.censoring for builder in builders.in_order if isinstance(builder, LossBuilder)
-    ]
+    loss_models = [builder.censoring for builder in builders if isinstance(builder, LossBuilder)]
     outcome = OutcomeColumns(
         status=status,
         censored=options.censored,
@@ -238,15 +235,13 @@ def _register_outcome_model(
 
 def _register_weight_models(
     requests: list[WeightRequest], reader: PredictorReader, treatment: str
-) -> WeightBuilders:
+) -> list[WeightBuilder]:
     iptws = [request for request in requests if request._at_baseline]
     ipcws = [request for request in requests if not request._at_baseline]
-    labelled = [
-        (request._label, request._register_trial(reader, treatment)) for request in iptws + ipcws
-    ]
+    builders = [request._register_trial(reader, treatment) for request in iptws + ipcws]
     if len(iptws) > 1:
         raise ValueError("A trial has one treatment, and takes one IPTW.")
-    return WeightBuilders(labelled)
+    return builders
 
 
 def _presence_columns(

@@ -5,9 +5,9 @@ The life of a weight has five steps, with one class for each. A kind of weight s
 1. The user writes a `WeightRequest`, which is an ``IPTW`` or an ``IPCW``.
 2. Its columns are registered, which gives a `WeightBuilder`. That reads the rows, and sums what
    must be known of everyone, such as the levels of the treatment.
-3. From those sums it makes a `WeightPlan`: the regressions to fit, and the rows to fit them on.
+3. From those sums it makes a `WeightPlan`: the regressions to fit, and the rows to fit them on. The
+   plan's `WeightModel` describes the weight from here on, for messages and summaries.
 4. The regressions' design matrices are built, which gives `WeightRows`. These are what is saved.
-   Their `WeightModel` describes them without any rows, for messages and summaries.
 5. The regressions are fitted, which gives `Weights`. These multiply the outcome's likelihood, and
    supply their cross-derivative D to the sandwich. The bootstrap repeats only this step.
 

@@ -13,11 +13,12 @@ from .._arrays import Array
 from .._data.cohort import Cohort
 from .._data.columns.table import ColumnTable
 from .._data.conditions import read_status
+from .._data.follow_up.grid import TimeGrid
 from .._data.follow_up.people import People
 from .._data.follow_up.placement import FollowUp, assign_shared_intervals
 from .._data.follow_up.status import read_indicator
+from .._data.options import OutcomeDefinition
 from .._diagnostics.weight_inputs import check_gaps_in_follow_up
-from .._formulas.model_spec import ModelSpec
 from .._formulas.regression import PredictorReader, Predictors, RegressionRows
 from .._messages.checks import note
 from .._types import Column
@@ -25,15 +26,32 @@ from ..exceptions import DataWarning
 from .censoring_weights import CensoringWeights
 from .fitted import Weights
 from .models import WeightModel, WeightRows
-from .planning import CohortOnGrid, OutcomeTerms, WeightBuilder, WeightPlan, with_outcome
+from .planning import WeightBuilder, WeightPlan, with_outcome
 
 # The two groups that an IPCW balances.
 CENSORING_GROUPS = ("uncensored", "censored")
 
 
-@dataclass
-class CensoringTerms:
-    """An ``IPCW`` with its columns registered.
+@dataclass(frozen=True)
+class _CensoringDraft:
+    """Some people's rows in a censoring model.
+
+    Attributes
+    ----------
+    cohort : Cohort
+        Its event is this kind of censoring.
+    has_left : (rows,) bool
+        The rows that end in the outcome's event, in this kind of censoring or in an earlier kind.
+        A later ``IPCW`` cannot censor them again.
+    """
+
+    cohort: Cohort
+    has_left: Array
+
+
+@dataclass(frozen=True)
+class CensoringBuilder(WeightBuilder):
+    """An ``IPCW`` with its columns registered. It must know whether anyone at all is censored.
 
     Attributes
     ----------
@@ -45,12 +63,53 @@ class CensoringTerms:
         The column that marks this kind of censoring. None stands for all censoring.
     status_is_condition : bool
         Whether that column was computed from a condition, such as ``"reason == 2"``.
+    stabilize : bool
+    truncate : (float, float) or None
+    quiet : bool
+        Whether the user did not ask for this weight, and so is not warned if nobody is censored.
     """
 
     formula: str
     predictors: Predictors
     status: str | None
     status_is_condition: bool
+    stabilize: bool
+    truncate: tuple[float, float] | None
+    quiet: bool = False
+    label = "IPCW"
+
+    @classmethod
+    def register(
+        cls,
+        reader: PredictorReader,
+        formula: str,
+        *,
+        status: Column | None,
+        time_model: Column,
+        by: Column | None,
+        stabilize: bool,
+        truncate: tuple[float, float] | None,
+        quiet: bool = False,
+    ) -> "CensoringBuilder":
+        left, terms = reader.source.register_formula(formula, reader.namespace)
+        if left:
+            raise ValueError(
+                f"IPCW takes only the right-hand side of a formula, not {formula!r}. "
+                "Mark the kind of censoring with status=."
+            )
+        status_name = None
+        if status is not None:
+            status_name = read_status(reader.source, "censoring", status, reader.namespace)
+        status_is_condition = status_name in reader.source.condition_inputs
+        return cls(
+            formula=formula,
+            predictors=reader.predictors(terms, time_model, by),
+            status=status_name,
+            status_is_condition=status_is_condition,
+            stabilize=stabilize,
+            truncate=truncate,
+            quiet=quiet,
+        )
 
     @property
     def event_name(self) -> str:
@@ -74,67 +133,16 @@ class CensoringTerms:
             )
         return marked
 
-
-def read_censoring_terms(
-    reader: PredictorReader,
-    formula: str,
-    status: Column | None,
-    time_model: Column,
-    by: Column | None,
-) -> CensoringTerms:
-    left, terms = reader.source.register_formula(formula, reader.namespace)
-    if left:
-        raise ValueError(
-            f"IPCW takes only the right-hand side of a formula, not {formula!r}. "
-            "Mark the kind of censoring with status=."
-        )
-    status_name = None
-    if status is not None:
-        status_name = read_status(reader.source, "censoring", status, reader.namespace)
-    status_is_condition = status_name in reader.source.condition_inputs
-    predictors = reader.predictors(terms, time_model, by)
-    return CensoringTerms(formula, predictors, status_name, status_is_condition)
-
-
-@dataclass(frozen=True)
-class _CensoringDraft:
-    """Some people's rows in a censoring model.
-
-    Attributes
-    ----------
-    cohort : Cohort
-        Its event is this kind of censoring.
-    has_left : (rows,) bool
-        The rows that end in the outcome's event, in this kind of censoring or in an earlier kind.
-        A later ``IPCW`` cannot censor them again.
-    """
-
-    cohort: Cohort
-    has_left: Array
-
-
-@dataclass(frozen=True)
-class CensoringBuilder(WeightBuilder):
-    """The builder of an ``IPCW``. It must know whether anyone at all is censored.
-
-    A ``quiet`` one was not asked for by the user, and does not warn if nobody is.
-    """
-
-    censoring: CensoringTerms
-    stabilize: bool
-    truncate: tuple[float, float] | None
-    quiet: bool = False
-
-    def draft(self, rows: CohortOnGrid, earlier: list[Any]) -> _CensoringDraft:
-        outcome = rows.cohort.follow_up
-        censored = self._censored_rows(rows)
+    def draft(self, rows: Cohort, grid: TimeGrid, earlier: list[Any]) -> _CensoringDraft:
+        outcome = rows.follow_up
+        censored = self._censored_rows(rows, grid)
         has_left = outcome.cause > 0
         for draft in earlier:
             if isinstance(draft, _CensoringDraft):
                 has_left = draft.has_left
         # Whoever leaves in another way is not at risk of this censoring in that interval. Nor is
         # anyone in the study's last interval, where censoring would affect no weight.
-        stop = np.minimum(outcome.stop - has_left, rows.grid.size - 1)
+        stop = np.minimum(outcome.stop - has_left, grid.size - 1)
         follow_up = FollowUp(
             time=outcome.time,
             entry=outcome.entry,
@@ -142,27 +150,34 @@ class CensoringBuilder(WeightBuilder):
             stop=stop,
             cause=censored * ~has_left,
         )
-        return _CensoringDraft(with_outcome(rows.cohort, follow_up), has_left | (censored > 0))
+        return _CensoringDraft(with_outcome(rows, follow_up), has_left | (censored > 0))
 
-    def _censored_rows(self, rows: CohortOnGrid) -> Array:
+    def _censored_rows(self, rows: Cohort, grid: TimeGrid) -> Array:
         """Return 1 for each row that ends in this kind of censoring before the last interval."""
-        outcome = rows.cohort.follow_up
-        people = rows.cohort.people
-        marked = self.censoring.marked_rows(rows.cohort.table, people)
+        outcome = rows.follow_up
+        people = rows.people
+        marked = self.marked_rows(rows.table, people)
         has_no_event = people.broadcast_to_rows(people.totals(outcome.cause.astype(float))) == 0
-        censored = (marked & has_no_event & (outcome.stop < rows.grid.size)).astype(np.int8)
+        censored = (marked & has_no_event & (outcome.stop < grid.size)).astype(np.int8)
         if people.previous_row is None:
             return censored
         # If several of a person's rows touch one interval, the first takes the censoring.
-        return assign_shared_intervals(outcome.start, outcome.stop, censored, people.previous_row)[
-            1
-        ]
+        _, censored = assign_shared_intervals(
+            outcome.start, outcome.stop, censored, people.previous_row
+        )
+        return censored
 
     def sums(self, draft: _CensoringDraft) -> bool:
         return bool((draft.cohort.follow_up.cause * draft.cohort.weight).any())
 
     def plans(
-        self, name: str, totals: bool, terms: OutcomeTerms, earlier: list[WeightBuilder]
+        self,
+        name: str,
+        totals: bool,
+        *,
+        outcome: OutcomeDefinition,
+        adjusted_for: set[str],
+        earlier: list[WeightBuilder],
     ) -> list[WeightPlan]:
         anyone_censored = totals
         if not anyone_censored:
@@ -170,21 +185,18 @@ class CensoringBuilder(WeightBuilder):
                 follows_ipcw = any(isinstance(builder, CensoringBuilder) for builder in earlier)
                 note_nobody_censored(name, follows_ipcw)
             return []
-        denominator = self.censoring.predictors
+        denominator = self.predictors
         predictors = [denominator]
         if self.stabilize:
             # A numerator may only depend on what the outcome model conditions on.
-            by = denominator.by if terms.conditions_on(denominator.by) else None
+            by = denominator.by if denominator.by in adjusted_for else None
             predictors.append(Predictors([], denominator.time.without_covariates(), by))
-        outcome = replace(
-            terms.outcome, status=self.censoring.event_name, causes=None, link="logit"
-        )
         plan = _CensoringPlan(
-            name=name,
-            formula=self.censoring.formula,
+            model=CensoringRows.describe(
+                name, self.formula, truncate=self.truncate, arms=CENSORING_GROUPS
+            ),
             predictors=predictors,
-            outcome=outcome,
-            truncate=self.truncate,
+            outcome=replace(outcome, status=self.event_name, causes=None, link="logit"),
         )
         return [plan]
 
@@ -201,11 +213,6 @@ class _CensoringPlan(WeightPlan):
 
     def make_cohort(self, draft: _CensoringDraft) -> Cohort:
         return draft.cohort
-
-    def describe(self, specs: list[ModelSpec]) -> WeightModel:
-        return CensoringRows.describe(
-            self.name, self.formula, specs, truncate=self.truncate, arms=CENSORING_GROUPS
-        )
 
     def make_rows(
         self, draft: _CensoringDraft, model: WeightModel, regressions: list[RegressionRows]

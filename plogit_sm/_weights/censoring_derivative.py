@@ -36,8 +36,8 @@ from .._likelihood.interpolation_engine import expand_loss_terms
 from .._likelihood.likelihood import FittedRows, chain_to_time_coefficients
 from .._likelihood.links import GRADIENT_ONLY, cell_odds
 from .._likelihood.piece import Piece, cross_columns
+from .fitted import RowHistories
 from .piece_locator import PieceLocator, PlacedPiece
-from .row_histories import RowHistories
 
 # D is formed and kept as a matrix only if it has at most this many entries.
 _MAX_KEPT_ENTRIES = 2**22

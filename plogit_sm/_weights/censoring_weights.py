@@ -28,9 +28,14 @@ from .._likelihood.links import Cloglog, cell_odds
 from .._likelihood.piece import Piece
 from .._likelihood.sample import Sample
 from .censoring_derivative import CensoringCrossDerivative
-from .fitted import IntervalWeights, WeightBatch, WeightMoments, minus_log_probabilities
+from .fitted import (
+    IntervalWeights,
+    RowHistories,
+    WeightBatch,
+    WeightMoments,
+    minus_log_probabilities,
+)
 from .piece_locator import PieceLocator
-from .row_histories import RowHistories
 
 # A weight whose running sum passes this is too extreme to be interpolated.
 _LARGEST_RUNNING_SUM = 100.0

@@ -4,19 +4,22 @@ An analysis does this once, and the bootstrap again for every replicate. Lists h
 for each weight. Within a weight, they have one for the denominator and one for any numerator.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from .._arrays import Array
+from .._formulas.regression import RegressionRows
 from .._likelihood.likelihood import SampleLikelihood
 from .._likelihood.newton import LikelihoodFit, WarmStart, refit
 from .._likelihood.sample import Sample
 from .._partitions.collection import Partitions
 from .._partitions.likelihood import TotalLikelihood, total_likelihoods
 from .._sums import Tally
-from .fitted import NO_CAPS, Weights, interval_weights_among
-from .models import WeightModel, WeightSamples
+from .fitted import NO_CAPS, RowHistories, Weights, interval_weights_among
+from .models import WeightModel, WeightRows
 
 # Quantiles are first located in a histogram of log weights, from minus to plus this bound.
 _LOG_WEIGHT_BOUND = 32
@@ -27,15 +30,52 @@ _RANK_TOLERANCE = 1e-12
 
 @dataclass(frozen=True)
 class UnweightedSamples:
-    """Some people's rows in the outcome's model (``sample``), and in each weight's models."""
+    """The arrays that some people's weights are fitted on. The bootstrap copies only these.
+
+    Attributes
+    ----------
+    sample : Sample
+        The rows of the outcome's model.
+    by_weight : list of list of Sample
+        The rows of each weight's models.
+    make_weights : list of callable
+        Each turns a weight's fitted models, the ``histories`` and the ``sample`` into `Weights`.
+    histories : RowHistories or None
+        It is None if there are no weights to estimate.
+    """
 
     sample: Sample
-    by_weight: list[WeightSamples]
+    by_weight: list[list[Sample]]
+    make_weights: list[Callable[..., Weights]]
+    histories: RowHistories | None
+
+    @classmethod
+    def of(cls, outcome: RegressionRows, weight_rows: list[WeightRows]) -> "UnweightedSamples":
+        histories = None
+        if weight_rows:
+            cohort = outcome.cohort
+            counts = cohort.counts * (cohort.population_weight > 0)
+            histories = RowHistories(cohort.people.previous_row, counts)
+        return cls(
+            sample=outcome.sample,
+            by_weight=[
+                [regression.sample for regression in rows.regressions] for rows in weight_rows
+            ],
+            make_weights=[partial(rows.weights_class, **rows.details) for rows in weight_rows],
+            histories=histories,
+        )
 
     def scaled(self, multiplier: Array) -> "UnweightedSamples":
         """Count each row of the outcome's model ``multiplier`` times."""
-        by_weight = [samples.scaled(multiplier) for samples in self.by_weight]
-        return UnweightedSamples(self.sample.scaled(multiplier), by_weight)
+        histories = self.histories
+        if histories is not None:
+            histories = replace(histories, counts=histories.counts * multiplier)
+        by_weight = [
+            [sample.scaled(multiplier) for sample in samples] for samples in self.by_weight
+        ]
+        return replace(
+            self, sample=self.sample.scaled(multiplier), by_weight=by_weight, histories=histories
+        )
 
 
 @dataclass(frozen=True)
@@ -99,7 +139,7 @@ def estimate_weights(
 
 
 def _sample_of(rows: UnweightedSamples, weight_number: int, model_number: int) -> Sample:
-    return rows.by_weight[weight_number].samples[model_number]
+    return rows.by_weight[weight_number][model_number]
 
 
 def _weights_at(
@@ -108,9 +148,9 @@ def _weights_at(
     """Compute some people's weights, given every model's coefficients and their rows in it."""
     remaining = iter(likelihoods)
     weights = []
-    for samples, weight_alphas in zip(rows.by_weight, alphas, strict=True):
+    for make_weights, weight_alphas in zip(rows.make_weights, alphas, strict=True):
         fits = [next(remaining).at(alpha) for alpha in weight_alphas]
-        weights.append(samples.make_weights(fits, samples.histories, rows.sample))
+        weights.append(make_weights(fits, rows.histories, rows.sample))
     return weights
 
 

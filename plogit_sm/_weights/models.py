@@ -1,26 +1,21 @@
 """A weight's regressions, ready to be fitted.
 
 `WeightModel` describes them, and is the same for everyone. `WeightRows` holds some people's rows in
-them, and `WeightSamples` is the part of those that fitting needs.
+them.
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
-from .._data.cohort import Cohort
 from .._formulas.model_spec import ModelSpec
 from .._formulas.regression import RegressionRows
-from .._likelihood.likelihood import FittedRows
-from .._likelihood.sample import Sample
 from .._messages.formatting import format_value
 from .._sums import MeanAndSpread
 from .fitted import Weights, fitted_probabilities
-from .row_histories import RowHistories
 
 
 @dataclass(frozen=True)
@@ -73,30 +68,6 @@ class WeightModel:
         if self.target == "overlap":
             return f"the overlap population of {self.name}"
         return None
-
-
-@dataclass(frozen=True)
-class WeightSamples:
-    """The arrays that one weight is fitted on. The bootstrap copies these, and no data frame.
-
-    Attributes
-    ----------
-    make_weights : callable
-        Turns the fitted models, the ``histories`` and the outcome's sample into `Weights`.
-    samples : list of Sample
-        The rows of the denominator's model, and then of any numerator's.
-    histories : RowHistories
-    """
-
-    make_weights: Callable[[list[FittedRows], RowHistories, Sample], Weights]
-    samples: list[Sample]
-    histories: RowHistories
-
-    def scaled(self, multiplier: Array) -> "WeightSamples":
-        """Count each row of the outcome's model ``multiplier`` times."""
-        histories = replace(self.histories, counts=self.histories.counts * multiplier)
-        samples = [sample.scaled(multiplier) for sample in self.samples]
-        return WeightSamples(self.make_weights, samples, histories)
 
 
 @dataclass(frozen=True)
@@ -177,33 +148,24 @@ class WeightRows:
         cls,
         name: str,
         formula: str,
-        specs: list[ModelSpec],
         *,
         truncate: tuple[float, float] | None,
         arms: Sequence[Hashable],
         treatment: Sequence[str] = (),
         target: str = "all",
+        specs: Sequence[ModelSpec] = (),
     ) -> WeightModel:
         """Return the `WeightModel` of a weight of this kind."""
         return WeightModel(
             name=name,
             formula=formula,
-            specs=specs,
+            specs=list(specs),
             truncate=truncate,
             arms=list(arms),
             treatment=list(treatment),
             target=target,
             by_interval=cls.weights_class.by_interval,
             allows_separation=cls.allows_separation,
-        )
-
-    def samples(self, cohort: Cohort) -> WeightSamples:
-        """Return what fitting needs, given the same people's ``cohort`` in the outcome's model."""
-        counts = cohort.counts * (cohort.population_weight > 0)
-        return WeightSamples(
-            make_weights=partial(self.weights_class, **self.details),
-            samples=[regression.sample for regression in self.regressions],
-            histories=RowHistories(cohort.people.previous_row, counts),
         )
 
     def propensities(self, weights: Weights) -> Propensities:

@@ -1,10 +1,13 @@
 """The steps from a user's request for a weight to a plan of its regressions.
 
 A `WeightRequest` registers its columns and returns a `WeightBuilder`. That looks at the data and
-returns a `WeightPlan` for each weight that is needed. `_fitting.models` drives these steps.
+returns a `WeightPlan` for each weight that is needed. `draft_weights`, `sum_drafts` and
+`plan_weights` take all of a model's builders through those steps. The builders' order matters,
+because someone who is lost in one way cannot then be lost in a later one.
 """
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -13,7 +16,6 @@ from .._data.expressions.expression import Expression
 from .._data.follow_up.grid import TimeGrid
 from .._data.follow_up.placement import FollowUp
 from .._data.options import OutcomeDefinition
-from .._formulas.model_spec import ModelSpec
 from .._formulas.regression import PredictorReader, Predictors, RegressionRows
 from .models import WeightModel, WeightRows
 
@@ -23,13 +25,10 @@ class WeightRequest(ABC):
 
     Attributes
     ----------
-    _label : str
-        The weight's name in summaries.
     _at_baseline : bool
         Whether, outside a trial, it reads only each person's first row.
     """
 
-    _label: ClassVar[str]
     _at_baseline: ClassVar[bool]
 
     @abstractmethod
@@ -38,7 +37,7 @@ class WeightRequest(ABC):
 
     def _register_trial(self, reader: PredictorReader, treatment: str) -> "WeightBuilder":
         """Do the same for a target trial of this ``treatment``."""
-        raise ValueError(f"{self._label} cannot weight a target trial.")
+        raise ValueError(f"{type(self).__name__} cannot weight a target trial.")
 
 
 class WeightBuilder(ABC):
@@ -46,7 +45,14 @@ class WeightBuilder(ABC):
 
     Its methods are called in order. `draft` and `sums` see one partition's people at a time, and
     `plans` sees the sums over everyone. Each kind of weight has its own types of draft and sums.
+
+    Attributes
+    ----------
+    label : str
+        The name of the weight's kind in summaries, such as "IPCW".
     """
+
+    label: ClassVar[str]
 
     @property
     def expressions(self) -> list[Expression]:
@@ -54,11 +60,11 @@ class WeightBuilder(ABC):
         return []
 
     @abstractmethod
-    def draft(self, rows: Any, earlier: list[Any]) -> Any:
+    def draft(self, rows: Any, grid: TimeGrid, earlier: list[Any]) -> Any:
         """Read what the weight needs from some people's rows. The result is called a draft.
 
-        ``rows`` is a `CohortOnGrid`, or a `Trial`. ``earlier`` has the drafts of the builders that
-        come before this one, since someone who is censored in one way cannot be in another.
+        ``rows`` is the outcome's `Cohort` or a `Trial`, and ``grid`` has its intervals or periods.
+        ``earlier`` has the drafts of the builders that come before this one.
         """
 
     @abstractmethod
@@ -67,11 +73,24 @@ class WeightBuilder(ABC):
 
     @abstractmethod
     def plans(
-        self, name: str, totals: Any, terms: "OutcomeTerms", earlier: list["WeightBuilder"]
+        self,
+        name: str,
+        totals: Any,
+        *,
+        outcome: OutcomeDefinition,
+        adjusted_for: set[str],
+        earlier: list["WeightBuilder"],
     ) -> list["WeightPlan"]:
         """Plan the weights from the ``totals`` of `sums`, or `note` why none is needed.
 
-        ``earlier`` has the builders before this one that did plan a weight.
+        Parameters
+        ----------
+        outcome : OutcomeDefinition
+            The left-hand side of the outcome's model.
+        adjusted_for : set of str
+            The columns on its right-hand side that do not change within a person.
+        earlier : list of WeightBuilder
+            The builders before this one that did plan a weight.
         """
 
 
@@ -81,29 +100,24 @@ class WeightPlan(ABC):
 
     Attributes
     ----------
-    name, formula : str
-        The weight's name in summaries, and its formula as the user wrote it.
+    model : WeightModel
+        The weight's description. It has no ``specs`` until the regressions have been learnt.
     predictors : list of Predictors
         The right-hand sides of the denominator and of any numerator.
     outcome : OutcomeDefinition
         The left-hand side that they share: the treatment, a switch of treatment, or censoring.
-    truncate : (float, float) or None
-        The two quantiles at which the weight is capped.
+    draft_number : int
+        The position of its builder's draft among all the drafts. `plan_weights` sets it.
     """
 
-    name: str
-    formula: str
+    model: WeightModel
     predictors: list[Predictors]
     outcome: OutcomeDefinition
-    truncate: tuple[float, float] | None
+    draft_number: int = 0
 
     @abstractmethod
     def make_cohort(self, draft: Any) -> Cohort:
         """Return some people's rows for the regressions, from the builder's draft of them."""
-
-    @abstractmethod
-    def describe(self, specs: list[ModelSpec]) -> WeightModel:
-        """Describe the weight, once the regressions have learnt their levels and knots."""
 
     @abstractmethod
     def make_rows(
@@ -112,35 +126,38 @@ class WeightPlan(ABC):
         """Join some people's design matrices with whatever else their weights need."""
 
 
-@dataclass(frozen=True)
-class CohortOnGrid:
-    """Some people of the outcome's cohort, and the grid of intervals that they are placed on."""
+def draft_weights(rows: Any, grid: TimeGrid, builders: list[WeightBuilder]) -> list[Any]:
+    """Let each builder read some people's ``rows``, which are a `Cohort` or a `Trial`."""
+    drafts: list[Any] = []
+    for builder in builders:
+        drafts.append(builder.draft(rows, grid, drafts))
+    return drafts
 
-    cohort: Cohort
-    grid: TimeGrid
+
+def sum_drafts(drafts: list[Any], builders: list[WeightBuilder]) -> list[Any]:
+    return [builder.sums(draft) for builder, draft in zip(builders, drafts, strict=True)]
 
 
-@dataclass(frozen=True)
-class OutcomeTerms:
-    """What a weight needs to know of the outcome's model.
-
-    Attributes
-    ----------
-    outcome : OutcomeDefinition
-        Its left-hand side.
-    columns : list of str
-        The columns on its right-hand side.
-    varying : set of str
-        The columns that change within a person.
-    """
-
-    outcome: OutcomeDefinition
-    columns: list[str]
-    varying: set[str]
-
-    def conditions_on(self, column: str | None) -> bool:
-        """Say whether the model adjusts for this column as a baseline covariate."""
-        return column in self.columns and column not in self.varying
+def plan_weights(
+    builders: list[WeightBuilder],
+    totals: list[Any],
+    outcome: OutcomeDefinition,
+    adjusted_for: set[str],
+) -> list[WeightPlan]:
+    """Plan the weights from everyone's `sum_drafts`. A builder may plan none, one or several."""
+    n_of_kind: Counter[str] = Counter()
+    plans: list[WeightPlan] = []
+    for number, builder in enumerate(builders):
+        # Weights of one kind are called "IPCW", "IPCW 2" and so on.
+        label = builder.label
+        n_of_kind[label] += 1
+        name = label if n_of_kind[label] == 1 else f"{label} {n_of_kind[label]}"
+        earlier = [builders[plan.draft_number] for plan in plans]
+        new_plans = builder.plans(
+            name, totals[number], outcome=outcome, adjusted_for=adjusted_for, earlier=earlier
+        )
+        plans += [replace(plan, draft_number=number) for plan in new_plans]
+    return plans
 
 
 def with_outcome(cohort: Cohort, follow_up: FollowUp) -> Cohort:

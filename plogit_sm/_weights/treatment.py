@@ -20,8 +20,8 @@ from .._data.expressions.expression import Expression, evaluate_column
 from .._data.follow_up.grid import TimeGrid
 from .._data.follow_up.placement import FollowUp
 from .._data.follow_up.status import MAX_CAUSES
+from .._data.options import OutcomeDefinition
 from .._diagnostics.weight_inputs import check_treated_level
-from .._formulas.model_spec import ModelSpec
 from .._formulas.regression import PredictorReader, Predictors, RegressionRows
 from .._inference.influence import influence_chunks
 from .._likelihood.likelihood import FittedRows
@@ -31,68 +31,22 @@ from .._types import Column
 from .fitted import (
     SMALLEST_PROBABILITY,
     IntervalWeights,
+    RowHistories,
     WeightBatch,
     Weights,
     fitted_probabilities,
     minus_log_probabilities,
 )
 from .models import WeightModel, WeightRows
-from .planning import CohortOnGrid, OutcomeTerms, WeightBuilder, WeightPlan, with_outcome
-from .row_histories import RowHistories
+from .planning import WeightBuilder, WeightPlan, with_outcome
 
 
-@dataclass(frozen=True)
-class TreatmentTerms:
-    """An ``IPTW`` with its columns registered.
-
-    Attributes
-    ----------
-    formula : str
-        As the user wrote it.
-    treatment : Expression
-        Its left-hand side.
-    denominator, numerator : Predictors
-        The two right-hand sides. The numerator has no covariates unless the user gave some.
-    """
-
-    formula: str
-    treatment: Expression
-    denominator: Predictors
-    numerator: Predictors
-
-
-def read_treatment_terms(
-    reader: PredictorReader, formula: str, numerator_formula: str | None, time_model: Column
-) -> TreatmentTerms:
-    left, terms = reader.source.register_formula(formula, reader.namespace)
-    if len(left) != 1:
-        raise ValueError(f'IPTW needs "treatment ~ covariates", not {formula!r}.')
-    treatment = reader.source.register_expression(left[0], reader.namespace)
-    denominator = reader.predictors(terms, time_model)
-
-    numerator_left, numerator_terms = reader.source.register_formula(
-        "1" if numerator_formula is None else numerator_formula, reader.namespace
-    )
-    if numerator_left not in ([], left):
-        raise ValueError(
-            f"numerator={numerator_formula!r} must be the right-hand side of a formula."
-        )
-    numerator = Predictors(numerator_terms, denominator.time.without_covariates())
-
-    reader.refuse_outcome_in([*treatment.columns, *numerator.columns])
-    covariates = {*denominator.columns, *numerator.columns}
-    on_both_sides = [name for name in treatment.columns if name in covariates]
-    if on_both_sides:
-        raise ValueError(f"The treatment {on_both_sides[0]!r} is on both sides of {formula!r}.")
-    return TreatmentTerms(formula, treatment, denominator, numerator)
-
-
-def require_adjusted_for(numerator_columns: Iterable[str], outcome: OutcomeTerms) -> None:
+def require_adjusted_for(numerator_columns: Iterable[str], adjusted_for: set[str]) -> None:
     """Refuse a numerator with covariates that the outcome's model does not adjust for.
 
     The weights leave the treatment dependent on those covariates.
     """
-    unadjusted = [name for name in numerator_columns if not outcome.conditions_on(name)]
+    unadjusted = [name for name in numerator_columns if name not in adjusted_for]
     if unadjusted:
         raise ValueError(
             f"IPTW's numerator has {format_list(unadjusted)}, so the weights do not adjust for "
@@ -111,42 +65,108 @@ class _TreatmentDraft:
 
 @dataclass(frozen=True)
 class TreatmentBuilder(WeightBuilder):
-    """The builder of an ``IPTW`` at baseline. It must know the treatment's levels in everyone."""
+    """An ``IPTW`` with its columns registered. It must know the treatment's levels in everyone.
 
-    terms: TreatmentTerms
+    Attributes
+    ----------
+    formula : str
+        As the user wrote it.
+    treatment : Expression
+        Its left-hand side.
+    denominator, numerator : Predictors
+        The two right-hand sides. The numerator has no covariates unless the user gave some.
+    stabilize : bool
+    truncate : (float, float) or None
+    target : str
+        The target population.
+    """
+
+    formula: str
+    treatment: Expression
+    denominator: Predictors
+    numerator: Predictors
     stabilize: bool
     truncate: tuple[float, float] | None
     target: str
+    label = "IPTW"
+
+    @classmethod
+    def register(
+        cls,
+        reader: PredictorReader,
+        formula: str,
+        *,
+        numerator_formula: str | None,
+        time_model: Column,
+        stabilize: bool,
+        truncate: tuple[float, float] | None,
+        target: str,
+    ) -> "TreatmentBuilder":
+        left, terms = reader.source.register_formula(formula, reader.namespace)
+        if len(left) != 1:
+            raise ValueError(f'IPTW needs "treatment ~ covariates", not {formula!r}.')
+        treatment = reader.source.register_expression(left[0], reader.namespace)
+        denominator = reader.predictors(terms, time_model)
+
+        numerator_left, numerator_terms = reader.source.register_formula(
+            "1" if numerator_formula is None else numerator_formula, reader.namespace
+        )
+        if numerator_left not in ([], left):
+            raise ValueError(
+                f"numerator={numerator_formula!r} must be the right-hand side of a formula."
+            )
+        numerator = Predictors(numerator_terms, denominator.time.without_covariates())
+
+        reader.refuse_outcome_in([*treatment.columns, *numerator.columns])
+        covariates = {*denominator.columns, *numerator.columns}
+        on_both_sides = [name for name in treatment.columns if name in covariates]
+        if on_both_sides:
+            raise ValueError(f"The treatment {on_both_sides[0]!r} is on both sides of {formula!r}.")
+        return cls(
+            formula=formula,
+            treatment=treatment,
+            denominator=denominator,
+            numerator=numerator,
+            stabilize=stabilize,
+            truncate=truncate,
+            target=target,
+        )
 
     @property
     def expressions(self) -> list[Expression]:
-        return [self.terms.treatment]
+        return [self.treatment]
 
-    def draft(self, rows: CohortOnGrid, earlier: list[Any]) -> _TreatmentDraft:
-        taken = evaluate_column(self.terms.treatment, rows.cohort.table)
-        return _TreatmentDraft(rows.cohort, taken)
+    def draft(self, rows: Cohort, grid: TimeGrid, earlier: list[Any]) -> _TreatmentDraft:
+        taken = evaluate_column(self.treatment, rows.table)
+        return _TreatmentDraft(rows, taken)
 
     def sums(self, draft: _TreatmentDraft) -> ObservedLevels:
-        treatment = self.terms.treatment
+        treatment = self.treatment
         if treatment.is_bare_column or not is_categorical(draft.taken):
             return ObservedLevels.of(draft.taken)
         # Evaluating has dropped the categories that these rows lack, and with them their order.
         return ObservedLevels.of_series(as_series(treatment.evaluate(draft.cohort.table)))
 
     def plans(
-        self, name: str, totals: ObservedLevels, terms: OutcomeTerms, earlier: list[WeightBuilder]
+        self,
+        name: str,
+        totals: ObservedLevels,
+        *,
+        outcome: OutcomeDefinition,
+        adjusted_for: set[str],
+        earlier: list[WeightBuilder],
     ) -> list[WeightPlan]:
         arms = totals.labels
         self._check_arms(arms)
         self._check_single_target(earlier)
-        require_adjusted_for(self.terms.numerator.columns, terms)
+        require_adjusted_for(self.numerator.columns, adjusted_for)
 
-        predictors = [self.terms.denominator]
+        predictors = [self.denominator]
         if self.stabilize:
-            predictors.append(self.terms.numerator)
-        treatment_name = self.terms.treatment.code
-        outcome = replace(
-            terms.outcome,
+            predictors.append(self.numerator)
+        treatment_name = self.treatment.code
+        arm_taken = replace(
+            outcome,
             follow_up=treatment_name,
             status=treatment_name,
             causes=arms[1:] if len(arms) > 2 else None,
@@ -154,20 +174,18 @@ class TreatmentBuilder(WeightBuilder):
             link="logit",
             cause_name=treatment_name,
         )
-        plan = _TreatmentPlan(
-            name=name,
-            formula=self.terms.formula,
-            predictors=predictors,
-            outcome=outcome,
+        model = TreatmentRows.describe(
+            name,
+            self.formula,
             truncate=self.truncate,
             arms=arms,
-            treatment_columns=self.terms.treatment.columns,
+            treatment=self.treatment.columns,
             target=self.target,
         )
-        return [plan]
+        return [_TreatmentPlan(model=model, predictors=predictors, outcome=arm_taken)]
 
     def _check_arms(self, arms: list[Hashable]) -> None:
-        code = self.terms.treatment.code
+        code = self.treatment.code
         if not 2 <= len(arms) <= MAX_CAUSES:
             raise ValueError(
                 f"IPTW needs a treatment with 2 to {MAX_CAUSES} arms, but {code!r} has the "
@@ -185,17 +203,12 @@ class TreatmentBuilder(WeightBuilder):
             raise ValueError("With a target, give one IPTW. Join several treatments in one column.")
 
 
-@dataclass(frozen=True, kw_only=True)
 class _TreatmentPlan(WeightPlan):
-    """The plan of a model for which of the ``arms`` each person is in."""
-
-    arms: list[Hashable]
-    treatment_columns: list[str]
-    target: str
+    """The plan of a model for which arm each person is in."""
 
     def make_cohort(self, draft: _TreatmentDraft) -> Cohort:
         people = draft.cohort.people
-        arm = codes_among(draft.taken, self.arms)
+        arm = codes_among(draft.taken, self.model.arms)
         people.require_constant(
             f"The treatment {self.outcome.status!r}",
             arm,
@@ -213,21 +226,10 @@ class _TreatmentPlan(WeightPlan):
         )
         return with_outcome(draft.cohort, follow_up)
 
-    def describe(self, specs: list[ModelSpec]) -> WeightModel:
-        return TreatmentRows.describe(
-            self.name,
-            self.formula,
-            specs,
-            truncate=self.truncate,
-            arms=self.arms,
-            treatment=self.treatment_columns,
-            target=self.target,
-        )
-
     def make_rows(
         self, draft: _TreatmentDraft, model: WeightModel, regressions: list[RegressionRows]
     ) -> WeightRows:
-        details = {} if self.target == "all" else {"target": self.target}
+        details = {} if model.target == "all" else {"target": model.target}
         return TreatmentRows(model, regressions, details)
 
 

@@ -13,9 +13,9 @@ from .._messages.arguments import check_option
 from .._trials.weights.adherence import AdherenceBuilder
 from .._trials.weights.loss import LossBuilder
 from .._types import Column
-from .._weights.censoring import CensoringBuilder, CensoringTerms, read_censoring_terms
+from .._weights.censoring import CensoringBuilder
 from .._weights.planning import WeightBuilder, WeightRequest
-from .._weights.treatment import TreatmentBuilder, read_treatment_terms
+from .._weights.treatment import TreatmentBuilder
 
 __all__ = ["IPCW", "IPTW"]
 
@@ -67,7 +67,6 @@ class IPTW(WeightRequest):
     numerator: str | None = None
     time_model: Column = "constant"
     target: Literal["all", "treated", "overlap"] = "all"
-    _label = "IPTW"
     _at_baseline = True
 
     def __post_init__(self) -> None:
@@ -81,22 +80,24 @@ class IPTW(WeightRequest):
     def _register(self, reader: PredictorReader) -> WeightBuilder:
         if not isinstance(self.time_model, str) or self.time_model != "constant":
             raise ValueError("IPTW's time_model is for a TargetTrial; here it weights at baseline.")
-        return TreatmentBuilder(
-            terms=read_treatment_terms(reader, self.formula, self.numerator, "constant"),
-            stabilize=self.stabilize and self.target == "all",
-            truncate=_truncation_quantiles(self.truncate),
-            target=self.target,
-        )
+        return self._treatment_builder(reader)
 
     def _register_trial(self, reader: PredictorReader, treatment: str) -> WeightBuilder:
         if self.target != "all":
             raise ValueError("A trial's population is set by eligible=, not by IPTW's target.")
         return AdherenceBuilder.of(
-            read_treatment_terms(reader, self.formula, self.numerator, self.time_model),
-            treatment=treatment,
-            has_numerator=self.numerator is not None,
-            stabilize=self.stabilize,
+            self._treatment_builder(reader), treatment, has_numerator=self.numerator is not None
+        )
+
+    def _treatment_builder(self, reader: PredictorReader) -> TreatmentBuilder:
+        return TreatmentBuilder.register(
+            reader,
+            self.formula,
+            numerator_formula=self.numerator,
+            time_model=self.time_model,
+            stabilize=self.stabilize and self.target == "all",
             truncate=_truncation_quantiles(self.truncate),
+            target=self.target,
         )
 
 
@@ -145,24 +146,24 @@ class IPCW(WeightRequest):
     stabilize: bool = True
     _: KW_ONLY
     truncate: float | tuple[float, float] | None = None
-    _label = "IPCW"
     _at_baseline = False
 
     def __post_init__(self) -> None:
         _check_arguments(self.stabilize, self.truncate, self.status)
 
-    def _register(self, reader: PredictorReader) -> WeightBuilder:
-        quantiles = _truncation_quantiles(self.truncate)
-        return CensoringBuilder(self._read_terms(reader), self.stabilize, quantiles)
+    def _register(self, reader: PredictorReader) -> CensoringBuilder:
+        return CensoringBuilder.register(
+            reader,
+            self.formula,
+            status=self.status,
+            time_model=self.time_model,
+            by=self.by,
+            stabilize=self.stabilize,
+            truncate=_truncation_quantiles(self.truncate),
+        )
 
     def _register_trial(self, reader: PredictorReader, treatment: str) -> WeightBuilder:
-        quantiles = _truncation_quantiles(self.truncate)
-        return LossBuilder(self._read_terms(reader), self.stabilize, quantiles)
-
-    def _read_terms(self, reader: PredictorReader) -> CensoringTerms:
-        return read_censoring_terms(
-            reader, self.formula, status=self.status, time_model=self.time_model, by=self.by
-        )
+        return LossBuilder(self._register(reader))
 
 
 def _check_arguments(stabilize: object, truncate: object, status: Any = None) -> None:

@@ -20,12 +20,12 @@ import pandas as pd
 from ..._arrays import Array, run_starts
 from ..._data.cohort import Cohort
 from ..._data.follow_up.grid import TimeGrid
+from ..._data.options import OutcomeDefinition
 from ..._diagnostics.trial_treatment_model import (
     SwitchingPeriods,
     check_calibration,
     check_positivity,
 )
-from ..._formulas.model_spec import ModelSpec
 from ..._formulas.regression import Predictors, RegressionRows
 from ..._messages.checks import note
 from ..._messages.formatting import format_value
@@ -38,8 +38,8 @@ from ..._weights.models import (
     WeightModel,
     WeightRows,
 )
-from ..._weights.planning import OutcomeTerms, WeightBuilder, WeightPlan
-from ..._weights.treatment import TreatmentTerms, require_adjusted_for
+from ..._weights.planning import WeightBuilder, WeightPlan
+from ..._weights.treatment import TreatmentBuilder, require_adjusted_for
 from ..clones import Trial
 from ..histories.source import PREVIOUS
 from ..histories.treatment import MISSING_TREATMENT, TreatmentLevels
@@ -108,33 +108,26 @@ class AdherenceBuilder(WeightBuilder):
     numerator: Predictors | None
     stabilize: bool
     truncate: tuple[float, float] | None
+    label = "IPTW"
 
     @classmethod
-    def of(
-        cls,
-        terms: TreatmentTerms,
-        *,
-        treatment: str,
-        has_numerator: bool,
-        stabilize: bool,
-        truncate: tuple[float, float] | None,
-    ) -> "AdherenceBuilder":
-        """Return the builder, after checking that ``terms`` model the trial's ``treatment``."""
-        modelled = terms.treatment
+    def of(cls, iptw: TreatmentBuilder, treatment: str, has_numerator: bool) -> "AdherenceBuilder":
+        """Adapt an ``iptw`` to a trial, after checking that it models the ``treatment``."""
+        modelled = iptw.treatment
         if not modelled.is_bare_column or modelled.columns != [treatment]:
             raise ValueError(
                 f"IPTW models {modelled.code!r}, but the trial's treatment is {treatment!r}."
             )
-        refuse_clone_columns("IPTW", terms.denominator.columns, treatment)
+        refuse_clone_columns("IPTW", iptw.denominator.columns, treatment)
         return cls(
-            formula=terms.formula,
-            denominator=terms.denominator,
-            numerator=terms.numerator if has_numerator else None,
-            stabilize=stabilize,
-            truncate=truncate,
+            formula=iptw.formula,
+            denominator=iptw.denominator,
+            numerator=iptw.numerator if has_numerator else None,
+            stabilize=iptw.stabilize,
+            truncate=iptw.truncate,
         )
 
-    def draft(self, rows: Trial, earlier: list[Any]) -> Trial:
+    def draft(self, rows: Trial, grid: TimeGrid, earlier: list[Any]) -> Trial:
         if self.numerator is not None:
             _check_numerator_in_rows(self.numerator, rows)
         restricted = rows.restricted.nonzero()[0]
@@ -173,10 +166,16 @@ class AdherenceBuilder(WeightBuilder):
         )
 
     def plans(
-        self, name: str, totals: _AdherenceSums, terms: OutcomeTerms, earlier: list[WeightBuilder]
+        self,
+        name: str,
+        totals: _AdherenceSums,
+        *,
+        outcome: OutcomeDefinition,
+        adjusted_for: set[str],
+        earlier: list[WeightBuilder],
     ) -> list[WeightPlan]:
         if self.numerator is not None:
-            _check_numerator_in_totals(self.numerator, totals, terms)
+            _check_numerator_in_totals(self.numerator, totals, adjusted_for)
         # A treatment that is always followed by the same one needs no model.
         is_modelled = totals.transitions.sum(axis=1) > 1
         if not is_modelled.any():
@@ -189,22 +188,27 @@ class AdherenceBuilder(WeightBuilder):
         levels = totals.levels.value
         predictors = self._by_previous_treatment()
         period_numbers = sum(itertools.compress(totals.period_numbers, is_modelled), Range())
-        outcome = period_outcome(
-            terms.outcome,
+        switch = period_outcome(
+            outcome,
             f"{levels.name} changes",
             period_grid=totals.period_grid.value,
             period_numbers=period_numbers,
             predictors=predictors,
         )
         causes = levels.labels if len(levels.labels) > 2 else None
-        plan = _AdherencePlan(
-            name=name,
-            formula=self.formula,
-            predictors=predictors,
-            outcome=replace(outcome, causes=causes, cause_name=SWITCH),
+        model = AdherenceRows.describe(
+            name,
+            self.formula,
             truncate=self.truncate,
+            arms=levels.labels,
+            treatment=["arm", levels.name],
+        )
+        plan = _AdherencePlan(
+            model=model,
+            predictors=predictors,
+            outcome=replace(switch, causes=causes, cause_name=SWITCH),
             first_period=first_modelled_period(period_numbers),
-            log_stabiliser=self._log_stabiliser(totals, terms.outcome.grid.size),
+            log_stabiliser=self._log_stabiliser(totals, outcome.grid.size),
             levels=levels,
             is_modelled=is_modelled,
             reference_after_unknown=int(totals.transitions[levels.unknown].argmax()),
@@ -248,7 +252,7 @@ def _check_numerator_in_rows(numerator: Predictors, trial: Trial) -> None:
 
 
 def _check_numerator_in_totals(
-    numerator: Predictors, totals: _AdherenceSums, terms: OutcomeTerms
+    numerator: Predictors, totals: _AdherenceSums, adjusted_for: set[str]
 ) -> None:
     """The outcome's model must adjust for everything that a numerator model depends on."""
     start_column = totals.start_column.value
@@ -257,7 +261,7 @@ def _check_numerator_in_totals(
     depends_on_time = has_time_model or start_column in numerator.columns
     if depends_on_time and totals.trial_starts.varies:
         to_adjust_for.append("trial")
-    require_adjusted_for(to_adjust_for, terms)
+    require_adjusted_for(to_adjust_for, adjusted_for)
     if totals.weight_baseline.value and totals.treatment_before_trial.varies:
         raise ValueError(
             "IPTW's numerator depends on the treatment before a trial, which differs among the "
@@ -301,16 +305,6 @@ class _AdherencePlan(PeriodModelPlan):
         extra_columns = {str(self.predictors[0].by): previous_column}
         return self.period_cohort(draft, positions, cause.astype(np.int8), extra_columns)
 
-    def describe(self, specs: list[ModelSpec]) -> WeightModel:
-        return AdherenceRows.describe(
-            self.name,
-            self.formula,
-            specs,
-            truncate=self.truncate,
-            arms=self.levels.labels,
-            treatment=["arm", self.levels.name],
-        )
-
     def make_rows(
         self, draft: Trial, model: WeightModel, regressions: list[RegressionRows]
     ) -> WeightRows:
@@ -339,7 +333,7 @@ class _AdherencePlan(PeriodModelPlan):
             marks = np.array([clones.grace_start, clones.initiation, clones.restricted_until])
             details["grace_marks"] = marks - clones.start
             details["start_probabilities"] = trial.start_probabilities
-            details["skipped"] = n_unweighted
+            details["n_unweighted"] = n_unweighted
         return AdherenceRows(
             model=model,
             regressions=regressions,

@@ -38,9 +38,8 @@ from ..._likelihood.blocks_engine import row_blocks
 from ..._likelihood.evaluation import EvaluatedPiece
 from ..._likelihood.likelihood import FittedRows, chain_to_time_coefficients
 from ..._likelihood.sample import Sample
-from ..._weights.fitted import IntervalWeights, WeightBatch, minus_log_probabilities
+from ..._weights.fitted import IntervalWeights, RowHistories, WeightBatch, minus_log_probabilities
 from ..._weights.piece_locator import PieceLocator
-from ..._weights.row_histories import RowHistories
 from ..clones import Trial
 
 # L' is made for a few people at a time, with about this many entries.
@@ -76,7 +75,7 @@ def clone_weight_details(
         "groups": groups,
     }
     if log_stabiliser is not None:
-        details["shares"] = log_stabiliser
+        details["log_stabiliser"] = log_stabiliser
     return details
 
 
@@ -101,7 +100,7 @@ class TruncationTotals:
 class CloneWeights(IntervalWeights):
     """The weights w_ck of one IPTW or IPCW, for a trial's clones.
 
-    The rows of the outcome's model are clones. The keywords are saved under these names.
+    The rows of the outcome's model are clones. The keywords are saved; see `_saving.schema`.
 
     Parameters
     ----------
@@ -118,9 +117,9 @@ class CloneWeights(IntervalWeights):
     arm : (clones,) int
     groups : (model rows,) int
         The group of each row for the balance table: the treatment taken, or 1 if it is lost.
-    shares : (arms, intervals), optional
+    log_stabiliser : (arms, intervals), optional
         log N_k.
-    grace_marks, start_probabilities, skipped : optional
+    grace_marks, start_probabilities, n_unweighted : optional
         What gives Q_ck; see `_RandomStart`.
     """
 
@@ -137,10 +136,10 @@ class CloneWeights(IntervalWeights):
         lag: int,
         arm: Array,
         groups: Array,
-        shares: Array | None = None,
+        log_stabiliser: Array | None = None,
         grace_marks: Array | None = None,
         start_probabilities: dict[int, Array] | None = None,
-        skipped: int = 0,
+        n_unweighted: int = 0,
     ) -> None:
         super().__init__(fits, histories, outcome_sample)
         self._row_slots = slots
@@ -148,10 +147,12 @@ class CloneWeights(IntervalWeights):
         self._spans = spans
         self._arm = arm
         self._groups = groups
-        self._log_stabiliser = shares
+        self._log_stabiliser = log_stabiliser
         self._random_start = None
         if grace_marks is not None:
-            self._random_start = _RandomStart(grace_marks, start_probabilities or {}, arm, skipped)
+            self._random_start = _RandomStart(
+                grace_marks, start_probabilities or {}, arm, n_unweighted
+            )
         # This is e_ck at k = 0, before it is held within a span.
         self._first_end = origin + 1 - lag
         self._max_intervals = int(outcome_sample.stop.max())

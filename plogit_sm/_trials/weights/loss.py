@@ -15,14 +15,14 @@ from ..._data.cohort import Cohort
 from ..._data.columns.cleaning import is_missing
 from ..._data.columns.table import ColumnTable
 from ..._data.follow_up.grid import TimeGrid
+from ..._data.options import OutcomeDefinition
 from ..._diagnostics.trial_loss_model import OmittedTreatment, check_omitted_treatment
-from ..._formulas.model_spec import ModelSpec
 from ..._formulas.regression import RegressionRows
 from ..._sums import First, Range, Tally
-from ..._weights.censoring import CENSORING_GROUPS, CensoringTerms, note_nobody_censored
+from ..._weights.censoring import CENSORING_GROUPS, CensoringBuilder, note_nobody_censored
 from ..._weights.fitted import Weights
 from ..._weights.models import WeightModel, WeightRows
-from ..._weights.planning import OutcomeTerms, WeightBuilder, WeightPlan
+from ..._weights.planning import WeightBuilder, WeightPlan
 from ..clones import Trial
 from .clone_weights import CloneWeights, clone_weight_details
 from .period_models import (
@@ -101,13 +101,15 @@ class _LossSums:
 
 @dataclass(frozen=True)
 class LossBuilder(WeightBuilder):
-    """The builder of a trial's ``IPCW``. It plans a weight for each timing that some loss has."""
+    """The builder of a trial's ``IPCW``. It plans a weight for each timing that some loss has.
 
-    censoring: CensoringTerms
-    stabilize: bool
-    truncate: tuple[float, float] | None
+    It takes its columns and options from ``censoring``, the same ``IPCW`` outside a trial.
+    """
 
-    def draft(self, rows: Trial, earlier: list[Any]) -> LossDraft:
+    censoring: CensoringBuilder
+    label = "IPCW"
+
+    def draft(self, rows: Trial, grid: TimeGrid, earlier: list[Any]) -> LossDraft:
         trial = rows
         periods = trial.periods
         refuse_clone_columns("IPCW", self.censoring.predictors.columns, trial.treatment.name)
@@ -154,7 +156,7 @@ class LossBuilder(WeightBuilder):
 
     def _sums_of(self, losses: _Losses, trial: Trial) -> _LossSums:
         stays = None
-        if self.stabilize:
+        if self.censoring.stabilize:
             clones = trial.clones
             ends_in_loss = losses.lost[clones.stop - 1] & (clones.stop > clones.start)
             stays = tally_stays(trial, trial.periods_at_risk, ends_in_loss)
@@ -166,21 +168,29 @@ class LossBuilder(WeightBuilder):
         )
 
     def plans(
-        self, name: str, totals: list[_LossSums], terms: OutcomeTerms, earlier: list[WeightBuilder]
+        self,
+        name: str,
+        totals: list[_LossSums],
+        *,
+        outcome: OutcomeDefinition,
+        adjusted_for: set[str],
+        earlier: list[WeightBuilder],
     ) -> list[WeightPlan]:
         plans: list[WeightPlan] = []
         for timing, sums in enumerate(totals):
             if sums.anyone_lost:
                 weight_name = f"{name}, outcome blank" if plans else name
-                plans.append(self._plan(weight_name, timing, sums, terms))
+                plans.append(self._plan(weight_name, timing, sums, outcome))
         if not plans:
             note_nobody_censored(name)
         return plans
 
-    def _plan(self, name: str, timing: int, sums: _LossSums, terms: OutcomeTerms) -> WeightPlan:
+    def _plan(
+        self, name: str, timing: int, sums: _LossSums, outcome: OutcomeDefinition
+    ) -> WeightPlan:
         predictors = [self.censoring.predictors]
-        outcome = period_outcome(
-            terms.outcome,
+        loss = period_outcome(
+            outcome,
             self.censoring.event_name,
             period_grid=sums.period_grid.value,
             period_numbers=sums.period_numbers,
@@ -188,13 +198,14 @@ class LossBuilder(WeightBuilder):
         )
         stabiliser = None
         if sums.stays is not None:
-            stabiliser = log_stabiliser(staying_shares(sums.stays, terms.outcome.grid.size))
+            stabiliser = log_stabiliser(staying_shares(sums.stays, outcome.grid.size))
+        model = LossRows.describe(
+            name, self.censoring.formula, truncate=self.censoring.truncate, arms=CENSORING_GROUPS
+        )
         return _LossPlan(
-            name=name,
-            formula=self.censoring.formula,
+            model=model,
             predictors=predictors,
-            outcome=outcome,
-            truncate=self.truncate,
+            outcome=loss,
             first_period=first_modelled_period(sums.period_numbers),
             log_stabiliser=stabiliser,
             timing=timing,
@@ -211,11 +222,6 @@ class _LossPlan(PeriodModelPlan):
         losses = draft.by_timing[self.timing]
         positions = losses.at_risk.nonzero()[0]
         return self.period_cohort(draft.trial, positions, losses.lost[positions].astype(np.int8))
-
-    def describe(self, specs: list[ModelSpec]) -> WeightModel:
-        return LossRows.describe(
-            self.name, self.formula, specs, truncate=self.truncate, arms=CENSORING_GROUPS
-        )
 
     def make_rows(
         self, draft: LossDraft, model: WeightModel, regressions: list[RegressionRows]
