@@ -26,18 +26,11 @@ _SIGNIFICANCE_LEVEL = 1e-5
 _CHUNK_ROWS = 65536
 
 
-@dataclass(frozen=True)
-class OmittedTreatment:
-    """The code of the treatment ``taken`` in each row of a model for loss, out of ``n_levels``."""
-
-    taken: Array
-    n_levels: int
-
-
 def check_omitted_treatment(
-    weight_name: str, regression: RegressionRows, fit: FittedRows, treatment: OmittedTreatment
+    weight_name: str, regression: RegressionRows, fit: FittedRows, treatment: Array, n_levels: int
 ) -> None:
-    sums = _InteractionSums.of(regression, fit, treatment)
+    """``treatment`` has the code that is taken in each of the model's rows, out of ``n_levels``."""
+    sums = _InteractionSums.of(regression, fit, treatment, n_levels)
     check_totals(_omitted_treatment_diagnostics, sums, weight_name)
 
 
@@ -73,7 +66,7 @@ class _InteractionSums:
 
     @classmethod
     def of(
-        cls, regression: RegressionRows, fit: FittedRows, treatment: OmittedTreatment
+        cls, regression: RegressionRows, fit: FittedRows, treatment: Array, n_levels: int
     ) -> "_InteractionSums":
         sample = regression.sample
         people = regression.cohort.people
@@ -86,20 +79,20 @@ class _InteractionSums:
         exog = regression.design.exog
         centre = fit.layout.groups[0].centre
         n_fitted = exog.shape[1] + 1
-        n_columns = n_fitted * treatment.n_levels
+        n_columns = n_fitted * n_levels
         information = np.zeros((n_columns, n_columns))
         model_variance = np.zeros((n_columns, n_columns))
         person_scores = np.zeros((len(people), n_columns))
         for rows in chunks(len(exog), _CHUNK_ROWS):
-            taken = treatment.taken[rows]
+            taken = treatment[rows]
             fitted = np.column_stack([np.ones(len(taken)), exog[rows] - centre])
-            added = [fitted * (taken[:, None] == level) for level in range(1, treatment.n_levels)]
+            added = [fitted * (taken[:, None] == level) for level in range(1, n_levels)]
             columns = np.hstack([fitted, *added])
             information += columns.T @ (columns * row_information[rows, None])
             model_variance += columns.T @ (columns * row_variance[rows, None])
             add_rows(person_scores, person[rows], columns * residual[rows, None])
         return cls(
-            levels_taken=set(pd.unique(treatment.taken).tolist()),
+            levels_taken=set(pd.unique(treatment).tolist()),
             score=person_scores.sum(axis=0),
             information=information,
             model_variance=model_variance,

@@ -7,8 +7,7 @@ import numpy as np
 from .._arrays import Array
 from .._diagnostics.weight_distribution import weight_moments
 from .._sums import First, Range
-from .._trials.risk_sets import ComparedArms
-from .._trials.trial_counts import TrialCounts
+from .._trials.risk_sets import ComparedArms, TrialCounts, clones_sharing_event
 from .._weights.fitted import WeightMoments
 from .analysis_rows import AnalysisRows
 
@@ -109,9 +108,7 @@ def _events_by_cause(rows: AnalysisRows, frequency: Array) -> Array:
     sample = rows.sample
     if rows.is_trial:
         # One event may end several of a person's clones, which then share it.
-        people = rows.cohort.people
-        clones_ended = np.asarray(people.totals((sample.cause > 0).astype(float)))
-        frequency = frequency / np.maximum(people.broadcast_to_rows(clones_ended), 1)
+        frequency = frequency / clones_sharing_event(rows)
     # Cause 0 is censoring.
     return np.bincount(sample.cause, weights=frequency, minlength=sample.n_causes + 1)[1:]
 

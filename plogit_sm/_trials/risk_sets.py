@@ -1,4 +1,4 @@
-"""The arms that a trial compares, and their weighted risk sets over time."""
+"""The arms that a trial compares, their weighted risk sets over time, and its other counts."""
 
 import math
 from collections.abc import Hashable, Iterable, Iterator
@@ -10,10 +10,11 @@ import pandas as pd
 from .._arrays import Array, count_at_risk, stable_order
 from .._data.columns.levels import match_levels
 from .._data.columns.table import ColumnTable
+from .._fitting.analysis_rows import AnalysisRows
 from .._formulas.model_spec import ModelSpec
 from .._formulas.regression import RegressionRows
 from .._messages.formatting import format_value
-from .._sums import Tally
+from .._sums import Range, Tally
 from .._weights.fitted import Weights, interval_weights_among
 
 
@@ -176,3 +177,63 @@ def estimated_cell_weights(weights: list[Weights], rows: Array, intervals: Array
     ones = np.ones(np.broadcast_shapes((len(rows), 1), intervals.shape))
     factors = (weight.block(rows, intervals) for weight in interval_weights_among(weights))
     return math.prod(factors, start=ones)
+
+
+@dataclass(frozen=True)
+class TrialCounts:
+    """The part of `SampleCounts` that only a trial has. It adds up over partitions.
+
+    Attributes
+    ----------
+    risk_sets_by_arm : dict of ArmRiskSets
+        The clones at risk in each of the `ComparedArms`, by its code.
+    risk_sets_by_strategy : dict of ArmRiskSets
+        The same by strategy. It differs if the trial has one strategy, and compares levels of
+        another column.
+    n_person_trials : int
+    n_in_several_arms : int
+        The person-trials that follow more than one strategy for at least one period.
+    starts : Tally
+        The total weight of the person-trials that start at each time.
+    ends : Range
+        The earliest and latest ends of the clones' follow-up, on the same time scale as ``starts``.
+    """
+
+    risk_sets_by_arm: dict[int, ArmRiskSets]
+    risk_sets_by_strategy: dict[int, ArmRiskSets]
+    n_person_trials: int
+    n_in_several_arms: int
+    starts: Tally
+    ends: Range
+
+    @classmethod
+    def of(cls, clones: AnalysisRows, arms: ComparedArms) -> "TrialCounts":
+        cohort = clones.cohort
+        periods_followed = clones.sample.stop
+        by_arm = risk_sets(clones, clones.weights, arms.codes(cohort.table))
+        if arms.column == "arm":
+            by_strategy = by_arm
+        else:
+            only_strategy = np.zeros(len(periods_followed), dtype=int)
+            by_strategy = risk_sets(clones, clones.weights, only_strategy)
+
+        # One lead clone stands for each person-trial.
+        is_lead = cohort.is_lead()
+        arms_followed = np.bincount(cohort.lead_rows(), weights=periods_followed > 0)
+        trial_start = cohort.table.columns["trial"]
+        period_length = clones.spec.grid.width or 1
+        return cls(
+            risk_sets_by_arm=by_arm,
+            risk_sets_by_strategy=by_strategy,
+            n_person_trials=int(np.count_nonzero(is_lead)),
+            n_in_several_arms=int(np.count_nonzero(arms_followed > 1)),
+            starts=Tally.of(trial_start[is_lead], cohort.weight[is_lead]),
+            ends=Range.of(trial_start + periods_followed * period_length),
+        )
+
+
+def clones_sharing_event(clones: AnalysisRows) -> Array:
+    """Return, for each clone, how many of its person's clones end in the event, or 1 if none."""
+    people = clones.cohort.people
+    clones_ended = np.asarray(people.totals((clones.sample.cause > 0).astype(float)))
+    return np.maximum(people.broadcast_to_rows(clones_ended), 1)

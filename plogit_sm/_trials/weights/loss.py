@@ -16,7 +16,7 @@ from ..._data.columns.cleaning import is_missing
 from ..._data.columns.table import ColumnTable
 from ..._data.follow_up.grid import TimeGrid
 from ..._data.options import OutcomeDefinition
-from ..._diagnostics.trial_loss_model import OmittedTreatment, check_omitted_treatment
+from ..._diagnostics.trial_loss_model import check_omitted_treatment
 from ..._formulas.regression import RegressionRows
 from ..._sums import First, Range, Tally
 from ..._weights.censoring import CENSORING_GROUPS, CensoringBuilder, note_nobody_censored
@@ -240,22 +240,38 @@ class _LossPlan(PeriodModelPlan):
         treatment = trial.treatment
         omitted = None
         if treatment.name not in self.predictors[0].columns:
-            omitted = OmittedTreatment(treatment.taken[positions], len(treatment.levels.labels))
-        return LossRows(model, regressions, details, omitted)
+            omitted = treatment.taken[positions]
+        return LossRows(
+            model,
+            regressions,
+            details,
+            omitted_treatment=omitted,
+            n_treatment_levels=len(treatment.levels.labels),
+        )
 
 
 @dataclass
 class LossRows(WeightRows):
     """Some people's rows in a trial's model for loss.
 
-    If the model leaves out the treatment, `check` tests ``omitted_treatment``. That is not saved.
+    Attributes
+    ----------
+    omitted_treatment : (rows,) int or None
+        The code of the treatment in each row, if the model leaves it out. `check` then tests it.
+    n_treatment_levels : int
+        Neither of these is saved.
     """
 
-    omitted_treatment: OmittedTreatment | None = None
+    omitted_treatment: Array | None = None
+    n_treatment_levels: int = 0
     weights_class = CloneWeights
 
     def check(self, outcome: RegressionRows, weights: Weights, converged: bool) -> None:
         if self.omitted_treatment is not None:
             check_omitted_treatment(
-                self.model.name, self.regressions[0], weights.fits[0], self.omitted_treatment
+                self.model.name,
+                self.regressions[0],
+                weights.fits[0],
+                treatment=self.omitted_treatment,
+                n_levels=self.n_treatment_levels,
             )
