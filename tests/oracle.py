@@ -157,18 +157,24 @@ def jacobian(function, theta):
     return np.array([function(theta + step).imag / 1e-30 for step in steps]).T
 
 
+def assert_root(values):
+    """Check that rows x parameters estimating functions sum to zero."""
+    assert np.abs(values.sum(axis=0)).max() < 1e-7 * np.abs(values).sum(axis=0).max()
+
+
 def sandwich(equations, theta, clusters=None):
     """Return the covariance of the root of rows x parameters estimating functions."""
     values = equations(theta).real
-    assert np.abs(values.sum(axis=0)).max() < 1e-7 * np.abs(values).sum(axis=0).max()
+    assert_root(values)
     if clusters is not None:
         values = pd.DataFrame(values).groupby(np.asarray(clusters)).sum().to_numpy()
-    influence = np.linalg.solve(jacobian(lambda t: equations(t).sum(axis=0), theta), values.T)
+    bread = jacobian(lambda t: equations(t).sum(axis=0), theta)
+    influence = np.linalg.solve(bread, values.T)
     return influence @ influence.T
 
 
-def stacked_means(scores, theta, curves, weight, clusters=None):
-    """Stack the paper's equations for some curves' means; return those and their covariance."""
+def stacked_sandwich(scores, theta, curves, weight, clusters=None):
+    """Return the curves' means, and the covariance of (theta, means), by the paper's equations."""
     weight = np.asarray(weight, dtype=float)[:, None]
 
     def each(coefficients):
@@ -180,7 +186,12 @@ def stacked_means(scores, theta, curves, weight, clusters=None):
         return np.hstack([scores(coefficients), weight * (each(coefficients) - means)])
 
     means = (weight * each(theta)).sum(axis=0) / weight.sum()
-    cov = sandwich(equations, np.append(theta, means), clusters)
+    return means, sandwich(equations, np.append(theta, means), clusters)
+
+
+def stacked_means(scores, theta, curves, weight, clusters=None):
+    """Return the curves' means, and the covariance of those alone."""
+    means, cov = stacked_sandwich(scores, theta, curves, weight, clusters)
     return means, cov[len(theta) :, len(theta) :]
 
 

@@ -1,12 +1,27 @@
 """Known weights, start-stop rows, and estimated weights inside the sandwich."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from oracle import Dense, difference, sandwich, stacked_means, transformed
-from samples import BLIND, LATE, allow, close, cohort, fit, model, same_curve, same_fit, split_rows
+from samples import (
+    BLIND,
+    LATE,
+    allow,
+    assert_omits,
+    close,
+    cohort,
+    fit,
+    model,
+    same_curve,
+    same_fit,
+    split_rows,
+    words,
+)
 from stack import Stack, censoring_models, treatment_models
 
 from plogit_sm import IPCW, IPTW
@@ -44,8 +59,11 @@ def test_the_scale_of_sampling_weights_changes_nothing(scale, engine):
     same_fit(*(fit(DATA, weights=DATA["w"] * c, engine=engine) for c in (scale, 1)))
 
 
-def test_weights_multiply_and_zeros_are_absent_rows():
+def test_weights_multiply():
     same_fit(fit(DATA, weights=("w", DATA["f"])), fit(DATA, weights=DATA["w"] * DATA["f"]))
+
+
+def test_rows_of_zero_weight_are_absent():
     same_fit(fit(DATA, weights=DATA["s"].tolist()), fit(DATA[DATA["s"] == 1]))
 
 
@@ -67,7 +85,8 @@ def test_splitting_rows_changes_nothing(options, engine):
     whole = fit(DATA, formula, entry="entry", **options)
     split = fit(split_rows(DATA, start="entry"), formula, **START_STOP, **options)
     same_fit(split, whole)
-    assert split.mle_retvals["engines"] == whole.mle_retvals["engines"] and split.nobs == len(DATA)
+    assert split.mle_retvals["engines"] == whole.mle_retvals["engines"]
+    assert split.nobs == len(DATA)
     order = split.dfbeta.index
     close(split.model.score_obs(split.params), whole.model.score_obs(split.params)[order])
     close(split.dfbeta, whole.dfbeta.loc[order])
@@ -125,7 +144,7 @@ def test_iptw_equals_the_brute_force_stack(stabilize, engine):
     stack = Stack(res, DATA, Dense(DATA, "1", by="a"))
     models = treatment_models(DATA, "x + z")
     stack.add("IPTW", models[0], models[1] if stabilize else None)
-    stack.check()
+    stack.check(res)
     logit = smf.logit("a ~ x + z", DATA).fit(disp=False, tol=1e-12, cov_type="HC0")
     close(res.weight_models["IPTW"].bse[logit.params.index], logit.bse)
 
@@ -133,9 +152,23 @@ def test_iptw_equals_the_brute_force_stack(stabilize, engine):
 def test_iptw_with_three_arms_sampling_weights_and_clusters(engine):
     data = DATA.assign(arm=DATA["a"] * (1 + DATA["s"]))
     res = fit(data, "t ~ a + s", weights=("w", IPTW("arm ~ x")), groups="site", engine=engine)
-    stack = Stack(res, data, Dense(data, "a + s"), data[["w"]].to_numpy())
+    stack = Stack(res, data, Dense(data, "a + s"), data[["w"]].to_numpy(), clusters=data["site"])
     stack.add("IPTW", *treatment_models(data, "x", "arm"))
-    stack.check(data["site"])
+    stack.check(res)
+
+
+def fit_with_ipcw(censoring_time_model, engine, **outcome):
+    weights = IPCW("z", time_model=censoring_time_model, by="a")
+    return fit(DATA, weights=weights, engine=engine, **outcome)
+
+
+@cache
+def stack_with_ipcw(censoring_time_model, **outcome):
+    res = fit_with_ipcw(censoring_time_model, "blocks", **outcome)
+    cause = 1 if "status" in outcome else None
+    stack = Stack(res, DATA, Dense(DATA, "a + x", **outcome), cause=cause)
+    stack.add("IPCW", *censoring_models(DATA, "z", time_model=censoring_time_model, by="a"))
+    return stack
 
 
 @pytest.mark.parametrize(
@@ -143,10 +176,7 @@ def test_iptw_with_three_arms_sampling_weights_and_clusters(engine):
 )
 @pytest.mark.parametrize("time_model", ["disjoint", "log", "time + time:z"])
 def test_ipcw_equals_the_brute_force_stack(time_model, outcome, engine):
-    res = fit(DATA, weights=IPCW("z", time_model=time_model, by="a"), engine=engine, **outcome)
-    stack = Stack(res, DATA, Dense(DATA, "a + x", **outcome))
-    stack.add("IPCW", *censoring_models(DATA, "z", time_model=time_model, by="a"))
-    stack.check(cause=1 if "status" in outcome else None)
+    stack_with_ipcw(time_model, **outcome).check(fit_with_ipcw(time_model, engine, **outcome))
 
 
 @pytest.mark.parametrize("time_model", ["disjoint", "linear"])
@@ -155,10 +185,10 @@ def test_both_weights_on_time_varying_rows(time_model, engine):
     rows = ROWS.assign(lost=ROWS["last"] & (ROWS["event"] == 0) & (ROWS["g"] != "p"))
     weights = IPTW("a ~ x + v"), IPCW("v", status="lost", time_model=time_model)
     res = fit(rows, "t ~ s", by="a", weights=weights, engine=engine, **START_STOP)
-    stack = Stack(res, rows, Dense(rows, "s", by="a", entry="entry"))
+    stack = Stack(res, rows, Dense(rows, "s", by="a", entry="entry"), clusters=rows["id"])
     stack.add("IPTW", *treatment_models(rows, "x + v"))
     stack.add("IPCW", *censoring_models(rows, "v", rows["lost"], time_model=time_model))
-    stack.check(rows["id"])
+    stack.check(res)
 
     cells = stack.weights(stack.theta)[stack.outcome.at_risk]
     described = [len(cells), cells.mean(), cells.std(), cells.min(), cells.max()]
@@ -183,12 +213,16 @@ def test_truncation_holds_the_caps_fixed():
     stack.add("IPTW", *treatment_models(DATA, "x + z"), lambda raw: quantiles(raw, [0.1, 0.9]))
     at_risk = stack.outcome.at_risk
     stack.add("IPCW", *censoring_models(DATA, "z"), lambda raw: (0, quantiles(raw[at_risk], 0.95)))
-    stack.check()
-    assert "treat those cut-offs as fixed" in " ".join(str(res.summary()).split())
+    stack.check(res)
+    assert "treat those cut-offs as fixed" in words(res.summary())
 
 
-def test_balance():
-    table = fit(DATA, weights=(IPTW("a ~ x + z"), IPCW("z"))).balance()
+@pytest.fixture(scope="module")
+def balance():
+    return fit(DATA, weights=(IPTW("a ~ x + z"), IPCW("z"))).balance()
+
+
+def test_balance_between_arms_by_hand(balance):
     chance = sm.Logit(DATA["a"], sm.add_constant(DATA[["x", "z"]])).fit(disp=False).predict()
     treated = DATA["a"] == 1
     x = DATA["x"]
@@ -197,9 +231,13 @@ def test_balance():
         np.average(x, weights=treated / chance) - np.average(x, weights=~treated / (1 - chance)),
     ]
     spread = np.sqrt((x[treated].var(ddof=0) + x[~treated].var(ddof=0)) / 2)
-    close(table.loc["IPTW", "1 vs 0", "x"], np.array(gaps) / spread, 1e-7)
-    before, after = table.loc["IPCW", "censored vs uncensored", "z"]
-    assert before > 0.3 and abs(after) < before / 2
+    close(balance.loc["IPTW", "1 vs 0", "x"], np.array(gaps) / spread, 1e-7)
+
+
+def test_ipcw_improves_balance_between_the_censored_and_the_rest(balance):
+    before, after = balance.loc["IPCW", "censored vs uncensored", "z"]
+    assert before > 0.3
+    assert abs(after) < before / 2
 
 
 def test_extreme_weights_warn():
@@ -275,9 +313,11 @@ def test_iptw_cannot_single_people_out():
         {"data": DATA},
     ]
     for selection in (*selections, {"plan": {"a": lambda d: d["x"] > 0}}):
-        with pytest.warns(DataWarning, match="Only IPTW adjusts for 'x'"):
+        with pytest.warns(
+            DataWarning, match="Only IPTW adjusts for 'x', so this curve is standard"
+        ):
             res.risk(**{"plan": {"a": 1}, **selection})
-    assert "Only IPTW" not in str(res.risk({"a": 1}, subset="s == 1"))
+    assert_omits(res.risk({"a": 1}, subset="s == 1"), "so this curve is standardised to")
 
 
 def test_a_matrix_on_another_time_scale_is_refused():
