@@ -23,6 +23,10 @@ MODELS = {
     },
 }
 
+# These are expanded along three axes, at thousands of nodes in every interval. So they get 20
+# intervals in place of 60, which is still more than one span of the running sums.
+SHORT_FOLLOW_UP = {"three causes, smooth", "two covariates x time", "causes x time"}
+
 
 def problem(seed, rate, causes=2, n=500, end=60):
     """``rate`` is about the cumulative hazard of each kind of exit."""
@@ -51,54 +55,87 @@ def direct_cells(monkeypatch):
     return counted
 
 
-@allow("weights are extreme", "end of the curve", "no finite", "did not converge")
-@pytest.mark.parametrize("shape", ["plain", "rows", "high", "outliers"])
-@pytest.mark.parametrize("name", MODELS)
-def test_the_engines_agree(name, shape, direct_cells):
+def shaped_problem(name, shape):
+    """Return the data, the model's options, and the times at which to compare curves."""
     options = dict(MODELS[name])
-    data = problem(len(name), 4 if shape == "high" else 0.4, options.pop("causes", 2))
+    causes = options.pop("causes", 2)
+    end = 20 if name in SHORT_FOLLOW_UP else 60
+    if shape == "high hazard":
+        data = problem(len(name), end / 15, causes, end=end)
+        times = [1, 4, 9]
+    else:
+        data = problem(len(name), 0.4, causes, end=end)
+        times = [1, end // 3, end]
     data["last"] = True
-    if shape == "rows":
+    if shape == "several rows":
         data = split_rows(data)
-        options = options | {"ids": "id", "entry": "entry"}
+        options |= {"ids": "id", "entry": "entry"}
     if shape == "outliers":
-        data.loc[0, ["x", "z", "v", "t", "event", "cause"]] = -40, 1, -1e3, 30, 0, 0
+        data.loc[0, ["x", "z", "v", "t", "event", "cause"]] = -40, 1, -1e3, end // 2, 0, 0
         data.loc[1, ["x", "t", "event", "cause"]] = 25, 1, 1, 1
     data["lost"] = data["gone"] & data["last"]
-    times = [1, 4, 9] if shape == "high" else [1, 20, 60]
-    cause = options.get("status") and 1
-
-    def everything(engine):
-        direct_cells[0] = 0
-        res = fit(data, "t ~ x + z", by="a", engine=engine, **options)
-        numbers = [res.params, res.bse, res.llf, res.martingale_residuals]
-        numbers += [*res.weight_summary().T.to_numpy(), res.balance()] if res.weight_models else []
-        curves = [
-            res.risk_ratio("a", times=times),
-            res.rmst_difference("a", times=times, cause=cause),
-        ]
-        return res, numbers, curves, direct_cells[0]
-
-    (fast, numbers, curves, few), (direct, expected, exact, every) = map(
-        everything, ("interpolate", "blocks")
-    )
-    assert fast.converged and few < every / 20
-    for pair in zip(numbers, expected, strict=True):
-        close(*pair)
-    for pair in zip(curves, exact, strict=True):
-        same_curve(*pair)
-    close(*(res.predict(times=times, cause=cause) for res in (fast, direct)))
+    return data, options, times
 
 
-def test_what_cannot_be_interpolated_stays_on_the_blocks_engine():
+def outputs(res, times, cause):
+    """Return, by name, the numbers for which an engine sums over the cells."""
+    ratio = res.risk_ratio("a", times=times)
+    rmst = res.rmst_difference("a", times=times, cause=cause)
+    numbers = {
+        "coefficients": res.params,
+        "standard errors": res.bse,
+        "log-likelihood": res.llf,
+        "residuals": res.martingale_residuals,
+        "risk ratio": ratio.estimate,
+        "covariance of the risk ratio": ratio.cov(),
+        "RMST difference": rmst.estimate,
+        "covariance of the RMST difference": rmst.cov(),
+    }
+    if res.weight_models:
+        numbers["balance"] = res.balance()
+        for statistic, values in res.weight_summary().items():
+            numbers[f"{statistic} of the weights"] = values
+    return numbers
+
+
+@allow("weights are extreme", "end of the curve", "no finite", "did not converge")
+@pytest.mark.parametrize("shape", ["plain", "several rows", "high hazard", "outliers"])
+@pytest.mark.parametrize("name", MODELS)
+def test_the_engines_agree(name, shape, direct_cells, monkeypatch):
+    if name in SHORT_FOLLOW_UP:
+        # The largest panels' curves must still be too large to keep, and be computed again.
+        monkeypatch.setattr("plogit_sm._estimators.curves._KEPT_CELLS", 2**18)
+    data, options, times = shaped_problem(name, shape)
+    cause = 1 if "status" in options else None
+
+    fast = fit(data, "t ~ x + z", by="a", engine="interpolate", **options)
+    interpolated = outputs(fast, times, cause)
+    cells_not_interpolated = direct_cells[0]
+
+    direct_cells[0] = 0
+    direct = fit(data, "t ~ x + z", by="a", engine="blocks", **options)
+    exact = outputs(direct, times, cause)
+
+    assert fast.converged
+    assert cells_not_interpolated < direct_cells[0] / 20
+    assert interpolated.keys() == exact.keys()
+    for output in exact:
+        close(interpolated[output], exact[output])
+    close(fast.predict(times=times, cause=cause), direct.predict(times=times, cause=cause))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        pytest.param({"status": "cause", "time_model": "log"}, id="five causes"),
+        pytest.param({"weights": np.ones((500, 60))}, id="a matrix of weights"),
+        pytest.param({"weights": IPCW("z + a", truncate=0.99)}, id="truncated IPCW"),
+    ],
+)
+def test_what_cannot_be_interpolated_stays_on_the_blocks_engine(options):
     data = problem(0, 0.4)
-    many = data.assign(cause=data["event"] * (1 + data.index % 5))
-    for own, options in [
-        (many, {"status": "cause", "time_model": "log"}),
-        (data, {"weights": np.ones((len(data), 60))}),
-        (data, {"weights": IPCW("z + a", truncate=0.99)}),
-    ]:
-        assert fit(own, engine="interpolate", **options).mle_retvals["engines"] == ["blocks"]
+    data["cause"] = data["event"] * (1 + data.index % 5)
+    assert fit(data, engine="interpolate", **options).mle_retvals["engines"] == ["blocks"]
 
 
 def test_censoring_that_no_expansion_serves_is_still_stacked(monkeypatch):
@@ -123,20 +160,31 @@ def test_untied_times_with_censoring_weights_need_no_matrix_of_pairs():
 
 
 @pytest.mark.parametrize(
-    "options",
+    ("formula", "options"),
     [
-        {},
-        {"status": "cause", "strata": "s", "groups": "site"},
-        {"time_model": "np.log(time) + time:z", "by": "a", "freq_weights": "f"},
-        {"status": "cause", "time_model": "time + time:z", "strata": "s", "weights": IPCW("a + z")},
-        {"time_model": "spline", "ids": "id", "entry": "entry", "link": "cloglog"},
+        ("t ~ x + lone", {}),
+        ("t ~ x", {"status": "cause", "strata": "s", "groups": "site"}),
+        ("t ~ x", {"time_model": "np.log(time) + time:z", "by": "a", "freq_weights": "f"}),
+        (
+            "t ~ x",
+            {
+                "status": "cause",
+                "time_model": "time + time:z",
+                "strata": "s",
+                "weights": IPCW("a + z"),
+            },
+        ),
+        (
+            "t ~ x + lone",
+            {"time_model": "spline", "ids": "id", "entry": "entry", "link": "cloglog"},
+        ),
     ],
+    ids=["plain", "causes in clusters", "frequencies", "causes with IPCW", "several rows"],
 )
-def test_bias_reduction_in_batches_equals_that_unit_by_unit(options, engine, monkeypatch):
+def test_bias_reduction_in_batches_equals_that_unit_by_unit(formula, options, engine, monkeypatch):
     data = split_rows(cohort()) if "ids" in options else cohort()
     # Only one person informs this coefficient.
     data["lone"] = 1 * (data["x"] == data["x"][(data["cause"] == 1) & (data["t"] > 3)].max())
-    formula = "t ~ x" + " + lone" * ("status" not in options and "by" not in options)
     monkeypatch.setattr("plogit_sm._inference.unit_information._BATCH_ENTRIES", 20_000)
     batched = fit(data, formula, cov_type="bias_reduced", engine=engine, **options).cov_params()
     monkeypatch.setattr("plogit_sm._inference.bias_reduction._LARGE_UNIT", 0)

@@ -1,16 +1,19 @@
 """Coefficients and their covariances against statsmodels on long data."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from oracle import Dense, jacobian
-from samples import close, cohort, fit, model
+from samples import close, cohort, fit, model, words
 from statsmodels.duration.survfunc import SurvfuncRight
 
 from plogit_sm import rqs
 
 DATA = cohort()
+SITES = DATA["site"].to_numpy()
 TIME_MODELS = [
     "disjoint",
     "constant",
@@ -36,19 +39,21 @@ def glm(dense, weight=None, **options):
     return long.fit(long.fit().params, method="newton", tol=1e-12, **options)
 
 
-def gee(dense, groups, cov_type="robust", weights=None):
+def gee(dense, groups, cov_type="robust", weights=None, start=None):
     y, X, cells = dense.long_table()
     offset = dense.data[dense.offset].to_numpy()[cells[0]] if dense.offset else None
-    own = None if weights is None else np.broadcast_to(weights, dense.at_risk.shape)[cells]
+    cell_weights = None if weights is None else np.broadcast_to(weights, dense.at_risk.shape)[cells]
     long = sm.GEE(
         y,
         X,
         np.asarray(groups)[cells[0]],
         family=sm.families.Binomial(),
         offset=offset,
-        weights=own,
+        weights=cell_weights,
     )
-    return long.fit(start_params=glm(dense, weights).params.to_numpy(), cov_type=cov_type)
+    if start is None:
+        start = glm(dense, weights).params
+    return long.fit(start_params=start.to_numpy(), cov_type=cov_type)
 
 
 def same_inference(res, other, tolerance=1e-8):
@@ -59,16 +64,27 @@ def same_inference(res, other, tolerance=1e-8):
     close(res.cov_params().loc[names, names], other.cov_params(), tolerance)
 
 
+@cache
+def long_fits(time_model, **layout):
+    """Return statsmodels' GLM and GEE, which serve for both engines."""
+    dense = Dense(DATA, "x + s", time_model=time_model, **layout)
+    independent = glm(dense)
+    return independent, gee(dense, DATA.index, start=independent.params)
+
+
 @pytest.mark.parametrize("layout", LAYOUTS, ids=str)
 @pytest.mark.parametrize("time_model", TIME_MODELS)
 def test_equals_glm_and_gee(time_model, layout, engine):
-    dense = Dense(DATA, "x + s", time_model=time_model, **layout)
+    long_glm, long_gee = long_fits(time_model, **layout)
     pooled = model(DATA, "t ~ x + s", time_model=time_model, engine=engine, **layout)
     naive = pooled.fit(cov_type="nonrobust")
-    long = glm(dense)
-    same_inference(naive, long)
-    close([naive.llf, naive.aic, naive.df_resid], [long.llf, long.aic, long.df_resid], 1e-11)
-    same_inference(pooled.fit(), gee(dense, DATA.index))
+    same_inference(naive, long_glm)
+    close(
+        [naive.llf, naive.aic, naive.df_resid],
+        [long_glm.llf, long_glm.aic, long_glm.df_resid],
+        1e-11,
+    )
+    same_inference(pooled.fit(), long_gee)
 
 
 def test_named_spline_and_array_equal_their_formula(engine):
@@ -95,29 +111,47 @@ def test_cloglog_equals_glm(time_model, engine):
 
 
 @pytest.mark.parametrize("time_model", ["disjoint", "log"])
-def test_clusters_and_small_sample_corrections(time_model, engine):
-    dense = Dense(DATA, "x", time_model=time_model, by="a")
-    options = {"time_model": time_model, "by": "a", "engine": engine}
-    pooled = model(DATA, "t ~ x", groups="site", **options)
-    sites = DATA["site"].to_numpy()
-    plain = pooled.fit()
-    same_inference(plain, gee(dense, sites))
-    same_inference(fit(DATA, "t ~ x", cov_kwds={"groups": sites}, **options), plain)
-    same_inference(pooled.fit(cov_type="bias_reduced"), gee(dense, sites, "bias_reduced"))
-    by_person = fit(DATA, "t ~ x", cov_type="bias_reduced", **options)
-    same_inference(by_person, gee(dense, DATA.index, "bias_reduced"))
+class TestClusters:
+    @pytest.fixture
+    def dense(self, time_model):
+        return Dense(DATA, "x", time_model=time_model, by="a")
 
-    keywords = {"groups": sites[dense.long_table()[2][0]]}
-    long = glm(dense, cov_type="cluster", cov_kwds=keywords, use_t=True)
-    corrected = pooled.fit(cov_kwds={"use_correction": True}, use_t=True)
-    same_inference(corrected, long)
-    close(corrected.conf_int().loc[dense.names], long.conf_int(), 1e-8)
-    close(corrected.pvalues[dense.names], long.pvalues, 1e-8)
+    @pytest.fixture
+    def by_person(self, time_model, engine):
+        return model(DATA, "t ~ x", time_model=time_model, by="a", engine=engine)
 
-    factor = len(set(sites)) / (len(set(sites)) - len(dense.names))
-    inflated = pooled.fit(cov_type="HC1")
-    close(inflated.cov_params(), factor * plain.cov_params())
-    close(inflated.risk_difference("a").cov(), factor * plain.risk_difference("a").cov())
+    @pytest.fixture
+    def by_site(self, time_model, engine):
+        return model(DATA, "t ~ x", time_model=time_model, by="a", engine=engine, groups="site")
+
+    def test_the_sandwich_equals_gee(self, by_site, dense):
+        same_inference(by_site.fit(), gee(dense, SITES))
+
+    def test_groups_may_be_given_to_fit(self, by_site, by_person):
+        same_inference(by_person.fit(cov_kwds={"groups": SITES}), by_site.fit())
+
+    def test_bias_reduction_by_site_equals_gee(self, by_site, dense):
+        same_inference(by_site.fit(cov_type="bias_reduced"), gee(dense, SITES, "bias_reduced"))
+
+    def test_bias_reduction_by_person_equals_gee(self, by_person, dense):
+        long = gee(dense, DATA.index, "bias_reduced")
+        same_inference(by_person.fit(cov_type="bias_reduced"), long)
+
+    def test_the_correction_and_students_t_equal_glm(self, by_site, dense):
+        _, _, (rows, _) = dense.long_table()
+        long = glm(dense, cov_type="cluster", cov_kwds={"groups": SITES[rows]}, use_t=True)
+        corrected = by_site.fit(cov_kwds={"use_correction": True}, use_t=True)
+        same_inference(corrected, long)
+        close(corrected.conf_int().loc[dense.names], long.conf_int(), 1e-8)
+        close(corrected.pvalues[dense.names], long.pvalues, 1e-8)
+
+    def test_hc1_inflates_the_coefficients_and_the_curves_alike(self, by_site, dense):
+        n_sites = len(set(SITES))
+        factor = n_sites / (n_sites - len(dense.names))
+        plain = by_site.fit()
+        inflated = by_site.fit(cov_type="HC1")
+        close(inflated.cov_params(), factor * plain.cov_params())
+        close(inflated.risk_difference("a").cov(), factor * plain.risk_difference("a").cov())
 
 
 @pytest.mark.parametrize("time_model", ["disjoint", "log"])
@@ -191,7 +225,8 @@ def test_delayed_entry_equals_kaplan_meier(engine):
 def test_other_optimisers_reach_the_same_maximum(method):
     pooled = model(DATA, time_model="log")
     other = pooled.fit(method=method)
-    assert other.converged and method in other.summary().as_text()
+    assert other.converged
+    assert method in other.summary().as_text()
     close(other.params, pooled.fit().params)
 
 
@@ -212,4 +247,4 @@ def test_log_spline_is_a_restricted_cubic_in_log_time():
     written = fit(data, time_model=f"rcs(np.log(time), {np.log(knots).tolist()})")
     close(res.params, written.params)
     assert res.params.index[-1] == "rcs(np.log(time))[2]"
-    assert f"Knots for time: {knots[0]:g}, " in str(res.summary())
+    assert f"Knots for time: {knots[0]:g}, " in words(res.summary())

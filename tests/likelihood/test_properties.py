@@ -43,7 +43,8 @@ def test_the_engines_agree(seed, span, base):
     fast, direct = (
         fit(data, formula, by="a", engine=e, **options) for e in ("interpolate", "blocks")
     )
-    assert fast.converged and fast.mle_retvals["engines"] == ["interpolate"]
+    assert fast.converged
+    assert fast.mle_retvals["engines"] == ["interpolate"]
     same_fit(fast, direct)
     close(fast.llf, direct.llf, 1e-12)
     for name in ("risk_ratio", "rmst_difference"):
@@ -107,12 +108,15 @@ def test_risks_are_monotone_and_bands_hold_their_intervals(seed, engine):
     data, options = random_problem(seed, 12, -3)
     res = fit(data, engine=engine, **options)
     for risks in (res.predict().to_numpy(), res.risk({"a": 1}).estimate[None]):
-        assert (np.diff(risks) >= 0).all() and risks.min() >= 0 and risks.max() <= 1
+        assert (np.diff(risks) >= 0).all()
+        assert risks.min() >= 0
+        assert risks.max() <= 1
     for curve in (res.risk(), res.survival(), res.risk_ratio("a"), res.rmst_difference("a")):
         bounds = [curve.conf_band(method="bonferroni"), curve.conf_band(), curve.conf_int()]
         nested = [*(b[:, 0] for b in bounds), curve.estimate, *(b[:, 1] for b in bounds[::-1])]
         assert (np.diff(nested, axis=0) >= -1e-15).all()
-    assert res.risk().conf_band().min() >= 0 and res.risk().conf_band().max() <= 1
+    assert res.risk().conf_band().min() >= 0
+    assert res.risk().conf_band().max() <= 1
 
 
 @allow(LATE)
