@@ -3,13 +3,14 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from oracle import Dense
-from samples import close, cohort, fit, same_fit
+from samples import close, cohort, fit, same_fit, words
 from statsmodels.duration.survfunc import CumIncidenceRight
 
 from plogit_sm import PooledMNLogit, datasets
 from plogit_sm.exceptions import DataWarning
 
 DATA = cohort()
+LABELS = DATA["cause"].map({0: "alive", 1: "cancer", 2: "heart"})
 
 
 def test_incidences_equal_aalen_johansen():
@@ -32,16 +33,17 @@ def test_coefficients_equal_mnlogit(time_model):
     )
     long = sm.MNLogit(outcome, X).fit(disp=False, tol=1e-12)
     for cause in (1, 2):
-        own = res.params.index.str.contains(f"cause={cause}")
-        close(res.params[own], long.params[cause - 1])
-        close(res.bse[own], long.bse[cause - 1])
+        of_cause = res.params.index.str.contains(f"cause={cause}")
+        close(res.params[of_cause], long.params[cause - 1])
+        close(res.bse[of_cause], long.bse[cause - 1])
     close(res.llf, long.llf)
 
 
 def test_each_cause_has_terms_only_at_its_own_event_times():
     data = DATA.assign(cause=DATA["cause"].mask((DATA["t"] == 3) & (DATA["cause"] == 2), 1))
     res = fit(data, status="cause")
-    assert "time[cause=1, 3]" in res.params and "time[cause=2, 3]" not in res.params
+    assert "time[cause=1, 3]" in res.params
+    assert "time[cause=2, 3]" not in res.params
     incidence = res.risk(times=[2, 3], cause=2).estimate
     assert incidence[0] == incidence[1]
 
@@ -69,17 +71,27 @@ def test_one_cause_equals_pooled_logit():
 
 
 def test_labels_equal_codes():
-    labels = DATA["cause"].map({0: "alive", 1: "cancer", 2: "heart"})
-    res = PooledMNLogit(DATA["t"], DATA[["a", "x"]], labels, censored="alive").fit()
+    res = PooledMNLogit(DATA["t"], DATA[["a", "x"]], LABELS, censored="alive").fit()
     coded = fit(DATA, status="cause")
     close(res.risk(cause="heart").cov(), coded.risk(cause=2).cov())
-    assert "cause = cancer" in str(res.summary()) and "cause = heart" in str(res.summary())
+    assert "cause = cancer" in words(res.summary())
+    assert "cause = heart" in words(res.summary())
+
+
+def test_a_question_must_name_a_cause_properly():
+    res = PooledMNLogit(DATA["t"], DATA[["a", "x"]], LABELS, censored="alive").fit()
     with pytest.raises(ValueError, match="not one of 'cancer', 'heart'"):
         res.risk(cause=1)
     with pytest.raises(ValueError, match="takes no cause"):
         res.survival(cause="heart")
+
+
+def test_labels_need_to_be_told_which_is_censoring():
     with pytest.raises(ValueError, match="censored="):
-        PooledMNLogit(DATA["t"], None, labels)
+        PooledMNLogit(DATA["t"], None, LABELS)
+
+
+def test_competing_risks_take_no_link():
     with pytest.raises(TypeError, match="unknown keyword 'link'"):
         PooledMNLogit(DATA["t"], None, DATA["cause"], link="cloglog")
 
@@ -89,7 +101,8 @@ def test_a_cause_that_one_arm_lacks(time_model):
     data = DATA.assign(cause=DATA["cause"].mask(DATA["a"] == 1, DATA["event"]))
     with pytest.warns(DataWarning, match="no events in a=1 of cause 2"):
         res = fit(data, "t ~ x", "cause", by="a", time_model=time_model)
-    assert res.converged and not res.risk({"a": 1}, cause=2).estimate.any()
+    assert res.converged
+    assert not res.risk({"a": 1}, cause=2).estimate.any()
     single = fit(data, "t ~ x", by="a", time_model=time_model)
     close(res.risk({"a": 1}, cause=1).cov(), single.risk({"a": 1}).cov())
     assert isinstance(res.martingale_residuals, pd.DataFrame)

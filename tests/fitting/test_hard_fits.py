@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from samples import close, cohort, fit, model, same_curve, same_fit
+from samples import assert_omits, close, cohort, fit, model, same_curve, same_fit, words
 from statsmodels.tools.sm_exceptions import (
     ConvergenceWarning,
     PerfectSeparationWarning,
@@ -83,7 +83,8 @@ def test_separation_names_the_term_and_keeps_the_risks(time_model, engine):
     with pytest.warns(PerfectSeparationWarning, match="for 'safe'\\."):
         res = fit(data, "t ~ a + x + safe", time_model=time_model, engine=engine)
     rest = fit(data[data["safe"] == 0], time_model=time_model)
-    assert not res.converged and "Separation" in str(res.summary())
+    assert not res.converged
+    assert "Separation" in str(res.summary())
     assert res.bse.isna().tolist() == (res.params.index == "safe").tolist()
     close(res.bse.drop("safe"), rest.bse, 1e-7)
     same_curve(res.risk_difference("a", subset="safe == 0"), rest.risk_difference("a"), 1e-7)
@@ -96,7 +97,8 @@ def test_complete_separation_is_never_converged():
     )
     with pytest.warns(PerfectSeparationWarning, match="'x'"):
         res = fit(data, "t ~ x")
-    assert not res.converged and np.isfinite(res.params).all()
+    assert not res.converged
+    assert np.isfinite(res.params).all()
 
 
 def test_separation_refuses_a_risk_that_it_leaves_open():
@@ -112,7 +114,9 @@ def test_separation_refuses_a_risk_that_it_leaves_open():
 def test_running_out_of_iterations(method):
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         res = model(DATA).fit(method=method, maxiter=1)
-    assert not res.converged and "did not converge" in str(res.summary()) + str(res.risk())
+    assert not res.converged
+    assert "did not converge" in words(res.summary())
+    assert "did not converge" in words(res.risk())
 
 
 def test_the_last_people_all_have_the_event(engine):
@@ -131,7 +135,8 @@ def test_an_arm_without_events(time_model):
     data = DATA.assign(event=DATA["event"] * (1 - DATA["a"]))
     with pytest.warns(DataWarning, match="no events in a=1"):
         res = fit(data, "t ~ x", by="a", time_model=time_model)
-    assert res.converged and not res.risk({"a": 1}).estimate.any()
+    assert res.converged
+    assert not res.risk({"a": 1}).estimate.any()
     close(res.risk_difference("a").bse, res.risk({"a": 0}).bse)
     assert np.isnan(res.risk_ratio({"a": 0}, {"a": 1}).conf_band()).all()
 
@@ -158,8 +163,9 @@ def test_fewer_clusters_than_parameters():
     pooled = model(DATA, "t ~ a + x + z + w", groups="g")
     res = pooled.fit()
     assert np.isfinite(res.risk().conf_band()).all()
-    assert "few clusters (3)" in str(res.summary()) and "singular" in str(res.summary())
-    assert "few clusters" not in str(pooled.fit(cov_type="bias_reduced").summary())
+    assert "few clusters (3) and no small-sample correction" in words(res.summary())
+    assert "singular" in str(res.summary())
+    assert_omits(pooled.fit(cov_type="bias_reduced").summary(), "no small-sample correction")
     with pytest.warns(ValueWarning, match="rank 2"):
         res.wald_test("a, x, z, w")
     with pytest.raises(ValueError, match="bias_reduced"):
@@ -175,17 +181,39 @@ def untied(n):
     )
 
 
-def test_untied_times_approach_cox_with_nothing_square():
-    data = untied(30_000)
+@pytest.fixture(scope="module")
+def untied_data():
+    return untied(30_000)
+
+
+@pytest.fixture(scope="module")
+def untied_fit(untied_data):
+    return fit(untied_data)
+
+
+def test_untied_times_need_no_square_matrix(untied_data):
     tracemalloc.start()
-    res = fit(data)
-    assert "disjoint indicators" in str(res.summary())
-    assert np.isfinite(res.bse).all() and np.isfinite(res.risk(times=[1, 2]).bse).all()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    try:
+        res = fit(untied_data)
+        assert "disjoint indicators" in words(res.summary())
+        assert np.isfinite(res.bse).all()
+        assert np.isfinite(res.risk(times=[1, 2]).bse).all()
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
     assert peak < 0.05 * 8 * len(res.params) ** 2
-    cox = sm.PHReg(data["t"], data[["a", "x"]] * 1.0, data["event"]).fit()
-    close(res.params[:2], cox.params, 1e-3)
+
+
+def test_untied_times_approach_cox(untied_data, untied_fit):
+    cox = sm.PHReg(untied_data["t"], untied_data[["a", "x"]] * 1.0, untied_data["event"])
+    params = untied_fit.params[:2].to_numpy()
+    # The partial likelihood is concave, so a short Newton step leads to its maximum.
+    maximum = params - np.linalg.solve(cox.hessian(params), cox.score(params))
+    close(params, maximum, 1e-3)
+
+
+def test_a_huge_covariance_is_given_only_for_chosen_columns(untied_fit):
+    res = untied_fit
     for dense in (res.cov_params, lambda: res.model.hessian(res.params)):
         with pytest.raises(ValueError, match="limit is 10,000.*column="):
             dense()
@@ -217,7 +245,8 @@ def test_a_risk_between_two_infinite_coefficients_is_undetermined():
     data.loc[data.query("t == 1 and event == 1").index[:3], "v"] = 1
     with pytest.warns(PerfectSeparationWarning):
         res = fit(data, "t ~ x + u + v", weights=np.full((len(data), 8), 1e-12))
-    assert res.risk({"u": 0, "v": 1}, times=6).estimate == 1 and np.isfinite(res.risk().bse).all()
+    assert res.risk({"u": 0, "v": 1}, times=6).estimate == 1
+    assert np.isfinite(res.risk().bse).all()
     with pytest.warns(ExtrapolationWarning, match="undetermined"):
         assert np.isnan(res.risk({"u": 1, "v": 1}).summary_frame()).all(axis=None)
     res.remove_data()

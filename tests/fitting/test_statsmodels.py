@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from oracle import Dense
-from samples import close, cohort, fit, model
+from samples import assert_omits, close, cohort, fit, model, words
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.imputation.mice import MICE, MICEData
 from statsmodels.iolib.summary2 import summary_col
@@ -25,7 +25,8 @@ LAYOUTS = [{}, {"by": "a"}, {"strata": "s"}, {"by": "a", "strata": "s"}, {"statu
 def test_is_a_likelihood_model(bladder_fit):
     assert isinstance(bladder_fit.model, LikelihoodModel)
     assert isinstance(bladder_fit, LikelihoodModelResults)
-    assert bladder_fit.model.endog_names == "months" and bladder_fit.model.exog.shape == (86, 2)
+    assert bladder_fit.model.endog_names == "months"
+    assert bladder_fit.model.exog.shape == (86, 2)
 
 
 @pytest.mark.parametrize("use_t", [False, True])
@@ -50,34 +51,50 @@ def test_wald_tests_equal_those_on_long_data(use_t):
     assert pairs[0].index.tolist() == pairs[1].index.tolist()
 
 
-@pytest.mark.parametrize("time_model", ["disjoint", "log"])
-@pytest.mark.parametrize("layout", LAYOUTS, ids=str)
-def test_tests_and_tables_in_every_layout(layout, time_model):
-    res = fit(DATA, "t ~ g + x", time_model=time_model, **layout)
-    copies = 2 if {"by", "status"} & set(layout) else 1
-    for name in res.params.index[[0, -1]]:
-        close(res.t_test(f"{name} = 0").pvalue, res.pvalues[name])
-    own = res.params.index.str.startswith("g[")
-    params = res.params[own]
-    cov = res.cov_params().loc[own, own]
-    close(res.wald_test_terms().table.loc["g", "statistic"], params @ np.linalg.solve(cov, params))
-    close(
-        res.f_test(np.eye(len(own))[own]).fvalue * 2 * copies, params @ np.linalg.solve(cov, params)
-    )
-    assert len(res.t_test_pairwise("g").result_frame) == 3 * copies
-    first = f"{res.params.iloc[0]:.4f}"
-    assert first in str(summary_col([res, fit(DATA)], stars=True))
-    for summary in (res.summary(), res.summary2()):
-        for rendered in (
-            summary.as_text(),
-            summary.as_html(),
-            summary.as_latex(),
-            summary.as_csv(),
-        ):
-            assert first in rendered
-        assert [res.params.index[0], first] in [
-            row[:2] for row in csv.reader(io.StringIO(summary.as_csv()))
-        ]
+@pytest.fixture(scope="module", params=LAYOUTS, ids=str)
+def layout(request):
+    return request.param
+
+
+@pytest.fixture(scope="module", params=["disjoint", "log"])
+def laid_out(request, layout):
+    return fit(DATA, "t ~ g + x", time_model=request.param, **layout)
+
+
+def copies_of_each_term(layout):
+    return 2 if "by" in layout or "status" in layout else 1
+
+
+def test_t_tests_read_the_names_in_every_layout(laid_out):
+    for name in laid_out.params.index[[0, -1]]:
+        close(laid_out.t_test(f"{name} = 0").pvalue, laid_out.pvalues[name])
+
+
+def test_joint_tests_of_a_factor_in_every_layout(laid_out, layout):
+    of_factor = laid_out.params.index.str.startswith("g[")
+    params = laid_out.params[of_factor]
+    cov = laid_out.cov_params().loc[of_factor, of_factor]
+    statistic = params @ np.linalg.solve(cov, params)
+    close(laid_out.wald_test_terms().table.loc["g", "statistic"], statistic)
+    restrictions = np.eye(len(of_factor))[of_factor]
+    close(laid_out.f_test(restrictions).fvalue * 2 * copies_of_each_term(layout), statistic)
+
+
+def test_pairwise_tests_in_every_layout(laid_out, layout):
+    assert len(laid_out.t_test_pairwise("g").result_frame) == 3 * copies_of_each_term(layout)
+
+
+def test_summary_col_in_every_layout(laid_out):
+    assert f"{laid_out.params.iloc[0]:.4f}" in str(summary_col([laid_out, fit(DATA)], stars=True))
+
+
+def test_summaries_render_in_every_layout(laid_out):
+    first = f"{laid_out.params.iloc[0]:.4f}"
+    for summary in (laid_out.summary(), laid_out.summary2()):
+        for render in (summary.as_text, summary.as_html, summary.as_latex, summary.as_csv):
+            assert first in render()
+        rows = csv.reader(io.StringIO(summary.as_csv()))
+        assert [laid_out.params.index[0], first] in [row[:2] for row in rows]
 
 
 def test_cov_params_options():
@@ -92,26 +109,41 @@ def test_cov_params_options():
     close(res.normalized_cov_params, fit(DATA, cov_type="nonrobust").cov_params())
 
 
-def test_summary_contents(bladder, bladder_fit):
-    words = " ".join(str(bladder_fit.summary()).split())
+def test_the_summary_describes_the_sample_and_the_fit(bladder_fit):
+    printed = words(bladder_fit.summary())
     for fact in ("People: 86", "Events: 47", "intervals: 1,556", "27 disjoint", "Converged: True"):
-        assert fact in words
-    assert "time[" not in words and "time[thiotepa=1, 38]" in str(
-        bladder_fit.summary(show_time=True)
-    )
+        assert fact in printed
+
+
+def test_time_coefficients_are_shown_only_on_request(bladder_fit):
+    assert_omits(bladder_fit.summary(), "time[")
+    assert "time[thiotepa=1, 38]" in words(bladder_fit.summary(show_time=True))
+
+
+def test_exponentiated_coefficients_are_odds_ratios(bladder_fit):
     ratios = bladder_fit.summary2(exponentiate=True, alpha=0.1).tables[1]
     close(ratios["odds ratio"], np.exp(bladder_fit.params[:4]))
     close(ratios[["[0.05", "0.95]"]], np.exp(bladder_fit.conf_int(0.1)[:4]))
-    hazards = fit(bladder, "months ~ size", link="cloglog").summary(exponentiate=True)
-    assert "hazard ratio" in str(hazards)
-    assert "No. People" in str(fit(bladder, "months ~ 1").summary())
+
+
+def test_under_cloglog_they_are_hazard_ratios(bladder):
+    summary = fit(bladder, "months ~ size", link="cloglog").summary(exponentiate=True)
+    assert "hazard ratio" in words(summary)
+
+
+def test_a_model_without_covariates_has_a_summary(bladder):
+    assert "No. People" in words(fit(bladder, "months ~ 1").summary())
+
+
+def test_tiny_coefficients_keep_their_figures():
     assert "e-09" in str(fit(DATA.assign(x=DATA["x"] * 1e8)).summary())
 
 
 def test_labels_stay_text():
     res = fit(DATA.assign(a=DATA["a"].map({0: "<b>_&", 1: "$5%\\x"})), "t ~ x", by="a")
     for summary in (res.summary(), res.summary2(), res.risk_difference("a").summary()):
-        assert "&lt;b&gt;_&amp;" in summary.as_html() and "<b>" not in summary._repr_html_()
+        assert "&lt;b&gt;_&amp;" in summary.as_html()
+        assert "<b>" not in summary._repr_html_()
         assert r"$<$b$>$\_\&" in summary.as_latex()
         assert r"\$5\%\textbackslash{}x" in summary.as_latex()
     assert "&lt;b&gt;" in res.risk_difference("a")._repr_html_()
@@ -141,7 +173,8 @@ print(res.risk({"W": 0.5}), res.t_test("time[A=1, 2]"), res.wald_test_terms())
         )
         for name in ("patsy", "formulaic")
     ]
-    assert outputs[0] == outputs[1] and b"W = 0.5" in outputs[0]
+    assert outputs[0] == outputs[1]
+    assert b"W = 0.5" in outputs[0]
 
 
 def test_labels_cannot_become_formulas_markup_or_rows():
@@ -153,17 +186,25 @@ def test_labels_cannot_become_formulas_markup_or_rows():
         rows = [row for row in csv.reader(io.StringIO(text)) if row[0].startswith("'+x")]
         assert [row[0] for row in rows] == [f"'+x[g={v}]" for v in ("-two lines", "=1+1", "@a,<b>")]
         close([float(row[1]) for row in rows], res.params[:3].round(4))
-    assert summary.as_csv().startswith("'=title") and ",-" in summary.as_csv()
+    assert summary.as_csv().startswith("'=title")
+    assert ",-" in summary.as_csv()
     assert "<b>" not in summary.tables[1].as_html() + summary.tables[1]._repr_html_()
-    assert "two lines" in summary.as_text() and "two lines" in str(summary.tables[1])
+    assert "two lines" in summary.as_text()
+    assert "two lines" in words(summary.tables[1])
 
 
 def test_edits_to_a_summary_show(bladder_fit):
     summary = bladder_fit.summary()
     summary.tables[1][1][0].data = "Tumours, placebo"
+    assert "No. People" in words(summary.as_html())
     del summary.tables[0]
-    assert "Tumours, placebo" in summary.as_text() and "No. People" not in summary.as_html()
+    assert "Tumours, placebo" in summary.as_text()
+    assert_omits(summary.as_html(), "No. People")
+
+
+def test_edits_to_a_summary2_show(bladder_fit):
     summary = bladder_fit.summary2()
+    assert "size[" in summary.as_text()
     summary.add_title("Table 3")
     summary.add_dict({"Trial:": "VACURG", "Year:": "1977"})
     summary.tables[1] = summary.tables[1].iloc[:1, :2].assign(note="checked")
@@ -184,28 +225,48 @@ def test_mice():
     assert "time[8]" in str(pooled.summary())
 
 
-def test_statsmodels_own_keywords():
+def test_retall_keeps_every_iterate():
     pooled = model(DATA)
     res = pooled.fit(skip_hessian=True, retall=True)
     close(res.mle_retvals["allvecs"][-1], res.params)
+
+
+def test_predict_takes_exog():
+    pooled = model(DATA)
+    res = pooled.fit()
     close(res.predict(exog=DATA[:3]), pooled.predict(res.params, exog=DATA[:3]))
     assert res.predict(exog=DATA[:3]).shape == (3, 8)
-    assert "did not converge" in str(pooled.fit(maxiter=1, warn_convergence=False).summary())
+
+
+def test_the_convergence_warning_can_be_turned_off():
+    pooled = model(DATA)
+    assert "did not converge" in words(pooled.fit(maxiter=1, warn_convergence=False).summary())
+
+
+def test_options_reach_scipys_minimize():
+    pooled = model(DATA)
     with pytest.warns(ConvergenceWarning):
         stopped = pooled.fit(method="minimize", min_method="CG", options={"maxiter": 1})
     assert stopped.mle_retvals["iterations"] == 1
+
+
+def test_inherited_methods_that_cannot_work_say_so():
+    res = fit(DATA)
     summaries = res.summary().add_table_params, res.summary2().add_base
     for method in (res.initialize, *summaries):
         with pytest.raises(NotImplementedError, match="cannot"):
             method(res)
 
 
-def test_limits_are_refused_at_once():
+def test_too_large_a_bias_reduction_is_refused_before_fitting():
     many = cohort(100_001)
     with pytest.raises(ValueError, match="100,000,000 pairs"):
         model(many.assign(t=many["t"] - many["w"] / 3), "t ~ a").fit(
             cov_type="bias_reduced", callback=pytest.fail
         )
-    many = many[:8000].assign(g=np.arange(8000) // 2, h=np.arange(8000) % 4000)
+
+
+def test_too_wide_a_formula_is_refused_before_it_is_built():
+    many = cohort(8000).assign(g=np.arange(8000) // 2, h=np.arange(8000) % 4000)
     with pytest.raises(ValueError, match=r"'C\(g\):C\(h\)' needs at least 15,992,001 columns"):
         model(many, "t ~ C(g):C(h)")
