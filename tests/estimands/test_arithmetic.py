@@ -2,16 +2,18 @@
 
 import copy
 import pickle
+from functools import cache
 
 import numpy as np
 import pytest
 from oracle import Dense, stacked_means, transformed
-from samples import UNSEEN, allow, close, cohort, fit, same_curve, split_rows
+from samples import close, cohort, fit, same_curve, split_rows, words
 
 from plogit_sm import IPCW, IPTW
 from plogit_sm.exceptions import DataWarning
 
 DATA = cohort(400)
+OTHER = cohort(300, seed=5)
 TIMES = [3, 5, 8]
 AT = np.array(TIMES) - 1
 
@@ -41,11 +43,13 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize(
-    ("status", "options"), [("event", {}), ("cause", {"weights": "w", "groups": "site"})]
-)
-def test_joint_errors_equal_a_brute_force_stack(form, status, options):
+DESIGNS = {"event": {}, "cause": {"weights": "w", "groups": "site"}}
+
+
+@cache
+def four_risks(status):
+    """Return both arms' risks in two subgroups, and their brute-force means and covariance."""
+    options = DESIGNS[status]
     res = fit(DATA, "t ~ x + s", status, by="a", cov_kwds={"use_correction": False}, **options)
     cause = 1 if status == "cause" else None
     parts = [(arm, DATA["s"] == s, cause) for s in (1, 0) for arm in (1, 0)]
@@ -56,27 +60,58 @@ def test_joint_errors_equal_a_brute_force_stack(form, status, options):
         DATA["w"].to_numpy() if options else 1.0,
         DATA["site"] if options else None,
     )
-    curve = FORMS[form](*(res.risk({"a": a}, subset=s, times=TIMES, cause=c) for a, s, c in parts))
-    estimate, expected = transformed(lambda m: FORMS[form](*m.reshape(4, 3)), means, cov)
-    close(curve.estimate, estimate)
-    close(curve.cov(), expected, 1e-8)
-    band = curve.conf_band()
-    interval = curve.conf_int()
-    assert (band[:, 0] <= interval[:, 0]).all() and (interval[:, 1] <= band[:, 1]).all()
-    assert (interval[:, 0] < estimate).all() and (estimate < interval[:, 1]).all()
-    assert str(curve) and curve.plot().axes
-    same_curve(pickle.loads(pickle.dumps(curve)), curve, 0)
+    risks = [res.risk({"a": a}, subset=s, times=TIMES, cause=c) for a, s, c in parts]
+    return risks, means, cov
 
 
-@pytest.mark.parametrize(
-    "res",
-    [
-        fit(DATA, "t ~ x", by="a"),
-        fit(DATA, "t ~ 1", by="a", weights=(IPTW("a ~ x"), IPCW("z", by="a")), use_t=True),
-        fit(split_rows(DATA), "t ~ a + x", ids="id", entry="entry", time_model="log", strata="s"),
-    ],
-)
-def test_two_risks_make_the_built_in_contrasts(res):
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("status", DESIGNS)
+class TestCombinations:
+    @pytest.fixture
+    def curve(self, form, status):
+        risks, _, _ = four_risks(status)
+        return FORMS[form](*risks)
+
+    def test_joint_errors_equal_a_brute_force_stack(self, curve, form, status):
+        _, means, cov = four_risks(status)
+        estimate, expected = transformed(lambda m: FORMS[form](*m.reshape(4, 3)), means, cov)
+        close(curve.estimate, estimate)
+        close(curve.cov(), expected, 1e-8)
+
+    def test_the_band_holds_the_interval_which_holds_the_estimate(self, curve):
+        band = curve.conf_band()
+        interval = curve.conf_int()
+        assert (band[:, 0] <= interval[:, 0]).all()
+        assert (interval[:, 1] <= band[:, 1]).all()
+        assert (interval[:, 0] < curve.estimate).all()
+        assert (curve.estimate < interval[:, 1]).all()
+
+    def test_it_prints_and_plots(self, curve):
+        assert str(curve)
+        assert curve.plot().axes
+
+    def test_it_pickles(self, curve):
+        same_curve(pickle.loads(pickle.dumps(curve)), curve, 0)
+
+
+FITS = {
+    "by arm": lambda: fit(DATA, "t ~ x", by="a"),
+    "weighted": lambda: fit(
+        DATA, "t ~ 1", by="a", weights=(IPTW("a ~ x"), IPCW("z", by="a")), use_t=True
+    ),
+    "several rows": lambda: fit(
+        split_rows(DATA), "t ~ a + x", ids="id", entry="entry", time_model="log", strata="s"
+    ),
+}
+
+
+@pytest.fixture(scope="module", params=FITS)
+def each_fit(request):
+    return FITS[request.param]()
+
+
+def test_two_risks_make_the_built_in_contrasts(each_fit):
+    res = each_fit
     one, none = (res.risk({"a": a}) for a in (1, 0))
     pairs = [
         (one - none, res.risk_difference("a")),
@@ -84,13 +119,22 @@ def test_two_risks_make_the_built_in_contrasts(res):
         (res.rmst({"a": 1}) - res.rmst({"a": 0}), res.rmst_difference("a")),
         (one - res.risk(), res.risk_difference({"a": 1}, None)),
     ]
-    for made, built_in in pairs:
-        same_curve(made, built_in, 1e-12)
-        close(made.conf_band(), built_in.conf_band())
-        assert made.test() == pytest.approx(built_in.test()) and str(made) == str(built_in)
-    gain = res.survival({"a": 1}) - res.survival({"a": 0})
-    close(gain.conf_band(), -pairs[0][1].conf_band()[:, ::-1])
-    assert not (one - one).cov().any() and not (one - res.risk({"a": 1})).cov().any()
+    for combined, built_in in pairs:
+        same_curve(combined, built_in, 1e-12)
+        close(combined.conf_band(), built_in.conf_band())
+        assert combined.test() == pytest.approx(built_in.test())
+        assert str(combined) == str(built_in)
+
+
+def test_a_gain_in_survival_mirrors_the_risk_difference(each_fit):
+    gain = each_fit.survival({"a": 1}) - each_fit.survival({"a": 0})
+    close(gain.conf_band(), -each_fit.risk_difference("a").conf_band()[:, ::-1])
+
+
+def test_a_curve_minus_itself_has_no_variance(each_fit):
+    risk = each_fit.risk({"a": 1})
+    assert not (risk - risk).cov().any()
+    assert not (risk - each_fit.risk({"a": 1})).cov().any()
 
 
 def test_default_times_become_those_of_both(bladder_fit):
@@ -113,7 +157,13 @@ def test_limits_go_with_a_multiple():
     efficacy = pickle.loads(pickle.dumps(100 * (1 - ratio)))
     close(efficacy.conf_band(), 100 - 100 * ratio.conf_band()[:, ::-1])
     close(efficacy.bse, 100 * ratio.bse)
-    assert efficacy.test() == ratio.test() and "100 - 100 x risk ratio" in str(efficacy)
+    assert efficacy.test() == ratio.test()
+    assert "100 - 100 x risk ratio" in words(efficacy)
+
+
+def test_replicates_go_with_a_multiple():
+    res = fit(DATA)
+    ratio = res.risk_ratio("a")
     boot = res.bootstrap(ratio, 20)
     for scaled in (1 - boot, res.bootstrap(1 - ratio, 20)):
         close(scaled.replicates, 1 - boot.replicates)
@@ -149,26 +199,37 @@ def test_the_bootstrap_of_a_combination_agrees():
     close(boot.conf_int(scale="mover"), (first / second).conf_int(scale="mover"), 0.08)
 
 
-@allow(UNSEEN)
-def test_curves_for_another_sample():
-    res = fit(DATA, "t ~ x + s", by="a", groups="site")
-    other = cohort(300, seed=5)
-    share = other["s"].mean()
-    parts = [res.risk({"a": 1}, data=other, subset=f"s == {s}", times=TIMES) for s in (0, 1)]
-    whole = res.risk({"a": 1}, data=other, times=TIMES)
-    close(((1 - share) * parts[0] + share * parts[1]).estimate, whole.estimate)
-    same_curve(
-        whole - res.risk({"a": 0}, data=other.copy(), times=TIMES),
-        res.risk_difference("a", data=other, times=TIMES),
-    )
-    # Against the fit's own people, the coefficients' error mostly cancels.
-    gap = whole - res.risk({"a": 1}, times=TIMES)
-    close(res.bootstrap(gap, 300).bse, gap.bse, 0.15)
-    with pytest.raises(ValueError, match="different data="):
-        whole - res.risk({"a": 1}, data=other[:200], times=TIMES)
+class TestAnotherSample:
+    @pytest.fixture
+    def res(self):
+        return fit(DATA, "t ~ x + s", by="a", groups="site")
+
+    @pytest.fixture
+    def whole(self, res):
+        return res.risk({"a": 1}, data=OTHER, times=TIMES)
+
+    def test_its_subsets_average_to_the_whole(self, res, whole):
+        share = OTHER["s"].mean()
+        parts = [res.risk({"a": 1}, data=OTHER, subset=f"s == {s}", times=TIMES) for s in (0, 1)]
+        close(((1 - share) * parts[0] + share * parts[1]).estimate, whole.estimate)
+
+    def test_a_copy_is_the_same_sample(self, res, whole):
+        same_curve(
+            whole - res.risk({"a": 0}, data=OTHER.copy(), times=TIMES),
+            res.risk_difference("a", data=OTHER, times=TIMES),
+        )
+
+    def test_its_gap_from_the_fitted_people_agrees_with_the_bootstrap(self, res, whole):
+        # Against the fit's own people, the coefficients' error mostly cancels.
+        gap = whole - res.risk({"a": 1}, times=TIMES)
+        close(res.bootstrap(gap, 300).bse, gap.bse, 0.15)
+
+    def test_a_third_sample_is_refused(self, res, whole):
+        with pytest.raises(ValueError, match="different data="):
+            whole - res.risk({"a": 1}, data=OTHER[:200], times=TIMES)
 
 
-def test_what_cannot_be_combined_is_refused():
+def test_unlike_curves_are_not_combined():
     res = fit(DATA)
     risk = res.risk(times=TIMES)
     refused = {
@@ -180,12 +241,19 @@ def test_what_cannot_be_combined_is_refused():
     for message, other in refused.items():
         with pytest.raises(ValueError, match=message):
             risk - other
+
+
+def test_unsupported_operations_are_refused():
+    risk = fit(DATA).risk(times=TIMES)
     for wrong in (lambda: risk * risk, lambda: 1 / risk, lambda: risk + "1", lambda: risk * TIMES):
         with pytest.raises(TypeError):
             wrong()
     for wrong in (lambda: 0 * risk, lambda: risk + np.nan):
         with pytest.raises(ValueError, match="finite"):
             wrong()
+
+
+def test_a_denominator_that_may_be_zero_warns():
     weak = fit(DATA, "t ~ a + s")
     with pytest.warns(DataWarning, match="denominator may be zero"):
         weak.risk_difference("a") / weak.risk_difference("s")
@@ -202,6 +270,6 @@ def test_equal_expressions_have_the_same_limits_and_null():
         (100 * (b - a) / b, 100 - 100 * a / b),
         (-gap / b, 1 - a / b),
     ]:
-        close(*(own.summary_frame(band=True, pvalues=True) for own in (first, second)))
+        close(*(curve.summary_frame(band=True, pvalues=True) for curve in (first, second)))
         assert first.test() == pytest.approx((a / b).test())
-    assert "P: against 100." in str((100 * a / b).summary(pvalues=True))
+    assert "P: against 100." in words((100 * a / b).summary(pvalues=True))

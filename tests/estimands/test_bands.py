@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from samples import close, cohort, fit
+from samples import assert_omits, close, cohort, fit, words
 from scipy import integrate, stats
 
 from plogit_sm import IPTW
@@ -12,24 +12,45 @@ DATA = cohort()
 Z = stats.norm.ppf(0.975)
 
 
-def test_interval_scales():
-    res = fit(DATA)
+@pytest.fixture(scope="module")
+def res():
+    return fit(DATA)
+
+
+def test_a_risks_interval_on_the_linear_and_arcsine_scales(res):
     risk = res.risk()
-    ratio = res.risk_ratio("a")
     margin = Z * np.array([-1, 1])
     p = risk.estimate[:, None]
     se = risk.bse[:, None]
     close(risk.conf_int(scale="linear"), p + margin * se)
     close(risk.conf_int(), np.sin(np.arcsin(p**0.5) + margin * se / (2 * (p - p * p) ** 0.5)) ** 2)
+
+
+def test_the_band_for_survival_mirrors_that_for_risk(res):
+    risk = res.risk()
     close(res.survival().conf_band(), 1 - risk.conf_band()[:, ::-1], 1e-6)
+
+
+def test_a_ratios_interval_is_on_the_log_scale(res):
+    ratio = res.risk_ratio("a")
+    margin = Z * np.array([-1, 1])
     close(
         np.log(ratio.conf_int()),
         np.log(ratio.estimate)[:, None] + np.outer(ratio.bse / ratio.estimate, margin),
     )
+
+
+def test_the_summary_frame_holds_the_interval_and_the_band(res):
+    risk = res.risk()
     frame = risk.summary_frame(0.1, band=True)
     assert " ".join(frame.columns) == "estimate se ci_lower ci_upper band_lower band_upper"
-    close(frame, np.hstack([p, se, risk.conf_int(0.1), risk.conf_band(0.1)]))
-    close(risk.critical_value(method="bonferroni"), stats.norm.isf(0.025 / 8))
+    close(
+        frame, np.column_stack([risk.estimate, risk.bse, risk.conf_int(0.1), risk.conf_band(0.1)])
+    )
+
+
+def test_the_bonferroni_critical_value(res):
+    close(res.risk().critical_value(method="bonferroni"), stats.norm.isf(0.025 / 8))
 
 
 @pytest.mark.parametrize("size", [10, 500])
@@ -94,9 +115,9 @@ def test_mover_limits_from_each_plans_own():
     def expected(critical):
         sides = []
         for arm, risk in zip((1, 0), risks, strict=True):
-            own = data[data["a"] == arm]
+            people = data[data["a"] == arm]
             F = risk.estimate
-            cap = (own["f"] @ own["w"]) ** 2 / (own["f"] @ own["w"] ** 2)
+            cap = (people["f"] @ people["w"]) ** 2 / (people["f"] @ people["w"] ** 2)
             m = np.minimum(F * (1 - F) / np.maximum(risk.bse, 1e-99) ** 2 + 1e99 * (F == 0), cap)
             beta = stats.beta(m * F + 0.5, m * (1 - F) + 0.5)
             tail = stats.norm.cdf(-critical)
@@ -119,19 +140,23 @@ def test_mover_limits_from_each_plans_own():
     assert not res.risk_difference("a", times=[0, 0.5]).conf_band().any()
 
 
-@pytest.mark.parametrize("name", CONTRASTS)
-@pytest.mark.parametrize(
-    "options", [{"by": "a"}, {"formula": "t ~ a + x", "time_model": "log_spline"}], ids=str
+@pytest.fixture(
+    scope="module",
+    params=[{"formula": "t ~ x", "by": "a"}, {"formula": "t ~ a + x", "time_model": "log_spline"}],
+    ids=["by arm", "smooth"],
 )
-def test_with_many_events_mover_is_wald(name, options):
-    res = fit(cohort(60_000), **{"formula": "t ~ x", **options})
-    for subset in (None, "x < -1"):
-        curve = getattr(res, name)("a", times=8, subset=subset)
-        margins = curve.conf_int(scale="mover") - curve.estimate[:, None]
-        np.testing.assert_allclose(
-            margins[-1], curve.conf_int()[-1] - curve.estimate[-1], rtol=0.06
-        )
-        assert curve.test().pvalue < 1e-10
+def large_fit(request):
+    return fit(cohort(60_000), **request.param)
+
+
+@pytest.mark.parametrize("subset", [None, "x < -1"])
+@pytest.mark.parametrize("name", CONTRASTS)
+def test_with_many_events_mover_is_wald(large_fit, name, subset):
+    curve = getattr(large_fit, name)("a", times=8, subset=subset)
+    mover = curve.conf_int(scale="mover")[-1] - curve.estimate[-1]
+    wald = curve.conf_int()[-1] - curve.estimate[-1]
+    np.testing.assert_allclose(mover, wald, rtol=0.06)
+    assert curve.test().pvalue < 1e-10
 
 
 @pytest.mark.parametrize("name", CONTRASTS)
@@ -158,7 +183,8 @@ def test_bands_hold_with_a_tenth_treated():
         bands = [curve.conf_band(scale=scale) for scale in (None, "linear") for curve in curves]
         held.append([(band.prod(axis=1) <= 0).all() for band in bands])
     default, wald = np.mean(held, axis=0).reshape(2, 2)
-    assert default.min() > 0.9 and wald.max() < 0.8
+    assert default.min() > 0.9
+    assert wald.max() < 0.8
 
 
 def test_a_handful_of_events_gives_no_verdict():
@@ -166,10 +192,16 @@ def test_a_handful_of_events_gives_no_verdict():
     few = pd.concat([late[late["a"] == 0], late[late["a"] == 1][:5]])
     curve = fit(few, "t ~ 1", by="a").risk_difference("a", times=[1, 2])
     assert curve.conf_band(scale="linear").max() < 0 < curve.test().pvalue - 0.05
+
+
+def test_times_before_enough_events_are_unsupported_and_noted():
+    late = DATA.assign(t=DATA["t"] + 3 * DATA["a"])
     curve = fit(late, "t ~ x", by="a").risk_difference("a", times=[3, 8])
-    assert curve.supported_times.tolist() == [8] and curve.test().pvalue < 0.01
-    assert "too narrow" in str(curve) and "too narrow" not in str(fit(DATA).risk())
-    assert "too narrow" not in str(curve.summary(scale="mover"))
+    assert curve.supported_times.tolist() == [8]
+    assert curve.test().pvalue < 0.01
+    assert "too narrow" in words(curve)
+    assert_omits(fit(DATA).risk(), "too narrow")
+    assert_omits(curve.summary(scale="mover"), "too narrow")
 
 
 def test_a_verdict_from_the_last_few_people_is_flagged():

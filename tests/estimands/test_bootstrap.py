@@ -2,7 +2,7 @@ import sys
 
 import numpy as np
 import pytest
-from samples import BLIND, allow, close, cohort, fit, split_rows
+from samples import BLIND, allow, close, cohort, fit, split_rows, words
 
 from plogit_sm import IPCW, IPTW
 from plogit_sm.exceptions import BootstrapWarning
@@ -16,24 +16,40 @@ def replicates(res, **options):
     ).replicates
 
 
-@pytest.mark.parametrize("kind", ["fractional", "resample"])
-@pytest.mark.parametrize("design", [{}, {"groups": "site"}, {"freq_weights": "f"}], ids=str)
-@allow(BLIND)
-def test_errors_are_close_to_the_stacked_ones(kind, design):
+@pytest.fixture(scope="module", params=[{}, {"groups": "site"}, {"freq_weights": "f"}], ids=str)
+def weighted(request):
     # Numerators would cancel in this model, and only add two fits to each replicate.
-    weights = IPTW("a ~ x", stabilize=False), IPCW("z", time_model="log", stabilize=False)
-    res = fit(DATA, "t ~ 1", by="a", weights=weights, **design)
-    curve = res.risk_difference("a", times=[4, 8])
-    boot = res.bootstrap(curve, 200, kind=kind)
-    # Three Monte Carlo errors of a standard deviation from 200 draws.
-    np.testing.assert_allclose(boot.bse, curve.bse, rtol=0.15)
-    close(boot.estimate, curve.estimate)
-    close(boot.bse, boot.replicates.std(axis=0, ddof=1))
-    close(
-        boot.conf_int(0.1, method="percentile"),
-        np.quantile(boot.replicates, [0.05, 0.95], axis=0).T,
-    )
-    assert "percentile lower" in str(boot) and boot.n_failed == 0
+    weights = IPTW("a ~ x", stabilize=False), IPCW("z", time_model="constant", stabilize=False)
+    return fit(DATA, "t ~ 1", strata="a", weights=weights, **request.param)
+
+
+@pytest.fixture(scope="module")
+def curve(weighted):
+    return weighted.risk_difference("a", times=[4, 8])
+
+
+@pytest.fixture(scope="module", params=["fractional", "resample"])
+def boot(request, weighted, curve):
+    return weighted.bootstrap(curve, 200, kind=request.param)
+
+
+@allow(BLIND)
+class TestAWeightedAnalysis:
+    def test_errors_are_close_to_the_stacked_ones(self, boot, curve):
+        assert boot.n_failed == 0
+        # Three Monte Carlo errors of a standard deviation from 200 draws.
+        np.testing.assert_allclose(boot.bse, curve.bse, rtol=0.15)
+
+    def test_the_estimate_is_the_original_one(self, boot, curve):
+        close(boot.estimate, curve.estimate)
+
+    def test_errors_are_the_spread_of_the_replicates(self, boot):
+        close(boot.bse, boot.replicates.std(axis=0, ddof=1))
+
+    def test_percentile_intervals_are_quantiles_of_the_replicates(self, boot):
+        expected = np.quantile(boot.replicates, [0.05, 0.95], axis=0).T
+        close(boot.conf_int(0.1, method="percentile"), expected)
+        assert "percentile lower" in words(boot)
 
 
 @allow(BLIND)
@@ -64,13 +80,18 @@ def test_failed_replicates_are_counted():
     res = fit(data, "t ~ 1", by="a")
     with pytest.warns(BootstrapWarning, match="of 60 replicates failed.*nobody of a stratum"):
         boot = res.bootstrap(res.risk_difference("a"), 60, kind="resample")
-    assert 0 < boot.n_failed == 60 - len(boot.replicates) and "failed" in str(boot)
+    assert 0 < boot.n_failed == 60 - len(boot.replicates)
+    assert "failed" in str(boot)
 
 
 def test_a_seed_gives_the_same_result_for_any_n_jobs():
     pytest.importorskip("joblib")
     res = fit(DATA)
     assert (replicates(res, n_jobs=2, seed=5) == replicates(res, n_jobs=1, seed=5)).all()
+
+
+def test_another_seed_gives_other_replicates():
+    res = fit(DATA)
     assert (replicates(res, seed=6) != replicates(res, seed=5)).all()
 
 
@@ -78,7 +99,13 @@ def test_on_a_local_dask_cluster():
     distributed = pytest.importorskip("distributed")
     joblib = pytest.importorskip("joblib")
     res = fit(DATA, weights=IPTW("a ~ x"))
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 2}
+    # Each worker is a process that imports the package anew, so one serves, with two threads.
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "n_workers": 1,
+        "threads_per_worker": 2,
+    }
     with distributed.LocalCluster(**local) as cluster, distributed.Client(cluster) as client:
         with distributed.get_task_stream(client) as stream, joblib.parallel_config(backend="dask"):
             remote = replicates(res, reps=60, n_jobs=-1)

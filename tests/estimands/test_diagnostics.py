@@ -10,12 +10,16 @@ DATA = cohort()
 def test_natural_course_against_kaplan_meier():
     res = fit(DATA, "t ~ x", by="a", time_model="log")
     table = res.compare_kaplan_meier()
-    for arm, own in DATA.groupby("a"):
+    for arm, people in DATA.groupby("a"):
         rows = table.loc[f"a = {arm}"]
-        product_limit = SurvfuncRight(own["t"], own["event"])
+        product_limit = SurvfuncRight(people["t"], people["event"])
         close(rows["kaplan_meier"], 1 - product_limit.surv_prob)
         close(rows["at_risk"], product_limit.n_risk)
         close(rows["natural_course"], res.risk(subset=DATA["a"] == arm).estimate)
+
+
+def test_kaplan_meier_is_compared_within_any_column():
+    res = fit(DATA, "t ~ x", by="a", time_model="log")
     assert res.compare_kaplan_meier("g").index.unique("group").tolist() == [
         "g = p",
         "g = q",
@@ -23,11 +27,14 @@ def test_natural_course_against_kaplan_meier():
     ]
 
 
-def test_fitted_hazard():
+def test_the_observed_hazard_is_events_over_people_at_risk():
     counts = [
         ((DATA["t"] == k) * DATA["event"]).sum() / (DATA["t"] >= k).sum() for k in range(1, 9)
     ]
     close(fit(DATA).fitted_hazard()["observed"], counts)
+
+
+def test_a_constant_fitted_hazard_is_events_over_time_at_risk():
     constant = fit(DATA, "t ~ 1", time_model="constant").fitted_hazard(bins=3)
     close(constant["fitted"], [DATA["event"].sum() / DATA["t"].sum()] * 3)
     second = fit(DATA, "t ~ 1", "cause", time_model="constant").fitted_hazard(bins=3, cause=2)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from oracle import Dense, stacked_means, transformed
-from samples import allow, close, cohort, fit, same_curve, split_rows
+from samples import allow, close, cohort, fit, same_curve, split_rows, words
 from scipy.special import expit
 from stack import censoring_models
 
@@ -23,15 +23,15 @@ CENSORING = IPCW("z + a")
 
 
 def brute_force(
-    robust, outcome, treated, staying, plans, cause=None, weight=1.0, clusters=None, arm="a"
+    robust, outcome, treated, staying, plans, *, cause=None, weight=1.0, clusters=None, arm="a"
 ):
     """Write out each person's summands, and stack their means with all three models."""
     fits = robust.weighted.weight_models
     models = [outcome, treated, staying]
     named = [robust.outcome.params, *(fits[name].params for name in ("IPTW", "IPCW"))]
     named[1] = named[1].rename(lambda name: name.replace(f"{arm}=", "cause="))
-    thetas = [own[dense.names].to_numpy() for own, dense in zip(named, models, strict=True)]
-    cuts = np.cumsum([len(own) for own in thetas])[:-1]
+    thetas = [params[dense.names].to_numpy() for params, dense in zip(named, models, strict=True)]
+    cuts = np.cumsum([len(theta) for theta in thetas])[:-1]
     weight = weight * np.ones(len(DATA))
 
     def risks(plan, planned, design, stack):
@@ -39,9 +39,10 @@ def brute_force(
         hazard = outcome.hazard(beta, design, planned)
         h = hazard.sum(axis=0)
         y = outcome.y.sum(axis=0)
-        own_h, own_y = (h, y) if cause is None else (hazard[cause - 1], outcome.y[cause - 1])
+        h_cause = h if cause is None else hazard[cause - 1]
+        y_cause = y if cause is None else outcome.y[cause - 1]
         survival = np.cumprod(1 - h, axis=1)
-        risk = np.cumsum(survival / (1 - h) * own_h, axis=1)
+        risk = np.cumsum(survival / (1 - h) * h_cause, axis=1)
         stay = 1 - staying.hazard(gamma)[0]
         counted = (
             outcome.at_risk
@@ -51,13 +52,14 @@ def brute_force(
         )
         counted = counted / (1 if plan is None else np.exp(treated.loglikes(alpha))[:, None])
         terms = [
-            counted * (own_y - own_h - (y - h) * (risk[:, [t]] - risk) / survival) for t in range(8)
+            counted * (y_cause - h_cause - (y - h) * (risk[:, [t]] - risk) / survival)
+            for t in range(8)
         ]
-        return risk + np.array([own[:, : t + 1].sum(axis=1) for t, own in enumerate(terms)]).T
+        return risk + np.array([term[:, : t + 1].sum(axis=1) for t, term in enumerate(terms)]).T
 
     def scores(stack):
         parts = zip(models, np.split(stack, cuts), strict=True)
-        return np.hstack([dense.scores(own, weight[:, None]) for dense, own in parts])
+        return np.hstack([dense.scores(theta, weight[:, None]) for dense, theta in parts])
 
     frames = [DATA.assign(**({} if plan is None else {arm: plan})) for plan in plans]
     curves = [partial(risks, p, f, outcome.design(f)) for p, f in zip(plans, frames, strict=True)]
@@ -88,8 +90,9 @@ def test_it_equals_a_brute_force_stack(terms, options, censoring):
         Dense(DATA, "x + z", "a", "constant", stop=DATA["t"] * 0 + 1, end=1),
         censoring_models(DATA, "x + a", **censoring)[0],
         [1, rule, None],
-        cause,
-        *((DATA["w"].to_numpy(), DATA["site"]) if "weights" in options else ()),
+        cause=cause,
+        weight=DATA["w"].to_numpy() if "weights" in options else 1.0,
+        clusters=DATA["site"] if "groups" in options else None,
     )
     asked = {"times": STEPS, "cause": cause}
     ruled = {"a": lambda d: 1 * (d["z"] > 0)}
@@ -125,8 +128,11 @@ def test_with_saturated_models_it_is_g_computation(status, cause):
     res = fit(data, "t ~ 1", status, by="a", strata="s")
     robust = res.doubly_robust(IPTW("a ~ s"), IPCW("1", by="cell"))
     for name in ("risk_difference", "rmst_difference"):
-        same_curve(*(getattr(own, name)("a", cause=cause) for own in (robust, res)), 1e-8)
-    same_curve(*(own.risk({"a": 0}, subset="s == 1", cause=cause) for own in (robust, res)), 1e-8)
+        same_curve(
+            getattr(robust, name)("a", cause=cause), getattr(res, name)("a", cause=cause), 1e-8
+        )
+    question = {"plan": {"a": 0}, "subset": "s == 1", "cause": cause}
+    same_curve(robust.risk(**question), res.risk(**question), 1e-8)
 
 
 @allow("end of the curve")
@@ -136,7 +142,8 @@ def test_a_hazard_of_one_does_no_harm(status, engine):
     data["cause"] = np.where(data["t"] == 8, 1 + data["s"], data["cause"])
     robust = fit(data, "t ~ x", status, by="a", engine=engine).doubly_robust(TREATMENT, CENSORING)
     curve = robust.risk({"a": 1}, times=[7, 8])
-    assert curve.estimate[1] == 1 and curve.bse[1] == 0 < curve.bse[0] < 0.1
+    assert curve.estimate[1] == 1
+    assert curve.bse[1] == 0 < curve.bse[0] < 0.1
     if status == "cause":
         same_curve(sum(robust.risk({"a": 1}, times=[7, 8], cause=c) for c in (1, 2)), curve)
 
@@ -161,31 +168,74 @@ def test_the_engines_agree_over_many_steps(options):
         same_curve(*pair)
 
 
-def test_it_goes_with_frequencies_the_bootstrap_saving_and_pooling():
-    def robust(data, **options):
-        return fit(data, "t ~ x", by="a", **options).doubly_robust(
-            IPTW("a ~ x + z", truncate=0.98), [IPCW("z", "s == 1"), IPCW("x", "s == 0", "constant")]
-        )
+def with_two_kinds_of_censoring(data, **options):
+    censoring = [IPCW("z", "s == 1"), IPCW("x", "s == 0", "constant")]
+    res = fit(data, "t ~ x", by="a", **options)
+    return res.doubly_robust(IPTW("a ~ x + z", truncate=0.98), censoring)
 
-    counted = robust(DATA, freq_weights="f")
-    repeated = robust(DATA.loc[DATA.index.repeat(DATA["f"])])
-    curve = counted.risk_difference("a")
-    same_curve(curve, repeated.risk_difference("a"))
-    same_curve(curve, counted.risk({"a": 1}) - counted.risk({"a": 0}))
-    close(counted.bootstrap(curve, 120).bse, curve.bse, 0.15)
-    counted.save(file := io.BytesIO())
+
+@pytest.fixture(scope="module")
+def counted():
+    return with_two_kinds_of_censoring(DATA, freq_weights="f")
+
+
+@pytest.fixture(scope="module")
+def difference(counted):
+    return counted.risk_difference("a")
+
+
+@pytest.fixture(scope="module")
+def imputed():
+    shifted = (DATA.assign(x=DATA["x"] + shift * DATA["off"]) for shift in (0, 1))
+    return [with_two_kinds_of_censoring(data) for data in shifted]
+
+
+def test_frequencies_equal_repeated_rows(difference):
+    repeated = with_two_kinds_of_censoring(DATA.loc[DATA.index.repeat(DATA["f"])])
+    same_curve(difference, repeated.risk_difference("a"))
+
+
+def test_its_curves_can_be_combined(counted, difference):
+    same_curve(difference, counted.risk({"a": 1}) - counted.risk({"a": 0}))
+
+
+def test_its_curves_are_not_combined_with_the_outcome_models(counted, difference):
+    with pytest.raises(ValueError, match="different fits"):
+        difference - counted.outcome.risk_difference("a")
+
+
+def test_the_bootstrap_agrees(counted, difference):
+    close(counted.bootstrap(difference, 120).bse, difference.bse, 0.15)
+
+
+def test_it_can_be_saved(counted, difference):
+    file = io.BytesIO()
+    counted.save(file)
     loaded = DoublyRobustResults.load(io.BytesIO(file.getvalue()))
-    same_curve(loaded.risk_difference("a"), curve)
+    same_curve(loaded.risk_difference("a"), difference)
     assert str(loaded.summary()) == str(counted.summary())
-    assert str(pickle.loads(pickle.dumps(curve))) == str(curve) and counted.plot_risk("a").axes
+
+
+def test_its_curves_can_be_pickled(difference):
+    assert str(pickle.loads(pickle.dumps(difference))) == str(difference)
+
+
+def test_its_risks_can_be_plotted(counted):
+    assert counted.plot_risk("a").axes
+
+
+def test_its_subgroups_are_subsets(counted):
     effects = counted.subgroups("a", "g", 6).summary_frame()
     close(effects["se"][:1], counted.risk_difference("a", times=6, subset="g == 'p'").bse)
-    fits = [robust(DATA.assign(x=DATA["x"] + shift * DATA["off"])) for shift in (0, 1)]
-    same_curve(pool(fits).risk({"a": 1}), pool([own.risk({"a": 1}) for own in fits]))
-    with pytest.raises(ValueError, match="different fits"):
-        curve - counted.outcome.risk_difference("a")
+
+
+def test_it_can_be_pooled(imputed):
+    same_curve(pool(imputed).risk({"a": 1}), pool([robust.risk({"a": 1}) for robust in imputed]))
+
+
+def test_it_is_not_pooled_with_g_computation(imputed):
     with pytest.raises(ValueError, match="differ in their estimator"):
-        pool([fits[0].risk(), fits[1].outcome.risk()])
+        pool([imputed[0].risk(), imputed[1].outcome.risk()])
 
 
 def test_without_an_ipcw_censoring_is_by_time_and_arm():
@@ -195,9 +245,12 @@ def test_without_an_ipcw_censoring_is_by_time_and_arm():
         robust.risk({"a": 1}), res.doubly_robust(TREATMENT, IPCW("1", by="a")).risk({"a": 1})
     )
     for shown in (robust.summary(), robust.risk({"a": 1})):
-        assert "by time and arm alone" in " ".join(str(shown).split())
+        assert "by time and arm alone" in words(shown)
+
+
+def test_without_censoring_the_curve_says_so():
     complete = fit(DATA.assign(t=DATA["t"].where(DATA["event"] == 1, 8)), "t ~ x", by="a")
-    assert "nobody is censored" in " ".join(str(complete.doubly_robust(TREATMENT).risk()).split())
+    assert "nobody is censored" in words(complete.doubly_robust(TREATMENT).risk())
 
 
 def test_the_four_estimates_side_by_side():
@@ -210,11 +263,13 @@ def test_the_four_estimates_side_by_side():
         fit(DATA, "t ~ 1", by="a", weights=(TREATMENT, CENSORING)),
     )
     expected = pd.concat(
-        [own.risk_ratio("a", times=8).summary_frame() for own in (*others, robust)]
+        [each.risk_ratio("a", times=8).summary_frame() for each in (*others, robust)]
     )
     close(table.summary_frame().loc[8][expected.columns], expected)
     lines = pickle.loads(pickle.dumps(table)).plot().axes[0].lines
-    close([own.get_xdata()[0] for own in lines if own.get_gid()], table.summary_frame()["estimate"])
+    close(
+        [line.get_xdata()[0] for line in lines if line.get_gid()], table.summary_frame()["estimate"]
+    )
 
 
 @allow("weights are extreme", "Overlap is poor")
@@ -222,12 +277,15 @@ def test_a_curve_may_dip_but_stays_within_bounds_with_its_error():
     data = cohort(60, seed=2)
     robust = fit(data, "t ~ a + x", time_model="constant").doubly_robust(TREATMENT)
     curves = [robust.risk({"a": a}, subset=f"z > {z}") for a in (0, 1) for z in (-1, 0, 0.5, 1)]
-    moved = [own for own in curves if "moved to the nearest bound" in " ".join(str(own).split())]
-    assert moved and any("dips in places" in " ".join(str(own).split()) for own in curves)
-    for curve in moved:
+    clipped = [curve for curve in curves if "moved to the nearest bound" in words(curve)]
+    assert clipped
+    assert any("dips in places" in words(curve) for curve in curves)
+    for curve in clipped:
         at = (curve.estimate == 0) & (curve.bse > 0)
         (lower, upper) = curve.conf_int().T
-        assert at.any() and lower.min() == 0 and upper.max() <= 1
+        assert at.any()
+        assert lower.min() == 0
+        assert upper.max() <= 1
         close(upper[at], np.minimum(1.96 * curve.bse[at], 1), 1e-4)
 
 
@@ -236,7 +294,7 @@ def test_poor_overlap_warns():
     data = DATA.assign(a=1 * (rng.random(150) < expit(5 * DATA["x"])))
     with pytest.warns(ExtremeWeightsWarning) as warned:
         fit(data).doubly_robust(IPTW("a ~ x")).risk({"a": 1})
-    assert any("Overlap is poor" in str(own.message) for own in warned)
+    assert any("Overlap is poor" in words(warning.message) for warning in warned)
 
 
 @allow("survived to enter late", "leaves out")
@@ -285,12 +343,21 @@ def staggered(n=40_000):
     return pd.DataFrame(columns), 1 - (0.97**8 + 0.82**8) / 2
 
 
-def test_censoring_that_no_ipcw_covers_is_still_allowed_for():
+@pytest.fixture(scope="module")
+def partly_covered():
     data, truth = staggered()
-    robust = fit(data, "t ~ a").doubly_robust(IPTW("a ~ w"), IPCW("w", "lost"))
+    return data, truth, fit(data, "t ~ a").doubly_robust(IPTW("a ~ w"), IPCW("w", "lost"))
+
+
+def test_censoring_that_no_ipcw_covers_is_still_allowed_for(partly_covered):
+    _, truth, robust = partly_covered
     curve = robust.risk({"a": 0}, times=8)
     assert abs(curve.estimate[0] - truth) < 3 * curve.bse[0] < 0.03
-    assert "the rest by time and arm alone" in " ".join(str(curve).split())
+    assert "the rest by time and arm alone" in words(curve)
+
+
+def test_a_mask_is_doubted_only_if_it_follows_the_treatment(partly_covered):
+    data, _, robust = partly_covered
     with pytest.warns(DataWarning, match="must not depend on the treatment"):
         robust.risk({"a": 0}, subset=(data["a"] == 1) | (data.index % 2 == 0))
     same_curve(robust.risk({"a": 0}, subset=data["w"] == 1), robust.risk({"a": 0}, subset="w == 1"))
@@ -303,9 +370,11 @@ def test_a_subset_on_a_column_that_the_weights_lack(side):
     n = 8000
     x = rng.normal(size=n)
     region = rng.integers(0, 2, n)
-    a = rng.random(n) < 1 / (1 + np.exp(1.2 - 2.4 * region * (side == "IPTW") - 0.6 * x))
+    on_treatment = 2.4 if side == "IPTW" else 0
+    on_censoring = 0.2 if side == "IPCW" else 0
+    a = rng.random(n) < 1 / (1 + np.exp(1.2 - on_treatment * region - 0.6 * x))
     hazard = 1 / (1 + np.exp(2.5 - 0.9 * x))
-    ends = rng.geometric(0.02 + 0.2 * region * (side == "IPCW")).clip(max=6)
+    ends = rng.geometric(0.02 + on_censoring * region).clip(max=6)
     times = rng.geometric(hazard)
     columns = {"t": np.minimum(times, ends), "event": times <= ends, "a": 1 * a, "x": x}
     res = fit(pd.DataFrame(columns).assign(region=region, coin=rng.integers(0, 2, n)), "t ~ a")
@@ -322,7 +391,8 @@ def test_curves_stop_when_a_plans_followers_run_out():
     cut = (DATA["a"] == 1) & (DATA["t"] > 4)
     data = DATA.assign(t=DATA["t"].mask(cut, 4), event=DATA["event"].mask(cut, 0))
     robust = fit(data).doubly_robust(TREATMENT)
-    assert robust.risk({"a": 1}).times[-1] == 4 and robust.risk({"a": 0}).times[-1] == 8
+    assert robust.risk({"a": 1}).times[-1] == 4
+    assert robust.risk({"a": 0}).times[-1] == 8
     assert robust.compare().summary_frame().groupby("time").size().to_dict() == dict.fromkeys(
         range(1, 5), 4
     )

@@ -1,9 +1,11 @@
 """Curves and their covariances against the paper's stacked equations, solved by brute force."""
 
+from functools import cache
+
 import numpy as np
 import pytest
-from oracle import Dense, difference, jacobian, sandwich, stacked_means, transformed
-from samples import LATE, UNSEEN, allow, close, cohort, fit, same_curve
+from oracle import Dense, assert_root, difference, jacobian, sandwich, stacked_means, transformed
+from samples import LATE, UNSEEN, allow, close, cohort, fit, same_curve, words
 
 from plogit_sm.exceptions import ExtrapolationWarning
 
@@ -30,21 +32,31 @@ def check(curve, expected):
     close(curve.cov(), expected[1])
 
 
+@cache
+def brute_force(weights=None, groups=None, **options):
+    """Return the scores, and both arms' mean risks with their covariance, for either engine."""
+    res = fit(DATA, "t ~ x + s", engine="blocks", weights=weights, groups=groups, **options)
+    dense = Dense(DATA, "x + s", **options)
+    cause = 2 if "status" in options else None
+    weight = DATA[weights].to_numpy() if weights else np.ones(len(DATA))
+
+    def scores(theta):
+        return dense.scores(theta, weight[:, None])
+
+    curves = [dense.risk_function(DATA.assign(a=arm), cause) for arm in (1, 0)]
+    clusters = DATA[groups] if groups else None
+    means, cov = stacked_means(scores, dense.theta(res), curves, weight, clusters)
+    return lambda fitted: scores(dense.theta(fitted)), means, cov
+
+
 @pytest.mark.parametrize("design", [{}, {"weights": "w", "groups": "site"}], ids=str)
 @pytest.mark.parametrize("options", MODELS, ids=str)
 @allow(LATE)
 def test_every_estimand(options, design, engine):
     res = fit(DATA, "t ~ x + s", engine=engine, **options, **design)
-    dense = Dense(DATA, "x + s", **options)
+    scores_of, means, cov = brute_force(**options, **design)
+    assert_root(scores_of(res))
     cause = 2 if "status" in options else None
-    weight = DATA["w"].to_numpy() if design else np.ones(len(DATA))
-    means, cov = stacked_means(
-        lambda theta: dense.scores(theta, weight[:, None]),
-        dense.theta(res),
-        [dense.risk_function(DATA.assign(a=arm), cause) for arm in (1, 0)],
-        weight,
-        DATA["site"] if design else None,
-    )
     sign = -1 if cause is None else 1
     functions = {
         "risk": lambda m: m[:8],
@@ -92,9 +104,13 @@ def test_bias_reduction_reaches_the_curve():
     dense = Dense(DATA, "a + x")
     theta = dense.theta(res)
     risks = dense.risk_function(DATA.assign(a=1))
-    own = jacobian(lambda t: -dense.scores(t).ravel(), theta).reshape(len(DATA), len(theta), -1)
-    moved = np.linalg.solve(own.sum(axis=0) - own, dense.scores(theta)[..., None])[..., 0]
-    influence = moved @ jacobian(lambda t: risks(t).mean(axis=0), theta).T
+    information = jacobian(lambda t: -dense.scores(t).ravel(), theta).reshape(
+        len(DATA), len(theta), -1
+    )
+    dfbeta = np.linalg.solve(information.sum(axis=0) - information, dense.scores(theta)[..., None])[
+        ..., 0
+    ]
+    influence = dfbeta @ jacobian(lambda t: risks(t).mean(axis=0), theta).T
     influence += (risks(theta) - risks(theta).mean(axis=0)) / len(DATA)
     close(res.risk({"a": 1}).cov(), influence.T @ influence)
 
@@ -119,32 +135,41 @@ def test_curves_are_right_continuous_steps_in_the_order_asked():
     steps = res.risk().estimate
     curve = res.risk(times=[2.5, 0, 2, 0.9, 2])
     close(curve.estimate, [steps[1], 0, steps[1], 0, steps[1]])
-    assert curve.times.tolist() == [2.5, 0, 2, 0.9, 2] and curve.bse[[1, 3]].tolist() == [0, 0]
+    assert curve.times.tolist() == [2.5, 0, 2, 0.9, 2]
+    assert curve.bse[[1, 3]].tolist() == [0, 0]
     close(res.rmst(times=2.5).estimate, [2.5 - steps[0] - 0.5 * steps[1]])
 
 
-def test_default_times_stop_with_the_shorter_arm_and_are_thinned():
+def test_curves_stop_with_the_shorter_arm():
     data = DATA[(DATA["a"] == 0) | (DATA["t"] <= 6)]
     data = data.assign(event=data["event"] * (data["t"] != 6))
     res = fit(data, "t ~ x", by="a")
-    assert res.risk_difference("a").times[-1] == 6 and res.risk({"a": 0}).times[-1] == 8
+    assert res.risk_difference("a").times[-1] == 6
+    assert res.risk({"a": 0}).times[-1] == 8
     with pytest.warns(ExtrapolationWarning, match=r"a=1 \(6\)"):
         res.risk_difference("a", times=7)
     with pytest.raises(ValueError, match="after all follow-up"):
         res.risk(times=9)
+
+
+def test_default_times_are_thinned():
     fine = fit(DATA, time_model="linear", interval=0.005).risk().times
-    assert len(fine) == 500 and fine[-1] == 8
+    assert len(fine) == 500
+    assert fine[-1] == 8
 
 
-def test_interval_and_horizon_equal_recoding_the_data():
+def test_an_interval_equals_recoding_the_times():
     coarse = fit(DATA.assign(t=np.ceil(DATA["t"] / 2)), time_model="log").risk_difference("a")
     curve = fit(DATA, time_model="log", interval=2).risk_difference("a")
     same_curve(curve, coarse)
     assert curve.times.tolist() == [2, 4, 6, 8]
+
+
+def test_a_horizon_equals_censoring_the_data():
     cut = DATA.assign(t=DATA["t"].clip(upper=5), event=DATA["event"] * (DATA["t"] <= 5))
     res = fit(DATA, horizon=5)
     same_curve(res.risk(), fit(cut).risk())
-    assert f"{DATA['event'].sum() - cut['event'].sum()} later events" in str(res.summary())
+    assert f"{DATA['event'].sum() - cut['event'].sum()} later events" in words(res.summary())
 
 
 @pytest.mark.parametrize(

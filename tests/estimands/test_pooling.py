@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from samples import close, cohort, fit, same_curve
+from samples import close, cohort, fit, same_curve, words
 from scipy import stats
 
 from plogit_sm import pool
@@ -35,7 +35,10 @@ def test_curves_follow_the_book():
     expected = rubin([c.estimate for c in curves], [c.bse for c in curves])
     for pooled in pool(curves), pool(pickle.loads(pickle.dumps(curves))):
         close(pooled.summary_frame(), expected)
-    assert "pooled over 4 imputations" in " ".join(str(pooled).split())
+    assert "pooled over 4 imputations" in words(pooled)
+
+
+def test_ratios_are_pooled_on_the_log_scale():
     ratios = [res.risk_ratio("a", times=TIMES) for res in FITS]
     logs = rubin([np.log(c.estimate) for c in ratios], [c.bse / c.estimate for c in ratios])
     close(pool(ratios).summary_frame().drop(columns="se"), np.exp(logs[:, [0, 2, 3]]))
@@ -45,30 +48,60 @@ def test_coefficients_follow_the_book():
     pooled = pickle.loads(pickle.dumps(pool(iter(FITS))))
     expected = rubin([r.params[:4] for r in FITS], [r.bse[:4] for r in FITS])
     close(np.column_stack([pooled.params, pooled.bse, pooled.conf_int()]), expected)
-    assert f"{np.exp(expected[0, 3]):.4f}" in str(pooled.summary(exponentiate=True))
+    assert f"{np.exp(expected[0, 3]):.4f}" in words(pooled.summary(exponentiate=True))
 
 
-def test_pooled_results_give_every_estimand():
-    pooled = pool(FITS)
-    curve = pooled.risk_difference("a")
-    same_curve(curve, pool([res.risk_difference("a") for res in FITS]))
-    close((pooled.risk({"a": 1}) - pooled.risk({"a": 0})).conf_band(), curve.conf_band())
+@pytest.fixture(scope="module")
+def pooled():
+    return pool(FITS)
+
+
+@pytest.fixture(scope="module")
+def difference(pooled):
+    return pooled.risk_difference("a")
+
+
+def test_a_curve_of_pooled_results_is_the_pool_of_the_curves(difference):
+    same_curve(difference, pool([res.risk_difference("a") for res in FITS]))
+
+
+def test_pooled_curves_can_be_combined(pooled, difference):
+    close((pooled.risk({"a": 1}) - pooled.risk({"a": 0})).conf_band(), difference.conf_band())
+
+
+def test_a_pooled_risk_table(pooled, difference):
     row = pooled.risk_table("a", 8).summary_frame().iloc[-1]
-    close(row[["difference_lower", "difference_upper"]], curve.conf_int()[-1])
+    close(row[["difference_lower", "difference_upper"]], difference.conf_int()[-1])
+
+
+def test_pooled_subgroups(pooled):
     first, second = (pooled.risk_difference("a", subset=f"s == {s}", times=8) for s in (0, 1))
-    effects = pooled.subgroups("a", "s", 8)
-    close(
-        effects.heterogeneity["statistic"], ((first - second).estimate / (first - second).bse) ** 2
-    )
-    close(
-        pooled.dose_response("x", [0, 1], time=8).conf_int()[:1],
-        pooled.risk({"x": 0}, times=8).conf_int(),
-    )
+    gap = first - second
+    close(pooled.subgroups("a", "s", 8).heterogeneity["statistic"], (gap.estimate / gap.bse) ** 2)
+
+
+def test_a_pooled_dose_response(pooled):
+    response = pooled.dose_response("x", [0, 1], time=8)
+    close(response.conf_int()[:1], pooled.risk({"x": 0}, times=8).conf_int())
+
+
+def test_a_pooled_quantile(pooled):
     risk = pooled.risk({"a": 0})
     assert pooled.quantile({"a": 0}, 0.3)["estimate"][0.3] == risk.times[risk.estimate >= 0.3][0]
-    assert pooled.plot_risk("a").axes and curve.plot().axes
-    excluded = (np.prod(curve.conf_band(1.05 * curve.test().pvalue), axis=1) > 0).any()
-    assert excluded and not (np.prod(curve.conf_band(0.95 * curve.test().pvalue), axis=1) > 0).any()
+
+
+def test_pooled_plots(pooled, difference):
+    assert pooled.plot_risk("a").axes
+    assert difference.plot().axes
+
+
+def test_the_pooled_test_rejects_when_the_band_does(difference):
+    def excludes_zero(alpha):
+        return (np.prod(difference.conf_band(alpha), axis=1) > 0).any()
+
+    pvalue = difference.test().pvalue
+    assert excludes_zero(1.05 * pvalue)
+    assert not excludes_zero(0.95 * pvalue)
 
 
 def test_an_imputed_treatment_gives_each_curve_its_own_steps():

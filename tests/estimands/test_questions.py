@@ -2,11 +2,24 @@
 
 import itertools
 import warnings
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pytest
-from samples import close, cohort, fit, model, same_curve, split_rows
+from samples import (
+    LATE,
+    UNSEEN,
+    assert_omits,
+    close,
+    cohort,
+    fit,
+    model,
+    same_curve,
+    split_rows,
+    words,
+)
 from scipy.special import expit
 
 from plogit_sm import IPCW, IPTW
@@ -23,21 +36,34 @@ def hazard(d):
     return expit(-3.5 + 2.2 * d["W"] + 0.8 * d["V"] - 1.5 * d["A"] * d["W"])
 
 
-def draw(n=30_000, entry=False, lost=False, sampled=False, rows=False, seed=0):
-    rng = np.random.default_rng(seed)
-    d = KINDS.sample(n, replace=True, weights="share", random_state=seed).reset_index(drop=True)
+def draw(n=30_000, *, late_entry=False, lost=False, sampled=False):
+    """Draw people. Those who are ``lost`` leave by A and W, and they are ``sampled`` by V."""
+    rng = np.random.default_rng(0)
+    d = KINDS.sample(n, replace=True, weights="share", random_state=0).reset_index(drop=True)
     event_time = rng.geometric(hazard(d))
-    leaving = expit(-4 + lost * (0.5 * d["A"] + 2 * d["W"] * (1 - d["A"])))
-    end = np.minimum(rng.geometric(leaving), END)
+    log_odds_of_leaving = np.full(n, -4.0)
+    if lost:
+        log_odds_of_leaving += 0.5 * d["A"] + 2 * d["W"] * (1 - d["A"])
+    end = np.minimum(rng.geometric(expit(log_odds_of_leaving)), END)
     d = d.assign(t=np.minimum(event_time, end), event=1 * (event_time <= end), id=d.index)
-    d["start"] = entry * rng.integers(3, 9, n) * (rng.random(n) < 0.7)
-    d["w"] = 1 + 2 * sampled * d["V"]
-    d = d[(d["t"] > d["start"]) & (rng.random(n) < 1 / d["w"])].drop(columns="share")
-    if rows:
-        cut = d[d["t"] - d["start"] > 2]
-        first = cut.assign(t=cut["start"] + 2, event=0)
-        d = pd.concat([d.drop(cut.index), first, cut.assign(start=first["t"])], ignore_index=True)
-    return d
+    entry = rng.integers(3, 9, n) * (rng.random(n) < 0.7)
+    d["start"] = entry if late_entry else 0
+    d["w"] = 1 + 2 * d["V"] if sampled else 1
+    is_seen = (d["t"] > d["start"]) & (rng.random(n) < 1 / d["w"])
+    return d[is_seen].drop(columns="share")
+
+
+def tally(people):
+    """Give identical people one row, with their count. Every estimate stays the same."""
+    counts = people.drop(columns="id").value_counts(sort=False).reset_index(name="count")
+    return counts.assign(id=counts.index)
+
+
+def cut_after_two_intervals(people):
+    long_stays = people[people["t"] - people["start"] > 2]
+    first = long_stays.assign(t=long_stays["start"] + 2, event=0)
+    second = long_stays.assign(start=first["t"])
+    return pd.concat([people.drop(long_stays.index), first, second], ignore_index=True)
 
 
 def true_risks(plan, subset=None):
@@ -55,6 +81,8 @@ def on_w(d):
 
 
 PLANS = [None, {"A": 1}, {"A": on_v}, {"A": on_w}]
+SUBSETS = [None, "V == 1", "W == 0", "A == 1"]
+# Each is a function of the true risks under the plan, f, and under no treatment, g.
 ESTIMANDS = {
     "risk": lambda f, _: f[-1],
     "survival": lambda f, _: 1 - f[-1],
@@ -66,40 +94,141 @@ ESTIMANDS = {
 }
 
 
-@pytest.mark.parametrize(
-    ("entry", "lost", "sampled", "rows"),
-    [(0, 0, 0, 0), (1, 0, 1, 0), (0, 1, 1, 1), (1, 0, 0, 1), (1, 1, 0, 0), (0, 1, 0, 0)],
-)
+class Design(NamedTuple):
+    late_entry: bool = False
+    lost: bool = False
+    sampled: bool = False
+    several_rows: bool = False
+    tallied: bool = True
+
+
+DESIGNS = {
+    "plain": Design(tallied=False),
+    "loss": Design(lost=True),
+    "loss, sampling, several rows": Design(lost=True, sampled=True, several_rows=True),
+    "late entry, sampling": Design(late_entry=True, sampled=True),
+    "late entry, several rows": Design(late_entry=True, several_rows=True),
+    "late entry, loss": Design(late_entry=True, lost=True),
+}
+
+
+@cache
+def data_for(design):
+    data = draw(late_entry=design.late_entry, lost=design.lost, sampled=design.sampled)
+    if design.tallied:
+        data = tally(data)
+    return cut_after_two_intervals(data) if design.several_rows else data
+
+
+def fit_design(design, adjustment):
+    """Adjust for the confounder W by "formula", by "IPTW" or by "both"."""
+    weights = []
+    if adjustment != "formula":
+        weights.append(IPTW("A ~ W"))
+    if design.sampled:
+        weights.append("w")
+    if design.lost:
+        weights.append(IPCW("W", by="A", time_model="constant"))
+    return fit(
+        data_for(design),
+        "t ~ 1" if adjustment == "IPTW" else "t ~ W",
+        by="A",
+        strata="V",
+        weights=weights or None,
+        entry="start" if design.late_entry or design.several_rows else None,
+        ids="id" if design.several_rows else None,
+        freq_weights="count" if design.tallied else None,
+    )
+
+
+class Question(NamedTuple):
+    estimand: str
+    plan: dict | None
+    subset: str | None
+    first_entrants_only: bool
+
+    @property
+    def plans(self):
+        is_contrast = self.estimand.endswith(("difference", "ratio"))
+        return [self.plan, {"A": 0}] if is_contrast else [self.plan]
+
+    def ask(self, res):
+        conditions = [self.subset] if self.subset else []
+        if self.first_entrants_only:
+            conditions.append("start == 0")
+        return getattr(res, self.estimand)(
+            *self.plans, times=END, subset=" and ".join(conditions) or None
+        )
+
+    def truth(self):
+        risks = true_risks(self.plan, self.subset)
+        return ESTIMANDS[self.estimand](risks, true_risks({"A": 0}, self.subset))
+
+    def is_sound(self, design, adjustment):
+        if design.late_entry and not self.first_entrants_only:
+            return False
+        if adjustment != "IPTW":
+            return True
+        # The outcome model lacks W, so it cannot tell people apart by W.
+        if self.subset == "W == 0" or self.plan == {"A": on_w}:
+            return False
+        # The weights balance W only in the whole cohort, as it was at time 0.
+        uses_the_weights = any(self.plans)
+        return not (uses_the_weights and (design.late_entry or self.subset == "A == 1"))
+
+
+def questions_for(design):
+    """Pair every plan with every population. The estimands take turns."""
+    estimands = itertools.cycle(ESTIMANDS)
+    first_entrants_only = [False, True] if design.late_entry else [False]
+    choices = itertools.product(PLANS, SUBSETS, first_entrants_only)
+    return [Question(next(estimands), *choice) for choice in choices]
+
+
+class Answer(NamedTuple):
+    question: Question
+    is_right: bool
+    warnings: list[str]
+    printed: str
+
+
+@cache
+def answers(design, adjustment):
+    res = fit_design(design, adjustment)
+    return [answer_to(question, res) for question in questions_for(design)]
+
+
+def answer_to(question, res):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        curve = question.ask(res)
+    return Answer(
+        question,
+        is_right=abs(curve.estimate[0] - question.truth()) <= 4 * curve.bse[0],
+        warnings=[str(warning.message) for warning in caught],
+        printed=words(curve),
+    )
+
+
+@pytest.mark.parametrize("design", DESIGNS.values(), ids=DESIGNS)
 @pytest.mark.parametrize("adjustment", ["formula", "IPTW", "both"])
-def test_every_question_is_answered_rightly_or_doubted(adjustment, entry, lost, sampled, rows):
-    weights = [IPTW("A ~ W")] * (adjustment != "formula") + ["w"] * sampled
-    weights += [IPCW("W", by="A", time_model="constant")] * lost
-    options = {"entry": "start" if entry or rows else None, "ids": "id" if rows else None}
-    formula, marginal = ("t ~ 1", True) if adjustment == "IPTW" else ("t ~ W", False)
-    data = draw(30_000, entry, lost, sampled, rows)
-    res = fit(data, formula, by="A", strata="V", weights=weights or None, **options)
-    names = itertools.cycle(ESTIMANDS)
-    wrong = 0
-    subsets = [None, "V == 1", "W == 0", "A == 1"]
-    for plan, subset, first in itertools.product(PLANS, subsets, [False, True][: 1 + entry]):
-        name = next(names)
-        plans = [plan, {"A": 0}][: 1 + name.endswith(("difference", "ratio"))]
-        asked = " and ".join(filter(None, [subset, "start == 0" * first])) or None
-        with warnings.catch_warnings(record=True) as warned:
-            warnings.simplefilter("always")
-            curve = getattr(res, name)(*plans, times=END, subset=asked)
-        truth = ESTIMANDS[name](true_risks(plan, subset), true_risks({"A": 0}, subset))
-        right = abs(curve.estimate[0] - truth) <= 4 * curve.bse[0]
-        weighted = marginal and any(plans)
-        unseen = marginal and (subset == "W == 0" or plan == {"A": on_w})
-        unsound = unseen or (entry and not first) or (weighted and (entry or subset == "A == 1"))
-        assert right or warned, (name, plan, asked)
-        assert unsound or not warned, (name, plan, asked)
-        shown = " ".join(str(curve).split())
-        assert all(str(warning.message) in shown for warning in warned)
-        wrong += not right
-    # The design must be able to catch a wrong answer.
-    assert wrong or not (marginal or entry)
+class TestEveryQuestion:
+    def test_a_wrong_answer_comes_with_a_warning(self, design, adjustment):
+        wrong = [answer for answer in answers(design, adjustment) if not answer.is_right]
+        for answer in wrong:
+            assert answer.warnings, answer.question
+        if adjustment == "IPTW" or design.late_entry:
+            assert wrong, "The sample is too small to show any bias."
+
+    def test_a_sound_question_gets_no_warning(self, design, adjustment):
+        for answer in answers(design, adjustment):
+            if answer.question.is_sound(design, adjustment):
+                assert not answer.warnings, answer.question
+
+    def test_warnings_are_printed_with_the_curve(self, design, adjustment):
+        for answer in answers(design, adjustment):
+            for message in answer.warnings:
+                assert message in answer.printed, answer.question
 
 
 def test_the_natural_course_under_iptw_is_the_observed_one():
@@ -109,9 +238,13 @@ def test_the_natural_course_under_iptw_is_the_observed_one():
     plain = fit(data, "t ~ 1", by="A", weights=censoring)
     same_curve(res.risk(), plain.risk())
     contrast = res.risk_difference({"A": 1}, None, times=[5, END])
-    sides = (r.risk(plan, times=[5, END]).estimate for r, plan in ((res, {"A": 1}), (plain, None)))
-    close(contrast.estimate, np.subtract(*sides))
-    res = fit(data, "t ~ 1", by="A", weights=IPTW("A ~ W"))
+    treated = res.risk({"A": 1}, times=[5, END])
+    observed = plain.risk(times=[5, END])
+    close(contrast.estimate, treated.estimate - observed.estimate)
+
+
+def test_a_contrast_with_the_natural_course_under_iptw_agrees_with_its_bootstrap():
+    res = fit(draw(1000, lost=True), "t ~ 1", strata="A", weights=IPTW("A ~ W"))
     contrast = res.risk_difference({"A": 1}, None, times=[5, END])
     # Three Monte Carlo errors of a standard deviation from 200 draws.
     np.testing.assert_allclose(res.bootstrap(contrast, 200).bse, contrast.bse, rtol=0.15)
@@ -135,6 +268,7 @@ def test_a_plan_that_leaves_the_weighted_treatment_unset_is_refused():
         lambda d: d.apply(lambda row: row["z"] > 0, axis=1),
         lambda d: d.get("z", d["x"]) > 0,
     ],
+    ids=["attribute", "loc", "eval", "apply", "get"],
 )
 def test_the_columns_that_a_function_reads_are_found(rule):
     res = fit(DATA)
@@ -153,11 +287,13 @@ def test_the_columns_that_a_function_reads_are_found(rule):
         (lambda d: DATA["z"] > 0, "reads 'z'"),
         (DATA["z"] > DATA["x"], "may depend on columns"),
     ],
+    ids=["series", "array", "function of other data", "series from two columns"],
 )
 def test_a_choice_from_elsewhere_is_doubted(choice, doubt):
-    for call in (lambda r: r.risk(subset=choice), lambda r: r.risk({"a": choice})):
+    res = fit(DATA)
+    for question in ({"subset": choice}, {"plan": {"a": choice}}):
         with pytest.warns(DataWarning, match=f"{doubt}.* the outcome model lacks"):
-            call(fit(DATA))
+            res.risk(**question)
 
 
 def test_choices_that_follow_the_models_columns_are_silent():
@@ -166,9 +302,13 @@ def test_choices_that_follow_the_models_columns_are_silent():
     inside = (DATA["x"] > 0) & (DATA["z"] < 1) & (DATA["g"] != "p")
     either = (DATA["a"] == 1) ^ (DATA["g"] == "p")
     for subset in ("band == 'mid'", "x + z > 0", lambda d: d.x * d.z > 0, inside, ~inside, either):
-        assert "lacks" not in str(res.risk({"a": 1}, subset=subset))
+        assert_omits(res.risk({"a": 1}, subset=subset), UNSEEN)
     for value in (DATA["x"] + 0.2, lambda d: d["x"] * d["a"]):
-        assert "lacks" not in str(res.risk({"x": value}))
+        assert_omits(res.risk({"x": value}), UNSEEN)
+
+
+def test_a_subset_on_follow_up_calls_for_a_landmark_analysis():
+    res = fit(DATA, "t ~ a + x + z + g")
     with pytest.warns(DataWarning, match="reads 't'.*landmark"):
         res.risk(subset="t > 3")
 
@@ -188,12 +328,13 @@ def test_a_rule_that_changes_between_rows_is_refused():
 
 
 def test_late_entrants_are_doubted_only_if_people_differ():
-    data = draw(3000, entry=True)
+    data = draw(3000, late_entry=True)
     with pytest.warns(DataWarning, match=r"survived to enter late.*subset=\"start == 0\""):
         fit(data, "t ~ A + W", entry="start").risk_difference("A")
-    assert "late" not in str(fit(data, "t ~ A", entry="start").risk_difference("A"))
+    assert_omits(fit(data, "t ~ A", entry="start").risk_difference("A"), LATE)
     res = fit(data, "t ~ A + W", entry="start")
-    assert "late" not in str(res.risk(subset=data["start"] == 0)) + str(res.risk(data=KINDS))
+    assert_omits(res.risk(subset=data["start"] == 0), LATE)
+    assert_omits(res.risk(data=KINDS), LATE)
 
 
 def test_ipcw_without_the_treatment():
@@ -215,7 +356,7 @@ def test_ipcw_with_gaps():
     gapped = rows[(rows["entry"] == 0) | rows["last"]]
     with pytest.warns(DataWarning, match="gaps between the rows of.*first gap"):
         res = fit(gapped, entry="entry", ids="id", weights=IPCW("v + a"))
-    assert "gaps between" in str(res.risk())
+    assert "gaps between" in words(res.risk())
 
 
 @pytest.mark.parametrize("entry", ["entry", None])
@@ -224,7 +365,7 @@ def test_periods_given_as_groups(entry):
     for options in ({"groups": "id"}, {"cov_kwds": {"groups": rows["id"]}}):
         with pytest.warns(DataWarning, match="(like one person's |person-)periods.*ids="):
             res = fit(rows, "t ~ a", entry=entry, **options)
-        assert "one person's periods" in " ".join(str(res.risk({"a": 1})).split())
+        assert "one person's periods" in words(res.risk({"a": 1}))
 
 
 def person_periods():
@@ -249,22 +390,33 @@ def test_person_periods_given_as_people(arrange):
         fit(arrange(person_periods()), "t ~ a")
 
 
-def test_the_remedy_for_person_periods_and_data_that_only_resemble_them():
+def test_the_remedy_for_person_periods():
     rows = person_periods()
     mended = fit(rows.assign(entry=rows["t"] - 1), ids="id", entry="entry")
     close(mended.params, fit(DATA).params)
-    for order in (["t"], ["t", "event"], ["event", "t"], ["site", "t"]):
-        close(fit(DATA.sort_values(order)).params, mended.params)
 
 
-def test_clones_and_families_are_rightly_groups():
+@pytest.mark.parametrize("order", [["t"], ["t", "event"], ["event", "t"], ["site", "t"]], ids=str)
+def test_sorted_people_are_not_taken_for_person_periods(order):
+    close(fit(DATA.sort_values(order)).params, fit(DATA).params)
+
+
+def assert_not_taken_for_periods(res):
+    assert_omits(res.summary(), "like one person's periods")
+    assert_omits(res.summary(), "look like person-periods")
+
+
+def test_clones_are_rightly_groups():
     twin = DATA.assign(a=1 - DATA["a"], t=1, event=0)[DATA["t"] > 1]
     clones = pd.concat([DATA, twin]).reset_index(names="id").assign(start=0)
     for entry in ("start", None):
         res = fit(clones, "t ~ x", by="a", groups="id", entry=entry)
-        assert "periods" not in str(res.summary())
+        assert_not_taken_for_periods(res)
+
+
+def test_families_are_rightly_groups():
     for entry in ("entry", None):
-        assert "periods" not in str(fit(DATA, groups=DATA.index // 2, entry=entry).summary())
+        assert_not_taken_for_periods(fit(DATA, groups=DATA.index // 2, entry=entry))
 
 
 def test_values_far_outside_the_fitted_ones():
@@ -275,24 +427,26 @@ def test_values_far_outside_the_fitted_ones():
         res.risk({"a": 1}, data=DATA.assign(x=12 * DATA["x"]))
     with pytest.warns(ExtrapolationWarning, match="partial dose for everyone"):
         res.risk({"a": 0.5})
-    assert "outside" not in str(res.risk({"x": lambda d: d["x"] + 1}))
+    assert_omits(res.risk({"x": lambda d: d["x"] + 1}), "far outside the fitted values")
 
 
 @pytest.mark.parametrize(
-    ("made", "plan"), [("a * z", "a"), ("x ** 2", "x"), ("x > 0", "x"), ("x * z", "x")]
+    ("expression", "plan"), [("a * z", "a"), ("x ** 2", "x"), ("x > 0", "x"), ("x * z", "x")]
 )
-def test_a_column_made_from_a_planned_one(made, plan):
-    res = fit(DATA.assign(made=DATA.eval(made)), "t ~ a + x + z + made")
-    with pytest.warns(DataWarning, match=f"'made' is tied to '{plan}'"):
+def test_a_column_made_from_a_planned_one(expression, plan):
+    res = fit(DATA.assign(derived=DATA.eval(expression)), "t ~ a + x + z + derived")
+    with pytest.warns(DataWarning, match=f"'derived' is tied to '{plan}'"):
         res.risk({plan: 1})
-    assert "tied" not in str(res.risk({"a": 1, "x": 1, "z": 1, "made": 1}))
+    assert_omits(res.risk({"a": 1, "x": 1, "z": 1, "derived": 1}), "is tied to")
 
 
 def test_a_last_person_with_the_event_is_left_off_the_curve():
     data = pd.concat([DATA, DATA[:1].assign(t=12, event=1)], ignore_index=True)
     res = fit(data, "t ~ a")
     curve = res.risk_difference("a")
-    assert curve.times[-1] == 11 and curve.bse.all() and "curve stops at 11" in str(curve)
+    assert curve.times[-1] == 11
+    assert curve.bse.all()
+    assert "curve stops at 11" in words(curve)
     assert curve.summary().tables[0].data[-1][0] == "11"
     with pytest.warns(ExtrapolationWarning, match="all have the event at 12"):
         assert res.risk({"a": 1}, times=12).estimate == 1
@@ -309,9 +463,10 @@ def test_wide_intervals_get_a_note():
     wide, narrow = (fit(data, "t ~ 1", entry="start", interval=w) for w in (1, 0.01))
     truth = -np.expm1(-4 / 5)
     assert abs(narrow.risk(times=4).estimate - truth) < 0.03 < truth - wide.risk(times=4).estimate
-    assert "risks are too low" in " ".join(str(wide.risk()).split())
-    assert "RMST is too long" in " ".join(str(wide.rmst()).split())
-    assert "narrower" not in str(narrow.risk()) + str(narrow.rmst())
+    assert "risks are too low" in words(wide.risk())
+    assert "RMST is too long" in words(wide.rmst())
+    assert_omits(narrow.risk(), "narrower interval=")
+    assert_omits(narrow.rmst(), "narrower interval=")
 
 
 def visits(n, seed=0):
@@ -354,8 +509,16 @@ def test_the_natural_course_does_not_rest_on_a_weighted_model():
     data = draw()
     curve = fit(data, "t ~ A + W", weights=IPTW("A ~ W")).risk(times=END)
     assert abs(curve.estimate[0] - true_risks(None)[-1]) < 3 * curve.bse[0]
+
+
+def test_the_natural_course_warns_of_an_ipcw_without_the_treatment():
+    data = draw()
     with pytest.warns(DataWarning, match="IPCW leaves out 'A'"):
         fit(data, "t ~ 1", by="A", weights=IPCW("W")).risk()
+
+
+def test_the_natural_course_of_other_data_warns_of_what_only_iptw_adjusts_for():
+    data = draw()
     with pytest.warns(DataWarning, match="Only IPTW adjusts for 'W'"):
         fit(data, "t ~ 1", by="A", weights=IPTW("A ~ W")).risk(data=KINDS)
 
@@ -364,7 +527,7 @@ def test_a_subset_that_is_finer_than_the_models_classes():
     res = fit(DATA, "t ~ I(x > 0) + C(f)", by="a")
     with pytest.warns(DataWarning, match="reads 'x', which the outcome model lacks in that detail"):
         res.risk_difference("a", subset="x > 1")
-    assert "lacks" not in str(res.risk_difference("a", subset="x <= 0 and f > 1"))
+    assert_omits(res.risk_difference("a", subset="x <= 0 and f > 1"), UNSEEN)
 
 
 def test_a_handful_of_first_entrants_is_no_remedy():
@@ -373,4 +536,4 @@ def test_a_handful_of_first_entrants_is_no_remedy():
     data.loc[0, ["t", "event"]] = 1, 1
     with pytest.warns(DataWarning, match="survived to enter late") as caught:
         fit(data, entry="entry").risk()
-    assert "subset" not in str(caught[0].message)
+    assert_omits(caught[0].message, "with subset=")
