@@ -66,9 +66,12 @@ def cut_after_two_intervals(people):
     return pd.concat([people.drop(long_stays.index), first, second], ignore_index=True)
 
 
-def true_risks(plan, subset=None):
+@cache
+def true_risks(treatment, subset=None):
+    """Return the risks at times 0 to END. ``treatment`` is a value or rule for A, or None."""
     kinds = KINDS.query(subset) if subset else KINDS
-    free = 1 - hazard(kinds.assign(**(plan or {}))).to_numpy()
+    planned = kinds if treatment is None else kinds.assign(A=treatment)
+    free = 1 - hazard(planned).to_numpy()
     return 1 - np.average(free ** np.arange(END + 1)[:, None], axis=1, weights=kinds["share"])
 
 
@@ -161,8 +164,9 @@ class Question(NamedTuple):
         )
 
     def truth(self):
-        risks = true_risks(self.plan, self.subset)
-        return ESTIMANDS[self.estimand](risks, true_risks({"A": 0}, self.subset))
+        treatment = None if self.plan is None else self.plan["A"]
+        risks = true_risks(treatment, self.subset)
+        return ESTIMANDS[self.estimand](risks, true_risks(0, self.subset))
 
     def is_sound(self, design, adjustment):
         if design.late_entry and not self.first_entrants_only:
@@ -339,7 +343,7 @@ def test_late_entrants_are_doubted_only_if_people_differ():
 
 def test_ipcw_without_the_treatment():
     data = draw(60_000, lost=True).assign(arm=lambda d: d["A"] == 1)
-    truth = true_risks({"A": 1})[-1] - true_risks({"A": 0})[-1]
+    truth = true_risks(1)[-1] - true_risks(0)[-1]
 
     def difference(censoring):
         res = fit(data, "t ~ 1", by="A", weights=(IPTW("A ~ W"), censoring))

@@ -84,7 +84,8 @@ def test_equals_glm_and_gee(time_model, layout, engine):
         [long_glm.llf, long_glm.aic, long_glm.df_resid],
         1e-11,
     )
-    same_inference(pooled.fit(), long_gee)
+    # The maximum is the same for every covariance, so it need not be found again.
+    same_inference(pooled.fit(start_params=naive.params), long_gee)
 
 
 def test_named_spline_and_array_equal_their_formula(engine):

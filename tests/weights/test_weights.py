@@ -157,6 +157,7 @@ def test_iptw_with_three_arms_sampling_weights_and_clusters(engine):
     stack.check(res)
 
 
+@cache
 def fit_with_ipcw(censoring_time_model, engine, **outcome):
     weights = IPCW("z", time_model=censoring_time_model, by="a")
     return fit(DATA, weights=weights, engine=engine, **outcome)
