@@ -10,10 +10,8 @@ import pandas as pd
 from ._diagnostics import kaplan_meier, propensity, residuals
 from ._diagnostics.baseline import describe_baseline, weight_model_balance
 from ._fitting.fitted import FittedAnalysis
-from ._reporting.options import plan_colors
-from ._reporting.plots.axes import make_panels
 from ._reporting.plots.model_checks import plot_hazard, plot_kaplan_meier
-from ._reporting.plots.weights import draw_love_plot, plot_overlap
+from ._reporting.plots.weights import plot_balance, plot_overlap
 from ._reporting.tables.journal import baseline_table_parts
 from ._types import Colors, Duration, PlanLabels, Times, TimeUnit
 from .tables import JournalTable
@@ -272,15 +270,4 @@ class DiagnosticMethods:
         """
         analysis = self._fitted.analysis.require_data("plot_balance()")
         differences = describe_baseline(analysis, treatment, columns, time).largest_differences
-        stage_colors = plan_colors(colors, list(differences.columns), None)
-        figure, (axis,) = make_panels(ax, 1, inches=_love_plot_inches(len(differences)))
-        draw_love_plot(axis, differences, stage_colors)
-        return figure
-
-
-def _love_plot_inches(n_covariates: int) -> tuple[float, float]:
-    width = 6.4
-    margins = 1.2
-    row_height = 0.24
-    least_height = 3
-    return width, max(least_height, margins + row_height * n_covariates)
+        return plot_balance(differences, ax, colors)

@@ -12,9 +12,7 @@ from ._data.expressions.namespace import caller_namespace
 from ._data.options import ModelOptions
 from ._diagnostics.baseline import describe_baseline
 from ._messages.arguments import suggesting_keywords
-from ._messages.formatting import format_value
-from ._reporting.plots.axes import make_panels
-from ._reporting.plots.weights import draw_weights_over_time
+from ._reporting.plots.weights import plot_weights
 from ._trials.analysis import read_trial
 from ._trials.arguments import TrialOptions
 from ._trials.audit import long_data, weights_over_time
@@ -88,17 +86,7 @@ class TargetTrialResults(PooledLogitResults):
         --------
         >>> figure = trial.plot_weights()
         """
-        weights = self.weights_over_time()
-        # The last two levels of the index are the arm and the time.
-        arm_column = weights.index.names[-2]
-        arms = list(weights.groupby(level=-2, sort=False))
-        figure, axes = make_panels(ax, len(arms))
-        for number, (arm, table) in enumerate(arms):
-            by_time = table.set_axis(table.index.get_level_values(-1))
-            title = f"{arm_column} = {format_value(arm)}"
-            labels = (self._fitted.spec.follow_up, title)
-            draw_weights_over_time(axes[number], by_time, number, labels)
-        return figure
+        return plot_weights(self.weights_over_time(), ax, self._fitted.spec.follow_up)
 
     def balance(self, time: Duration | None = None) -> pd.DataFrame:
         """Tabulate standardised mean differences, before and after weighting.

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..._diagnostics.propensity import PropensityHistogram, propensity_overlap
 from ..._fitting.analysis import Analysis
+from ..._messages.formatting import format_value
 from ..._types import Colors, PlanLabels
 from ..options import plan_colors, plan_names
 from .axes import (
@@ -31,20 +32,29 @@ if TYPE_CHECKING:
 _BALANCED = 0.1
 # The ranges of a trial's weights that are shaded: two percentiles, and the opacity.
 _SHADED_PERCENTILES = (("1%", "99%", 0.15), ("25%", "75%", 0.35))
+# The size of a Love plot, in inches.
+_LOVE_WIDTH = 6.4
+_LOVE_MIN_HEIGHT = 3
+_LOVE_MARGINS = 1.2
+_LOVE_ROW_HEIGHT = 0.24
 
 
-def draw_love_plot(axis: Axes, differences: pd.DataFrame, colors: list[Any] | None) -> None:
-    """Draw a row for each covariate, with the worst balanced before weighting at the top.
+def plot_balance(differences: pd.DataFrame, ax: Axes | None, colors: Colors) -> Figure:
+    """Draw a Love plot: a row for each covariate, the worst balanced before weighting at the top.
 
     ``differences`` has the standardised mean differences "before" and perhaps "after" weighting.
     """
+    stage_colors = plan_colors(colors, list(differences.columns), None)
+    height = max(_LOVE_MIN_HEIGHT, _LOVE_MARGINS + _LOVE_ROW_HEIGHT * len(differences))
+    figure, (axis,) = make_panels(ax, 1, inches=(_LOVE_WIDTH, height))
+
     # The two levels of a factor tie, and rounding error must not order them.
     sizes = differences.abs().sort_values(
         "before", na_position="first", kind="stable", key=lambda column: column.round(10)
     )
     positions = np.arange(len(sizes))
     axis.hlines(positions, 0, sizes.max(axis=1), color=grey(), linewidth=0.5, alpha=0.4)
-    styles = next_styles(axis, len(sizes.columns), colors)
+    styles = next_styles(axis, len(sizes.columns), stage_colors)
     for stage, style in zip(sizes.columns, styles, strict=True):
         (markers,) = axis.plot(
             sizes[stage],
@@ -64,6 +74,7 @@ def draw_love_plot(axis: Axes, differences: pd.DataFrame, colors: list[Any] | No
     axis.set_xlim(0, 1.08 * max(largest_finite, 2 * _BALANCED))
     axis.set_xlabel("Absolute standardised mean difference")
     add_legend(axis, location="lower right")
+    return figure
 
 
 def plot_overlap(
@@ -106,26 +117,29 @@ def _draw_histogram(
     add_legend(axis)
 
 
-def draw_weights_over_time(
-    axis: Axes, table: pd.DataFrame, number: int, labels: tuple[str, str]
-) -> None:
-    """Draw the spread of the weights in one arm of a trial.
+def plot_weights(
+    weights: pd.DataFrame, ax: Axes | Sequence[Axes] | None, time_label: str
+) -> Figure:
+    """Draw a trial's ``weights_over_time()``, with a panel for each arm."""
+    # The last two levels of the index are the arm and the time.
+    arm_column = weights.index.names[-2]
+    arms = list(weights.groupby(level=-2, sort=False))
+    figure, axes = make_panels(ax, len(arms))
+    for number, (arm, table) in enumerate(arms):
+        title = f"{arm_column} = {format_value(arm)}"
+        _draw_weights_of_arm(axes[number], table, number, time_label=time_label, title=title)
+    return figure
 
-    Parameters
-    ----------
-    table : DataFrame
-        The arm's rows of ``weights_over_time()``, indexed by time.
-    number : int
-        The arm's position, which gives it the colour that it has in other plots.
-    labels : (str, str)
-        The label of the time axis, and the title.
-    """
+
+def _draw_weights_of_arm(
+    axis: Axes, table: pd.DataFrame, number: int, *, time_label: str, title: str
+) -> None:
+    """Draw the spread of one arm's weights. Its ``number`` gives it its colour in other plots."""
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
-    time_label, title = labels
     color = next_styles(axis, number + 1)[-1].color
-    times = table.index.to_numpy()
+    times = table.index.get_level_values(-1).to_numpy()
     shading_keys = []
     for low, high, alpha in _SHADED_PERCENTILES:
         axis.fill_between(times, table[low], table[high], color=color, alpha=alpha, linewidth=0)
