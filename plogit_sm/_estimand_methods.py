@@ -18,7 +18,7 @@ from ._estimands import doses
 from ._estimands.algebra import CombinedEstimand, Contrast, Estimand, Measure
 from ._estimands.arithmetic import same_fit
 from ._estimands.bootstrap import Replicator, Resampling, run_replicates
-from ._estimands.estimation import FittedEstimand, estimate_curve
+from ._estimands.estimation import estimate_curve
 from ._estimands.followers import at_risk_counter
 from ._estimands.plans import NOT_GIVEN, distinct_plan_names, several_plans, two_plans
 from ._estimands.quantiles import estimate_quantiles, read_probabilities
@@ -99,11 +99,10 @@ class EstimandMethods(ABC):
     ) -> Curve:
         """Estimate the difference or the ratio of a measure under two plans."""
         plans, levels = two_plans(self._analyses, plan, reference)
-        estimands = []
-        for question in self._questions(measure, plans, subset=subset, data=data, cause=cause):
-            under_plan, under_reference = question.estimands
-            estimand = CombinedEstimand(contrast, under_plan, under_reference)
-            estimands.append(FittedEstimand(question.estimator, estimand))
+        questions = self._questions(measure, plans, subset=subset, data=data, cause=cause)
+        estimands: list[Estimand] = [
+            CombinedEstimand(contrast, *question.estimands) for question in questions
+        ]
         return Curve._from_values(estimate_curve(estimands, times, levels), estimands)
 
     def risk(
@@ -714,19 +713,17 @@ class EstimandMethods(ABC):
         )
 
 
-def _under_plan(questions: list[Question], position: int) -> list[FittedEstimand]:
+def _under_plan(questions: list[Question], position: int) -> list[Estimand]:
     """Return each fit's estimand under one of the plans."""
-    return [
-        FittedEstimand(question.estimator, question.estimands[position]) for question in questions
-    ]
+    return [question.estimands[position] for question in questions]
 
 
 def _estimand_behind(curve: object, estimator: Estimator) -> Estimand:
     """Return a curve's estimand, or refuse the curve if this estimator did not make it."""
-    if isinstance(curve, Curve) and curve._origins is not None and len(curve._origins) == 1:
-        (origin,) = curve._origins
-        if same_fit(origin.estimator, estimator):
-            return origin.estimand
+    if isinstance(curve, Curve) and curve._estimands is not None and len(curve._estimands) == 1:
+        (estimand,) = curve._estimands
+        if same_fit(estimand.estimator, estimator):
+            return estimand
     raise ValueError(
         "bootstrap takes a curve that these results made, not one from other results or "
         'from a file; as in res.bootstrap(res.risk_difference("treat")).'

@@ -15,10 +15,10 @@ import pandas as pd
 
 from ._arrays import Array
 from ._diagnostics.curve_warnings import sparse_data_note
-from ._estimands.algebra import Contrast
+from ._estimands.algebra import Contrast, Estimand
 from ._estimands.arithmetic import combine_curves
 from ._estimands.curve_values import CurveValues
-from ._estimands.estimation import FittedEstimand, estimate_curve
+from ._estimands.estimation import estimate_curve
 from ._inference.bands import Scale
 from ._inference.estimates import BandMethod
 from ._messages.checks import warn
@@ -89,9 +89,9 @@ class Curve(IntervalMethods, Saveable):
     """
 
     _saved_as = "curve"
-    # The estimand with its fit, or with each imputed fit. Arithmetic and the bootstrap need these.
+    # The estimand for its fit, or for each imputed fit. Arithmetic and the bootstrap need these.
     # They are not saved or copied.
-    _origins: list[FittedEstimand] | None = None
+    _estimands: list[Estimand] | None = None
     # This makes a NumPy number on the left of an operator defer to the curve's own method.
     __array_ufunc__ = None
 
@@ -99,9 +99,9 @@ class Curve(IntervalMethods, Saveable):
         raise TypeError("Curves come from the results' methods, such as risk().")
 
     @staticmethod
-    def _from_values(values: CurveValues, origins: list[FittedEstimand] | None) -> Curve:
+    def _from_values(values: CurveValues, estimands: list[Estimand] | None) -> Curve:
         curve = Curve._from_state(values=values)
-        curve._origins = origins
+        curve._estimands = estimands
         return curve
 
     def _rescaled(self: _Self, factor: object, shift: object) -> _Self:
@@ -119,15 +119,15 @@ class Curve(IntervalMethods, Saveable):
         estimates = self._values.estimates.rescaled(float(factor), float(shift))
         values = replace(self._values, estimates=estimates)
         curve = self._from_state(**self._state() | {"values": values})
-        curve._origins = self._origins
+        curve._estimands = self._estimands
         return curve
 
     def _combined(self, contrast: Contrast, other: Curve) -> Curve:
         """Estimate the sum, difference or ratio of two curves, from the fit that they share."""
-        origins, factor, shift = combine_curves(
+        combinations = combine_curves(
             contrast,
-            (self._origins, self._values.estimates),
-            (other._origins, other._values.estimates),
+            (self._estimands, self._values.estimates),
+            (other._estimands, other._values.estimates),
         )
         if self._values.has_default_times and other._values.has_default_times:
             times = None
@@ -135,8 +135,9 @@ class Curve(IntervalMethods, Saveable):
             times = self.times
         else:
             raise ValueError("The curves are at different times. Give both the same times=.")
-        combined = self._from_values(estimate_curve(origins, times), origins)
-        return combined._rescaled(factor, shift)
+        estimands = [combination.inner for combination in combinations]
+        combined = self._from_values(estimate_curve(estimands, times), estimands)
+        return combined._rescaled(combinations[0].factor, combinations[0].shift)
 
     def __add__(self, other: Curve | float) -> Curve:
         if isinstance(other, Curve):

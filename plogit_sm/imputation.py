@@ -213,21 +213,21 @@ def _pool_curves(curves: list[Curve]) -> Curve:
     if any(values.metadata.n_imputations > 1 for values in all_values):
         raise ValueError("A curve is pooled already. Pool those of all the data sets at once.")
     _require_same([_curve_description(values) for values in all_values])
-    # A curve that was loaded from a file no longer knows its origin: the fit and the estimand.
-    known_origins = [origin for curve in curves for origin in curve._origins or []]
-    _check_estimators([origin.estimator for origin in known_origins])
+    # A curve that was loaded from a file no longer knows its estimand, or the fit behind that.
+    known_estimands = [estimand for curve in curves for estimand in curve._estimands or []]
+    _check_estimators([estimand.estimator for estimand in known_estimands])
     _check_sizes([values.metadata.n_units for values in all_values if values.metadata.n_units])
-    origins = known_origins if len(known_origins) == len(curves) else None
+    estimands = known_estimands if len(known_estimands) == len(curves) else None
 
     first = all_values[0]
     if all(_have_same_times(values, first) for values in all_values):
-        return Curve._from_values(CurveValues.pooled(all_values), origins)
-    if origins is None or not all(values.has_default_times for values in all_values):
+        return Curve._from_values(CurveValues.pooled(all_values), estimands)
+    if estimands is None or not all(values.has_default_times for values in all_values):
         raise ValueError("The curves are at different times. Give them all the same times=.")
     # Each data set chose its times, so estimate the curves again at times that suit them all.
-    pooled = estimate_curve(origins, None, first.labels.levels)
+    pooled = estimate_curve(estimands, None, first.labels.levels)
     estimates = pooled.estimates.rescaled(first.estimates.factor, first.estimates.shift)
-    return Curve._from_values(replace(pooled, estimates=estimates), origins)
+    return Curve._from_values(replace(pooled, estimates=estimates), estimands)
 
 
 def _have_same_times(left: CurveValues, right: CurveValues) -> bool:

@@ -39,7 +39,6 @@ SEE_THE_COLLECTION = {
     "_diagnostics.question_facts",
     "_estimands.doses",
     "_estimands.estimation",
-    "_estimands.followers",
     "_estimands.joint_estimates",
     "_estimands.predict",
     "_estimands.questions",

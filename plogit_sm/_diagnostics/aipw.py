@@ -13,8 +13,8 @@ import pandas as pd
 from .._arrays import Array
 from .._data.columns.cleaning import comparable_array
 from .._data.dependence import is_recoding
-from .._estimands.plans import PlannedPopulation, describe_plan
-from .._estimands.population import SelectorRows
+from .._estimands.plans import describe_plan
+from .._estimands.population import Population, SelectorRows
 from .._fitting.analysis import Analysis
 from .._fitting.analysis_rows import AnalysisRows
 from .._formulas.model_spec import ModelSpec
@@ -57,9 +57,7 @@ def _treatment(weighted: Analysis) -> str:
     return weighted.weight_models[0].treatment[0]
 
 
-def aipw_question_warnings(
-    spec: ModelSpec, weighted: Analysis, facts: QuestionFacts
-) -> list[Diagnostic]:
+def aipw_question_warnings(weighted: Analysis, facts: QuestionFacts) -> list[Diagnostic]:
     """Refuse a question that the estimator cannot answer, or return its notes and warnings."""
     if facts.is_new_data:
         raise ValueError(
@@ -76,7 +74,7 @@ def aipw_question_warnings(
     notes = [describe_aipw(weighted), *weighted.notes]
     diagnostics: list[Diagnostic] = [(note, None) for note in notes]
     for selector in facts.selectors:
-        diagnostics += aipw_selector_warnings(spec, weighted, selector)
+        diagnostics += aipw_selector_warnings(facts.spec, weighted, selector)
     diagnostics += extrapolation_warnings(facts)
     diagnostics += _overlap_warnings(weighted, facts)
     return diagnostics
@@ -175,7 +173,7 @@ def _overlap_warnings(weighted: Analysis, facts: QuestionFacts) -> Iterator[Diag
     if not any(facts.plans):
         return
     total_weight = facts.population_sums.total_weight
-    by_partition = weighted.weighted_partitions.map(_plan_probabilities, facts.planned)
+    by_partition = weighted.weighted_partitions.map(_plan_probabilities, facts.population)
     mean_probabilities = by_partition.sum(_total_probabilities) / total_weight
     thresholds = _UNLIKELY * mean_probabilities
     shares = by_partition.sum(_weight_below, thresholds) / total_weight
@@ -190,14 +188,13 @@ def _overlap_warnings(weighted: Analysis, facts: QuestionFacts) -> Iterator[Diag
             )
 
 
-def _plan_probabilities(rows: AnalysisRows, planned: PlannedPopulation) -> _PlanProbabilities:
-    population = planned.population
+def _plan_probabilities(rows: AnalysisRows, population: Population) -> _PlanProbabilities:
     treatment_rows = rows.weight_rows[0]
     arms = treatment_rows.model.arms
     propensities = treatment_rows.propensities(rows.weights[0])
     by_arm = np.nan_to_num(propensities.probabilities[population.rows])
-    probabilities = np.ones((len(planned.under_plans), len(by_arm)))
-    for number, people in enumerate(planned.under_plans):
+    probabilities = np.ones((len(population.under_plans), len(by_arm)))
+    for number, people in enumerate(population.under_plans):
         # A plan sets only the treatment, or nothing at all.
         for name, values in people.planned_values.items():
             is_planned_arm = np.array([values == arm for arm in arms]).T

@@ -1,7 +1,8 @@
 """Warnings and notes about an estimated curve, which depend on the times that it covers.
 
 They say where the data are too sparse for Wald limits, where the curve rests on the model alone,
-and what counting time in whole intervals does to it.
+and what counting time in whole intervals does to it. `curve_warnings` runs the checks that every
+curve and table gets.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,14 +11,16 @@ import numpy as np
 
 from .._arrays import Array
 from .._data.follow_up.grid import END_SLACK, is_whole
-from .._estimators.support import MIN_AT_RISK, MIN_EVENTS
+from .._estimands.algebra import CombinedEstimand, Estimand, queries_of
+from .._estimands.joint_estimates import JointEstimates
+from .._estimands.times import strata_of_estimands
+from .._estimators.support import MIN_AT_RISK, MIN_EVENTS, ends_with_few_who_all_fail
 from .._fitting.analysis import Analysis
-from .._formulas.model_spec import ModelSpec
-from .._inference.estimates import Estimates
 from .._likelihood.layout import Stratum
 from .._messages.checks import Diagnostic
 from .._messages.formatting import format_count, format_list, format_value
 from ..exceptions import DataWarning, ExtrapolationWarning
+from .trial_curves import trial_curve_diagnostics
 
 # Rounding shows in a risk if it affects more than this share of the follow-up.
 _NOTICEABLE_SHARE = 0.02
@@ -70,19 +73,36 @@ def sparse_data_note(
     return f"{note}; {remedy if is_too_early else _SEE_SUPPORTED_TIMES}."
 
 
-def certain_event_warnings(
-    spec: ModelSpec,
-    *,
-    certain_strata: list[Stratum],
-    strata: list[Stratum],
-    last_time: float,
-    is_default: bool,
+def curve_warnings(
+    joint: JointEstimates, times: Array, followers_end: float, is_default: bool
 ) -> Iterator[Diagnostic]:
-    """Explain the ``certain_strata``: those among ``strata`` whose last few all have the event.
+    """Yield the warnings and notes about one fit's estimates, which are reported at ``times``."""
+    estimands = joint.estimands
+    analysis = estimands[0].analysis
+    queries = queries_of(estimands)
+    last_time = float(times.max())
+    strata = strata_of_estimands(estimands)
+    yield from _certain_event_warnings(analysis, strata, last_time, is_default)
+    has_time_lost = any(query.time_lost for query in queries)
+    for note in [*_interval_notes(analysis, times, has_time_lost), *joint.notes]:
+        yield note, None
+    if analysis.protocol is not None:
+        yield from trial_curve_diagnostics(estimands[0].estimator.fitted, queries, last_time)
+    yield from _no_followers_warnings(followers_end, last_time)
+    yield from _separation_warnings(joint.times[joint.undetermined])
+
+
+def _certain_event_warnings(
+    analysis: Analysis, strata: list[Stratum], last_time: float, is_default: bool
+) -> Iterator[Diagnostic]:
+    """Explain the strata whose last few people all have the event.
 
     Default times stop just before such a step. The user's own times may run past it.
     """
-    for stratum in certain_strata:
+    spec = analysis.spec
+    for stratum in strata:
+        if not ends_with_few_who_all_fail(analysis, stratum):
+            continue
         end = spec.grid.ends(np.array([stratum.end - 1]))[0]
         reason = (
             f"the last few at risk in {spec.strata.describe(stratum.code)} all have the event "
@@ -98,7 +118,7 @@ def certain_event_warnings(
             yield f"Do not rely on the end of the curve: {reason}. Ask for earlier times.", category
 
 
-def no_followers_warnings(followers_end: float, last_time: float) -> Iterator[Diagnostic]:
+def _no_followers_warnings(followers_end: float, last_time: float) -> Iterator[Diagnostic]:
     """Warn if a doubly robust curve runs on after some plan's followers have run out."""
     if last_time > followers_end * (1 + END_SLACK):
         yield (
@@ -108,25 +128,30 @@ def no_followers_warnings(followers_end: float, last_time: float) -> Iterator[Di
         )
 
 
-def separation_warnings(undetermined_times: Array) -> Iterator[Diagnostic]:
+def _separation_warnings(undetermined_times: Array) -> Iterator[Diagnostic]:
     if len(undetermined_times):
         times = format_list(undetermined_times, quote=False)
         yield f"Separation leaves the curve undetermined (NaN) at {times}.", ExtrapolationWarning
 
 
-def zero_denominator_warnings(denominator: Estimates, times: Array) -> Iterator[Diagnostic]:
-    """Warn of the ascending ``times`` at which a ratio's denominator is not clear of zero."""
-    near_zero = times[np.abs(denominator.value) < _CLEAR_OF_ZERO * denominator.se]
-    if len(near_zero):
-        yield (
-            f"The denominator may be zero at {format_count(len(near_zero), 'time')}, up to "
-            f"{format_value(near_zero[-1])}, so the confidence limits there cannot be trusted. "
-            "Subtract the curves instead.",
-            DataWarning,
-        )
+def zero_denominator_warnings(estimand: Estimand, times: Array) -> Iterator[Diagnostic]:
+    """Estimate each denominator that may change sign, and warn where it is not clear of zero."""
+    times = np.unique(times)
+    for node in estimand.nodes():
+        if not isinstance(node, CombinedEstimand) or node.kind != "quotient":
+            continue
+        denominator = JointEstimates([node.right], times).over_time(node.right)
+        near_zero = times[np.abs(denominator.value) < _CLEAR_OF_ZERO * denominator.se]
+        if len(near_zero):
+            yield (
+                f"The denominator may be zero at {format_count(len(near_zero), 'time')}, up to "
+                f"{format_value(near_zero[-1])}, so the confidence limits there cannot be trusted. "
+                "Subtract the curves instead.",
+                DataWarning,
+            )
 
 
-def interval_notes(analysis: Analysis, times: Array, has_time_lost: bool) -> Iterator[str]:
+def _interval_notes(analysis: Analysis, times: Array, has_time_lost: bool) -> Iterator[str]:
     """Say what counting time in whole intervals does to a curve at these times."""
     grid = analysis.spec.grid
     last_time = times.max()

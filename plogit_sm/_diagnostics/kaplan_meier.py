@@ -27,11 +27,10 @@ from .._estimands.times import (
     summary_times,
     thin_times,
 )
+from .._estimators.gcomputation import predicted_risks
 from .._estimators.hazard_model import HazardModel, hazard_models
-from .._estimators.mean_risk import MeanRisk
-from .._estimators.predicted_risks import predicted_risks
+from .._estimators.mean_risk import MeanRisk, RiskTotals
 from .._estimators.queries import QueryRows
-from .._estimators.totals import RiskTotals
 from .._fitting.analysis import Analysis
 from .._fitting.analysis_rows import AnalysisRows
 from .._fitting.fitted import FittedAnalysis

@@ -18,8 +18,8 @@ import pandas as pd
 from .._arrays import Array
 from .._data.columns.cleaning import CleanColumn, comparable_array
 from .._data.dependence import SAMPLED_ROWS, SampleByLevel
-from .._estimands.plans import PlannedPopulation, is_rule
-from .._estimands.population import SelectorRows
+from .._estimands.plans import is_rule
+from .._estimands.population import Population, SelectorRows
 from .._fitting.analysis import Analysis
 from .._fitting.analysis_rows import AnalysisRows
 from .._formulas.model_spec import ModelSpec
@@ -34,11 +34,11 @@ class QuestionFacts:
 
     Attributes
     ----------
-    spec : ModelSpec
-        The outcome model.
+    analysis : Analysis
+        The data and the models of the fit.
     plans : list of dict
-    planned : Partitions of PlannedPopulation
-        The population under each plan.
+    population : Partitions of Population
+        The people to average over, with the plans applied.
     is_new_data : bool
         Whether the population is an independent sample.
     compared_columns : list of str
@@ -49,14 +49,18 @@ class QuestionFacts:
         The subset, if there is one, and then each rule of the plans.
     """
 
-    spec: ModelSpec
+    analysis: Analysis
     plans: list[dict[str, Any]]
-    planned: Partitions[PlannedPopulation]
+    population: Partitions[Population]
     is_new_data: bool
     compared_columns: list[str]
     population_sums: "PopulationSums"
     cohort_sums: "CohortSums"
     selectors: list["Selector"]
+
+    @property
+    def spec(self) -> ModelSpec:
+        return self.analysis.spec
 
     @property
     def planned_columns(self) -> set[str]:
@@ -70,7 +74,7 @@ class QuestionFacts:
 
 def gather_facts(
     analysis: Analysis,
-    planned: Partitions[PlannedPopulation],
+    population: Partitions[Population],
     plans: list[dict[str, Any]],
     *,
     subset: Subset,
@@ -83,7 +87,7 @@ def gather_facts(
     columns_by_plan = [list(plan) for plan in plans]
     population_sums, cohort_sums = totals(
         [
-            planned.map(PopulationSums.of, analysis.spec, rules, first_event),
+            population.map(PopulationSums.of, analysis.spec, rules, first_event),
             analysis.weighted_partitions.map(
                 CohortSums.of, columns_by_plan, compared_columns, is_new_data, first_event
             ),
@@ -94,18 +98,18 @@ def gather_facts(
 
     selectors = []
     if subset is not None:
-        all_rows = planned.map(_subset_rows)
+        all_rows = population.map(_subset_rows)
         selectors.append(Selector.from_sample("subset", subset, population_sums.subset, all_rows))
     for rule, sample in zip(rules, population_sums.rules, strict=True):
         label = f"The plan for {rule.column!r}"
         argument = plans[rule.plan][rule.column]
         selectors.append(
-            Selector.from_sample(label, argument, sample, planned.map(_rule_rows, rule))
+            Selector.from_sample(label, argument, sample, population.map(_rule_rows, rule))
         )
     return QuestionFacts(
-        spec=analysis.spec,
+        analysis=analysis,
         plans=plans,
-        planned=planned,
+        population=population,
         is_new_data=is_new_data,
         compared_columns=compared_columns,
         population_sums=population_sums,
@@ -220,13 +224,13 @@ def _rules_in(plans: list[dict[str, Any]]) -> list[_PlanRule]:
     ]
 
 
-def _subset_rows(planned: PlannedPopulation) -> SelectorRows | None:
-    return planned.population.subset_rows
+def _subset_rows(population: Population) -> SelectorRows | None:
+    return population.subset_rows
 
 
-def _rule_rows(planned: PlannedPopulation, rule: _PlanRule) -> SelectorRows:
-    values = planned.under_plans[rule.plan].planned_values[rule.column]
-    return SelectorRows(values, planned.population.source, planned.population.model_columns)
+def _rule_rows(population: Population, rule: _PlanRule) -> SelectorRows:
+    values = population.under_plans[rule.plan].planned_values[rule.column]
+    return SelectorRows(values, population.source, population.model_columns)
 
 
 # The population
@@ -316,30 +320,29 @@ class PopulationSums:
 
     @classmethod
     def of(
-        cls, planned: PlannedPopulation, spec: ModelSpec, rules: list[_PlanRule], first_event: int
+        cls, population: Population, spec: ModelSpec, rules: list[_PlanRule], first_event: int
     ) -> "PopulationSums":
         """``first_event`` is the number of intervals up to the first event of the fit."""
-        population = planned.population
-        supplied = supplied_numbers(planned, spec)
+        supplied = supplied_numbers(population, spec)
         return cls(
             total_weight=float(population.weight.sum()),
             has_histories=population.histories is not None,
-            strata=[people.strata() for people in planned.under_plans],
+            strata=[people.strata() for people in population.under_plans],
             subset=SelectorSample.of(population.subset_rows),
-            rules=[SelectorSample.of(_rule_rows(planned, rule)) for rule in rules],
+            rules=[SelectorSample.of(_rule_rows(population, rule)) for rule in rules],
             supplied_ranges={key: NumericRange.of(values) for key, values in supplied.items()},
-            entries=_count_entries(planned, spec, first_event),
+            entries=_count_entries(population, spec, first_event),
         )
 
 
-def supplied_numbers(planned: PlannedPopulation, spec: ModelSpec) -> dict[SuppliedColumn, Array]:
+def supplied_numbers(population: Population, spec: ModelSpec) -> dict[SuppliedColumn, Array]:
     """Return the numbers for the model that come from a plan, or from an independent sample."""
     supplied = {}
-    for position, people in enumerate(planned.under_plans):
+    for position, people in enumerate(population.under_plans):
         for name, values in people.planned_values.items():
             supplied[SuppliedColumn(name, plan=position)] = values
-    if planned.population.external_sample is not None:
-        for name, values in _unplanned_columns(planned, spec).items():
+    if population.external_sample is not None:
+        for name, values in _unplanned_columns(population, spec).items():
             supplied[SuppliedColumn(name, plan=None)] = values
     numeric = _numeric_columns(spec)
     return {column: values for column, values in supplied.items() if column.name in numeric}
@@ -350,25 +353,22 @@ def _numeric_columns(spec: ModelSpec) -> list[str]:
     return [name for name in names if spec.column_types[name].dtype in ("f", "i")]
 
 
-def _unplanned_columns(planned: PlannedPopulation, spec: ModelSpec) -> dict[str, CleanColumn]:
+def _unplanned_columns(population: Population, spec: ModelSpec) -> dict[str, CleanColumn]:
     """Return the model's columns in which people keep their observed value under some plan."""
     return {
         name: column
-        for name, column in planned.population.table.columns.items()
+        for name, column in population.table.columns.items()
         if name in spec.column_types
-        and any(name not in people.planned_values for people in planned.under_plans)
+        and any(name not in people.planned_values for people in population.under_plans)
     }
 
 
-def _count_entries(
-    planned: PlannedPopulation, spec: ModelSpec, first_event: int
-) -> EntryCounts | None:
-    population = planned.population
+def _count_entries(population: Population, spec: ModelSpec, first_event: int) -> EntryCounts | None:
     if not spec.roles["entry"] or spec.roles["entry"][0] not in population.model_columns:
         return None
     entry = population.model_columns[spec.roles["entry"][0]]
     is_late = spec.grid.n_completed(entry) >= first_event
-    unplanned = _unplanned_columns(planned, spec).values()
+    unplanned = _unplanned_columns(population, spec).values()
     return EntryCounts(
         n_people=len(entry),
         n_late=int(np.count_nonzero(is_late & (population.weight > 0))),

@@ -1,8 +1,8 @@
 """Warnings that a curve may answer another question than the one that was asked.
 
 `question_warnings` runs every check for g-computation on the `QuestionFacts`, before anything is
-estimated. Each check is one function below; those about subsets and rules are in `selectors`. The
-two functions that begin with ``refuse`` raise errors for questions that a fit cannot answer at all.
+estimated. Each check is one function below; those about subsets and rules are in `selectors`.
+`refuse_natural_course` alone comes earlier, since it needs nothing of the data.
 """
 
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._data.dependence import is_derived_from, is_recoding
-from .._estimands.plans import PlannedPopulation
+from .._estimands.population import Population
 from .._fitting.analysis import Analysis
 from .._formulas.model_spec import ModelSpec
 from .._messages.checks import Diagnostic
@@ -55,8 +55,26 @@ def refuse_natural_course(analysis: Analysis, plan: dict[str, Any]) -> None:
                 )
 
 
-def refuse_unset_treatment(analysis: Analysis, facts: QuestionFacts) -> None:
+def question_warnings(facts: QuestionFacts) -> list[Diagnostic]:
+    """Refuse a question that g-computation cannot answer, or return its warnings, each once."""
+    _refuse_unset_treatment(facts)
+    # The natural course comes from a fit without IPTW.
+    confounders = list(weights_only_confounders(facts.analysis)) if facts.planned_columns else []
+    warnings = [
+        *selector_warnings(facts, facts.selectors, confounders),
+        *_late_entry_warnings(facts, confounders),
+        *_omitted_from_ipcw_warnings(facts),
+        *_omitted_from_trial_weights_warnings(facts),
+        *_duplicated_stratum_warnings(facts),
+        *_derived_column_warnings(facts),
+        *extrapolation_warnings(facts),
+    ]
+    return list(dict.fromkeys(warnings))
+
+
+def _refuse_unset_treatment(facts: QuestionFacts) -> None:
     """Refuse a plan that sets other columns, but not a treatment that only IPTW adjusts."""
+    analysis = facts.analysis
     if analysis.protocol is not None:
         return
     for plan, (model, confounders) in product(facts.plans, weights_only_confounders(analysis)):
@@ -68,22 +86,6 @@ def refuse_unset_treatment(analysis: Analysis, facts: QuestionFacts) -> None:
                 "their observed treatment. Set the treatment in the plan too, or put "
                 f"{format_list(confounders)} in the outcome's formula."
             )
-
-
-def question_warnings(analysis: Analysis, facts: QuestionFacts) -> list[Diagnostic]:
-    """Return every warning about a question that g-computation is to answer, each once."""
-    # The natural course comes from a fit without IPTW.
-    confounders = list(weights_only_confounders(analysis)) if facts.planned_columns else []
-    warnings = [
-        *selector_warnings(analysis, facts, facts.selectors, confounders),
-        *_late_entry_warnings(facts, confounders),
-        *_omitted_from_ipcw_warnings(facts),
-        *_omitted_from_trial_weights_warnings(analysis, facts),
-        *_duplicated_stratum_warnings(facts),
-        *_derived_column_warnings(facts),
-        *extrapolation_warnings(facts),
-    ]
-    return list(dict.fromkeys(warnings))
 
 
 def _late_entry_warnings(
@@ -145,13 +147,11 @@ def _omitted_from_ipcw_warnings(facts: QuestionFacts) -> Iterator[Diagnostic]:
             )
 
 
-def _omitted_from_trial_weights_warnings(
-    analysis: Analysis, facts: QuestionFacts
-) -> Iterator[Diagnostic]:
+def _omitted_from_trial_weights_warnings(facts: QuestionFacts) -> Iterator[Diagnostic]:
     """Warn of a trial's weight model that lacks a column, other than the arm, which a plan sets."""
-    if analysis.protocol is None:
+    if facts.analysis.protocol is None:
         return
-    for model, name in product(analysis.weight_models, facts.compared_columns):
+    for model, name in product(facts.analysis.weight_models, facts.compared_columns):
         if name != "arm" and name not in model.specs[0].column_types:
             yield (
                 f"{model.name} leaves out {name!r}, on which the risks depend. If deviation from "
@@ -247,17 +247,17 @@ def _mean_distances_outside(facts: QuestionFacts) -> dict[SuppliedColumn, float]
             is_any_outside = True
     if not is_any_outside:
         return dict.fromkeys(supplied_ranges, 0.0)
-    distances = facts.planned.sum(_total_distances_outside, facts.spec, fitted_limits)
+    distances = facts.population.sum(_total_distances_outside, facts.spec, fitted_limits)
     total_weight = facts.population_sums.total_weight
     return {column: distance / total_weight for column, distance in distances.items()}
 
 
 def _total_distances_outside(
-    planned: PlannedPopulation, spec: ModelSpec, fitted_limits: dict[str, tuple[float, float]]
+    population: Population, spec: ModelSpec, fitted_limits: dict[str, tuple[float, float]]
 ) -> dict[SuppliedColumn, float]:
     distances = {}
-    for column, values in supplied_numbers(planned, spec).items():
+    for column, values in supplied_numbers(population, spec).items():
         low, high = fitted_limits[column.name]
         outside = np.maximum(np.maximum(values - high, low - values), 0)
-        distances[column] = float(planned.population.weight @ outside)
+        distances[column] = float(population.weight @ outside)
     return distances

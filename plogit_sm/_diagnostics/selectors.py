@@ -6,6 +6,10 @@ effect. This module finds what a selector depends on, and warns of that.
 
 IPTW adds a second danger. It balances confounders that the outcome model may lack, but only in its
 whole target population, and not among the people whom a selector picks out.
+
+A column of subgroups must also be able to modify the treatment's hazard ratio. Otherwise their
+effects differ only through their baseline risks and their other columns, and a test of
+heterogeneity does not answer the user's question.
 """
 
 import re
@@ -25,6 +29,7 @@ from .._data.dependence import (
 )
 from .._fitting.analysis import Analysis
 from .._formulas.factors import Factor
+from .._formulas.formula import Formula
 from .._formulas.model_spec import ModelSpec
 from .._messages.checks import Diagnostic
 from .._messages.formatting import format_list
@@ -84,16 +89,14 @@ def refuse_outcome_columns(spec: ModelSpec, label: str, reads: Sequence[Hashable
 
 
 def selector_warnings(
-    analysis: Analysis,
-    facts: QuestionFacts,
-    selectors: list[Selector],
-    confounders: list[WeightsOnlyConfounders],
+    facts: QuestionFacts, selectors: list[Selector], confounders: list[WeightsOnlyConfounders]
 ) -> Iterator[Diagnostic]:
     """Warn of selectors that depend on columns by which the outcome model cannot tell people apart.
 
     ``confounders`` is empty for the natural course, whose fit has no IPTW.
     """
-    spec = analysis.spec
+    analysis = facts.analysis
+    spec = facts.spec
     confounded = _confounded_columns(facts, confounders) if selectors else set()
     modelled = [
         name for name in [*spec.column_types, *spec.roles["entry"]] if name not in confounded
@@ -273,3 +276,55 @@ def _is_classification(factor: Factor, name: str) -> bool:
 
 def _classes(factor: Factor, table: ColumnTable) -> CleanColumn:
     return pd.Categorical(factor.values(table), categories=range(len(factor.levels or [])))
+
+
+# Effect modification
+
+
+def can_modify_effect(facts: QuestionFacts, selector: Selector) -> bool:
+    """Whether a selector reads, or is a function of, columns that interact with the treatment."""
+    modifiers = _effect_modifiers(facts.spec, facts.planned_columns)
+    if modifiers.intersection(selector.columns_read or []):
+        return True
+    columns = [selector.model_columns[name] for name in modifiers if name in selector.model_columns]
+    return is_function_of(selector.values, columns)
+
+
+def _effect_modifiers(spec: ModelSpec, treatment: set[str]) -> set[str]:
+    """Return the columns that are in a product with a column of the treatment."""
+    # Each level of ``by`` has its own coefficients, so it is in a product with every term.
+    by_columns = {name for name in spec.strata.columns if name != spec.strata.strata}
+    products = [columns | by_columns for columns in _columns_of_terms(spec.formula)]
+    # Each stratum, of ``by`` and ``strata`` together, has its own intercept and time terms.
+    stratum_columns = set(spec.strata.columns)
+    products.append(stratum_columns)
+    if spec.time.formula is not None:
+        products += [columns | stratum_columns for columns in _columns_of_terms(spec.time.formula)]
+
+    with_treatment = {name for columns in products if columns & treatment for name in columns}
+    return (with_treatment & set(spec.column_types)) - treatment
+
+
+def _columns_of_terms(formula: Formula) -> list[set[str]]:
+    by_term = []
+    for term in formula.terms:
+        factors = [formula.factors[index] for subterm in term.subterms for index, _ in subterm]
+        by_term.append({name for factor in factors for name in factor.expression.columns})
+    return by_term
+
+
+def no_modification_warning(facts: QuestionFacts, name: str, is_unmodelled: bool) -> Diagnostic:
+    """Warn that ``by=name`` cannot modify the effect. The model may even lack it altogether."""
+    if is_unmodelled:
+        consequence = "The subgroups' effects ignore how it changes the risk or the effect"
+    else:
+        consequence = (
+            "The subgroups' effects differ only through their baseline risks and other covariates"
+        )
+    message = (
+        f"The model gives {name!r} no way to modify the hazard ratio of "
+        f"{format_list(sorted(facts.planned_columns))}. {consequence}, and the test of "
+        "heterogeneity is not a test of effect modification. Add their interaction to the "
+        f"formula, or pass the treatment as by= and put {name!r} in the formula."
+    )
+    return message, DataWarning

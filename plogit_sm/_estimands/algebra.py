@@ -11,18 +11,22 @@ See "Contrasts and the delta method" in docs/method.md.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
 from .._arrays import Array
+from .._estimators.interface import Estimator
 from .._estimators.mean_risk import MeanRisk
 from .._estimators.queries import Query
+from .._fitting.analysis import Analysis
 from .._inference.estimates import EstimateKind
 
 Measure = Literal["risk", "survival", "cumulative_hazard", "rmst"]
 Contrast = Literal["difference", "sum", "ratio"]
 MeanRisks = Mapping[Query, MeanRisk]
+# dg(t) / dF_a(t), as (times,), for each mean on which an estimand depends.
+Derivatives = dict[Query, Array]
 
 # The kind of each measure and contrast, which decides the scale of its confidence limits.
 KINDS: dict[str, EstimateKind] = {
@@ -36,33 +40,30 @@ KINDS: dict[str, EstimateKind] = {
 }
 
 
-class ValueAndGradient(NamedTuple):
-    """An estimand evaluated at the estimated mean risks.
+class Estimand(ABC):
+    """A quantity to estimate, as a function of the mean risks under one or more plans.
 
-    Attributes
-    ----------
-    value : (times,)
-        g(t).
-    gradient : dict of Query to (times,)
-        dg(t) / dF_a(t), for each mean on which g depends.
+    It belongs to one fit, and knows the `estimator` that will supply those means.
     """
 
-    value: Array
-    gradient: dict[Query, Array]
+    @property
+    def estimator(self) -> Estimator:
+        return self.leaves[0].estimated_by
 
+    @property
+    def analysis(self) -> Analysis:
+        """The data and the models of the estimator's fit."""
+        return self.estimator.fitted.analysis.require_data("A curve")
 
-class Estimand(ABC):
-    """A quantity to estimate, as a function of the mean risks under one or more plans."""
-
-    def evaluate(self, means: MeanRisks, times: Array) -> ValueAndGradient:
-        """Return the value and its gradient. The value is NaN where a mean is undetermined."""
+    def evaluate(self, means: MeanRisks, times: Array) -> tuple[Array, Derivatives]:
+        """Return g(t), as (times,), and its gradient. It is NaN where a mean is undetermined."""
         with np.errstate(divide="ignore", invalid="ignore"):
             value, gradient = self.value_and_gradient(means, times)
         undetermined = np.logical_or.reduce([means[query].undetermined for query in gradient])
-        return ValueAndGradient(np.where(undetermined, np.nan, value), gradient)
+        return np.where(undetermined, np.nan, value), gradient
 
     @abstractmethod
-    def value_and_gradient(self, means: MeanRisks, times: Array) -> ValueAndGradient:
+    def value_and_gradient(self, means: MeanRisks, times: Array) -> tuple[Array, Derivatives]:
         """Apply this node's formula, and the chain rule, to the nodes beneath it."""
 
     @abstractmethod
@@ -97,6 +98,16 @@ class Estimand(ABC):
                 return False
         return True
 
+    @property
+    def mover_queries(self) -> list[Query]:
+        """The mean in each term of its MOVER band. It is empty if there is no such band.
+
+        The band needs a sum of multiples of mean risks, or a product of `powers`.
+        """
+        if self.kind == "ratio":
+            return [factor.queries[0] for factor in self.powers() or {}]
+        return self.queries if self.kind == "linear" and self.is_linear else []
+
     def powers(self) -> dict["Estimand", int] | None:
         """Write it as a product of powers of estimands that are each linear in one mean risk.
 
@@ -114,16 +125,18 @@ class PlanEstimand(Estimand):
 
     Attributes
     ----------
+    estimated_by : Estimator
     measure : str
-        Which of those it is. For a single cause, "rmst" is the mean time lost to that cause.
+        Which of the four it is. For a single cause, "rmst" is the mean time lost to that cause.
     query : Query
         The mean that the estimator must supply: the risk F(t), or for "rmst" the time lost L(t).
-    cause, plan_label, population_label : str
+    cause_label, plan_label, population_label : str
         How the cause, the plan and the population are printed. The first is None for any cause.
     notes : list of str
         Notes to print beneath any result that uses it.
     """
 
+    estimated_by: Estimator
     measure: Measure
     query: Query
     cause_label: str | None
@@ -131,7 +144,11 @@ class PlanEstimand(Estimand):
     population_label: str
     notes: list[str]
 
-    def value_and_gradient(self, means: MeanRisks, times: Array) -> ValueAndGradient:
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the estimator, which holds the data. A bootstrap's workers need the rest."""
+        return {name: value for name, value in vars(self).items() if name != "estimated_by"}
+
+    def value_and_gradient(self, means: MeanRisks, times: Array) -> tuple[Array, Derivatives]:
         mean = means[self.query]
         ones = np.ones(len(times))
         if self.measure == "cumulative_hazard" and mean.is_survival:
@@ -151,7 +168,7 @@ class PlanEstimand(Estimand):
         else:
             value = mean.value
             derivative = ones
-        return ValueAndGradient(value, {self.query: derivative})
+        return value, {self.query: derivative}
 
     def nodes(self) -> Iterator[Estimand]:
         yield self
@@ -173,10 +190,10 @@ class RescaledEstimand(Estimand):
     factor: float
     shift: float
 
-    def value_and_gradient(self, means: MeanRisks, times: Array) -> ValueAndGradient:
-        inner = self.inner.value_and_gradient(means, times)
-        gradient = {query: self.factor * derivative for query, derivative in inner.gradient.items()}
-        return ValueAndGradient(self.factor * inner.value + self.shift, gradient)
+    def value_and_gradient(self, means: MeanRisks, times: Array) -> tuple[Array, Derivatives]:
+        value, inner_gradient = self.inner.value_and_gradient(means, times)
+        gradient = {query: self.factor * derivative for query, derivative in inner_gradient.items()}
+        return self.factor * value + self.shift, gradient
 
     def nodes(self) -> Iterator[Estimand]:
         yield self
@@ -207,28 +224,28 @@ class CombinedEstimand(Estimand):
     left: Estimand
     right: Estimand
 
-    def value_and_gradient(self, means: MeanRisks, times: Array) -> ValueAndGradient:
-        left = self.left.value_and_gradient(means, times)
-        right = self.right.value_and_gradient(means, times)
+    def value_and_gradient(self, means: MeanRisks, times: Array) -> tuple[Array, Derivatives]:
+        left, left_gradient = self.left.value_and_gradient(means, times)
+        right, right_gradient = self.right.value_and_gradient(means, times)
         # The partial derivatives dg / dg_1 and dg / dg_2.
         by_left: Array | int
         by_right: Array | int
         if self.contrast == "ratio":
-            value = np.where(right.value != 0, left.value / right.value, np.nan)
-            by_left = 1 / right.value
-            by_right = -value / right.value
+            value = np.where(right != 0, left / right, np.nan)
+            by_left = 1 / right
+            by_right = -value / right
         elif self.contrast == "difference":
-            value = left.value - right.value
+            value = left - right
             by_left = 1
             by_right = -1
         else:
-            value = left.value + right.value
+            value = left + right
             by_left = 1
             by_right = 1
-        gradient = {query: by_left * derivative for query, derivative in left.gradient.items()}
-        for query, derivative in right.gradient.items():
+        gradient = {query: by_left * derivative for query, derivative in left_gradient.items()}
+        for query, derivative in right_gradient.items():
             gradient[query] = gradient.get(query, 0) + by_right * derivative
-        return ValueAndGradient(value, gradient)
+        return value, gradient
 
     def nodes(self) -> Iterator[Estimand]:
         yield self
@@ -258,3 +275,8 @@ class CombinedEstimand(Estimand):
             for base in numerator | denominator
         }
         return {base: power for base, power in powers.items() if power}
+
+
+def queries_of(estimands: list[Estimand]) -> list[Query]:
+    """Return the mean risks that some estimands need, each listed once."""
+    return list(dict.fromkeys(query for estimand in estimands for query in estimand.queries))

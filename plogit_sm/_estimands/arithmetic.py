@@ -8,7 +8,7 @@ See "Contrasts and the delta method" in docs/method.md.
 
 from dataclasses import astuple
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,23 +16,6 @@ from .._estimators.interface import Estimator
 from .._estimators.queries import QueryRows
 from .._inference.estimates import Estimates
 from .algebra import CombinedEstimand, Contrast, Estimand, PlanEstimand, RescaledEstimand
-from .estimation import FittedEstimand
-
-
-class CurveCombination(NamedTuple):
-    """A combination of two curves, which is yet to be estimated.
-
-    Attributes
-    ----------
-    fitted_estimands : list of FittedEstimand
-        The combined estimand, for the fit of each imputed data set.
-    factor, shift : float
-        Its estimates and confidence limits are to be reported times ``factor``, plus ``shift``.
-    """
-
-    fitted_estimands: list[FittedEstimand]
-    factor: float
-    shift: float
 
 
 def same_fit(first: Estimator, second: Estimator) -> bool:
@@ -41,13 +24,16 @@ def same_fit(first: Estimator, second: Estimator) -> bool:
 
 def combine_curves(
     contrast: Contrast,
-    left: tuple[list[FittedEstimand] | None, Estimates],
-    right: tuple[list[FittedEstimand] | None, Estimates],
-) -> CurveCombination:
+    left: tuple[list[Estimand] | None, Estimates],
+    right: tuple[list[Estimand] | None, Estimates],
+) -> list[RescaledEstimand]:
     """Combine the estimands of two curves, or refuse if their covariance cannot be known.
 
     Each curve is given as its estimands, or None if it no longer has them, and its estimates,
     which hold any factor and shift that the user has applied to it.
+
+    Return the combination for each fit. Its ``inner`` estimand is the one to estimate. The
+    estimates and confidence limits are then to be reported times ``factor``, plus ``shift``.
     """
     left_estimands, left_estimates = left
     right_estimands, right_estimates = right
@@ -60,21 +46,17 @@ def combine_curves(
     combinations = [
         _simplified(
             contrast,
-            RescaledEstimand(first.estimand, left_estimates.factor, left_estimates.shift),
-            RescaledEstimand(second.estimand, right_estimates.factor, right_estimates.shift),
+            RescaledEstimand(first, left_estimates.factor, left_estimates.shift),
+            RescaledEstimand(second, right_estimates.factor, right_estimates.shift),
         )
         for first, second in zip(left_estimands, right_estimands, strict=True)
     ]
     # The combination has the same form for every fit, so the first speaks for all.
     _refuse_different_samples(combinations[0])
-    fitted_estimands = [
-        FittedEstimand(fitted.estimator, combination.inner)
-        for fitted, combination in zip(left_estimands, combinations, strict=True)
-    ]
-    return CurveCombination(fitted_estimands, combinations[0].factor, combinations[0].shift)
+    return combinations
 
 
-def _require_same_fits(left: list[FittedEstimand], right: list[FittedEstimand]) -> None:
+def _require_same_fits(left: list[Estimand], right: list[Estimand]) -> None:
     pairs = zip(left, right, strict=False)
     if len(left) != len(right) or not all(same_fit(a.estimator, b.estimator) for a, b in pairs):
         raise ValueError(

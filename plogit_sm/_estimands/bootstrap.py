@@ -22,7 +22,6 @@ from .._inference.influence import Units
 from .._messages.checks import warn
 from .._progress import counting
 from .algebra import Estimand, MeanRisks
-from .joint_estimates import mover_terms
 
 Resampling = Literal["fractional", "resample"]
 # A replicate's numbers, as `Replicator` describes them, or the reason why it failed.
@@ -91,11 +90,9 @@ class Replicator:
         return self._estimate_and_plan_risks(dict(zip(queries, means, strict=True)))
 
     def _estimate_and_plan_risks(self, means: MeanRisks) -> Array:
-        rows = [self.estimand.evaluate(means, self.times).value]
-        terms = mover_terms(self.estimand, means, self.times)
-        if terms is not None:
-            rows.extend(means[query].value for query in terms.queries)
-        return np.array(rows)
+        value, _ = self.estimand.evaluate(means, self.times)
+        plan_risks = [means[query].value for query in self.estimand.mover_queries]
+        return np.array([value, *plan_risks])
 
     def _multiplier(self, units: Units, generator: np.random.Generator) -> Array:
         """Draw each unit's multiplier m_i = N_i / c_i, and return it for each of the unit's rows.

@@ -104,7 +104,6 @@ def estimate_dose_response(
 ) -> tuple[CurveValues, float]:
     """Return the risks under the `dose_plans` as a curve along the doses, and ``time`` as read."""
     table = estimate_table(
-        [question.estimator for question in questions],
         [{"risk": question.estimands} for question in questions],
         require_one_time(time),
     )

@@ -16,10 +16,9 @@ from .._data.columns.cleaning import CleanColumn, comparable_array
 from .._data.follow_up.grid import END_SLACK, TimeGrid
 from .._diagnostics.observed_risks import risk_set_changes
 from .._fitting.analysis_rows import AnalysisRows
-from .._partitions.collection import Partitions
 from .._sums import Distinct, Tally
-from .plans import PlannedPopulation, apply_plans, few_values, is_rule
-from .population import fitted_population
+from .plans import apply_plans, few_values, is_rule
+from .population import Population, fitted_population
 from .questions import Question
 
 # "people", "events" and, in a trial, "person_trials", each with a value for every time.
@@ -27,28 +26,6 @@ Counts = dict[str, Array]
 NOT_IN_POPULATION = -1
 
 _Total = TypeVar("_Total")
-
-
-@dataclass(frozen=True)
-class FollowerCheck:
-    """What decides whether a plan's followers are worth counting. It adds up over people.
-
-    Attributes
-    ----------
-    has_followers : bool
-        Whether anyone is known to follow the plan.
-    column_values : dict of str to Distinct
-        The observed values of each column that the plan sets.
-    """
-
-    has_followers: bool
-    column_values: dict[str, Distinct]
-
-    @property
-    def is_countable(self) -> bool:
-        """A count means nothing if the plan sets a continuous column."""
-        is_discrete = all(distinct.values is not None for distinct in self.column_values.values())
-        return self.has_followers and is_discrete
 
 
 @dataclass(frozen=True)
@@ -62,72 +39,77 @@ class Followers:
         The position in the population of each row's person, or `NOT_IN_POPULATION`.
     follows : list of (rows,)
         For each plan, marks the rows that follow it and have a weight.
-    checks : list of FollowerCheck
-        One for each plan.
+    has_followers : list of bool
+        For each plan, whether anyone follows it, with or without a weight.
+    observed : dict of str to Distinct
+        The observed values of each column that a plan sets.
     """
 
     analysis_rows: AnalysisRows
     position: Array
     follows: list[Array]
-    checks: list[FollowerCheck]
+    has_followers: list[bool]
+    observed: dict[str, Distinct]
 
 
 def sum_over_followers(
     question: Question, function: Callable[..., _Total], *args: Any
 ) -> tuple[_Total, list[bool]]:
-    """Add up ``function(followers, *args)`` in one pass, and say which plans are countable."""
-    total, checks = _followers(question).sum(_call_with_checks, function, *args)
-    return total, [check.is_countable for check in checks]
+    """Add up ``function(followers, *args)`` in one pass, and say which plans are countable.
 
-
-def _call_with_checks(
-    followers: Followers, function: Callable[..., Any], *args: Any
-) -> tuple[Any, list[FollowerCheck]]:
-    return function(followers, *args), followers.checks
-
-
-def _followers(question: Question) -> Partitions[Followers]:
+    A count means nothing if nobody is known to follow the plan, or if it sets a continuous column.
+    """
     partitions = question.analysis.weighted_partitions
-    if not question.facts.is_new_data:
-        is_known = [True for _ in question.plans]
-        return partitions.map(_find_followers, question.facts.planned, is_known)
-    # A curve for another sample rests on the whole fit, so everyone in the fit is counted. But a
-    # rule was written for that sample, and who would follow it in the fit is not known.
-    is_known = [not any(map(is_rule, plan.values())) for plan in question.plans]
-    plans = [plan if known else {} for plan, known in zip(question.plans, is_known, strict=True)]
-    return partitions.map(_find_followers, partitions.map(_apply_to_everyone, plans), is_known)
+    population = question.population
+    is_known = [True for _ in question.plans]
+    if question.is_new_data:
+        # A curve for another sample rests on the whole fit, so everyone in the fit is counted. But
+        # a rule was written for that sample, and who would follow it in the fit is not known.
+        is_known = [not any(map(is_rule, plan.values())) for plan in question.plans]
+        plans = [plan if is_known[i] else {} for i, plan in enumerate(question.plans)]
+        population = partitions.map(_apply_to_everyone, plans)
+
+    followers = partitions.map(_find_followers, population)
+    total, has_followers, observed = followers.sum(_total_and_checks, function, *args)
+    continuous = {name for name, distinct in observed.items() if distinct.values is None}
+    countable = [
+        is_known[i] and has_followers[i] and continuous.isdisjoint(plan)
+        for i, plan in enumerate(question.plans)
+    ]
+    return total, countable
 
 
-def _apply_to_everyone(
-    analysis_rows: AnalysisRows, plans: list[dict[str, Any]]
-) -> PlannedPopulation:
+def _total_and_checks(
+    followers: Followers, function: Callable[..., Any], *args: Any
+) -> tuple[Any, list[bool], dict[str, Distinct]]:
+    return function(followers, *args), followers.has_followers, followers.observed
+
+
+def _apply_to_everyone(analysis_rows: AnalysisRows, plans: list[dict[str, Any]]) -> Population:
     everyone = fitted_population(analysis_rows, subset=None, namespace={})
     return apply_plans(everyone, analysis_rows.spec, plans, cause=None, time_lost=False)
 
 
-def _find_followers(
-    analysis_rows: AnalysisRows, planned: PlannedPopulation, is_known: list[bool]
-) -> Followers:
+def _find_followers(analysis_rows: AnalysisRows, population: Population) -> Followers:
     cohort = analysis_rows.cohort
-    baseline_rows = planned.population.rows
+    baseline_rows = population.rows
     position = np.full(len(cohort.rows), NOT_IN_POPULATION)
     position[baseline_rows] = np.arange(len(baseline_rows))
     position = position[cohort.lead_rows()]
 
-    planned_columns = {name for people in planned.under_plans for name in people.planned_values}
+    planned_columns = {name for people in population.under_plans for name in people.planned_values}
     observed = {name: few_values(cohort.table.columns[name]) for name in planned_columns}
-    follows = []
-    checks = []
-    for people, known in zip(planned.under_plans, is_known, strict=True):
-        matches = _rows_matching_plan(analysis_rows, position, people.planned_values)
-        follows.append(matches & (cohort.weight > 0))
-        checks.append(
-            FollowerCheck(
-                has_followers=known and bool(matches.any()),
-                column_values={name: observed[name] for name in people.planned_values},
-            )
-        )
-    return Followers(analysis_rows, position, follows, checks)
+    matches = [
+        _rows_matching_plan(analysis_rows, position, people.planned_values)
+        for people in population.under_plans
+    ]
+    return Followers(
+        analysis_rows=analysis_rows,
+        position=position,
+        follows=[rows & (cohort.weight > 0) for rows in matches],
+        has_followers=[bool(rows.any()) for rows in matches],
+        observed=observed,
+    )
 
 
 def _rows_matching_plan(

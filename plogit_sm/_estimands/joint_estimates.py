@@ -12,7 +12,8 @@ See "Contrasts and the delta method" in docs/method.md.
 
 from collections.abc import Hashable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from operator import methodcaller
+from typing import Any
 
 import numpy as np
 
@@ -20,12 +21,11 @@ from .._arrays import Array
 from .._estimators.interface import Estimator
 from .._estimators.joint_covariance import joint_covariance
 from .._estimators.queries import Query
-from .._estimators.support import ExtremeTimes, effective_size_caps, weights_by_entry
-from .._estimators.totals import PersonTerms, RiskTotals
+from .._estimators.support import ExtremeTimes, capped_plan_risks, weights_by_entry
 from .._inference.estimates import Estimates
 from .._inference.mover import PlanRisks
 from .._partitions.collection import Partitions, totals
-from .algebra import Estimand, MeanRisks
+from .algebra import Estimand, queries_of
 
 # Means that cancel leave rounding error, which is no variance. A standard error is taken to be 0
 # if it is below this share of the means' own size,
@@ -34,25 +34,8 @@ _ROUNDING_OF_VALUES = 1e-12
 _ROUNDING_OF_STANDARD_ERRORS = 1e-7
 
 
-class _Linearisation(NamedTuple):
-    """An estimand's value at each time, with its gradient.
-
-    Attributes
-    ----------
-    value : (times,)
-    gradient : (means, times)
-        df / dF_a. It is 0 where the mean has no variance, or the estimand no standard error.
-    is_undefined : (times,) bool
-        The estimand has no standard error.
-    """
-
-    value: Array
-    gradient: Array
-    is_undefined: Array
-
-
 class JointEstimates:
-    """The mean risks that some estimands need, from which those estimands can be estimated.
+    """The mean risks that some estimands of one fit need, from which they can be estimated.
 
     Making it takes one pass over the data. It then serves either one call of `over_time`, or any
     number of calls of `side_by_side`. The covariance takes another pass, or two if there are
@@ -60,22 +43,26 @@ class JointEstimates:
 
     Attributes
     ----------
+    estimands : list of Estimand
     times : (times,)
         In ascending order.
     means : dict of MeanRisk
         The mean risk of each query. Arrays with an axis for the means are in this order.
     """
 
-    def __init__(self, estimator: Estimator, estimands: list[Estimand], times: Array) -> None:
+    def __init__(self, estimands: list[Estimand], times: Array) -> None:
+        estimator = estimands[0].estimator
+        self.estimands = estimands
         self.times = times
         self._fitted = estimator.fitted
-        self._analysis = self._fitted.analysis.require_data("A curve")
-        queries = list(dict.fromkeys(query for estimand in estimands for query in estimand.queries))
+        self._analysis = estimands[0].analysis
+        queries = queries_of(estimands)
         self._position = {query: number for number, query in enumerate(queries)}
 
         terms = {query: estimator.person_terms(query, times) for query in queries}
+        total_with_gradients = methodcaller("totals", with_gradients=True)
         risk_totals, self._extreme_times, self._entrants, self._followers = _sum_in_one_pass(
-            {query: terms[query].map(_totals_with_gradients) for query in queries},
+            {query: terms[query].map(total_with_gradients) for query in queries},
             *self._support_by_partition(estimator, estimands),
         )
         self.means = {
@@ -99,12 +86,7 @@ class JointEstimates:
         # Weights are measured in a unit of their own size, so that their squares stay in range.
         unit = analysis.likelihood.total_event_weight / analysis.counts.events_by_cause.sum()
         stratifying_columns = set(self._fitted.spec.strata.columns)
-        in_mover_band = {
-            query
-            for estimand in estimands
-            if _has_mover_band(estimand)
-            for query in estimand.queries
-        }
+        in_mover_band = queries_of([estimand for estimand in estimands if estimand.mover_queries])
         extremes_by_key: dict[Hashable, Partitions[Any]] = {}
         entrants_by_key: dict[Hashable, Partitions[Any]] = {}
         extreme_times = {}
@@ -145,20 +127,20 @@ class JointEstimates:
 
     def over_time(self, estimand: Estimand) -> Estimates:
         """Return one estimand at all the times, with its covariance between times."""
-        value, gradient, is_undefined = self._linearise(estimand)
+        value, gradient = self._value_and_gradient(estimand)
         covariances = joint_covariance(self._fitted.sandwich, self.means, gradient)
         cov = covariances.of_sum
         rounding = _ROUNDING_OF_VALUES * np.abs(gradient * self._values).sum(axis=0)
-        _tidy_covariance(cov, rounding, is_undefined)
+        _tidy_covariance(cov, rounding, _lacks_standard_error(estimand, value))
         plan_risks = self._plan_risks(estimand, covariances.pairwise)
         return Estimates(estimand.kind, value, cov, self._df(len(value)), plan_risks)
 
     def side_by_side(self, estimands: list[Estimand]) -> list[Estimates]:
         """Return, for each time, several estimands of one form with their covariance."""
-        linearised = [self._linearise(estimand) for estimand in estimands]
-        values = np.array([each.value for each in linearised])
-        gradients = np.array([each.gradient for each in linearised])
-        is_undefined = np.array([each.is_undefined for each in linearised])
+        evaluated = [self._value_and_gradient(estimand) for estimand in estimands]
+        values = np.array([value for value, _ in evaluated])
+        gradients = np.array([gradient for _, gradient in evaluated])
+        is_undefined = _lacks_standard_error(estimands[0], values)
         pairwise = self._covariance_of_means()
         all_risks = [self._plan_risks(estimand, pairwise) for estimand in estimands]
         plan_risks = [risks for risks in all_risks if risks is not None]
@@ -189,48 +171,63 @@ class JointEstimates:
             self._pairwise = joint_covariance(self._fitted.sandwich, self.means, scales).pairwise
         return self._pairwise
 
-    def _linearise(self, estimand: Estimand) -> _Linearisation:
+    def _value_and_gradient(self, estimand: Estimand) -> tuple[Array, Array]:
+        """Return f, as (times,), and df / dF_a, as (means, times).
+
+        The gradient is 0 where the mean has no variance, or the estimand no standard error.
+        """
         value, derivatives = estimand.evaluate(self.means, self.times)
-        is_undefined = ~np.isfinite(value)
-        if estimand.kind == "ratio":
-            # The log of a ratio of zero has no standard error.
-            is_undefined |= value == 0
         gradient = np.zeros(self._values.shape)
         for query, derivative in derivatives.items():
             gradient[self._position[query]] = derivative
-        gradient[is_undefined | self._fixed] = 0
-        return _Linearisation(value, gradient, is_undefined)
+        gradient[_lacks_standard_error(estimand, value) | self._fixed] = 0
+        return value, gradient
 
     def _df(self, n_values: int) -> Array | None:
         df = self._fitted.df
         return None if df is None else np.full(n_values, df)
 
     def _plan_risks(self, estimand: Estimand, pairwise: Array) -> PlanRisks | None:
-        """Return what the estimand's MOVER band needs, if it has one."""
-        terms = mover_terms(estimand, self.means, self.times)
-        if terms is None:
+        """Return what the estimand's MOVER band needs, if it has one.
+
+        See "A contrast's band" in docs/method.md.
+        """
+        queries = estimand.mover_queries
+        if not queries:
             return None
-        positions = [self._position[query] for query in terms.queries]
-        means = self._values[positions]
-        entered = [(self._entrants[query], self._followers[query]) for query in terms.queries]
-        is_ratio = terms.divisors is not None
-        upper_bound, size_cap, size_cap_per_event, extra_margin = effective_size_caps(
-            self._analysis, terms.queries, entered, means, self.times, is_ratio
-        )
-        return PlanRisks(
-            means=means,
+        if estimand.kind == "linear":
+            _, derivatives = estimand.evaluate(self.means, self.times)
+            signs = np.array([derivatives[query] for query in queries])
+            divisors = None
+        else:
+            powers = estimand.powers()
+            assert powers is not None
+            signs = np.outer(list(powers.values()), np.ones(len(self.times)))
+            divisors = np.array([self._divisor(factor) for factor in powers])
+        positions = [self._position[query] for query in queries]
+        return capped_plan_risks(
+            self._analysis,
+            queries,
+            entered=[(self._entrants[query], self._followers[query]) for query in queries],
+            times=self.times,
+            means=self._values[positions],
             cov=pairwise[np.ix_(positions, positions)],
-            upper_bound=upper_bound,
-            size_cap=size_cap,
-            size_cap_per_event=size_cap_per_event,
-            extra_margin=extra_margin,
-            signs=terms.signs,
-            divisors=terms.divisors,
+            signs=signs,
+            divisors=divisors,
         )
 
+    def _divisor(self, factor: Estimand) -> Array:
+        """Scale a ratio's factor, which is linear in one mean, to change one for one with it."""
+        value, derivatives = factor.evaluate(self.means, self.times)
+        return value / derivatives[factor.queries[0]]
 
-def _totals_with_gradients(terms: PersonTerms) -> RiskTotals:
-    return terms.totals(with_gradients=True)
+
+def _lacks_standard_error(estimand: Estimand, value: Array) -> Array:
+    is_undefined: Array = ~np.isfinite(value)
+    if estimand.kind == "ratio":
+        # The log of a ratio of zero has no standard error.
+        is_undefined |= value == 0
+    return is_undefined
 
 
 def _sum_in_one_pass(*by_query: Mapping[Query, Partitions[Any]]) -> list[dict[Query, Any]]:
@@ -255,51 +252,3 @@ def _risks_side_by_side(plan_risks: list[PlanRisks], time: int) -> PlanRisks | N
         return None
     at_time = [risks.take(np.array([time])) for risks in plan_risks]
     return PlanRisks.merged(at_time, partial(np.concatenate, axis=-1))
-
-
-class MoverTerms(NamedTuple):
-    """An estimand written as a sum of multiples of mean risks, or as a product of powers.
-
-    Attributes
-    ----------
-    queries : list of Query
-        The mean in each term.
-    signs : (terms, times)
-    divisors : (terms, times) or None
-        These are the attributes of `PlanRisks`.
-    """
-
-    queries: list[Query]
-    signs: Array
-    divisors: Array | None
-
-
-def mover_terms(estimand: Estimand, means: MeanRisks, times: Array) -> MoverTerms | None:
-    """Write an estimand in the form that a MOVER band needs, or return None if it has no such form.
-
-    See "A contrast's band" in docs/method.md.
-    """
-    if not _has_mover_band(estimand):
-        return None
-    if estimand.kind == "linear":
-        _, derivatives = estimand.evaluate(means, times)
-        return MoverTerms(list(derivatives), np.array(list(derivatives.values())), None)
-
-    powers = estimand.powers()
-    assert powers is not None
-    queries = []
-    divisors = []
-    for factor in powers:
-        # Each factor is linear in one mean. Over its derivative, it changes one for one with it.
-        query = factor.queries[0]
-        value, derivatives = factor.evaluate(means, times)
-        queries.append(query)
-        divisors.append(value / derivatives[query])
-    signs = np.outer(list(powers.values()), np.ones(len(times)))
-    return MoverTerms(queries, signs, np.array(divisors))
-
-
-def _has_mover_band(estimand: Estimand) -> bool:
-    if estimand.kind == "ratio":
-        return bool(estimand.powers())
-    return estimand.kind == "linear" and estimand.is_linear

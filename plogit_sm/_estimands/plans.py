@@ -5,11 +5,11 @@ constant or a rule. A rule is a function of the data frame or an array, and so m
 people.
 
 The first part of this module reads plans from the arguments of the public methods, and names them.
-The second applies them to a population, which gives a `PlannedPopulation`.
+The second applies them to a `Population`.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -227,22 +227,6 @@ def distinct_plan_names(plans: list[Any]) -> list[str]:
 # Applying plans to a population
 
 
-@dataclass(frozen=True)
-class PlannedPopulation:
-    """The people of a population, as they are and as each plan would make them.
-
-    Attributes
-    ----------
-    population : Population
-        The people, with their observed columns.
-    under_plans : list of QueryRows
-        For each plan, the same people with its columns set, coded for the outcome model.
-    """
-
-    population: Population
-    under_plans: list[QueryRows]
-
-
 def apply_plans(
     population: Population,
     spec: ModelSpec,
@@ -250,7 +234,7 @@ def apply_plans(
     *,
     cause: int | None,
     time_lost: bool,
-) -> PlannedPopulation:
+) -> Population:
     """Set each plan's columns for a population. ``cause`` and ``time_lost`` are as in `Query`."""
     under_plans = []
     for plan in plans:
@@ -267,7 +251,7 @@ def apply_plans(
                 planned_values=planned_values,
             )
         )
-    return PlannedPopulation(population, under_plans)
+    return replace(population, under_plans=under_plans)
 
 
 def _planned_design(

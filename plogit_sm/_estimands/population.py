@@ -6,7 +6,7 @@ rows with the same `read_new_data`.
 """
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from .._data.follow_up.durations import read_durations
 from .._data.follow_up.people import People, identify_people
 from .._data.known_weights import read_frequencies, read_weights
 from .._data.source import DataSource
-from .._estimators.queries import ExternalSample
+from .._estimators.queries import ExternalSample, QueryRows
 from .._fitting.analysis_rows import AnalysisRows
 from .._formulas.model_spec import ModelSpec
 from .._inference.influence import Units
@@ -93,6 +93,9 @@ class Population:
         For an independent sample, its units.
     description : str or None
         For an independent sample, the words by which the notes name it.
+    under_plans : list of QueryRows
+        For each plan, the same people with its columns set, coded for the outcome model. It is
+        empty until `apply_plans` fills it.
     """
 
     source: DataSource
@@ -105,6 +108,7 @@ class Population:
     design: Design | None = None
     external_sample: ExternalSample | None = None
     description: str | None = None
+    under_plans: list[QueryRows] = field(default_factory=list)
 
 
 # The people of the fit

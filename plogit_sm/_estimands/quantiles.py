@@ -15,9 +15,10 @@ from .._arrays import Array, chunks
 from .._inference.pooling import pool_estimates
 from .._messages.formatting import format_list, format_value
 from .._progress import working
-from .estimation import AvailableTimes, FittedEstimand, common_steps
+from .algebra import Estimand
+from .estimation import end_of_followers
 from .joint_estimates import JointEstimates
-from .times import MAX_DEFAULT_TIMES
+from .times import MAX_DEFAULT_TIMES, common_steps
 
 # The rows of an array of risks, whose shape is (3, steps).
 _LOWER = 0
@@ -40,12 +41,13 @@ def read_probabilities(q: Any) -> Array:
 
 
 @working("Estimating quantiles")
-def estimate_quantiles(risks: list[FittedEstimand], q: Array, alpha: float) -> pd.DataFrame:
+def estimate_quantiles(risks: list[Estimand], q: Array, alpha: float) -> pd.DataFrame:
     """Return a table of the quantiles ``q`` of one plan's risk, which is given for each fit."""
-    available = [AvailableTimes(estimator, [estimand]) for estimator, estimand in risks]
+    by_fit = [[risk] for risk in risks]
+    followers_ends = [end_of_followers(of_fit) for of_fit in by_fit]
     # Without covariates, the last few people's events are Kaplan-Meier's own answer.
-    has_covariates = bool(available[0].spec.formula.columns)
-    steps = common_steps(available, include_certain_event=not has_covariates)
+    has_covariates = bool(risks[0].analysis.spec.formula.columns)
+    steps = common_steps(by_fit, followers_ends, include_certain_event=not has_covariates)
     thresholds = q - _ROUNDING
     curves = _risks_near_quantiles(risks, steps, thresholds, alpha)
 
@@ -78,7 +80,7 @@ def _first_time_reached(curve: Array, steps: Array, thresholds: Array) -> Array:
 
 
 def _risks_near_quantiles(
-    risks: list[FittedEstimand], steps: Array, thresholds: Array, alpha: float
+    risks: list[Estimand], steps: Array, thresholds: Array, alpha: float
 ) -> Array:
     """Estimate the risk and its limits at every step where a quantile or its limits may lie.
 
@@ -111,12 +113,9 @@ def _risks_near_quantiles(
     return curves
 
 
-def _risk_and_limits(risks: list[FittedEstimand], times: Array, alpha: float) -> Array:
+def _risk_and_limits(risks: list[Estimand], times: Array, alpha: float) -> Array:
     """Return the lower limit, the pooled estimate and the upper limit, as (3, times)."""
-    by_fit = [
-        JointEstimates(estimator, [estimand], times).over_time(estimand)
-        for estimator, estimand in risks
-    ]
+    by_fit = [JointEstimates([risk], times).over_time(risk) for risk in risks]
     n_units = min(risk.estimator.fitted.cov_options.n_units for risk in risks)
     pooled = pool_estimates(by_fit, n_units)
     lower, upper = pooled.interval(alpha).T

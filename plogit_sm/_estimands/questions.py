@@ -14,7 +14,7 @@ from .._data.columns.cleaning import CleanColumn
 from .._data.expressions.namespace import caller_namespace
 from .._data.source import DataSource
 from .._diagnostics.question_facts import QuestionFacts, gather_facts
-from .._diagnostics.question_warnings import refuse_natural_course, refuse_unset_treatment
+from .._diagnostics.question_warnings import refuse_natural_course
 from .._estimators.interface import Estimator
 from .._estimators.queries import Query, QueryRows
 from .._fitting.analysis import Analysis
@@ -27,16 +27,13 @@ from .._partitions.transforms import fit_condition_transforms
 from .._types import Data, Namespace, Plan, Subset
 from .algebra import Measure, PlanEstimand
 from .plans import (
-    PlannedPopulation,
     apply_plans,
     check_plan,
     describe_plan,
     is_rule,
     planned_constant,
 )
-from .population import external_population, fitted_population
-
-# How the note that names the population begins. Saved curves hold that note, so this is fixed.
+from .population import Population, external_population, fitted_population
 
 
 @dataclass(frozen=True)
@@ -45,24 +42,32 @@ class Question:
 
     Attributes
     ----------
-    estimator : Estimator
-        What will estimate it.
-    analysis : Analysis
-        The data and the models of the estimator's fit.
+    plans : list of dict
+    population : Partitions of Population
+        The people to average over, with the plans applied.
     estimands : list of PlanEstimand
-        The measure under each plan.
+        The measure under each plan. A curve needs only these; a table also counts the people.
     facts : QuestionFacts
-        The plans and the population, with the summaries by which the question was checked.
+        For the warnings alone: the summaries of the data by which the question was checked.
     """
 
-    estimator: Estimator
-    analysis: Analysis
+    plans: list[dict[str, Any]]
+    population: Partitions[Population]
     estimands: list[PlanEstimand]
     facts: QuestionFacts
 
     @property
-    def plans(self) -> list[dict[str, Any]]:
-        return self.facts.plans
+    def estimator(self) -> Estimator:
+        return self.estimands[0].estimator
+
+    @property
+    def analysis(self) -> Analysis:
+        return self.estimands[0].analysis
+
+    @property
+    def is_new_data(self) -> bool:
+        """Whether the population is an independent sample."""
+        return self.estimands[0].query.external_sample is not None
 
 
 def pose_question(
@@ -87,25 +92,26 @@ def pose_question(
 
     # Find the population, and apply each plan to it.
     if data is None:
-        planned = _apply_to_fit(analysis, checked_plans, subset, cause_number, time_lost)
-        facts = gather_facts(analysis, planned, checked_plans, subset=subset, is_new_data=False)
-        external_sample = None
-        population_label = _describe_fitted_population(analysis, facts, subset)
+        sample = None
+        population = _apply_to_fit(analysis, checked_plans, subset, cause_number, time_lost)
     else:
         always_set = set(checked_plans[0]).intersection(*checked_plans[1:])
-        population = external_population(
+        sample = external_population(
             spec, data, subset=subset, planned=always_set, namespace=caller_namespace(0)
         )
-        planned = InMemory(
-            apply_plans(population, spec, checked_plans, cause=cause_number, time_lost=time_lost)
+        population = InMemory(
+            apply_plans(sample, spec, checked_plans, cause=cause_number, time_lost=time_lost)
         )
-        facts = gather_facts(analysis, planned, checked_plans, subset=subset, is_new_data=True)
-        external_sample = population.external_sample
-        population_label = str(population.description)
 
-    # Refuse the question or warn about it.
-    refuse_unset_treatment(analysis, facts)
-    notes = _opening_notes(estimator, facts.plans, cause, population_label)
+    # Summarise it in one pass, and let the estimator refuse the question or warn about it.
+    facts = gather_facts(
+        analysis, population, checked_plans, subset=subset, is_new_data=sample is not None
+    )
+    if sample is None:
+        population_label = _describe_fitted_population(facts, subset)
+    else:
+        population_label = str(sample.description)
+    notes = _opening_notes(estimator, checked_plans, cause, population_label)
     notes += issue_diagnostics(estimator.question_warnings(facts))
 
     # Say what the estimator must compute under each plan.
@@ -114,10 +120,10 @@ def pose_question(
     estimands = []
     for position, plan in enumerate(checked_plans):
         query = Query(
-            people=planned.map(_people_under_plan, position),
+            people=population.map(_people_under_plan, position),
             strata=sorted(facts.population_sums.strata[position]),
             cause=cause_number,
-            external_sample=external_sample,
+            external_sample=None if sample is None else sample.external_sample,
             time_lost=time_lost,
             needs_log_survival=measure == "cumulative_hazard" and cause_number is None,
             natural_course=_needs_fit_without_iptw(analysis, plan),
@@ -126,6 +132,7 @@ def pose_question(
         )
         estimands.append(
             PlanEstimand(
+                estimated_by=estimator,
                 measure=measure,
                 query=query,
                 cause_label=cause_label,
@@ -134,7 +141,7 @@ def pose_question(
                 notes=notes,
             )
         )
-    return Question(estimator, analysis, estimands, facts)
+    return Question(checked_plans, population, estimands, facts)
 
 
 def _apply_to_fit(
@@ -143,7 +150,7 @@ def _apply_to_fit(
     subset: Subset,
     cause: int | None,
     time_lost: bool,
-) -> Partitions[PlannedPopulation]:
+) -> Partitions[Population]:
     """Apply the plans to the people of each partition whom the subset selects."""
     partitions = analysis.weighted_partitions
     arguments = {"subset": subset}
@@ -167,13 +174,13 @@ def _apply_to_partition(
     plans: list[dict[str, Any]],
     cause: int | None,
     time_lost: bool,
-) -> PlannedPopulation:
+) -> Population:
     population = fitted_population(analysis_rows, subset, namespace)
     return apply_plans(population, analysis_rows.spec, plans, cause=cause, time_lost=time_lost)
 
 
-def _people_under_plan(planned: PlannedPopulation, position: int) -> QueryRows:
-    return planned.under_plans[position]
+def _people_under_plan(population: Population, position: int) -> QueryRows:
+    return population.under_plans[position]
 
 
 def _constants(spec: ModelSpec, plan: dict[str, Any]) -> dict[str, CleanColumn]:
@@ -217,25 +224,26 @@ def _opening_notes(
     return notes
 
 
-def _describe_fitted_population(analysis: Analysis, facts: QuestionFacts, subset: Subset) -> str:
+def _describe_fitted_population(facts: QuestionFacts, subset: Subset) -> str:
     """Say which of the fitted people a curve is averaged over.
 
     IPTW may have a target population, such as the treated. A subset must include some of them.
     """
-    selected = _describe_subset(analysis, facts, subset)
+    analysis = facts.analysis
+    selected = _describe_subset(facts, subset)
     for position, model in enumerate(analysis.weight_models):
         if model.population is None:
             continue
         if subset is None:
             return model.population
-        if not analysis.sum(_includes_target_population, facts.planned, position):
+        if not analysis.sum(_includes_target_population, facts.population, position):
             raise ValueError(f"subset selects none of {model.population}.")
         return f"{model.population}, among {selected}"
     return selected
 
 
-def _describe_subset(analysis: Analysis, facts: QuestionFacts, subset: Subset) -> str:
-    is_trial = analysis.protocol is not None
+def _describe_subset(facts: QuestionFacts, subset: Subset) -> str:
+    is_trial = facts.analysis.protocol is not None
     if subset is None:
         return "all eligible person-trials" if is_trial else "everyone in the fit"
     description = f"those with {subset}" if isinstance(subset, str) else "a subset of the fit"
@@ -247,8 +255,7 @@ def _describe_subset(analysis: Analysis, facts: QuestionFacts, subset: Subset) -
 
 
 def _includes_target_population(
-    analysis_rows: AnalysisRows, planned: PlannedPopulation, model_position: int
+    analysis_rows: AnalysisRows, population: Population, model_position: int
 ) -> bool:
-    population = planned.population
     target_weight = np.asarray(analysis_rows.weights[model_position].target_weight)
     return bool((population.weight * target_weight[population.rows]).any())

@@ -99,7 +99,6 @@ def estimate_risk_table(
     metadata : EstimateMetadata
     """
     table = estimate_table(
-        [question.estimator for question in questions],
         [_risks_and_contrasts(question.estimands, reference) for question in questions],
         times,
         unit,

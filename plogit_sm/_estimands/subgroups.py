@@ -20,9 +20,12 @@ from .._data.columns.cleaning import clean_column, is_missing
 from .._data.columns.levels import ObservedLevels, codes_among
 from .._data.conditions import read_condition
 from .._data.expressions.namespace import caller_namespace
-from .._diagnostics.effect_modification import can_modify_effect, no_modification_warning
 from .._diagnostics.question_facts import Selector, SelectorSample
-from .._diagnostics.selectors import refuse_outcome_columns
+from .._diagnostics.selectors import (
+    can_modify_effect,
+    no_modification_warning,
+    refuse_outcome_columns,
+)
 from .._estimators.queries import QueryRows
 from .._formulas.model_spec import ModelSpec
 from .._inference.bands import Scale
@@ -44,7 +47,6 @@ from .followers import (
     mean_counts,
     sum_over_followers,
 )
-from .plans import PlannedPopulation
 from .population import Population, SelectorRows
 from .questions import Question
 
@@ -108,9 +110,7 @@ def estimate_subgroups(
     _require_same_levels(groupings_by_fit)
     fits = list(zip(questions, groupings_by_fit, strict=True))
     table = estimate_table(
-        [question.estimator for question in questions],
-        [_effects_and_risks(question, groupings, contrast) for question, groupings in fits],
-        time,
+        [_effects_and_risks(question, groupings, contrast) for question, groupings in fits], time
     )
     (effects,) = table.estimates["effect"]
     (risks,) = table.estimates["risk"]
@@ -149,14 +149,16 @@ def _read_groupings(question: Question, names: list[str]) -> list[_Grouping]:
             raise TypeError(
                 f"by must be a column's name, a condition, or a list of them; not {name!r}."
             )
-    planned = question.facts.planned
+    population = question.population
     # A condition may use the caller's variables, and summaries of everyone such as a median.
-    namespace = planned.variables(caller_namespace(0), names)
+    namespace = population.variables(caller_namespace(0), names)
     for name in names:
         namespace = fit_condition_transforms(
-            planned, attrgetter("population.source"), "by", name, namespace
+            population, attrgetter("source"), "by", name, namespace
         )
-    columns = [planned.map(_read_column, name, question.analysis.spec, namespace) for name in names]
+    columns = [
+        population.map(_read_column, name, question.analysis.spec, namespace) for name in names
+    ]
 
     observed = totals([column.map(_observed_levels) for column in columns])
     levels = [of_column.labels for of_column in observed]
@@ -169,7 +171,7 @@ def _read_groupings(question: Question, names: list[str]) -> list[_Grouping]:
 
     codes = [column.map(_as_codes, levels[i]) for i, column in enumerate(columns)]
     sums = totals(
-        [coded.map(_sample_and_strata, planned, len(levels[i])) for i, coded in enumerate(codes)]
+        [coded.map(_sample_and_strata, population, len(levels[i])) for i, coded in enumerate(codes)]
     )
     groupings = []
     for i, name in enumerate(names):
@@ -198,9 +200,8 @@ class _SubgroupColumn:
 
 
 def _read_column(
-    planned: PlannedPopulation, name: str, spec: ModelSpec, namespace: Namespace
+    population: Population, name: str, spec: ModelSpec, namespace: Namespace
 ) -> _SubgroupColumn:
-    population = planned.population
     if name in population.source.names or name.isidentifier():
         values = population.source.get_column(name)
         columns_read = [name]
@@ -229,11 +230,11 @@ def _as_codes(column: _SubgroupColumn, levels: list[Hashable]) -> SelectorRows:
 
 
 def _sample_and_strata(
-    codes: SelectorRows, planned: PlannedPopulation, n_levels: int
+    codes: SelectorRows, population: Population, n_levels: int
 ) -> tuple[SelectorSample | None, list[list[set[int]]]]:
     """Return what a `_Grouping` needs from these people: a sample of them, and their strata."""
     strata = [
-        [_within_subgroup(people, codes, code).strata() for people in planned.under_plans]
+        [_within_subgroup(people, codes, code).strata() for people in population.under_plans]
         for code in range(n_levels)
     ]
     return SelectorSample.of(codes), strata
@@ -308,7 +309,7 @@ def _count(question: Question, groupings: list[_Grouping], times: Array) -> list
     """Count those who follow either plan: in all, and then within each subgroup."""
     cause = question.estimands[0].query.cause
     n_subgroups = sum(len(grouping.levels) for grouping in groupings)
-    if question.facts.is_new_data:
+    if question.is_new_data:
         # The followers are people of the fit, who are not in the subgroups of another sample.
         groupings = []
     n_levels = [len(grouping.levels) for grouping in groupings]
@@ -316,7 +317,7 @@ def _count(question: Question, groupings: list[_Grouping], times: Array) -> list
     counts, countable = sum_over_followers(
         question, _count_within_subgroups, cause, times, n_levels, *codes
     )
-    if question.facts.is_new_data:
+    if question.is_new_data:
         counts += [as_unknown(counts[0]) for _ in range(n_subgroups)]
     if not all(countable):
         return [as_unknown(of_group) for of_group in counts]

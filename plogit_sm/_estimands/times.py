@@ -1,6 +1,7 @@
 """The times at which a curve is reported: the user's, the default ones, and those of a summary."""
 
 from collections.abc import Iterable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,14 @@ import numpy as np
 from .._arrays import Array
 from .._data.follow_up.durations import in_days, refuse_timedelta
 from .._data.follow_up.grid import END_SLACK, TimeGrid
+from .._estimators.support import ends_with_few_who_all_fail
 from .._formulas.model_spec import ModelSpec
 from .._likelihood.layout import ParameterLayout, Stratum
 from .._likelihood.sample import Design
 from .._messages.checks import warn
 from .._messages.formatting import format_list, format_value
 from ..exceptions import ExtrapolationWarning
+from .algebra import Estimand, queries_of
 
 # The most times that a curve has by default, and that a user may ask for.
 MAX_DEFAULT_TIMES = 500
@@ -37,6 +40,37 @@ def strata_of(layout: ParameterLayout, codes: Iterable[int]) -> list[Stratum]:
 def strata_of_design(layout: ParameterLayout, design: Design) -> list[Stratum]:
     """Return the strata in which a design puts anyone."""
     return strata_of(layout, np.bincount(design.stratum).nonzero()[0].tolist())
+
+
+def strata_of_estimands(estimands: list[Estimand]) -> list[Stratum]:
+    """Return the strata in which the plans of one fit's estimands put anyone."""
+    codes = dict.fromkeys(code for query in queries_of(estimands) for code in query.strata)
+    return strata_of(estimands[0].estimator.fitted.layout, codes)
+
+
+def common_steps(
+    by_fit: list[list[Estimand]], followers_ends: list[float], include_certain_event: bool = False
+) -> Array:
+    """Return the times at which any fit's estimands can step, until the first of them ends.
+
+    A fit's estimands end with the first of their strata, or at its `end_of_followers`. By default
+    they also end just before a step at which the last few people all have the event.
+    """
+    steps_by_fit = []
+    for estimands, followers_end in zip(by_fit, followers_ends, strict=True):
+        analysis = estimands[0].analysis
+        strata = strata_of_estimands(estimands)
+        certain = [stratum for stratum in strata if ends_with_few_who_all_fail(analysis, stratum)]
+        max_intervals = None
+        if certain and not include_certain_event:
+            max_intervals = min(stratum.end - 1 for stratum in certain)
+        steps = step_times(analysis.spec, strata, max_intervals)
+        if followers_end < steps[-1]:
+            steps = np.append(steps[steps < followers_end], followers_end)
+        steps_by_fit.append(steps)
+    all_steps = reduce(np.union1d, steps_by_fit)
+    end = min(steps[-1] for steps in steps_by_fit)
+    return all_steps[all_steps <= end]
 
 
 def step_times(spec: ModelSpec, strata: list[Stratum], max_intervals: int | None = None) -> Array:
@@ -63,6 +97,15 @@ def thin_times(times: Array) -> Array:
     if len(times) <= MAX_DEFAULT_TIMES:
         return times
     return times[np.linspace(0, len(times) - 1, MAX_DEFAULT_TIMES).round().astype(int)]
+
+
+def read_common_times(by_fit: list[list[Estimand]], times: Any) -> Array:
+    """Check the user's times against every fit's estimands. Each reads them as the same numbers."""
+    readings = [
+        read_times(estimands[0].analysis.spec, strata_of_estimands(estimands), times)
+        for estimands in by_fit
+    ]
+    return readings[0]
 
 
 def read_times(spec: ModelSpec, strata: list[Stratum], times: Any) -> Array:
@@ -142,6 +185,15 @@ def summary_times(times: Array, width: float | None, chosen: bool) -> Array:
     if len(nearest) >= _MIN_NEAREST_TIMES:
         return nearest
     return np.unique(np.quantile(times, np.linspace(0, 1, _N_QUANTILE_TIMES), method="nearest"))
+
+
+def round_table_times(steps: Array, width: float | None, unit: float) -> Array:
+    """Return a few round multiples of ``unit``, and then the last of the ``steps``."""
+    # In another unit of time, round numbers matter more than the ends of intervals.
+    times = unit * summary_times(steps / unit, width if unit == 1 else None, chosen=False)
+    # Undo the rounding of the change of unit.
+    times[-1] = steps[-1]
+    return times
 
 
 def _round_times(end: float, width: float | None) -> Array:

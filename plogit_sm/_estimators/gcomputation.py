@@ -2,7 +2,7 @@
 
     F(t) = sum_i w_i mu_i(t) / W
 
-`predicted_risks` computes the terms. This file chooses the fit and the weights w_i for a query:
+`PredictedRisks` computes the terms mu_i(t). `GComputation` chooses the fit and the weights w_i:
 
 - Under the natural course people keep their own treatment, so a fit with IPTW is replaced by the
   same model without it.
@@ -11,11 +11,14 @@
 See "G-computation" in docs/method.md.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Protocol
 
-from .._arrays import Array
+import numpy as np
+
+from .._arrays import Array, Projector, chunks, lazily
 from .._diagnostics.question_facts import QuestionFacts, Selector
 from .._diagnostics.question_warnings import question_warnings
 from .._diagnostics.selectors import selector_warnings, weights_only_confounders
@@ -23,20 +26,25 @@ from .._fitting.analysis import Analysis
 from .._fitting.analysis_rows import AnalysisRows
 from .._fitting.fitted import FittedAnalysis
 from .._formulas.model_spec import ModelSpec
+from .._inference.influence import InfluenceStream
+from .._likelihood.likelihood import RowInfluence
 from .._messages.checks import Diagnostic
 from .._partitions.collection import Partitions
 from .._weights.fitted import Weights
-from .hazard_model import HazardModel, hazard_models
+from .curves import RiskCurves
+from .hazard_model import HazardModel, hazard_models, naming_aliased_coefficients
 from .interface import Resampler
-from .mean_risk import MeanRisk
-from .predicted_risks import PredictedRisks, predicted_risks
+from .linear_predictors import StratumRows
+from .mean_risk import MeanRisk, PersonTerms, RiskTotals
 from .queries import Query, QueryRows
-from .refitting import OutcomeRefitter, require_drawn
+from .refitting import Refitter, require_drawn
 from .support import InformativeRows, rows_in_strata
-from .totals import PersonTerms, RiskTotals
 
 # Below this, one minus an interpolated risk has too few digits for its logarithm.
 _SMALL_SURVIVAL = 1e-3
+# A Chebyshev term this small in a person's own curve does not show in a variance.
+_NEGLIGIBLE = 1e-11
+_CHUNK_CELLS = 2**18
 
 
 @dataclass(frozen=True)
@@ -48,7 +56,7 @@ class GComputation:
 
     def person_terms(
         self, query: Query, times: Array, survival: bool = False
-    ) -> Partitions[PredictedRisks]:
+    ) -> Partitions["PredictedRisks"]:
         spec = self.fitted.spec
         models = hazard_models(self._fit_for(query))
         if self._has_target_population(query):
@@ -74,9 +82,9 @@ class GComputation:
         natural_refitter = None
         # Target-population weights come from the main fit, even under the natural course.
         if any(not query.natural_course or self._has_target_population(query) for query in queries):
-            main_refitter = OutcomeRefitter.of(self.fitted)
+            main_refitter = Refitter.of(self.fitted)
         if any(query.natural_course for query in queries):
-            natural_refitter = OutcomeRefitter.of(self.fitted.without_treatment_weights)
+            natural_refitter = Refitter.of(self.fitted.without_treatment_weights)
         return partial(_replicate, main_refitter, natural_refitter)
 
     @property
@@ -94,11 +102,11 @@ class GComputation:
         return key, rows.map(_rows_of_strata, query.strata)
 
     def question_warnings(self, facts: QuestionFacts) -> Iterable[Diagnostic]:
-        return question_warnings(self._analysis, facts)
+        return question_warnings(facts)
 
     def selector_warnings(self, facts: QuestionFacts, selector: Selector) -> Iterable[Diagnostic]:
         confounders = list(weights_only_confounders(self._analysis))
-        return selector_warnings(self._analysis, facts, [selector], confounders)
+        return selector_warnings(facts, [selector], confounders)
 
     @property
     def _analysis(self) -> Analysis:
@@ -110,6 +118,102 @@ class GComputation:
     def _has_target_population(self, query: Query) -> bool:
         has_target = any(model.population for model in self._analysis.weight_models)
         return has_target and query.external_sample is None
+
+
+class PredictedRisks:
+    """The predicted risks of one partition's people. It implements `PersonTerms`.
+
+    Parameters
+    ----------
+    models : list of HazardModel
+        The fitted model, and then any equally likely ones.
+    people : QueryRows
+    times : (times,)
+        In ascending order.
+    survival : bool
+        Predict survival in place of the risk.
+    log_weight_gradients : dict of (people, alpha), optional
+        For each weight model on which the people's weights depend, d log w_i / d alpha. The keys
+        are positions in `MeanRisk.weight_fits`.
+    """
+
+    def __init__(
+        self,
+        models: list[HazardModel],
+        people: QueryRows,
+        times: Array,
+        *,
+        survival: bool = False,
+        log_weight_gradients: dict[int, Array] | None = None,
+    ) -> None:
+        model, *other_models = models
+        self._people = people
+        self._times = times
+        self._of_one_cause = people.cause is not None and model.layout.n_causes > 1
+        self._log_weight_gradients = log_weight_gradients or {}
+        self._alternatives = [PredictedRisks([other], people, times) for other in other_models]
+        self._curves = []
+        for rows in model.split_rows(people.design, people.weight.nonzero()[0], times):
+            readout = model.readout(
+                rows, times, people.cause, time_lost=people.time_lost, survival=survival
+            )
+            self._curves.append(RiskCurves(rows, readout, model.layout.engine))
+
+    def totals(self, with_gradients: bool) -> RiskTotals:
+        """Return sum_i w_i mu_i(t), and its gradients too if ``with_gradients``."""
+        weight = self._people.weight
+        totals = RiskTotals(
+            total_weight=float(weight.sum()),
+            predicted=np.zeros(len(self._times)),
+            can_survive=self._can_survive(),
+            time_lost=self._people.time_lost,
+            of_one_cause=self._of_one_cause,
+        )
+        gradient = totals.gradient if with_gradients else None
+        for curves in self._curves:
+            totals.predicted += curves.total(weight[curves.people.rows], gradient)
+        totals.alternatives = [other.totals(with_gradients=False) for other in self._alternatives]
+        if with_gradients:
+            # The gradient of w_i is w_i times that of its log.
+            for model, log_gradient in self._log_weight_gradients.items():
+                totals.weight_gradients[model] = sum_of_products(
+                    self._curves, weight, log_gradient, len(self._times)
+                )
+                totals.total_weight_gradients[model] = weight @ log_gradient
+        return totals
+
+    def influence(self, stream: InfluenceStream, scale: Array, centre: Array) -> list[RowInfluence]:
+        """Return w_i (mu_i(t) - centre(t)) scale(t), to be computed a batch at a time."""
+        return streamed_terms(
+            self._curves,
+            stream,
+            rows=self._people.rows,
+            weight=self._people.weight,
+            scale=scale,
+            centre=centre,
+        )
+
+    def _can_survive(self) -> Array:
+        can_survive = np.zeros(len(self._times), dtype=bool)
+        for curves in self._curves:
+            has_ended = np.append(False, np.logical_or.accumulate(curves.people.eta.certain))
+            can_survive |= ~has_ended[curves.readout.steps_by_time]
+        return can_survive
+
+
+def predicted_risks(
+    people: QueryRows,
+    spec: ModelSpec,
+    models: list[HazardModel],
+    times: Array,
+    survival: bool = False,
+    log_weight_gradients: dict[int, Array] | None = None,
+) -> PredictedRisks:
+    """Return `PredictedRisks`, or raise an error that names any aliased coefficient they need."""
+    with naming_aliased_coefficients(spec):
+        return PredictedRisks(
+            models, people, times, survival=survival, log_weight_gradients=log_weight_gradients
+        )
 
 
 def _must_average_survival(query: Query, mean: MeanRisk, model: HazardModel) -> bool:
@@ -157,22 +261,26 @@ def _weighted_to_target(people: QueryRows, weights: list[Weights]) -> QueryRows:
 
 
 def _replicate(
-    main_refitter: OutcomeRefitter | None,
-    natural_refitter: OutcomeRefitter | None,
+    main_refitter: Refitter | None,
+    natural_refitter: Refitter | None,
     multiplier: Array,
     queries: list[tuple[Query, QueryRows]],
     times: Array,
 ) -> list[MeanRisk]:
     """Compute one bootstrap replicate. With the refitters given, this is a `Resampler`."""
-    main = None if main_refitter is None else main_refitter.refit(multiplier)
-    natural = None if natural_refitter is None else natural_refitter.refit(multiplier)
+    main_model = None
+    main_weights: list[Weights] = []
+    natural_model = None
+    if main_refitter is not None:
+        main_model, main_weights = main_refitter.model_and_weights(multiplier)
+    if natural_refitter is not None:
+        natural_model, _ = natural_refitter.model_and_weights(multiplier)
     means = []
     for query, people in queries:
-        refitted = natural if query.natural_course else main
-        assert refitted is not None
-        model = refitted.model
-        if main is not None and query.external_sample is None:
-            people = _weighted_to_target(people, main.weights)
+        model = natural_model if query.natural_course else main_model
+        assert model is not None
+        if query.external_sample is None:
+            people = _weighted_to_target(people, main_weights)
         require_drawn(model, people)
         totals = PredictedRisks([model], people, times).totals(with_gradients=False)
         mean = MeanRisk.from_totals(totals, model, times)
@@ -183,3 +291,58 @@ def _replicate(
             mean = MeanRisk.from_totals(totals, model, times, is_survival=True)
         means.append(mean)
     return means
+
+
+# The two functions below serve the AIPW correction as well.
+
+
+class RowCurves(Protocol):
+    """A curve for each of some ``people``, as in `RiskCurves`, which documents `reader`."""
+
+    people: StratumRows
+
+    def reader(
+        self, order: Array, weight: Array, scale: Array, centre: Array, tolerance: float
+    ) -> Projector: ...
+
+
+def streamed_terms(
+    parts: Sequence[RowCurves],
+    stream: InfluenceStream,
+    *,
+    rows: Array,
+    weight: Array,
+    scale: Array,
+    centre: Array,
+) -> list[RowInfluence]:
+    """Return weight_i (curve_i(t) - centre(t)) scale(t), in the order that suits the stream.
+
+    ``rows`` and ``weight`` have an entry for each of the query's people.
+    """
+    influence = []
+    for curves in parts:
+        members = curves.people.rows
+        order = stream.reading_order(rows[members])
+        members = members[order]
+        values_at = lazily(curves.reader, order, weight[members], scale, centre, _NEGLIGIBLE)
+        influence.append((rows[members], values_at))
+    return influence
+
+
+def sum_of_products(
+    parts: Sequence[RowCurves], weight: Array, columns: Array, n_times: int
+) -> Array:
+    """Return sum_i weight_i columns_i curve_i(t): (columns, times).
+
+    ``weight`` and ``columns`` have a row for each of the query's people.
+    """
+    total = np.zeros((columns.shape[1], n_times))
+    for curves in parts:
+        members = curves.people.rows
+        order = np.arange(len(members))
+        read = curves.reader(
+            order, weight[members], np.ones(n_times), np.zeros(n_times), _NEGLIGIBLE
+        )
+        for chunk in chunks(len(members), max(_CHUNK_CELLS // n_times, 512)):
+            total += columns[members[chunk]].T @ read(order[chunk])
+    return total

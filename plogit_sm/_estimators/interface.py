@@ -30,7 +30,7 @@ Adding an estimator
 -------------------
 1. Add a module (or a folder, like `aipw`) here, with two classes. One implements `Estimator`, and
    holds the fitted models. The other implements `PersonTerms`, for the people of one partition.
-   `gcomputation` and `predicted_risks` are the simplest such pair.
+   `gcomputation` has the simplest such pair.
 2. Put its warnings and refusals in a module of `_diagnostics`, like `_diagnostics/aipw.py`.
 3. Add a public results class that inherits `EstimandMethods` and returns the estimator from its
    ``_estimators`` property, as `DoublyRobustResults` does.
@@ -58,10 +58,9 @@ from .._diagnostics.question_facts import QuestionFacts, Selector
 from .._fitting.fitted import FittedAnalysis
 from .._messages.checks import Diagnostic
 from .._partitions.collection import Partitions
-from .mean_risk import MeanRisk
+from .mean_risk import MeanRisk, PersonTerms, RiskTotals
 from .queries import Query, QueryRows
 from .support import InformativeRows
-from .totals import PersonTerms, RiskTotals
 
 # Computes one bootstrap replicate. Its arguments are the number of times that each fitted row
 # counts, each query with its reweighted people, and the times. It returns a mean for each query,

@@ -28,9 +28,8 @@ from .._inference.scores import StackedScores
 from .._likelihood.likelihood import RowInfluence, SampleLikelihood
 from .._partitions.collection import InMemory, Partitions
 from .._partitions.likelihood import TotalLikelihood
-from .mean_risk import MeanRisk
+from .mean_risk import MeanRisk, PersonTerms
 from .queries import Query
-from .totals import PersonTerms
 
 # One part of a mean's influence function, for every partition.
 _Part = Partitions[list[RowInfluence]]

@@ -1,15 +1,14 @@
 """Fits the models again for a bootstrap replicate.
 
 A replicate is a ``multiplier`` for each fitted row: the number of times that it counts, which need
-not be whole. The classes here hold arrays but no data frame, so they can be sent to workers.
+not be whole. A `Refitter` holds arrays but no data frame, so it can be sent to workers.
 
 See "The bootstrap" in docs/method.md.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
-from typing import NamedTuple
 
 from .._arrays import Array
 from .._data.follow_up.grid import TimeGrid
@@ -34,8 +33,8 @@ class FailedReplicate(Exception):
 
 
 @dataclass(frozen=True)
-class WeightRefitter:
-    """All that is needed to estimate an analysis's weights again.
+class Refitter:
+    """All that is needed to fit an analysis's weight models and outcome model again.
 
     Attributes
     ----------
@@ -43,58 +42,42 @@ class WeightRefitter:
         The rows of the outcome model and of each weight model, before any estimated weight.
     options : list of WeightFitOptions
         How each kind of weight is fitted.
+    grid : TimeGrid
+    warm_start : WarmStart or None
+        The outcome model's original fit, from which Newton's method starts.
     """
 
     samples: UnweightedSamples
     options: list[WeightFitOptions]
+    grid: TimeGrid
+    warm_start: WarmStart | None
 
     @classmethod
-    def of(cls, analysis: Analysis) -> "WeightRefitter":
+    def of(cls, fitted: FittedAnalysis) -> "Refitter":
+        analysis = fitted.analysis.require_data("The bootstrap")
+        return replace(cls.of_weights(analysis), warm_start=WarmStart.of(fitted.fit))
+
+    @classmethod
+    def of_weights(cls, analysis: Analysis) -> "Refitter":
+        """Make a refitter for an analysis of which only the `weights` will be wanted."""
         kinds = zip(analysis.weight_models, analysis.weighting.weight_fits, strict=True)
         options = [WeightFitOptions.of(model, fits) for model, fits in kinds]
-        return cls(analysis.require_in_memory("The bootstrap").unweighted(), options)
+        samples = analysis.require_in_memory("The bootstrap").unweighted()
+        return cls(samples, options, analysis.spec.grid, warm_start=None)
 
-    def refit(self, multiplier: Array) -> list[Weights]:
+    def weights(self, multiplier: Array) -> list[Weights]:
         samples = InMemory(self.samples.scaled(multiplier))
         return _converged_weights(estimate_weights(samples, self.options))
 
-
-class RefittedOutcome(NamedTuple):
-    """A replicate's outcome model, and the weights with which it was fitted."""
-
-    model: HazardModel
-    weights: list[Weights]
-
-
-@dataclass(frozen=True)
-class OutcomeRefitter:
-    """All that is needed to fit an outcome model again, along with its weights.
-
-    Attributes
-    ----------
-    weights : WeightRefitter
-    warm_start : WarmStart or None
-        The original fit, from which Newton's method starts.
-    grid : TimeGrid
-    """
-
-    weights: WeightRefitter
-    warm_start: WarmStart | None
-    grid: TimeGrid
-
-    @classmethod
-    def of(cls, fitted: FittedAnalysis) -> "OutcomeRefitter":
-        analysis = fitted.analysis.require_data("The bootstrap")
-        return cls(WeightRefitter.of(analysis), WarmStart.of(fitted.fit), fitted.spec.grid)
-
-    def refit(self, multiplier: Array) -> RefittedOutcome:
-        samples = InMemory(self.weights.samples.scaled(multiplier))
-        likelihood, estimated = weighted_likelihood(samples, self.weights.options)
+    def model_and_weights(self, multiplier: Array) -> tuple[HazardModel, list[Weights]]:
+        """Return a replicate's outcome model, and the weights with which it was fitted."""
+        samples = InMemory(self.samples.scaled(multiplier))
+        likelihood, estimated = weighted_likelihood(samples, self.options)
         fit = refit(likelihood, self.warm_start)
         _require_converged([fit])
         separated = fit.status == "separated"
         model = HazardModel(likelihood.layout, fit.point.theta, self.grid, separated)
-        return RefittedOutcome(model, _converged_weights(estimated))
+        return model, _converged_weights(estimated)
 
 
 def _require_converged(fits: Iterable[LikelihoodFit]) -> None:

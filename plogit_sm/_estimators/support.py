@@ -5,14 +5,13 @@ are worked out from them:
 
 - `ExtremeTimes` gives the span of time in which there are enough events, and enough people at
   risk, to trust Wald limits.
-- `effective_size_caps` bounds the sample size that MOVER limits may credit to each plan.
+- `capped_plan_risks` bounds the sample size that MOVER limits may credit to each plan.
 
 See "A contrast's band" in docs/method.md.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from .._data.columns.cleaning import CleanColumn, comparable_array
 from .._data.follow_up.grid import TimeGrid
 from .._fitting.analysis import Analysis
 from .._fitting.analysis_rows import AnalysisRows
+from .._inference.mover import PlanRisks
 from .._likelihood.layout import Stratum
 from .._sums import Lowest, Range, Tally
 from .queries import Query
@@ -47,7 +47,7 @@ class InformativeRows:
 
     Attributes
     ----------
-    prepared : AnalysisRows
+    analysis_rows : AnalysisRows
         All the fitted rows.
     rows : (rows,)
         Marks the informative ones.
@@ -152,25 +152,6 @@ def ends_with_few_who_all_fail(analysis: Analysis, stratum: Stratum) -> bool:
 # The caps on effective sample sizes
 
 
-class EffectiveSizeCaps(NamedTuple):
-    """The fields of `PlanRisks` that bound each plan's MOVER limits. Each is (plans, times).
-
-    Attributes
-    ----------
-    upper_bound
-        The most that the mean can be: 1 for a risk, or the time that could have been lost.
-    size_cap, size_cap_per_event
-        A plan's effective size is at most ``size_cap + size_cap_per_event * e``.
-    extra_margin
-        How much further the limits reach, as a share of ``upper_bound``.
-    """
-
-    upper_bound: Array
-    size_cap: Array
-    size_cap_per_event: Array
-    extra_margin: Array
-
-
 def weights_by_entry(
     informative: InformativeRows, unit: float, constants: Mapping[str, CleanColumn]
 ) -> Tally:
@@ -195,15 +176,18 @@ def weights_by_entry(
     return Tally.of(informative.analysis_rows.sample.start[rows], weight, squares)
 
 
-def effective_size_caps(
+def capped_plan_risks(
     analysis: Analysis,
     queries: list[Query],
+    *,
     entered: list[tuple[Tally, Tally]],
-    values: Array,
     times: Array,
-    ratio: bool,
-) -> EffectiveSizeCaps:
-    """Bound the sample size that MOVER limits may credit to each plan of a contrast.
+    means: Array,
+    cov: Array,
+    signs: Array,
+    divisors: Array | None,
+) -> PlanRisks:
+    """Return a contrast's `PlanRisks`, with a cap on the sample size credited to each plan.
 
     The cap is M (base + growth * e). M is Kish's effective size of the people behind the mean, and
     e is the effective number of events, which `PlanRisks` supplies. So ``size_cap`` is M * base,
@@ -218,42 +202,49 @@ def effective_size_caps(
         One for each plan.
     entered : list of (Tally, Tally)
         For each plan, the `weights_by_entry` of all its informative people, and of its followers.
-    values : (plans, times)
-        The mean risks, or times lost.
     times : (times,)
-    ratio : bool
-        Whether the contrast is a ratio.
+    means, cov, signs, divisors
+        As in `PlanRisks`. There are ``divisors`` only for a ratio.
     """
     grid = analysis.spec.grid
     trial = analysis.counts.trial
     growth = _GROWTH
     if all(query.has_separate_events for query in queries):
-        growth = _GROWTH_OF_SEPARATE_RATIO if ratio else 0
-    any_plan_has_events = values.any(axis=0)
+        growth = 0 if divisors is None else _GROWTH_OF_SEPARATE_RATIO
+    any_plan_has_events = means.any(axis=0)
 
-    caps = EffectiveSizeCaps(*np.zeros((len(EffectiveSizeCaps._fields), *values.shape)))
+    upper_bound, size_cap, size_cap_per_event, extra_margin = np.zeros((4, *means.shape))
     for plan, (query, (informative, followers)) in enumerate(zip(queries, entered, strict=True)):
         size = _kish_size(informative, grid, times)
         if trial is not None:
             if trial.n_in_several_arms:
                 # Arms that share person-time differ by a few events, so allow for one more.
-                caps.extra_margin[plan] = 1 / size
+                extra_margin[plan] = 1 / size
             size = np.minimum(size, _harmonic_size_of_arm(analysis, query, times))
         # Only those who followed a plan can show that it has no events, when another has some.
-        alone_without_events = (values[plan] == 0) & any_plan_has_events
+        alone_without_events = (means[plan] == 0) & any_plan_has_events
         size_of_followers = np.minimum(_kish_size(followers, grid, times), size)
         size = np.where(alone_without_events, size_of_followers, size)
 
         if query.time_lost:
             # An event counts at the end of its interval, so the first interval is never lost.
-            caps.upper_bound[plan] = np.maximum(times - (grid.width or 0), 0)
-            caps.size_cap[plan] = _BASE_OF_TIME_LOST * size
-            caps.size_cap_per_event[plan] = _GROWTH_OF_TIME_LOST * size
+            upper_bound[plan] = np.maximum(times - (grid.width or 0), 0)
+            size_cap[plan] = _BASE_OF_TIME_LOST * size
+            size_cap_per_event[plan] = _GROWTH_OF_TIME_LOST * size
         else:
-            caps.upper_bound[plan] = _events_are_possible(grid, times)
-            caps.size_cap[plan] = size
-            caps.size_cap_per_event[plan] = growth * size
-    return caps
+            upper_bound[plan] = _events_are_possible(grid, times)
+            size_cap[plan] = size
+            size_cap_per_event[plan] = growth * size
+    return PlanRisks(
+        means=means,
+        cov=cov,
+        upper_bound=upper_bound,
+        size_cap=size_cap,
+        size_cap_per_event=size_cap_per_event,
+        extra_margin=extra_margin,
+        signs=signs,
+        divisors=divisors,
+    )
 
 
 def _events_are_possible(grid: TimeGrid, times: Array) -> Array:

@@ -22,11 +22,10 @@ from ..._messages.formatting import format_rows
 from ..._partitions.collection import Partitions
 from ..hazard_model import HazardModel, hazard_models, naming_aliased_coefficients
 from ..interface import Resampler
-from ..mean_risk import MeanRisk
+from ..mean_risk import MeanRisk, PersonTerms, RiskTotals
 from ..queries import Query, QueryRows
-from ..refitting import FailedReplicate, OutcomeRefitter, WeightRefitter, require_drawn
+from ..refitting import FailedReplicate, Refitter, require_drawn
 from ..support import InformativeRows
-from ..totals import PersonTerms, RiskTotals
 from .terms import AIPWTerms, ImpossibleSurvival, ObservedFollowUp
 
 
@@ -83,8 +82,8 @@ class AIPWEstimator:
         rows = self.weighted.require_in_memory("The bootstrap")
         return partial(
             _replicate,
-            OutcomeRefitter.of(self.fitted),
-            WeightRefitter.of(self.weighted),
+            Refitter.of(self.fitted),
+            Refitter.of_weights(self.weighted),
             rows.cohort.table.columns[self.treatment],
         )
 
@@ -98,7 +97,7 @@ class AIPWEstimator:
         return query, query.people.map(_rows_of_followers, rows, self._observed)
 
     def question_warnings(self, facts: QuestionFacts) -> Iterable[Diagnostic]:
-        return aipw_question_warnings(self.fitted.spec, self.weighted, facts)
+        return aipw_question_warnings(self.weighted, facts)
 
     def selector_warnings(self, facts: QuestionFacts, selector: Selector) -> Iterable[Diagnostic]:
         return aipw_selector_warnings(self.fitted.spec, self.weighted, selector)
@@ -145,17 +144,17 @@ def _checked_terms(
 
 
 def _replicate(
-    outcome_refitter: OutcomeRefitter,
-    weight_refitter: WeightRefitter,
+    outcome_refitter: Refitter,
+    weight_refitter: Refitter,
     treatment_taken: CleanColumn,
     multiplier: Array,
     queries: list[tuple[Query, QueryRows]],
     times: Array,
 ) -> list[MeanRisk]:
     """Compute one bootstrap replicate. With the first three given, this is a `Resampler`."""
-    model = outcome_refitter.refit(multiplier).model
+    model, _ = outcome_refitter.model_and_weights(multiplier)
     sample = weight_refitter.samples.sample.scaled(multiplier)
-    observed = ObservedFollowUp(sample, treatment_taken, weight_refitter.refit(multiplier))
+    observed = ObservedFollowUp(sample, treatment_taken, weight_refitter.weights(multiplier))
     means = []
     for _, people in queries:
         require_drawn(model, people)

@@ -25,11 +25,11 @@ from ..._likelihood.sample import Sample
 from ..._weights.fitted import Weights, minus_log_probabilities
 from ..._weights.piece_locator import PieceLocator
 from ..._weights.treatment import TreatmentWeights
+from ..gcomputation import PredictedRisks, streamed_terms, sum_of_products
 from ..hazard_model import HazardModel
 from ..linear_predictors import LinearPredictors, StratumRows
-from ..predicted_risks import PredictedRisks, streamed_terms, sum_of_products
+from ..mean_risk import RiskTotals
 from ..queries import QueryRows
-from ..totals import RiskTotals
 from .correction import AIPWCorrection
 from .equations import MAX_LOSS, CensoringPredictors, RowExits
 
