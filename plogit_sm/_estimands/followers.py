@@ -87,7 +87,7 @@ def _total_and_checks(
 
 def _apply_to_everyone(analysis_rows: AnalysisRows, plans: list[dict[str, Any]]) -> Population:
     everyone = fitted_population(analysis_rows, subset=None, namespace={})
-    return apply_plans(everyone, analysis_rows.spec, plans, cause=None, time_lost=False)
+    return apply_plans(everyone, analysis_rows.spec, plans)
 
 
 def _find_followers(analysis_rows: AnalysisRows, population: Population) -> Followers:

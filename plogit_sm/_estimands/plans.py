@@ -227,15 +227,8 @@ def distinct_plan_names(plans: list[Any]) -> list[str]:
 # Applying plans to a population
 
 
-def apply_plans(
-    population: Population,
-    spec: ModelSpec,
-    plans: list[dict[str, Any]],
-    *,
-    cause: int | None,
-    time_lost: bool,
-) -> Population:
-    """Set each plan's columns for a population. ``cause`` and ``time_lost`` are as in `Query`."""
+def apply_plans(population: Population, spec: ModelSpec, plans: list[dict[str, Any]]) -> Population:
+    """Return a population with its ``under_plans``: its people as each plan would make them."""
     under_plans = []
     for plan in plans:
         planned_values = {
@@ -246,8 +239,6 @@ def apply_plans(
                 design=_planned_design(spec, population, planned_values),
                 weight=population.weight,
                 rows=population.rows,
-                cause=cause,
-                time_lost=time_lost,
                 planned_values=planned_values,
             )
         )

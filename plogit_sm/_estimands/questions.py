@@ -5,7 +5,7 @@ the fit cannot answer. It computes no risks: `estimation` does that, once the ti
 """
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -93,15 +93,13 @@ def pose_question(
     # Find the population, and apply each plan to it.
     if data is None:
         sample = None
-        population = _apply_to_fit(analysis, checked_plans, subset, cause_number, time_lost)
+        population = _apply_to_fit(analysis, checked_plans, subset)
     else:
         always_set = set(checked_plans[0]).intersection(*checked_plans[1:])
         sample = external_population(
             spec, data, subset=subset, planned=always_set, namespace=caller_namespace(0)
         )
-        population = InMemory(
-            apply_plans(sample, spec, checked_plans, cause=cause_number, time_lost=time_lost)
-        )
+        population = InMemory(apply_plans(sample, spec, checked_plans))
 
     # Summarise it in one pass, and let the estimator refuse the question or warn about it.
     facts = gather_facts(
@@ -120,7 +118,7 @@ def pose_question(
     estimands = []
     for position, plan in enumerate(checked_plans):
         query = Query(
-            people=population.map(_people_under_plan, position),
+            people=population.map(_people_under_plan, position, cause_number, time_lost),
             strata=sorted(facts.population_sums.strata[position]),
             cause=cause_number,
             external_sample=None if sample is None else sample.external_sample,
@@ -145,11 +143,7 @@ def pose_question(
 
 
 def _apply_to_fit(
-    analysis: Analysis,
-    plans: list[dict[str, Any]],
-    subset: Subset,
-    cause: int | None,
-    time_lost: bool,
+    analysis: Analysis, plans: list[dict[str, Any]], subset: Subset
 ) -> Partitions[Population]:
     """Apply the plans to the people of each partition whom the subset selects."""
     partitions = analysis.weighted_partitions
@@ -160,7 +154,7 @@ def _apply_to_fit(
     # A subset may use the caller's variables, and summaries of everyone such as a median.
     namespace = partitions.variables(caller_namespace(0), subset)
     namespace = fit_condition_transforms(partitions, _fitted_source, "subset", subset, namespace)
-    return partitions.map(_apply_to_partition, subset, namespace, plans, cause, time_lost)
+    return partitions.map(_apply_to_partition, subset, namespace, plans)
 
 
 def _fitted_source(analysis_rows: AnalysisRows) -> DataSource:
@@ -168,19 +162,16 @@ def _fitted_source(analysis_rows: AnalysisRows) -> DataSource:
 
 
 def _apply_to_partition(
-    analysis_rows: AnalysisRows,
-    subset: Subset,
-    namespace: Namespace,
-    plans: list[dict[str, Any]],
-    cause: int | None,
-    time_lost: bool,
+    analysis_rows: AnalysisRows, subset: Subset, namespace: Namespace, plans: list[dict[str, Any]]
 ) -> Population:
     population = fitted_population(analysis_rows, subset, namespace)
-    return apply_plans(population, analysis_rows.spec, plans, cause=cause, time_lost=time_lost)
+    return apply_plans(population, analysis_rows.spec, plans)
 
 
-def _people_under_plan(population: Population, position: int) -> QueryRows:
-    return population.under_plans[position]
+def _people_under_plan(
+    population: Population, position: int, cause: int | None, time_lost: bool
+) -> QueryRows:
+    return replace(population.under_plans[position], cause=cause, time_lost=time_lost)
 
 
 def _constants(spec: ModelSpec, plan: dict[str, Any]) -> dict[str, CleanColumn]:

@@ -50,7 +50,7 @@ class QueryRows:
     design: Design
     weight: Array
     rows: Array
-    cause: int | None
+    cause: int | None = None
     time_lost: bool = False
     planned_values: Mapping[str, CleanColumn] = field(default_factory=dict)
 
