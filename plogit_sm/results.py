@@ -26,6 +26,7 @@ from ._results_base import ResultsBase
 from ._saving.files import write_pickle
 from ._types import Data, Prediction, Times
 from .doubly_robust import DoublyRobustResults
+from .tables import JournalTable as JournalTable  # Programs may import it from here.
 from .weights import IPCW, IPTW
 
 __all__ = ["PooledLogitResults"]

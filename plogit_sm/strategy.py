@@ -29,9 +29,9 @@ class Strategy:
     value : object
         The level of the treatment that the strategy assigns, such as 1 for treated.
     grace : int
-        The length of the grace period, as a number of periods and not in units of time. The person
-        may start `value` in any of these periods, or in the next. A clone whose person has not
-        started by then is artificially censored. So ``grace=3`` allows a start in periods 0 to 3.
+        The number of periods by which the start of `value` may be delayed. It is not in units of
+        time. Counting time zero as period 0, ``grace=3`` allows a start in periods 0 to 3. Period 3
+        is the deadline: a clone whose person does not start by then is artificially censored.
     when : str, optional
         A column or a condition, which makes this a dynamic strategy. The treatment must be
         `otherwise` until the condition first holds in the trial, and the grace period starts then.
@@ -48,11 +48,11 @@ class Strategy:
         the three options define different strategies. The last two need a treatment with two
         levels.
 
-        - "natural": people start when they did in the data, and everyone who has not yet started
-          does so in the last period allowed.
+        - "natural": there is no intervention until the deadline, when everyone who is still
+          untreated must start.
         - "uniform": each of the ``grace + 1`` periods is equally likely to be the start.
-        - "observed": the start follows the distribution of start times in the data, whatever the
-          person's covariates. This suits short periods, such as days.
+        - "observed": each person gets a random start, drawn from the overall distribution of start
+          times in the data, whatever their covariates. This suits short periods, such as days.
 
     Examples
     --------

@@ -186,11 +186,11 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
         Parameters
         ----------
         formula : str
-            The outcome model, as ``"event ~ covariates"``. The left marks a row that ends in the
-            event. If it has several causes, the model is multinomial. The covariates keep their
-            values at each trial's time zero. They may include ``arm``, and ``trial``, which is the
-            time at which the trial starts. If nothing in the model uses ``arm``, each arm gets a
-            separate model.
+            The outcome model, as ``"event ~ covariates"``. The left-hand side is the 0/1 column of
+            the event, and not the follow-up time. If it has several causes, the model is
+            multinomial. The covariates keep their values at each trial's time zero. They may
+            include ``arm``, and ``trial``, which is the time at which the trial starts. If nothing
+            in the model uses ``arm``, each arm gets a separate model.
 
             This formula, and the trial's other formulas and conditions, may read a person's history
             with ``previous``, ``lag(x, periods=1, fill=None)``, ``cumulative(x, periods=None)``,
@@ -202,6 +202,7 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
             The treatment strategies to compare. ``"per-protocol"`` compares sustained use of each
             level of the treatment. ``"itt"`` compares starting each level, whatever happens later,
             as intention to treat does. A dict names the arms, and can give them grace periods.
+            Arms are sorted by name, so pass ``reference=`` to a contrast of named arms.
         ids : str or array_like, optional
             The person of each row. Without it, each row is a person.
         start, stop : str or array_like, optional
@@ -245,9 +246,16 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
             it is in days.
         horizon : float, optional
             End each trial's follow-up this long after its time zero.
-        by, strata, groups, link, engine, subset, eval_env
-            These are as in `PooledLogit`. `subset` must keep whole people, or cut their histories
-            at a time. The rows before that time still count as history.
+        by, strata : str or array_like, optional
+            A baseline column whose levels each get their own outcome model, or only their own time
+            terms. Do not give the treatment here: the arms are already kept apart.
+        groups : str or array_like, optional
+            Clusters of people, for the standard errors.
+        subset : str or array_like, optional
+            It must keep whole people, or cut their histories at a time. The rows before that time
+            still count as history.
+        link, engine, eval_env
+            These are as in `PooledLogit`.
         censored : object, optional
             The label of the outcome that means no event, as in `PooledMNLogit`.
         missing : {"drop", "raise"}

@@ -69,7 +69,8 @@ SOURCES = {
     for path in PACKAGE.rglob("*.py")
 }
 MODULES = {name: ast.parse(source) for name, source in SOURCES.items()}
-METHOD = (Path(__file__).parents[1] / "docs" / "method.md").read_text(encoding="utf-8")
+ROOT = Path(__file__).parents[1]
+METHOD = (ROOT / "docs" / "method.md").read_text(encoding="utf-8")
 
 
 def imported_modules(module, tree):
@@ -165,9 +166,11 @@ def test_the_code_points_to_sections_that_the_method_has():
     assert cited - headings == set()
 
 
-def test_the_method_points_to_files_that_exist():
-    paths = [path.as_posix() for path in PACKAGE.rglob("*.py")]
-    cited = set(re.findall(r"`([\w/]+\.py)`", METHOD))
+@pytest.mark.parametrize("page", ["method.md", "contributing.md"])
+def test_the_manual_points_to_files_that_exist(page):
+    folders = PACKAGE, ROOT / "tests", ROOT / "examples"
+    paths = [path.as_posix() for top in folders for path in top.rglob("*.py")]
+    cited = set(re.findall(r"[\w/]+\.py\b", (ROOT / "docs" / page).read_text(encoding="utf-8")))
     assert len(cited) > 20
     assert [name for name in cited if not any(path.endswith(f"/{name}") for path in paths)] == []
 

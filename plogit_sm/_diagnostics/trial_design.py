@@ -176,7 +176,7 @@ def _grace_diagnostics(
             yield (
                 f"Few people represent the arm {arm}: as its grace period ends, {clones} are "
                 "artificially censored for not having started treatment, and their weight passes "
-                f"to only {people} who start just then. The arm's later risks cannot be trusted. "
+                f"to only {people} starting just then. The arm's later risks cannot be trusted. "
                 'Use timing="observed", or a wider interval= with fewer periods of grace.',
                 ExtremeWeightsWarning,
             )

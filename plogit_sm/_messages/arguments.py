@@ -14,6 +14,10 @@ _KEYWORD_HINTS = {
     **dict.fromkeys(["event", "event_col", "delta"], " The event goes in status=."),
     **dict.fromkeys(["cluster", "cluster_col", "groups"], " Clusters go in the model's groups=."),
 }
+_TRIAL_EVENT_HINT = ' In a trial, the event goes on the left of the formula, as in "death ~ age".'
+_HINTS_BY_CLASS = {
+    "TargetTrial": dict.fromkeys(["status", "event", "event_col", "delta"], _TRIAL_EVENT_HINT)
+}
 
 
 def check_option(name: str, value: object, options: Collection[str]) -> None:
@@ -36,7 +40,8 @@ def check_keywords(where: str, given: Iterable[str], known: Collection[str]) -> 
     unknown = [name for name in given if name not in known]
     if unknown:
         name = unknown[0]
-        hint = _KEYWORD_HINTS.get(name) or did_you_mean(name, known)
+        hints = _KEYWORD_HINTS | _HINTS_BY_CLASS.get(where, {})
+        hint = hints.get(name) or did_you_mean(name, known)
         raise TypeError(f"{where} got an unknown keyword {name!r}.{hint}")
 
 

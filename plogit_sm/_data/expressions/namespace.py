@@ -41,6 +41,8 @@ UNDEFINED = object()
 ColumnTest = Callable[[str, Any], bool]
 
 _NESTED_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+# What takes the place of the functions that people bring from R.
+_R_FUNCTIONS = {"factor": "C", "ns": "rcs"}
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,8 @@ class NameSorter(ast.NodeVisitor):
                 f"{name}() reads a history, so it works only in a TargetTrial's formulas, and "
                 "in eligible, when and excused. A curve's subset may repeat one of those terms."
             )
-        raise ValueError(f"The function {name!r} in the formula is not defined.")
+        hint = f" Use {_R_FUNCTIONS[name]}() in its place." if name in _R_FUNCTIONS else ""
+        raise ValueError(f"The function {name!r} in the formula is not defined.{hint}")
 
 
 def _is_known_rowwise(function: Callable[..., Any]) -> bool:
