@@ -1,6 +1,7 @@
 """Cuts frames into partitions, and compares all that a fit reports with the fit in memory."""
 
 import itertools
+import sys
 import warnings
 
 import numpy as np
@@ -12,6 +13,22 @@ from plogit_sm import JournalTable
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
+
+
+def cheap_workers():
+    """Return a context in which Dask's worker processes do no work but the test's.
+
+    On Linux they are forked from one process that has imported the package, which saves each of
+    them some seconds of imports.
+    """
+    distributed = pytest.importorskip("distributed")
+    settings = {"distributed.worker.profile.enabled": False}
+    if sys.platform == "linux":
+        settings["distributed.worker.multiprocessing-method"] = "forkserver"
+        with dask.config.set(settings):
+            context = distributed.utils.get_mp_context()
+        context.set_forkserver_preload(["distributed", "dask.dataframe", "plogit_sm"])
+    return dask.config.set(settings)
 
 
 def from_pieces(pieces):
@@ -56,8 +73,8 @@ def drawn(figure):
     lines = [line.get_xydata() for axis in figure.axes for line in axis.lines]
     shapes = [patch.get_path().vertices for axis in figure.axes for patch in axis.patches]
     figure.canvas.draw()
-    words = figure.findobj(lambda own: hasattr(own, "get_text"))
-    return [*lines, *shapes, " ".join(own.get_text() for own in words)]
+    texts = figure.findobj(lambda artist: hasattr(artist, "get_text"))
+    return [*lines, *shapes, " ".join(text.get_text() for text in texts)]
 
 
 def coefficients(res):
@@ -66,9 +83,10 @@ def coefficients(res):
 
 
 def outcome(analyse, data):
+    """Return what an analysis gives, and the messages of its warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        return analyse(data), [str(own.message) for own in caught]
+        return analyse(data), [str(warning.message) for warning in caught]
 
 
 def check(analyse, data, frame=None):

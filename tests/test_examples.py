@@ -1,6 +1,7 @@
 """Runs the example scripts, on samples small enough to be quick."""
 
 import os
+import pickle
 import runpy
 import subprocess
 import sys
@@ -9,9 +10,11 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+from samples import words
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 OUTPUT = Path("output")
+unix_only = pytest.mark.skipif(sys.platform == "win32", reason="it reads Unix's peak memory")
 
 
 @pytest.fixture
@@ -47,17 +50,18 @@ def test_rotterdam_example(run):
 
 
 def test_paper_example(wihs_path, run):
-    words = " ".join(run("paper.py", wihs_path, "--reps", "5").split())
+    printed = words(run("paper.py", wihs_path, "--reps", "5"))
     for row in ("disjoint sandwich -0.19 -0.42 0.04", "spline sandwich -0.18 -0.42 0.06"):
-        assert row in words
-    assert "WIHS in days disjoint sandwich 0.16 0.06 0.27" in words
+        assert row in printed
+    assert "WIHS in days disjoint sandwich 0.16 0.06 0.27" in printed
     assert len(list(OUTPUT.glob("figure_?.png"))) == 2
 
 
 def test_per_protocol_example(run):
     lines = run("per_protocol.py", "--samples", "2", "--people", "40000").splitlines()
-    (naive, _, se, _), _, (bias, *_) = (map(float, line.split()[-4:]) for line in lines[-3:])
-    assert abs(bias) < 3 * se / 2**0.5 < abs(naive)
+    naive_bias, _, se, _ = map(float, lines[-3].split()[-4:])
+    weighted_bias = float(lines[-1].split()[-4])
+    assert abs(weighted_bias) < 3 * se / 2**0.5 < abs(naive_bias)
 
 
 def test_simulation_quick_mode(run):
@@ -67,19 +71,37 @@ def test_simulation_quick_mode(run):
     assert len((OUTPUT / "simulation.csv").read_text().splitlines()) == 1 + 4 * 5 * 6
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="the benchmark reads Unix's peak memory")
+@unix_only
 def test_benchmark_sides_agree(run, monkeypatch):
-    # Fresh processes matter only to the timings. The Dask benchmark's test starts them.
+    # Fresh processes matter only to the timings.
     monkeypatch.setattr("concurrent.futures.ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
     table = run("benchmark.py", "--quick", "--only", "long_data").splitlines()
     assert [float(row.split("|")[-2]) < 1e-6 for row in table[3:]] == [True, True]
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="the benchmark reads Unix's peak memory")
-def test_dask_benchmark(tmp_path):
-    pytest.importorskip("distributed")
-    printed = run_in_new_process("benchmark_dask.py", "--quick", "--only", "registry", cwd=tmp_path)
-    assert "400,000 people, two workers" in printed and "Estimate, not measured" in printed
+@unix_only
+def test_a_benchmark_can_measure_in_a_fresh_process(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    from benchmark import in_fresh_process
+
+    assert in_fresh_process(os.getpid) != os.getpid()
+
+
+def as_if_in_fresh_process(*call):
+    """Pickle a call and its result, as another process would need, but spare it the imports."""
+    function, *arguments = pickle.loads(pickle.dumps(call))
+    return pickle.loads(pickle.dumps(function(*arguments)))
+
+
+@unix_only
+def test_dask_benchmark(run, monkeypatch):
+    from partitioned import cheap_workers
+
+    monkeypatch.setattr("benchmark.in_fresh_process", as_if_in_fresh_process)
+    with cheap_workers():
+        printed = run("benchmark_dask.py", "--quick", "--only", "registry")
+    assert "400,000 people, two workers" in printed
+    assert "Estimate, not measured" in printed
 
 
 def test_bands_example(run):
@@ -91,7 +113,9 @@ def test_bands_example(run):
 def test_trials_example_finds_the_truth(run):
     pytest.importorskip("joblib")
     arguments = "--samples", "6", "--truth", "200000", "--jobs", "1"
-    for line in run("trials.py", *arguments).splitlines()[2:]:
+    lines = run("trials.py", *arguments).splitlines()[2:]
+    assert len(lines) == 5
+    for line in lines:
         bias, se = map(float, line.split()[-6:-4])
         assert abs(bias) < 3 * se / 6**0.5
 
@@ -103,14 +127,17 @@ def test_daily_histories_example_finds_the_truth(run):
     assert len(lines) == 4
     for line in lines:
         bias, se, _, warned = map(float, line.split()[-4:])
-        assert abs(bias) < 3 * se and not warned
+        assert abs(bias) < 3 * se
+        assert not warned
 
 
 def test_report_coverage_example(run):
     pytest.importorskip("joblib")
     lines = run("report_coverage.py", "--samples", "8", "--jobs", "1").splitlines()
     complete_cases, _, *sound = (float(line.split()[-1]) for line in lines)
-    assert len(sound) == 9 and complete_cases < 50 and min(sound) >= 75
+    assert len(sound) == 9
+    assert complete_cases < 50
+    assert min(sound) >= 75
 
 
 def test_the_doubly_robust_estimate_survives_one_wrong_model(run):
@@ -119,6 +146,9 @@ def test_the_doubly_robust_estimate_survives_one_wrong_model(run):
     lines = run("double_robustness.py", *arguments).splitlines()
     errors = {line[:13].strip(): line.split()[-5:-3] for line in lines if "doubly robust" in line}
     near = {name: abs(float(bias)) < 3 * float(se) for name, (bias, se) in errors.items()}
-    assert near == dict.fromkeys(["both right", "outcome wrong", "weights wrong"], True) | {
-        "both wrong": False
+    assert near == {
+        "both right": True,
+        "outcome wrong": True,
+        "weights wrong": True,
+        "both wrong": False,
     }

@@ -9,8 +9,8 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from partitioned import check, coefficients, cut, dask, dd, same
-from samples import cohort, fit, model, split_rows
+from partitioned import cheap_workers, check, coefficients, cut, dask, dd, same
+from samples import cohort, fit, model, split_rows, words
 
 from plogit_sm import IPCW, IPTW, PooledLogitResults, TargetTrial, _progress, datasets
 from plogit_sm._fitting import fitted
@@ -22,8 +22,8 @@ DATA = cohort(600)
 @pytest.fixture(scope="module")
 def client():
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.Client(n_workers=2, **options) as own:
-        yield own
+    with cheap_workers(), distributed.Client(n_workers=2, **options) as client:
+        yield client
 
 
 def analyse(data, **options):
@@ -31,11 +31,11 @@ def analyse(data, **options):
     return coefficients(res), res.risk_difference("a")
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_any_partitioning_gives_the_same_numbers(client, seed):
+@pytest.mark.parametrize(("seed", "order", "n_cuts"), [(0, "t", 1), (1, "g", 4), (2, "a", 7)])
+def test_any_partitioning_gives_the_same_numbers(client, seed, order, n_cuts):
     rng = np.random.default_rng(seed)
-    data = DATA.sort_values(["t", "g", "a"][seed])
-    check(analyse, data, cut(data, *np.sort(rng.integers(0, 601, 1 + 3 * seed))))
+    data = DATA.sort_values(order)
+    check(analyse, data, cut(data, *np.sort(rng.integers(0, 601, n_cuts))))
 
 
 def test_parquet_with_people_in_several_files(client, tmp_path):
@@ -90,9 +90,11 @@ def test_large_results_say_what_they_could_not_save(monkeypatch):
     expected = fit(DATA)
     assert str(res.summary()) == str(expected.summary())
     loaded = reloaded(res)
-    same([loaded.bse[:2], reloaded(asked).bse, errors], [expected.bse[:2], *[expected.bse] * 2])
+    same(errors, expected.bse)
+    same(reloaded(asked).bse, expected.bse)
+    same(loaded.bse[:2], expected.bse[:2])
     assert loaded.bse[2:].isna().all()
-    assert "time terms have no standard errors" in " ".join(str(loaded.summary()).split())
+    assert "time terms have no standard errors" in words(loaded.summary())
 
 
 def test_results_stay_with_the_client_that_made_them(client):
@@ -100,6 +102,10 @@ def test_results_stay_with_the_client_that_made_them(client):
     res = fit(cut(DATA))
     with small_client():
         same(res.risk_difference("a"), expected)
+
+
+def test_a_persisted_frame_is_fitted_by_the_client_that_holds_it(client):
+    expected = fit(DATA).risk_difference("a")
     rows = split_rows(DATA)
     with small_client(set_as_default=False) as other:
         held = fit(other.persist(cut(rows)), ids="id", entry="entry")
@@ -126,7 +132,7 @@ def test_a_trial(client):
     check(emulate, visits, dd.from_pandas(visits, npartitions=3))
 
 
-@pytest.mark.parametrize("regrouped", [False, True])
+@pytest.mark.parametrize("regrouped", [False, True], ids=["one row each", "regrouped"])
 def test_a_worker_stopped_in_mid_fit_changes_nothing(client, regrouped):
     stopped = []
 
@@ -144,7 +150,8 @@ def test_a_worker_stopped_in_mid_fit_changes_nothing(client, regrouped):
         options = {**options, "ids": "id", "entry": "entry"}
     res = model(cut(data, 100, 200, 400), **options).fit(callback=stop_one)
     expected = fit(data, **options)
-    same(*([coefficients(own), own.risk_difference("a")] for own in (res, expected)))
+    same(coefficients(res), coefficients(expected))
+    same(res.risk_difference("a"), expected.risk_difference("a"))
     assert stopped[0] not in client.nthreads()
     if len(client.nthreads()) < 2:
         # Dask does not always replace a worker that was killed.
@@ -152,6 +159,15 @@ def test_a_worker_stopped_in_mid_fit_changes_nothing(client, regrouped):
         client.wait_for_workers(2, timeout=120)
 
 
+@pytest.fixture
+def interruptible():
+    """A shell's background job ignores interrupts, and Python would inherit that."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("interruptible")
 def test_progress_is_shown_and_an_interrupt_leaves_no_work(client, monkeypatch, capsys, tmp_path):
     def slow(piece):
         (tmp_path / str(piece.index[0])).touch()
@@ -179,4 +195,5 @@ def test_progress_is_shown_and_an_interrupt_leaves_no_work(client, monkeypatch, 
     time.sleep(1)
     begun = len(list(tmp_path.iterdir()))
     time.sleep(1)
-    assert len(list(tmp_path.iterdir())) == begun < 100 and kept.tb is not None
+    assert len(list(tmp_path.iterdir())) == begun < 100
+    assert kept.tb is not None
