@@ -15,6 +15,7 @@ import plogit_sm
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(plogit_sm.__path__, "plogit_sm.")]
+LINK = re.compile(r"\]\((?!http)([^)#]*)#?([^)]*)\)")
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.S | re.M)
 
 
@@ -32,13 +33,28 @@ def test_pages_print_what_they_show(page, tmp_path, monkeypatch):
         assert printed.getvalue().split() == shown.split()
 
 
-def test_links_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+def anchors(page):
+    """Return the anchors that GitHub makes of a page's headings."""
+    prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.S | re.M)
+    headings = re.findall(r"^#+ (.*)", prose, flags=re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("name", MODULES)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in LINK.findall(page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            assert anchor in anchors(target), target.name
+
+
+def has_an_example(module_name):
+    docstrings = doctest.DocTestFinder().find(importlib.import_module(module_name))
+    return any(docstring.examples for docstring in docstrings)
+
+
+@pytest.mark.parametrize("name", [name for name in MODULES if has_an_example(name)])
 def test_docstring_examples(name, bladder, bladder_fit, trial, imputed_fits):
     names = {
         "fits": imputed_fits,
@@ -48,6 +64,5 @@ def test_docstring_examples(name, bladder, bladder_fit, trial, imputed_fits):
         "res": bladder_fit,
     }
     flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
-    assert not doctest.testmod(
-        importlib.import_module(name), extraglobs=names, optionflags=flags
-    ).failed
+    module = importlib.import_module(name)
+    assert not doctest.testmod(module, extraglobs=names, optionflags=flags).failed
