@@ -101,12 +101,16 @@ class Multinomial:
         return (self.X[:, :, None] * residuals[:, None]).reshape(len(self.X), -1)
 
     def solve(self, weight):
-        def total(own):
-            return self.scores(own, weight).sum(axis=0)
+        def total(coefficients):
+            return self.scores(coefficients, weight).sum(axis=0)
 
         theta = np.zeros(self.size)
         for _ in range(12):
-            theta -= np.linalg.solve(jacobian(total, theta), total(theta))
+            step = np.linalg.solve(jacobian(total, theta), total(theta))
+            theta -= step
+            # Newton's method converges quadratically, so the next step would be lost in rounding.
+            if np.abs(step).max() < 1e-9:
+                break
         return theta
 
 
@@ -237,7 +241,7 @@ class LongTrial:
     def raw(self, thetas):
         pairs = zip(self.models, thetas, strict=True)
         return self.fixed * np.exp(
-            sum(periods @ model.logs(own) for (model, periods), own in pairs)
+            sum(periods @ model.logs(theta) for (model, periods), theta in pairs)
         )
 
     def weights(self, thetas):
@@ -252,9 +256,9 @@ class LongTrial:
 
     def equations(self, theta):
         beta, *thetas = np.split(theta, self.splits[:-1])
-        own = self._by_row(self.cells["row"], self.outcome.scores(beta, self.weights(thetas)))
+        scores = self._by_row(self.cells["row"], self.outcome.scores(beta, self.weights(thetas)))
         pairs = zip(self.models, thetas, strict=True)
-        return np.hstack([own, *(model.scores(t, self.sampling) for (model, _), t in pairs)])
+        return np.hstack([scores, *(model.scores(t, self.sampling) for (model, _), t in pairs)])
 
     def difference(self, plans, end, cause=1, clusters="id"):
         """Return the difference in risk at times 1 to `end`, and its covariance."""
@@ -272,15 +276,15 @@ class LongTrial:
         def risks(theta):
             beta = theta[: self.outcome.size]
             columns = []
-            for own in designs:
-                p = np.stack([self.outcome.probabilities(beta, X) for X in own], axis=1)
+            for by_time in designs:
+                p = np.stack([self.outcome.probabilities(beta, X) for X in by_time], axis=1)
                 free = np.cumprod(p[..., 0], axis=1) / p[..., 0]
                 columns.append(np.cumsum(free * p[..., cause], axis=1))
             return np.hstack(columns)
 
         def equations(stack):
-            own = self._by_row(self.starts, weight * (risks(stack[:size]) - stack[size:]))
-            return np.hstack([self.equations(stack[:size]), own])
+            residuals = self._by_row(self.starts, weight * (risks(stack[:size]) - stack[size:]))
+            return np.hstack([self.equations(stack[:size]), residuals])
 
         means = (weight * risks(self.theta)).sum(axis=0) / weight.sum()
         cov = sandwich(equations, np.append(self.theta, means), self.data[clusters])[size:, size:]

@@ -32,9 +32,8 @@ def files(tmp_path):
 @pytest.mark.parametrize("role", ["status", "weights", "subset"])
 def test_a_series_from_another_graph_is_refused_if_the_index_repeats(files, role):
     def series(data):
-        return {"status": data["cause"] == 1, "weights": 2 * data["w"], "subset": data["x"] < 1}[
-            role
-        ]
+        by_role = {"status": data["cause"] == 1, "weights": 2 * data["w"], "subset": data["x"] < 1}
+        return by_role[role]
 
     kept = files.persist()
     with pytest.raises(ValueError, match=f"{role} is a Dask series.*the very frame.*no remedy"):
@@ -116,8 +115,9 @@ def test_a_hive_key_of_booleans(tmp_path):
 
 def test_a_hive_key_of_fractions_is_not_taken_for_a_factor(tmp_path):
     DATA.to_parquet(tmp_path, partition_cols=["dose"])
+    frame = dd.read_parquet(tmp_path)
     with pytest.raises(ValueError, match="'dose' holds numbers as text"):
-        model(frame := dd.read_parquet(tmp_path), "t ~ a + dose")
+        model(frame, "t ~ a + dose")
     numeric = frame.assign(dose=dd.to_numeric(frame["dose"]))
     same(fit(numeric, "t ~ dose").params, fit(DATA, "t ~ dose").params)
 
@@ -184,9 +184,9 @@ def test_conditions_do_not_depend_on_a_partitions_levels():
     check(analyse, data, cut(data, 1, 20, 150))
 
 
-@pytest.mark.parametrize("part_days", [False, True])
-def test_daylight_saving_is_undone_for_everyone_or_no_one(part_days):
-    hours = 24 * DATA["t"] + (DATA.index < 5) + 7 * part_days * (DATA.index > 290)
+@pytest.mark.parametrize("odd_hours", [0, 7], ids=["whole days", "some part days"])
+def test_daylight_saving_is_undone_for_everyone_or_no_one(odd_hours):
+    hours = 24 * DATA["t"] + (DATA.index < 5) + odd_hours * (DATA.index > 290)
     data = DATA.assign(t=pd.to_timedelta(hours, unit="h"))
     check(lambda frame: coefficients(fit(frame, interval=1)), data, cut(data, 100))
 
@@ -233,6 +233,6 @@ def test_a_person_whose_unused_row_has_another_cluster(monkeypatch):
         analyse(cut(data, 200, 400), subset="entry == 1")
     check(analyse, late)
     # A move is harmless if it comes after the rows that are analysed.
-    moved = pd.concat([late, late.assign(entry=late["t"], t=late["t"] + 1, site=-late["id"])])
-    moved = moved.sort_values(["id", "entry"], ignore_index=True)
-    check(lambda frame: analyse(frame, subset="entry == 1"), moved, cut(moved, 200, 400))
+    movers = pd.concat([late, late.assign(entry=late["t"], t=late["t"] + 1, site=-late["id"])])
+    movers = movers.sort_values(["id", "entry"], ignore_index=True)
+    check(lambda frame: analyse(frame, subset="entry == 1"), movers, cut(movers, 200, 400))

@@ -7,8 +7,8 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from partitioned import check, coefficients, cut, dask, dd, from_pieces, same
-from samples import cohort, fit, model, split_rows
+from partitioned import check, coefficients, cut, dask, dd, from_pieces, outcome, same
+from samples import cohort, fit, model, split_rows, words
 
 from plogit_sm import (
     IPCW,
@@ -84,9 +84,15 @@ def test_the_callers_functions_and_variables_reach_the_partitions():
 def test_people_in_several_partitions_are_regrouped():
     weights = IPCW("a + v", time_model="linear")
     check(to_a_curve(weights=weights, groups="site", **START_STOP), ROWS)
+
+
+def test_a_person_cut_between_sorted_partitions_counts_once():
     ordered = ROWS.sort_values("id")
     inside = ordered["id"].duplicated().to_numpy().nonzero()[0][100]
     assert fit(cut(ordered, inside), **START_STOP).nobs == len(DATA)
+
+
+def test_an_id_repeated_in_another_partition_is_refused():
     with pytest.raises(ValueError, match="several rows for ids 0\\."):
         model(cut(DATA.assign(id=[*range(299), 0])), ids="id")
 
@@ -109,13 +115,20 @@ def test_the_errors_of_many_time_terms(options, monkeypatch):
     same(fit(cut(DATA), "t ~ x", by="a", **options).bse, expected)
 
 
+def in_many_homes():
+    return cohort(5000).assign(id=range(5000), home=lambda d: "h" + (d["id"] % 2300).astype(str))
+
+
 def test_many_clusters_are_regrouped():
-    data = cohort(5000).assign(id=range(5000), home=lambda d: "h" + (d["id"] % 2300).astype(str))
-    check(to_a_curve(groups="home", ids="id"), data)
-    moved = pd.concat([data, data[:1].assign(entry=8, t=9, home="h7")]).assign(event=0)
-    moved.iloc[1:-1, moved.columns.get_loc("event")] = data["event"][1:]
+    check(to_a_curve(groups="home", ids="id"), in_many_homes())
+
+
+def test_a_person_in_two_of_many_clusters_is_refused():
+    data = in_many_homes()
+    data.loc[0, "event"] = 0
+    in_a_second_home = data[:1].assign(entry=8, t=9, home="h7")
     with pytest.raises(ValueError, match="groups changes within a person, for ids 0"):
-        model(cut(moved), groups="home", **START_STOP)
+        model(cut(pd.concat([data, in_a_second_home])), groups="home", **START_STOP)
 
 
 def test_large_partitions_are_cut_and_large_data_are_not_kept(monkeypatch):
@@ -131,7 +144,7 @@ def test_knots_are_the_same_to_the_last_bit():
 
     def knots(frame):
         spec = model(frame, "t ~ rcs(x, df=6) + bs(z, df=6)", time_model="spline")._analysis.spec
-        first, second = (own.expression.transforms[1] for own in spec.formula.factors)
+        first, second = (factor.expression.transforms[1] for factor in spec.formula.factors)
         return [*first.knots, *second._all_knots, *spec.time.knots]
 
     assert knots(cut(data, 1, 20_000)) == knots(data)
@@ -153,34 +166,51 @@ def test_dask_series_serve_as_arguments():
     check(analyse, DATA, dd.from_pandas(DATA, npartitions=3))
 
 
-def test_every_curve_table_and_plot():
-    def analyse(data):
-        res = fit(data, "t ~ a * s + x + g", weights=IPTW("a ~ x + s"))
-        treated = res.risk({"a": 1})
-        rule = {"a": lambda d: d["x"] > 0}
-        return [
-            res.survival(rule, subset="g == 'r'"),
-            res.cumulative_hazard({"a": 0}, subset=lambda d: d["g"] == "p"),
-            res.rmst_difference("a", data=DATA[:50]),
-            (res.risk() - treated) / res.risk(),
-            res.quantile("a", 0.25),
-            res.dose_response("x", [-1, 9], time=4, plan={"a": 1}),
-            res.risk_table("a", [3, 6], nnt=True, limits="mover"),
-            res.subgroups("a", ["s", "g"], 5),
-            res.baseline_table(),
-            res.balance(),
-            res.weight_summary(),
-            coefficients(res.weight_models["IPTW"]),
-            res.compare_kaplan_meier("g"),
-            res.predict(DATA[:3]),
-            res.model.hessian(res.params),
-            res.plot_risk("a", band=False),
-            res.plot_overlap(),
-            res.plot_kaplan_meier(),
-            res.plot_hazard(),
-        ]
+@pytest.fixture(scope="module")
+def weighted_fits():
+    """Give one fit on partitions and in memory. Its warnings are the same in both."""
 
-    check(analyse, DATA, cut(DATA, 70))
+    def analyse(data):
+        return fit(data, "t ~ a * s + x + g", weights=IPTW("a ~ x + s"))
+
+    with dask.config.set(scheduler="synchronous"):
+        partitioned, messages = outcome(analyse, cut(DATA, 70))
+    in_memory, expected_messages = outcome(analyse, DATA)
+    assert messages == expected_messages
+    return partitioned, in_memory
+
+
+OUTPUTS = {
+    "survival under a rule": lambda res: res.survival(
+        {"a": lambda d: d["x"] > 0}, subset="g == 'r'"
+    ),
+    "cumulative hazard": lambda res: res.cumulative_hazard(
+        {"a": 0}, subset=lambda d: d["g"] == "p"
+    ),
+    "RMST in new data": lambda res: res.rmst_difference("a", data=DATA[:50]),
+    "arithmetic on curves": lambda res: (res.risk() - res.risk({"a": 1})) / res.risk(),
+    "quantile": lambda res: res.quantile("a", 0.25),
+    "dose response": lambda res: res.dose_response("x", [-1, 9], time=4, plan={"a": 1}),
+    "risk table": lambda res: res.risk_table("a", [3, 6], nnt=True, limits="mover"),
+    "subgroups": lambda res: res.subgroups("a", ["s", "g"], 5),
+    "baseline table": lambda res: res.baseline_table(),
+    "balance": lambda res: res.balance(),
+    "weight summary": lambda res: res.weight_summary(),
+    "weight model": lambda res: coefficients(res.weight_models["IPTW"]),
+    "Kaplan-Meier table": lambda res: res.compare_kaplan_meier("g"),
+    "predictions": lambda res: res.predict(DATA[:3]),
+    "Hessian": lambda res: res.model.hessian(res.params),
+    "risk plot": lambda res: res.plot_risk("a", band=False),
+    "overlap plot": lambda res: res.plot_overlap(),
+    "Kaplan-Meier plot": lambda res: res.plot_kaplan_meier(),
+    "hazard plot": lambda res: res.plot_hazard(),
+}
+
+
+@pytest.mark.parametrize("name", OUTPUTS)
+def test_each_output_and_its_warnings_agree(name, weighted_fits):
+    partitioned, in_memory = weighted_fits
+    same(outcome(OUTPUTS[name], partitioned), outcome(OUTPUTS[name], in_memory))
 
 
 def test_doubly_robust_and_pooled_fits(monkeypatch):
@@ -253,36 +283,7 @@ def test_a_partition_of_a_trial_that_lacks_something(first):
     check(analyse, data, cut(data, chosen.sum()))
 
 
-def untidy_histories(layout):
-    """Only the later partitions have the blanks, ties and changes within periods."""
-    late = VISITS["id"] > 250
-    if layout == "dates":
-        grid = pd.MultiIndex.from_product([range(500), range(8)], names=["id", "month"])
-        blank = VISITS.assign(death=VISITS["death"].mask(late & (VISITS["lost"] == 1)))
-        data = blank.set_index(["id", "month"]).reindex(grid).reset_index()
-        data["statin"] = data["statin"].map({0: "none", 1: "drug"})
-        data["month"] = pd.date_range("2020-01-01", periods=8, freq="MS")[data["month"]]
-        return data, {
-            "strategies": "per-protocol",
-            "subset": "month >= '2020-02'",
-            "eligible": "previous == 'none' and consecutive(ldl > 2) >= 1",
-            "prior_treatment": "unknown",
-            "weights": (IPTW("statin ~ lag(ldl) + cumulative(ldl)"), IPCW("ldl", "lost", "log")),
-        }
-    start = 10 * VISITS["month"] - 20
-    data = VISITS.assign(month=start, stop=start + 10 - 10 * VISITS["death"] * late)
-    return data, {
-        "strategies": {0: Strategy(0), 1: Strategy(1, grace=2, timing="observed")},
-        "stop": "stop",
-        "interval": 15,
-        "weights": IPTW("statin ~ ldl", truncate=0.9),
-    }
-
-
-@pytest.mark.parametrize("layout", ["dates", "changes within periods"])
-def test_untidy_histories_agree(layout):
-    data, options = untidy_histories(layout)
-
+def trial_agrees(data, **options):
     def analyse(data):
         res = TargetTrial.from_formula(
             "death ~ at_entry(ldl)", data, ids="id", start="month", treatment="statin", **options
@@ -291,6 +292,35 @@ def test_untidy_histories_agree(layout):
         return coefficients(res), res.risk_difference("arm"), *tables
 
     check(analyse, data, cut(data, *np.searchsorted(data["id"], [40, 250])))
+
+
+def test_dated_histories_with_blank_outcomes_in_the_last_partition():
+    is_blank = (VISITS["id"] > 250) & (VISITS["lost"] == 1)
+    blank = VISITS.assign(death=VISITS["death"].mask(is_blank))
+    grid = pd.MultiIndex.from_product([range(500), range(8)], names=["id", "month"])
+    data = blank.set_index(["id", "month"]).reindex(grid).reset_index()
+    data["statin"] = data["statin"].map({0: "none", 1: "drug"})
+    data["month"] = pd.date_range("2020-01-01", periods=8, freq="MS")[data["month"]]
+    trial_agrees(
+        data,
+        strategies="per-protocol",
+        subset="month >= '2020-02'",
+        eligible="previous == 'none' and consecutive(ldl > 2) >= 1",
+        prior_treatment="unknown",
+        weights=(IPTW("statin ~ lag(ldl) + cumulative(ldl)"), IPCW("ldl", "lost", "log")),
+    )
+
+
+def test_changes_within_periods_with_ties_in_the_last_partition():
+    start = 10 * VISITS["month"] - 20
+    dies_at_once = (VISITS["id"] > 250) & (VISITS["death"] == 1)
+    trial_agrees(
+        VISITS.assign(month=start, stop=np.where(dies_at_once, start, start + 10)),
+        strategies={0: Strategy(0), 1: Strategy(1, grace=2, timing="observed")},
+        stop="stop",
+        interval=15,
+        weights=IPTW("statin ~ ldl", truncate=0.9),
+    )
 
 
 def spoil(name, value, rows=(0, 50, 299), data=DATA):
@@ -317,6 +347,18 @@ def refusal(data, options):
         (DATA, {"by": ["a", "s"]}),
         (DATA[:0], {}),
     ],
+    ids=[
+        "negative time",
+        "missing value",
+        "numbers as text",
+        "no events",
+        "one cluster",
+        "no weight",
+        "empty subset",
+        "misspelt level",
+        "two by columns",
+        "no rows",
+    ],
 )
 def test_errors_about_everyone_are_those_in_memory(data, options):
     assert refusal(cut(data), options) == refusal(data, options)
@@ -331,6 +373,7 @@ def test_errors_about_everyone_are_those_in_memory(data, options):
         ("entry", 9, {"entry": "entry"}),
         ("w", 0, {"formula": "t ~ np.log(w)"}),
     ],
+    ids=["third status", "infinite value", "negative weight", "entry after exit", "log of zero"],
 )
 def test_an_error_about_rows_counts_the_first_partition_that_has_any(name, value, options):
     data = spoil(name, value, [120, 150, 299])
@@ -344,22 +387,33 @@ def test_notes_and_warnings_count_over_all_partitions():
     check(to_a_curve(entry="entry", groups="id"), ROWS)
 
 
-def test_what_needs_other_rows_is_refused():
-    by_level = cut(DATA.sort_values("f"), *np.searchsorted(np.sort(DATA["f"]), [2, 3]))
-    for options in (
+def one_level_in_each_partition():
+    return cut(DATA.sort_values("f"), *np.searchsorted(np.sort(DATA["f"]), [2, 3]))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
         {"formula": "t ~ I(x - x.mean())"},
         {"formula": "t ~ I(f - f.min())"},
         {"subset": "x > x.median()"},
         {"subset": lambda d: np.random.default_rng().random(len(d)) < 0.5},
-    ):
-        with pytest.raises(ValueError, match="depends on other rows.*make it a column"):
-            model(by_level, **options)
-    outside = DATA["x"]  # noqa: F841
+    ],
+    ids=["mean", "minimum of a constant", "median", "random numbers"],
+)
+def test_what_needs_other_rows_is_refused(options):
+    with pytest.raises(ValueError, match="depends on other rows.*make it a column"):
+        model(one_level_in_each_partition(), **options)
+
+
+def test_a_pandas_series_beside_a_dask_frame_is_refused():
+    frame = one_level_in_each_partition()
     for options in ({"weights": DATA["w"]}, {"subset": DATA["x"] > 0}):
         with pytest.raises(ValueError, match="outside the Dask data frame.*Merge"):
-            model(by_level, **options)
+            model(frame, **options)
+    outside = DATA["x"]  # noqa: F841
     with pytest.raises(ValueError, match="outside the Dask data frame"):
-        PooledLogit.from_formula("t ~ outside", by_level, "event")
+        PooledLogit.from_formula("t ~ outside", frame, "event")
 
 
 def test_output_by_person_is_refused_with_a_remedy():
@@ -396,10 +450,11 @@ def test_saved_results_hold_no_data_and_say_so():
     res = fit(cut(data), "t ~ a + bs(x, df=4)", weights=IPTW("a ~ x"))
     file = io.BytesIO()
     res.save(file)
-    assert len(file.getvalue()) < 4000 * 8 and b"dask" not in file.getvalue()
+    assert len(file.getvalue()) < 4000 * 8
+    assert b"dask" not in file.getvalue()
     loaded = PooledLogitResults.load(io.BytesIO(file.getvalue()))
     same([loaded.bse, loaded.predict(data[:5])], [res.bse, res.predict(data[:5])])
-    assert "hold none of their data" in " ".join(str(loaded.summary()).split())
+    assert "hold none of their data" in words(loaded.summary())
     with pytest.raises(ValueError, match="stayed in Dask when the results were saved"):
         loaded.risk()
     curve = copy.deepcopy(res).risk_difference("a")

@@ -50,7 +50,7 @@ def passes(monkeypatch):
         ({"weights": IPTW("a ~ x")}, 4),
         ({"weights": (IPTW("a ~ x", truncate=0.9), IPCW("a + z"))}, 4 + 2),
     ],
-    ids=str,
+    ids=["plain", "options that cost no pass", "transforms", "clusters", "IPTW", "two weights"],
 )
 def test_a_fit_its_summary_and_a_curve(passes, options, extra):
     weighted = "weights" in options
@@ -61,8 +61,12 @@ def test_a_fit_its_summary_and_a_curve(passes, options, extra):
     assert passes(lambda: res.risk_table([{"a": 0}, {"a": 1}], 5))[1] == 4 + weighted
 
 
-@pytest.mark.parametrize("weights", [None, (IPTW("statin ~ ldl"), IPCW("ldl", status="lost"))])
-def test_a_trial(passes, weights):
+@pytest.mark.parametrize(
+    ("weights", "for_the_fit", "for_a_curve"),
+    [(None, 11, 3), ((IPTW("statin ~ ldl"), IPCW("ldl", status="lost")), 11 + 4, 4)],
+    ids=["unweighted", "weighted"],
+)
+def test_a_trial(passes, weights, for_the_fit, for_a_curve):
     frame = cut(VISITS, VISITS["id"].searchsorted(150))
 
     def emulate():
@@ -78,8 +82,8 @@ def test_a_trial(passes, weights):
         ).fit()
 
     res, count = passes(emulate)
-    assert count == (11 if weights is None else 11 + 4)
-    assert passes(lambda: res.risk_difference("arm", times=3))[1] == (3 if weights is None else 4)
+    assert count == for_the_fit
+    assert passes(lambda: res.risk_difference("arm", times=3))[1] == for_a_curve
 
 
 def test_only_the_last_rows_are_kept_without_waiting_for_the_garbage_collector():

@@ -33,16 +33,26 @@ def named(values):
 
 
 @pytest.mark.parametrize("pivots", [4, 2000])
-@pytest.mark.parametrize("seed", range(6))
-def test_quantiles_are_numpys(seed, pivots, monkeypatch):
+@pytest.mark.parametrize(
+    ("seed", "size", "decimals", "order"),
+    [
+        (0, 10, 12, "shuffled"),
+        (1, 100, 1, "shuffled"),
+        (2, 1000, 0, "shuffled"),
+        (3, 10_000, 12, "sorted"),
+        (4, 10, 1, "sorted"),
+        (5, 100, 0, "sorted"),
+    ],
+)
+def test_quantiles_are_numpys(seed, size, decimals, order, pivots, monkeypatch):
     monkeypatch.setattr(exact, "_PIVOTS", pivots)
     rng = np.random.default_rng(seed)
-    values = rng.standard_cauchy(10 ** (seed % 4 + 1)).round([12, 1, 0][seed % 3])
-    parts = on_dask(in_pieces(np.sort(values) if seed > 2 else values, rng))
+    values = rng.standard_cauchy(size).round(decimals)
+    parts = on_dask(in_pieces(np.sort(values) if order == "sorted" else values, rng))
     shares = np.append([0, 1], rng.random(10))
     for method in ("linear", "nearest"):
-        found = exact.quantiles(parts, named, shares, nearest=method == "nearest")["x"]
-        assert (found == np.quantile(values, shares, method=method)).all()
+        quantiles = exact.quantiles(parts, named, shares, nearest=method == "nearest")["x"]
+        assert (quantiles == np.quantile(values, shares, method=method)).all()
     tally = Tally.of(values, None)
     assert (exact.quantiles_of_tally(tally, shares) == np.quantile(values, shares)).all()
 

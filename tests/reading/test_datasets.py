@@ -20,7 +20,11 @@ def test_simulation_recovers_the_true_risk_differences():
     data = datasets.simulate(200_000, seed=1)
     curve = fit(data, "time ~ rcs(W)", by="A").risk_difference("A", times=range(5, 31, 5))
     truth = [0.104734, 0.131980, 0.131145, 0.114151, 0.087657, 0.056050]
-    assert (np.abs(curve.estimate - truth) < 3 * curve.bse).all() and curve.bse.max() < 0.004
+    assert (np.abs(curve.estimate - truth) < 3 * curve.bse).all()
+    assert curve.bse.max() < 0.004
+
+
+def test_a_seed_fixes_the_simulation():
     assert datasets.simulate(50, seed=2).equals(datasets.simulate(50, seed=2))
 
 
@@ -29,5 +33,8 @@ def test_splines_are_linear_beyond_their_knots():
         for x in ([-3, -2, -1], [5, 6, 7]):
             low, middle, high = spline(x, knots=[0, 1, 3, 4])
             close(low + high, 2 * middle)
+
+
+def test_spline_bases_worked_out_by_hand():
     close(rqs([2], knots=[0, 1, 3]), [[2, 4, 1]])
     close(rcs([3.5], knots=[0, 3, 4]), [[3.5, (3.5**3 - 4 * 0.5**3) / 16]])

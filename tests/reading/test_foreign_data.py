@@ -6,7 +6,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from samples import UNSEEN, allow, close, cohort, fit, model, same_curve, same_fit
+from samples import UNSEEN, allow, close, cohort, fit, model, same_curve, same_fit, words
 
 from plogit_sm import IPCW, PooledLogit, PooledMNLogit, datasets
 from plogit_sm.exceptions import DataWarning
@@ -43,8 +43,8 @@ def test_a_status_about_missing_values_keeps_the_censored(status):
     data = DATA.assign(
         **{k: pd.Series(v, DATA.index).where(DATA["event"] == 1) for k, v in blanks.items()}
     )
-    for own in (data, data.convert_dtypes(), data.astype({"cause": "category"})):
-        res = fit(own, "months ~ 1", status)
+    for typed in (data, data.convert_dtypes(), data.astype({"cause": "category"})):
+        res = fit(typed, "months ~ 1", status)
         assert res.nobs == 86 and round(res.risk(times=24).estimate[0], 3) == 0.521
 
 
@@ -59,13 +59,16 @@ def test_a_status_that_is_blank_for_survivors_says_so(status, message):
     code = DATA["event"].where(DATA["event"] == 1)
     with pytest.warns(DataWarning, match=message):
         res = fit(DATA.assign(code=code, cause=code.map({1: "cvd"})), FORMULA, status)
-    assert "unknown in 39 rows" in " ".join(str(res.risk()).split())
+    assert "unknown in 39 rows" in words(res.risk())
 
 
-def test_losing_the_censored_or_many_people_warns():
+def test_losing_all_the_censored_warns():
     few = pd.concat([DATA[DATA["event"] == 1], DATA[DATA["event"] == 0][:3].assign(size=np.nan)])
     with pytest.warns(DataWarning, match="Everyone left.*has an event"):
         model(few, FORMULA)
+
+
+def test_losing_many_people_warns():
     gapped = DATA.assign(size=DATA["size"].where(DATA.index % 3 > 0))
     with pytest.warns(DataWarning, match=r"removed 34% of people \(size: 29\)"):
         model(gapped, FORMULA)
@@ -169,9 +172,9 @@ def test_numbers_with_a_value_label_are_no_factor():
     spss = data.assign(
         age=pd.Categorical(data["age"].astype(object).mask(data["age"] == 31, "Refused"))
     )
-    for own in (stata, spss, stata[data["age"] < 80]):
+    for labelled in (stata, spss, stata[data["age"] < 80]):
         with pytest.raises(ValueError, match="'age' mixes 49 numbers.*convert_categoricals=False"):
-            model(own, "months ~ age")
+            model(labelled, "months ~ age")
     with pytest.warns(DataWarning, match="categorical of 50 numbers"):
         model(through_stata(data, {"age": {99: "Refused"}}), "months ~ age")
     with pytest.raises(ValueError, match="'age' holds numbers as text"):
@@ -265,16 +268,16 @@ def test_statas_missing_values():
 @pytest.mark.parametrize("unit", ["s", "us", "ns"])
 def test_dates_as_levels(unit):
     dates = pd.Series(pd.to_datetime(np.resize(["2020-01-01", "2021-06-30"], 86)))
-    data, other = (DATA.assign(date=dates.dt.as_unit(own)) for own in (unit, "ms"))
+    data, other = (DATA.assign(date=dates.dt.as_unit(each)) for each in (unit, "ms"))
     res = fit(data, "months ~ C(date)")
     stratified = fit(data, FORMULA, strata="date")
     assert res.params.index[0] == "C(date)[T.2021-06-30]"
     assert stratified.params.index[2] == "time[date=2020-01-01, 1]"
-    for own in (res, stratified):
-        close(own.predict(other), own.predict())
-        first = own.risk({"date": dates[0]})
+    for results in (res, stratified):
+        close(results.predict(other), results.predict())
+        first = results.risk({"date": dates[0]})
         for value in ("2020-01-01", datetime.date(2020, 1, 1), np.datetime64("2020-01-01")):
-            same_curve(own.risk({"date": value}), first)
+            same_curve(results.risk({"date": value}), first)
 
 
 @pytest.mark.parametrize("options", [{}, {"time_model": "log", "interval": 1 / 365.25}], ids=str)
@@ -284,7 +287,7 @@ def test_the_five_year_risk_from_days(last_day, options):
     res = fit(DATA.assign(years=days / 365.25), "years ~ size", by="a", **options)
     curve = res.risk_difference("a", times=5)
     same_curve(curve, res.risk_difference("a", times=last_day / 365.25))
-    assert "held flat to 5" in str(curve)
+    assert "held flat to 5" in words(curve)
     with pytest.raises(ValueError, match="after all follow-up"):
         res.risk(times=5.02)
 
@@ -310,7 +313,7 @@ def test_names(name):
         res = fit(data, f"months ~ a + {terms.format(name)}", subset=f"{name} < 7")
         expected = fit(DATA, f"months ~ a + {terms.format('size')}", subset="size < 7")
         same_curve(res.risk({name: 3}), expected.risk({"size": 3}))
-        assert any(name in own for own in res.params.index[:2])
+        assert any(name in label for label in res.params.index[:2])
     same_fit(PooledLogit(data["months"], data[["a", name]], data["event"]).fit(), CLEAN)
 
 
@@ -328,7 +331,8 @@ def test_no_coding_is_suggested_as_if_it_were_known():
     data = DATA.assign(CNSR=(1 - DATA["event"]) * (1 + DATA["a"]))
     with pytest.raises(ValueError, match="If this is CDISC's coding.*CNSR == 0") as caught:
         model(data, FORMULA, "CNSR")
-    assert "== 2" not in str(caught.value)
+    # The advice is built from the data's codes, so no message in the source has this phrase.
+    assert "== 2" not in words(caught.value)
     with pytest.raises(ValueError, match="code == 0.*code == 1.*code == 2"):
         model(data.rename(columns={"CNSR": "code"}), FORMULA, "code")
     with pytest.warns(DataWarning, match="its name suggests the opposite"):
@@ -346,14 +350,16 @@ def test_values_beyond_bins_and_bases():
 
 
 def test_text_that_is_scored_or_classed():
-    data = DATA.assign(
-        grade=DATA["size"].map(lambda cm: "<=1" if cm < 2 else "2-3" if cm < 4 else ">3")
-    )
+    grade = np.select([DATA["size"] < 2, DATA["size"] < 4], ["<=1", "2-3"], ">3")
+    data = DATA.assign(grade=grade)
     scores = {"<=1": 0, "2-3": 5, ">3": 20}
     res = fit(data, f"months ~ a + grade.map({scores})")
     expected = fit(data.assign(score=data["grade"].map(scores)), "months ~ a + score")
     same_fit(res, expected)
     same_curve(res.risk({"grade": ">3"}), expected.risk({"score": 20}))
     assert model(data, "months ~ grade").exog.shape == (86, 2)
+
+
+def test_a_computed_status_is_bracketed_in_the_advice():
     with pytest.raises(ValueError, match=r'status="\(size - 1\) == 0"'):
         model(DATA, "months ~ a", "size - 1")

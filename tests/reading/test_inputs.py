@@ -6,7 +6,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from samples import UNSEEN, allow, close, cohort, fit, model, same_curve, same_fit
+from samples import UNSEEN, allow, close, cohort, fit, model, same_curve, same_fit, words
 
 from plogit_sm import PooledLogit
 from plogit_sm.exceptions import DataWarning
@@ -97,7 +97,8 @@ def test_missing_values_are_dropped_once_and_counted(form):
     formula = "t ~ center(x) + I(x > 1) + g + b"
     res = fit(FORMS[form](data), formula, **OPTIONS)
     same_fit(res, fit(DATA[9:], formula, **OPTIONS))
-    assert "Dropped 9 rows" in str(res.summary()) and "Dropped 9 rows" in str(res.risk())
+    assert "Dropped 9 rows" in words(res.summary())
+    assert "Dropped 9 rows" in words(res.risk())
     predicted = res.predict(data[:9])
     assert predicted.isna().all(axis=1).tolist() == [i in (0, 3, 4, 5, 6) for i in range(9)]
 
@@ -218,13 +219,19 @@ def test_misspelt_fit_option():
         model(DATA).fit(covtype="HC1")
 
 
-def test_unseen_levels_and_absent_columns():
+def test_unseen_levels_are_refused():
     with pytest.raises(ValueError, match="'g' is 'new' in the plan.*'p', 'q', 'r'"):
         CLEAN.risk({"g": "new"})
     with pytest.raises(ValueError, match=r"'a' is 2 in 1 row \(index 4\)"):
         CLEAN.predict(changed("a", 2))
+
+
+def test_new_data_need_every_column():
     with pytest.raises(ValueError, match="no column 'f'"):
         CLEAN.risk(data=DATA.drop(columns="f"))
+
+
+def test_a_plan_cannot_set_a_column_that_a_term_summarises():
     for term in ("I(site - site.mean())", "np.minimum(site, site.quantile(0.5, 'lower'))"):
         with pytest.raises(ValueError, match="depends on all the rows"):
             fit(DATA.sort_values("site"), f"t ~ {term}").risk({"site": 40})

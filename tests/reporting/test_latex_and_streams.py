@@ -7,7 +7,7 @@ import sys
 import warnings
 
 import pytest
-from samples import close, cohort, fit
+from samples import assert_omits, close, cohort, fit
 
 from plogit_sm._reporting.tables.latex import latex_text
 
@@ -26,10 +26,17 @@ def test_symbols_become_commands():
     assert latex_text("≥65 β µg m² CO₂ é") == (
         r"$\geq$65 $\beta$ $\mu$g m\textsuperscript{2} CO\textsubscript{2} é"
     )
+
+
+def test_every_export_spells_out_its_symbols():
     for latex in exports():
         assert not {"≥", "β", "²", "«"} & set(latex)
-        assert latex.startswith(r"\providecommand{\plogitchar}") and r"{中}{4E2D}" in latex
-    assert "providecommand" not in fit(DATA).risk_table("a").as_latex()
+        assert latex.startswith(r"\providecommand{\plogitchar}")
+        assert r"{中}{4E2D}" in latex
+
+
+def test_plain_labels_need_no_command():
+    assert_omits(fit(DATA).risk_table("a").as_latex(), "providecommand")
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdfLaTeX is not installed")
@@ -57,7 +64,7 @@ def closed():
     return stream
 
 
-@pytest.mark.parametrize("shown", [None, True])
+@pytest.mark.parametrize("shown", [None, True], ids=["default", "progress shown"])
 @pytest.mark.parametrize("stream", [closed(), Logger(), None], ids=["closed", "logger", "absent"])
 def test_a_fit_needs_no_standard_error(stream, shown, monkeypatch, capsys):
     data = DATA.assign(t=DATA["t"].mask(DATA.index == 0, 0))
@@ -72,4 +79,5 @@ def test_a_fit_needs_no_standard_error(stream, shown, monkeypatch, capsys):
         res = fit(data)
         replicates = res.bootstrap(res.risk({"a": 1}), 2, progress=bool(shown)).replicates
     close(res.params, expected.params)
-    assert len(replicates) == 2 and not capsys.readouterr().out.count(" s")
+    assert len(replicates) == 2
+    assert capsys.readouterr().out == ""

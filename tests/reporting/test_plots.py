@@ -34,9 +34,13 @@ def test_risk_plot(bladder, bladder_fit):
     assert dict(matplotlib.rcParams) == settings
 
 
-def test_contrasts(bladder_fit):
+def test_a_ratio_is_drawn_on_a_log_scale(bladder_fit):
     axis = bladder_fit.risk_ratio("thiotepa").plot().axes[0]
-    assert axis.get_yscale() == "log" and list(axis.lines[-1].get_ydata()) == [1, 1]
+    assert axis.get_yscale() == "log"
+    assert list(axis.lines[-1].get_ydata()) == [1, 1]
+
+
+def test_a_twister_plot_says_which_side_favours_which_arm(bladder_fit):
     curve = bladder_fit.risk_difference("thiotepa")
     axis = curve.plot(twister=True, labels={0: "placebo", 1: "drug"}).axes[0]
     close(estimates(axis)[0].get_ydata()[2::2], curve.times)
@@ -73,10 +77,13 @@ def test_labels_are_not_mathematics():
         assert any("_x" in text for text in texts(figure.axes[0]))
 
 
-def test_diagnostic_plots_show_their_tables(bladder_fit):
+def test_the_hazard_plot_shows_its_table(bladder_fit):
     axis = bladder_fit.plot_hazard(bins=5).axes[0]
     shown = np.concatenate([line.get_ydata() for line in axis.lines])
     close(shown, bladder_fit.fitted_hazard(bins=5)["observed"])
+
+
+def test_the_kaplan_meier_plot_shows_its_table(bladder_fit):
     lines = bladder_fit.plot_kaplan_meier().axes[0].lines
     table = bladder_fit.compare_kaplan_meier(times=59)[["natural_course", "kaplan_meier"]]
     close([np.ravel(line.get_ydata())[-1] for line in lines], table.to_numpy().ravel())
@@ -103,9 +110,11 @@ def test_numbers_at_risk_follow_the_axis(bladder, bladder_fit):
     assert at_risk(axis) == expected([0, 12, 36], 1)
     years = bladder_fit.plot_risk("thiotepa", time_unit=("Years", 12))
     axis = pickle.loads(pickle.dumps(years)).axes[0]
-    assert at_risk(axis) == expected(range(5), 12) and axis.get_xlabel() == "Years"
+    assert at_risk(axis) == expected(range(5), 12)
+    assert axis.get_xlabel() == "Years"
     axis.set_xlim(0, 2)
-    assert at_risk(axis) == expected(axis.get_xticks(), 12) and axis.get_xticks()[-1] == 2
+    assert at_risk(axis) == expected(axis.get_xticks(), 12)
+    assert axis.get_xticks()[-1] == 2
     axis.clear()
     assert not at_risk(axis)
 
@@ -115,70 +124,112 @@ def test_plans_on_a_continuous_column_have_no_numbers_at_risk():
     assert not fit(data).plot_risk([{"x": 0}, {"x": 1}]).axes[0].texts
 
 
-def test_percent_survival_and_no_shading(bladder_fit):
+def test_survival_in_percent_by_year_without_shading(bladder_fit):
     options = {"percent": True, "shade": False, "time_unit": ("Years", 12)}
     axis = bladder_fit.plot_risk("thiotepa", survival=True, **options).axes[0]
     curve = bladder_fit.survival({"thiotepa": 0})
     line = estimates(axis)[0]
     close(line.get_ydata()[::2], [100, *100 * curve.estimate])
     close(line.get_xdata()[2::2], curve.times / 12)
-    assert axis.get_ylabel() == "Survival (%)" and not axis.collections
+    assert axis.get_ylabel() == "Survival (%)"
+    assert not axis.collections
+
+
+def test_a_band_in_percent(bladder_fit):
     curve = bladder_fit.risk_difference("thiotepa")
     axis = curve.plot(percent=True).axes[0]
     close(axis.collections[0].get_paths()[0].vertices[:, 1].min(), 100 * curve.conf_band().min())
-    axis = bladder_fit.rmst().plot(time_unit=("Years", 12)).axes[0]
-    close(estimates(axis)[0].get_ydata()[1:], bladder_fit.rmst().estimate / 12)
-    assert axis.get_ylabel() == "RMST (years)"
-    for wrong in (bladder_fit.rmst(), bladder_fit.risk_ratio("thiotepa")):
+
+
+def test_percent_is_only_for_risks(bladder_fit):
+    for curve in (bladder_fit.rmst(), bladder_fit.risk_ratio("thiotepa")):
         with pytest.raises(ValueError, match="percent= is for risks"):
-            wrong.plot(percent=True)
+            curve.plot(percent=True)
+
+
+def test_a_time_unit_rescales_rmst(bladder_fit):
+    curve = bladder_fit.rmst()
+    axis = curve.plot(time_unit=("Years", 12)).axes[0]
+    close(estimates(axis)[0].get_ydata()[1:], curve.estimate / 12)
+    assert axis.get_ylabel() == "RMST (years)"
+
+
+def test_a_time_unit_needs_its_length(bladder_fit):
     with pytest.raises(ValueError, match=r'\("Years", 365.25\)'):
-        curve.plot(time_unit="years")
+        bladder_fit.risk_difference("thiotepa").plot(time_unit="years")
 
 
-def test_colours_and_styles(bladder_fit):
-    def looks(**options):
-        lines = estimates(bladder_fit.plot_risk("thiotepa", **options).axes[0])
-        return [(line.get_color(), line.get_linestyle()) for line in lines]
+def looks(res, **options):
+    lines = estimates(res.plot_risk("thiotepa", **options).axes[0])
+    return [(line.get_color(), line.get_linestyle()) for line in lines]
 
-    assert looks() == [("#0072B2", "-"), ("#D55E00", "--")]
-    assert looks(colors="black") == [("black", "-"), ("black", "--")]
-    assert looks(colors={1: "r", 0: "b"}) == looks(colors=["b", "r"]) == [("b", "-"), ("r", "--")]
+
+@pytest.mark.parametrize(
+    ("options", "first", "second"),
+    [
+        ({}, "#0072B2", "#D55E00"),
+        ({"colors": "black"}, "black", "black"),
+        ({"colors": {1: "r", 0: "b"}}, "b", "r"),
+        ({"colors": ["b", "r"]}, "b", "r"),
+    ],
+    ids=["default", "one colour", "by level", "list"],
+)
+def test_arms_differ_in_style_whatever_their_colours(bladder_fit, options, first, second):
+    assert looks(bladder_fit, **options) == [(first, "-"), (second, "--")]
+
+
+def test_matplotlibs_settings_are_followed(bladder_fit):
     cycle = matplotlib.cycler(color=["teal", "navy"], linestyle=[":", "-"])
-    with matplotlib.rc_context(
-        {"axes.prop_cycle": cycle, "lines.linewidth": 3, "figure.figsize": (7, 3)}
-    ):
-        assert looks() == [("teal", ":"), ("navy", "-")]
+    settings = {"axes.prop_cycle": cycle, "lines.linewidth": 3, "figure.figsize": (7, 3)}
+    with matplotlib.rc_context(settings):
+        assert looks(bladder_fit) == [("teal", ":"), ("navy", "-")]
         figure = bladder_fit.risk().plot()
-        assert estimates(figure.axes[0])[0].get_linewidth() == 3 and figure.get_figheight() == 3
+        assert estimates(figure.axes[0])[0].get_linewidth() == 3
+        assert figure.get_figheight() == 3
         assert bladder_fit.plot_kaplan_meier().axes[0].lines[0].get_color() == "teal"
+
+
+def test_the_colours_of_a_given_axis_are_followed(bladder_fit):
     axis = plt.subplots()[1]
     axis.set_prop_cycle(color=["olive", "plum"])
-    assert looks(ax=axis) == [("olive", "-"), ("plum", "--")]
+    assert looks(bladder_fit, ax=axis) == [("olive", "-"), ("plum", "--")]
+
+
+def test_greyscale_is_pointed_to_black(bladder_fit):
     with pytest.raises(ValueError, match='pass "black"'):
-        looks(colors="greyscale")
+        looks(bladder_fit, colors="greyscale")
 
 
-def test_early_ratios_and_rare_causes_do_not_flatten_the_rest():
+def test_early_ratios_do_not_flatten_the_rest():
     data = datasets.load_colon()
     curve = fit(data, "days ~ 1", "death", by="rx").risk_ratio({"rx": "Lev+5FU"}, {"rx": "Obs"})
     low, high = curve.plot().axes[0].get_ylim()
     late = curve.conf_band()[curve.times > 730]
-    assert np.nanmax(curve.conf_band()) > 20 and 0.3 < low < late.min() < late.max() < high < 4
+    assert np.nanmax(curve.conf_band()) > 20
+    assert 0.3 < low < late.min() < late.max() < high < 4
     low, high = (1 - curve).plot(percent=True).axes[0].get_ylim()
-    assert -200 < low < 100 - 100 * late.max() and high < 100
+    assert -200 < low < 100 - 100 * late.max()
+    assert high < 100
+
+
+def test_a_rare_cause_has_a_scale_of_its_own():
     data = cohort(900).assign(cause=lambda d: d["event"] * (1 + (d.index % 25 == 0)))
     common, rare = fit(data, status="cause").plot_risk("a").axes
     assert rare.get_ylim()[1] < common.get_ylim()[1] / 4
 
 
-def test_a_notebook_shows_a_plot_once_and_results_in_words(bladder_fit, monkeypatch):
+def test_a_notebook_shows_a_plot_once(bladder_fit, monkeypatch):
     assert not hasattr(bladder_fit.plot_risk(), "_repr_mimebundle_")
     monkeypatch.setattr(plt, "get_backend", lambda: "module://matplotlib_inline.backend_inline")
     figure = bladder_fit.plot_risk()
     assert plt.fignum_exists(figure.number)
-    assert figure._repr_mimebundle_(include=None) is None and not plt.fignum_exists(figure.number)
-    assert "86 people, 47 events" in repr(bladder_fit) and "0x" not in repr(bladder_fit.model)
+    assert figure._repr_mimebundle_(include=None) is None
+    assert not plt.fignum_exists(figure.number)
+
+
+def test_a_notebook_shows_results_in_words(bladder_fit):
+    assert "86 people, 47 events" in repr(bladder_fit)
+    assert "0x" not in repr(bladder_fit.model)
     assert bladder_fit._repr_html_() == bladder_fit.summary().as_html()
 
 

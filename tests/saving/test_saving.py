@@ -16,7 +16,19 @@ import pandas as pd
 import patsy
 import pytest
 from make_saved import objects, readings
-from samples import BLIND, LATE, UNSEEN, allow, close, cohort, fit, same_curve, same_fit, split_rows
+from samples import (
+    BLIND,
+    LATE,
+    UNSEEN,
+    allow,
+    assert_omits,
+    close,
+    cohort,
+    fit,
+    same_curve,
+    same_fit,
+    split_rows,
+)
 from scipy import special
 
 import plogit_sm
@@ -70,9 +82,8 @@ def test_a_new_process_gives_the_same_tests_and_curves(tmp_path):
     pairs = "res.t_test_pairwise(\"C(g, Treatment('q'))\").result_frame"
     report = f"str([res.wald_test_terms(), res.risk({PLAN}), {pairs}])"
     code = f"import pickle; res = pickle.load(open('fit.pickle', 'rb')); print({report}, end='')"
-    assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == eval(
-        report
-    )
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    assert printed == eval(report)
 
 
 @allow(UNSEEN)
@@ -117,22 +128,45 @@ def test_a_function_that_cannot_be_saved_says_so():
         reloaded(res).risk({"x": 1})
 
 
-def test_remove_data(tmp_path):
-    rows = split_rows(DATA).assign(id=lambda d: "patient" + d["id"].astype(str), secret="diagnosis")
-    rows["t"] -= rows["last"] * (1 - rows["event"]) * rows["w"] / 4
+PATIENTS = split_rows(DATA).assign(id=lambda d: "patient" + d["id"].astype(str), secret="diagnosis")
+# Censored people leave at times that would identify them.
+PATIENTS["t"] -= PATIENTS["last"] * (1 - PATIENTS["event"]) * PATIENTS["w"] / 4
+
+
+def fit_patients():
     options = {"entry": "entry", "ids": "id", "groups": "site", "weights": ("w", IPTW("a ~ z"))}
-    res, full = (fit(rows, "t ~ a + rqs(x, df=2)", **options) for _ in range(2))
-    res.save(tmp_path / "fit.pickle", remove_data=True)
-    content = (tmp_path / "fit.pickle").read_bytes()
-    again = PooledLogitResults.load(tmp_path / "fit.pickle")
-    censored = rows["t"][(rows["t"] % 1 > 0) & (rows["t"] < rows["t"].max())]
-    assert not any(np.float64(v).tobytes() in content for v in (*rows["x"], *rows["w"], *censored))
-    assert b"patient" not in content and b"diagnosis" not in content
+    return fit(PATIENTS, "t ~ a + rqs(x, df=2)", **options)
+
+
+@pytest.fixture(scope="module")
+def file_without_data(tmp_path_factory):
+    path = tmp_path_factory.mktemp("saved") / "fit.pickle"
+    fit_patients().save(path, remove_data=True)
+    return path
+
+
+def test_remove_data_leaves_nobodys_values_in_the_file(file_without_data):
+    content = file_without_data.read_bytes()
+    times = PATIENTS["t"]
+    censored = times[(times % 1 > 0) & (times < times.max())]
+    values = [*PATIENTS["x"], *PATIENTS["w"], *censored]
+    assert not any(np.float64(value).tobytes() in content for value in values)
+    assert b"patient" not in content
+    assert b"diagnosis" not in content
+
+
+def test_remove_data_keeps_the_summary_tests_and_predictions(file_without_data):
+    again = PooledLogitResults.load(file_without_data)
+    full = fit_patients()
     assert str(again.summary(show_time=True)) == str(full.summary(show_time=True))
     close(again.cov_params(), full.cov_params())
     close(again.wald_test_terms().table, full.wald_test_terms().table)
     for which in ("risk", "hazard"):
         close(*(r.predict(DATA, [0.5, 1, 2.7, 3, 8], which) for r in (again, full)))
+
+
+def test_what_needs_removed_data_says_so(file_without_data):
+    again = PooledLogitResults.load(file_without_data)
     for call in (again.risk, again.predict, again.balance, again.model.fit, lambda: again.dfbeta):
         with pytest.raises(ValueError, match=r"remove_data\(\)"):
             call()
@@ -146,12 +180,12 @@ def test_a_newer_format_is_refused():
 
 def keys(saved):
     """Collect the keys of a file's dicts, and the tags of its values."""
-    found = set()
+    names = set()
     if isinstance(saved, Saveable):
         return keys(saved.__getstate__()["state"])
     if type(saved) is tuple and saved[:1] == ("dict",):
-        found = {key for key, _ in saved[1]}
-    return found.union(*map(keys, saved)) if type(saved) in (tuple, list) else found
+        names = {key for key, _ in saved[1]}
+    return names.union(*map(keys, saved)) if type(saved) in (tuple, list) else names
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
@@ -160,15 +194,20 @@ def test_the_saved_keys_are_those_of_this_format(monkeypatch):
     written = keys(list(objects().values()))
     stored = []
     restore = Saveable.__setstate__
-    monkeypatch.setattr(
-        Saveable, "__setstate__", lambda own, saved: [stored.append(saved), restore(own, saved)]
-    )
+
+    def record_and_restore(instance, saved):
+        stored.append(saved)
+        restore(instance, saved)
+
+    monkeypatch.setattr(Saveable, "__setstate__", record_and_restore)
     pickle.loads((SAVED / f"format_{FORMAT}_all.pickle").read_bytes())
     assert written == keys([saved["state"] for saved in stored])
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
-@pytest.mark.parametrize("duplicate", [lambda own: own, reloaded], ids=["opened", "saved again"])
+@pytest.mark.parametrize(
+    "duplicate", [lambda saved: saved, reloaded], ids=["opened", "saved again"]
+)
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_files_of_every_format_open_whole(version, duplicate):
     content = pickle.loads((SAVED / f"format_{version}_all.pickle").read_bytes())
@@ -193,14 +232,14 @@ def saved_by_0_2_0():
 def test_every_kind_that_0_2_0_could_save_opens_whole(name, saved_by_0_2_0):
     saved, expected = saved_by_0_2_0[name]
     for opened in (saved, reloaded(saved)):
-        found = every_kind.readings(opened)
-        assert found.keys() == expected.keys()
+        now = every_kind.readings(opened)
+        assert now.keys() == expected.keys()
         for reading, then in expected.items():
             if isinstance(then, str):
-                assert found[reading] == then, reading
+                assert now[reading] == then, reading
             else:
                 # Bands are simulated in single precision.
-                close(found[reading], then, 1e-5 if "band" in reading else 1e-7)
+                close(now[reading], then, 1e-5 if "band" in reading else 1e-7)
 
 
 def test_a_curve_of_0_2_0_is_pooled_only_with_those_of_its_population(saved_by_0_2_0):
@@ -251,7 +290,7 @@ def test_the_schema_maps_every_keyword_of_the_weights():
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 def test_no_name_in_the_code_reaches_a_file(monkeypatch):
     """With every mapped key spelt otherwise, none of the old spellings is left, and files open."""
-    made = objects()
+    examples = objects()
     forms = [*RECORDS.values(), *(entry.form for entry in schema.SCHEMA.values())]
     records = {id(form): form for form in forms if isinstance(form, Record)}.values()
     attributes = {name for record in records for name in record.attributes}
@@ -260,9 +299,14 @@ def test_no_name_in_the_code_reaches_a_file(monkeypatch):
         monkeypatch.setitem(vars(record), "keys", respelt)
     # These are spelt out in the schema's functions, or are columns of the sample data.
     literal = {"formula", "notes", "names", "terms", "code", "strata", "kind", "outcome"}
-    assert keys(list(made.values())) & attributes <= literal | {"entry", "cause", "arm", "previous"}
+    assert keys(list(examples.values())) & attributes <= literal | {
+        "entry",
+        "cause",
+        "arm",
+        "previous",
+    }
     for name in ("trial", "subgroups", "boot", "smooth, without data"):
-        assert str(readings(reloaded(made[name]))) == str(readings(made[name]))
+        assert str(readings(reloaded(examples[name]))) == str(readings(examples[name]))
 
 
 @pytest.mark.parametrize("term", ["expit(x)", "logit(expit(x) / 2)", "special.expit(x)"])
@@ -321,21 +365,22 @@ def above(values):
     return 1.0 * (values > CUT)
 
 
-@pytest.mark.parametrize("remove_data", [False, True])
+@pytest.mark.parametrize("remove_data", [False, True], ids=["with data", "without data"])
 def test_a_function_is_checked_by_what_it_computes(remove_data, monkeypatch):
     res = PooledLogit.from_formula("t ~ a + above(x)", DATA, "event").fit()
     expected = res.predict(DATA)
     if remove_data:
         res.remove_data()
     content = pickle.dumps(res)
-    assert not remove_data or not any(v.tobytes() in content for v in DATA["x"].to_numpy())
+    if remove_data:
+        assert not any(value.tobytes() in content for value in DATA["x"].to_numpy())
     # Other code for the same function, as another Python would compile it.
     monkeypatch.setitem(globals(), "above", lambda values: np.where(values <= CUT, 0.0, 1.0))
     close(pickle.loads(content).predict(DATA), expected)
     monkeypatch.setitem(globals(), "CUT", 0.1)
-    for own in (pickle.loads(content), res):
+    for results in (pickle.loads(content), res):
         with pytest.raises(ValueError, match="no longer gives the values.*'above'"):
-            own.predict(DATA)
+            results.predict(DATA)
 
 
 def test_a_failed_save_changes_nothing(tmp_path, monkeypatch):
@@ -353,11 +398,14 @@ def test_a_failed_save_changes_nothing(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("os.fsync", interrupt)
         res.save(path, remove_data=True)
-    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
     same_fit(res, PooledLogitResults.load(path))
     mode = path.stat().st_mode
     res.save(str(path), remove_data=True)
-    assert res.model.exog is None and path.read_bytes() != before and path.stat().st_mode == mode
+    assert res.model.exog is None
+    assert path.read_bytes() != before
+    assert path.stat().st_mode == mode
 
 
 @pytest.mark.skipif(not hasattr(os, "chown"), reason="files have no groups here")
@@ -392,7 +440,7 @@ def test_a_read_only_folder_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(Path, "open", refuse)
     with pytest.raises(PermissionError, match="Cannot write in the folder.*fit.pickle") as refusal:
         fit(DATA).save(tmp_path / "fit.pickle")
-    assert ".part" not in str(refusal.value)
+    assert_omits(refusal.value, ".part")
 
 
 def test_a_file_with_arrow_columns_opens_without_pyarrow():

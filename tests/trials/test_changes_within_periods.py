@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from samples import allow, same_curve
+from samples import allow, same_curve, words
 
 from plogit_sm import IPCW, IPTW, Strategy, TargetTrial
 from plogit_sm.exceptions import DataWarning
@@ -158,7 +158,7 @@ def test_deaths_soon_after_surgery_count_against_it(interval):
     data, truth = surgery(delay=2)
     res = surgery_trial(data, interval)
     assert errors_from(res, truth) < 2.5 < 8 < errors_from(res, 0)
-    assert "went to the nearest boundary" in " ".join(str(res.summary()).split())
+    assert "went to the nearest boundary" in words(res.summary())
 
 
 def test_ties_say_which_came_first():

@@ -79,14 +79,10 @@ def test_history_terms_equal_columns_made_by_hand(term):
 
 
 def test_history_terms_in_strategies_strata_curves_and_saved_results():
-    made = DATA.assign(
+    with_columns = DATA.assign(
         run=by_hand(run_lengths, DATA["a"]), first=BY_PERSON["high"].transform("first")
     )
     length = 2  # noqa: F841
-
-    def analysis(data, when, strata):
-        strategies = {0: Strategy(0), 1: Strategy(0, when=when, otherwise=1)}
-        return trial(data, "y ~ lag(x)", strategies=strategies, strata=strata, horizon=4)
 
     model = TargetTrial.from_formula(
         "y ~ lag(x)",
@@ -103,9 +99,11 @@ def test_history_terms_in_strategies_strata_curves_and_saved_results():
         strata="at_entry(high)",
         horizon=4,
     )
-    same_trial(model, analysis(made, "run >= 2", "first"))
+    strategies = {0: Strategy(0), 1: Strategy(0, when="run >= 2", otherwise=1)}
+    expected = trial(with_columns, "y ~ lag(x)", strategies=strategies, strata="first", horizon=4)
+    same_trial(model, expected)
     res = pickle.loads(pickle.dumps(model.fit()))
-    eligible = DATA.assign(**{"lag(x)": TERMS["lag(x)"], "at_entry(high)": made["first"]})
+    eligible = DATA.assign(**{"lag(x)": TERMS["lag(x)"], "at_entry(high)": with_columns["first"]})
     eligible = eligible[(BY_PERSON["a"].shift(fill_value=0) == 0) & (eligible["lag(x)"] > 0)]
     close(
         res.risk({"arm": 0}, times=3, subset="lag(x) > 0").estimate,
@@ -115,11 +113,14 @@ def test_history_terms_in_strategies_strata_curves_and_saved_results():
         res.predict(DATA.assign(arm=0))
 
 
-def test_lags_of_text_and_of_missing_values():
+def test_a_lag_of_text():
     grade = np.where(DATA["high"], "high", "low")
     data = DATA.assign(grade=grade)
     data["before"] = data.groupby("id")["grade"].shift(fill_value="none")
     same_trial(trial(data, "y ~ lag(grade, fill='none')"), trial(data, "y ~ before"))
+
+
+def test_a_missing_value_matters_only_to_the_terms_that_reach_it():
     gapped = DATA.assign(z=DATA["x"].mask(DATA["month"] == 1))
     for term in ("lag(z)", "cumulative(z)", "consecutive(z > 0)"):
         with pytest.raises(ValueError, match="is missing for ids"):
@@ -149,9 +150,11 @@ def test_other_terms_that_read_other_rows_are_refused(code):
             trial(**options)
 
 
-def test_summaries_of_a_column_and_a_users_own_function_keep_working():
+def test_a_summary_of_a_column_is_allowed():
     same_trial(trial(formula="y ~ I(x - x.mean())"), trial())
 
+
+def test_a_users_own_function_hides_a_history_term():
     def cumulative(values):
         return np.tanh(values)
 
@@ -191,15 +194,25 @@ def test_rows_before_a_subset_are_history():
     later = DATA["month"] >= 2
     blank = DATA.assign(y=DATA["y"].where(later), lost=DATA["lost"].where(later))
     same_trial(trial(blank, subset="month >= 2", eligible=washout, **options), expected)
+
+
+def test_an_array_of_weights_may_cover_only_the_subset():
+    later = DATA["month"] >= 2
     weights = DATA["w"][later].to_numpy(), IPTW("a ~ x")
     same_trial(
         trial(subset="month >= 2", weights=weights),
         trial(eligible="previous == 0 and month >= 2", weights=("w", IPTW("a ~ x"))),
     )
+
+
+def test_the_only_trial_starts_where_the_subset_does():
     same_trial(
         trial(subset="1 < month < 5", eligible=None),
         trial(DATA[DATA["month"] < 5], eligible="month == 2"),
     )
+
+
+def test_gaps_before_a_subset_warn():
     with pytest.warns(DataWarning, match="history that subset leaves out has .* gaps"):
         trial(DATA[DATA["month"] != 1], subset="month >= 2")
 

@@ -1,12 +1,13 @@
 """The same histories, written down in the many ways that people do, give the same trial."""
 
 import pickle
+from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
 from long_trial import histories
-from samples import allow, close, same_curve
+from samples import allow, assert_omits, close, same_curve, words
 
 from plogit_sm import IPCW, IPTW, TargetTrial
 from plogit_sm.exceptions import DataWarning
@@ -22,14 +23,24 @@ def trial(data=DATA, formula="y ~ x", **options):
     return TargetTrial.from_formula(formula, data, **defaults | options)
 
 
+def flow_and_curve(model):
+    return model.flow(), model.fit().risk_difference("arm")
+
+
+@cache
+def usual_flow_and_curve():
+    return flow_and_curve(trial())
+
+
 def same_trial(actual, expected=None):
-    expected = expected or trial()
-    close(actual.flow(), expected.flow())
-    same_curve(actual.fit().risk_difference("arm"), expected.fit().risk_difference("arm"))
+    """Compare a trial with another, by default that of the data as they are."""
+    flow, curve = flow_and_curve(expected) if expected else usual_flow_and_curve()
+    close(actual.flow(), flow)
+    same_curve(actual.fit().risk_difference("arm"), curve)
 
 
-def words(model):
-    return " ".join(str(model.fit().summary()).split())
+def summary(model):
+    return words(model.fit().summary())
 
 
 def dated(frequency, first="2019-11-01", **options):
@@ -61,20 +72,35 @@ def test_consecutive_dates_are_consecutive_periods(name):
     same_trial(trial(data, stop="end"))
 
 
-def test_dates_in_conditions_trials_and_the_summary():
+BY_MONTH = DATA.assign(month=dated("MS")[DATA["month"]])
+
+
+@pytest.mark.parametrize("calendar", [MONTHS, dated("MS")], ids=["periods", "dates"])
+def test_trials_may_be_chosen_by_date(calendar):
     expected = trial(trials=[2, 3])
-    for calendar in (MONTHS, dated("MS")):
-        data = DATA.assign(month=calendar[DATA["month"]])
-        same_trial(trial(data, trials=calendar[2:4]), expected)
-        same_trial(trial(data, trials=["2020-01", "2020-02"]), expected)
-        same_trial(trial(data, eligible="ok and '2020-01' <= month < '2020-03'"), expected)
-    assert "from 0 to 5, in months from 2019-11-01" in words(trial(data))
+    data = DATA.assign(month=calendar[DATA["month"]])
+    same_trial(trial(data, trials=calendar[2:4]), expected)
+    same_trial(trial(data, trials=["2020-01", "2020-02"]), expected)
+    same_trial(trial(data, eligible="ok and '2020-01' <= month < '2020-03'"), expected)
+
+
+def test_the_summary_says_how_months_are_counted():
+    assert "from 0 to 5, in months from 2019-11-01" in summary(trial(BY_MONTH))
+
+
+def test_a_horizon_in_days_is_refused_for_months():
     with pytest.raises(ValueError, match="counted in months"):
-        trial(data, horizon=pd.Timedelta(days=120))
+        trial(BY_MONTH, horizon=pd.Timedelta(days=120))
+
+
+def test_a_missing_month_is_a_gap():
     with pytest.raises(ValueError, match="gaps between the rows"):
-        trial(data[DATA["month"] != 2])
-    visits = data["month"] + pd.to_timedelta((DATA["id"] * DATA["month"]) % 28, unit="D")
-    same_trial(trial(data.assign(month=visits)))
+        trial(BY_MONTH[DATA["month"] != 2])
+
+
+def test_a_monthly_visit_may_fall_on_any_day():
+    delay = pd.to_timedelta((DATA["id"] * DATA["month"]) % 28, unit="D")
+    same_trial(trial(DATA.assign(month=BY_MONTH["month"] + delay)))
 
 
 def test_one_row_a_person_in_dates():
@@ -103,29 +129,40 @@ IN_DAYS = DATA.assign(month=DAYS[DATA["month"]], end=DAYS[DATA["month"] + 1])
 
 @pytest.mark.parametrize("interval", [30, 30.4375])
 def test_calendar_months_in_days_lose_no_month(interval):
-    same_trial(trial(IN_DAYS, stop="end", interval=interval, horizon=4 * interval))
+    model = trial(IN_DAYS, stop="end", interval=interval, horizon=4 * interval)
+    same_trial(model)
+    assert "about one period" in summary(model)
 
 
 @allow("IPTW misses", "is already", "Few people", "changes too often")
 def test_rows_that_are_not_periods_are_not_misread_in_silence():
     rows = DATA.assign(end=DATA["month"] + 1)
-    assert "No period of length 2 begins in" in words(trial(rows, stop="end", interval=2))
+    assert "No period of length 2 begins in" in summary(trial(rows, stop="end", interval=2))
     quarters = DATA.assign(month=3 * DATA["month"], end=3 * DATA["month"] + 3)
     with pytest.warns(DataWarning, match="start within a row.*Pass interval=3,"):
         trial(quarters, stop="end", horizon=12)
     same_trial(trial(quarters, stop="end", interval=3, horizon=12))
 
 
-def test_times_that_only_look_like_gaps_get_a_remedy_that_works():
+def test_months_written_as_yyyymm_get_a_remedy_that_works():
     numbered = DATA.assign(month=MONTHS.strftime("%Y%m").astype(int)[DATA["month"]])
     with pytest.raises(ValueError, match=r'YYYYMM.*astype\(str\), format="%Y%m"'):
         trial(numbered)
     digits = numbered["month"].astype(int).astype(str)
     same_trial(trial(numbered.assign(month=pd.to_datetime(digits, format="%Y%m"))))
+
+
+def test_months_counted_in_days_get_a_remedy():
     with pytest.raises(ValueError, match="calendar months, counted in days"):
         trial(IN_DAYS)
+
+
+def test_weeks_counted_in_days_get_a_remedy():
     with pytest.raises(ValueError, match="Pass that as interval="):
         trial(DATA.assign(month=7 * DATA["month"]))
+
+
+def test_inclusive_last_days_get_a_remedy():
     months = dated("MS")
     inclusive = DATA.assign(month=months[DATA["month"]], end=months[DATA["month"] + 1])
     with pytest.raises(ValueError, match="add one to it"):
@@ -148,7 +185,7 @@ def test_blank_rows_before_entry_and_after_exit():
     same_trial(trial(rows))
     same_trial(trial(rows, subset="a.notna()"))
     same_trial(trial(rows, subset="v == 1"), trial(subset="v == 1"))
-    assert f"Left out {len(rows) - len(DATA):,} rows without an outcome" in words(trial(rows))
+    assert f"Left out {len(rows) - len(DATA):,} rows without an outcome" in summary(trial(rows))
     carried = rows.assign(**rows.groupby("id")[["a", "x", "lost"]].ffill())
     same_trial(trial(carried[carried["month"] < 6]))
 
@@ -202,6 +239,14 @@ def test_losses_before_and_after_the_event_are_weighted_apart():
         (DATA.assign(lost=1 - DATA["lost"]), {}, 'status="lost == 0"'),
         (DATA, {"treatment": "drug"}, "They have 'id'(?!.*'arm')"),
     ],
+    ids=[
+        "blank for no event",
+        "blank at every exit",
+        "blank but not lost",
+        "blank treatment",
+        "loss reversed",
+        "no such column",
+    ],
 )
 def test_blanks_that_are_no_loss_and_other_errors(data, options, message):
     with pytest.raises(ValueError, match=message):
@@ -213,7 +258,7 @@ def test_a_blank_flag_is_never_to_be_filled_forward(eligible):
     data = DATA.assign(ok=(1.0 * DATA["ok"]).replace(0, np.nan))
     with pytest.raises(ValueError, match=r"'ok' is missing.*fillna\(0\)") as refusal:
         trial(data, eligible=eligible)
-    assert "ffill" not in str(refusal.value)
+    assert_omits(refusal.value, "ffill")
     same_trial(trial(data.fillna({"ok": 0}), eligible=eligible))
 
 
@@ -230,8 +275,8 @@ def test_intention_to_treat_needs_no_later_treatment():
 
 def test_a_death_on_a_row_of_no_length_is_kept():
     rows = DATA.assign(end=DATA["month"] + 1)
-    moved = rows[rows["y"] == 1].assign(month=lambda d: d["end"], x=9.0)
-    data = pd.concat([rows.assign(y=0), moved])
+    deaths = rows[rows["y"] == 1].assign(month=lambda d: d["end"], x=9.0)
+    data = pd.concat([rows.assign(y=0), deaths])
     same_trial(trial(data, stop="end"))
     with pytest.warns(DataWarning, match="subset drops .* events on rows of no length"):
         trial(
@@ -307,4 +352,4 @@ def test_a_subset_that_cuts_through_long_rows(subset):
 @allow("IPTW misses", "calendar months")
 def test_rows_that_are_all_shorter_than_a_period_are_not_stretched():
     rows = DATA.assign(month=28 * DATA["month"], end=28 * DATA["month"] + 28)
-    assert "about one period" not in words(trial(rows, stop="end", interval=30, horizon=120))
+    assert_omits(summary(trial(rows, stop="end", interval=30, horizon=120)), "about one period")

@@ -12,6 +12,7 @@ from plogit_sm import IPCW, IPTW, Strategy, TargetTrial
 DATA = histories()
 LAYOUT = {"ids": "id", "start": "month", "treatment": "a"}
 NEVER = Strategy(0)
+ARMS = ({"arm": 1}, {"arm": 0})
 STRATEGIES = {
     "sustained": Strategy(1),
     "initiation": Strategy(1, sustain=False),
@@ -34,18 +35,26 @@ def trial(data=DATA, formula="y ~ x", strategies="per-protocol", **options):
     return TargetTrial.from_formula(formula, data, strategies=strategies, **LAYOUT | options)
 
 
-def check(model, long, plans=({"arm": 1}, {"arm": 0}), end=3, cause=None, clusters="id"):
+def check_clones(model, long):
     expanded = model.expand()
     assert expanded["arm"].tolist() == long.cells["arm"].tolist()
     close(expanded["time"], long.cells["time"])
     close(expanded["weight"], long.weight, 1e-8)
-    estimate, cov = long.difference(plans, end, cause or 1, clusters)
-    curve = model.fit().risk_difference(*plans, times=range(1, end + 1), cause=cause)
+
+
+def check_curve(model, expected, plans=ARMS, cause=None):
+    estimate, cov = expected
+    curve = model.fit().risk_difference(*plans, times=[1, 2, 3], cause=cause)
     close(curve.estimate, estimate, 1e-8)
     close(curve.cov(), cov, 1e-7)
 
 
-@pytest.mark.parametrize("stabilize", [True, False])
+def check(model, long, plans=ARMS, cause=None, clusters="id"):
+    check_clones(model, long)
+    check_curve(model, long.difference(plans, 3, cause or 1, clusters), plans, cause)
+
+
+@pytest.mark.parametrize("stabilize", [True, False], ids=["stabilised", "unstabilised"])
 @pytest.mark.parametrize("name", STRATEGIES)
 def test_each_kind_of_strategy(name, stabilize):
     strategies = {0: NEVER, 1: STRATEGIES[name]}
@@ -61,7 +70,7 @@ PER_PROTOCOL = {0: NEVER, 1: Strategy(1)}
 
 
 @pytest.mark.parametrize(
-    ("formula", "ours", "terms", "theirs"),
+    ("formula", "options", "terms", "long_options"),
     [
         ("y ~ x", {"horizon": 3}, "0 + C(arm):C(time) + C(arm):x", {"horizon": 3}),
         ("y ~ arm", {"time_model": "time + time:x"}, "arm + time + time:x", {}),
@@ -102,9 +111,14 @@ PER_PROTOCOL = {0: NEVER, 1: Strategy(1)}
     ],
     ids=["disjoint", "x by time", "strata", "by", "no baseline", "numerator", "truncated", "loss"],
 )
-def test_models_and_weights(formula, ours, terms, theirs, engine):
-    model = trial(DATA, formula, **{"weights": IPTW("a ~ x"), **ours}, eligible="ok", engine=engine)
-    check(model, LongTrial(DATA, PER_PROTOCOL, terms, **{"iptw": "x", **theirs}, eligible="ok"))
+def test_models_and_weights(formula, options, terms, long_options):
+    long = LongTrial(DATA, PER_PROTOCOL, terms, eligible="ok", **{"iptw": "x"} | long_options)
+    options = {"weights": IPTW("a ~ x"), "eligible": "ok"} | options
+    expected = long.difference(ARMS, 3)
+    for engine in ("interpolate", "blocks"):
+        model = trial(DATA, formula, engine=engine, **options)
+        check_clones(model, long)
+        check_curve(model, expected)
 
 
 def test_sampling_weights_clusters_causes_and_disjoint_loss():
@@ -149,8 +163,9 @@ def test_a_blank_outcome_is_a_loss_before_the_event():
 
 
 def test_chunks_change_nothing(monkeypatch):
+    data = histories(700)
+
     def curve():
-        data = histories(700)
         weights = (IPTW("a ~ x"), IPCW("x + a", "lost"))
         strategies = {0: NEVER, 1: STRATEGIES["everything"]}
         return (
@@ -205,6 +220,7 @@ def test_splitting_rows_changes_nothing(eligible):
 
 
 def error(res, name="arm"):
+    """Return a standard error with the small-sample factor that TrialEmulation applies."""
     return res.bse[name] * (res.nobs / (res.nobs - 1)) ** 0.5
 
 

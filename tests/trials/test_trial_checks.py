@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from long_trial import histories
-from samples import allow, close, same_curve
+from samples import allow, assert_omits, close, same_curve, words
 from scipy.special import expit
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
@@ -41,6 +41,7 @@ def fit(data, formula="y ~ 1", **options):
 
 
 def errors(res, truth, time):
+    """Return the distance of the risk difference from the truth, in standard errors."""
     curve = res.risk_difference("arm", times=time)
     return abs(curve.estimate[0] - truth) / curve.bse[0]
 
@@ -55,10 +56,6 @@ def steady(x, month, a):
     return expit(-3 + 0.7 * x - 0.5 * a + 0 * month)
 
 
-def words(shown):
-    return " ".join(str(shown).split())
-
-
 def test_treatment_that_changes_only_at_visits():
     rng, x = draw(6000)
     visit = 1 * (MONTH % 3 == 0)
@@ -68,14 +65,8 @@ def test_treatment_that_changes_only_at_visits():
     with pytest.warns(DataWarning, match="over time.*time_model=.*marks the periods"):
         fit(data, **options)
     res = fit(data, weights=IPTW("a ~ x + visit"), **options)
-    assert (
-        errors(
-            res,
-            sustained_difference(steady, data.query("naive and visit == 1 and month < 4"), 4),
-            4,
-        )
-        < 2.5
-    )
+    truth = sustained_difference(steady, data.query("naive and visit == 1 and month < 4"), 4)
+    assert errors(res, truth, 4) < 2.5
     # Between visits the weights do not move, so they are those of a model for the visits alone.
     weights = res.expand().query("arm == 0 and trial == 0").pivot(index="id", columns="time")
     close(weights["weight"][1.0][weights["weight"][3.0].notna()], weights["weight"][3.0].dropna())
@@ -191,14 +182,14 @@ def test_few_losses_among_the_treated_are_no_sign_that_loss_depends_on_treatment
     visits = datasets.simulate_visits(200, seed=np.random.default_rng([200, 447]))
     options = {"treatment": "statin", "eligible": "naive", "trials": range(12), "horizon": 12}
     options["weights"] = IPTW("statin ~ age + ldl"), IPCW("age + ldl", status="lost")
-    assert "leaves out" not in words(fit(visits, "death ~ 1", **options).summary())
+    assert_omits(fit(visits, "death ~ 1", **options).summary(), "leaves out")
 
     leaves = np.random.default_rng(0).random(len(visits)) < 0.1 * visits["statin"]
     lost = (visits["lost"] == 1) | (leaves & (visits["death"] == 0))
     treated_leave = visits.assign(lost=lost)[lost.groupby(visits["id"]).cumsum() == lost]
     with pytest.warns(DataWarning, match="IPCW leaves out the treatment"):
         res = fit(treated_leave, "death ~ 1", **options)
-    assert "leaves out" in words(res.summary())
+    assert "IPCW leaves out the treatment" in words(res.summary())
 
 
 def test_few_effective_events():
@@ -208,7 +199,8 @@ def test_few_effective_events():
         res = fit(grace_data(1500), strategies=grace(3))
     assert res.flow()["events"][1] > 200
 
-    # With a risk that rises, only a short curve rests on few events.
+
+def test_with_a_rising_risk_only_a_short_curve_rests_on_few_events():
     rng, x = draw(4000)
     a = ever(rng, expit(-3.2 + 0.5 * x + 0 * MONTH))
     data = person_periods(rng, expit(-6 + 0.6 * MONTH + 0.3 * x), x=x, a=a)
@@ -244,7 +236,10 @@ def test_pool_takes_one_protocol(other, message):
     for items in (fits, curves, pickle.loads(pickle.dumps(curves))):
         with pytest.raises(ValueError, match=f"differ in their {message}"):
             pool(items)
-    pool([fits[0], fit(DATA.assign(x=DATA["x"] + DATA["w"] / 9))]).risk_difference("arm")
+
+
+def test_pool_takes_one_protocol_on_different_data():
+    pool([fit(DATA), fit(DATA.assign(x=DATA["x"] + DATA["w"] / 9))]).risk_difference("arm")
 
 
 @pytest.mark.parametrize("formula", ["y ~ 1", "y ~ arm + x", "cause ~ 1"])
@@ -263,7 +258,7 @@ def test_kaplan_meier_has_all_the_weights_and_keeps_the_arms_apart(formula):
     assert legend == ["arm = 0", "arm = 1", "Model", "Kaplan-Meier, weighted"]
 
 
-def test_balance_and_effective_sizes_are_given_apart():
+def test_balance_is_given_by_previous_treatment():
     res = fit(DATA, eligible="x > -9", horizon=3)
     previous = DATA.groupby("id")["a"].shift(fill_value=0)
     for level, label in ((0, "1 vs 0"), (1, "0 vs 1, after 1")):
@@ -272,39 +267,71 @@ def test_balance_and_effective_sizes_are_given_apart():
         spread = np.sqrt(x.groupby(switched).var(ddof=0).mean())
         difference = (x[switched].mean() - x[~switched].mean()) / spread
         close(res.balance().loc["IPTW", label, "x"]["before"], difference)
+
+
+def test_effective_sizes_are_given_by_arm():
+    res = fit(DATA, eligible="x > -9", horizon=3)
     for arm in (0, 1):
         weights = res.expand().query(f"arm == {arm} and time == 1")["weight"]
         size = weights.sum() ** 2 / (weights**2).sum()
         said = f"{size:,.0f} of {len(weights):,} clones at time 1"
         assert f"Effective sample size of the arm {arm}: {said}" in words(res.summary())
-    assert "effective size" not in words(res.summary())
+    assert_omits(res.summary(), "effective size")
 
 
-def test_a_randomised_trial_is_shown_by_its_arms():
-    data = DATA.assign(adherent=1 - DATA["a"], assigned=DATA["v"])
-    options = {"treatment": "adherent", "prior_treatment": 1, "by": "assigned"}
-    options |= {"strategies": {"adhere": Strategy(1)}, "weights": IPTW("adherent ~ assigned * x")}
-    res = fit(data, **options)
-    long = res.expand()
-    flow = res.flow().loc["adhere"]
-    assert flow["eligible"].tolist() == data.groupby("assigned")["id"].nunique().tolist()
-    assert flow["events"].tolist() == long.groupby("assigned")["y"].sum().tolist()
-    close(res.weights_over_time()["mean"], long.groupby(["assigned", "time"])["weight"].mean())
-    assert [axis.get_title() for axis in res.plot_weights().axes] == [
-        "assigned = 0",
-        "assigned = 1",
-    ]
-    first = long[long["time"] == 1].merge(data.drop_duplicates("id")[["id", "x"]])
-    means = res.baseline_table().summary_frame()["before"].loc["x"]
-    close(means[[0, 1]].astype(float), first.groupby("assigned")["x"].mean())
-    assert res.balance(time=1).index.tolist() == [("all", "1 vs 0", "x")]
-    assert res.plot_balance().axes[0].get_yticklabels()[0].get_text() == "x"
-    assert "Effective sample size of the arm assigned = 1" in words(res.summary())
-    same_curve(
-        pickle.loads(pickle.dumps(res)).risk_difference("assigned"), res.risk_difference("assigned")
+RANDOMISED = DATA.assign(adherent=1 - DATA["a"], assigned=DATA["v"])
+
+
+def fit_adherence(by):
+    return fit(
+        RANDOMISED,
+        treatment="adherent",
+        prior_treatment=1,
+        by=by,
+        strategies={"adhere": Strategy(1)},
+        weights=IPTW("adherent ~ assigned * x"),
     )
+
+
+@pytest.fixture(scope="module")
+def randomised():
+    return fit_adherence(by="assigned")
+
+
+def test_a_randomised_trials_flow_is_by_assigned_arm(randomised):
+    flow = randomised.flow().loc["adhere"]
+    assert flow["eligible"].tolist() == RANDOMISED.groupby("assigned")["id"].nunique().tolist()
+    assert flow["events"].tolist() == randomised.expand().groupby("assigned")["y"].sum().tolist()
+
+
+def test_a_randomised_trials_weights_are_by_assigned_arm(randomised):
+    means = randomised.expand().groupby(["assigned", "time"])["weight"].mean()
+    close(randomised.weights_over_time()["mean"], means)
+    titles = [axis.get_title() for axis in randomised.plot_weights().axes]
+    assert titles == ["assigned = 0", "assigned = 1"]
+    assert "Effective sample size of the arm assigned = 1" in words(randomised.summary())
+
+
+def test_a_randomised_trials_baseline_table_is_by_assigned_arm(randomised):
+    first = randomised.expand().query("time == 1")
+    first = first.merge(RANDOMISED.drop_duplicates("id")[["id", "x"]])
+    means = randomised.baseline_table().summary_frame()["before"].loc["x"]
+    close(means[[0, 1]].astype(float), first.groupby("assigned")["x"].mean())
+
+
+def test_a_randomised_trials_balance_compares_the_assigned_arms(randomised):
+    assert randomised.balance(time=1).index.tolist() == [("all", "1 vs 0", "x")]
+    assert randomised.plot_balance().axes[0].get_yticklabels()[0].get_text() == "x"
+
+
+def test_a_randomised_trial_can_be_saved(randomised):
+    loaded = pickle.loads(pickle.dumps(randomised))
+    same_curve(loaded.risk_difference("assigned"), randomised.risk_difference("assigned"))
+
+
+def test_one_strategy_without_by_has_no_arms_to_compare():
     with pytest.raises(ValueError, match="one strategy.*by="):
-        fit(data, **options | {"by": None}).baseline_table()
+        fit_adherence(by=None).baseline_table()
 
 
 def test_uptake_that_follows_the_time_since_a_staggered_entry():

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from long_trial import histories
-from samples import allow, close, cohort, fit, same_curve
+from samples import allow, close, cohort, fit, same_curve, words
 from scipy.special import expit
 
 from plogit_sm import IPCW, IPTW, Strategy, TargetTrial, datasets
@@ -24,8 +24,14 @@ def trial(data=DATA, formula="y ~ x", **options):
     return TargetTrial.from_formula(formula, data, **options)
 
 
-def words(shown):
-    return " ".join(str(shown).split())
+@pytest.fixture(scope="module")
+def per_protocol():
+    return trial().fit()
+
+
+@pytest.fixture(scope="module")
+def long(per_protocol):
+    return per_protocol.expand()
 
 
 @allow("no weights correct for", "Few people represent")
@@ -60,78 +66,109 @@ def test_the_long_data_give_the_same_coefficients(link):
     close(res.params, glm.fit(tol=1e-13).params[res.params.index], 1e-6)
 
 
-def test_tables_for_a_reviewer():
-    res = trial().fit()
-    long = res.expand()
-    flow = res.flow()
+def test_the_flow_counts_the_long_data(per_protocol, long):
+    flow = per_protocol.flow()
     by_arm = long.groupby("arm")
     assert flow["people"].tolist() == by_arm["id"].nunique().tolist()
     assert flow["events"].tolist() == by_arm["y"].sum().tolist()
     assert flow["person_trials"].sum() == DATA["ok"].sum() == flow["eligible"][0]
-    ends = flow[["events", "deviations", "losses", "completed"]]
-    assert ends.sum(axis=1).tolist() == flow["person_trials"].tolist() and ends.all(axis=None)
     lost = long.assign(month=long["trial"] + long["time"] - 1).merge(DATA[["id", "month", "lost"]])
     assert flow["losses"].tolist() == lost.groupby("arm")["lost"].sum().tolist()
+
+
+def test_each_person_trial_ends_in_one_way(per_protocol):
+    flow = per_protocol.flow()
+    ends = flow[["events", "deviations", "losses", "completed"]]
+    assert ends.sum(axis=1).tolist() == flow["person_trials"].tolist()
+    assert ends.all(axis=None)
+
+
+def test_the_tables_of_weights_describe_the_long_data(per_protocol, long):
     spread = long.groupby(["arm", "time"])["weight"].agg(["size", "mean", "median", "max"])
-    close(res.weights_over_time()[["at_risk", "mean", "median", "max"]], spread)
-    close(
-        res.weight_summary().loc["product", ["count", "mean"]], [len(long), long["weight"].mean()]
-    )
-    first = [own[own["time"] == 1] for _, own in by_arm]
-    gap = np.diff([np.average(own["x"], weights=own["weight"]) for own in first])
-    pooled = np.mean([own["x"].var(ddof=0) for own in first]) ** 0.5
-    close(res.balance(time=1).loc["all", "1 vs 0", "x"]["after"], gap[0] / pooled)
-    before, after = res.balance().loc["IPCW", "censored vs uncensored", "x"]
+    close(per_protocol.weights_over_time()[["at_risk", "mean", "median", "max"]], spread)
+    overall = per_protocol.weight_summary().loc["product"]
+    close(overall[["count", "mean"]], [len(long), long["weight"].mean()])
+
+
+def test_balance_between_the_arms_at_a_time(per_protocol, long):
+    arms = [rows for _, rows in long[long["time"] == 1].groupby("arm")]
+    gap = np.diff([np.average(rows["x"], weights=rows["weight"]) for rows in arms])
+    pooled = np.mean([rows["x"].var(ddof=0) for rows in arms]) ** 0.5
+    close(per_protocol.balance(time=1).loc["all", "1 vs 0", "x"]["after"], gap[0] / pooled)
+
+
+def test_ipcw_balances_the_lost_with_the_rest(per_protocol):
+    before, after = per_protocol.balance().loc["IPCW", "censored vs uncensored", "x"]
     assert abs(after) < before / 3
-    said = words(res.summary())
-    for part in (
-        "Eligibility: each period in which ok",
-        "Arm 1: for a, take 1",
-        "per protocol",
-        "or 4 at most",
-        "IPTW on a ~ x + v",
-    ):
-        assert part in said
+
+
+def test_the_summary_states_the_protocol(per_protocol):
+    summary = words(per_protocol.summary())
+    assert "Eligibility: each period in which ok" in summary
+    assert "Arm 1: for a, take 1" in summary
+    assert "per protocol" in summary
+    assert "or 4 at most" in summary
+    assert "IPTW on a ~ x + v" in summary
     assert "intention to treat" in words(trial(strategies="itt", weights=None).fit().summary())
-    assert [axis.get_title() for axis in res.plot_weights().axes] == ["arm = 0", "arm = 1"]
-    shown = " ".join(text.get_text() for text in res.plot_risk("arm").axes[0].texts)
-    assert f"arm = 1 {flow['person_trials'][1]}" in shown
-    assert res.weight_models["IPTW"].nobs == res.nobs == len(res.dfbeta)
 
 
-def test_the_users_data_are_left_alone_and_their_order_does_not_matter():
+def test_weights_are_plotted_by_arm(per_protocol):
+    assert [axis.get_title() for axis in per_protocol.plot_weights().axes] == ["arm = 0", "arm = 1"]
+
+
+def test_the_numbers_at_risk_count_person_trials(per_protocol):
+    shown = " ".join(text.get_text() for text in per_protocol.plot_risk("arm").axes[0].texts)
+    assert f"arm = 1 {per_protocol.flow()['person_trials'][1]}" in shown
+
+
+def test_observations_are_people(per_protocol):
+    assert per_protocol.weight_models["IPTW"].nobs == per_protocol.nobs == len(per_protocol.dfbeta)
+
+
+def test_the_users_data_are_left_alone_and_their_order_does_not_matter(per_protocol):
     data = DATA.sample(frac=1, random_state=0).assign(id=lambda d: "p" + d["id"].astype(str))
     before = data.copy()
-    same_curve(trial(data).fit().risk_difference("arm"), trial().fit().risk_difference("arm"))
+    same_curve(trial(data).fit().risk_difference("arm"), per_protocol.risk_difference("arm"))
     pd.testing.assert_frame_equal(data, before)
 
 
+ELIGIBLE = DATA[DATA["ok"]]
+
+
+@pytest.fixture(scope="module")
+def adjusted():
+    return trial(DATA, "y ~ x + v").fit()
+
+
+def test_a_risk_is_the_mean_prediction_for_the_eligible(adjusted):
+    expected = adjusted.predict(ELIGIBLE.assign(arm=1), times=3).mean()
+    close(adjusted.risk({"arm": 1}, times=3).estimate, expected)
+    close(adjusted.risk({"arm": 1}, times=3, data=ELIGIBLE).estimate, expected)
+
+
 @allow("outcome model lacks")
-def test_subsets_rules_and_new_data():
-    res = trial(DATA, "y ~ x + v").fit()
-    eligible = DATA[DATA["ok"]]
-    expected = res.predict(eligible.assign(arm=1), times=3)[3.0]
-    close(res.risk({"arm": 1}, times=3).estimate, [expected.mean()])
-    for subset in (
-        "x > 0",
-        DATA["x"] > 0,
-        (DATA["x"] > 0).to_numpy(),
-        lambda d: (d["x"] > 0).to_numpy(),
-    ):
-        close(
-            res.risk({"arm": 1}, times=3, subset=subset).estimate,
-            [expected[eligible["x"] > 0].mean()],
-        )
-    close(res.risk({"arm": 1}, times=3, data=eligible).estimate, [expected.mean()])
-    ruled = res.predict(eligible.assign(arm=eligible["v"]), times=3)
-    close(res.risk({"arm": lambda d: d["v"]}, times=3).estimate, ruled.mean())
-    for call, message in (
-        (res.risk, "no natural course"),
-        (res.predict, "give predict.. the data"),
-        (lambda: res.risk({"arm": 1}, subset="arm == 1"), "every person-trial is in every arm"),
-    ):
-        with pytest.raises(ValueError, match=message):
-            call()
+@pytest.mark.parametrize(
+    "subset",
+    ["x > 0", DATA["x"] > 0, (DATA["x"] > 0).to_numpy(), lambda d: (d["x"] > 0).to_numpy()],
+    ids=["text", "series", "array", "function"],
+)
+def test_a_subset_chooses_among_the_eligible(adjusted, subset):
+    expected = adjusted.predict(ELIGIBLE.query("x > 0").assign(arm=1), times=3).mean()
+    close(adjusted.risk({"arm": 1}, times=3, subset=subset).estimate, expected)
+
+
+def test_a_rule_may_choose_the_arm(adjusted):
+    expected = adjusted.predict(ELIGIBLE.assign(arm=ELIGIBLE["v"]), times=3).mean()
+    close(adjusted.risk({"arm": lambda d: d["v"]}, times=3).estimate, expected)
+
+
+def test_nobody_has_an_observed_arm(adjusted):
+    with pytest.raises(ValueError, match="no natural course"):
+        adjusted.risk()
+    with pytest.raises(ValueError, match="give predict.. the data"):
+        adjusted.predict()
+    with pytest.raises(ValueError, match="every person-trial is in every arm"):
+        adjusted.risk({"arm": 1}, subset="arm == 1")
 
 
 def test_first_and_chosen_trials():
@@ -169,12 +206,13 @@ def test_saving():
     strategies = {"never": Strategy(0), "soon": Strategy(1, grace=1, timing="uniform")}
     res = trial(DATA, "cause ~ x", strategies=strategies, by="v", time_model="log").fit()
     again = pickle.loads(pickle.dumps(res))
-    same_curve(*(own.risk_difference("arm", cause=2) for own in (again, res)))
+    same_curve(*(results.risk_difference("arm", cause=2) for results in (again, res)))
     pd.testing.assert_frame_equal(again.expand(), res.expand())
     again.remove_data()
     small = pickle.loads(pickle.dumps(again))
-    assert str(small.summary()) == str(res.summary()) and small.flow().equals(res.flow())
-    close(*(own.predict(DATA[:9].assign(arm="soon")) for own in (small, res)))
+    assert str(small.summary()) == str(res.summary())
+    assert small.flow().equals(res.flow())
+    close(*(results.predict(DATA[:9].assign(arm="soon")) for results in (small, res)))
     with pytest.raises(ValueError, match="remove_data"):
         small.expand()
 
@@ -233,9 +271,9 @@ def test_broken_histories_name_the_people(change, message):
         trial(data)
 
 
-def test_values_that_are_never_needed_may_be_missing():
+def test_values_that_are_never_needed_may_be_missing(per_protocol):
     data = DATA.assign(first_x=DATA["x"].where(DATA["ok"]))
-    same_curve(trial(data, "y ~ first_x").fit().risk({"arm": 1}), trial().fit().risk({"arm": 1}))
+    same_curve(trial(data, "y ~ first_x").fit().risk({"arm": 1}), per_protocol.risk({"arm": 1}))
 
 
 GRACE = {0: Strategy(0), 1: Strategy(1, grace=1)}
@@ -290,28 +328,46 @@ def test_bad_strategies():
     for options in ({"grace": -1}, {"grace": 1.5}, {"timing": "even"}, {"when": DATA["high"]}):
         with pytest.raises((TypeError, ValueError)):
             Strategy(1, **options)
+
+
+def test_uniform_timing_needs_two_levels():
     with pytest.raises(ValueError, match="needs two levels"):
         trial(histories(levels=3), strategies={1: Strategy(1, grace=1, timing="uniform")})
 
 
-def test_sizes_that_cannot_fit(monkeypatch):
+def test_too_many_person_periods():
     data = {"days": [1e9, 1e9], "y": [1, 0], "wait": [5, None]}
     with pytest.raises(ValueError, match="2,000,000,000 person-periods.*interval="):
         TargetTrial.from_formula("y ~ 1", data, stop="days", treated_from="wait", strategies="itt")
+
+
+def test_long_data_too_large_to_expand(monkeypatch):
     monkeypatch.setattr("plogit_sm._trials.audit._MAX_CELLS", 1000)
     with pytest.raises(ValueError, match="Audit a part"):
         trial().expand()
 
 
 @allow("over time", "first row", "Positivity")
-def test_warnings_about_the_design():
+def test_artificial_censoring_without_weights_warns():
     with pytest.warns(DataWarning, match="no weights correct for that"):
         trial(weights=None)
+
+
+@allow("over time", "first row", "Positivity")
+def test_a_first_period_that_nothing_adjusts_warns():
     with pytest.warns(DataWarning, match="nothing adjusts the first period's treatment for 'v'"):
         trial(weight_baseline=False)
+
+
+@allow("over time", "first row", "Positivity")
+def test_loss_that_depends_on_the_treatment_warns():
     last = ~DATA["id"].duplicated(keep="last") & (DATA["y"] == 0)
     with pytest.warns(DataWarning, match="IPCW leaves out the treatment"):
         trial(DATA.assign(lost=last & (DATA["a"] == 1)))
+
+
+@allow("over time", "first row", "Positivity")
+def test_few_starts_at_the_end_of_a_grace_period_warn():
     with pytest.warns(
         ExtremeWeightsWarning, match="Few people represent the arm soon: as its grace"
     ):
@@ -325,6 +381,10 @@ def test_warnings_about_the_design():
             weights=IPTW("treated ~ age"),
             ties="treatment",
         )
+
+
+@allow("over time", "first row", "Positivity")
+def test_a_small_effective_sample_size_warns():
     odd = DATA.assign(u=DATA["a"] + np.random.default_rng(0).normal(0, 0.4, len(DATA)))
     with pytest.warns(
         ExtremeWeightsWarning, match="clones at risk have an effective sample size of"
@@ -344,13 +404,17 @@ def test_where_nobody_stops_there_is_no_model_for_stopping():
 def test_a_numerator_in_an_ordinary_fit():
     data = cohort()
     res = fit(data, "t ~ a + z", weights=IPTW("a ~ x + z", numerator="z"))
-    below, above = (
+    denominator, numerator = (
         smf.logit(f"a ~ {terms}", data).fit(disp=0).predict() for terms in ("x + z", "z")
     )
-    weights = np.where(data["a"], above / below, (1 - above) / (1 - below))
+    weights = np.where(data["a"], numerator / denominator, (1 - numerator) / (1 - denominator))
     close(res.params, fit(data, "t ~ a + z", weights=weights).params, 1e-7)
     with pytest.raises(ValueError, match="numerator has 'z'"):
         fit(data, "t ~ a", weights=IPTW("a ~ x + z", numerator="z"))
+
+
+def test_iptw_has_no_time_model_in_an_ordinary_fit():
+    data = cohort()
     with pytest.raises(ValueError, match="time_model is for a TargetTrial"):
         fit(data, weights=IPTW("a ~ x", time_model="log"))
 
@@ -361,13 +425,16 @@ def in_days(entry):
     return DATA.assign(start=30 * DATA["month"] + shift, stop=30 * DATA["month"] + 30 + shift)
 
 
-@pytest.mark.parametrize("entry", [lambda i: 1, lambda i: i % 30, lambda i: i % 7 / 3])
-def test_periods_run_from_each_persons_entry(entry):
+@pytest.mark.parametrize(
+    "entry",
+    [lambda i: 1, lambda i: i % 30, lambda i: i % 7 / 3],
+    ids=["same day", "staggered", "parts of days"],
+)
+def test_periods_run_from_each_persons_entry(entry, per_protocol):
     data = in_days(entry)
     res = trial(data, start="start", stop="stop", interval=30, horizon=120).fit()
-    expected = trial().fit()
-    same_curve(res.risk_difference("arm"), expected.risk_difference("arm"))
-    assert res.flow().equals(expected.flow())
+    same_curve(res.risk_difference("arm"), per_protocol.risk_difference("arm"))
+    assert res.flow().equals(per_protocol.flow())
     first = res.expand().groupby("id")["trial"].min()
     close(first, data[data["ok"]].groupby("id")["start"].min())
     one = trial(data, start="start", stop="stop", interval=30, horizon=120, trials=[first.iloc[0]])
@@ -406,38 +473,51 @@ def test_a_wrong_level_before_the_first_row_is_doubted():
     assert "(at first, none)" in words(ordered.summary())
 
 
-@allow("no weights correct for")
-def test_eligibility_and_the_treatment():
-    def heart(eligible):
-        return TargetTrial.from_formula(
-            "death ~ 1",
-            datasets.load_heart(),
-            stop="days",
-            treated_from="wait",
-            interval=30,
-            strategies={"soon": Strategy(1, grace=1), "never": Strategy(0)},
-            eligible=eligible,
-            ties="event",
-        )
+def heart(eligible):
+    return TargetTrial.from_formula(
+        "death ~ 1",
+        datasets.load_heart(),
+        stop="days",
+        treated_from="wait",
+        interval=30,
+        strategies={"soon": Strategy(1, grace=1), "never": Strategy(0)},
+        eligible=eligible,
+        ties="event",
+    )
 
-    with pytest.warns(DataWarning, match="already 1, and none of them follows the arm never"):
-        heart("age > 0")
-    with pytest.warns(DataWarning, match="eligible reads 'treated'"):
-        heart("treated == 0")
+
+@allow("no weights correct for")
+@pytest.mark.parametrize(
+    ("eligible", "message"),
+    [
+        ("age > 0", "already 1, and none of them follows the arm never"),
+        ("treated == 0", "eligible reads 'treated'"),
+    ],
+    ids=["no treatment", "the current treatment"],
+)
+def test_eligibility_that_does_not_read_the_previous_treatment_warns(eligible, message):
+    with pytest.warns(DataWarning, match=message):
+        heart(eligible)
+
+
+@allow("no weights correct for")
+def test_people_are_eligible_up_to_the_period_in_which_they_start():
     data = datasets.load_heart()
     operated = data["wait"] < data["days"]
     waited = np.where(operated, np.floor(data["wait"] / 30 + 0.5) + 1, np.ceil(data["days"] / 30))
     assert heart("previous == 0").flow()["eligible"].tolist() == [waited.sum()] * 2
+
+
+def test_previous_is_the_treatment_of_the_row_before():
     before = DATA.groupby("id")["a"].shift(fill_value=0)
     named = trial(DATA.assign(b=before), eligible="b == 0")
     assert trial(eligible="previous == 0").flow().equals(named.flow())
 
 
-def test_the_effect_in_the_treated_needs_the_confounders_in_the_formula():
+def test_the_effect_in_the_treated_needs_the_confounders_in_the_formula(adjusted):
     with pytest.warns(DataWarning, match="Only IPTW adjusts for 'x', 'v'"):
         trial(formula="y ~ 1").fit().risk_difference("arm", subset="a == 1")
-    res = trial(formula="y ~ x + v").fit()
-    treated, others = (res.risk({"arm": 0}, subset=f"a == {a}", times=4) for a in (1, 0))
+    treated, others = (adjusted.risk({"arm": 0}, subset=f"a == {a}", times=4) for a in (1, 0))
     assert treated.estimate > others.estimate
 
 
