@@ -118,13 +118,16 @@ def _imported() -> None:
 
 
 def registry(folder: Path, million: int) -> None:
+    # A quick run needs only one file for each worker.
+    multiple = 40 if million == 1_000_000 else 10
     per_file = max(million // 2, 50_000)
-    files = in_fresh_process(write, folder, "registry", 40 * million, per_file)
+    files = in_fresh_process(write, folder, "registry", multiple * million, per_file)
     memory = in_fresh_process(_measure, cases.registry, (million,), {}, 0)
     run = in_fresh_process(on_cluster, "registry", files, 2)
     heading("case", "measured", "time per person")
     show(f"{million:,} people in memory", memory, "1")
-    show(f"{40 * million:,} people, two workers", run, f"{run.seconds / 40 / memory.seconds:.2f}x")
+    ratio = run.seconds / multiple / memory.seconds
+    show(f"{multiple * million:,} people, two workers", run, f"{ratio:.2f}x")
 
     out, back = (sorted(sizes) for sizes in zip(*run.passes, strict=True))
     heading(f"{len(out)} passes over {run.partitions} partitions", "median", "largest", "in all")
@@ -134,7 +137,7 @@ def registry(folder: Path, million: int) -> None:
             *(f"{size / 1e6:.2f} MB" for size in (sizes[len(sizes) // 2], sizes[-1], sum(sizes))),
         )
 
-    scale = 500 / 40
+    scale = 500 / multiple
     computing = 2 * run.seconds * scale / WORKERS
     sending = (WORKERS * sum(out) + scale * run.partitions * sum(back)) / BYTES_PER_SECOND
     print(
@@ -168,7 +171,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--folder", type=Path, help="keeps the Parquet files for another run")
     parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
-    parser.add_argument("--quick", action="store_true", help="a hundredth of the people")
+    parser.add_argument("--quick", action="store_true", help="a hundredth of the people or less")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
         folder = options.folder or Path(temporary)

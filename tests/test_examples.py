@@ -100,7 +100,7 @@ def test_dask_benchmark(run, monkeypatch):
     monkeypatch.setattr("benchmark.in_fresh_process", as_if_in_fresh_process)
     with cheap_workers():
         printed = run("benchmark_dask.py", "--quick", "--only", "registry")
-    assert "400,000 people, two workers" in printed
+    assert "100,000 people, two workers" in printed
     assert "Estimate, not measured" in printed
 
 
