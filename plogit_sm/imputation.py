@@ -245,7 +245,7 @@ def _model_description(estimator: Estimator) -> dict[str, object]:
         design = {"design": "target trial", **analysis.protocol.choices}
     weight_models = analysis.weight_models if isinstance(analysis, Analysis) else []
     return design | {
-        "estimator": getattr(estimator, "description", "g-computation"),
+        "estimator": estimator.description,
         "outcome": (spec.follow_up, spec.status),
         "terms": [term.name for term in spec.formula.terms],
         "by and strata": spec.strata.columns,

@@ -7,7 +7,7 @@ which the basis B depends only on the row and the coefficients c only on the ste
 - `coordinates` finds the few numbers of each row.
 - `expansion` holds c, and evaluates B.
 - `panels` divides the rows among boxes, and finds c in each box to a given tolerance.
-- `sums` totals an expansion over the cells at risk, by row and by step.
+- `sums` totals an expansion over the cells that rows survive, by row and by step.
 
 Nothing here knows about a likelihood. See "Chebyshev sums" in docs/method.md.
 """

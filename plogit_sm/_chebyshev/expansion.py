@@ -12,7 +12,7 @@ class ChebyshevExpansion:
     """An expansion of some functions f_ik, for the rows i of one panel and the steps k::
 
         f_ik = sum_r c_kr B_ir
-        B_ir = scale_i * (the product over the axes of T_n(xi_i))
+        B_ir = scale_i * (the product over the axes a of T_n(xi_ia))
 
     T_n is the Chebyshev polynomial whose degree n is that of term r on that axis. All values
     together are ``coefficients @ basis(rows)``, of the shape (steps, functions, rows). For a
@@ -70,7 +70,7 @@ class ChebyshevExpansion:
     def take(self, rows: Array) -> "ChebyshevExpansion":
         return replace(self, points=[axis[rows] for axis in self.points], scale=self.scale[rows])
 
-    def times(self, other: "ChebyshevExpansion", tolerance: float) -> "ChebyshevExpansion":
+    def multiplied_by(self, other: "ChebyshevExpansion", tolerance: float) -> "ChebyshevExpansion":
         """Multiply by an expansion of one function for the same rows, such as a weight.
 
         The product has the axes of both, and a term for each pair of their terms whose size is

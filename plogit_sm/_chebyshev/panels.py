@@ -20,11 +20,12 @@ from .._progress import tick
 from .coordinates import MAX_AXES, RowCoordinates
 from .expansion import ChebyshevExpansion
 
-# Each panel above the first spans this factor in the odds.
+# Each panel above the first covers this factor in the odds.
 _PANEL_ODDS_RATIO = 4.0
 # Rows this far above the first panel are not expanded. Odds are capped, so they are not smooth.
 _MAX_LOG_ODDS = 300.0
-# Errors are relative to a panel's largest value, so its values' logs may differ by only this much.
+# Errors are relative to a panel's largest value, so a panel is halved if a bound on the range of
+# its values' logs is above this.
 _MAX_LOG_RANGE = 4.0
 # Below this width, on a scale of one, the rows differ along an axis by rounding alone.
 _MIN_WIDTH = 1e-14
@@ -55,8 +56,9 @@ class ExpansionRequest:
         Terms are dropped if their coefficients are below this share of the largest.
     step_level, first_panel_odds
         The first panel holds the rows for which ``u_i * exp(step_level)`` is at most
-        ``first_panel_odds``. So ``step_level`` is the log of what the steps add to the odds on
-        which f depends: their highest for a hazard, or their total for a risk.
+        ``first_panel_odds``. If that is below 1, it is stretched fourfold when one panel then holds
+        every row. ``step_level`` is the log of what the steps add to the odds on which f depends:
+        their highest for a hazard, or their total for a risk.
     divide_by_odds
         Whether to expand f / u. Hazards and risks are nearly proportional to the odds u when they
         are small, so f / u is nearly flat there. Small values then keep their relative accuracy,

@@ -10,8 +10,9 @@ four steps:
 3. `algebra` combines those estimands, here into the difference F_1(t) - F_0(t). An `Estimand` knows
    its estimator, and its value and its gradient as functions of the mean risks.
 4. `estimation.estimate_curve` chooses the times (`times`), has the estimator compute the mean
-   risks, and applies the delta method (`joint_estimates`). It returns the `CurveValues`, the
-   numbers and labels that the public `Curve` prints and plots.
+   risks, and applies the delta method (`joint_estimates`). The covariance is the stacked sandwich
+   of `_estimators.joint_covariance`. It returns the `CurveValues`, the numbers and labels that the
+   public `Curve` prints and plots.
 
 The warnings lie to one side, in `_diagnostics`, and change no estimate. Step 2 calls the
 estimator's `question_warnings`, and step 4 calls `curve_warnings`.

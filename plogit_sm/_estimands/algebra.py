@@ -1,9 +1,9 @@
 """Estimands as functions of mean risks, with the gradients that the delta method needs.
 
-An estimand g is a small expression tree. Each leaf is a `PlanEstimand`, which transforms the mean
+An estimand f is a small expression tree. Each leaf is a `PlanEstimand`, which transforms the mean
 risk F(t) under one plan. A `CombinedEstimand` adds, subtracts or divides two estimands, and a
-`RescaledEstimand` multiplies and shifts one by constants. `Estimand.evaluate` returns g(t), and
-its derivative dg(t) / dF_a(t) in the mean under each plan a.
+`RescaledEstimand` multiplies and shifts one by constants. `Estimand.evaluate` returns f(t), and
+its derivative df(t) / dF_a(t) in the mean under each plan a.
 
 See "Contrasts and the delta method" in docs/method.md.
 """
@@ -25,7 +25,7 @@ from .._inference.estimates import EstimateKind
 Measure = Literal["risk", "survival", "cumulative_hazard", "rmst"]
 Contrast = Literal["difference", "sum", "ratio"]
 MeanRisks = Mapping[Query, MeanRisk]
-# dg(t) / dF_a(t), as (times,), for each mean on which an estimand depends.
+# df(t) / dF_a(t), as (times,), for each mean on which an estimand depends.
 Derivatives = dict[Query, Array]
 
 # The kind of each measure and contrast, which decides the scale of its confidence limits.
@@ -56,7 +56,7 @@ class Estimand(ABC):
         return self.estimator.fitted.analysis.require_data("A curve")
 
     def evaluate(self, means: MeanRisks, times: Array) -> tuple[Array, Derivatives]:
-        """Return g(t), as (times,), and its gradient. It is NaN where a mean is undetermined."""
+        """Return f(t), as (times,), and its gradient. It is NaN where a mean is undetermined."""
         with np.errstate(divide="ignore", invalid="ignore"):
             value, gradient = self.value_and_gradient(means, times)
         undetermined = np.logical_or.reduce([means[query].undetermined for query in gradient])
@@ -184,7 +184,7 @@ class PlanEstimand(Estimand):
 
 @dataclass(frozen=True, eq=False)
 class RescaledEstimand(Estimand):
-    """The estimand ``factor * inner + shift``, which is b g_1 + c in docs/method.md."""
+    """The estimand ``factor * inner + shift``, which is b f_1 + c in docs/method.md."""
 
     inner: Estimand
     factor: float
@@ -218,7 +218,7 @@ class RescaledEstimand(Estimand):
 
 @dataclass(frozen=True, eq=False)
 class CombinedEstimand(Estimand):
-    """The difference, sum or ratio of two estimands: g_1 on the ``left``, g_2 on the ``right``."""
+    """The difference, sum or ratio of two estimands: f_1 on the ``left``, f_2 on the ``right``."""
 
     contrast: Contrast
     left: Estimand

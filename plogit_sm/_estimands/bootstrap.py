@@ -1,6 +1,6 @@
 """Bootstrap replicates of a curve.
 
-A replicate gives each independent unit a random multiplier m_i, refits every model with the
+A replicate gives each independent unit a random multiplier m_u, refits every model with the
 weights so multiplied, and evaluates the estimand again. `Replicator` computes replicates, and
 `run_replicates` shares them among workers.
 
@@ -95,10 +95,10 @@ class Replicator:
         return np.array([value, *plan_risks])
 
     def _multiplier(self, units: Units, generator: np.random.Generator) -> Array:
-        """Draw each unit's multiplier m_i = N_i / c_i, and return it for each of the unit's rows.
+        """Draw each unit's multiplier m_u = N_u / c_u, and return it for each of the unit's rows.
 
-        ``copies`` is c_i, the number of identical units that unit i stands for, and ``draws`` is
-        N_i. Both have the shape (units,).
+        ``copies`` is c_u, the number of identical units that unit u stands for, and ``draws`` is
+        N_u. Both have the shape (units,).
         """
         copies = units.copies
         if self.kind == "fractional":

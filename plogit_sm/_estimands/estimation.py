@@ -130,7 +130,7 @@ def end_of_followers(estimands: list[Estimand]) -> float:
     It is infinite for g-computation, which needs no followers. Otherwise it takes one pass.
     """
     estimator = estimands[0].estimator
-    if estimator.parametric:
+    if not estimator.needs_followers:
         return np.inf
     exits = []
     for query in queries_of(estimands):

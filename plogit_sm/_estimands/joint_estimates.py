@@ -127,19 +127,19 @@ class JointEstimates:
 
     def over_time(self, estimand: Estimand) -> Estimates:
         """Return one estimand at all the times, with its covariance between times."""
-        value, gradient = self._value_and_gradient(estimand)
-        covariances = joint_covariance(self._fitted.sandwich, self.means, gradient)
+        value, delta_derivatives = self._value_and_derivatives(estimand)
+        covariances = joint_covariance(self._fitted.sandwich, self.means, delta_derivatives)
         cov = covariances.of_sum
-        rounding = _ROUNDING_OF_VALUES * np.abs(gradient * self._values).sum(axis=0)
+        rounding = _ROUNDING_OF_VALUES * np.abs(delta_derivatives * self._values).sum(axis=0)
         _tidy_covariance(cov, rounding, _lacks_standard_error(estimand, value))
         plan_risks = self._plan_risks(estimand, covariances.pairwise)
         return Estimates(estimand.kind, value, cov, self._df(len(value)), plan_risks)
 
     def side_by_side(self, estimands: list[Estimand]) -> list[Estimates]:
         """Return, for each time, several estimands of one form with their covariance."""
-        evaluated = [self._value_and_gradient(estimand) for estimand in estimands]
+        evaluated = [self._value_and_derivatives(estimand) for estimand in estimands]
         values = np.array([value for value, _ in evaluated])
-        gradients = np.array([gradient for _, gradient in evaluated])
+        all_derivatives = np.array([derivatives for _, derivatives in evaluated])
         is_undefined = _lacks_standard_error(estimands[0], values)
         pairwise = self._covariance_of_means()
         all_risks = [self._plan_risks(estimand, pairwise) for estimand in estimands]
@@ -147,12 +147,12 @@ class JointEstimates:
 
         by_time = []
         for time in range(len(self.times)):
-            gradient = gradients[..., time]
+            delta_derivatives = all_derivatives[..., time]
             cov_of_means = pairwise[..., time]
-            cov = gradient @ cov_of_means @ gradient.T
+            cov = delta_derivatives @ cov_of_means @ delta_derivatives.T
             se_of_means = np.sqrt(np.diag(cov_of_means))
-            rounding = _ROUNDING_OF_STANDARD_ERRORS * np.abs(gradient) @ se_of_means
-            rounding += _ROUNDING_OF_VALUES * np.abs(gradient) @ self._values[:, time]
+            rounding = _ROUNDING_OF_STANDARD_ERRORS * np.abs(delta_derivatives) @ se_of_means
+            rounding += _ROUNDING_OF_VALUES * np.abs(delta_derivatives) @ self._values[:, time]
             _tidy_covariance(cov, rounding, is_undefined[:, time])
             estimates = Estimates(
                 kind=estimands[0].kind,
@@ -167,21 +167,22 @@ class JointEstimates:
     def _covariance_of_means(self) -> Array:
         """Return (means, means, times), which is computed at the first call."""
         if self._pairwise is None:
-            scales = np.where(self._fixed, 0.0, 1.0)
-            self._pairwise = joint_covariance(self._fitted.sandwich, self.means, scales).pairwise
+            derivatives = np.where(self._fixed, 0.0, 1.0)
+            covariances = joint_covariance(self._fitted.sandwich, self.means, derivatives)
+            self._pairwise = covariances.pairwise
         return self._pairwise
 
-    def _value_and_gradient(self, estimand: Estimand) -> tuple[Array, Array]:
+    def _value_and_derivatives(self, estimand: Estimand) -> tuple[Array, Array]:
         """Return f, as (times,), and df / dF_a, as (means, times).
 
-        The gradient is 0 where the mean has no variance, or the estimand no standard error.
+        A derivative is 0 where the mean has no variance, or the estimand no standard error.
         """
         value, derivatives = estimand.evaluate(self.means, self.times)
-        gradient = np.zeros(self._values.shape)
+        delta_derivatives = np.zeros(self._values.shape)
         for query, derivative in derivatives.items():
-            gradient[self._position[query]] = derivative
-        gradient[_lacks_standard_error(estimand, value) | self._fixed] = 0
-        return value, gradient
+            delta_derivatives[self._position[query]] = derivative
+        delta_derivatives[_lacks_standard_error(estimand, value) | self._fixed] = 0
+        return value, delta_derivatives
 
     def _df(self, n_values: int) -> Array | None:
         df = self._fitted.df

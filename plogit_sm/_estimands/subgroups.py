@@ -288,7 +288,7 @@ def _subgroup_risks(
 
 def _can_modify(question: Question, grouping: _Grouping) -> bool:
     """Whether the estimator lets the treatment's hazard ratio differ between the subgroups."""
-    if not question.estimator.parametric:
+    if question.estimator.needs_followers:
         return True
     return can_modify_effect(question.facts, grouping.selector)
 

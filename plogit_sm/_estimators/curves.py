@@ -52,7 +52,7 @@ class _InterpolatedCurves:
         The rows' positions among those of the `RiskCurves`.
     panel : Panel
     expansion : ChebyshevExpansion
-        Its coefficients are (times, terms).
+        Its one function is the risk, so its coefficients are (times, 1, terms).
     nodes : LinearPredictors
         The steps that go with the panel's nodes. Its rows are not used.
     kept_blocks : list
@@ -83,11 +83,11 @@ class RiskCurves:
         self._panels: list[_InterpolatedCurves] | None = None
 
     def total(self, weight: Array, gradient: GradientBySpan | None) -> Array:
-        """Return sum_i w_i mu_i(t), (times,), for a ``weight`` for each row.
+        """Return sum_i omega_i mu_i(t), (times,), for a ``weight`` for each row.
 
         If there is a ``gradient``, add to it the sum's gradient in theta,
 
-            sum_i w_i sum_{k<=t} (d mu_i(t) / d eta_ik) z_ik.
+            sum_i omega_i sum_{k<=t} (d mu_i(t) / d eta_ik) z_ik.
         """
         people = self.people
         n_times = len(self.readout.times)
@@ -202,7 +202,7 @@ class RiskCurves:
         )
         for members, panel, expansion in expand_in_panels(coordinates, None, request):
             if expansion is not None:
-                of_risk = replace(expansion, coefficients=expansion.coefficients[:, 0].copy())
+                of_risk = replace(expansion, coefficients=expansion.coefficients[:, :1].copy())
                 yield _InterpolatedCurves(members, panel, of_risk, nodes, tabulator.latest_blocks)
 
 
@@ -271,7 +271,9 @@ class _CurveReader:
             expansion = interpolated.expansion.trimmed(tolerance)
             expansion = expansion.take(locator.position[order[positions]])
             self._expansions[number] = replace(expansion, scale=expansion.scale * weight[positions])
-            self._coefficients[number] = np.vstack([expansion.coefficients.T, -centre]) * scale
+            self._coefficients[number] = (
+                np.vstack([expansion.coefficients[:, 0].T, -centre]) * scale
+            )
 
     def __call__(self, positions: Array) -> Array:
         result = np.empty((len(positions), len(self._centre)))

@@ -1,12 +1,12 @@
 """G-computation: the outcome model's predicted risks under a plan, averaged over a population.
 
-    F(t) = sum_i w_i mu_i(t) / W
+    F(t) = sum_i omega_i mu_i(t) / W
 
-`PredictedRisks` computes the terms mu_i(t). `GComputation` chooses the fit and the weights w_i:
+`PredictedRisks` computes the terms mu_i(t). `GComputation` chooses the fit and the weights omega_i:
 
 - Under the natural course people keep their own treatment, so a fit with IPTW is replaced by the
   same model without it.
-- An IPTW with a ``target`` multiplies each w_i by a target-population weight.
+- An IPTW with a ``target`` multiplies each omega_i by a target-population weight.
 
 See "G-computation" in docs/method.md.
 """
@@ -52,7 +52,8 @@ class GComputation:
     """The g-computation estimator of a fit. `Estimator` documents its methods."""
 
     fitted: FittedAnalysis
-    parametric = True
+    description = "g-computation"
+    needs_followers = False
 
     def person_terms(
         self, query: Query, times: Array, survival: bool = False
@@ -74,8 +75,8 @@ class GComputation:
             terms = self.person_terms(query, times, survival=True)
             totals = terms.sum(partial(PredictedRisks.totals, with_gradients=True))
             mean = MeanRisk.from_totals(totals, model, times, is_survival=True)
-        weight_fits = [fit for kind in self._analysis.weighting.weight_fits for fit in kind]
-        return mean.with_models(terms, fitted.sandwich, weight_fits)
+        nuisance_fits = [fit for kind in self._analysis.weighting.weight_fits for fit in kind]
+        return mean.with_models(terms, fitted.sandwich, nuisance_fits)
 
     def resampler(self, queries: list[Query]) -> Resampler:
         main_refitter = None
@@ -133,8 +134,8 @@ class PredictedRisks:
     survival : bool
         Predict survival in place of the risk.
     log_weight_gradients : dict of (people, alpha), optional
-        For each weight model on which the people's weights depend, d log w_i / d alpha. The keys
-        are positions in `MeanRisk.weight_fits`.
+        For each weight model on which the people's weights depend, d log omega_i / d alpha. The
+        keys are positions in `MeanRisk.nuisance_fits`.
     """
 
     def __init__(
@@ -160,7 +161,7 @@ class PredictedRisks:
             self._curves.append(RiskCurves(rows, readout, model.layout.engine))
 
     def totals(self, with_gradients: bool) -> RiskTotals:
-        """Return sum_i w_i mu_i(t), and its gradients too if ``with_gradients``."""
+        """Return sum_i omega_i mu_i(t), and its gradients too if ``with_gradients``."""
         weight = self._people.weight
         totals = RiskTotals(
             total_weight=float(weight.sum()),
@@ -169,21 +170,21 @@ class PredictedRisks:
             time_lost=self._people.time_lost,
             of_one_cause=self._of_one_cause,
         )
-        gradient = totals.gradient if with_gradients else None
+        gradient = totals.outcome_gradient if with_gradients else None
         for curves in self._curves:
             totals.predicted += curves.total(weight[curves.people.rows], gradient)
         totals.alternatives = [other.totals(with_gradients=False) for other in self._alternatives]
         if with_gradients:
-            # The gradient of w_i is w_i times that of its log.
+            # The gradient of omega_i is omega_i times that of its log.
             for model, log_gradient in self._log_weight_gradients.items():
-                totals.weight_gradients[model] = sum_of_products(
+                totals.nuisance_gradients[model] = sum_of_products(
                     self._curves, weight, log_gradient, len(self._times)
                 )
-                totals.total_weight_gradients[model] = weight @ log_gradient
+                totals.gradients_of_W[model] = weight @ log_gradient
         return totals
 
     def influence(self, stream: InfluenceStream, scale: Array, centre: Array) -> list[RowInfluence]:
-        """Return w_i (mu_i(t) - centre(t)) scale(t), to be computed a batch at a time."""
+        """Return omega_i (mu_i(t) - centre(t)) scale(t), to be computed a batch at a time."""
         return streamed_terms(
             self._curves,
             stream,

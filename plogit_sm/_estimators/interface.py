@@ -3,18 +3,18 @@
 Every estimand (a risk, a contrast, an RMST, a table) is a function of mean risks. An `Estimator`
 need only estimate a mean risk that has the form
 
-    F(t) = sum_i w_i T_i(t) / W,    W = sum_i w_i,
+    F(t) = sum_i omega_i T_i(t) / W,    W = sum_i omega_i,
 
 where T_i(t) is person i's term. It is their predicted risk in g-computation, and that plus a
 correction in the doubly robust estimator. The estimator also supplies the parts of the influence
 function,
 
-    IF_i(t) = w_i (T_i(t) - F(t)) / W  +  psi_i' b_theta + phi_i' b_alpha  +  phi_i' J^-1 E_t.
+    IF_i(t) = omega_i (T_i(t) - F(t)) / W  +  psi_i' b_theta + phi_i' b_alpha  +  phi_i' J^-1 E_t.
 
-The first part comes from `PersonTerms.influence`. The second is found from the gradient G_t in the
-outcome model's coefficients, `RiskTotals.gradient`. The third is found from the gradient E_t in any
-other model's coefficients, `RiskTotals.weight_gradients`.
-See "The stacked sandwich" in docs/method.md.
+The first part comes from `PersonTerms.influence`. The other two are found from the gradients of the
+sum of omega_i T_i(t), which must not be divided by W. `RiskTotals.outcome_gradient` is that in the
+outcome model's coefficients, and gives G_t. `RiskTotals.nuisance_gradients` are those in any other
+model's, and give E_t. See "The stacked sandwich" in docs/method.md.
 
 The order of calls
 ------------------
@@ -24,7 +24,8 @@ The order of calls
 3. `mean_risk` turns each query's totals into a `MeanRisk`.
 4. `joint_covariance` makes another pass, which calls every `PersonTerms.influence`.
 
-Contrasts, bands, tables, quantiles and pooling then need nothing more from the estimator.
+Contrasts, bands, tables and quantiles then need nothing more from the estimator. The bootstrap
+calls `resampler`, and `pool` compares the `description` and the `identity` of its items.
 
 Adding an estimator
 -------------------
@@ -33,21 +34,29 @@ Adding an estimator
    `gcomputation` has the simplest such pair.
 2. Put its warnings and refusals in a module of `_diagnostics`, like `_diagnostics/aipw.py`.
 3. Add a public results class that inherits `EstimandMethods` and returns the estimator from its
-   ``_estimators`` property, as `DoublyRobustResults` does.
-4. Test its standard errors against the brute-force stack of tests/stack.py.
+   ``_estimators`` property, as `DoublyRobustResults` does. Export it from `plogit_sm`.
+4. Add a method that makes those results, like `PooledLogitResults.doubly_robust`.
+5. For `pool`, add the class to `FitResults`, `_check_types` and `ImputedResults._title`, which are
+   all in imputation.py.
+6. For saving, have the class inherit `Saveable`, and give it a record in `_saving/schema.py`.
+7. Test its standard errors against the brute-force stack of tests/stack.py.
 
-For example, an iterated-conditional-expectation g-formula would go like this:
+What the interface lacks
+------------------------
+It suits an estimator that builds on the outcome model's hazards. An iterated-conditional-
+expectation g-formula would go in the same places, with its last prediction as T_i(t). But it would
+first need these things:
 
-- It fits its sequence of regressions in `person_terms`, since they depend on the plan and the time.
-  T_i(t) is the prediction of the last one fitted, and the terms' sum goes in ``predicted``.
-- It has no use for the outcome model, so ``gradient`` stays empty. It still gives ``fitted``'s
-  sandwich to `MeanRisk.with_models`, which then adds nothing.
-- Its regressions go in `MeanRisk.weight_fits`. The total derivative of sum_i w_i T_i(t) in each
-  one's coefficients, through the regressions fitted after it, goes in ``weight_gradients``. That
-  needs the regressions to have the outcome model's rows. If they do not, `PersonTerms.influence`
-  can return their part of the influence function itself, beside the first part.
-- It makes its `MeanRisk` directly, since `MeanRisk.from_totals` assumes that ``predicted`` never
-  falls over time.
+- A fitter. `MeanRisk.nuisance_fits` must be fits of this package's likelihood, whose response is a
+  cause and cannot be a fraction.
+- Histories. `QueryRows` has only one row of covariates for each person, and a `Query` cannot
+  describe a sustained strategy. The estimator would have to hold the histories itself.
+- A place for its regressions' influence. `PersonTerms.influence` could add it, but only by refusing
+  ``data=``, under which that method's values belong to the external sample's units.
+- A way to do without the outcome model. `fitted` is required, and sets the default times, the notes
+  and the small-sample factor. ``cov_type="bias_reduced"`` corrects only that model's scores.
+- Its own way to make a `MeanRisk`, since `MeanRisk.from_totals` needs a `HazardModel` and assumes
+  that ``predicted`` never falls over time.
 """
 
 from collections.abc import Callable, Hashable, Iterable
@@ -81,7 +90,16 @@ class Estimator(Protocol):
         """Return the terms T_i of the query's people, at ascending ``times``.
 
         This is usually ``query.people.map(function, ...)``. The function and its arguments may be
-        sent to Dask workers, so they must not hold the analysis or a data frame.
+        sent to Dask workers, so they must not hold the analysis or a data frame. The function
+        sees only one partition of the query's people, so any model must be fitted before it.
+
+        The estimator must honour each of these demands of a `Query`, or refuse it:
+
+        - ``cause``: T_i is the risk of that cause alone.
+        - ``time_lost``: T_i is the area under the risk. Otherwise the RMST is silently wrong.
+        - ``natural_course``: people keep their own treatment.
+        - ``external_sample``: the people are not the fitted ones, and have no outcomes.
+        - ``needs_log_survival``: a small survival keeps its digits. This affects only precision.
         """
 
     def mean_risk(
@@ -102,11 +120,15 @@ class Estimator(Protocol):
     # What to tell the user
 
     @property
-    def parametric(self) -> bool:
-        """Whether the curves depend on the data only through the outcome model.
+    def description(self) -> str:
+        """Names the method and its models. `pool` refuses items whose descriptions differ."""
 
-        If so, effects can vary only as that model lets them. If not, a curve needs people who
-        follow its plan, and by default it ends when the last of its `informants` has left.
+    @property
+    def needs_followers(self) -> bool:
+        """Whether a curve needs people who follow its plan.
+
+        If so, by default it ends when the last of its `informants` has left. If not, it depends on
+        the data only through the outcome model, and effects can vary only as that model lets them.
         """
 
     @property

@@ -2,12 +2,12 @@
 
 Person i's influence function for a mean risk F(t) is
 
-    IF_i(t) = w_i (T_i(t) - F(t)) / W            (1) their own term in the mean
+    IF_i(t) = omega_i (T_i(t) - F(t)) / W        (1) their own term in the mean
             + psi_i' b_theta + phi_i' b_alpha    (2) by way of the outcome model's coefficients
-            + phi_i' J^-1 E_t                    (3) by way of a weight model's, directly
+            + phi_i' J^-1 E_t                    (3) by way of a nuisance model's, directly
 
-where b_theta = H^-1 G_t and b_alpha = J^-1 D' b_theta solve the bread. The covariance is the meat:
-the sum over units g of IF_g(s) IF_g(t).
+where b_theta = H^-1 G_t and b_alpha = J^-1 D' b_theta solve the bread. The covariance is the sum
+over units u of IF_u(s) IF_u(t).
 
 If the mean is over an external sample, part (1) belongs to that sample's units, which are
 independent of the fit's. The two samples' covariances are then added.
@@ -23,8 +23,14 @@ import numpy as np
 
 from .._arrays import Array
 from .._inference.influence import InfluenceStream
-from .._inference.sandwich import Covariances, Meat, Sandwich, meat, solve_breads
-from .._inference.scores import StackedScores
+from .._inference.sandwich import (
+    Covariances,
+    InfluenceProducts,
+    Sandwich,
+    solve_breads,
+    sum_influence_products,
+)
+from .._inference.scores import StackedScores, scores_by_cohort_row
 from .._likelihood.likelihood import RowInfluence, SampleLikelihood
 from .._partitions.collection import InMemory, Partitions
 from .._partitions.likelihood import TotalLikelihood
@@ -36,9 +42,9 @@ _Part = Partitions[list[RowInfluence]]
 
 
 def joint_covariance(
-    sandwich: Sandwich, means: Mapping[Query, MeanRisk], scales: Array
+    sandwich: Sandwich, means: Mapping[Query, MeanRisk], delta_derivatives: Array
 ) -> Covariances:
-    """Return the covariance of a weighted sum of mean risks, and their covariances with each other.
+    """Return the covariance of a function f of mean risks, and their covariances with each other.
 
     It takes one pass, and one more before that if there are estimated weights. It frees the means'
     gradients, so it can be called only once for them.
@@ -48,39 +54,42 @@ def joint_covariance(
     sandwich : Sandwich
         The outcome model's, which gives the units and the small-sample factor.
     means : dict of MeanRisk
-    scales : (means, times)
-        The weights c_a(t). For an estimand they are its derivatives in the means.
+    delta_derivatives : (means, times)
+        df / dF_a(t). Each row is one mean's ``scale``, which multiplies its G_t before the bread is
+        solved.
 
     Returns
     -------
     Covariances
-        ``of_sum`` is that of sum_a c_a(t) F_a(t). ``pairwise`` is that of the means themselves,
-        without the weights, but it is 0 wherever a weight is.
+        ``of_sum`` is that of f, by the delta method. ``pairwise`` is that of the means themselves.
+        The derivatives are divided out of it, so it is 0 wherever one of them is.
     """
-    n_times = scales.shape[1]
+    n_times = delta_derivatives.shape[1]
     fit_stream = sandwich.scores.map(attrgetter("stream"))
     external_stream = _external_stream(list(means))
 
-    on_fit = _influence_through_models(list(means.values()), scales)
+    on_fit = _influence_through_models(list(means.values()), delta_derivatives)
     on_external: list[list[_Part]] = [[] for _ in means]
     for number, (query, mean) in enumerate(means.items()):
         if query.external_sample is None:
-            on_fit[number].append(_influence_of_terms(mean, scales[number], fit_stream))
+            on_fit[number].append(_influence_of_terms(mean, delta_derivatives[number], fit_stream))
         else:
             assert external_stream is not None
-            on_external[number].append(_influence_of_terms(mean, scales[number], external_stream))
+            on_external[number].append(
+                _influence_of_terms(mean, delta_derivatives[number], external_stream)
+            )
 
-    covariances = _total_meat(fit_stream, on_fit, n_times)
+    covariances = _sum_over_partitions(fit_stream, on_fit, n_times)
     of_sum = covariances.of_sum
     pairwise = covariances.pairwise
     of_sum *= sandwich.factor
     pairwise *= sandwich.factor
     if external_stream is not None:
-        external = _total_meat(external_stream, on_external, n_times)
+        external = _sum_over_partitions(external_stream, on_external, n_times)
         of_sum += external.of_sum
         pairwise += external.pairwise
 
-    divisors = np.where(scales == 0, np.inf, scales)
+    divisors = np.where(delta_derivatives == 0, np.inf, delta_derivatives)
     return Covariances(of_sum, pairwise / (divisors * divisors[:, None]))
 
 
@@ -104,21 +113,23 @@ def _centred_terms(
     return terms.influence(stream, scale, centre)
 
 
-def _influence_through_models(means: list[MeanRisk], scales: Array) -> list[list[_Part]]:
+def _influence_through_models(means: list[MeanRisk], delta_derivatives: Array) -> list[list[_Part]]:
     """Return parts (2) and (3) of each mean's influence function, times its scale."""
     sandwiches = []
     for mean in means:
         assert mean.sandwich is not None
         sandwiches.append(mean.sandwich)
     breads = solve_breads(
-        (sandwich, mean.pop_gradient(sandwich.point.layout.size, scale))
-        for mean, sandwich, scale in zip(means, sandwiches, scales, strict=True)
+        (sandwich, mean.take_scaled_G(sandwich.point.layout.size, scale))
+        for mean, sandwich, scale in zip(means, sandwiches, delta_derivatives, strict=True)
     )
 
     influences = []
-    for mean, sandwich, bread, scale in zip(means, sandwiches, breads, scales, strict=True):
+    for mean, sandwich, bread, scale in zip(
+        means, sandwiches, breads, delta_derivatives, strict=True
+    ):
         parts = [sandwich.scores.map(StackedScores.influence, bread)]
-        for fit, gradient in mean.weight_gradients(scale):
+        for fit, gradient in mean.scaled_E(scale):
             assert isinstance(fit.likelihood, TotalLikelihood)
             solution = fit.point.solve(gradient)
             parts.append(fit.likelihood.parts.map(_scores_times, fit.point.theta, solution))
@@ -127,23 +138,23 @@ def _influence_through_models(means: list[MeanRisk], scales: Array) -> list[list
 
 
 def _scores_times(likelihood: SampleLikelihood, alpha: Array, columns: Array) -> list[RowInfluence]:
-    """Return phi_i' columns, for a weight model's scores phi_i at its coefficients alpha."""
-    return likelihood.at(alpha).scores(columns)
+    """Return phi_i' columns, for a nuisance model's scores phi_i at its coefficients alpha."""
+    return scores_by_cohort_row(likelihood.at(alpha), columns)
 
 
-def _total_meat(
+def _sum_over_partitions(
     stream: Partitions[InfluenceStream], influences: list[list[_Part]], n_times: int
 ) -> Covariances:
-    """Sum the meat over partitions, given the parts of each mean's influence function."""
+    """Return the covariances, given the parts of each mean's influence function."""
     # Only an argument of its own is matched to each partition, so the lists are passed flat.
     n_parts = [len(parts) for parts in influences]
-    total = stream.sum(_meat_of_partition, n_parts, n_times, *chain.from_iterable(influences))
+    total = stream.sum(_products_of_partition, n_parts, n_times, *chain.from_iterable(influences))
     return total.covariances()
 
 
-def _meat_of_partition(
+def _products_of_partition(
     stream: InfluenceStream, n_parts: list[int], n_times: int, *parts: list[RowInfluence]
-) -> Meat:
+) -> InfluenceProducts:
     remaining = iter(parts)
     influences = [list(chain.from_iterable(islice(remaining, count))) for count in n_parts]
-    return meat(stream, influences, n_times)
+    return sum_influence_products(stream, influences, n_times)

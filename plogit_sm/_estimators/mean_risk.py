@@ -1,4 +1,4 @@
-"""A mean risk F(t) = sum_i w_i T_i(t) / W, from people's terms T_i(t) to their mean.
+"""A mean risk F(t) = sum_i omega_i T_i(t) / W, from people's terms T_i(t) to their mean.
 
 An estimator computes the `PersonTerms` of each partition, whose `RiskTotals` add up over everyone.
 `MeanRisk` divides by the total weight, and tidies the curve. It removes rounding error at 0 and 1,
@@ -33,27 +33,30 @@ _ROUNDING = 1e-12
 class RiskTotals:
     """What some people add to a mean risk and to its gradients. It adds up over partitions.
 
+    If survival is predicted in place of the risk, ``predicted`` and ``nuisance_gradients`` are of
+    survival, but ``outcome_gradient`` is still of the risk.
+
     Attributes
     ----------
     total_weight : float
-        W, the sum of their weights w_i.
+        W, the sum of their weights omega_i.
     predicted : (times,)
-        sum_i w_i mu_i(t), the weighted sum of their predicted risks.
+        sum_i omega_i mu_i(t), the weighted sum of their predicted risks.
     can_survive : (times,) bool
         Someone has not yet come to a step that nobody survives.
     time_lost : bool
         The sums are of areas under the risk.
     of_one_cause : bool
         The risk is that of one cause among several.
-    gradient : GradientBySpan
-        W G_t, the gradient of sum_i w_i T_i(t) in the outcome model's coefficients, theta.
-    weight_gradients : dict of (alpha, times)
-        The gradient of the same sum in each other model's coefficients, with theta held fixed. The
-        keys are positions in `MeanRisk.weight_fits`.
-    total_weight_gradients : dict of (alpha,)
-        The gradient of W, for the models on which the weights w_i themselves depend.
+    outcome_gradient : GradientBySpan
+        W G_t, the gradient of sum_i omega_i T_i(t) in the outcome model's coefficients, theta.
+    nuisance_gradients : dict of (alpha, times)
+        The gradient of the same sum in each nuisance model's coefficients, with theta held fixed.
+        It is W E_t unless W depends on them. The keys are positions in `MeanRisk.nuisance_fits`.
+    gradients_of_W : dict of (alpha,)
+        dW / d alpha, for the models on which the weights omega_i themselves depend.
     correction : (times,) or None
-        sum_i w_i A_i(t) / p_i, the doubly robust estimator's correction.
+        sum_i omega_i A_i(t) / p_i, the doubly robust estimator's correction.
     n_followers : int
         The number of people in that correction.
     alternatives : list of RiskTotals
@@ -65,9 +68,9 @@ class RiskTotals:
     can_survive: Array
     time_lost: bool
     of_one_cause: bool
-    gradient: GradientBySpan = field(default_factory=dict)
-    weight_gradients: dict[int, Array] = field(default_factory=dict)
-    total_weight_gradients: dict[int, Array] = field(default_factory=dict)
+    outcome_gradient: GradientBySpan = field(default_factory=dict)
+    nuisance_gradients: dict[int, Array] = field(default_factory=dict)
+    gradients_of_W: dict[int, Array] = field(default_factory=dict)
     correction: Array | None = None
     n_followers: int = 0
     alternatives: list["RiskTotals"] = field(default_factory=list)
@@ -83,7 +86,7 @@ class PersonTerms(Protocol):
         """Return the terms' weighted sum, and its gradients too if ``with_gradients``."""
 
     def influence(self, stream: InfluenceStream, scale: Array, centre: Array) -> list[RowInfluence]:
-        """Return w_i (T_i(t) - centre(t)) scale(t), to be computed a batch of people at a time.
+        """Return omega_i (T_i(t) - centre(t)) scale(t), to be computed a batch of people at a time.
 
         ``scale`` and ``centre`` are (times,). The values of a row that is listed more than once are
         added. Rows may come in any order, but `InfluenceStream.reading_order` is the quickest.
@@ -114,9 +117,9 @@ class MeanRisk:
     terms : Partitions of PersonTerms or None
         The people's terms, T_i.
     sandwich : Sandwich or None
-        That of the outcome model to which ``totals.gradient`` refers.
-    weight_fits : list of LikelihoodFit
-        The models to which ``totals.weight_gradients`` refers.
+        That of the outcome model to which ``totals.outcome_gradient`` refers.
+    nuisance_fits : list of LikelihoodFit
+        The other models, such as a weight's, to which ``totals.nuisance_gradients`` refers.
     """
 
     value: Array
@@ -128,7 +131,7 @@ class MeanRisk:
     notes: list[str] = field(default_factory=list)
     terms: Partitions[PersonTerms] | None = None
     sandwich: Sandwich | None = None
-    weight_fits: list[LikelihoodFit] = field(default_factory=list)
+    nuisance_fits: list[LikelihoodFit] = field(default_factory=list)
 
     @classmethod
     def from_totals(
@@ -162,46 +165,47 @@ class MeanRisk:
         )
 
     def with_models(
-        self, terms: Partitions[PersonTerms], sandwich: Sandwich, weight_fits: list[LikelihoodFit]
+        self, terms: Partitions[PersonTerms], sandwich: Sandwich, nuisance_fits: list[LikelihoodFit]
     ) -> "MeanRisk":
         """Return the same mean, with all that its influence function needs."""
-        return replace(self, terms=terms, sandwich=sandwich, weight_fits=weight_fits)
+        return replace(self, terms=terms, sandwich=sandwich, nuisance_fits=nuisance_fits)
 
     # In the three methods below, ``scale`` is (times,), and multiplies the risk.
 
     def term_scale(self, scale: Array) -> Array:
-        """Return what multiplies w_i (T_i - centre) in the influence function of the risk."""
+        """Return what multiplies omega_i (T_i - centre) in the influence function of the risk."""
         # A person's survival falls as their risk rises.
         sign = -1 if self.is_survival else 1
         return sign * scale / self.totals.total_weight
 
-    def pop_gradient(self, n_theta: int, scale: Array) -> Array:
-        """Return G_t, the risk's gradient in theta: (theta, times). This can be done only once.
+    def take_scaled_G(self, n_theta: int, scale: Array) -> Array:
+        """Return G_t, the risk's gradient in theta, times the scale: (theta, times).
 
         The totals behind it are the largest arrays of a curve, so they are freed as it is built.
+        It can therefore be taken only once.
         """
         gradient = np.zeros((n_theta, len(scale)))
-        while self.totals.gradient:
-            (start, stop), total = self.totals.gradient.popitem()
+        while self.totals.outcome_gradient:
+            (start, stop), total = self.totals.outcome_gradient.popitem()
             gradient[start:stop] += total * (scale / self.totals.total_weight)
         return gradient
 
-    def weight_gradients(self, scale: Array) -> Iterator[tuple[LikelihoodFit, Array]]:
-        """Yield each other model on which the risk depends directly, and E_t: (alpha, times).
+    def scaled_E(self, scale: Array) -> Iterator[tuple[LikelihoodFit, Array]]:
+        """Yield each model on which the risk depends directly, and E_t scale: (alpha, times).
 
-        By the quotient rule, E_t = (d sum_i w_i T_i / d alpha - F dW / d alpha) / W.
+        By the quotient rule, E_t = (d sum_i omega_i T_i / d alpha - F dW / d alpha) / W.
         """
         totals = self.totals
-        for position, gradient in totals.weight_gradients.items():
-            if position in totals.total_weight_gradients:
-                gradient = gradient - np.outer(totals.total_weight_gradients[position], self.centre)
-            yield self.weight_fits[position], gradient * self.term_scale(scale)
+        for position, gradient in totals.nuisance_gradients.items():
+            if position in totals.gradients_of_W:
+                gradient = gradient - np.outer(totals.gradients_of_W[position], self.centre)
+            yield self.nuisance_fits[position], gradient * self.term_scale(scale)
 
 
 def _mean_prediction(
     totals: RiskTotals, upper_bound: Array | float, separated: bool, is_survival: bool
 ) -> tuple[Array, Array]:
-    """Return sum_i w_i mu_i(t) / W, and mark the times at which it has no variance."""
+    """Return sum_i omega_i mu_i(t) / W, and mark the times at which it has no variance."""
     value = totals.predicted / totals.total_weight
     fixed = np.zeros(len(value), dtype=bool)
     if not totals.time_lost and not is_survival:

@@ -37,7 +37,7 @@ class QueryRows:
     design : Design
         Their covariates, with the plan applied.
     weight : (people,)
-        Each person's weight in the mean, w_i.
+        Each person's weight in the mean, omega_i.
     rows : (people,) int
         Their positions among the fitted rows, or in the external sample.
     cause, time_lost

@@ -49,14 +49,14 @@ class InformativeRows:
     ----------
     analysis_rows : AnalysisRows
         All the fitted rows.
-    rows : (rows,)
+    is_informative : (rows,) bool
         Marks the informative ones.
     weight : (rows,)
         Every row's weight at baseline.
     """
 
     analysis_rows: AnalysisRows
-    rows: Array
+    is_informative: Array
     weight: Array
 
 
@@ -97,8 +97,8 @@ class ExtremeTimes:
         sample = informative.analysis_rows.sample
         cohort = informative.analysis_rows.cohort
         is_event = sample.cause > 0 if cause is None else sample.cause == cause + 1
-        events = np.flatnonzero(informative.rows & is_event)
-        exits = informative.rows & cohort.people.is_last(len(is_event))
+        events = np.flatnonzero(informative.is_informative & is_event)
+        exits = informative.is_informative & cohort.people.is_last(len(is_event))
         frequency = cohort.counts
         event_stops = sample.stop[events]
         return cls(
@@ -133,7 +133,7 @@ def _end_time(grid: TimeGrid, n_intervals: int) -> float:
 
 def exit_range(informative: InformativeRows) -> Range:
     """Return the least and the most intervals from time 0 to the end of an informative row."""
-    return Range.of(informative.analysis_rows.sample.stop[informative.rows])
+    return Range.of(informative.analysis_rows.sample.stop[informative.is_informative])
 
 
 def ends_with_few_who_all_fail(analysis: Analysis, stratum: Stratum) -> bool:
@@ -161,7 +161,7 @@ def weights_by_entry(
     are divided by a ``unit`` of their own size, so that the squares neither overflow nor vanish.
     """
     cohort = informative.analysis_rows.cohort
-    is_counted = informative.rows
+    is_counted = informative.is_informative
     for name, value in constants.items():
         has_value = comparable_array(cohort.table.columns[name]) == comparable_array(value)
         is_counted = is_counted & has_value

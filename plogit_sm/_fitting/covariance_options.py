@@ -138,7 +138,7 @@ def _hc1_factor(n_units: float, n_coefficients: int) -> float:
 
 
 def _cluster_factor(n_units: float, n_cells: float, n_coefficients: int) -> float:
-    """Return G / (G - 1) * (N - 1) / (N - k), for G units, N cells and k coefficients."""
+    """Return n_u / (n_u - 1) * (N - 1) / (N - d), for n_u units, N cells and d coefficients."""
     _check_degrees_of_freedom(n_cells, n_coefficients, n_units)
     return (n_units / (n_units - 1)) * ((n_cells - 1) / (n_cells - n_coefficients))
 

@@ -364,7 +364,9 @@ class FittedAnalysis:
 def _stacked_scores(
     rows: AnalysisRows, theta: Array, clusters: Array | None, point: LikelihoodPoint | None
 ) -> StackedScores:
-    return StackedScores(rows.likelihood.at(theta), rows.weights, rows.units(clusters), point)
+    return StackedScores(
+        rows.likelihood.at(theta), rows.weights, rows.units(clusters), bias_reduce_at=point
+    )
 
 
 def _weight_regression_rows(

@@ -1,7 +1,7 @@
 """Mancl and DeRouen's bias-reduced sandwich, for ``cov_type="bias_reduced"``.
 
 A unit pulls the fit towards itself, so its residuals are too small. The correction leaves the
-unit's own information H_g out of the bread: its influence H^-1 psi_g becomes (H - H_g)^-1 psi_g.
+unit's own information H_u out of the bread: its influence H^-1 psi_u becomes (H - H_u)^-1 psi_u.
 
 See "Covariance types" in docs/method.md.
 """
@@ -41,7 +41,7 @@ def check_bias_reduced_size(units: Units, layout: ParameterLayout) -> None:
 
 
 def bias_reduced_influence(fit: FittedRows, point: LikelihoodPoint, units: Units) -> Array:
-    """Return (H - H_g)^-1 psi_g for each unit g: (units, theta). ``point`` holds H."""
+    """Return (H - H_u)^-1 psi_u for each unit u: (units, theta). ``point`` holds H."""
     copies = units.copies
     influence = np.zeros((units.size, point.layout.size))
     for group_index, span in enumerate(point.layout.spans):
@@ -64,7 +64,7 @@ def _unit_derivatives(fit: FittedRows, units: Units, group_index: int) -> Iterat
 def _solve_without_each_unit(
     point: LikelihoodPoint, group_index: int, batch: UnitDerivatives, copies: Array
 ) -> Array:
-    """Return (H - H_g)^-1 psi_g for a batch of units: (units, the group's coefficients)."""
+    """Return (H - H_u)^-1 psi_u for a batch of units: (units, the group's coefficients)."""
     group = point.layout.groups[group_index]
     information = point.by_group[group_index].information
     diagonal = information.diagonal()

@@ -12,8 +12,8 @@ the outer products of the units' stacked scores. Neither B nor M is formed. Ther
 
 1. The bread is solved: b_theta = H^-1 G, and b_alpha = J^-1 D' b_theta (`solve_breads`).
 2. Each row's influence function is psi_i' b_theta + phi_i' b_alpha (`StackedScores.influence`).
-3. Those are added within each unit g, and the meat is the sum of IF_g IF_g' (`meat`). It has the
-   inverse bread on both sides already, so it is the covariance.
+3. Those are added within each unit u. The sum of IF_u IF_u' is the meat with the inverse bread on
+   both sides, so it is the covariance (`sum_influence_products`).
 
 `Sandwich.cov` takes these steps for coefficients. A mean risk has two more terms in its influence
 function, which `_estimators.joint_covariance` adds between the second step and the third.
@@ -32,7 +32,7 @@ from .._likelihood.newton import LikelihoodFit
 from .._partitions.collection import Partitions, totals
 from .influence import InfluenceStream
 from .scores import BreadSolution, StackedScores
-from .variances import MeatDiagonal, disjoint_meat_diagonal, meat_diagonal
+from .variances import InfluenceSquares, disjoint_influence_squares, sum_influence_squares
 
 # Up to this many rows x coefficients, it is quickest to stream every coefficient's influence.
 _STREAMED_CELLS = 2e7
@@ -73,8 +73,8 @@ class Sandwich:
     def cov(self, gradient: Array) -> Array:
         """Return the sandwich for estimates with this ``gradient``, G: (theta, estimates)."""
         bread = self.solve_bread(gradient)
-        total_meat = self.scores.sum(_meat_of_coefficients, bread)
-        return self.factor * total_meat.covariances().of_sum
+        products = self.scores.sum(_products_of_coefficients, bread)
+        return self.factor * products.covariances().of_sum
 
     def solve_bread(self, gradient: Array) -> BreadSolution:
         """Return b_theta and b_alpha for estimates with this ``gradient``, G."""
@@ -157,7 +157,7 @@ def solve_breads(problems: Iterable[tuple[Sandwich, Array]]) -> list[BreadSoluti
     return solutions
 
 
-# The meat
+# Products of influence functions
 
 
 @dataclass(frozen=True)
@@ -177,8 +177,8 @@ class Covariances:
 
 
 @dataclass(frozen=True)
-class Meat:
-    """What some rows add to the meat. It adds up over partitions, and has one of two forms.
+class InfluenceProducts:
+    """What some rows add to the covariance. It adds up over partitions, in one of two forms.
 
     Attributes
     ----------
@@ -200,13 +200,17 @@ class Meat:
         return _sum_of_products([influences], len(influences), influences[0].shape[1])
 
 
-def meat(stream: InfluenceStream, influences: list[list[RowInfluence]], n_columns: int) -> Meat:
-    """Sum IF_g IF_g' over one partition's units g, given the influence function of each curve."""
+def sum_influence_products(
+    stream: InfluenceStream, influences: list[list[RowInfluence]], n_columns: int
+) -> InfluenceProducts:
+    """Sum IF_u IF_u' over one partition's units u, given the influence function of each curve."""
     if stream.spans_partitions:
-        return Meat(by_cluster=[stream.by_unit(influence, n_columns) for influence in influences])
+        return InfluenceProducts(
+            by_cluster=[stream.by_unit(influence, n_columns) for influence in influences]
+        )
     in_step = zip(*(stream.batches(influence, n_columns) for influence in influences), strict=True)
     batches = ([values for _, values in batch] for batch in in_step)
-    return Meat(products=_sum_of_products(batches, len(influences), n_columns))
+    return InfluenceProducts(products=_sum_of_products(batches, len(influences), n_columns))
 
 
 def _sum_of_products(batches: Iterable[list[Array]], n_curves: int, n_columns: int) -> Covariances:
@@ -220,7 +224,7 @@ def _sum_of_products(batches: Iterable[list[Array]], n_curves: int, n_columns: i
             pairwise += (by_column @ by_column.transpose(0, 2, 1)).transpose(1, 2, 0)
         else:
             for a, b in zip(*np.triu_indices(n_curves), strict=True):
-                pairwise[a, b] += np.einsum("gt,gt->t", influences[a], influences[b])
+                pairwise[a, b] += np.einsum("ut,ut->t", influences[a], influences[b])
                 pairwise[b, a] = pairwise[a, b]
         total, *others = influences
         for values in others:
@@ -229,9 +233,9 @@ def _sum_of_products(batches: Iterable[list[Array]], n_curves: int, n_columns: i
     return Covariances(of_sum, pairwise)
 
 
-def _meat_of_coefficients(scores: StackedScores, bread: BreadSolution) -> Meat:
+def _products_of_coefficients(scores: StackedScores, bread: BreadSolution) -> InfluenceProducts:
     n_estimates = bread.b_theta.shape[1]
-    return meat(scores.stream, [scores.influence(bread)], n_estimates)
+    return sum_influence_products(scores.stream, [scores.influence(bread)], n_estimates)
 
 
 def _column_sets(params: slice, n_params: int) -> list[Array]:
@@ -259,21 +263,23 @@ def _diagonals_of_params(
     point: LikelihoodPoint,
     column_sets: list[Array],
     b_alphas: list[list[Array]],
-) -> list[MeatDiagonal]:
+) -> list[InfluenceSquares]:
     diagonals = []
     for positions, b_alpha in zip(column_sets, b_alphas, strict=True):
         gradient = _gradient_of_params(point, positions)
         bread = BreadSolution(point.solve(gradient), b_alpha, gradient)
-        diagonals.append(meat_diagonal(scores.stream, scores.influence(bread), len(positions)))
+        diagonals.append(
+            sum_influence_squares(scores.stream, scores.influence(bread), len(positions))
+        )
     return diagonals
 
 
-def _diagonal_by_shortcut(scores: StackedScores, point: LikelihoodPoint) -> MeatDiagonal:
+def _diagonal_by_shortcut(scores: StackedScores, point: LikelihoodPoint) -> InfluenceSquares:
     """Use a shortcut for a disjoint model if one suits these rows, and otherwise stream them."""
-    diagonal = disjoint_meat_diagonal(scores, point)
+    diagonal = disjoint_influence_squares(scores, point)
     if diagonal is not None:
         return diagonal
     n_params = len(point.layout.order)
     column_sets = _column_sets(slice(0, n_params), n_params)
     diagonals = _diagonals_of_params(scores, point, column_sets, [[] for _ in column_sets])
-    return MeatDiagonal(np.concatenate([diagonal.variances() for diagonal in diagonals]))
+    return InfluenceSquares(np.concatenate([diagonal.variances() for diagonal in diagonals]))

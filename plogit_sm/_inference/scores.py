@@ -68,7 +68,7 @@ class StackedScores:
         The rows under the outcome model.
     weights : sequence of StackedWeights
     units : Units
-    point : LikelihoodPoint, optional
+    bias_reduce_at : LikelihoodPoint, optional
         The outcome model's information, given only if the sandwich is to be bias-reduced.
     """
 
@@ -77,12 +77,14 @@ class StackedScores:
         fit: FittedRows,
         weights: Sequence[StackedWeights],
         units: Units,
-        point: LikelihoodPoint | None = None,
+        bias_reduce_at: LikelihoodPoint | None = None,
     ) -> None:
         self.fit = fit
         self.weights = weights
         self.units = units
-        self._bias_reduced = None if point is None else bias_reduced_influence(fit, point, units)
+        self._bias_reduced = None
+        if bias_reduce_at is not None:
+            self._bias_reduced = bias_reduced_influence(fit, bias_reduce_at, units)
 
     @cached_property
     def stream(self) -> InfluenceStream:
@@ -101,7 +103,7 @@ class StackedScores:
         return self._outcome_influence(bread) + self._weight_influence(bread)
 
     def _outcome_influence(self, bread: BreadSolution) -> list[RowInfluence]:
-        """Return ``psi_i' b_theta``; or if bias-reduced, ``psi_g' (H - H_g)^-1 G`` for unit g."""
+        """Return ``psi_i' b_theta``; or if bias-reduced, ``psi_u' (H - H_u)^-1 G`` for unit u."""
         by_unit = self._bias_reduced
         if by_unit is None:
             return self.fit.scores(bread.b_theta)
@@ -115,8 +117,15 @@ class StackedScores:
         fits = [fit for kind in self.weights for fit in kind.fits]
         influence = []
         for fit, b_alpha in zip(fits, bread.b_alpha, strict=True):
-            # A trial's weights are fitted on periods, each tied to a row of the same person.
-            cohort_row = fit.sample.cohort_row
-            for rows, values_at in fit.scores(b_alpha):
-                influence.append((rows if cohort_row is None else cohort_row[rows], values_at))
+            influence += scores_by_cohort_row(fit, b_alpha)
         return influence
+
+
+def scores_by_cohort_row(fit: FittedRows, columns: Array) -> list[RowInfluence]:
+    """Return ``phi_i' columns`` for another model's scores phi_i, by the outcome's rows."""
+    # A trial's weights are fitted on periods, each tied to a row of the same person.
+    cohort_row = fit.sample.cohort_row
+    return [
+        (rows if cohort_row is None else cohort_row[rows], values_at)
+        for rows, values_at in fit.scores(columns)
+    ]

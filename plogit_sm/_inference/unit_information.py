@@ -1,8 +1,8 @@
-"""The score psi_g and the information H_g of each independent unit's own rows.
+"""The score psi_u and the information H_u of each independent unit's own rows.
 
 With g_ik and v_ik the gradient and the Hessian of a cell's loss, and sums over the unit's cells,
 
-    psi_g = -sum w_ik g_ik z_ik,    H_g = sum w_ik v_ik z_ik z_ik'.
+    psi_u = -sum w_ik g_ik z_ik,    H_u = sum w_ik v_ik z_ik z_ik'.
 
 There are two ways to get them. `derivatives_by_unit` runs the likelihood on each unit in turn,
 which suits a few large units. `derivatives_in_batches` finds the terms of every row and adds them

@@ -1,4 +1,4 @@
-"""The diagonal of the meat, which gives variances without their covariances.
+"""The diagonal of the sandwich, which gives variances without their covariances.
 
 A disjoint model may have thousands of time terms. Streaming each row's influence on all of them
 costs rows x steps x coefficients, so this file also has two shortcuts for such a model when it has
@@ -25,13 +25,13 @@ _MAX_UNITS_IN_TURN = 5_000
 
 
 @dataclass(frozen=True)
-class MeatDiagonal:
-    """What some rows add to the diagonal of the meat. It adds up over partitions.
+class InfluenceSquares:
+    """What some rows add to the diagonal of the sandwich. It adds up over partitions.
 
     Attributes
     ----------
     squares : (columns,)
-        The sum of IF_g^2, if each unit g lies within one partition.
+        The sum of IF_u^2, if each unit u lies within one partition.
     by_cluster : (clusters, columns) or None
         Otherwise the influence functions, which must be whole before they are squared.
     """
@@ -46,19 +46,21 @@ class MeatDiagonal:
         return np.einsum("gm,gm->m", self.by_cluster, self.by_cluster)
 
 
-def meat_diagonal(
+def sum_influence_squares(
     stream: InfluenceStream, influence: list[RowInfluence], n_columns: int
-) -> MeatDiagonal:
-    """Sum IF_g^2 over one partition's units g."""
+) -> InfluenceSquares:
+    """Sum IF_u^2 over one partition's units u."""
     squares = np.zeros(n_columns)
     if stream.spans_partitions:
-        return MeatDiagonal(squares, by_cluster=stream.by_unit(influence, n_columns))
+        return InfluenceSquares(squares, by_cluster=stream.by_unit(influence, n_columns))
     for _, values in stream.batches(influence, n_columns):
         squares += np.einsum("gm,gm->m", values, values)
-    return MeatDiagonal(squares)
+    return InfluenceSquares(squares)
 
 
-def disjoint_meat_diagonal(scores: StackedScores, point: LikelihoodPoint) -> MeatDiagonal | None:
+def disjoint_influence_squares(
+    scores: StackedScores, point: LikelihoodPoint
+) -> InfluenceSquares | None:
     """Return the diagonal for all of ``params``, or None if no shortcut suits these rows."""
     layout = point.layout
     units = scores.units
@@ -66,7 +68,7 @@ def disjoint_meat_diagonal(scores: StackedScores, point: LikelihoodPoint) -> Mea
         by_cluster = np.zeros((units.size, layout.size))
         for unit, span, influence in _influence_by_unit(scores, point):
             by_cluster[unit, span] = influence
-        return MeatDiagonal(np.zeros(len(layout.order)), by_cluster[:, layout.order])
+        return InfluenceSquares(np.zeros(len(layout.order)), by_cluster[:, layout.order])
 
     squares = np.zeros(layout.size)
     if _has_closed_form(scores):
@@ -78,13 +80,13 @@ def disjoint_meat_diagonal(scores: StackedScores, point: LikelihoodPoint) -> Mea
             squares[span] += influence**2 / copies[unit]
     else:
         return None
-    return MeatDiagonal(squares[layout.order])
+    return InfluenceSquares(squares[layout.order])
 
 
 def _influence_by_unit(
     scores: StackedScores, point: LikelihoodPoint
 ) -> Iterator[tuple[int, slice, Array]]:
-    """Yield a unit g, a group's span of theta, and H^-1 psi_g there, in the reported units."""
+    """Yield a unit u, a group's span of theta, and H^-1 psi_u there, in the reported units."""
     for group_index, (group, span) in enumerate(point.layout):
         inverse = point.inverses[group_index]
         for unit, derivatives in derivatives_by_unit(scores.fit, scores.units, group_index):
@@ -110,17 +112,17 @@ def _has_closed_form(scores: StackedScores) -> bool:
 def _squares_in_closed_form(
     scores: StackedScores, point: LikelihoodPoint, group_index: int
 ) -> Array:
-    """Return the sum of IF_g^2 for each coefficient of one group.
+    """Return the sum of IF_u^2 for each coefficient of one group.
 
-    The information is diagonal in the time terms. So if u_g is unit g's influence on the
-    covariates' coefficients, and r_gk its weighted residual at step k, its influence on the time
+    The information is diagonal in the time terms. So if b_u is unit u's influence on the
+    covariates' coefficients, and r_uk its weighted residual at step k, its influence on the time
     term of step k is
 
-        IF_gk = L_k' u_g + r_gk / H_kk,
+        IF_uk = L_k' b_u + r_uk / H_kk,
 
     where the loadings L_k come from the inverse of the information. Its square sums to
 
-        L_k' (sum u_g u_g') L_k + (sum r_gk^2) / H_kk^2 + 2 L_k' (sum r_gk u_g) / H_kk.
+        L_k' (sum b_u b_u') L_k + (sum r_uk^2) / H_kk^2 + 2 L_k' (sum r_uk b_u) / H_kk.
 
     A covariate has only the first of these terms.
     """
@@ -142,11 +144,11 @@ def _squares_in_closed_form(
 
 
 def _residual_moments(scores: StackedScores, group_index: int, u: Array) -> tuple[Array, Array]:
-    """Return the sums over units of r_gk^2, (steps,), and of r_gk u_g, (steps, covariates).
+    """Return the sums over units of r_uk^2, (steps,), and of r_uk b_u, (steps, covariates).
 
     The engines already total, by step, a loss's gradient and its Hessian times the covariates. So
     they are given a loss whose "gradient" is the squared residual and whose "Hessian" is minus the
-    residual, with squared weights, and with u_g over the weight in place of the covariates.
+    residual, with squared weights, and with b_u over the weight in place of the covariates.
     """
     layout = scores.fit.layout
     n_steps = layout.groups[group_index].local_shape[0]

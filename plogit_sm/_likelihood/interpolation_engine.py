@@ -147,7 +147,7 @@ def _multiply_cell_weights(piece: Piece, only_if_cheaper: bool) -> list[Expanded
                     unexpanded.append(members[within])
                     continue
                 if product is not None:
-                    factor = product.take(within).times(factor, EXPANSION_TOLERANCE)
+                    factor = product.take(within).multiplied_by(factor, EXPANSION_TOLERANCE)
                 finer_parts.append(ExpandedRows(members[within], factor))
         parts = finer_parts
     if unexpanded:
@@ -262,7 +262,7 @@ class InterpolationEngine:
             for within, terms in self._expand_loss(part, self.row_predictor[:, members], orders):
                 if terms is not None:
                     factor = weights if len(within) == len(members) else weights.take(within)
-                    terms = terms.times(factor, EXPANSION_TOLERANCE)
+                    terms = terms.multiplied_by(factor, EXPANSION_TOLERANCE)
                 yield ExpandedRows(members[within], terms)
 
     def _expand_loss(

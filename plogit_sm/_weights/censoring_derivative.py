@@ -1,19 +1,20 @@
 """The cross-derivative D of the outcome's weighted score in a censoring model's coefficients.
 
-With the outcome's weighted residual r_ik and design row z_ik, and the censoring model's hazard c_il
-and design row v_il,
+With the outcome's weighted residual r_ik and design row z_ik, and the censoring model's hazard
+lambda_il and design row v_il,
 
-    D = sigma * sum_i sum_k sum_{l < k} (r_ik z_ik) (c_il v_il)'.
+    D = sigma * sum_i sum_k sum_{l < k} (r_ik z_ik) (lambda_il v_il)'.
 
 For a row of data i, which starts at the interval e_i and has the score psi_i, that has three parts:
 
 1. The row is paired with itself over all l < k, as if its covariates had held from time 0.
-2. The intervals before it starts are taken off: ``-psi_i sum_{l < e_i} c_il v_il'``.
-3. Its own intervals l are paired with its person's later rows: ``(sum of their psi) c_il v_il'``.
+2. The intervals before it starts are taken off: ``-psi_i sum_{l < e_i} lambda_il v_il'``.
+3. Its own intervals l are paired with its person's later rows:
+   ``(sum of their psi) lambda_il v_il'``.
 
 Part 1 has a term for every pair of intervals. It is made cheap by expanding the hazard in a few
-terms, ``c_il = sum_m B_im a_lm``. The sum over rows i then involves only B, and the sum over l only
-a, so no matrix of outcome times x censoring times is needed.
+terms, ``lambda_il = sum_m B_im c_lm``. The sum over rows i then involves only B, and the sum over l
+only c, so no matrix of outcome times x censoring times is needed.
 
 See "Inverse probability weights" in docs/method.md.
 
@@ -106,7 +107,7 @@ class CensoringCrossDerivative:
 
 @dataclass(frozen=True)
 class _ExpandedHazard:
-    """The hazard ``c_il = sum_m B_im a_lm`` of some rows in one piece of a censoring model.
+    """The hazard ``lambda_il = sum_m B_im c_lm`` of some rows in one piece of a censoring model.
 
     Attributes
     ----------
@@ -116,7 +117,7 @@ class _ExpandedHazard:
     basis : (rows, terms)
         B_im.
     coefficients : (censoring steps, terms)
-        a_lm, for as many steps as the rows need.
+        c_lm, for as many steps as the rows need.
     """
 
     censoring: PlacedPiece
@@ -126,7 +127,7 @@ class _ExpandedHazard:
 
     @classmethod
     def exact(cls, censoring: PlacedPiece, positions: Array) -> "_ExpandedHazard":
-        """Give each row a term of its own, so that B is the identity and a is the hazard."""
+        """Give each row a term of its own, so that B is the identity and c is the hazard."""
         model = censoring.evaluation
         rows = model.take(positions)
         step_predictor = model.step_predictor[: rows.piece.last.max()]
@@ -212,7 +213,7 @@ class _PairedModel:
         return total
 
     def hazard_products(self, values: Array, before_entry: bool) -> Array:
-        """Return ``sum_i (sum_l c_il v_il) values_i'`` as (alpha, n), from (rows, n).
+        """Return ``sum_i (sum_l lambda_il v_il) values_i'`` as (alpha, n), from (rows, n).
 
         The steps l are those in which row i is uncensored, or else those ``before_entry``.
         """
@@ -240,7 +241,7 @@ class _PairSums:
     ----------
     outcome, censoring : PlacedPiece
     hazard_coefficients : (censoring steps, terms)
-        a_lm.
+        c_lm.
     beta_block, gamma_block : (beta, censoring covariates), (gamma, censoring covariates)
         D for the outcome's beta and gamma, in the coefficients of the censoring covariates.
     residual_sums : (steps, causes, terms, censoring interactions, columns)
@@ -266,7 +267,7 @@ class _PairSums:
         covariates = censoring_piece.exog[hazard.positions, 1:]
         residual_sums, covariate_sums = _sum_residuals_over_rows(rows, hazard, covariates)
 
-        # A_km = sum_{l < k} a_lm, so that sum_{l < k} c_il = sum_m B_im A_km: (steps, terms).
+        # C_km = sum_{l < k} c_lm, so that sum_{l < k} lambda_il = sum_m B_im C_km: (steps, terms).
         censoring_intervals = censoring_piece.intervals[: len(hazard.coefficients)]
         n_steps_before = np.searchsorted(censoring_intervals, piece.intervals)
         cumulative = running_total(hazard.coefficients.T).T[n_steps_before]
@@ -298,7 +299,7 @@ class _PairSums:
     def _time_product(self, beta_directions: Array, gamma_directions: Array) -> Array:
         """Return the product for the censoring model's time terms: (censoring gamma, n).
 
-        For a direction u, censoring step l gets ``sum_m a_lm sum_{k > l} sum_i r_ik B_im z_ik' u``.
+        For a direction u, censoring step l gets ``sum_m c_lm sum_{k > l} sum_i r_ik B_im z_ik' u``.
         """
         piece = self.outcome.evaluation.piece
         censoring = self.censoring.evaluation
@@ -390,14 +391,14 @@ def _covariates_block(
 ) -> Array:
     """Return the block of D for both models' covariates.
 
-    It is ``sum_i x_i (sum_m B_im sum_k r_ik A_km)`` times the row's censoring covariates.
+    It is ``sum_i x_i (sum_m B_im sum_k r_ik C_km)`` times the row's censoring covariates.
 
     Parameters
     ----------
     basis : (rows, terms)
         B_im.
     cumulative : (steps, terms)
-        A_km.
+        C_km.
     covariates : (rows, censoring covariates)
 
     Returns
@@ -410,7 +411,7 @@ def _covariates_block(
     block = np.zeros((n_causes, exog.shape[1] - 1, covariates.shape[1]))
     if not block.size:
         return block
-    # The projector gives each row's sum_k -r_ik A_km, for each cause and term.
+    # The projector gives each row's sum_k -r_ik C_km, for each cause and term.
     directions = np.zeros((n_steps, n_causes, n_interactions, n_causes * n_terms))
     directions[:, :, 0] = np.kron(np.eye(n_causes), cumulative[:, None])
     project = rows.gradient_projector(directions)

@@ -1,8 +1,8 @@
 """The values of inverse-probability-of-censoring weights.
 
-With c_il the hazard of censoring in interval l, the log weight in interval k is a running sum:
+With lambda_il the hazard of censoring in interval l, the log weight in interval k is a running sum:
 
-    log w_ik = sum over the models of sigma * sum_{l < k} -log(1 - c_il).
+    log w_ik = sum over the models of sigma * sum_{l < k} -log(1 - lambda_il).
 
 No array of people x intervals is kept. The blocks engine asks for a block of weights at a time, and
 the interpolation engine for their Chebyshev expansion.
@@ -76,7 +76,7 @@ class CensoringWeights(IntervalWeights):
         for sign, model in self._signed_models:
             for located in model.find(rows):
                 evaluation = located.evaluation
-                # The loss of a step that is survived is -log(1 - c_il).
+                # The loss of a step that is survived is -log(1 - lambda_il).
                 steps, terms = evaluation.blocks_engine.terms(located.positions, 0)
                 n_steps_before = np.searchsorted(evaluation.piece.intervals[steps], intervals)
                 running_sum = running_total(terms.loss).take(n_steps_before, axis=1)
@@ -160,7 +160,9 @@ class CensoringWeights(IntervalWeights):
                         if factor is None:
                             yield members[chosen], None
                         else:
-                            with_factor = product.take(chosen).times(factor, EXPANSION_TOLERANCE)
+                            with_factor = product.take(chosen).multiplied_by(
+                                factor, EXPANSION_TOLERANCE
+                            )
                             extended.append((members[chosen], with_factor))
                 # A row that is at risk in no step of this model keeps its weight.
                 if in_no_piece.any():
@@ -288,7 +290,7 @@ def _expand_factor(
     ends: Array,
     only_if_cheaper: bool,
 ) -> Iterator[_RowsWithExpansion]:
-    """Expand one model's factor of the weight, ``exp(sigma * sum_{l < k} -log(1 - c_il))``.
+    """Expand one model's factor of the weight, ``exp(sigma * sum_{l < k} -log(1 - lambda_il))``.
 
     Parameters
     ----------
@@ -342,7 +344,7 @@ def _moments_of_expansion(weights: ChebyshevExpansion, piece: Piece, edges: Arra
         return float(by_row @ piece.weight)
 
     total = total_over_cells(weights)
-    squares = total_over_cells(weights.times(weights, EXPANSION_TOLERANCE))
+    squares = total_over_cells(weights.multiplied_by(weights, EXPANSION_TOLERANCE))
     extremes = ChebyshevSums(weights, piece.first, piece.last)
     return WeightMoments(
         count=float((edges[piece.last] - edges[piece.first]) @ piece.weight),

@@ -181,7 +181,9 @@ class Weights(ABC):
 
         D is the derivative of the outcome's total weighted score in that model's alpha:
 
-            D = sum_ik r_ik z_ik (d log w_ik / d alpha)',    r_ik = w_ik R_ik (Y_ik - h_ik).
+            D = sum_ik r_ik z_ik (d log w_ik / d alpha)',    r_ik = -w_ik R_ik g_ik.
+
+        Here g is the gradient of a cell's loss, which is h - Y under the logit link.
 
         ``directions`` has the shape (theta, m), and each result (alpha, m). The sandwich asks
         many times about one ``outcome``, so subclasses keep their work for the latest one.

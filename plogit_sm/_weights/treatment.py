@@ -301,9 +301,9 @@ class TreatmentWeights(Weights):
         return self._log_tilt_gradients() if self.target == "overlap" else None
 
     def log_weight_gradients(self, n_models: int = 2) -> Array:
-        """Return ``d log w_i / d alpha = -sigma phi_i + d log tau_i / d alpha``, as (rows, alpha).
+        """Return ``d log w_i / d alpha = -sigma phi~_i + d log tau_i / d alpha``: (rows, alpha).
 
-        The columns are the alphas of the first ``n_models`` models, side by side. The score phi_i
+        The columns are the alphas of the first ``n_models`` models, side by side. The score phi~_i
         is without its sampling weight. A weight that is beyond a cap has a gradient of 0.
         """
         by_model = []

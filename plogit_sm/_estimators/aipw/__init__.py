@@ -1,6 +1,6 @@
 """The doubly robust estimator: augmented inverse probability weighting (AIPW).
 
-    F(t) = sum_i w_i (mu_i(t) + A_i(t) / p_i) / W
+    F(t) = sum_i omega_i (mu_i(t) + A_i(t) / p_i) / W
 
 Here mu_i is the predicted risk of g-computation, and p_i the probability of the planned treatment.
 The correction A_i is a weighted sum of person i's residuals if they took that treatment, and 0

@@ -1,9 +1,9 @@
 """The AIPW corrections of many rows: their weighted sum with its gradients, and each row's own.
 
 Every sum that is needed has the form sum_i c_i f(row i), where f is A or one of its derivatives,
-and the column c is a weight, perhaps times a covariate. Each f is linear in the cell weights, so
-the sum is f of the cell weights times c. `AIPWCorrection.total` therefore lists all the sums, and
-computes them together in one sweep over blocks of rows, or of Chebyshev nodes that stand for rows.
+and the column c is a weight, perhaps times a covariate. Each f is linear in the weighted
+indicators, so the sum is f of those times c. `AIPWCorrection.total` therefore lists all the sums,
+and computes them in one sweep over blocks of rows, or of Chebyshev nodes that stand for rows.
 
 The symbols are those of `equations`. See "Doubly robust curves" in docs/method.md.
 """
@@ -32,9 +32,9 @@ class _WeightedSum(NamedTuple):
     Attributes
     ----------
     column : (rows,)
-        What each row's cell weights are multiplied by.
+        What each row's weighted indicators are multiplied by.
     add : function
-        Given a block and its cell weights times the column, adds the block's part to the result.
+        Adds a block's part to the result, given its weighted indicators times the column.
     """
 
     column: Array
@@ -115,14 +115,14 @@ class AIPWCorrection:
     def _compute(self, sums: list[_WeightedSum]) -> None:
         panels = self._interpolated()
         exact = rows_outside(len(self.people.rows), [panel.members for panel in panels])
-        for chunk, block, cell_weights in self._exact_blocks(exact):
+        for chunk, block, weighted_indicators in self._exact_blocks(exact):
             for column, add in sums:
-                add(block, cell_weights * column[exact[chunk], None])
+                add(block, weighted_indicators * column[exact[chunk], None])
 
         columns = [weighted_sum.column for weighted_sum in sums]
         for panel in panels:
-            for block, index, cell_weights in panel.weighted_nodes(columns):
-                sums[index].add(block, cell_weights)
+            for block, index, weighted_indicators in panel.weighted_nodes(columns):
+                sums[index].add(block, weighted_indicators)
 
     def reader(
         self, order: Array, weight: Array, scale: Array, centre: Array, tolerance: float
@@ -140,8 +140,8 @@ class AIPWCorrection:
             rows = order[positions]
             result = np.empty((len(rows), len(scale)))
             exact = locator.outside(rows)
-            for chunk, block, cell_weights in self._exact_blocks(rows[exact]):
-                result[exact[chunk]] = block.corrections(cell_weights)
+            for chunk, block, weighted_indicators in self._exact_blocks(rows[exact]):
+                result[exact[chunk]] = block.corrections(weighted_indicators)
             for index, members, places in locator.find(rows):
                 result[members] = panel_readers[index](places)
             if centre.any():
@@ -153,7 +153,7 @@ class AIPWCorrection:
         return read
 
     def _exact_blocks(self, rows: Array) -> Iterator[tuple[slice, CorrectionBlock, Array]]:
-        """Yield slices of ``rows``, each as a block with its cell weights n, y and yc."""
+        """Yield slices of ``rows``, each as a block with its weighted indicators n, y and yc."""
         outcome = self.people.eta
         for chunk in chunks(len(rows), rows_per_block(outcome, self.censoring)):
             members = rows[chunk]
@@ -204,27 +204,33 @@ def _censoring_sums(
 # The ``add`` functions of a `_WeightedSum`. Each adds to ``total`` in place.
 
 
-def _add_correction(total: Array, block: CorrectionBlock, cell_weights: Array) -> None:
-    total += block.total(cell_weights)
+def _add_correction(total: Array, block: CorrectionBlock, weighted_indicators: Array) -> None:
+    total += block.total(weighted_indicators)
 
 
-def _add_outcome_row_gradient(total: Array, block: CorrectionBlock, cell_weights: Array) -> None:
-    total += block.outcome_row_gradient(cell_weights)
+def _add_outcome_row_gradient(
+    total: Array, block: CorrectionBlock, weighted_indicators: Array
+) -> None:
+    total += block.outcome_row_gradient(weighted_indicators)
 
 
 def _add_outcome_time_gradient(
-    total: Array, modifier: int, block: CorrectionBlock, cell_weights: Array
+    total: Array, modifier: int, block: CorrectionBlock, weighted_indicators: Array
 ) -> None:
-    block.add_outcome_time_gradient(total, cell_weights, modifier)
+    block.add_outcome_time_gradient(total, weighted_indicators, modifier)
 
 
 def _add_censoring_row_gradient(
-    total: Array, model_index: int, block: CorrectionBlock, cell_weights: Array
+    total: Array, model_index: int, block: CorrectionBlock, weighted_indicators: Array
 ) -> None:
-    total += block.censoring_row_gradient(cell_weights, model_index)
+    total += block.censoring_row_gradient(weighted_indicators, model_index)
 
 
 def _add_censoring_time_gradient(
-    total: Array, model_index: int, modifier: int, block: CorrectionBlock, cell_weights: Array
+    total: Array,
+    model_index: int,
+    modifier: int,
+    block: CorrectionBlock,
+    weighted_indicators: Array,
 ) -> None:
-    block.add_censoring_time_gradient(total, cell_weights, model_index, modifier)
+    block.add_censoring_time_gradient(total, weighted_indicators, model_index, modifier)

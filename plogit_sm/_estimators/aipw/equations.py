@@ -4,22 +4,23 @@ With U(k) the probability of being uncensored after step k, a person's correctio
 
     A(t) = sum_{k<=t} R_k (Y_k - h_k) / U(k - 1) * S(t) / S(k).
 
-Three weights say what happens to them at step k. Here they are called the *cell weights*:
+Three *weighted indicators* say what happens to them at step k:
 
     n_k = R_k (1 - Y_k) / U(k - 1)    they have no event
     y_k = R_k Y_k / U(k - 1)          they have any event
-    yc_k = R_k Yc_k / U(k - 1)        they have an event of the cause c that is asked about
+    y_kc = R_k Y_kc / U(k - 1)        they have an event of the cause c that is asked about
 
-Let V_k = 1 / S(k - 1) and dV_k = V_{k+1} - V_k. Since h_k / S(k) = dV_k and (1 - h_k) / S(k) = V_k,
-the correction separates into running totals over k, and the factor C(t) of `exact_curves`:
+Let V_k = 1 / S(k - 1), and let Delta mark an increment, as in Delta V_k = V_{k+1} - V_k. Since
+h_k / S(k) = Delta V_k and (1 - h_k) / S(k) = V_k, the correction separates into running totals over
+k, and the factor C(t) of `exact_curves`:
 
-    A(t) = P(t) - C(t) Q(t),    P(t) = sum_{k<=t} dP_k,    Q(t) = sum_{k<=t} dQ_k,
+    A(t) = P(t) - C(t) Q(t),    P(t) = sum_{k<=t} Delta P_k,    Q(t) = sum_{k<=t} Delta Q_k,
 
-    dQ_k = n_k dV_k - y_k V_k,
-    dP_k = 0                                                       for any event,
-    dP_k = yc_k + y_k V_k mu(k - 1) - n_k (h_kc + dV_k mu(k))      for one cause.
+    Delta Q_k = n_k Delta V_k - y_k V_k,
+    Delta P_k = 0                                                            for any event,
+    Delta P_k = y_kc + y_k V_k mu(k - 1) - n_k (h_kc + Delta V_k mu(k))      for one cause.
 
-All of this is linear in the cell weights. So they may be multiplied by a person's weight or
+All of this is linear in the weighted indicators. So they may be multiplied by a person's weight or
 covariate, and a Chebyshev node may carry those of many people. They are passed around as one array
 of shape (3, rows, steps), in the order n, y, yc.
 
@@ -83,7 +84,7 @@ class RowExits:
         return self.kind == self.ASKED_CAUSE
 
     def indicators(self, n_steps: int) -> Array:
-        """Return R_k (1 - Y_k), R_k Y_k and R_k Yc_k: the cell weights before dividing by U."""
+        """Return R_k (1 - Y_k), R_k Y_k and R_k Y_kc, which are not yet divided by U."""
         steps = np.arange(n_steps)
         survives = steps < self.n_survived[:, None]
         leaves = steps == self.n_survived[:, None]
@@ -133,7 +134,7 @@ def rows_per_block(outcome: LinearPredictors, models: list[CensoringPredictors])
 
 
 class CorrectionBlock:
-    """A small block of rows, whose correction can be computed for any cell weights.
+    """A small block of rows, whose correction can be computed for any weighted indicators.
 
     Parameters
     ----------
@@ -148,8 +149,10 @@ class CorrectionBlock:
     ----------
     curves : ExactCurves
         The rows' risks mu, with their derivatives.
-    V, dV : (rows, steps)
+    V, V_increment : (rows, steps)
+        V_k and Delta V_k.
     C : (rows, steps + 1)
+        In this and every curve by step, column k is the value after step k - 1.
     censoring_weight : (rows, steps)
         1 / U(k - 1), where U is the product over the censoring models.
     censoring_hazards : list of (rows, that model's steps)
@@ -170,7 +173,7 @@ class CorrectionBlock:
         capped_loss = np.minimum(loss, MAX_LOSS)
         minus_log_survival = np.minimum(precise_running_total(capped_loss), MAX_LOSS)
         self.V = np.exp(minus_log_survival[:, :-1])
-        self.dV = self.V * np.expm1(capped_loss)
+        self.V_increment = self.V * np.expm1(capped_loss)
         incidence = self.curves.incidence
         self.C = np.exp(-running_total(loss)) if incidence is None else -incidence
 
@@ -185,78 +188,83 @@ class CorrectionBlock:
 
     # The correction
 
-    def dQ(self, cell_weights: Array) -> Array:
-        """Return dQ_k: (rows, steps)."""
-        n, y, _ = cell_weights
-        return n * self.dV - y * self.V
+    def Q_increment(self, weighted_indicators: Array) -> Array:
+        """Return Delta Q_k: (rows, steps)."""
+        n, y, _ = weighted_indicators
+        return n * self.V_increment - y * self.V
 
-    def dP(self, cell_weights: Array) -> Array | None:
-        """Return dP_k: (rows, steps). None stands for zero, in the risk of any event."""
+    def P_increment(self, weighted_indicators: Array) -> Array | None:
+        """Return Delta P_k: (rows, steps). None stands for zero, in the risk of any event."""
         mu = self.curves.incidence
         if mu is None:
             return None
-        n, y, yc = cell_weights
+        n, y, yc = weighted_indicators
         hazard = self.curves.g[self.readout.cause]
-        return yc + y * self.V * mu[:, :-1] - n * (hazard + self.dV * mu[:, 1:])
+        return yc + y * self.V * mu[:, :-1] - n * (hazard + self.V_increment * mu[:, 1:])
 
-    def running_totals(self, cell_weights: Array) -> tuple[Array, Array, Array]:
+    def running_totals(self, weighted_indicators: Array) -> tuple[Array, Array, Array]:
         """Return P, Q and A by step. Each is (rows, steps + 1)."""
-        Q = precise_running_total(self.dQ(cell_weights))
-        dP = self.dP(cell_weights)
-        P = np.zeros(Q.shape) if dP is None else precise_running_total(dP)
+        Q = precise_running_total(self.Q_increment(weighted_indicators))
+        P_increment = self.P_increment(weighted_indicators)
+        P = np.zeros(Q.shape) if P_increment is None else precise_running_total(P_increment)
         return P, Q, P - self.C * Q
 
-    def corrections(self, cell_weights: Array) -> Array:
+    def corrections(self, weighted_indicators: Array) -> Array:
         """Return each row's A(t): (rows, times)."""
-        *_, A = self.running_totals(cell_weights)
+        *_, A = self.running_totals(weighted_indicators)
         return self.readout.read(A)
 
-    def total(self, cell_weights: Array) -> Array:
+    def total(self, weighted_indicators: Array) -> Array:
         """Return the sum of the rows' A(t): (times,)."""
-        *_, A = self.running_totals(cell_weights)
+        *_, A = self.running_totals(weighted_indicators)
         return self.readout.read(A.sum(axis=0))
 
     # Its derivatives in the outcome model. For k <= t,
     #
     #     dA(t) / d eta_k = (Q(k - 1) - (n_k + y_k) V_k) d mu(t) / d eta_k.
 
-    def _risk_multiplier(self, cell_weights: Array) -> Array:
-        n, y, _ = cell_weights
-        Q_before = running_total(self.dQ(cell_weights))[:, :-1]
+    def _risk_multiplier(self, weighted_indicators: Array) -> Array:
+        n, y, _ = weighted_indicators
+        Q_before = running_total(self.Q_increment(weighted_indicators))[:, :-1]
         return Q_before - (n + y) * self.V
 
-    def outcome_row_gradient(self, cell_weights: Array) -> Array:
+    def outcome_row_gradient(self, weighted_indicators: Array) -> Array:
         """Return dA(t) / d eta_k, summed over steps and rows: (causes, times)."""
-        return self.curves.weighted_row_gradient(self._risk_multiplier(cell_weights)).sum(axis=1)
+        return self.curves.weighted_row_gradient(self._risk_multiplier(weighted_indicators)).sum(
+            axis=1
+        )
 
-    def add_outcome_time_gradient(self, total: Array, cell_weights: Array, modifier: int) -> None:
+    def add_outcome_time_gradient(
+        self, total: Array, weighted_indicators: Array, modifier: int
+    ) -> None:
         """Add dA(t) / d eta_k, times one modifier's time terms, to (blocks, block size, times)."""
-        self.curves.add_time_gradient(total, self._risk_multiplier(cell_weights), modifier)
+        self.curves.add_time_gradient(total, self._risk_multiplier(weighted_indicators), modifier)
 
-    # Its derivatives in a censoring model, with hazard hC_l and predictor etaC_l at its step l.
-    # The log of 1 / U(k - 1) has the derivative hC_l for every k after l. So for l < t,
+    # Its derivatives in a censoring model, with hazard lambda_l and predictor etaC_l at its step l.
+    # The log of 1 / U(k - 1) has the derivative lambda_l for every k after l. So for l < t,
     #
-    #     dA(t) / d etaC_l = hC_l (A(t) - P(l) + C(t) Q(l)).
+    #     dA(t) / d etaC_l = lambda_l (A(t) - P(l) + C(t) Q(l)).
 
-    def censoring_row_gradient(self, cell_weights: Array, model_index: int) -> Array:
+    def censoring_row_gradient(self, weighted_indicators: Array, model_index: int) -> Array:
         """Return dA(t) / d etaC_l, summed over steps l and rows: (times,).
 
-        Summing over l first, this is A with each cell weight times the sum of hC_l before it.
+        Summing over l first, this is A with each indicator times the sum of lambda_l before it.
         """
         cumulative_hazard = running_total(self.censoring_hazards[model_index])
         steps_before = self.models[model_index].steps_before
-        return self.total(cell_weights * cumulative_hazard[:, steps_before])
+        return self.total(weighted_indicators * cumulative_hazard[:, steps_before])
 
     def add_censoring_time_gradient(
-        self, total: Array, cell_weights: Array, model_index: int, modifier: int
+        self, total: Array, weighted_indicators: Array, model_index: int, modifier: int
     ) -> None:
         """Add dA(t) / d etaC_l, times one modifier's time terms, to (blocks, block size, times)."""
         model = self.models[model_index]
         hazard = self.censoring_hazards[model_index]
-        P, Q, A = self.running_totals(cell_weights)
+        P, Q, A = self.running_totals(weighted_indicators)
+        # Column first_affected[l] totals the outcome's steps in the intervals up to l.
         P_l = P[:, model.first_affected]
         Q_l = Q[:, model.first_affected]
-        # The three terms: hC_l times A(t), hC_l Q(l) times C(t), and -hC_l P(l) times 1.
+        # The terms: lambda_l times A(t), lambda_l Q(l) times C(t), and -lambda_l P(l) times 1.
         step_factors = np.vstack([hazard, hazard * Q_l, -(hazard * P_l).sum(axis=0)])
         time_factors = np.vstack([A, self.C, np.ones(A.shape[1])])
         add_separable_gradient(

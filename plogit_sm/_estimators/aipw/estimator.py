@@ -44,7 +44,7 @@ class AIPWEstimator:
 
     fitted: FittedAnalysis
     weighted: Analysis
-    parametric = False
+    needs_followers = True
     standard_error_note = ", with the outcome, treatment and censoring models"
 
     @property
@@ -75,8 +75,8 @@ class AIPWEstimator:
                 "Nobody in this population followed the plan. Widen it, or change the plan."
             )
         mean = MeanRisk.from_totals(totals, hazard_models(self.fitted)[0], times)
-        weight_fits = [fit for kind in self.weighted.weighting.weight_fits for fit in kind]
-        return mean.with_models(terms, self.fitted.sandwich, weight_fits)
+        nuisance_fits = [fit for kind in self.weighted.weighting.weight_fits for fit in kind]
+        return mean.with_models(terms, self.fitted.sandwich, nuisance_fits)
 
     def resampler(self, queries: list[Query]) -> Resampler:
         rows = self.weighted.require_in_memory("The bootstrap")

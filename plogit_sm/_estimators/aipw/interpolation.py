@@ -4,8 +4,8 @@ A row's correction depends on how its follow-up ended, and on a few numbers in w
 its coordinates in the outcome model and in each censoring model. Rows are shared among panels in
 those coordinates. As for the risks in `_estimators.curves`, a panel then serves two purposes:
 
-- A sum over its rows is a sum over its nodes, whose cell weights are built from the rows' exits
-  (`InterpolatedCorrections.weighted_nodes`).
+- A sum over its rows is a sum over its nodes, whose weighted indicators are built from the rows'
+  exits (`InterpolatedCorrections.weighted_nodes`).
 - A row's own correction is read from expansions of a few pieces (`_tabulate`, `PanelReader`).
 
 The symbols are those of `equations`.
@@ -32,7 +32,7 @@ _MAX_CENSORING_LOG_ODDS = 5.0
 # These stand in for the log of zero odds: that of a model without steps, and that of a row.
 _NO_STEP_LEVEL = -700
 _MIN_CENSORING_LOG_ODDS = -600
-# The cell weights of a panel's terms are built for as many columns as have this many entries.
+# The indicators of a panel's terms are built for as many columns as have this many entries.
 _MAX_ENTRIES = 2**24
 _ROWS_PER_CHUNK = 2048
 
@@ -143,10 +143,10 @@ class InterpolatedCorrections:
     readout: Readout
 
     def weighted_nodes(self, columns: list[Array]) -> Iterator[tuple[CorrectionBlock, int, Array]]:
-        """Yield a block of nodes, the index of a column, and the nodes' cell weights for it.
+        """Yield a block of nodes, the index of a column, and the nodes' weighted indicators for it.
 
-        A sum over nodes with those cell weights equals the sum over the panel's rows, with each
-        row's own cell weights multiplied by its value in the column.
+        A sum over nodes with those weighted indicators equals the sum over the panel's rows, with
+        each row's own indicators multiplied by its value in the column.
         """
         n_terms = len(self.expansion.degrees)
         n_steps = len(self.readout.step_times)
@@ -157,9 +157,9 @@ class InterpolatedCorrections:
             by_term = self._indicators_by_term(columns[some], n_steps)
             for chunk, block in self.coordinates.blocks_at(nodes, self.readout):
                 for index, indicators in enumerate(by_term, start=some.start):
-                    cell_weights = term_to_nodes[chunk] @ indicators
-                    cell_weights *= block.censoring_weight
-                    yield block, index, cell_weights
+                    weighted_indicators = term_to_nodes[chunk] @ indicators
+                    weighted_indicators *= block.censoring_weight
+                    yield block, index, weighted_indicators
 
     def _indicators_by_term(self, columns: list[Array], n_steps: int) -> Array:
         """Sum `RowExits.indicators` over the rows, times each column and each Chebyshev term.
@@ -259,10 +259,10 @@ def _tabulate(block: CorrectionBlock, n_steps: int) -> Array:
     any_event = np.array([nothing, weight, nothing])
 
     P, Q, A = block.running_totals(survivor)
-    pieces = [Q, block.dQ(any_event)]
-    dP_of_event = block.dP(any_event)
-    if dP_of_event is not None:
-        pieces += [P, dP_of_event, weight]
+    pieces = [Q, block.Q_increment(any_event)]
+    P_increment_of_event = block.P_increment(any_event)
+    if P_increment_of_event is not None:
+        pieces += [P, P_increment_of_event, weight]
     if readout.time_lost:
         pieces += [readout.area_by_step(A)[:, 1:], readout.area_by_step(block.C)[:, 1:]]
 
@@ -304,12 +304,16 @@ class PanelReader:
 
     def _after_exit(self, pieces: Array, C: Array, exits: RowExits) -> Array:
         """Return P - C(t) Q or its area, from the pieces of `_tabulate` at each row's exit."""
-        Q_before, dQ_of_event, *others = pieces
-        Q = Q_before + exits.has_event * dQ_of_event
+        Q_before, Q_increment_of_event, *others = pieces
+        Q = Q_before + exits.has_event * Q_increment_of_event
         P = np.zeros(len(Q))
         if self._of_one_cause:
-            P_before, dP_of_event, dP_of_cause, *others = others
-            P = P_before + exits.has_event * dP_of_event + exits.has_asked_cause * dP_of_cause
+            P_before, P_increment_of_event, P_increment_of_cause, *others = others
+            P = (
+                P_before
+                + exits.has_event * P_increment_of_event
+                + exits.has_asked_cause * P_increment_of_cause
+            )
         if not self._readout.time_lost:
             return P[:, None] - Q[:, None] * C
 

@@ -82,7 +82,8 @@ class ObservedFollowUp:
         self._treatment_taken = treatment_taken
         self._treatment = treatment
 
-        # A stabilised weight's numerator is divided out. It only decides which weights are capped.
+        # A stabilised weight's numerator p* is divided out, which leaves cap / p* for a capped
+        # person and 1 / p for anyone else. The standard errors hold p* fixed.
         minus_log_numerator = sum(
             minus_log_probabilities(fit, with_events=True) for fit in treatment.fits[1:]
         )
@@ -187,7 +188,7 @@ class AIPWTerms:
         self._people = people
         self._n_times = len(times)
         self._predicted = PredictedRisks(models, people, times)
-        # w_i / p_i
+        # omega_i / p_i
         self._correction_weight = people.weight
         if people.planned_values:
             self._correction_weight = people.weight * observed.inverse_probability[people.rows]
@@ -197,7 +198,7 @@ class AIPWTerms:
         _check_survival(self._corrections, people)
 
     def totals(self, with_gradients: bool) -> RiskTotals:
-        """Return the sums of w_i mu_i and of w_i A_i / p_i, and perhaps their gradients."""
+        """Return the sums of omega_i mu_i and of omega_i A_i / p_i, and perhaps their gradients."""
         totals = self._predicted.totals(with_gradients)
         totals.n_followers = self._n_followers
         totals.correction = np.zeros(self._n_times)
@@ -207,21 +208,21 @@ class AIPWTerms:
             return totals
 
         for position, model in self._observed.censoring_models.items():
-            totals.weight_gradients[position] = np.zeros((model.n_coefficients, self._n_times))
+            totals.nuisance_gradients[position] = np.zeros((model.n_coefficients, self._n_times))
         for correction in self._corrections:
             totals.correction += correction.total_with_gradients(
-                self._weight_of(correction), totals.gradient, totals.weight_gradients
+                self._weight_of(correction), totals.outcome_gradient, totals.nuisance_gradients
             )
         if self._people.planned_values:
             # The gradient of A_i / p_i is A_i / p_i times that of log(1 / p_i).
             log_gradient = self._observed.log_inverse_probability_gradient[self._people.rows]
-            totals.weight_gradients[_TREATMENT_MODEL] = sum_of_products(
+            totals.nuisance_gradients[_TREATMENT_MODEL] = sum_of_products(
                 self._corrections, self._correction_weight, log_gradient, self._n_times
             )
         return totals
 
     def influence(self, stream: InfluenceStream, scale: Array, centre: Array) -> list[RowInfluence]:
-        """Return w_i (mu_i - centre) scale for all, and w_i (A_i / p_i) scale for followers."""
+        """Return omega_i (mu_i - centre) for all, and omega_i A_i / p_i for followers, scaled."""
         of_corrections = streamed_terms(
             self._corrections,
             stream,

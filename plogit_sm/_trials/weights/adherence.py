@@ -326,7 +326,7 @@ class _AdherencePlan(PeriodModelPlan):
             positions,
             spans=spans,
             lag=0,
-            groups=trial.treatment.taken[positions],
+            balance_group=trial.treatment.taken[positions],
             log_stabiliser=self.log_stabiliser,
         )
         if trial.start_probabilities:
@@ -365,7 +365,7 @@ class AdherenceRows(WeightRows):
     @property
     def _taken(self) -> Array:
         """The code of the treatment in each row."""
-        return self.details["groups"]
+        return self.details["balance_group"]
 
     def _previous_treatment(self) -> Array:
         """Return the code of the previous treatment in each row."""

@@ -1,21 +1,22 @@
 """A clone's weights and their cross-derivative, from running sums over its person's periods.
 
-Let p_im be the fitted probability of what person i did in period m, and p*_im the same from any
+Let p_il be the fitted probability of what person i did in period l, and p*_il the same from any
 numerator model. Each person has the running sum
 
-    L_i(m) = sum_{m' < m} (log p*_im' - log p_im').
+    L_i(0) = 0,    L_i(l + 1) = L_i(l) + log p*_il - log p_il.
 
-A clone c starts in the period o_c, and its weight covers one or two spans of periods a <= m < b.
+A clone c starts in the period o_c, and its weight covers one or two spans of periods lo <= l < hi.
 In its interval k,
 
-    log w_ck = sum over spans of [L_i(e_ck) - L_i(a)] + log N_k + log Q_ck,
-    e_ck = max(min(o_c + k + 1 - lag, b), a).
+    log w_ck = sum over spans of [L_i(end_ck) - L_i(lo)] + log N_k + log Q_ck,
+    end_ck = max(min(o_c + k + 1 - lag, hi), lo).
 
 N_k stabilises the weight, and Q_ck is the probability of a random start in a grace period. Only L
-depends on the models' coefficients. So with L' its gradient, r_ck the outcome's weighted residual
-and z_ck its design row,
+depends on the models' coefficients. So with r_ck the outcome's weighted residual, z_ck its design
+row, and a prime for a transpose,
 
-    D = sum_c sum_k r_ck z_ck sum over spans of [L'_i(e_ck) - L'_i(a)]'.
+    D = sum_c sum_k r_ck z_ck (grad log w_ck)',
+    grad log w_ck = sum over spans of [grad L_i(end_ck) - grad L_i(lo)].
 
 Everyone's L lies in one array, whose indices are called slots. A person with n periods has n + 1
 slots, for L_i(0) to L_i(n). So the slot of a period is its position plus the number of its person.
@@ -42,7 +43,7 @@ from ..._weights.fitted import IntervalWeights, RowHistories, WeightBatch, minus
 from ..._weights.piece_locator import PieceLocator
 from ..clones import Trial
 
-# L' is made for a few people at a time, with about this many entries.
+# The gradient of L is made for a few people at a time, with about this many entries.
 _CHUNK_ENTRIES = 2**21
 _MIN_CHUNK_SLOTS = 1024
 # This keeps the weight finite in cells that are not at risk, where it means nothing.
@@ -55,7 +56,7 @@ def clone_weight_details(
     *,
     spans: list[tuple[Array, Array]],
     lag: int,
-    groups: Array,
+    balance_group: Array,
     log_stabiliser: Array | None,
 ) -> dict[str, Any]:
     """Return the keyword arguments of `CloneWeights`, with positions turned into slots.
@@ -67,12 +68,12 @@ def clone_weight_details(
     person = periods.person[clones.start]
     details = {
         "slots": (positions + periods.person[positions]).astype(np.int32),
-        "bounds": periods.bounds + np.arange(len(periods.bounds)),
+        "person_bounds": periods.bounds + np.arange(len(periods.bounds)),
         "origin": clones.start + person,
         "spans": [(start + person, stop + person) for start, stop in spans if (start < stop).any()],
         "lag": lag,
         "arm": clones.arm,
-        "groups": groups,
+        "balance_group": balance_group,
     }
     if log_stabiliser is not None:
         details["log_stabiliser"] = log_stabiliser
@@ -106,16 +107,16 @@ class CloneWeights(IntervalWeights):
     ----------
     slots : (model rows,) int
         The slot of the period that each row of the weight's model is for.
-    bounds : (people + 1,) int
+    person_bounds : (people + 1,) int
         Each person's first slot, and then the number of slots.
     origin : (clones,) int
         o_c, the slot of each clone's first period.
     spans : list of pairs of (clones,) int
-        The slots a and b of each span.
+        The slots lo and hi of each span.
     lag : int
         1 if a period first affects the weight of the next interval, and 0 if that of its own.
     arm : (clones,) int
-    groups : (model rows,) int
+    balance_group : (model rows,) int
         The group of each row for the balance table: the treatment taken, or 1 if it is lost.
     log_stabiliser : (arms, intervals), optional
         log N_k.
@@ -130,12 +131,12 @@ class CloneWeights(IntervalWeights):
         outcome_sample: Sample,
         *,
         slots: Array,
-        bounds: Array,
+        person_bounds: Array,
         origin: Array,
         spans: list[tuple[Array, Array]],
         lag: int,
         arm: Array,
-        groups: Array,
+        balance_group: Array,
         log_stabiliser: Array | None = None,
         grace_marks: Array | None = None,
         start_probabilities: dict[int, Array] | None = None,
@@ -143,17 +144,17 @@ class CloneWeights(IntervalWeights):
     ) -> None:
         super().__init__(fits, histories, outcome_sample)
         self._row_slots = slots
-        self._person_bounds = bounds
+        self._person_bounds = person_bounds
         self._spans = spans
         self._arm = arm
-        self._groups = groups
+        self._balance_group = balance_group
         self._log_stabiliser = log_stabiliser
         self._random_start = None
         if grace_marks is not None:
             self._random_start = _RandomStart(
                 grace_marks, start_probabilities or {}, arm, n_unweighted
             )
-        # This is e_ck at k = 0, before it is held within a span.
+        # This is end_ck at k = 0, before it is held within a span.
         self._first_end = origin + 1 - lag
         self._max_intervals = int(outcome_sample.stop.max())
         self._running_sums = self._make_running_sums()
@@ -166,14 +167,15 @@ class CloneWeights(IntervalWeights):
         bounds = self._person_bounds
         increments = np.zeros(bounds[-1] + 1)
         for sign, fit in self.signed_fits:
-            # Period m first counts in L(m + 1).
+            # Period l first counts in L(l + 1).
             increments[self._row_slots + 1] += sign * minus_log_probabilities(fit, with_events=True)
-        # Taking off each person's total starts the next from 0, so that no digits are lost.
+        # Taking off each person's total starts the next from 0, so that no digits are lost. No
+        # period counts in a person's first slot, so nothing is overwritten there.
         increments[bounds[1:]] = -np.add.reduceat(increments, bounds[:-1])
         return np.append(np.cumsum(increments, out=increments), np.zeros(self._max_intervals))
 
     def _covers_all_intervals(self, span_start: Array, span_stop: Array) -> bool:
-        """Say whether e_ck lies within this span for every interval of every clone."""
+        """Say whether end_ck lies within this span for every interval of every clone."""
         n_intervals = self.outcome_sample.stop
         last_end = self._first_end + n_intervals - 1
         within = (span_start <= self._first_end) & (last_end <= span_stop)
@@ -200,7 +202,7 @@ class CloneWeights(IntervalWeights):
         return np.exp(log_weights, out=log_weights)
 
     def _span_sums(self, rows: Array, intervals: Array) -> Array:
-        """Return the sum over spans of ``L(e_ck) - L(a)``."""
+        """Return the sum over spans of ``L(end_ck) - L(lo)``."""
         is_shared_run = intervals.ndim == 1 and len(intervals) > 1
         if self._one_span_covers_all and is_shared_run and intervals[-1] < self._max_intervals:
             return self._single_span_sums(rows, intervals)
@@ -211,7 +213,7 @@ class CloneWeights(IntervalWeights):
         return sums
 
     def _span_ends(self, rows: Array, intervals: Array) -> Iterator[tuple[Array, Array]]:
-        """Yield for each span the slots a, as (rows,), and e_ck, as (rows, intervals)."""
+        """Yield for each span the slots lo, as (rows,), and end_ck, as (rows, intervals)."""
         for span_start, span_stop in self._spans:
             end = self._first_end[rows, None] + intervals.astype(self._first_end.dtype)
             np.minimum(end, span_stop[rows, None], out=end)
@@ -219,7 +221,7 @@ class CloneWeights(IntervalWeights):
             yield span_start[rows], end
 
     def _single_span_sums(self, rows: Array, intervals: Array) -> Array:
-        """Do `_span_sums` faster when e_ck is never held back, so that L(e_ck) is a slice of L."""
+        """Do `_span_sums` faster when end_ck is never held back, so L(end_ck) is a slice of L."""
         windows = sliding_window_view(self._running_sums, self._max_intervals)
         sums = windows[self._first_end[rows], intervals[0] : intervals[-1] + 1]
         if sums.shape[1] > len(intervals):
@@ -262,7 +264,7 @@ class CloneWeights(IntervalWeights):
         return np.split(matrix, alpha_ends[:-1], axis=1)
 
     def _running_gradients(self, n_alpha: int) -> Iterator["_RunningGradient"]:
-        """Yield ``L'(m) = -sigma sum_{m' < m} phi_m'`` for a few people at a time."""
+        """Yield ``grad L``, the running sum of ``-sigma phi~_il``, for a few people at a time."""
         models = [_PeriodScores(sign, fit) for sign, fit in self.signed_fits]
         for first_slot, stop_slot in self._chunks_of_people(n_alpha):
             rows = _indices_between(self._row_slots, first_slot, stop_slot)
@@ -292,12 +294,12 @@ class CloneWeights(IntervalWeights):
     ) -> tuple[Array, Array]:
         """Return some clones' part of D, given their ascending ``positions`` in a piece.
 
-        With ``g_ck = sum over spans of [L'(e_ck) - L'(a)]`` and z_ck = (x_c, s_k), return
+        With z_ck = (x_c, s_k), return
 
-            the rows of D for beta:   sum_c x_c (sum_k r_ck g_ck)'
-            the rows of D for gamma:  sum_k s_k (sum_c r_ck g_ck)'
+            the rows of D for beta:   sum_c x_c (sum_k r_ck grad log w_ck)'
+            the rows of D for gamma:  sum_k s_k (sum_c r_ck grad log w_ck)'
 
-        The array g would be (clones, steps, alpha), so it is never formed.
+        The array of grad log w would be (clones, steps, alpha), so it is never formed.
         """
         piece = outcome.piece
         clones = piece.rows[positions]
@@ -308,24 +310,24 @@ class CloneWeights(IntervalWeights):
             # A capped weight does not depend on alpha.
             residuals *= self.within_caps(self.uncapped_block(clones, intervals))
         # A clone multiplies the time terms by 1, and by any covariates that they interact with.
-        interactions = np.ones((1, len(clones)))
+        modifiers = np.ones((1, len(clones)))
         if piece.modifiers is not None:
-            interactions = piece.modifiers[positions].T
+            modifiers = piece.modifiers[positions].T
 
         n_causes = len(residuals)
         n_alpha = running.values.shape[1]
         by_clone = np.zeros((n_causes, len(clones), n_alpha))
-        by_step = np.zeros((len(piece.intervals), n_causes, len(interactions), n_alpha))
+        by_step = np.zeros((len(piece.intervals), n_causes, len(modifiers), n_alpha))
         for span_start, end_slots in self._span_ends(clones, intervals):
-            at_span_start = running.values[span_start - running.first_slot]  # L'(a)
+            at_span_start = running.values[span_start - running.first_slot]  # grad L(lo)
             end = end_slots - running.first_slot
             for cause, residual in enumerate(residuals):
                 by_clone[cause] += _weighted_lookup(residual, end, running.values)
                 by_clone[cause] -= residual.sum(axis=1)[:, None] * at_span_start
-                for interaction, multiplier in enumerate(interactions):
-                    scaled = residual.T * multiplier
+                for d, modifier in enumerate(modifiers):
+                    scaled = residual.T * modifier
                     at_ends = _weighted_lookup(scaled, end.T, running.values)
-                    by_step[:n_steps, cause, interaction] += at_ends - scaled @ at_span_start
+                    by_step[:n_steps, cause, d] += at_ends - scaled @ at_span_start
         beta_rows = piece.exog[positions, 1:].T @ by_clone
         gamma_rows = chain_to_time_coefficients(piece.time_table, by_step)
         return beta_rows, gamma_rows
@@ -363,9 +365,9 @@ class CloneWeights(IntervalWeights):
             yield block_rows, intervals, intervals < stop[block_rows, None]
 
     def balance_weights(self, n_groups: int) -> tuple[Array, Array]:
-        """Count each modelled period in its group: plainly, and then as 1 / p_im."""
+        """Count each modelled period in its group: plainly, and then as 1 / p_il."""
         denominator = self.fits[0]
-        before = (self._groups == np.arange(n_groups)[:, None]) * denominator.sample.weight
+        before = (self._balance_group == np.arange(n_groups)[:, None]) * denominator.sample.weight
         return before, before * np.exp(minus_log_probabilities(denominator, with_events=True))
 
 
@@ -427,7 +429,7 @@ class _RandomStart:
 
 
 class _RunningGradient(NamedTuple):
-    """L' for the slots of a few people.
+    """The gradient of L for the slots of a few people.
 
     Attributes
     ----------
@@ -435,7 +437,7 @@ class _RunningGradient(NamedTuple):
     clones : (clones,) int
         Those people's clones.
     values : (slots, alpha)
-        L' from ``first_slot`` on. It runs on from person to person, as only differences are used.
+        grad L from ``first_slot`` on. It runs on across people, as only differences are used.
     """
 
     first_slot: int
@@ -444,7 +446,7 @@ class _RunningGradient(NamedTuple):
 
 
 class _PeriodScores:
-    """The increments of L' from one model: ``-sigma phi_im``, without the sampling weight."""
+    """The increments of grad L from one model: ``-sigma phi~_il``, without the sampling weight."""
 
     def __init__(self, sign: int, fit: FittedRows) -> None:
         self.n_coefficients = fit.layout.size

@@ -234,7 +234,7 @@ class _LossPlan(PeriodModelPlan):
             positions,
             spans=[(trial.clones.start, trial.clones.stop)],
             lag=losses.lag,
-            groups=regressions[0].sample.cause,
+            balance_group=regressions[0].sample.cause,
             log_stabiliser=self.log_stabiliser,
         )
         treatment = trial.treatment

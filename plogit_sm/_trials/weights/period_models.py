@@ -117,7 +117,8 @@ class PeriodModelPlan(WeightPlan):
             stop=interval + 1,
             cause=cause,
         )
-        # The sandwich and the bootstrap find a row's person through one of that person's clones.
+        # The sandwich and the bootstrap find a row's person through that person's first clone.
+        # It becomes the model's `Sample.cohort_row`.
         person = periods.person[positions]
         clone = trial.first_clone[person]
         return Cohort(
@@ -149,7 +150,7 @@ def tally_stays(trial: Trial, n_stayed: Array, leaves: Array) -> list[Tally]:
     n_stayed : (clones,) int
         The number of intervals that each clone stays for.
     leaves : (clones,) bool
-        Whether it then leaves in the way that is weighted for.
+        Whether it then deviates, for IPTW, or is lost, for IPCW.
 
     Returns
     -------
@@ -164,9 +165,10 @@ def tally_stays(trial: Trial, n_stayed: Array, leaves: Array) -> list[Tally]:
 
 
 def staying_shares(stays: list[Tally], n_intervals: int) -> Array:
-    """Return n_l, the share of each arm's clones that stay into interval l, as (arms, intervals).
+    """Return n_k = stay_k / (stay_k + leave_k), as (arms, intervals).
 
-    It is a share of those that either stay or leave then in the way that is weighted for.
+    stay_k is the sampling weight of an arm's clones that are at risk in interval k. leave_k is
+    that of those which leave just before it, by deviating for IPTW or by being lost for IPCW.
     """
     shares = np.ones((len(stays), n_intervals))
     for arm, tally in enumerate(stays):
@@ -177,5 +179,5 @@ def staying_shares(stays: list[Tally], n_intervals: int) -> Array:
 
 
 def log_stabiliser(shares: Array) -> Array:
-    """Return ``log N_k = sum_{l <= k} log n_l``, as (arms, intervals)."""
+    """Return ``log N_k = log n_0 + ... + log n_k``, as (arms, intervals)."""
     return np.log(np.maximum(shares, SMALLEST_PROBABILITY)).cumsum(axis=1)
