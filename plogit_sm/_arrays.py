@@ -127,7 +127,17 @@ def add_rows(total: Array, positions: Array, values: Array, distinct: bool = Fal
 
     Positions may repeat. A caller who knows that they are ``distinct`` saves a sort.
     """
-    if distinct or (positions[1:] > positions[:-1]).all():
+    if not len(positions):
+        return
+    is_ascending = (positions[1:] > positions[:-1]).all()
+    if is_ascending and positions[-1] - positions[0] == len(positions) - 1:
+        # Consecutive rows need no copy.
+        total[positions[0] : positions[-1] + 1] += values
+        return
+    if distinct and len(positions) == len(total):
+        total += values.take(np.argsort(positions), axis=0)
+        return
+    if distinct or is_ascending:
         total[positions] = total.take(positions, axis=0) + values
         return
     order = stable_order(positions)

@@ -17,6 +17,7 @@ from .._arrays import Array
 
 # Above this the odds are capped, and the logit's loss goes on as a straight line.
 MAX_PREDICTOR = 600.0
+_MIN_CELLS_FOR_MATMUL = 8_000
 # Above this the cloglog's hazard is 1 to machine precision, and exp(odds) would soon overflow.
 _MAX_CLOGLOG_PREDICTOR = 6.5
 # Stands for the log of zero where minus infinity would give a NaN.
@@ -244,7 +245,7 @@ def cell_odds(
         if highest_eta.max(initial=0) <= MAX_PREDICTOR:
             row_factor = np.exp(row_predictor - highest_row)
             step_factor = np.exp(highest_eta)
-            return row_factor[:, :, None] * step_factor[:, None, :], None
+            return _outer_product(row_factor, step_factor), None
 
     eta = row_predictor[:, :, None] + level[:, None, :]
     if modifiers is not None:
@@ -252,6 +253,18 @@ def cell_odds(
     if eta.max(initial=0) <= MAX_PREDICTOR:
         return np.exp(eta, out=eta), None
     return capped_odds(eta)
+
+
+def _outer_product(by_row: Array, by_step: Array) -> Array:
+    """Multiply (causes, rows) by (causes, steps), to give (causes, rows, steps)."""
+    if by_row.size * by_step.shape[1] < _MIN_CELLS_FOR_MATMUL:
+        return by_row[:, :, None] * by_step[:, None, :]
+    # A matrix product is about three times as fast, once zeros give it an inner dimension of 2.
+    left = np.zeros((*by_row.shape, 2))
+    left[..., 0] = by_row
+    right = np.zeros((len(by_step), 2, by_step.shape[1]))
+    right[:, 0] = by_step
+    return left @ right
 
 
 def cause_shares(row_predictor: Array, levels: Array) -> Array:
