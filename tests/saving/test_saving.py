@@ -440,6 +440,7 @@ def test_a_read_only_folder_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(Path, "open", refuse)
     with pytest.raises(PermissionError, match="Cannot write in the folder.*fit.pickle") as refusal:
         fit(DATA).save(tmp_path / "fit.pickle")
+    monkeypatch.undo()
     assert_omits(refusal.value, ".part")
 
 
