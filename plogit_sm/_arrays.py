@@ -186,10 +186,6 @@ def count_at_risk(first: Array, last: Array, weight: Array | None, size: int) ->
     return np.cumsum(net_exits[:0:-1])[::-1][:size]
 
 
-# The diagonal of the sandwich. H^-1 G for all the coefficients is too large to send, so each
-# partition solves for a set of columns at a time.
-
-
 def unit_vectors(size: int, positions: Array) -> Array:
     """Return the columns of an identity matrix at these positions."""
     vectors = np.zeros((size, len(positions)))

@@ -245,6 +245,10 @@ def _column_sets(params: slice, n_params: int) -> list[Array]:
     return [positions[chunk] for chunk in chunks(len(positions), n_columns)]
 
 
+# The diagonal of the sandwich. H^-1 G for all the coefficients is too large to send, so each
+# partition solves for a set of columns at a time.
+
+
 def _gradient_of_params(point: LikelihoodPoint, positions: Array) -> Array:
     return point.layout.gradient_in_theta(unit_vectors(len(point.layout.order), positions))
 
