@@ -227,7 +227,7 @@ class CombinedEstimand(Estimand):
     def value_and_gradient(self, means: MeanRisks, times: Array) -> tuple[Array, Derivatives]:
         left, left_gradient = self.left.value_and_gradient(means, times)
         right, right_gradient = self.right.value_and_gradient(means, times)
-        # The partial derivatives dg / dg_1 and dg / dg_2.
+        # The partial derivatives df / df_1 and df / df_2.
         by_left: Array | int
         by_right: Array | int
         if self.contrast == "ratio":
