@@ -124,7 +124,7 @@ def _same_estimand(first: Estimand, second: Estimand) -> bool:
         first.measure == second.measure
         and first.cause_label == second.cause_label
         and first.query.external_sample == second.query.external_sample
-        and first.query.natural_course == second.query.natural_course
+        and first.query.needs_fit_without_iptw == second.query.needs_fit_without_iptw
         and not first.query.people.sum(_people_differ, second.query.people)
     )
 

@@ -124,7 +124,7 @@ def pose_question(
             external_sample=None if sample is None else sample.external_sample,
             time_lost=time_lost,
             needs_log_survival=measure == "cumulative_hazard" and cause_number is None,
-            natural_course=_needs_fit_without_iptw(analysis, plan),
+            needs_fit_without_iptw=_needs_fit_without_iptw(analysis, plan),
             constants=_constants(spec, plan),
             has_separate_events=is_whole_fit and _only_picks_disjoint_strata(spec, plan),
         )

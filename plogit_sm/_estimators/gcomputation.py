@@ -82,9 +82,12 @@ class GComputation:
         main_refitter = None
         natural_refitter = None
         # Target-population weights come from the main fit, even under the natural course.
-        if any(not query.natural_course or self._has_target_population(query) for query in queries):
+        if any(
+            not query.needs_fit_without_iptw or self._has_target_population(query)
+            for query in queries
+        ):
             main_refitter = Refitter.of(self.fitted)
-        if any(query.natural_course for query in queries):
+        if any(query.needs_fit_without_iptw for query in queries):
             natural_refitter = Refitter.of(self.fitted.without_treatment_weights)
         return partial(_replicate, main_refitter, natural_refitter)
 
@@ -99,7 +102,7 @@ class GComputation:
     def informants(self, query: Query) -> tuple[Hashable, Partitions[InformativeRows]]:
         """Everyone in the query's strata informs it, whatever treatment they had."""
         rows = self._fit_for(query).analysis.require_data("A curve").weighted_partitions
-        key = (query.natural_course, *query.strata)
+        key = (query.needs_fit_without_iptw, *query.strata)
         return key, rows.map(_rows_of_strata, query.strata)
 
     def question_warnings(self, facts: QuestionFacts) -> Iterable[Diagnostic]:
@@ -114,7 +117,9 @@ class GComputation:
         return self.fitted.analysis.require_data("A curve")
 
     def _fit_for(self, query: Query) -> FittedAnalysis:
-        return self.fitted.without_treatment_weights if query.natural_course else self.fitted
+        return (
+            self.fitted.without_treatment_weights if query.needs_fit_without_iptw else self.fitted
+        )
 
     def _has_target_population(self, query: Query) -> bool:
         has_target = any(model.population for model in self._analysis.weight_models)
@@ -278,7 +283,7 @@ def _replicate(
         natural_model, _ = natural_refitter.model_and_weights(multiplier)
     means = []
     for query, people in queries:
-        model = natural_model if query.natural_course else main_model
+        model = natural_model if query.needs_fit_without_iptw else main_model
         assert model is not None
         if query.external_sample is None:
             people = _weighted_to_target(people, main_weights)

@@ -97,9 +97,15 @@ class Estimator(Protocol):
 
         - ``cause``: T_i is the risk of that cause alone.
         - ``time_lost``: T_i is the area under the risk. Otherwise the RMST is silently wrong.
-        - ``natural_course``: people keep their own treatment.
+        - ``needs_fit_without_iptw``: the outcome model must be fitted again without its IPTW.
         - ``external_sample``: the people are not the fitted ones, and have no outcomes.
         - ``needs_log_survival``: a small survival keeps its digits. This affects only precision.
+
+        The plan is already applied to `QueryRows.design`. The natural course, in which people keep
+        their own treatment, is the plan whose `QueryRows.planned_values` is empty.
+
+        The estimator may ignore ``constants`` and ``has_separate_events``. They are read elsewhere,
+        to cap a band's effective sample size and to warn about a trial's arms.
         """
 
     def mean_risk(

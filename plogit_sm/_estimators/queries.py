@@ -78,8 +78,10 @@ class Query:
         The area under the risk is wanted, in place of the risk.
     needs_log_survival : bool
         The log of one minus the risk will be taken, so a small survival must keep its digits.
-    natural_course : bool
-        The plan leaves people on their own treatment, so the fit without IPTW must answer.
+    needs_fit_without_iptw : bool
+        The plan is the natural course, and the outcome model is that of a cohort fitted with IPTW.
+        It is False for the natural course of any other fit. To recognise the natural course
+        itself, look for an empty `QueryRows.planned_values`.
     constants : dict
         The columns that the plan sets to one value for everyone, with those values.
     has_separate_events : bool
@@ -92,6 +94,6 @@ class Query:
     external_sample: ExternalSample | None = None
     time_lost: bool = False
     needs_log_survival: bool = False
-    natural_course: bool = False
+    needs_fit_without_iptw: bool = False
     constants: Mapping[str, CleanColumn] = field(default_factory=dict)
     has_separate_events: bool = False
