@@ -100,8 +100,8 @@ class PooledLogitResults(EstimandMethods, DiagnosticMethods, ResultsBase):
         1     0.19  0.29
         """
         fitted = self._fitted
-        # Under separation, a prediction is undetermined if the other maxima disagree on it.
-        thetas = [fitted.theta, *fitted.other_maxima]
+        # Under separation, a prediction is undetermined if equally likely models disagree on it.
+        thetas = [fitted.theta, *fitted.equally_likely_thetas]
         return predict(
             fitted.analysis, thetas, data=data, exog=exog, times=times, which=which, cause=cause
         )

@@ -132,7 +132,7 @@ class PredictedRisks:
     Parameters
     ----------
     models : list of HazardModel
-        The fitted model, and then any equally likely ones.
+        The fitted model, and then any equally likely ones. See "Separation" in docs/method.md.
     people : QueryRows
     times : (times,)
         In ascending order.
@@ -157,7 +157,7 @@ class PredictedRisks:
         self._times = times
         self._of_one_cause = people.cause is not None and model.layout.n_causes > 1
         self._log_weight_gradients = log_weight_gradients or {}
-        self._alternatives = [PredictedRisks([other], people, times) for other in other_models]
+        self._equally_likely = [PredictedRisks([other], people, times) for other in other_models]
         self._curves = []
         for rows in model.split_rows(people.design, people.weight.nonzero()[0], times):
             readout = model.readout(
@@ -178,7 +178,9 @@ class PredictedRisks:
         gradient = totals.outcome_gradient if with_gradients else None
         for curves in self._curves:
             totals.predicted += curves.total(weight[curves.people.rows], gradient)
-        totals.alternatives = [other.totals(with_gradients=False) for other in self._alternatives]
+        totals.equally_likely = [
+            other.totals(with_gradients=False) for other in self._equally_likely
+        ]
         if with_gradients:
             # The gradient of omega_i is omega_i times that of its log.
             for model, log_gradient in self._log_weight_gradients.items():

@@ -172,7 +172,7 @@ class HazardModel:
 def hazard_models(fitted: FittedAnalysis) -> list[HazardModel]:
     """Return the fitted model, and after it any equally likely models of a separated fit."""
     separated = fitted.report.convergence in ("separated", "singular")
-    thetas = [fitted.theta, *fitted.other_maxima]
+    thetas = [fitted.theta, *fitted.equally_likely_thetas]
     return [HazardModel(fitted.layout, theta, fitted.spec.grid, separated) for theta in thetas]
 
 

@@ -59,7 +59,7 @@ class RiskTotals:
         sum_i omega_i A_i(t) / p_i, the doubly robust estimator's correction.
     n_followers : int
         The number of people in that correction.
-    alternatives : list of RiskTotals
+    equally_likely : list of RiskTotals
         The predictions of each equally likely model, if the fit is separated.
     """
 
@@ -73,7 +73,7 @@ class RiskTotals:
     gradients_of_W: dict[int, Array] = field(default_factory=dict)
     correction: Array | None = None
     n_followers: int = 0
-    alternatives: list["RiskTotals"] = field(default_factory=list)
+    equally_likely: list["RiskTotals"] = field(default_factory=list)
 
 
 class PersonTerms(Protocol):
@@ -142,8 +142,8 @@ class MeanRisk:
         value, fixed = _mean_prediction(totals, upper_bound, model.separated, is_survival)
 
         undetermined = np.zeros(len(times), dtype=bool)
-        for alternative in totals.alternatives:
-            other, _ = _mean_prediction(alternative, upper_bound, model.separated, False)
+        for other_totals in totals.equally_likely:
+            other, _ = _mean_prediction(other_totals, upper_bound, model.separated, False)
             undetermined |= np.abs(other - value) > RISK_DISAGREEMENT * upper_bound
 
         centre = value

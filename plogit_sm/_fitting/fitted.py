@@ -21,7 +21,7 @@ from .._inference.scores import StackedScores
 from .._likelihood.layout import ParameterLayout
 from .._likelihood.likelihood import LikelihoodPoint, SampleLikelihood
 from .._likelihood.newton import LikelihoodFit, newton
-from .._likelihood.separation import equally_likely_thetas
+from .._likelihood.separation import find_equally_likely_thetas
 from .._messages.checks import issue_diagnostics
 from .._messages.formatting import did_you_mean
 from .._partitions.likelihood import TotalLikelihood
@@ -53,13 +53,13 @@ class StoredCovariance:
     variances : (coefficients,)
     leading_cov : (leading, leading)
         The covariance of the first coefficients.
-    other_maxima : list of (coefficients,)
+    equally_likely_params : list of (coefficients,)
         Under separation, other ``params`` with the same likelihood.
     """
 
     variances: Array
     leading_cov: Array
-    other_maxima: list[Array]
+    equally_likely_params: list[Array]
 
 
 @dataclass
@@ -140,14 +140,14 @@ class FittedAnalysis:
         )
 
     @cached_property
-    def other_maxima(self) -> list[Array]:
+    def equally_likely_thetas(self) -> list[Array]:
         """Under separation, other values of ``theta`` with the same likelihood.
 
         See "Separation" in docs/method.md.
         """
         if self.stored is not None:
-            return [self.layout.theta(params) for params in self.stored.other_maxima]
-        return equally_likely_thetas(self.fit) if self.diverging.any() else []
+            return [self.layout.theta(params) for params in self.stored.equally_likely_params]
+        return find_equally_likely_thetas(self.fit) if self.diverging.any() else []
 
     @cached_property
     def names(self) -> pd.Index:
@@ -286,7 +286,7 @@ class FittedAnalysis:
             self._n_leading = size
         # Reading these caches them.
         _ = self._leading_cov
-        _ = self.other_maxima
+        _ = self.equally_likely_thetas
 
     def without_data(self) -> "FittedAnalysis":
         """Return a fit that holds no rows, after computing what its summary and tests need."""
@@ -310,13 +310,13 @@ class FittedAnalysis:
             leading_cov = self.cov(np.arange(size if size <= _MAX_STORED else self.n_covariates))
             variances = self.variances
 
-        other_maxima = [self.layout.params(theta) for theta in self.other_maxima]
+        equally_likely_params = [self.layout.params(theta) for theta in self.equally_likely_thetas]
         return replace(
             self,
             analysis=analysis.without_data(),
             report=replace(self.report, notes=notes),
             cov_options=replace(self.cov_options, clusters=None),
-            stored=StoredCovariance(variances, leading_cov, other_maxima),
+            stored=StoredCovariance(variances, leading_cov, equally_likely_params),
         )
 
     # Other fits of the same people.

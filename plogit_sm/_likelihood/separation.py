@@ -19,7 +19,7 @@ _DISTANCES = (0.5, 2, 8, 32, 128)
 _SAME_LOGLIKE = 1e-9
 
 
-def equally_likely_thetas(fit: LikelihoodFit) -> list[Array]:
+def find_equally_likely_thetas(fit: LikelihoodFit) -> list[Array]:
     """Push some diverging coefficients both ways, as far as the likelihood stays the same."""
     directions = _flat_directions(fit).T
     farthest = [_farthest_theta(fit, direction) for direction in (*directions, *-directions)]

@@ -478,7 +478,7 @@ STORED_COVARIANCE = Record(
     {
         "variances": "variances",
         "leading": "leading_cov",
-        "equally_good": "other_maxima",
+        "equally_good": "equally_likely_params",
     },
 )
 FITTED = Record(

@@ -171,7 +171,7 @@ class AIPWTerms:
     ----------
     observed : ObservedFollowUp
     models : list of HazardModel
-        The outcome model, and then any equally likely ones.
+        The outcome model, and then any equally likely ones. See "Separation" in docs/method.md.
     people : QueryRows
     times : (times,)
         In ascending order.
