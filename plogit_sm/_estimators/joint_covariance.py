@@ -55,8 +55,7 @@ def joint_covariance(
         The outcome model's, which gives the units and the small-sample factor.
     means : dict of MeanRisk
     delta_derivatives : (means, times)
-        df / dF_a(t). Each row is one mean's ``scale``, which multiplies its G_t before the bread is
-        solved.
+        df / dF_a(t). Each row multiplies one mean's G_t before the bread is solved.
 
     Returns
     -------
@@ -101,10 +100,12 @@ def _external_stream(queries: list[Query]) -> Partitions[InfluenceStream] | None
     return None
 
 
-def _influence_of_terms(mean: MeanRisk, scale: Array, stream: Partitions[InfluenceStream]) -> _Part:
-    """Return part (1) of a mean's influence function, times its scale."""
+def _influence_of_terms(
+    mean: MeanRisk, derivative: Array, stream: Partitions[InfluenceStream]
+) -> _Part:
+    """Return part (1) of a mean's influence function, times df / dF."""
     assert mean.terms is not None
-    return mean.terms.map(_centred_terms, stream, mean.term_scale(scale), mean.centre)
+    return mean.terms.map(_centred_terms, stream, mean.term_scale(derivative), mean.centre)
 
 
 def _centred_terms(
@@ -114,22 +115,22 @@ def _centred_terms(
 
 
 def _influence_through_models(means: list[MeanRisk], delta_derivatives: Array) -> list[list[_Part]]:
-    """Return parts (2) and (3) of each mean's influence function, times its scale."""
+    """Return parts (2) and (3) of each mean's influence function, times df / dF."""
     sandwiches = []
     for mean in means:
         assert mean.sandwich is not None
         sandwiches.append(mean.sandwich)
     breads = solve_breads(
-        (sandwich, mean.take_scaled_G(sandwich.point.layout.size, scale))
-        for mean, sandwich, scale in zip(means, sandwiches, delta_derivatives, strict=True)
+        (sandwich, mean.take_scaled_G(sandwich.point.layout.size, derivative))
+        for mean, sandwich, derivative in zip(means, sandwiches, delta_derivatives, strict=True)
     )
 
     influences = []
-    for mean, sandwich, bread, scale in zip(
+    for mean, sandwich, bread, derivative in zip(
         means, sandwiches, breads, delta_derivatives, strict=True
     ):
         parts = [sandwich.scores.map(StackedScores.influence, bread)]
-        for fit, gradient in mean.scaled_E(scale):
+        for fit, gradient in mean.scaled_E(derivative):
             assert isinstance(fit.likelihood, TotalLikelihood)
             solution = fit.point.solve(gradient)
             parts.append(fit.likelihood.parts.map(_scores_times, fit.point.theta, solution))

@@ -36,6 +36,13 @@ class RiskTotals:
     If survival is predicted in place of the risk, ``predicted`` and ``nuisance_gradients`` are of
     survival, but ``outcome_gradient`` is still of the risk.
 
+    The sum of omega_i T_i(t) is ``predicted`` plus any ``correction``. `MeanRisk.from_totals` does
+    not let a predicted risk fall over time, so a part of T_i that may fall goes in ``correction``.
+
+    An estimator without hazards sets ``can_survive`` to True at every time, and leaves
+    ``equally_likely`` empty. If its terms do not depend on theta, it leaves ``outcome_gradient``
+    empty too, which stands for zero. `interface` lists what else such an estimator would need.
+
     Attributes
     ----------
     total_weight : float
@@ -43,7 +50,8 @@ class RiskTotals:
     predicted : (times,)
         sum_i omega_i mu_i(t), the weighted sum of their predicted risks.
     can_survive : (times,) bool
-        Someone has not yet come to a step that nobody survives.
+        Someone has not yet come to a step that nobody survives. Where this is False, the mean
+        predicted risk of any event is set to 1.
     time_lost : bool
         The sums are of areas under the risk.
     of_one_cause : bool
@@ -88,8 +96,26 @@ class PersonTerms(Protocol):
     def influence(self, stream: InfluenceStream, scale: Array, centre: Array) -> list[RowInfluence]:
         """Return omega_i (T_i(t) - centre(t)) scale(t), to be computed a batch of people at a time.
 
-        ``scale`` and ``centre`` are (times,). The values of a row that is listed more than once are
-        added. Rows may come in any order, but `InfluenceStream.reading_order` is the quickest.
+        Parameters
+        ----------
+        stream : InfluenceStream
+            Rows may be listed in any order, but its `reading_order` is the quickest.
+        scale : (times,)
+            `MeanRisk.term_scale`. It already includes the estimand's derivative df / dF, the
+            division by W, and a minus sign if the terms are survivals.
+        centre : (times,)
+            The mean of everyone's terms.
+
+        Returns
+        -------
+        list of RowInfluence
+            Each is a pair ``(rows, values_at)``. ``rows`` is (n,) int, and holds entries of
+            `QueryRows.rows`. ``values_at(places)`` takes m ascending indices into ``rows``, and
+            returns the values of ``rows[places]`` as (m, times). The values of a row that is
+            listed more than once are added.
+
+            Callers add to and rescale that array in place. So every call of ``values_at`` must
+            return a new array of floats, and never one that is kept or a view of one.
         """
 
 
@@ -170,28 +196,28 @@ class MeanRisk:
         """Return the same mean, with all that its influence function needs."""
         return replace(self, terms=terms, sandwich=sandwich, nuisance_fits=nuisance_fits)
 
-    # In the three methods below, ``scale`` is (times,), and multiplies the risk.
+    # In the three methods below, ``derivative`` is the estimand's df / dF(t): (times,).
 
-    def term_scale(self, scale: Array) -> Array:
-        """Return what multiplies omega_i (T_i - centre) in the influence function of the risk."""
+    def term_scale(self, derivative: Array) -> Array:
+        """Return what multiplies omega_i (T_i - centre) in the influence function of f."""
         # A person's survival falls as their risk rises.
         sign = -1 if self.is_survival else 1
-        return sign * scale / self.totals.total_weight
+        return sign * derivative / self.totals.total_weight
 
-    def take_scaled_G(self, n_theta: int, scale: Array) -> Array:
-        """Return G_t, the risk's gradient in theta, times the scale: (theta, times).
+    def take_scaled_G(self, n_theta: int, derivative: Array) -> Array:
+        """Return G_t, the risk's gradient in theta, times df / dF: (theta, times).
 
         The totals behind it are the largest arrays of a curve, so they are freed as it is built.
         It can therefore be taken only once.
         """
-        gradient = np.zeros((n_theta, len(scale)))
+        gradient = np.zeros((n_theta, len(derivative)))
         while self.totals.outcome_gradient:
             (start, stop), total = self.totals.outcome_gradient.popitem()
-            gradient[start:stop] += total * (scale / self.totals.total_weight)
+            gradient[start:stop] += total * (derivative / self.totals.total_weight)
         return gradient
 
-    def scaled_E(self, scale: Array) -> Iterator[tuple[LikelihoodFit, Array]]:
-        """Yield each model on which the risk depends directly, and E_t scale: (alpha, times).
+    def scaled_E(self, derivative: Array) -> Iterator[tuple[LikelihoodFit, Array]]:
+        """Yield each model on which the risk depends directly, and E_t df / dF: (alpha, times).
 
         By the quotient rule, E_t = (d sum_i omega_i T_i / d alpha - F dW / d alpha) / W.
         """
@@ -199,7 +225,7 @@ class MeanRisk:
         for position, gradient in totals.nuisance_gradients.items():
             if position in totals.gradients_of_W:
                 gradient = gradient - np.outer(totals.gradients_of_W[position], self.centre)
-            yield self.nuisance_fits[position], gradient * self.term_scale(scale)
+            yield self.nuisance_fits[position], gradient * self.term_scale(derivative)
 
 
 def _mean_prediction(

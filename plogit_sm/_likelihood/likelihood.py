@@ -28,7 +28,7 @@ _CHUNK = 4096
 
 # Some rows' scores or influence functions, to be computed a batch at a time. The array has the
 # rows' positions in the sample. The function takes ascending positions within that array, and
-# returns (rows, directions).
+# returns a new (rows, directions) array, which the caller may overwrite.
 RowInfluence = tuple[Array, Projector]
 
 
