@@ -30,9 +30,9 @@ class RowCoordinates:
     ----------
     row_predictor : (causes, rows)
         The row predictor a.
-    modifiers : (rows, interactions) or None
+    modifiers : (rows, modifiers) or None
         The modifiers m. None stands for a single column of ones.
-    step_predictor : (steps, causes, interactions)
+    step_predictor : (steps, causes, modifiers)
         The step predictor b.
 
     Attributes

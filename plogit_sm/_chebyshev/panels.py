@@ -40,7 +40,7 @@ _INITIAL_NODES_ON_ONLY_AXIS = 26
 _INITIAL_PROBE_NODES_ON_ONLY_AXIS = 48
 
 # Evaluates the functions for made-up rows. It takes their row predictor (causes, nodes), their
-# modifiers (nodes, interactions) and a number of steps. It returns (functions, nodes, steps).
+# modifiers (nodes, modifiers) and a number of steps. It returns (functions, nodes, steps).
 Tabulator = Callable[[Array, Array | None, int], Array]
 
 

@@ -204,13 +204,13 @@ class ChebyshevSums:
 
         Parameters
         ----------
-        directions : (steps, functions, interactions, directions)
+        directions : (steps, functions, modifiers, directions)
             The directions y.
-        modifiers : (rows, interactions) or None
+        modifiers : (rows, modifiers) or None
             The modifiers m. None stands for a single column of ones.
         """
-        _, n_functions, n_interactions, n_directions = directions.shape
-        cost_per_cell = n_functions * n_interactions * (1 + n_directions / 30)
+        _, n_functions, n_modifiers, n_directions = directions.shape
+        cost_per_cell = n_functions * n_modifiers * (1 + n_directions / 30)
         strip = max(self._best_strip(cost_per_cell), _MIN_PROJECTOR_STRIP)
         sums = _DirectedSums(self.expansion.coefficients, directions, strip)
 
@@ -293,9 +293,9 @@ class _DirectedSums:
     ----------
     coefficients : (steps * functions, terms)
         c, with a row for each pair (k, j).
-    directions : (steps * functions, interactions, directions)
+    directions : (steps * functions, modifiers, directions)
         y, with a row for each pair (k, j).
-    running : (strips, terms, interactions, directions)
+    running : (strips, terms, modifiers, directions)
         C at the first step of each strip.
     """
 
@@ -322,7 +322,7 @@ class _DirectedSums:
     def before(self, ends: Array, basis: Array, modifiers: Array | None) -> Array:
         """Return some rows' sums over the steps before their ends, as (rows, directions).
 
-        ``ends`` must ascend. ``basis`` is (terms, rows), and ``modifiers`` (interactions, rows).
+        ``ends`` must ascend. ``basis`` is (terms, rows), and ``modifiers`` (modifiers, rows).
         """
         n_directions = self.directions.shape[-1]
         result = np.empty((len(ends), n_directions))

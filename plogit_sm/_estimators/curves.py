@@ -94,13 +94,13 @@ class RiskCurves:
         n_columns = people.n_columns
         total = np.zeros(n_times)
         by_column = np.zeros((people.eta.n_causes, n_columns, n_times))
-        for curves, moments in self._weighted_blocks(weight):
-            total += moments[:, 0] @ curves.values
+        for curves, weighted_columns in self._weighted_blocks(weight):
+            total += weighted_columns[:, 0] @ curves.values
             if gradient is None:
                 continue
-            by_column += moments[:, :n_columns].T @ curves.row_gradient()
+            by_column += weighted_columns[:, :n_columns].T @ curves.row_gradient()
             time_gradient = people.time_gradient(gradient, n_times)
-            by_modifier = np.delete(moments, slice(1, n_columns), axis=1)
+            by_modifier = np.delete(weighted_columns, slice(1, n_columns), axis=1)
             for modifier, weights in enumerate(by_modifier.T):
                 curves.add_time_gradient(time_gradient, weights[:, None], modifier)
         if gradient is not None:
@@ -108,31 +108,35 @@ class RiskCurves:
         return total
 
     def _weighted_blocks(self, weight: Array) -> Iterator[tuple[ExactCurves, Array]]:
-        """Yield the curves of rows or of nodes, with their moments: (rows, columns + interactions).
+        """Yield the curves of rows or of nodes, with their weighted columns q.
 
-        A row's moments are its weight times 1, its centred covariates, and its modifiers after the
-        first. A node's are such that any sum over nodes equals that over the panel's rows.
+        A row's are its weight times 1, its centred covariates, and its modifiers after the first.
+        So they are (rows, columns + modifiers - 1). A node's are found from the panel's moments
+        Q_r = sum_i B_ir q_i, and are such that any sum over nodes equals that over its rows.
         """
         people = self.people
         modifiers = people.eta.modifiers
-        interactions = np.zeros((len(weight), 0)) if modifiers is None else modifiers[:, 1:]
+        later_modifiers = np.zeros((len(weight), 0)) if modifiers is None else modifiers[:, 1:]
         panels = self.panels()
 
         exact = rows_outside(len(weight), [interpolated.members for interpolated in panels])
         for block, curves in _exact_blocks(people.eta.take(exact), self.readout):
             rows = exact[block]
-            yield curves, weight[rows, None] * np.hstack([people.columns(rows), interactions[rows]])
+            yield (
+                curves,
+                weight[rows, None] * np.hstack([people.columns(rows), later_modifiers[rows]]),
+            )
 
         for interpolated in panels:
             expansion = interpolated.expansion
             n_columns = people.n_columns
-            by_term = np.zeros((len(expansion.degrees), n_columns + interactions.shape[1]))
+            moments = np.zeros((len(expansion.degrees), n_columns + later_modifiers.shape[1]))
             for chunk in chunks(len(interpolated.members), _ROWS_PER_CHUNK):
                 rows = interpolated.members[chunk]
                 weighted_basis = expansion.basis(chunk) * weight[rows]
-                by_term[:, :n_columns] += people.column_totals(weighted_basis, rows)
-                by_term[:, n_columns:] += weighted_basis @ interactions[rows]
-            by_node = interpolated.panel.node_weights(expansion, by_term)
+                moments[:, :n_columns] += people.column_totals(weighted_basis, rows)
+                moments[:, n_columns:] += weighted_basis @ later_modifiers[rows]
+            by_node = interpolated.panel.node_weights(expansion, moments)
             for block, curves in self._blocks_of_nodes(interpolated):
                 yield curves, by_node[block]
 

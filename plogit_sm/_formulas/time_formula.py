@@ -113,7 +113,7 @@ class TimeFormulaRows:
             basis : (patterns, intervals, columns)    B
             interaction : (columns,) int              v
             pattern : (rows,) int or None             g
-            multipliers : (rows, interactions)        M, or None if there is only M[:, 0]
+            multipliers : (rows, modifiers)           M, or None if there is only M[:, 0]
         """
         time_values = {}
         baseline_values = {}

@@ -47,7 +47,7 @@ class BlocksEngine:
     piece : Piece
     loss : CellLoss
     row_predictor : (causes, rows)
-    step_predictor : (steps, causes, interactions)
+    step_predictor : (steps, causes, modifiers)
     """
 
     def __init__(
@@ -95,12 +95,12 @@ class BlocksEngine:
 
     def _columns_needed(self, orders: range, width: int) -> list[int]:
         """Return, for each listed function, the number of columns that its sums by step need."""
-        _, n_causes, n_interactions = self.step_predictor.shape
+        _, n_causes, n_modifiers = self.step_predictor.shape
         widths = []
         if LOSS in orders:
             widths.append(0)
         if GRADIENT in orders:
-            widths += [n_interactions if HESSIAN in orders else width] * n_causes
+            widths += [n_modifiers if HESSIAN in orders else width] * n_causes
         if HESSIAN in orders:
             n_pairs = n_causes * (n_causes + 1) // 2
             widths += [width] * n_pairs
@@ -109,7 +109,7 @@ class BlocksEngine:
     def projector(self, directions: Array) -> Projector:
         """Return the rows' gradients times some directions, as `Engine.projector` describes."""
         piece = self.piece
-        _, n_causes, n_interactions, n_directions = directions.shape
+        _, n_causes, n_modifiers, n_directions = directions.shape
 
         def project(rows: Array) -> Array:
             result = np.zeros((len(rows), n_directions))
@@ -117,10 +117,10 @@ class BlocksEngine:
                 tile = _Tile(self, rows[block])
                 for steps in tile.windows():
                     gradient = tile.weighted_terms(steps, GRADIENT).gradient
-                    for cause, interaction in np.ndindex(n_causes, n_interactions):
-                        products = gradient[cause] @ directions[steps, cause, interaction]
+                    for cause, modifier in np.ndindex(n_causes, n_modifiers):
+                        products = gradient[cause] @ directions[steps, cause, modifier]
                         if tile.modifiers is not None:
-                            products *= tile.modifiers[:, interaction, None]
+                            products *= tile.modifiers[:, modifier, None]
                         result[block] += products
             result *= piece.weight[rows, None]
             return result

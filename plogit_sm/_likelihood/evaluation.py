@@ -68,7 +68,7 @@ class EvaluatedPiece:
         The model's link, or any other function of the cells that is to be totalled.
     row_predictor : (causes, rows)
         a.
-    step_predictor : (steps, causes, interactions)
+    step_predictor : (steps, causes, modifiers)
         b. It is minus infinity where a hazard is zero.
     engine : {"auto", "blocks", "interpolate"}
     row_gradient : (causes, rows) or None
@@ -136,16 +136,16 @@ class EvaluatedPiece:
 
     def _sums_without_events(self) -> DerivativeTotals:
         piece = self.piece
-        n_steps, n_causes, n_interactions = self.step_predictor.shape
-        n_columns = piece.exog.shape[1] + n_interactions - 1
+        n_steps, n_causes, n_modifiers = self.step_predictor.shape
+        n_columns = piece.exog.shape[1] + n_modifiers - 1
 
         def columns(rows: Rows) -> Array:
             """Return every product q_i m_id. Since q_i opens with 1, the first are just m_id."""
             return row_products(cross_columns(piece, rows), piece.modifiers_of(rows))
 
         engine = self._chosen_engine()
-        by_row, by_step = engine.totals(ALL_ORDERS, columns, n_columns * n_interactions)
-        by_step = by_step.reshape(n_steps, len(by_row), n_columns, n_interactions)
+        by_row, by_step = engine.totals(ALL_ORDERS, columns, n_columns * n_modifiers)
+        by_step = by_step.reshape(n_steps, len(by_row), n_columns, n_modifiers)
 
         # The functions are listed as the loss, each g_j, and each v_jl with j <= l.
         gradients = slice(1, 1 + n_causes)
@@ -165,7 +165,7 @@ class EvaluatedPiece:
         """Add each event's cell to the sums of its row and of its step."""
         piece = self.piece
         terms = self.event_terms
-        _, n_causes, n_interactions = self.step_predictor.shape
+        _, n_causes, n_modifiers = self.step_predictor.shape
         totals.loss += float((terms.loss * piece.event_weight).sum())
         for part, starts, steps in piece.event_chunks:
             events = piece.events[part]
@@ -187,7 +187,7 @@ class EvaluatedPiece:
                 starts=starts,
                 values=cross_columns(piece, events),
             )
-            by_step = by_step.reshape(n_interactions, n_causes, n_causes, len(steps), -1)
+            by_step = by_step.reshape(n_modifiers, n_causes, n_causes, len(steps), -1)
             totals.step_hessian[steps] += by_step.transpose(3, 1, 0, 2, 4)
 
     def gradient_totals(self, columns: ColumnsOfRows, width: int) -> RowAndStepTotals:
@@ -223,18 +223,18 @@ class EvaluatedPiece:
         -------
         by_covariate : (causes * covariates, columns)
             The gradient in beta: ``sum_ik W_ik g_ijk x_i values_i``.
-        by_step : (steps, causes, interactions, columns)
+        by_step : (steps, causes, modifiers, columns)
             The gradient in the step predictor: ``sum_i W_ik g_ijk m_id values_i``.
         """
         piece = self.piece
-        _, n_causes, n_interactions = self.step_predictor.shape
+        _, n_causes, n_modifiers = self.step_predictor.shape
         n_covariates = piece.exog.shape[1] - 1
         width = values.shape[1]
 
         def columns(rows: Rows) -> Array:
             return row_products(piece.modifiers_of(rows), values.take(piece.rows[rows], axis=0))
 
-        by_row, by_step = self.gradient_totals(columns, n_interactions * width)
+        by_row, by_step = self.gradient_totals(columns, n_modifiers * width)
         by_covariate = np.zeros((n_causes, n_covariates, width))
         if by_covariate.size:
             for rows in chunks(len(piece.rows), _CHUNK):
@@ -245,22 +245,22 @@ class EvaluatedPiece:
     def gradient_projector(self, directions: Array) -> Projector:
         """Return a function that gives ``sum_kjd W_ik g_ijk m_id y_kjd``, events included.
 
-        ``directions`` is y, of the shape (steps, causes, interactions, directions). The function
+        ``directions`` is y, of the shape (steps, causes, modifiers, directions). The function
         takes ascending positions of rows i, and returns (rows, directions).
         """
         piece = self.piece
-        _, n_causes, n_interactions, _ = directions.shape
+        _, n_causes, n_modifiers, _ = directions.shape
         project_without_events = self._chosen_engine().projector(directions)
 
         def project(rows: Array) -> Array:
             result = project_without_events(rows)
             with_event = piece.cause[rows].nonzero()[0]
             events = rows[with_event]
-            for cause, interaction in np.ndindex(n_causes, n_interactions):
+            for cause, modifier in np.ndindex(n_causes, n_modifiers):
                 gradient = self._event_gradient[cause, events]
                 if piece.modifiers is not None:
-                    gradient *= piece.modifiers[events, interaction]
-                products = directions[:, cause, interaction][piece.last[events]]
+                    gradient *= piece.modifiers[events, modifier]
+                products = directions[:, cause, modifier][piece.last[events]]
                 products *= gradient[:, None]
                 products += result.take(with_event, axis=0)
                 result[with_event] = products
@@ -366,7 +366,7 @@ class EvaluatedPiece:
 
 
 def _times_modifiers(values: Array, modifiers: Array | None) -> Array:
-    """Multiply (functions, rows) by each modifier, which gives (interactions, functions, rows)."""
+    """Multiply (functions, rows) by each modifier, which gives (modifiers, functions, rows)."""
     return values[None] if modifiers is None else modifiers.T[:, None, :] * values
 
 

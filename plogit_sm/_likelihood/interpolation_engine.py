@@ -60,7 +60,7 @@ def expand_loss_terms(
     ----------
     row_predictor : (causes, rows)
         The row predictor a.
-    step_predictor : (steps, causes, interactions)
+    step_predictor : (steps, causes, modifiers)
         The step predictor b.
     orders
         The expansions' functions are those of ``LossTerms.listed(orders)``.
@@ -163,7 +163,7 @@ class InterpolationEngine:
     piece : Piece
     loss : CellLoss
     row_predictor : (causes, rows)
-    step_predictor : (steps, causes, interactions)
+    step_predictor : (steps, causes, modifiers)
     only_if_cheaper : bool
         Whether a panel goes to the blocks engine if that is cheaper, as ``engine="auto"`` asks.
     """

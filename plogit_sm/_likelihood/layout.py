@@ -70,7 +70,7 @@ class Stratum:
         return slice(self.first_block, self.first_block + len(self.absent))
 
     def step_predictor(self, local: Array, table: Array | None) -> Array:
-        """Return ``b_kjd = s_kd gamma_j``, as (steps, causes, interactions).
+        """Return ``b_kjd = s_kd gamma_j``, as (steps, causes, modifiers).
 
         Absent hazards are not yet marked in it; `without_absent` does that.
 
@@ -78,16 +78,16 @@ class Stratum:
         ----------
         local : (the group's blocks, block size)
             The time coefficients gamma of the whole group.
-        table : (steps, interactions, time terms) or None
+        table : (steps, modifiers, time terms) or None
             The conditioned time terms s. It is None under disjoint time, where b is gamma itself.
         """
         gamma = local[self.blocks]
         if table is None:
             return gamma[:, :, None].copy()
-        n_steps, n_interactions, n_time_terms = table.shape
+        n_steps, n_modifiers, n_time_terms = table.shape
         n_causes = self.absent.shape[1]
         products = table.reshape(-1, n_time_terms) @ gamma.reshape(n_causes, -1).T
-        return products.reshape(n_steps, n_interactions, n_causes).transpose(0, 2, 1)
+        return products.reshape(n_steps, n_modifiers, n_causes).transpose(0, 2, 1)
 
     def without_absent(self, step: Array) -> Array:
         """Set a step predictor to minus infinity where hazards are absent, in place."""
@@ -98,7 +98,7 @@ class Stratum:
 
 
 def time_table_in_basis(table: Array | None, basis: Array | None) -> Array | None:
-    """Express a time table, (steps, interactions, time terms), in a stratum's basis."""
+    """Express a time table, (steps, modifiers, time terms), in a stratum's basis."""
     if table is None or basis is None:
         return None
     return (table.reshape(-1, len(basis)) @ basis).reshape(table.shape)

@@ -123,9 +123,9 @@ def _add_sums_by_step(
         return
     # sum_e step_hessian_kjdl[m_e] s_ke', at [k, j, d, l, time term].
     with_gamma = totals.step_hessian[..., 0, None] * table[:, None, None, None, 0]
-    for interaction in range(1, table.shape[1]):
-        column = first_modifier + interaction - 1
-        time_terms = table[:, None, None, None, interaction]
+    for modifier in range(1, table.shape[1]):
+        column = first_modifier + modifier - 1
+        time_terms = table[:, None, None, None, modifier]
         with_gamma += totals.step_hessian[..., column, None] * time_terms
     local += chain_to_time_coefficients(table, with_gamma.reshape(*step_shape, local.shape[-1]))
 
@@ -137,9 +137,9 @@ def chain_to_time_coefficients(table: Array | None, by_step: Array) -> Array:
 
     Parameters
     ----------
-    table : (steps, interactions, time terms) or None
+    table : (steps, modifiers, time terms) or None
         The time terms s. It is None under disjoint time, where b is gamma itself.
-    by_step : (steps, causes, interactions, columns)
+    by_step : (steps, causes, modifiers, columns)
 
     Returns
     -------
@@ -147,9 +147,9 @@ def chain_to_time_coefficients(table: Array | None, by_step: Array) -> Array:
     """
     if table is None:
         return by_step[:, :, 0]
-    n_steps, n_causes, n_interactions, n_columns = by_step.shape
+    n_steps, n_causes, n_modifiers, n_columns = by_step.shape
     n_time_terms = table.shape[2]
-    by_cause = by_step.transpose(1, 0, 2, 3).reshape(n_causes, n_steps * n_interactions, n_columns)
+    by_cause = by_step.transpose(1, 0, 2, 3).reshape(n_causes, n_steps * n_modifiers, n_columns)
     result = table.reshape(-1, n_time_terms).T @ by_cause
     return result.reshape(1, n_causes * n_time_terms, n_columns)
 

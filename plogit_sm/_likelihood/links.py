@@ -226,9 +226,9 @@ def cell_odds(
     ----------
     row_predictor : (causes, rows)
         The row predictor a.
-    modifiers : (rows, interactions) or None
+    modifiers : (rows, modifiers) or None
         The modifiers m, whose first column is ones. None stands for that column alone.
-    step_predictor : (steps, causes, interactions)
+    step_predictor : (steps, causes, modifiers)
         The step predictor b.
 
     Returns

@@ -5,11 +5,11 @@ hazard the model estimates. Row i has, for cause j at step k, the linear predict
 
     eta_ijk = a_ij + sum_d m_id b_kjd
 
-    a    row_predictor   (causes, rows)                  x_i beta_j + offset_i
-    m    modifiers       (rows, interactions)            1, then what interacts with time
-    b    step_predictor  (steps, causes, interactions)   s_kd gamma_j
+    a    row_predictor   (causes, rows)               x_i beta_j + offset_i
+    m    modifiers       (rows, modifiers)            1, then what interacts with time
+    b    step_predictor  (steps, causes, modifiers)   s_kd gamma_j
 
-Without covariates x time, the axis of interactions has the length one.
+Without covariates x time, the axis of modifiers has the length one.
 
 See "The model" in docs/method.md.
 """
@@ -80,9 +80,9 @@ class Piece:
         Zero for no event. Otherwise the row has an event of this cause at step ``last``.
     weight : (rows,)
         The part of the weight w_ik that is the same at every step.
-    modifiers : (rows, interactions) or None
+    modifiers : (rows, modifiers) or None
         The modifiers m. None stands for a single column of ones.
-    time_table : (steps, interactions, time terms) or None
+    time_table : (steps, modifiers, time terms) or None
         The time terms s_kd. It is None under disjoint time.
     intervals : (steps,)
         The interval of each step.
@@ -189,9 +189,9 @@ class DerivativeTotals:
         ``sum_k W_ik g_ijk``.
     row_hessian : (causes, causes, rows)
         ``sum_k W_ik v_ijlk``.
-    step_gradient : (steps, causes, interactions)
+    step_gradient : (steps, causes, modifiers)
         ``sum_i W_ik g_ijk m_id``, at ``[k, j, d]``.
-    step_hessian : (steps, causes, interactions, causes, columns)
+    step_hessian : (steps, causes, modifiers, causes, columns)
         ``sum_i W_ik v_ijlk m_id q_i``, at ``[k, j, d, l]``, where q_i are the `cross_columns`.
     """
 
@@ -217,12 +217,12 @@ class Engine(Protocol):
         ``columns`` gives q, as (rows, width), or is None if only the sums by row are wanted.
 
         An engine may skip the sums by step that nothing reads. Those are the loss's; and, if the
-        Hessian is among the orders, the gradient's beyond one column for each interaction.
+        Hessian is among the orders, the gradient's beyond one column for each modifier.
         """
 
     def projector(self, directions: Array) -> Projector:
         """Return a function that gives ``sum_kjd W_ik g_ijk m_id y_kjd`` for some rows i.
 
-        ``directions`` is y, of the shape (steps, causes, interactions, directions). The function
+        ``directions`` is y, of the shape (steps, causes, modifiers, directions). The function
         returns (rows, directions).
         """

@@ -28,9 +28,9 @@ class RowsWithTimeTable(NamedTuple):
     Attributes
     ----------
     rows : (rows,)
-    modifiers : (rows, interactions) or None
+    modifiers : (rows, modifiers) or None
         The modifiers m, whose first column is ones. None stands for that column alone.
-    time_table : (intervals, interactions, time terms) or None
+    time_table : (intervals, modifiers, time terms) or None
         The time terms s_kd. It is None under disjoint time.
     """
 
@@ -52,7 +52,7 @@ class TimeTerms:
         For each column, the modifier that multiplies it. It is 0 for a term in time alone.
     pattern : (rows,) or None
         Which table each row uses. None means that there is only one.
-    modifiers : (rows, interactions) or None
+    modifiers : (rows, modifiers) or None
         A column of ones, and then the covariates that interact with time. None stands for the
         column of ones alone.
     """

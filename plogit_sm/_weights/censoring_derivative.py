@@ -18,8 +18,8 @@ only c, so no matrix of outcome times x censoring times is needed.
 
 See "Inverse probability weights" in docs/method.md.
 
-In the shapes here, "steps", "causes", "covariates" and "interactions" are the outcome model's,
-unless they are called the censoring model's. An interaction is a multiplier of the time terms: 1,
+In the shapes here, "steps", "causes", "covariates" and "modifiers" are the outcome model's,
+unless they are called the censoring model's. A modifier is a multiplier of the time terms: 1,
 or a covariate that they interact with. "Terms" are the m of the expansion, and "n" counts the
 directions that D' is multiplied by.
 """
@@ -244,9 +244,9 @@ class _PairSums:
         c_lm.
     beta_block, gamma_block : (beta, censoring covariates), (gamma, censoring covariates)
         D for the outcome's beta and gamma, in the coefficients of the censoring covariates.
-    residual_sums : (steps, causes, terms, censoring interactions, columns)
-        ``sum_i r_ik B_im`` times each of the row's censoring interactions, times each of its
-        `cross_columns`. Those are 1, the outcome's covariates, and its other interactions.
+    residual_sums : (steps, causes, terms, censoring modifiers, columns)
+        ``sum_i r_ik B_im`` times each of the row's censoring modifiers, times each of its
+        `cross_columns`. Those are 1, the outcome's covariates, and its other modifiers.
     """
 
     outcome: PlacedPiece
@@ -303,7 +303,7 @@ class _PairSums:
         """
         piece = self.outcome.evaluation.piece
         censoring = self.censoring.evaluation
-        n_steps, _, n_terms, n_censoring_interactions, _ = self.residual_sums.shape
+        n_steps, _, n_terms, n_censoring_modifiers, _ = self.residual_sums.shape
         n_censoring_steps = len(self.hazard_coefficients)
         n_directions = gamma_directions.shape[1]
         step_directions = self._directions_by_step(piece, gamma_directions)
@@ -315,24 +315,24 @@ class _PairSums:
 
         # The second axis is for causes, of which a censoring model has one.
         by_censoring_step = np.zeros(
-            (len(censoring.step_predictor), 1, n_censoring_interactions, n_directions)
+            (len(censoring.step_predictor), 1, n_censoring_modifiers, n_directions)
         )
         from_step_on = np.zeros((n_steps + 1, n_directions))
-        for term, interaction in np.ndindex(n_terms, n_censoring_interactions):
-            sums = self.residual_sums[:, :, term, interaction]
+        for term, modifier in np.ndindex(n_terms, n_censoring_modifiers):
+            sums = self.residual_sums[:, :, term, modifier]
             covariate_sums = sums[..., covariate_columns].reshape(n_steps, -1)
             time_sums = np.delete(sums, covariate_columns, axis=2)
             at_step = covariate_sums @ beta_directions
             at_step += np.einsum("kjd,kjdn->kn", time_sums, step_directions)
             np.cumsum(at_step[::-1], axis=0, out=from_step_on[-2::-1])
-            by_censoring_step[:n_censoring_steps, 0, interaction] += (
+            by_censoring_step[:n_censoring_steps, 0, modifier] += (
                 self.hazard_coefficients[:, term, None] * from_step_on[next_step]
             )
         by_time_term = chain_to_time_coefficients(censoring.piece.time_table, by_censoring_step)
         return by_time_term.reshape(-1, n_directions)
 
     def _directions_by_step(self, piece: Piece, gamma_directions: Array) -> Array:
-        """Return s_k times the directions in gamma, as (steps, causes, interactions, n)."""
+        """Return s_k times the directions in gamma, as (steps, causes, modifiers, n)."""
         n_steps, n_causes = self.residual_sums.shape[:2]
         n_directions = gamma_directions.shape[1]
         if piece.time_table is None:
@@ -355,18 +355,18 @@ def _sum_residuals_over_rows(
 
     Returns
     -------
-    residual_sums : (steps, causes, terms, censoring interactions, columns)
+    residual_sums : (steps, causes, terms, censoring modifiers, columns)
         The columns are the outcome's `cross_columns`.
-    covariate_sums : (steps, causes, terms, interactions, censoring covariates)
+    covariate_sums : (steps, causes, terms, modifiers, censoring covariates)
     """
     piece = rows.piece
-    n_steps, n_causes, n_interactions = rows.step_predictor.shape
+    n_steps, n_causes, n_modifiers = rows.step_predictor.shape
     n_terms = hazard.basis.shape[1]
     censoring_modifiers = _take(hazard.censoring.evaluation.piece.modifiers, hazard.positions)
-    n_censoring_interactions = 1 if censoring_modifiers is None else censoring_modifiers.shape[1]
-    n_columns = piece.exog.shape[1] + n_interactions - 1
-    residual_shape = (n_terms, n_censoring_interactions, n_columns)
-    covariate_shape = (n_terms, n_interactions, covariates.shape[1])
+    n_censoring_modifiers = 1 if censoring_modifiers is None else censoring_modifiers.shape[1]
+    n_columns = piece.exog.shape[1] + n_modifiers - 1
+    residual_shape = (n_terms, n_censoring_modifiers, n_columns)
+    covariate_shape = (n_terms, n_modifiers, covariates.shape[1])
 
     def columns_of(some: Rows) -> Array:
         basis = hazard.basis[some]
@@ -406,13 +406,13 @@ def _covariates_block(
     (causes, covariates, censoring covariates)
     """
     exog = rows.piece.exog
-    n_steps, n_causes, n_interactions = rows.step_predictor.shape
+    n_steps, n_causes, n_modifiers = rows.step_predictor.shape
     n_terms = basis.shape[1]
     block = np.zeros((n_causes, exog.shape[1] - 1, covariates.shape[1]))
     if not block.size:
         return block
     # The projector gives each row's sum_k -r_ik C_km, for each cause and term.
-    directions = np.zeros((n_steps, n_causes, n_interactions, n_causes * n_terms))
+    directions = np.zeros((n_steps, n_causes, n_modifiers, n_causes * n_terms))
     directions[:, :, 0] = np.kron(np.eye(n_causes), cumulative[:, None])
     project = rows.gradient_projector(directions)
     for chunk in chunks(len(exog), _CHUNK_ROWS):
