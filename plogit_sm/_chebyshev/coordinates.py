@@ -1,6 +1,6 @@
 """The few numbers on which all of a row's hazards depend.
 
-Row i has, for cause j at step k, the linear predictor ``eta_ijk = a_ij + sum_d m_id b_kjd``, where
+Row i has, for cause j at step k, the linear predictor ``eta_ikj = a_ij + sum_d m_id b_kjd``, where
 a is the row predictor, b the step predictor, and m the row's modifiers, of which m_i0 is 1. So the
 row matters only through a_i and m_i. Here they are turned into coordinates that are as few as
 possible, and along which the hazards are easy to interpolate.

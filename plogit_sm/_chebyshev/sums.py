@@ -197,7 +197,7 @@ class ChebyshevSums:
     def projector(self, directions: Array, modifiers: Array | None) -> Projector:
         """Return a function that gives, for some rows, their sums along some directions y::
 
-            sum_k I_ik sum_j sum_d f_ijk m_id y_kjd
+            sum_k I_ik sum_j sum_d f_ikj m_id y_kjd
 
         Here j runs over the functions. With the loss's gradients for f, this is the part of a
         row's score that is in the time coefficients, times the directions.
@@ -285,7 +285,7 @@ class _DirectedSums:
 
     For a row that ends in the strip that begins at step e, the sum is::
 
-        sum_d m_id (sum_r B_ir C_erd  +  sum_(e <= k < end_i) sum_j f_ijk y_kjd)
+        sum_d m_id (sum_r B_ir C_erd  +  sum_(e <= k < end_i) sum_j f_ikj y_kjd)
 
     where the running total now includes the directions: ``C_erd = sum_(k < e) sum_j c_kjr y_kjd``.
 

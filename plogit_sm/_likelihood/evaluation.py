@@ -59,7 +59,7 @@ def uses_interpolation(piece: Piece, n_causes: int, engine: str) -> bool:
 
 @dataclass
 class EvaluatedPiece:
-    """A piece with its linear predictors, ``eta_ijk = a_ij + sum_d m_id b_kjd``.
+    """A piece with its linear predictors, ``eta_ikj = a_ij + sum_d m_id b_kjd``.
 
     Attributes
     ----------
@@ -72,7 +72,7 @@ class EvaluatedPiece:
         b. It is minus infinity where a hazard is zero.
     engine : {"auto", "blocks", "interpolate"}
     row_gradient : (causes, rows) or None
-        ``sum_k W_ik g_ijk``, once `sums` or `scores` has computed it. Keeping it saves the
+        ``sum_k W_ik g_ikj``, once `sums` or `scores` has computed it. Keeping it saves the
         sandwich a pass over the cells.
     """
 
@@ -179,7 +179,7 @@ class EvaluatedPiece:
             by_step = np.add.reduceat(_times_modifiers(gradient, modifiers), starts, axis=-1)
             totals.step_gradient[steps] += by_step.transpose(2, 1, 0)
 
-            # sum_i W v_ijl m_id q_i, at [d, j, l, k].
+            # sum_i W_ik v_ikjl m_id q_i, at [d, j, l, k].
             factors = _times_modifiers(hessian.reshape(-1, len(events)), modifiers)
             by_step = segment_sums(
                 weights=factors.reshape(-1, len(events)),
@@ -196,9 +196,9 @@ class EvaluatedPiece:
         Returns
         -------
         by_row : (causes, rows)
-            ``sum_k W_ik g_ijk``.
+            ``sum_k W_ik g_ikj``.
         by_step : (steps, causes, width)
-            ``sum_i W_ik g_ijk q_i``.
+            ``sum_i W_ik g_ikj q_i``.
         """
         piece = self.piece
         by_row, by_step = self._chosen_engine().totals(GRADIENT_ONLY, columns, width)
@@ -222,9 +222,9 @@ class EvaluatedPiece:
         Returns
         -------
         by_covariate : (causes * covariates, columns)
-            The gradient in beta: ``sum_ik W_ik g_ijk x_i values_i``.
+            The gradient in beta: ``sum_ik W_ik g_ikj x_i values_i``.
         by_step : (steps, causes, modifiers, columns)
-            The gradient in the step predictor: ``sum_i W_ik g_ijk m_id values_i``.
+            The gradient in the step predictor: ``sum_i W_ik g_ikj m_id values_i``.
         """
         piece = self.piece
         _, n_causes, n_modifiers = self.step_predictor.shape
@@ -243,7 +243,7 @@ class EvaluatedPiece:
         return by_covariate.reshape(-1, width), by_step.reshape(*self.step_predictor.shape, width)
 
     def gradient_projector(self, directions: Array) -> Projector:
-        """Return a function that gives ``sum_kjd W_ik g_ijk m_id y_kjd``, events included.
+        """Return a function that gives ``sum_kjd W_ik g_ikj m_id y_kjd``, events included.
 
         ``directions`` is y, of the shape (steps, causes, modifiers, directions). The function
         takes ascending positions of rows i, and returns (rows, directions).
@@ -272,7 +272,7 @@ class EvaluatedPiece:
         """Return a function that gives some rows' scores times some directions y::
 
             psi_i y = - sum_j row_gradient_ij x_i y_(beta_j)
-                      - sum_kjd W_ik g_ijk m_id s_kd y_(gamma_j)
+                      - sum_kjd W_ik g_ikj m_id s_kd y_(gamma_j)
 
         Parameters
         ----------
@@ -318,7 +318,7 @@ class EvaluatedPiece:
         return project
 
     def residual_cells(self, rows: Array, n_steps: int | None = None) -> Array:
-        """Return ``-W_ik g_ijk``, which under the logit is the weighted residual Y - h.
+        """Return ``-W_ik g_ikj``, which under the logit is the weighted residual Y - h.
 
         The result is (causes, rows, steps). ``n_steps`` may cut off steps that no row reaches.
         """

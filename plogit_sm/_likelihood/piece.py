@@ -3,7 +3,7 @@
 A *piece* is some rows that share their steps and their time terms. A *step* is an interval whose
 hazard the model estimates. Row i has, for cause j at step k, the linear predictor::
 
-    eta_ijk = a_ij + sum_d m_id b_kjd
+    eta_ikj = a_ij + sum_d m_id b_kjd
 
     a    row_predictor   (causes, rows)               x_i beta_j + offset_i
     m    modifiers       (rows, modifiers)            1, then what interacts with time
@@ -186,13 +186,13 @@ class DerivativeTotals:
     loss : float
         ``sum_ik W_ik loss_ik``.
     row_gradient : (causes, rows)
-        ``sum_k W_ik g_ijk``.
+        ``sum_k W_ik g_ikj``.
     row_hessian : (causes, causes, rows)
-        ``sum_k W_ik v_ijlk``.
+        ``sum_k W_ik v_ikjl``.
     step_gradient : (steps, causes, modifiers)
-        ``sum_i W_ik g_ijk m_id``, at ``[k, j, d]``.
+        ``sum_i W_ik g_ikj m_id``, at ``[k, j, d]``.
     step_hessian : (steps, causes, modifiers, causes, columns)
-        ``sum_i W_ik v_ijlk m_id q_i``, at ``[k, j, d, l]``, where q_i are the `cross_columns`.
+        ``sum_i W_ik v_ikjl m_id q_i``, at ``[k, j, d, l]``, where q_i are the `cross_columns`.
     """
 
     loss: float
@@ -221,7 +221,7 @@ class Engine(Protocol):
         """
 
     def projector(self, directions: Array) -> Projector:
-        """Return a function that gives ``sum_kjd W_ik g_ijk m_id y_kjd`` for some rows i.
+        """Return a function that gives ``sum_kjd W_ik g_ikj m_id y_kjd`` for some rows i.
 
         ``directions`` is y, of the shape (steps, causes, modifiers, directions). The function
         returns (rows, directions).

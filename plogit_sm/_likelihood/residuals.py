@@ -24,7 +24,7 @@ from .links import (
 
 
 def row_residuals(fit: FittedRows) -> Array:
-    """Return observed minus expected events, ``sum_k R_ik (Y_ijk - h_ijk)``, as (rows, causes).
+    """Return observed minus expected events, ``sum_k R_ik (Y_ikj - h_ikj)``, as (rows, causes).
 
     They are not weighted. A row of zero weight was not fitted, and has NaN.
     """
