@@ -199,8 +199,9 @@ class ChebyshevSums:
 
             sum_k I_ik sum_j sum_d f_ikj m_id y_kjd
 
-        Here j runs over the functions. With the loss's gradients for f, this is the part of a
-        row's score that is in the time coefficients, times the directions.
+        Here j runs over the functions. With the loss's gradients for f, this is minus the score
+        of a row's survived cells in the time coefficients, times the directions. To get the score
+        itself, `EvaluatedPiece.scores` negates the directions.
 
         Parameters
         ----------

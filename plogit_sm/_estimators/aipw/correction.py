@@ -100,7 +100,7 @@ class AIPWCorrection:
 
         sums = [_WeightedSum(weight, partial(_add_correction, total))]
         for index, covariate in enumerate(people.columns(slice(None)).T):
-            add = partial(_add_outcome_row_gradient, by_column[:, index])
+            add = partial(_add_outcome_covariate_gradient, by_column[:, index])
             sums.append(_WeightedSum(weight * covariate, add))
         for modifier, column in enumerate(_times_each_modifier(weight, people.eta)):
             add = partial(_add_outcome_time_gradient, time_gradient, modifier)
@@ -193,7 +193,7 @@ def _censoring_sums(
     """Yield the sums that add to the ``gradient`` in one censoring model: (alpha, times)."""
     covariate_gradient = gradient[model.covariate_span]
     for index, covariate in enumerate(model.exog.T):
-        add = partial(_add_censoring_row_gradient, covariate_gradient[index], model_index)
+        add = partial(_add_censoring_covariate_gradient, covariate_gradient[index], model_index)
         yield _WeightedSum(weight * covariate, add)
     time_gradient = gradient[model.time_span].reshape(model.n_blocks, -1, gradient.shape[1])
     for modifier, column in enumerate(_times_each_modifier(weight, model.eta)):
@@ -208,10 +208,10 @@ def _add_correction(total: Array, block: CorrectionBlock, weighted_indicators: A
     total += block.total(weighted_indicators)
 
 
-def _add_outcome_row_gradient(
+def _add_outcome_covariate_gradient(
     total: Array, block: CorrectionBlock, weighted_indicators: Array
 ) -> None:
-    total += block.outcome_row_gradient(weighted_indicators)
+    total += block.outcome_covariate_gradient(weighted_indicators)
 
 
 def _add_outcome_time_gradient(
@@ -220,10 +220,10 @@ def _add_outcome_time_gradient(
     block.add_outcome_time_gradient(total, weighted_indicators, modifier)
 
 
-def _add_censoring_row_gradient(
+def _add_censoring_covariate_gradient(
     total: Array, model_index: int, block: CorrectionBlock, weighted_indicators: Array
 ) -> None:
-    total += block.censoring_row_gradient(weighted_indicators, model_index)
+    total += block.censoring_covariate_gradient(weighted_indicators, model_index)
 
 
 def _add_censoring_time_gradient(

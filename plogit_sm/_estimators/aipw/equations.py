@@ -221,15 +221,19 @@ class CorrectionBlock:
 
     # Its derivatives in the outcome model. For k <= t,
     #
-    #     dA(t) / d eta_k = (Q(k - 1) - (n_k + y_k) V_k) d mu(t) / d eta_k.
+    #     dA(t) / d eta_k = m_k d mu(t) / d eta_k.
 
     def _risk_multiplier(self, weighted_indicators: Array) -> Array:
+        """Return m_k = Q(k - 1) - (n_k + y_k) V_k, the same for every cause: (rows, steps)."""
         n, y, _ = weighted_indicators
         Q_before = running_total(self.Q_increment(weighted_indicators))[:, :-1]
         return Q_before - (n + y) * self.V
 
-    def outcome_row_gradient(self, weighted_indicators: Array) -> Array:
-        """Return dA(t) / d eta_k, summed over steps and rows: (causes, times)."""
+    def outcome_covariate_gradient(self, weighted_indicators: Array) -> Array:
+        """Return dA(t) / d eta_k, summed over steps and rows: (causes, times).
+
+        For indicators that are multiplied by a covariate, this is the gradient in its coefficients.
+        """
         return self.curves.weighted_row_gradient(self._risk_multiplier(weighted_indicators)).sum(
             axis=1
         )
@@ -245,9 +249,10 @@ class CorrectionBlock:
     #
     #     dA(t) / d etaC_l = lambda_l (A(t) - P(l) + C(t) Q(l)).
 
-    def censoring_row_gradient(self, weighted_indicators: Array, model_index: int) -> Array:
+    def censoring_covariate_gradient(self, weighted_indicators: Array, model_index: int) -> Array:
         """Return dA(t) / d etaC_l, summed over steps l and rows: (times,).
 
+        For indicators that are multiplied by a covariate, this is the gradient in its coefficient.
         Summing over l first, this is A with each indicator times the sum of lambda_l before it.
         """
         cumulative_hazard = running_total(self.censoring_hazards[model_index])

@@ -76,7 +76,9 @@ class CorrectionCoordinates(RowCoordinates):
     def rows_at(self, log_odds: Array, other_axes: Array) -> tuple[Array, Array | None]:
         """Return nodes as their coordinates, (axes, nodes), which `blocks_at` can read.
 
-        A node is a row in several models at once, so it has no single predictor to return.
+        The base class returns a row predictor and modifiers. But a node here is a row in several
+        models at once, so it has no single predictor. A `Panel` only hands the pair on, so the
+        coordinates take the predictor's place, and `blocks_at` makes each model's predictors.
         """
         return np.vstack([log_odds, other_axes]), None
 
@@ -130,7 +132,9 @@ class InterpolatedCorrections:
         How the follow-up of each of them ended.
     panel : Panel
     expansion : ChebyshevExpansion
-        That of the columns of `_tabulate`.
+        That of the columns of `_tabulate`. Its coefficients are (2 * times + pieces * steps, 1,
+        terms), so the axis that holds the steps in other expansions holds those columns here.
+        The steps run up to one past the most that any of these rows survives.
     coordinates : CorrectionCoordinates
     readout : Readout
     """
@@ -211,6 +215,8 @@ def interpolate_corrections(
     coordinates = CorrectionCoordinates(outcome, models, rows)
 
     def tabulate(nodes: Array, _modifiers: Array | None, n_steps: int) -> Array:
+        # ``nodes`` has coordinates, not predictors: see `CorrectionCoordinates.rows_at`. The result
+        # is (1, nodes, columns), so each column of `_tabulate` is expanded as if it were a step.
         blocks = coordinates.blocks_at(nodes, readout)
         return np.vstack([_tabulate(block, n_steps) for _, block in blocks])[None]
 
@@ -222,6 +228,7 @@ def interpolate_corrections(
         tolerance=_TOLERANCE,
         step_level=log_total_odds(coordinates.step_predictor),
         first_panel_odds=FIRST_PANEL_ODDS,
+        # The correction of someone who has an event does not vanish with the odds.
         divide_by_odds=False,
         exponential_of_sum=True,
         initial_nodes=INITIAL_NODES,
@@ -250,6 +257,9 @@ def _tabulate(block: CorrectionBlock, n_steps: int) -> Array:
     - at each step k, a survivor's Q(k - 1), and what an event at k adds to Q;
     - for one cause, a survivor's P(k - 1), what any event adds to P, and what the cause adds;
     - for time lost, the areas under a survivor's A and under C, up to the end of step k.
+
+    The result is (rows, 2 * times + pieces * n_steps), where ``pieces`` counts those that are by
+    step: 2, and 3 more for one cause, and 2 more for time lost. Each has its steps together.
     """
     readout = block.readout
     weight = block.censoring_weight
