@@ -55,10 +55,11 @@ class Cohort:
         The names of the known weights, for the summary.
     clusters : (rows,) int or None
         Each row's cluster.
-    leads : (rows,) int or None
+    trial_lead_rows : (rows,) int or None
         In a trial, whose rows are clones, each row's lead row.
-    owner : (rows,) int or None
-        In a model for a trial's weights, whose rows are periods, a clone of the same person.
+    outcome_row : (rows,) int or None
+        In a model for a trial's weights, whose rows are periods, a row of the same person in the
+        outcome model. It is that person's `Trial.first_clone`.
     n_shared_clusters : int
         The number of clusters, if they are numbered alike in all partitions, and otherwise 0.
     total_frequency : float
@@ -78,7 +79,7 @@ class Cohort:
     weight_names: list[str] = field(default_factory=list)
     clusters: Array | None = None
     trial_lead_rows: Array | None = None
-    clone_row: Array | None = None
+    outcome_row: Array | None = None
     n_shared_clusters: int = 0
     total_frequency: float = 0
 

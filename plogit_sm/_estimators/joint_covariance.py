@@ -30,7 +30,7 @@ from .._inference.sandwich import (
     solve_breads,
     sum_influence_products,
 )
-from .._inference.scores import StackedScores, scores_by_cohort_row
+from .._inference.scores import StackedScores, scores_by_outcome_row
 from .._likelihood.likelihood import RowInfluence, SampleLikelihood
 from .._partitions.collection import InMemory, Partitions
 from .._partitions.likelihood import TotalLikelihood
@@ -140,7 +140,7 @@ def _influence_through_models(means: list[MeanRisk], delta_derivatives: Array) -
 
 def _scores_times(likelihood: SampleLikelihood, alpha: Array, columns: Array) -> list[RowInfluence]:
     """Return phi_i' columns, for a nuisance model's scores phi_i at its coefficients alpha."""
-    return scores_by_cohort_row(likelihood.at(alpha), columns)
+    return scores_by_outcome_row(likelihood.at(alpha), columns)
 
 
 def _sum_over_partitions(

@@ -382,8 +382,8 @@ def _weight_regression_rows(
     if clusters is None:
         clusters = outcome.cohort.clusters
     if clusters is not None:
-        if regression.cohort.clone_row is not None:
-            clusters = clusters[regression.cohort.clone_row]
+        if regression.cohort.outcome_row is not None:
+            clusters = clusters[regression.cohort.outcome_row]
         if not n_shared_clusters:
             # Some clusters may have no rows in this regression, and must not be counted.
             clusters = pd.factorize(clusters)[0]

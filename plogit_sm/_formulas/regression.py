@@ -149,5 +149,5 @@ class RegressionRows:
             link=spec.link,
             engine=spec.engine,
             weight_matrix=weight_matrix,
-            cohort_row=cohort.clone_row,
+            outcome_row=cohort.outcome_row,
         )

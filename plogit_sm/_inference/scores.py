@@ -117,15 +117,15 @@ class StackedScores:
         fits = [fit for kind in self.weights for fit in kind.fits]
         influence = []
         for fit, b_alpha in zip(fits, bread.b_alpha, strict=True):
-            influence += scores_by_cohort_row(fit, b_alpha)
+            influence += scores_by_outcome_row(fit, b_alpha)
         return influence
 
 
-def scores_by_cohort_row(fit: FittedRows, columns: Array) -> list[RowInfluence]:
+def scores_by_outcome_row(fit: FittedRows, columns: Array) -> list[RowInfluence]:
     """Return ``phi_i' columns`` for another model's scores phi_i, by the outcome's rows."""
     # A trial's weights are fitted on periods, each tied to a row of the same person.
-    cohort_row = fit.sample.cohort_row
+    outcome_row = fit.sample.outcome_row
     return [
-        (rows if cohort_row is None else cohort_row[rows], values_at)
+        (rows if outcome_row is None else outcome_row[rows], values_at)
         for rows, values_at in fit.scores(columns)
     ]

@@ -229,9 +229,9 @@ class Sample:
     engine : {"auto", "blocks", "interpolate"}
     weight_matrix : WeightMatrix or None
         Known weights that change by interval.
-    cohort_row : (rows,) or None
-        For each row, a row of the same person in the cohort. It is None if these are the cohort's
-        own rows.
+    outcome_row : (rows,) or None
+        For each row, a row of the same person in the outcome model. It is None if these are the
+        outcome model's own rows.
     cell_weights
         Estimated weights that change by interval.
     """
@@ -246,15 +246,15 @@ class Sample:
     link: str = "logit"
     engine: str = "auto"
     weight_matrix: WeightMatrix | None = None
-    cohort_row: Array | None = None
+    outcome_row: Array | None = None
     cell_weights: tuple[CellWeights, ...] = ()
 
     def scaled(self, factor: Array | None) -> "Sample":
-        """Multiply the weights by a factor for each row of the cohort, as the bootstrap does."""
+        """Multiply the weights by a factor for each outcome row, as the bootstrap does."""
         if factor is None:
             return self
-        if self.cohort_row is not None:
-            factor = factor[self.cohort_row]
+        if self.outcome_row is not None:
+            factor = factor[self.outcome_row]
         return replace(self, weight=self.weight * factor)
 
     def survived_until(self, rows: Array) -> Array:

@@ -234,7 +234,7 @@ COHORT = Record(
         "weight_names": "weight_names",
         "clusters": "clusters",
         "leads": "trial_lead_rows",
-        "owner": "clone_row",
+        "owner": "outcome_row",
         "cleaned": ("table", COLUMN_TABLE),
         "people": ("people", PEOPLE),
         "follow_up": ("follow_up", FOLLOW_UP),

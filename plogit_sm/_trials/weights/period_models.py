@@ -118,7 +118,7 @@ class PeriodModelPlan(WeightPlan):
             cause=cause,
         )
         # The sandwich and the bootstrap find a row's person through that person's first clone.
-        # It becomes the model's `Sample.cohort_row`.
+        # It becomes the model's `Sample.outcome_row`.
         person = periods.person[positions]
         clone = trial.first_clone[person]
         return Cohort(
@@ -129,7 +129,7 @@ class PeriodModelPlan(WeightPlan):
             people=_people_of(person, periods.people.labels),
             follow_up=follow_up,
             weight=trial.sampling_weight[clone],
-            clone_row=clone,
+            outcome_row=clone,
         )
 
 
