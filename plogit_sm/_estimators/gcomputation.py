@@ -140,7 +140,7 @@ class PredictedRisks:
         Predict survival in place of the risk.
     log_weight_gradients : dict of (people, alpha), optional
         For each weight model on which the people's weights depend, d log omega_i / d alpha. The
-        keys are positions in `MeanRisk.nuisance_fits`.
+        keys are indices into `MeanRisk.nuisance_fits`.
     """
 
     def __init__(

@@ -60,7 +60,7 @@ class RiskTotals:
         W G_t, the gradient of sum_i omega_i T_i(t) in the outcome model's coefficients, theta.
     nuisance_gradients : dict of (alpha, times)
         The gradient of the same sum in each nuisance model's coefficients, with theta held fixed.
-        It is W E_t unless W depends on them. The keys are positions in `MeanRisk.nuisance_fits`.
+        It is W E_t unless W depends on them. The keys are indices into `MeanRisk.nuisance_fits`.
     gradients_of_W : dict of (alpha,)
         dW / d alpha, for the models on which the weights omega_i themselves depend.
     correction : (times,) or None
@@ -222,10 +222,10 @@ class MeanRisk:
         By the quotient rule, E_t = (d sum_i omega_i T_i / d alpha - F dW / d alpha) / W.
         """
         totals = self.totals
-        for position, gradient in totals.nuisance_gradients.items():
-            if position in totals.gradients_of_W:
-                gradient = gradient - np.outer(totals.gradients_of_W[position], self.centre)
-            yield self.nuisance_fits[position], gradient * self.term_scale(derivative)
+        for model_number, gradient in totals.nuisance_gradients.items():
+            if model_number in totals.gradients_of_W:
+                gradient = gradient - np.outer(totals.gradients_of_W[model_number], self.centre)
+            yield self.nuisance_fits[model_number], gradient * self.term_scale(derivative)
 
 
 def _mean_prediction(

@@ -90,7 +90,7 @@ class AIPWCorrection:
         gradient : GradientBySpan
             The gradient in the outcome model's coefficients.
         censoring_gradients : dict of (alpha, times)
-            The gradient in each censoring model's coefficients, by the model's position.
+            The gradient in each censoring model's coefficients, by its ``model_number``.
         """
         people = self.people
         n_times = len(self.readout.times)
@@ -106,7 +106,9 @@ class AIPWCorrection:
             add = partial(_add_outcome_time_gradient, time_gradient, modifier)
             sums.append(_WeightedSum(column, add))
         for model_index, model in enumerate(self.censoring):
-            sums += _censoring_sums(model, model_index, weight, censoring_gradients[model.position])
+            sums += _censoring_sums(
+                model, model_index, weight, censoring_gradients[model.model_number]
+            )
 
         self._compute(sums)
         people.add_covariate_gradient(gradient, by_column)

@@ -107,8 +107,9 @@ class CensoringPredictors:
         How many of its steps come before each of the outcome's.
     first_affected : (its steps,) int
         For each of its steps, the first of the outcome's steps that comes after it.
-    position : int
-        The model's position among all the weight models.
+    model_number : int
+        The model's number among all the weight models, which is its key in
+        `RiskTotals.nuisance_gradients`. A ``model_index`` counts only a block's censoring models.
     covariate_span, time_span : slice
         Where the coefficients that apply to these rows lie among the model's.
     n_blocks : int
@@ -119,7 +120,7 @@ class CensoringPredictors:
     exog: Array
     steps_before: Array
     first_affected: Array
-    position: int
+    model_number: int
     covariate_span: slice
     time_span: slice
     n_blocks: int

@@ -35,7 +35,7 @@ from .equations import MAX_LOSS, CensoringPredictors, RowExits
 
 # One cause's correction divides a difference of risks by survival, so it loses digits sooner.
 _MAX_LOSS_FOR_ONE_CAUSE = 20.0
-# The position of the treatment's model among all the weight models.
+# The number of the treatment's model among all the weight models.
 _TREATMENT_MODEL = 0
 
 
@@ -70,7 +70,7 @@ class ObservedFollowUp:
     inverse_probability : (rows,)
         1 / p_i for the treatment that each person took, after any truncation.
     censoring_models : dict of PieceLocator
-        The denominator of each censoring weight, by its position among all the weight models.
+        The denominator of each censoring weight, by its number among all the weight models.
     """
 
     def __init__(
@@ -90,10 +90,10 @@ class ObservedFollowUp:
         self.inverse_probability = treatment.row_weight * np.exp(minus_log_numerator)
 
         self.censoring_models: dict[int, PieceLocator] = {}
-        position = len(treatment.fits)
+        model_number = len(treatment.fits)
         for kind in censoring:
-            self.censoring_models[position] = PieceLocator(kind.fits[0], len(sample.stop))
-            position += len(kind.fits)
+            self.censoring_models[model_number] = PieceLocator(kind.fits[0], len(sample.stop))
+            model_number += len(kind.fits)
 
     @cached_property
     def log_inverse_probability_gradient(self) -> Array:
@@ -114,20 +114,20 @@ class ObservedFollowUp:
         ``intervals`` are those of the rows' steps in the outcome model.
         """
         groups = [_CensoringGroup(np.arange(len(rows)), [])]
-        for position in self.censoring_models:
+        for model_number in self.censoring_models:
             groups = [
                 part
                 for group in groups
-                for part in self._split_group(group, rows[group.members], intervals, position)
+                for part in self._split_group(group, rows[group.members], intervals, model_number)
             ]
         return groups
 
     def _split_group(
-        self, group: _CensoringGroup, rows: Array, intervals: Array, position: int
+        self, group: _CensoringGroup, rows: Array, intervals: Array, model_number: int
     ) -> Iterator[_CensoringGroup]:
         """Split a group, whose fitted ``rows`` these are, by one more censoring model."""
         is_outside = np.ones(len(rows), dtype=bool)
-        pieces = self.censoring_models[position].find(rows)
+        pieces = self.censoring_models[model_number].find(rows)
         for evaluation, covariate_span, time_span, inside, places in pieces:
             is_outside[inside] = False
             piece = evaluation.piece
@@ -138,7 +138,7 @@ class ObservedFollowUp:
                 exog=piece.exog[places, 1:],
                 steps_before=np.searchsorted(piece.intervals, intervals),
                 first_affected=np.searchsorted(intervals, piece.intervals[:n_steps], side="right"),
-                position=position,
+                model_number=model_number,
                 covariate_span=covariate_span,
                 time_span=time_span,
                 n_blocks=len(evaluation.step_predictor) if piece.time_table is None else 1,
@@ -207,8 +207,10 @@ class AIPWTerms:
                 totals.correction += correction.total(self._weight_of(correction))
             return totals
 
-        for position, model in self._observed.censoring_models.items():
-            totals.nuisance_gradients[position] = np.zeros((model.n_coefficients, self._n_times))
+        for model_number, model in self._observed.censoring_models.items():
+            totals.nuisance_gradients[model_number] = np.zeros(
+                (model.n_coefficients, self._n_times)
+            )
         for correction in self._corrections:
             totals.correction += correction.total_with_gradients(
                 self._weight_of(correction), totals.outcome_gradient, totals.nuisance_gradients

@@ -254,10 +254,10 @@ class CloneWeights(IntervalWeights):
             for located in outcome_pieces.find(running.clones):
                 evaluation = located.evaluation
                 piece = evaluation.piece
-                positions = np.sort(located.positions)
-                for block in row_blocks(piece.first[positions], piece.last[positions] + 1):
+                places = np.sort(located.positions)
+                for block in row_blocks(piece.first[places], piece.last[places] + 1):
                     beta_rows, gamma_rows = self._cross_derivative_terms(
-                        evaluation, positions[block], running
+                        evaluation, places[block], running
                     )
                     matrix[located.beta] += beta_rows.reshape(-1, n_alpha)
                     matrix[located.gamma] += gamma_rows.reshape(-1, n_alpha)
@@ -290,9 +290,9 @@ class CloneWeights(IntervalWeights):
         return itertools.pairwise(edges.tolist())
 
     def _cross_derivative_terms(
-        self, outcome: EvaluatedPiece, positions: Array, running: "_RunningGradient"
+        self, outcome: EvaluatedPiece, places: Array, running: "_RunningGradient"
     ) -> tuple[Array, Array]:
-        """Return some clones' part of D, given their ascending ``positions`` in a piece.
+        """Return some clones' part of D, given their ascending ``places`` in a piece.
 
         With z_ck = (x_c, s_k), return
 
@@ -302,17 +302,17 @@ class CloneWeights(IntervalWeights):
         The array of grad log w would be (clones, steps, alpha), so it is never formed.
         """
         piece = outcome.piece
-        clones = piece.rows[positions]
-        n_steps = min(piece.last[positions[-1]] + 1, len(piece.intervals))
+        clones = piece.rows[places]
+        n_steps = min(piece.last[places[-1]] + 1, len(piece.intervals))
         intervals = piece.intervals[:n_steps]
-        residuals = outcome.residual_cells(positions, n_steps)  # (causes, clones, steps)
+        residuals = outcome.residual_cells(places, n_steps)  # (causes, clones, steps)
         if self.is_truncated:
             # A capped weight does not depend on alpha.
             residuals *= self.within_caps(self.uncapped_block(clones, intervals))
         # A clone multiplies the time terms by 1, and by any covariates that they interact with.
         modifiers = np.ones((1, len(clones)))
         if piece.modifiers is not None:
-            modifiers = piece.modifiers[positions].T
+            modifiers = piece.modifiers[places].T
 
         n_causes = len(residuals)
         n_alpha = running.values.shape[1]
@@ -328,7 +328,7 @@ class CloneWeights(IntervalWeights):
                     scaled = residual.T * modifier
                     at_ends = _weighted_lookup(scaled, end.T, running.values)
                     by_step[:n_steps, cause, d] += at_ends - scaled @ at_span_start
-        beta_rows = piece.exog[positions, 1:].T @ by_clone
+        beta_rows = piece.exog[places, 1:].T @ by_clone
         gamma_rows = chain_to_time_coefficients(piece.time_table, by_step)
         return beta_rows, gamma_rows
 
@@ -456,10 +456,10 @@ class _PeriodScores:
         self._locator = RowLocator([rows for rows, _ in by_piece], len(self._sampling_weight))
 
     def of_rows(self, rows: Array) -> Iterator[tuple[Array, Array]]:
-        """Yield positions among these rows of the model, and their values as (positions, alpha)."""
-        for piece_number, members, positions in self._locator.find(rows):
-            order = stable_order(positions)
-            scores = self._score_functions[piece_number](positions[order])
+        """Yield indices into these rows of the model, and their values as (indices, alpha)."""
+        for piece_number, members, places in self._locator.find(rows):
+            order = stable_order(places)
+            scores = self._score_functions[piece_number](places[order])
             scores /= self._sampling_weight[rows[members[order]], None]
             yield members[order], scores
 

@@ -148,7 +148,8 @@ def tally_stays(trial: Trial, n_stayed: Array, leaves: Array) -> list[Tally]:
     Parameters
     ----------
     n_stayed : (clones,) int
-        The number of intervals that each clone stays for.
+        The number of intervals that each clone stays for. For IPTW, those are all the periods in
+        which it is followed. For IPCW, they leave out a last period whose outcome is blank.
     leaves : (clones,) bool
         Whether it then deviates, for IPTW, or is lost, for IPCW.
 
@@ -167,8 +168,11 @@ def tally_stays(trial: Trial, n_stayed: Array, leaves: Array) -> list[Tally]:
 def staying_shares(stays: list[Tally], n_intervals: int) -> Array:
     """Return n_k = stay_k / (stay_k + leave_k), as (arms, intervals).
 
-    stay_k is the sampling weight of an arm's clones that are at risk in interval k. leave_k is
-    that of those which leave just before it, by deviating for IPTW or by being lost for IPCW.
+    stay_k is the sampling weight of an arm's clones that stay for interval k. leave_k is that of
+    those which leave just before it, by deviating for IPTW or by being lost for IPCW.
+
+    For IPCW, a clone stays if it is at risk. For IPTW, it also stays in a period in which it
+    adheres and its outcome is blank, since a period's treatment comes before any loss in it.
     """
     shares = np.ones((len(stays), n_intervals))
     for arm, tally in enumerate(stays):
