@@ -110,9 +110,9 @@ class RiskCurves:
     def _weighted_blocks(self, weight: Array) -> Iterator[tuple[ExactCurves, Array]]:
         """Yield the curves of rows or of nodes, with their weighted columns q.
 
-        A row's are its weight times 1, its centred covariates, and its modifiers after the first.
-        So they are (rows, columns + modifiers - 1). A node's are found from the panel's moments
-        Q_r = sum_i B_ir q_i, and are such that any sum over nodes equals that over its rows.
+        A row's q_i is its weight times 1, its centred covariates, and its modifiers after the
+        first, so the array is (rows, columns + modifiers - 1). A node's q is found from the panel's
+        moments Q_r = sum_i B_ir q_i, so that any sum over nodes equals that over the panel's rows.
         """
         people = self.people
         modifiers = people.eta.modifiers
@@ -122,10 +122,8 @@ class RiskCurves:
         exact = rows_outside(len(weight), [interpolated.members for interpolated in panels])
         for block, curves in _exact_blocks(people.eta.take(exact), self.readout):
             rows = exact[block]
-            yield (
-                curves,
-                weight[rows, None] * np.hstack([people.columns(rows), later_modifiers[rows]]),
-            )
+            columns = np.hstack([people.columns(rows), later_modifiers[rows]])
+            yield curves, weight[rows, None] * columns
 
         for interpolated in panels:
             expansion = interpolated.expansion

@@ -117,9 +117,9 @@ class GComputation:
         return self.fitted.analysis.require_data("A curve")
 
     def _fit_for(self, query: Query) -> FittedAnalysis:
-        return (
-            self.fitted.without_treatment_weights if query.needs_fit_without_iptw else self.fitted
-        )
+        if query.needs_fit_without_iptw:
+            return self.fitted.without_treatment_weights
+        return self.fitted
 
     def _has_target_population(self, query: Query) -> bool:
         has_target = any(model.population for model in self._analysis.weight_models)
