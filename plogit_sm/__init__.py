@@ -1,6 +1,6 @@
 """Causal survival analysis by pooled logistic regression, without long data or the bootstrap."""
 
-from . import datasets, exceptions
+from . import datasets, exceptions, records
 from ._data.splines import rcs, rqs
 from ._progress import show_progress
 from .bootstrap_curve import BootstrapCurve
@@ -38,6 +38,7 @@ __all__ = [
     "exceptions",
     "pool",
     "rcs",
+    "records",
     "rqs",
     "show_progress",
 ]

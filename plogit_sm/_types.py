@@ -4,7 +4,7 @@ Public modules postpone the evaluation of annotations, so ``help()`` shows these
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from datetime import timedelta
+from datetime import date, timedelta
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -38,6 +38,8 @@ Plan: TypeAlias = Mapping[str, Hashable | Rule | ArrayLike] | None
 # Some of the rows: a condition, a mask, index labels, a rule or a slice.
 Subset: TypeAlias = Column | Rule | slice | None
 Duration: TypeAlias = float | timedelta
+# A date object, or text such as "2020-04-03".
+Date: TypeAlias = str | date | np.datetime64
 Times: TypeAlias = Duration | Sequence[timedelta] | ArrayLike | None
 # A name for each plan in a table or a plot: by level, or as a list.
 PlanLabels: TypeAlias = Mapping[Any, str] | Sequence[str] | None

@@ -16,7 +16,8 @@ LAYERS = """
     exceptions _types _progress _sums _arrays _messages _chebyshev _likelihood _data _partitions
     _formulas _inference strategy _weights weights _fitting _estimators _estimands _reporting
     _saving curve bootstrap_curve dose_response tables _estimand_methods _diagnostic_methods
-    _model_base _results_base doubly_robust results imputation model trial datasets __init__
+    _model_base _results_base doubly_robust results imputation model trial _records records
+    datasets __init__
 """.split()  # noqa: SIM905
 # These two have a part in every stage from the weights on, so they are not layers.
 TOPICS = {"_trials", "_diagnostics"}
@@ -57,6 +58,7 @@ SEE_THE_COLLECTION = {
     "_formulas.learning",
     "_formulas.time_models",
     "_inference.sandwich",
+    "_records.build",
     "_saving.schema",
     "_trials.analysis",
     "_trials.audit",

@@ -7,6 +7,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
+import pandas as pd
+
 from .._types import Namespace
 
 _Part = TypeVar("_Part", covariant=True)
@@ -35,6 +37,10 @@ class Partitions(ABC, Generic[_Part]):
     def keep(self) -> "Partitions[_Part]":
         """From the next pass on, keep the parts if they fit in memory. Do not change them after."""
         return self
+
+    def to_frame(self, blank: pd.DataFrame) -> Any:
+        """Join parts that are data frames, like ``blank``, into one: a Dask frame on Dask."""
+        return self.whole
 
     def positions(self) -> "Partitions[int]":
         """Number the partitions from 0."""

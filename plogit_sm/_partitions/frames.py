@@ -31,7 +31,7 @@ from .scheduler import Scheduler, task
 from .transforms import fit_condition_transforms
 
 _POSITION = "_plogit_position"
-_KEY = "_plogit_key"
+SHUFFLE_KEY = "_plogit_key"
 _MOST_ROWS = 500_000
 
 
@@ -161,27 +161,35 @@ def _with_shuffle_key(name: str, ids: str | None, frame: pd.DataFrame) -> pd.Dat
     hashed = labels.map(_label_text) if labels.dtype == object else labels
     key = pd.util.hash_pandas_object(hashed, index=False).to_numpy()
     if ids is None:
-        return frame.assign(**{_KEY: key})
+        return frame.assign(**{SHUFFLE_KEY: key})
     person = pd.factorize(_labels(frame, ids), use_na_sentinel=False)[0]
     known = np.argsort(labels.isna().to_numpy(), kind="stable")
     first_key = key[known[np.unique(person[known], return_index=True)[1]]][person]
     apart = (key != first_key) & labels.notna().to_numpy()
-    return frame.assign(**{_KEY: first_key, APART_FROM_CLUSTER: apart})
+    return frame.assign(**{SHUFFLE_KEY: first_key, APART_FROM_CLUSTER: apart})
 
 
 def _regrouped(
     parts: list[Any], blank: pd.DataFrame, name: str, ids: str | None, scheduler: Scheduler
 ) -> list[Any]:
+    keyed = partial(_with_shuffle_key, name, ids)
+    keyed_parts = [task(keyed, part) for part in parts]
+    return shuffle_by_key(keyed_parts, keyed(_numbered(0, blank)), scheduler, len(parts))
+
+
+def shuffle_by_key(
+    parts: list[Any], blank: pd.DataFrame, scheduler: Scheduler, n_partitions: int
+) -> list[Any]:
+    """Regroup the rows of some parts, so that their column `SHUFFLE_KEY` decides their new part."""
     import dask
     import dask.dataframe as dd
 
-    keyed = partial(_with_shuffle_key, name, ids)
     with dask.config.set({"dataframe.convert-string": False}):
-        tasks = [task(keyed, part) for part in parts]
-        frame = dd.from_delayed(tasks, keyed(_numbered(0, blank)), verify_meta=False)
+        frame = dd.from_delayed(parts, blank, verify_meta=False)
         # A cluster's default method goes through Arrow, which cannot hold every pandas column.
         method = "disk" if scheduler.client is None else "tasks"
-        return list(frame.shuffle(_KEY, shuffle_method=method).to_delayed())
+        shuffled = frame.shuffle(SHUFFLE_KEY, npartitions=n_partitions, shuffle_method=method)
+        return list(shuffled.to_delayed())
 
 
 def _piece(whole: str | None, number: int, count: int, frame: pd.DataFrame) -> pd.DataFrame:
@@ -195,7 +203,7 @@ def _piece(whole: str | None, number: int, count: int, frame: pd.DataFrame) -> p
         frame = frame[codes * count // (codes.max(initial=0) + 1) == number]
     if APART_FROM_CLUSTER in frame.columns and not frame[APART_FROM_CLUSTER].any():
         frame = frame.drop(columns=APART_FROM_CLUSTER)
-    return frame.drop(columns=[_POSITION, _KEY]) if _KEY in frame.columns else frame
+    return frame.drop(columns=[_POSITION, SHUFFLE_KEY]) if SHUFFLE_KEY in frame.columns else frame
 
 
 def _size(frame: pd.DataFrame) -> list[int]:
@@ -255,7 +263,7 @@ def _on_dask(
     if shuffles:
         parts, sizes = _shuffled(parts, sizes, blank, shuffles, scheduler)
 
-    pieces, sizes = _cut_up(parts, sizes, most_rows, keep_together=_KEY if shuffles else ids)
+    pieces, sizes = _cut_up(parts, sizes, most_rows, keep_together=SHUFFLE_KEY if shuffles else ids)
     # Keeping them spares a slow computation of the frame from being repeated.
     return OnDask(DaskData(scheduler, sizes, possible_keys), pieces).map(as_frame).keep()
 

@@ -10,6 +10,8 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
+import pandas as pd
+
 from .._messages.checks import check_totals
 from .._progress import working
 from .._sums import add
@@ -94,6 +96,14 @@ class OnDask(Partitions[_Part]):
         self._to_keep = self._stored is None
         return self
 
+    def to_frame(self, blank: pd.DataFrame) -> Any:
+        import dask
+        import dask.dataframe as dd
+
+        runs = _runs(*self._lineage(), allowances=[0.0] * len(self._data.sizes))
+        with dask.config.set({"dataframe.convert-string": False}):
+            return dd.from_delayed([task(_value, run) for run in runs], blank, verify_meta=False)
+
     def positions(self) -> "OnDask[int]":
         return OnDask(self._data, [task(int, index) for index in range(len(self._data.sizes))])
 
@@ -127,24 +137,8 @@ class OnDask(Partitions[_Part]):
         # A last step without a call lists the collections' parts.
         stored, computed = OnDask(data, inputs=collections)._lineage()
         keeping = [collection for collection in computed if collection._to_keep]
-        position = {collection: index for index, collection in enumerate(stored + computed)}
-        steps = [
-            MapStep(
-                collection._call,
-                [position[source] for source in collection._inputs],
-                check=not collection._checked,
-                keep=collection._to_keep,
-            )
-            for collection in computed
-        ]
-        program = task(bytes, dumps(steps))
         allowances = data.allowances(len(keeping), stored) if keeping else [0.0] * len(data.sizes)
-        runs = [
-            task(
-                run_steps, program, index, allowance, *(source._stored[index] for source in stored)
-            )
-            for index, allowance in enumerate(allowances)
-        ]
+        runs = _runs(stored, computed, allowances)
         reports = [task(_item, run, 0) for run in runs]
         parcels = [[task(_item, run, 1 + k) for run in runs] for k in range(len(keeping))]
         report: PassReport
@@ -180,6 +174,32 @@ class OnDask(Partitions[_Part]):
             for source in self._inputs:
                 source._list_after_inputs(ordered)
             ordered[self] = None
+
+
+def _runs(stored: list[Any], computed: list[Any], allowances: list[float]) -> list[Any]:
+    """Return a task for each partition, which takes its stored parts through the computed steps."""
+    position = {collection: index for index, collection in enumerate(stored + computed)}
+    steps = [
+        MapStep(
+            collection._call,
+            [position[source] for source in collection._inputs],
+            check=not collection._checked,
+            keep=collection._to_keep,
+        )
+        for collection in computed
+    ]
+    program = task(bytes, dumps(steps))
+    return [
+        task(run_steps, program, index, allowance, *(source._stored[index] for source in stored))
+        for index, allowance in enumerate(allowances)
+    ]
+
+
+def _value(outputs: tuple[Any, ...]) -> Any:
+    report: PassReport = outputs[0]
+    if report.error is not None:
+        raise report.error
+    return report.total
 
 
 def _item(outputs: tuple[Any, ...], position: int) -> Any:

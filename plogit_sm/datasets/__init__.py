@@ -8,12 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from ._registry import registry_tables, true_risks
+
 __all__ = [
     "load_bladder",
     "load_colon",
     "load_heart",
     "load_rotterdam",
     "simulate",
+    "simulate_records",
+    "simulate_records_truth",
     "simulate_visits",
 ]
 
@@ -229,3 +233,71 @@ def simulate_visits(
             column[stays] for column in (person, age, ldl, statin, naive)
         )
     return pd.concat(visits).sort_values(["id", "month"], ignore_index=True)
+
+
+def simulate_records(
+    n: int, seed: int | np.random.Generator | None = None
+) -> dict[str, pd.DataFrame]:
+    """Draw a registry's dated tables, day by day from 2013 to the end of 2019.
+
+    Parameters
+    ----------
+    n : int
+        The number of people.
+    seed : int or numpy.random.Generator, optional
+        By default, a fresh sample each time.
+
+    Returns
+    -------
+    dict of DataFrame
+        Every table has ``id``. ``"people"`` has ``sex`` and the dates ``born``, ``enrolled``,
+        ``left`` and ``died``, of which the last two may be missing. The others have a ``date``:
+        ``"dispensings"`` of a statin with their ``days_supply``, ``"labs"`` with ``ldl`` in mmol/L,
+        hospital ``"stays"``, and ``"infarctions"``.
+
+    Notes
+    -----
+    The tables have the traps of real ones. A high LDL result prompts a prescription on the same
+    day, and so does an infarction. LDL is retested within weeks of starting, when the statin has
+    already lowered it. The statin prevents infarctions in the long run, but causes some in its
+    first two weeks. It acts until 30 days after the supply runs out. Stopping and leaving the
+    registry both depend on the last LDL result. `simulate_records_truth` gives the true risks.
+
+    Examples
+    --------
+    >>> list(simulate_records(100, seed=1))
+    ['people', 'dispensings', 'labs', 'stays', 'infarctions']
+    """
+    return registry_tables(n, np.random.default_rng(seed))
+
+
+def simulate_records_truth(
+    n: int, periods: int = 36, seed: int | np.random.Generator | None = None
+) -> pd.DataFrame:
+    """Find the true risks of infarction behind `simulate_records`, by running the target trial.
+
+    A trial starts every 30 days from 1 January 2015, 60 times. It takes those aged 50 or more who
+    have had 360 days in the registry without a statin, and no infarction since they enrolled. They
+    are all followed under both strategies, with no loss. Death is a competing event.
+
+    Parameters
+    ----------
+    n : int
+        The number of people in the registry. A million give standard errors of about 0.0003.
+    periods : int
+        The length of follow-up, in periods of 30 days.
+    seed : int or numpy.random.Generator, optional
+        By default, a fresh sample each time.
+
+    Returns
+    -------
+    DataFrame
+        The risk by the end of each period, if the statin is never taken (column 0), and if it is
+        started at once and always taken (column 1).
+
+    Examples
+    --------
+    >>> simulate_records_truth(1000, periods=3, seed=1).shape
+    (3, 2)
+    """
+    return true_risks(n, periods, np.random.default_rng(seed))

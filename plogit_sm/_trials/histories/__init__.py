@@ -13,5 +13,6 @@ treatment, lags and washouts all look back. The modules come in this order:
 6. `cutting` cuts the spells into `periods`, by the nearest-boundary rule of `boundaries`.
 7. `history` evaluates conditions and `history_terms`, such as ``lag(x)``, in every period.
 
+`origin` reads what `records.person_periods` has said about a frame that it made.
 docs/histories.md describes the same rules for users.
 """

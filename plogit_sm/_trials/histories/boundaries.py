@@ -11,11 +11,18 @@ from one change to the next is called a *run* below. A person's first run begins
 See "Changes within a period" in docs/method.md.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._arrays import Array
+from ..._messages.checks import Diagnostic
+from ..._messages.formatting import format_count
+from ...exceptions import DataWarning
+
+# If more than this fraction of the changes is postponed, the periods are too long.
+_MANY_POSTPONED = 0.1
 
 
 @dataclass(frozen=True)
@@ -112,3 +119,51 @@ def _postpone_clashes(nearest: Array, is_first_run: Array, is_change: Array) -> 
     lift = np.cumsum(is_first_run) * (np.ptp(shifted) + 1)
     boundary = np.maximum.accumulate(shifted + lift) - lift + j
     return np.where(is_first_run, nearest, boundary)
+
+
+# What the user is told about the rule.
+
+
+@dataclass(frozen=True)
+class RoundedChanges:
+    """The number of changes of treatment, of those moved to a boundary, and of those postponed."""
+
+    n_changes: int
+    n_rounded: int
+    n_postponed: int
+
+
+def rounding_diagnostics(counts: RoundedChanges, remedy: str) -> Iterator[Diagnostic]:
+    """Count the changes that were moved. The ``remedy`` is for when too many were postponed."""
+    if not counts.n_rounded:
+        return
+    message = (
+        f"Of {format_count(counts.n_changes, 'change')} of treatment, {counts.n_rounded:,} fell "
+        "inside a period, and went to the nearest boundary between periods."
+    )
+    if counts.n_postponed:
+        message += (
+            f" {counts.n_postponed:,} went to a later boundary, because the nearest already had a "
+            "change."
+        )
+    if counts.n_postponed > _MANY_POSTPONED * counts.n_changes:
+        problem = "The treatment changes too often for periods this long."
+        yield f"{message} {problem} {remedy}", DataWarning
+    else:
+        yield message, None
+
+
+def tie_diagnostics(n_tied: int, ties: str | None) -> Iterator[Diagnostic]:
+    if not n_tied:
+        return
+    people = format_count(n_tied, "person", "people")
+    message = f"For {people} the treatment changes at the very time of the event."
+    if ties is not None:
+        yield f"{message} The {ties} is taken to have come first.", None
+    else:
+        yield (
+            f"{message} The event is taken to have come first, as when it prompts a prescription. "
+            'Pass ties="event" if that is so, or ties="treatment" if the treatment came first, as '
+            "for a death in surgery.",
+            DataWarning,
+        )

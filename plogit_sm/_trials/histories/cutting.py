@@ -19,18 +19,14 @@ from ..._data.follow_up.grid import TimeGrid
 from ..._messages.checks import Diagnostic, check_totals
 from ..._messages.formatting import format_count, format_value
 from ...exceptions import DataWarning
-from .boundaries import SpellPeriods, place_spells
+from .boundaries import RoundedChanges, SpellPeriods, place_spells, rounding_diagnostics
 from .calendar import MONTH_LENGTH_TOLERANCE, as_dates
 from .outcomes import RowOutcomes
-from .periods import BoundaryOffsets, DelayedPeriods, Exits, Periods
+from .periods import MAX_PERIODS, BoundaryOffsets, DelayedPeriods, Exits, Periods
 from .source import TrialSource
 from .spells import Spells
 from .timeline import Timeline
 from .treatment import MISSING_TREATMENT, PriorTreatment, TreatmentHistory, TreatmentLevels
-
-_MAX_PERIODS = 100_000_000
-# If more than this fraction of the changes is postponed, the periods are too long.
-_MANY_POSTPONED = 0.1
 
 
 @dataclass(frozen=True)
@@ -85,7 +81,9 @@ def cut_into_periods(
     """
     scaled = _scale_to_periods(source, timeline, spells, prior)
     placed = _apply_nearest_boundary_rule(scaled)
-    check_totals(_rounding_diagnostics, _RoundedChanges.of(scaled, placed))
+    n_changes = int(np.count_nonzero(scaled.is_change & ~spells.is_first))
+    rounded = RoundedChanges(n_changes, placed.n_rounded, placed.n_postponed)
+    check_totals(rounding_diagnostics, rounded, "Pass a shorter interval=.")
     skipped = _SkippedRows.of(source, timeline, spells, placed)
     check_totals(_skipped_row_diagnostics, skipped, timeline.width)
 
@@ -205,9 +203,9 @@ def _end_history_at_entry(scaled: _ScaledSpells, placed: SpellPeriods) -> SpellP
 
 
 def _refuse_too_many_periods(n_periods: int) -> None:
-    if n_periods > _MAX_PERIODS:
+    if n_periods > MAX_PERIODS:
         raise ValueError(
-            f"The data span {n_periods:,} person-periods; the limit is {_MAX_PERIODS:,}. Pass a "
+            f"The data span {n_periods:,} person-periods; the limit is {MAX_PERIODS:,}. Pass a "
             "wider interval=, or a horizon=."
         )
 
@@ -267,39 +265,6 @@ def _prior_after_rounding(
     """If a change soon after entry opens the first period, the data show what came before it."""
     is_shown = (at_entry != in_first_period) & (at_entry != MISSING_TREATMENT)
     return PriorTreatment(np.where(is_shown, at_entry, prior.code), prior.guessed & ~is_shown)
-
-
-@dataclass(frozen=True)
-class _RoundedChanges:
-    """The number of changes of treatment, of those moved to a boundary, and of those postponed."""
-
-    n_changes: int
-    n_rounded: int
-    n_postponed: int
-
-    @classmethod
-    def of(cls, scaled: _ScaledSpells, placed: SpellPeriods) -> "_RoundedChanges":
-        n_changes = int(np.count_nonzero(scaled.is_change & ~scaled.spells.is_first))
-        return cls(n_changes, placed.n_rounded, placed.n_postponed)
-
-
-def _rounding_diagnostics(counts: _RoundedChanges) -> Iterator[Diagnostic]:
-    if not counts.n_rounded:
-        return
-    message = (
-        f"Of {format_count(counts.n_changes, 'change')} of treatment, {counts.n_rounded:,} fell "
-        "inside a period, and went to the nearest boundary between periods."
-    )
-    if counts.n_postponed:
-        message += (
-            f" {counts.n_postponed:,} went to a later boundary, because the nearest already had a "
-            "change."
-        )
-    if counts.n_postponed > _MANY_POSTPONED * counts.n_changes:
-        remedy = "The treatment changes too often for periods this long. Pass a shorter interval=."
-        yield f"{message} {remedy}", DataWarning
-    else:
-        yield message, None
 
 
 @dataclass(frozen=True)

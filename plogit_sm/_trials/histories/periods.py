@@ -22,6 +22,9 @@ from ..._data.source import DataSource
 from .calendar import Calendar
 from .source import PREVIOUS, TrialSource
 
+# The most person-periods that data in memory, or one partition, may have.
+MAX_PERIODS = 100_000_000
+
 
 @dataclass
 class Exits:

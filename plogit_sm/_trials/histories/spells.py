@@ -5,7 +5,6 @@ which treatment begins is split into two. `drop_instants` then deals with the sp
 and so with a treatment that changes at the very time of the event.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,9 +13,9 @@ from ..._arrays import Array
 from ..._data.columns.cleaning import clean_column, is_missing
 from ..._data.columns.levels import codes_among
 from ..._data.source import DataSource
-from ..._messages.checks import Diagnostic, check_totals, note_count
-from ..._messages.formatting import format_count
+from ..._messages.checks import check_totals, note_count
 from ...exceptions import DataWarning
+from .boundaries import tie_diagnostics
 from .timeline import Timeline
 from .treatment import (
     MISSING_TREATMENT,
@@ -160,7 +159,7 @@ def drop_instants(spells: Spells, tolerance: float, has_event: Array, ties: str 
     if not is_instant.any():
         return spells
     is_tie = is_instant & spells.is_last & spells.is_change & has_event[spells.person]
-    check_totals(_tie_diagnostics, np.count_nonzero(is_tie), ties)
+    check_totals(tie_diagnostics, np.count_nonzero(is_tie), ties)
     kept = ~is_instant
     if ties == "treatment":
         kept |= is_tie
@@ -176,19 +175,3 @@ def drop_instants(spells: Spells, tolerance: float, has_event: Array, ties: str 
         DataWarning,
     )
     return spells.take(kept)
-
-
-def _tie_diagnostics(n_tied: int, ties: str | None) -> Iterator[Diagnostic]:
-    if not n_tied:
-        return
-    people = format_count(n_tied, "person", "people")
-    message = f"For {people} the treatment changes at the very time of the event."
-    if ties is not None:
-        yield f"{message} The {ties} is taken to have come first.", None
-    else:
-        yield (
-            f"{message} The event is taken to have come first, as when it prompts a prescription. "
-            'Pass ties="event" if that is so, or ties="treatment" if the treatment came first, as '
-            "for a death in surgery.",
-            DataWarning,
-        )

@@ -1,0 +1,164 @@
+"""Cuts each person's follow-up into periods, in spells of constant treatment.
+
+Day d is the span of time (d, d + 1]. A change of treatment on day d happens as that day begins, and
+follow-up stops as the last day ends. `place_spells` then applies the nearest-boundary rule, exactly
+as it does for a trial's start-stop rows.
+
+See "From dated records to periods" in docs/method.md.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array
+from .._messages.checks import check_totals, note_count
+from .._trials.histories.boundaries import (
+    RoundedChanges,
+    place_spells,
+    rounding_diagnostics,
+    tie_diagnostics,
+)
+from .day_values import LastValue, PeriodDays
+from .days import StudyCalendar
+from .events import Endings
+from .tables import day_keys, split_keys
+
+# Whole days are exact, so this only absorbs the rounding of their division by the interval.
+_TOLERANCE = 1e-9
+_TOO_MANY_CHANGES = "Pass a shorter interval=, or let late refills count with supply(gap=)."
+
+
+@dataclass(frozen=True)
+class TreatmentSpells:
+    """Runs of consecutive periods with one treatment, in order of person and then of time.
+
+    All the attributes have the shape (spells,).
+
+    Attributes
+    ----------
+    person : int
+    first_day : int
+        The day on which its first period begins. The others follow at intervals.
+    first_period, n_periods : int
+    taken, prior : int
+        The code of its treatment, and of the person's treatment before their first period.
+    is_change : bool
+        Whether it begins with a change of treatment.
+    holds_last_day : bool
+        Whether the person's follow-up ends in its last period.
+    """
+
+    person: Array
+    first_day: Array
+    first_period: Array
+    n_periods: Array
+    taken: Array
+    prior: Array
+    is_change: Array
+    holds_last_day: Array
+
+    def take(self, chosen: Array) -> "TreatmentSpells":
+        return TreatmentSpells(**{name: values[chosen] for name, values in vars(self).items()})
+
+
+def cut_follow_up(
+    entry: Array, endings: Endings, treatment: LastValue, calendar: StudyCalendar, ties: str | None
+) -> TreatmentSpells:
+    """Return the spells that have a period. ``entry`` has each person's day of entry."""
+    start_day = calendar.first_day(calendar.first_period(entry))
+    followed = (start_day <= endings.last_day).nonzero()[0]
+    day_before = start_day[followed] - 1
+    prior = np.zeros(len(entry), dtype=treatment.values.dtype)
+    prior[followed] = treatment.at(PeriodDays(followed, day_before, day_before))
+
+    change_keys, new_treatment = _changes_in_follow_up(treatment, start_day, endings, ties)
+    # Each person's first spell has the prior treatment, unless that changes on the very first day.
+    # Of two equal keys, np.unique keeps the earlier, which is the change.
+    keys, position = np.unique(
+        np.append(change_keys, day_keys(followed, start_day[followed])), return_index=True
+    )
+    person, begin = split_keys(keys)
+    taken = np.append(new_treatment, prior[followed])[position]
+    is_change = position < len(change_keys)
+
+    is_first = np.diff(person, prepend=-1) != 0
+    is_last = np.roll(is_first, -1)
+    end = np.where(is_last, endings.last_day[person] + 1, np.roll(begin, -1))
+    first_period, stop = _place(begin, end, is_first, is_change, calendar)
+
+    # A period is left out if the study ends within it: on the common grid, or by its own dates.
+    n_complete = (calendar.end + 1 - begin) // calendar.interval
+    complete_stop = np.where(is_last, np.minimum(stop, first_period + n_complete), stop)
+    complete_stop = np.minimum(complete_stop, calendar.n_complete)
+    spells = TreatmentSpells(
+        person=person,
+        first_day=begin,
+        first_period=first_period,
+        n_periods=complete_stop - first_period,
+        taken=taken,
+        prior=prior[person],
+        is_change=is_change,
+        holds_last_day=is_last & (complete_stop == stop),
+    )
+    spells = spells.take(spells.n_periods > 0)
+    _note_what_is_left_out(spells, endings, before_start=endings.last_day < start_day)
+    return spells
+
+
+def _changes_in_follow_up(
+    treatment: LastValue, start_day: Array, endings: Endings, ties: str | None
+) -> tuple[Array, Array]:
+    """Return the key of each change of treatment during follow-up, and the new treatment."""
+    person, day = split_keys(treatment.keys)
+    is_persons_first = np.diff(person, prepend=-1) != 0
+    before = np.where(is_persons_first, treatment.default, np.roll(treatment.values, 1))
+    last_day = endings.last_day[person]
+    is_change = (treatment.values != before) & (day >= start_day[person]) & (day <= last_day)
+
+    is_tie = is_change & (day == last_day) & (endings.cause[person] > 0)
+    check_totals(tie_diagnostics, np.count_nonzero(is_tie), ties)
+    if ties != "treatment":
+        is_change &= ~is_tie
+    return treatment.keys[is_change], treatment.values[is_change]
+
+
+def _place(
+    begin: Array, end: Array, is_first: Array, is_change: Array, calendar: StudyCalendar
+) -> tuple[Array, Array]:
+    """Return ``first`` and ``stop``: a spell has the periods ``first <= k < stop``."""
+    if not len(begin):
+        return begin, end
+    placed = place_spells(
+        calendar.in_periods(begin),
+        calendar.in_periods(end),
+        is_entry=is_first,
+        is_change=is_change,
+        tolerance=_TOLERANCE,
+    )
+    counts = RoundedChanges(int(np.count_nonzero(is_change)), placed.n_rounded, placed.n_postponed)
+    check_totals(rounding_diagnostics, counts, _TOO_MANY_CHANGES)
+    return placed.first, placed.stop
+
+
+def _note_what_is_left_out(spells: TreatmentSpells, endings: Endings, before_start: Array) -> None:
+    n_people = len(endings.cause)
+    has_event = endings.cause > 0
+    has_periods = np.bincount(spells.person, minlength=n_people) > 0
+    ends_in_a_period = np.bincount(spells.person[spells.holds_last_day], minlength=n_people) > 0
+    note_count(
+        np.count_nonzero(~has_periods),
+        ("person", "people"),
+        "Left out {} who would have no period, because follow-up or the study ends too soon after "
+        "entry.",
+    )
+    note_count(
+        np.count_nonzero(has_event & before_start),
+        "event",
+        "Left out {} between entry and the start of the person's first period.",
+    )
+    note_count(
+        np.count_nonzero(has_event & ~before_start & ~ends_in_a_period),
+        "event",
+        "Left out {} in a last period that the end of the study cuts short.",
+    )
