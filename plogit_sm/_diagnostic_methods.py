@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -215,10 +215,11 @@ class DiagnosticMethods:
     def baseline_table(
         self,
         treatment: str | None = None,
-        columns: Sequence[str] | None = None,
+        columns: Sequence[str] | Mapping[str, str] | None = None,
         *,
         time: Duration | None = None,
         labels: PlanLabels = None,
+        medians: bool | Sequence[str] = False,
     ) -> JournalTable:
         """Make a Table 1 of baseline characteristics by arm, before and after weighting.
 
@@ -227,19 +228,24 @@ class DiagnosticMethods:
         treatment : str, optional
             The column that holds the arms. The default is the treatment of the `IPTW`, a trial's
             ``arm``, or `by`.
-        columns : list of str, optional
-            Any of the data's columns. The default is those that the models use.
+        columns : list or dict, optional
+            Any of the data's columns. A dict also gives the name to print for each. The default is
+            the columns that the models use.
         time : float, optional
             Describe only those who are still at risk at this time, with the weights that they have
             then. The values are still those at baseline.
         labels : dict, optional
             A name for each arm.
+        medians : bool or list of str
+            The columns to describe by their median and quartiles, in place of their mean and
+            standard deviation. True means every column of numbers.
 
         Returns
         -------
         JournalTable
             Its ``summary_frame()`` has each arm's mean and the standardised mean difference,
             ``smd``. They are under ``before`` and, if the fit has weights of any kind, ``after``.
+            Its rows go by the columns' names in the data, and end with any medians and quartiles.
 
         Examples
         --------
@@ -250,7 +256,7 @@ class DiagnosticMethods:
         size       2.06  1.92 -0.10
         """
         analysis = self._fitted.analysis.require_data("baseline_table()")
-        baseline = describe_baseline(analysis, treatment, columns, time)
+        baseline = describe_baseline(analysis, treatment, columns, time, medians)
         return JournalTable._from_state(**baseline_table_parts(baseline, labels))
 
     def plot_balance(
@@ -258,7 +264,7 @@ class DiagnosticMethods:
         treatment: str | None = None,
         ax: Axes | None = None,
         *,
-        columns: Sequence[str] | None = None,
+        columns: Sequence[str] | Mapping[str, str] | None = None,
         time: Duration | None = None,
         colors: Colors = None,
     ) -> Figure:

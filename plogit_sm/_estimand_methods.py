@@ -462,7 +462,9 @@ class EstimandMethods(ABC):
         JournalTable
             Its ``summary_frame()`` is indexed by time and plan. It has ``people``, ``events``,
             ``risk``, ``difference`` and ``ratio``, the last three with ``_se``, ``_lower`` and
-            ``_upper``. The counts are of those whose data follow the plan, without weights.
+            ``_upper``. The counts are of those whose data follow the plan, without weights. A trial
+            also has ``person_trials``, their ``person_time``, and ``distinct_events``, which counts
+            an event once however many person-trials it ends.
 
         Examples
         --------
@@ -708,6 +710,7 @@ class EstimandMethods(ABC):
             time_unit=display_unit,
             colors=colors_of_plans,
             count_at_risk=count_at_risk,
+            is_trial=self._analyses[0].protocol is not None,
             percent=percent,
             survival=survival,
         )

@@ -384,7 +384,9 @@ class ResultsBase(Saveable, LikelihoodModelResults):
         )
         facts = PrintedTable.from_facts(contents.title, contents.facts)
         blocks = [PrintedTable.from_frame(heading, block) for heading, block in contents.blocks]
-        return Summary([facts, *blocks], contents.notes)
+        summary = Summary([facts, *blocks], contents.notes)
+        summary._opening = self._summary_opening(alpha)
+        return summary
 
     def summary2(
         self,
@@ -418,4 +420,10 @@ class ResultsBase(Saveable, LikelihoodModelResults):
             (heading, block.rename(columns=_SUMMARY2_HEADINGS))
             for heading, block in contents.blocks
         ]
-        return Summary2(facts, blocks, contents.notes, float_format)
+        summary = Summary2(facts, blocks, contents.notes, float_format)
+        summary._opening = self._summary_opening(alpha)
+        return summary
+
+    def _summary_opening(self, alpha: float) -> Summary | None:
+        """Return what a summary prints before the facts of the fit, if anything."""
+        return None

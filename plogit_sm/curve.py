@@ -384,7 +384,8 @@ class Curve(IntervalMethods, Saveable):
         alpha : float
             One minus the confidence level.
         band : bool
-            Shade the sup-t band, or if False the pointwise intervals.
+            Shade the sup-t band, or if False only the pointwise intervals. A contrast's band has
+            its pointwise intervals, which tables report, in a darker shade inside it.
         labels : dict or list, optional
             A name for each level of a column, as a dict; or for each plan, as a list.
         colors, percent, shade, time_unit
@@ -426,6 +427,8 @@ class Curve(IntervalMethods, Saveable):
             value_label += " (percentage points)" if estimand.contrast == "difference" else " (%)"
 
         curve = self._plotted(estimand.plans_text(plans), alpha, band, shade)
+        if estimand.contrast is not None:
+            curve = curve.with_inner_intervals(self._ascending, alpha)
         figure, (axis,) = make_panels(ax, 1)
         draw_curve(
             axis,

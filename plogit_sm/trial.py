@@ -11,15 +11,33 @@ import patsy
 from ._data.expressions.namespace import caller_namespace
 from ._data.options import ModelOptions
 from ._diagnostics.baseline import describe_baseline
+from ._estimands.trial_effect import estimate_trial_effect
+from ._fitting.analysis import Analysis
 from ._messages.arguments import suggesting_keywords
+from ._reporting.plots.flow_chart import plot_flow
 from ._reporting.plots.weights import plot_weights
+from ._reporting.tables.protocol import protocol_table_parts
+from ._reporting.tables.summaries import Summary
+from ._reporting.tables.trial_summary import trial_opening
 from ._trials.analysis import read_trial
 from ._trials.arguments import TrialOptions
 from ._trials.audit import long_data, weights_over_time
-from ._types import Column, Data, Duration, EngineName, LinkName, Missing, Subset
+from ._trials.trial_protocol import TrialProtocol
+from ._types import (
+    Column,
+    Data,
+    Duration,
+    EngineName,
+    LinkName,
+    Missing,
+    PlanLabels,
+    Subset,
+    TimeUnit,
+)
 from .model import WeightsLike, _PooledModel
 from .results import PooledLogitResults
 from .strategy import Strategy
+from .tables import JournalTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,6 +71,76 @@ class TargetTrialResults(PooledLogitResults):
         """
         return self.model.flow()
 
+    def attrition(self) -> pd.DataFrame:
+        """Count the people and person-trials left after each criterion of eligibility.
+
+        See `TargetTrial.attrition`.
+
+        Examples
+        --------
+        >>> trial.attrition().index.tolist()
+        ['Assessed', 'naive']
+        """
+        return self.model.attrition()
+
+    def plot_flow(self, ax: Axes | None = None, *, labels: PlanLabels = None) -> Figure:
+        """Draw the flow chart, from eligibility to the arms. See `TargetTrial.plot_flow`.
+
+        Examples
+        --------
+        >>> figure = trial.plot_flow(labels={0: "No statin", 1: "Statin"})
+        """
+        return self.model.plot_flow(ax, labels=labels)
+
+    def protocol(self, *, labels: PlanLabels = None, time_unit: TimeUnit = None) -> JournalTable:
+        """Make a table of the protocol, as `TargetTrial.protocol` does, with the fit's variance.
+
+        Examples
+        --------
+        >>> trial.protocol().as_frame().loc["Outcome", "Emulation"]
+        'The outcome is death.'
+        """
+        return self.model._protocol_table(self._fitted.cov_options.sandwich_text, labels, time_unit)
+
+    def _summary_opening(self, alpha: float) -> Summary | None:
+        if self.model._protocol.design is None:
+            # A trial that an earlier release saved keeps the summary that it had.
+            return None
+        why_no_effect = self._estimate_effect()
+        return trial_opening(self._fitted, alpha, why_no_effect)
+
+    def _estimate_effect(self) -> str | None:
+        """Keep the effect with the fit, unless that is done. If it cannot be, return the reason."""
+        fitted = self._fitted
+        if fitted.trial_effect is None and self.model._protocol.design is not None:
+            try:
+                fitted.trial_effect = estimate_trial_effect(self._estimators[0])
+            except ValueError as error:
+                return str(error)
+        return None
+
+    def remove_data(self) -> None:
+        """Drop every person's data, as `PooledLogitResults.remove_data` does.
+
+        The summary keeps its effect, and `flow`, `attrition` and `protocol` still work.
+
+        Examples
+        --------
+        >>> small = trial.model.fit()
+        >>> small.remove_data()
+        >>> "Difference" in small.summary().as_text()
+        True
+        """
+        self._estimate_effect()
+        super().remove_data()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Rows that Dask holds are not saved, so the effect could not be estimated later.
+        analysis = self._fitted.analysis
+        if isinstance(analysis, Analysis) and analysis.rows_in_memory is None:
+            self._estimate_effect()
+        return super().__getstate__()
+
     def expand(self) -> pd.DataFrame:
         """Return the cloned and censored long data, with their weights. See `TargetTrial.expand`.
 
@@ -79,14 +167,16 @@ class TargetTrialResults(PooledLogitResults):
         self._require_estimated_weights()
         return weights_over_time(self._fitted.analysis.require_data("weights_over_time()"))
 
-    def plot_weights(self, ax: Axes | Sequence[Axes] | None = None) -> Figure:
-        """Plot `weights_over_time`, with a panel for each arm.
+    def plot_weights(
+        self, ax: Axes | Sequence[Axes] | None = None, *, labels: PlanLabels = None
+    ) -> Figure:
+        """Plot `weights_over_time`, with a panel for each arm. `labels` gives the arms' names.
 
         Examples
         --------
-        >>> figure = trial.plot_weights()
+        >>> figure = trial.plot_weights(labels={0: "No statin", 1: "Statin"})
         """
-        return plot_weights(self.weights_over_time(), ax, self._fitted.spec.follow_up)
+        return plot_weights(self.weights_over_time(), ax, self._fitted.spec.follow_up, labels)
 
     def balance(self, time: Duration | None = None) -> pd.DataFrame:
         """Tabulate standardised mean differences, before and after weighting.
@@ -161,7 +251,7 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
         treated_from: Column | None = None,
         prior_treatment: Hashable | Column = None,
         ties: Literal["event", "treatment"] | None = None,
-        eligible: Column | None = None,
+        eligible: Column | Mapping[str, str] | None = None,
         trials: Literal["first"] | Iterable[Duration] | None = None,
         weights: WeightsLike = None,
         weight_baseline: bool = True,
@@ -226,11 +316,12 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
             Which came first if the treatment changes at the very time of the event. It may be the
             event, as when that prompts a prescription, or the treatment, as for a death in surgery.
             The default is the event, with a warning if there are any such ties.
-        eligible : str or array_like, optional
+        eligible : str, dict or array_like, optional
             The eligibility criteria, as a column or a condition. Each period in which they hold
             starts a person-trial. By default, only each person's first period does. ``previous`` is
             the treatment in the period before. For a new-user design with a washout of three
-            periods, write ``"consecutive(statin == 0) >= 3"``.
+            periods, write ``"consecutive(statin == 0) >= 3"``. A dict gives each of several
+            criteria a name, for `attrition`, `plot_flow` and `protocol`. All of them must hold.
         trials : "first" or list, optional
             Keep only each person's first trial, or only the trials that start at these times.
         weights : IPTW, IPCW, str or tuple, optional
@@ -321,8 +412,79 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
         >>> trial.model.flow().columns[:4].tolist()
         ['eligible', 'people', 'person_trials', 'person_periods']
         """
+        return self._protocol.flow.copy()
+
+    @property
+    def _protocol(self) -> TrialProtocol:
         assert self._analysis.protocol is not None
-        return self._analysis.protocol.flow.copy()
+        return self._analysis.protocol
+
+    def attrition(self) -> pd.DataFrame:
+        """Count the people and person-trials that are left after each criterion of eligibility.
+
+        Returns
+        -------
+        DataFrame
+            Its columns are ``people`` and ``person_trials``. The first row, "Assessed", has every
+            period that could start a trial, after any ``subset``. Each criterion in ``eligible``
+            then has a row, in order, and so does ``trials``. A person is left while any of their
+            person-trials is. A criterion that is missing counts as not met.
+
+        Examples
+        --------
+        >>> trial.model.attrition()["people"].tolist()
+        [2000, 2000]
+        """
+        return self._protocol.require_design("attrition()").attrition.copy()
+
+    def plot_flow(self, ax: Axes | None = None, *, labels: PlanLabels = None) -> Figure:
+        """Draw the flow chart of `attrition` and `flow`, from eligibility to the arms.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, a figure is made that just fits the chart.
+        labels : dict, optional
+            A name for each arm.
+
+        Examples
+        --------
+        >>> figure = trial.model.plot_flow()
+        """
+        return plot_flow(self._protocol, self._analysis.spec, ax, labels)
+
+    def protocol(self, *, labels: PlanLabels = None, time_unit: TimeUnit = None) -> JournalTable:
+        """Make a table of the protocol, in sentences that can go into a paper.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            A name for each strategy.
+        time_unit : tuple, optional
+            A name for a unit of time and its length in the data's, such as ``("Months", 30.44)``.
+
+        Returns
+        -------
+        JournalTable
+
+        Examples
+        --------
+        >>> trial.model.protocol().as_frame().index.tolist()
+        ['Eligibility', 'Strategies', 'Assignment', 'Follow-up', 'Outcome', 'Contrast', 'Analysis']
+        """
+        return self._protocol_table(None, labels, time_unit)
+
+    def _protocol_table(
+        self, sandwich: str | None, labels: PlanLabels, time_unit: TimeUnit
+    ) -> JournalTable:
+        parts = protocol_table_parts(
+            self._protocol,
+            self._analysis.spec,
+            sandwich=sandwich,
+            labels=labels,
+            time_unit=time_unit,
+        )
+        return JournalTable._from_state(**parts)
 
     def expand(self) -> pd.DataFrame:
         """Return the cloned and censored long data, with a row for each clone and period.

@@ -37,6 +37,7 @@ CAN_TELL = {
 }
 # These map functions over people, or name the type. A new sum needs only `Analysis.sum`.
 SEE_THE_COLLECTION = {
+    "_diagnostics.baseline",
     "_diagnostics.question_facts",
     "_estimands.doses",
     "_estimands.estimation",

@@ -1,36 +1,41 @@
 """The baseline characteristics of each arm, before and after weighting: a paper's Table 1.
 
 `describe_baseline` makes two passes over the data. The first finds the arms and what each column
-holds, which decides the rows of the table: a `_Characteristic` for each mean or percentage. The
-second sums each characteristic's moments in each arm. The two stages of weighting are called
-"before" and "after".
+holds, which decides the rows of the table: a `Characteristic` for each mean or percentage. The
+second sums each characteristic's moments in each arm. Medians take a few more passes. The two
+stages of weighting are called "before" and "after".
 
 See "Checks of a fit" in docs/method.md.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import Array
-from .._data.columns.cleaning import clean_column, is_categorical, is_missing, sort_levels
+from .._data.columns.cleaning import (
+    CleanColumn,
+    clean_column,
+    is_missing,
+)
 from .._data.columns.levels import ObservedLevels, codes_among
 from .._data.follow_up.durations import positive_duration, refuse_timedelta
 from .._data.follow_up.status import MAX_CAUSES
 from .._fitting.analysis import Analysis
 from .._fitting.analysis_rows import AnalysisRows
-from .._formulas.model_spec import ModelSpec
 from .._messages.formatting import format_list, format_rows, format_value
-from .._sums import Distinct, MeanAndSpread
+from .._partitions.quantiles import weighted_quantiles
+from .._sums import MeanAndSpread
 from .._types import Duration
+from .baseline_rows import Characteristic, CovariateContents, characteristics_of, column_contents
 from .weight_balance import balance_frame, balance_table, standardised_differences
 
-# A column with more levels than this is left out of the table.
-_MAX_LEVELS = 100
+_QUARTILES = {"median": 0.5, "lower quartile": 0.25, "upper quartile": 0.75}
 
 
 @dataclass(frozen=True)
@@ -44,29 +49,57 @@ class BaselineCharacteristics:
     treatment : str
         The column that holds the arms.
     arms : list
+    rows : list of Characteristic
+    names : dict
+        The user's name for each column that has one.
     means : DataFrame
         A row for each characteristic, and a column for each stage and arm. Each stage also has a
         column "smd": the standardised mean difference of the pair of arms that differ the most.
     sds : DataFrame
         The standard deviations, arranged like the means. They are NaN for a proportion.
+    counts : (characteristics, arms)
+        For a proportion, the unweighted number who have the characteristic.
+    quartiles : dict of (stages, arms, 3)
+        The median and the lower and upper quartiles of each column for which they were asked.
     smds_from_first_arm : (arms - 1, characteristics, stages)
     sizes : dict
         For each stage, the arms' sizes. After weighting, they are Kish's effective sizes.
+    n_people : (arms,) or None
+        In a trial, whose sizes count person-trials, the numbers of people.
     notes : list of str
     """
 
     treatment: str
     arms: list[Hashable]
+    rows: list[Characteristic]
+    names: Mapping[str, str]
     means: pd.DataFrame
     sds: pd.DataFrame
+    counts: Array
+    quartiles: dict[str, Array]
     smds_from_first_arm: Array
     sizes: dict[str, Array]
+    n_people: Array | None
     notes: list[str]
 
     @property
+    def numbers(self) -> pd.DataFrame:
+        """The ``means``, followed by a row for each of the ``quartiles``."""
+        numbers = self.means.copy()
+        for column, quartiles in self.quartiles.items():
+            for position, name in enumerate(_QUARTILES):
+                with_no_smd = np.insert(quartiles[..., position], len(self.arms), np.nan, axis=1)
+                numbers.loc[f"{column} {name}"] = with_no_smd.ravel()
+        return numbers
+
+    @property
     def largest_differences(self) -> pd.DataFrame:
-        """The "smd" columns of ``means``, with a column for each stage."""
-        return pd.DataFrame({stage: self.means[stage, "smd"] for stage in self.sizes})
+        """The "smd" columns of ``means``, by stage, and under any names that the user gave."""
+        labels = [
+            row.label(self.names[row.column]) if row.column in self.names else row.key
+            for row in self.rows
+        ]
+        return pd.DataFrame({stage: self.means[stage, "smd"].array for stage in self.sizes}, labels)
 
     def balance_by_arm(self) -> pd.DataFrame:
         """Compare each later arm with the first. With no weights, "after" repeats "before"."""
@@ -89,7 +122,11 @@ def _balance_sums(rows: AnalysisRows) -> list[Any]:
 
 
 def describe_baseline(
-    analysis: Analysis, treatment: str | None, columns: Sequence[str] | None, time: Duration | None
+    analysis: Analysis,
+    treatment: str | None,
+    columns: Sequence[str] | Mapping[str, str] | None,
+    time: Duration | None,
+    medians: bool | Sequence[str] = False,
 ) -> BaselineCharacteristics:
     """Describe everyone, or those at risk at a ``time``, under the weights that they have then."""
     if time is not None:
@@ -104,25 +141,51 @@ def describe_baseline(
     arms = _list_arms(analysis, request, survey.arms)
     characteristics = []
     for name, contents in survey.covariates.items():
-        characteristics += _characteristics_of(name, contents, analysis.specs, request.user_chose)
+        characteristics += characteristics_of(name, contents, analysis.specs, request.user_chose)
+    with_medians = _columns_for_medians(medians, characteristics)
 
     sums = analysis.sum(_sum_by_arm, request, arms, characteristics)
     assert sums is not None
-    if not sums.n_people.all():
+    if not sums.size.all():
         raise ValueError(empty_arm)
     if not characteristics:
         raise ValueError("The models have no covariates to describe. Name some, with columns=.")
-    sizes = {"before": sums.n_people}
+    sizes = {"before": sums.size}
     if analysis.weight_models or sums.has_weights:
         sizes["after"] = sums.total_weight**2 / sums.total_squared_weight
-    return _tabulate(
-        characteristics,
-        sums,
+    quartiles = _quartiles(analysis, request, arms, sums.n_known, with_medians)
+    means, sds, smds_from_first_arm = _tabulate(
+        characteristics, sums, treatment=request.arm_column, arms=arms, sizes=sizes
+    )
+    names = columns if isinstance(columns, Mapping) else {}
+    return BaselineCharacteristics(
         treatment=request.arm_column,
         arms=arms,
+        rows=characteristics,
+        names={column: str(name) for column, name in names.items()},
+        means=means,
+        sds=sds,
+        counts=np.array(sums.totals),
+        quartiles={column: by_stage[: len(sizes)] for column, by_stage in quartiles.items()},
+        smds_from_first_arm=smds_from_first_arm,
         sizes=sizes,
+        n_people=sums.n_people,
         notes=_notes(analysis, time),
     )
+
+
+def _columns_for_medians(medians: bool | Sequence[str], rows: list[Characteristic]) -> list[str]:
+    numeric = [row.column for row in rows if row.statistic == "mean"]
+    if isinstance(medians, bool):
+        return numeric if medians else []
+    chosen = [medians] if isinstance(medians, str) else list(medians)
+    for name in chosen:
+        if name not in numeric:
+            raise ValueError(
+                f"medians has {name!r}, but the table's columns of numbers are "
+                f"[{format_list(numeric, most=12)}]. Use their names in the data."
+            )
+    return chosen
 
 
 def _notes(analysis: Analysis, time: float | None) -> list[str]:
@@ -134,7 +197,7 @@ def _notes(analysis: Analysis, time: float | None) -> list[str]:
             f"Values at baseline, of the {who} who are at risk at time {format_value(time)}."
         )
     elif is_trial:
-        notes.append("The numbers are of person-trials that follow each arm at first.")
+        notes.append("Each column describes the person-trials that follow its arm at time zero.")
     known_weights = analysis.counts.known_weight_names.value
     if analysis.weight_models and known_weights:
         notes.append(f"Both parts allow for the weights {format_list(known_weights)}.")
@@ -187,7 +250,10 @@ class _BaselineRequest:
 
 
 def _read_request(
-    analysis: Analysis, treatment: str | None, columns: Sequence[str] | None, time: float | None
+    analysis: Analysis,
+    treatment: str | None,
+    columns: Sequence[str] | Mapping[str, str] | None,
+    time: float | None,
 ) -> _BaselineRequest:
     """Fill in the defaults for the arms and for the columns."""
     models = analysis.weight_models
@@ -224,37 +290,11 @@ def _read_request(
 
 
 @dataclass(frozen=True)
-class _CovariateContents:
-    """What one column holds, in a form that adds up over partitions.
-
-    Attributes
-    ----------
-    has_values, has_missing : bool
-        Whether any value is known, and whether any is missing.
-    has_dates : bool
-        Whether it holds dates or durations.
-    not_binary : bool
-        Whether it holds anything but the numbers 0 and 1.
-    levels : ObservedLevels or None
-        The levels of a column of labels, or of one that stratifies a model.
-    few_numbers : Distinct or None
-        The values of a column of numbers that a model treats as a factor, as in ``C(x)``.
-    """
-
-    has_values: bool = False
-    has_missing: bool = False
-    has_dates: bool = False
-    not_binary: bool = False
-    levels: ObservedLevels | None = None
-    few_numbers: Distinct | None = None
-
-
-@dataclass(frozen=True)
 class _BaselineSurvey:
     """The ``arms``, unless a weight model gives them, and the contents of each covariate."""
 
     arms: ObservedLevels | None
-    covariates: dict[str, _CovariateContents]
+    covariates: dict[str, CovariateContents]
 
 
 def _survey_columns(rows: AnalysisRows, request: _BaselineRequest) -> _BaselineSurvey | None:
@@ -274,47 +314,11 @@ def _survey_columns(rows: AnalysisRows, request: _BaselineRequest) -> _BaselineS
     baseline_rows = rows.cohort.lead_rows()[positions]
     specs = [rows.spec, *(weight_rows.model.specs[0] for weight_rows in rows.weight_rows)]
     covariates = {
-        name: _column_contents(source.get_column(name).iloc[baseline_rows], name, specs)
+        name: column_contents(source.get_column(name).iloc[baseline_rows], name, specs)
         for name in request.columns
         if request.user_chose or name in source.names
     }
     return _BaselineSurvey(arms, covariates)
-
-
-def _column_contents(series: pd.Series, name: str, specs: list[ModelSpec]) -> _CovariateContents:
-    missing = is_missing(series)
-    if missing.all():
-        return _CovariateContents(has_missing=True)
-    series = series[~missing]
-    column = clean_column(series)
-    holds_labels = is_categorical(column)
-    holds_numbers = not holds_labels and column.dtype.kind in "fib"
-    factor_sizes = _factor_sizes(specs, name)
-    levels = None
-    few_numbers = None
-    if holds_labels or any(name in spec.strata.columns for spec in specs):
-        levels = ObservedLevels.of_series(series, column)
-    elif holds_numbers and factor_sizes:
-        most = max(factor_sizes)
-        few_numbers = Distinct.of(pd.unique(column)[: most + 1].tolist(), most)
-    return _CovariateContents(
-        has_values=True,
-        has_missing=bool(missing.any()),
-        has_dates=not holds_labels and not holds_numbers,
-        not_binary=not holds_numbers or not np.isin(column, (0, 1)).all(),
-        levels=levels,
-        few_numbers=few_numbers,
-    )
-
-
-def _factor_sizes(specs: list[ModelSpec], name: str) -> set[int]:
-    """Return the number of levels of each factor in the models that reads this column alone."""
-    return {
-        len(factor.levels)
-        for spec in specs
-        for factor in spec.formula.factors
-        if factor.levels and factor.expression.columns == [name]
-    }
 
 
 def _list_arms(
@@ -338,73 +342,6 @@ def _list_arms(
     return observed.labels
 
 
-# The rows of the table.
-
-
-@dataclass(frozen=True)
-class _Characteristic:
-    """One row of the table.
-
-    Attributes
-    ----------
-    label : str
-    column : str
-    statistic : {"mean", "binary", "level", "missing"}
-        The column's mean; or else the proportion of its values that are 1, that are one ``level``,
-        or that are missing.
-    level : object
-    """
-
-    label: str
-    column: str
-    statistic: Literal["mean", "binary", "level", "missing"]
-    level: Hashable = None
-
-
-def _characteristics_of(
-    name: str, contents: _CovariateContents, specs: list[ModelSpec], user_chose: bool
-) -> list[_Characteristic]:
-    """Return the rows that describe one column. Dates, and very many levels, get none."""
-    levels = _levels_to_list(name, contents, specs)
-    characteristics = []
-    if contents.has_dates:
-        if user_chose:
-            raise ValueError(
-                f"{name!r} holds dates or durations. Make it a number, such as a year."
-            )
-    elif levels is None:
-        if contents.has_values:
-            characteristics = [
-                _Characteristic(name, name, "mean" if contents.not_binary else "binary")
-            ]
-    elif len(levels) <= _MAX_LEVELS:
-        characteristics = [
-            _Characteristic(f"{name}[{format_value(level)}]", name, "level", level)
-            for level in levels
-        ]
-    elif user_chose:
-        raise ValueError(f"{name!r} has {len(levels):,} levels. Merge them, or leave it out.")
-    if contents.has_missing:
-        characteristics.append(_Characteristic(f"{name} missing", name, "missing"))
-    return characteristics
-
-
-def _levels_to_list(
-    name: str, contents: _CovariateContents, specs: list[ModelSpec]
-) -> list[Hashable] | None:
-    """Return a column's levels if each is to have a row, or None if one row will describe it."""
-    if contents.has_dates or not contents.not_binary:
-        return None
-    if contents.levels is not None:
-        return contents.levels.labels
-    if contents.few_numbers is not None:
-        # A factor such as C(x > 2) has fewer levels than x has values, so x is still a number.
-        numbers = contents.few_numbers.values or []
-        if len(numbers) in _factor_sizes(specs, name):
-            return sort_levels(numbers)
-    return None
-
-
 # The second pass: each characteristic's moments in each arm.
 
 
@@ -414,50 +351,109 @@ class _ArmSums:
 
     Attributes
     ----------
-    n_people, total_weight, total_squared_weight : (arms,)
+    size, total_weight, total_squared_weight : (arms,)
+    n_people : (arms,) or None
+        In a trial, the number of people to whom each arm's clones belong.
     has_weights : bool
         Whether anyone's weight is other than 1.
+    n_known : dict of (arms,)
+        For each column, the number who have a value.
+    totals : list of (arms,)
+        Each characteristic's unweighted total.
     before, after : list of MeanAndSpread
         Each characteristic's moments in each arm, before and after weighting.
     """
 
-    n_people: Array
+    size: Array
     total_weight: Array
     total_squared_weight: Array
+    n_people: Array | None
     has_weights: bool
+    n_known: dict[str, Array]
+    totals: list[Array]
     before: list[MeanAndSpread]
     after: list[MeanAndSpread]
+
+
+@dataclass(frozen=True)
+class _Described:
+    """The people, or the clones, whom the table describes.
+
+    Attributes
+    ----------
+    rows : AnalysisRows
+    positions : (people,) int
+        A row for each of them.
+    in_arm : (arms, people) bool
+    counts, weight_before, weight_after : (people,)
+        Their frequencies, and their weights at each stage.
+    """
+
+    rows: AnalysisRows
+    positions: Array
+    in_arm: Array
+    counts: Array
+    weight_before: Array
+    weight_after: Array
+
+    @classmethod
+    def of(
+        cls, rows: AnalysisRows, request: _BaselineRequest, arms: list[Hashable]
+    ) -> "_Described | None":
+        positions = request.described_rows(rows)
+        if not len(positions):
+            return None
+        if request.treatment_model is None:
+            arm = codes_among(clean_column(request.arm_values(rows, positions)), arms)
+        else:
+            denominator = rows.weight_rows[request.treatment_model].regressions[0]
+            arm = denominator.sample.cause[rows.cohort.lead_rows()[positions]]
+        counts = rows.cohort.counts[positions]
+        return cls(
+            rows=rows,
+            positions=positions,
+            in_arm=arm == np.arange(len(arms))[:, None],
+            counts=counts,
+            # Known weights are what is being checked, unless estimated ones come on top of them.
+            weight_before=rows.sample.weight[positions] if rows.weights else counts,
+            weight_after=rows.weights_at(positions, request.interval),
+        )
+
+    def baseline_values(self, name: str) -> tuple[CleanColumn, Array]:
+        """Return a column's known values at baseline, and mark the people who have one."""
+        cohort = self.rows.cohort
+        series = cohort.source().get_column(name).iloc[cohort.lead_rows()[self.positions]]
+        is_known = ~is_missing(series)
+        return clean_column(series[is_known]), is_known
+
+    def n_people_in_trial(self) -> Array | None:
+        if not self.rows.is_trial:
+            return None
+        people = self.rows.cohort.people
+        person = people.broadcast_to_rows(np.arange(len(people)))[self.positions]
+        return np.array([len(np.unique(person[members])) for members in self.in_arm])
 
 
 def _sum_by_arm(
     rows: AnalysisRows,
     request: _BaselineRequest,
     arms: list[Hashable],
-    characteristics: list[_Characteristic],
+    characteristics: list[Characteristic],
 ) -> _ArmSums | None:
-    positions = request.described_rows(rows)
-    if not len(positions):
+    described = _Described.of(rows, request, arms)
+    if described is None:
         return None
-    baseline_rows = rows.cohort.lead_rows()[positions]
-    if request.treatment_model is None:
-        arm = codes_among(clean_column(request.arm_values(rows, positions)), arms)
-    else:
-        denominator = rows.weight_rows[request.treatment_model].regressions[0]
-        arm = denominator.sample.cause[baseline_rows]
-    in_arm = arm == np.arange(len(arms))[:, None]  # (arms, people)
+    in_arm = described.in_arm
+    counts = described.counts
+    weight_after = described.weight_after
 
-    counts = rows.cohort.counts[positions]
-    weight_after = rows.weights_at(positions, request.interval)
-    # Known weights are what is being checked, unless estimated ones come on top of them.
-    weight_before = rows.sample.weight[positions] if rows.weights else counts
-
+    n_known = {}
+    totals = []
     before = []
     after = []
-    source = rows.cohort.source()
     for name, of_column in groupby(characteristics, key=lambda row: row.column):
-        series = source.get_column(name).iloc[baseline_rows]
-        is_known = ~is_missing(series)
-        column = clean_column(series[is_known])
+        column, is_known = described.baseline_values(name)
+        n_known[name] = in_arm @ (counts * is_known)
         for characteristic in of_column:
             counted: Array | slice = is_known
             if characteristic.statistic == "missing":
@@ -468,29 +464,68 @@ def _sum_by_arm(
             else:
                 values = column
             values = np.asarray(values, dtype=float)[:, None]
-            before.append(MeanAndSpread.of(values, (in_arm * weight_before)[:, counted]))
+            totals.append((in_arm * counts)[:, counted] @ values[:, 0])
+            before.append(MeanAndSpread.of(values, (in_arm * described.weight_before)[:, counted]))
             after.append(MeanAndSpread.of(values, (in_arm * weight_after)[:, counted]))
     return _ArmSums(
-        n_people=in_arm @ counts,
+        size=in_arm @ counts,
         total_weight=in_arm @ weight_after,
         # A row that stands for c people has the weight c w, and adds c w^2.
         total_squared_weight=in_arm @ (weight_after**2 / counts),
+        n_people=described.n_people_in_trial(),
         has_weights=bool((weight_after != counts).any()),
+        n_known=n_known,
+        totals=totals,
         before=before,
         after=after,
     )
 
 
+def _quartiles(
+    analysis: Analysis,
+    request: _BaselineRequest,
+    arms: list[Hashable],
+    n_known: dict[str, Array],
+    columns: list[str],
+) -> dict[str, Array]:
+    """Return each column's `_QUARTILES`, as (before and after, arms, 3)."""
+    if not columns:
+        return {}
+    sizes = {
+        (column, stage, arm): round(size)
+        for column in columns
+        for stage in range(2)
+        for arm, size in enumerate(n_known[column])
+        if size
+    }
+    described = analysis.weighted_partitions.map(_Described.of, request, arms)
+    values_of = partial(_weighted_values, columns=columns)
+    found = weighted_quantiles(described, values_of, list(_QUARTILES.values()), sizes)
+    quartiles = {column: np.full((2, len(arms), len(_QUARTILES)), np.nan) for column in columns}
+    for column, stage, arm in sizes:
+        quartiles[column][stage, arm] = found[column, stage, arm]
+    return quartiles
+
+
+def _weighted_values(
+    described: _Described, columns: list[str]
+) -> Iterator[tuple[Hashable, Array, Array]]:
+    for name in columns:
+        values, is_known = described.baseline_values(name)
+        for stage, weight in enumerate([described.weight_before, described.weight_after]):
+            for arm, members in enumerate(described.in_arm):
+                yield (name, stage, arm), values[members[is_known]], weight[members & is_known]
+
+
 def _tabulate(
-    characteristics: list[_Characteristic],
+    characteristics: list[Characteristic],
     sums: _ArmSums,
     *,
     treatment: str,
     arms: list[Hashable],
     sizes: dict[str, Array],
-    notes: list[str],
-) -> BaselineCharacteristics:
-    """Turn the sums into means, SDs and standardised mean differences (SMDs).
+) -> tuple[pd.DataFrame, pd.DataFrame, Array]:
+    """Turn the sums into the ``means``, ``sds`` and ``smds_from_first_arm`` of the table.
 
     With an arm's weighted variance v and its size n, its SD is sqrt(v n / (n - 1)).
     See "Checks of a fit" in docs/method.md.
@@ -509,21 +544,17 @@ def _tabulate(
     largest_pair = np.nan_to_num(np.abs(smds)).argmax(axis=2)[..., None]
     largest_smds = np.take_along_axis(smds, largest_pair, axis=2)
 
-    index = pd.Index([row.label for row in characteristics], name="covariate")
+    index = pd.Index([row.key for row in characteristics], name="covariate")
 
     def by_stage(values: Array, keys: list[Hashable]) -> pd.DataFrame:
         pairs = [(stage, key) for stage in sizes for key in keys]
         columns = pd.MultiIndex.from_tuples(pairs, names=["weighting", treatment])
         return pd.DataFrame(values.reshape(len(index), -1), index, columns)
 
-    return BaselineCharacteristics(
-        treatment=treatment,
-        arms=arms,
-        means=by_stage(np.concatenate([means, largest_smds], axis=2), [*arms, "smd"]),
-        sds=by_stage(sds, arms),
-        smds_from_first_arm=np.moveaxis(smds[..., : len(arms) - 1], 2, 0),
-        sizes=sizes,
-        notes=notes,
+    return (
+        by_stage(np.concatenate([means, largest_smds], axis=2), [*arms, "smd"]),
+        by_stage(sds, arms),
+        np.moveaxis(smds[..., : len(arms) - 1], 2, 0),
     )
 
 

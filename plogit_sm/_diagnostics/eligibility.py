@@ -9,6 +9,7 @@ from .._arrays import Array
 from .._messages.checks import Diagnostic, check_totals, note
 from .._messages.formatting import format_count, format_value
 from .._sums import Range
+from .._trials.eligibility import Criteria, columns_in_criteria, criteria_met
 from .._trials.histories.calendar import MONTH_LENGTH_TOLERANCE
 from .._trials.histories.history import History
 from .._trials.histories.periods import Periods
@@ -21,11 +22,11 @@ _FEW_SKIPPED = 4
 
 
 def check_eligibility(
-    history: History, eligible: str, time_zeros: Array, timeline: Timeline
+    history: History, criteria: Criteria, time_zeros: Array, timeline: Timeline
 ) -> None:
     """``time_zeros`` has the position of each person-trial's first period."""
     treatment = history.treatment.name
-    if treatment in history.columns_read(eligible):
+    if treatment in columns_in_criteria(history, criteria):
         note(
             f"eligible reads {treatment!r}, but the treatment at time zero is what the arms "
             f'compare. For a new-user design, write "{PREVIOUS} == 0", which reads the treatment '
@@ -33,7 +34,7 @@ def check_eligibility(
             DataWarning,
         )
     if history.periods.has_rounded_changes:
-        check_totals(_skipped_trial_diagnostics, _SkippedTrials.of(history, eligible))
+        check_totals(_skipped_trial_diagnostics, _SkippedTrials.of(history, criteria))
     if timeline.columns.interval is None:
         counts = _TrialsWithinRows.of(history.periods, time_zeros, timeline)
         check_totals(_trials_within_rows_diagnostics, counts)
@@ -58,26 +59,26 @@ class _SkippedTrials:
     n_skipped: int
 
     @classmethod
-    def of(cls, history: History, eligible: str) -> "_SkippedTrials":
+    def of(cls, history: History, criteria: Criteria) -> "_SkippedTrials":
         periods = history.periods
         delayed = periods.delayed
         rows = periods.row.copy()
         rows[delayed.positions] = delayed.row_at_boundary
         at_boundaries = replace(periods, row=rows, derived_columns=dict(periods.derived_columns))
 
-        would_be_eligible = _is_eligible(replace(history, periods=at_boundaries), eligible)
+        would_be_eligible = _is_eligible(replace(history, periods=at_boundaries), criteria)
         would_be_eligible &= periods.in_follow_up
-        skipped = would_be_eligible & ~_is_eligible(history, eligible)
+        skipped = would_be_eligible & ~_is_eligible(history, criteria)
         return cls(
             n_eligible_at_boundary=int(would_be_eligible[delayed.positions].sum()),
             n_skipped=int(skipped.sum()),
         )
 
 
-def _is_eligible(history: History, eligible: str) -> Array:
-    """Evaluate the condition, and count a missing value as false."""
+def _is_eligible(history: History, criteria: Criteria) -> Array:
+    """Evaluate the criteria, and count a missing value as false."""
     nowhere = np.zeros(len(history.periods), dtype=bool)
-    return history.evaluate_condition("eligible", eligible, needed=nowhere)
+    return np.logical_and.reduce(criteria_met(history, criteria, needed=nowhere))
 
 
 def _skipped_trial_diagnostics(counts: _SkippedTrials) -> Iterator[Diagnostic]:

@@ -15,9 +15,9 @@ import numpy as np
 
 from .._arrays import Array
 from .._messages.checks import Diagnostic
-from .._messages.formatting import format_list, python_scalar
+from .._messages.formatting import format_count, format_list, python_scalar
 from .._trials.clones import Trial
-from .._trials.eligibility import find_time_zeros
+from .._trials.eligibility import Criteria, columns_in_criteria, select_person_trials
 from .._trials.histories.history import History
 from .._trials.histories.treatment import GUESSED_CODE, MISSING_TREATMENT, TreatmentLevels
 from ..exceptions import DataWarning
@@ -26,6 +26,8 @@ from ..exceptions import DataWarning
 # and also exceed the expected count by this many standard errors.
 _TIMES_EXPECTED = 2
 _STANDARD_ERRORS = 5
+# `records.person_periods` makes this column, but a trial reads it only if it is told to.
+_STATED_PRIOR = "prior_treatment"
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,8 @@ class PriorGuessCounts:
         The number of their first periods with a known treatment, and of those with another level.
     n_later, n_later_switches : int
         The same for everyone's later periods that follow a period on the guessed level.
+    n_stated_otherwise : int
+        The number of people for whom the data's unused column "prior_treatment" has another level.
     """
 
     n_guessed: int
@@ -49,6 +53,7 @@ class PriorGuessCounts:
     n_first_switches: int
     n_later: int
     n_later_switches: int
+    n_stated_otherwise: int
 
     @classmethod
     def of(cls, history: History) -> "PriorGuessCounts":
@@ -65,12 +70,16 @@ class PriorGuessCounts:
             n_first_switches=int(np.count_nonzero(in_first != GUESSED_CODE)),
             n_later=len(in_later),
             n_later_switches=int(np.count_nonzero(in_later != GUESSED_CODE)),
+            n_stated_otherwise=_n_stated_otherwise(history),
         )
 
     def reason_for_doubt(self, levels: TreatmentLevels) -> str | None:
         """Say why the guess may be wrong, as a clause of the warning, or return None."""
         if not self.n_guessed or len(levels.labels) < 2:
             return None
+        if self.n_stated_otherwise:
+            people = format_count(self.n_stated_otherwise, "person", "people")
+            return f"but the column {_STATED_PRIOR!r} has another level for {people}"
         if self._is_contradicted():
             first_rate = self.n_first_switches / self.n_first
             later_rate = self.n_later_switches / self.n_later
@@ -113,13 +122,13 @@ class PriorGuessUses:
 
     @classmethod
     def in_eligibility(
-        cls, history: History, eligible: str | None, trials: Any, time_zeros: Array
+        cls, history: History, criteria: Criteria, trials: Any, time_zeros: Array
     ) -> "PriorGuessUses":
-        """``time_zeros`` is what `find_time_zeros` gave for these arguments."""
-        if eligible is None or not history.depends_on_prior(history.columns_read(eligible)):
+        """``time_zeros`` is what `select_person_trials` gave for these arguments."""
+        if not history.depends_on_prior(columns_in_criteria(history, criteria)):
             return cls()
-        other_time_zeros = find_time_zeros(history.with_another_guess(), eligible, trials)
-        return cls(eligibility=not np.array_equal(other_time_zeros, time_zeros))
+        otherwise = select_person_trials(history.with_another_guess(), criteria, trials)
+        return cls(eligibility=not np.array_equal(otherwise.time_zeros, time_zeros))
 
     @classmethod
     def in_trial(cls, history: History, trial: Trial) -> "PriorGuessUses":
@@ -163,3 +172,12 @@ class PriorGuessUses:
 def _guessed_positions(history: History) -> Array:
     """Return the first period of each person whose prior treatment is guessed."""
     return history.periods.first_positions[history.treatment.prior.guessed]
+
+
+def _n_stated_otherwise(history: History) -> int:
+    periods = history.periods
+    if _STATED_PRIOR not in periods.source.names:
+        return 0
+    stated = periods.source.get_column(_STATED_PRIOR).iloc[periods.row[_guessed_positions(history)]]
+    other_levels = history.treatment.levels.labels[GUESSED_CODE + 1 :]
+    return int(stated.isin(other_levels).sum())

@@ -55,7 +55,8 @@ def estimate_curve(
     for estimand, followers_end in zip(estimands, followers_ends, strict=True):
         joint = JointEstimates([estimand], all_times)
         estimates = joint.over_time(estimand)
-        metadata = _warn_and_describe(joint, curve_times, followers_end, is_default)
+        fit_notes = estimand.estimator.fitted.report.notes
+        metadata = _warn_and_describe(joint, curve_times, followers_end, is_default, fit_notes)
         metadata.notes.extend(issue_diagnostics(zero_denominator_warnings(estimand, curve_times)))
         curves.append(
             CurveValues(
@@ -111,7 +112,10 @@ def estimate_table(families: Sequence[Families], times: Times, unit: float = 1) 
     ):
         joint = JointEstimates(estimands, table_times)
         by_fit.append({name: joint.side_by_side(list(family)) for name, family in of_fit.items()})
-        metadata_by_fit.append(_warn_and_describe(joint, table_times, followers_end, is_default))
+        fit_notes = estimands[0].estimator.fitted.footnotes
+        metadata_by_fit.append(
+            _warn_and_describe(joint, table_times, followers_end, is_default, fit_notes)
+        )
 
     metadata = EstimateMetadata.pooled(metadata_by_fit)
     estimates = {
@@ -142,7 +146,11 @@ def end_of_followers(estimands: list[Estimand]) -> float:
 
 
 def _warn_and_describe(
-    joint: JointEstimates, times: Array, followers_end: float, is_default: bool
+    joint: JointEstimates,
+    times: Array,
+    followers_end: float,
+    is_default: bool,
+    fit_notes: list[str],
 ) -> EstimateMetadata:
     """Issue the warnings about one fit's estimates at these times, and return their metadata."""
     estimator = joint.estimands[0].estimator
@@ -152,7 +160,7 @@ def _warn_and_describe(
     notes = [note for leaf in leaves for note in leaf.notes]
     notes += issue_diagnostics(curve_warnings(joint, times, followers_end, is_default))
     notes += fitted.cov_options.few_units_notes
-    notes += fitted.report.notes
+    notes += fit_notes
     sandwich = fitted.cov_options.sandwich_text
     return EstimateMetadata(
         time_name=fitted.spec.follow_up,

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, count_at_risk, running_total
 from .._data.columns.cleaning import CleanColumn, comparable_array
 from .._data.follow_up.grid import END_SLACK, TimeGrid
 from .._diagnostics.observed_risks import risk_set_changes
@@ -21,7 +21,8 @@ from .plans import apply_plans, few_values, is_rule
 from .population import Population, fitted_population
 from .questions import Question
 
-# "people", "events" and, in a trial, "person_trials", each with a value for every time.
+# "people" and "events", each with a value for every time. A trial also has "person_trials" and
+# "distinct_events", and for a plan's followers "person_time".
 Counts = dict[str, Array]
 NOT_IN_POPULATION = -1
 
@@ -140,7 +141,22 @@ def plan_counts(question: Question, times: Array) -> list[Counts]:
 
 
 def _count_each_plan(followers: Followers, cause: int | None, times: Array) -> list[Counts]:
-    return [count_rows(followers.analysis_rows, rows, cause, times) for rows in followers.follows]
+    analysis_rows = followers.analysis_rows
+    by_plan = []
+    for follows in followers.follows:
+        counts = count_rows(analysis_rows, follows, cause, times)
+        if analysis_rows.is_trial:
+            counts["person_time"] = _person_time(analysis_rows, follows, times)
+        by_plan.append(counts)
+    return by_plan
+
+
+def _person_time(clones: AnalysisRows, is_counted: Array, times: Array) -> Array:
+    """Total some clones' time at risk by each time, counting whole periods as the model does."""
+    grid = clones.spec.grid
+    stop = clones.cohort.follow_up.stop[is_counted]
+    at_risk = count_at_risk(np.zeros_like(stop), stop, None, grid.size)
+    return (grid.width or 1) * running_total(at_risk)[grid.n_completed(times)]
 
 
 def count_rows(
@@ -157,11 +173,17 @@ def count_rows(
         counts["person_trials"] = np.count_nonzero(np.bincount(cohort.trial_lead_rows, frequency))
 
     is_event = follow_up.cause > 0 if cause is None else follow_up.cause == cause + 1
-    events = np.flatnonzero(is_event)
+    events = np.flatnonzero(is_event & is_counted)
     # The first time by which each event has happened. One more bin takes those after the last.
     first_time = np.searchsorted(analysis_rows.spec.grid.n_completed(times), follow_up.stop[events])
     new_events = np.bincount(first_time, frequency[events], minlength=len(times) + 1)[:-1]
     counts["events"] = new_events.cumsum()
+    if analysis_rows.is_trial:
+        # A person's one event is counted from the earliest time at which any clone has it.
+        person = cohort.people.broadcast_to_rows(np.arange(len(cohort.people)))[events]
+        earliest = np.full(len(cohort.people), len(times))
+        np.minimum.at(earliest, person, first_time)
+        counts["distinct_events"] = np.bincount(earliest, minlength=len(times) + 1)[:-1].cumsum()
     return {name: count * np.ones(len(times)) for name, count in counts.items()}
 
 

@@ -5,6 +5,7 @@ its columns. `_reporting.tables.journal` turns the numbers into a printed table.
 """
 
 from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -64,63 +65,79 @@ def _same_value(first: Any, second: Any) -> bool:
     return bool(decode_bytes(first) == decode_bytes(second))
 
 
-def estimate_risk_table(
-    questions: list[Question],
-    times: Times,
-    names: list[Hashable],
-    reference: int,
-    *,
-    alpha: float,
-    scale: Scale | None,
-    pvalues: bool,
-    unit: float,
-) -> tuple[pd.DataFrame, EstimateMetadata]:
-    """Estimate each plan's risk, and its difference from and ratio to the reference plan's.
+@dataclass(frozen=True)
+class RiskTableEstimates:
+    """Each plan's counts and risk, with its difference from and ratio to the reference plan's.
 
-    Parameters
+    Attributes
     ----------
-    questions : list of Question
-        The risks under the plans, for each fit.
-    times, unit
-        As in `estimate_table`.
-    names : list
-        Each plan's label in the index.
+    times : (times,)
     reference : int
         The position of the reference plan.
-    alpha, scale
-        The level of all the confidence intervals, and the scale of the contrasts' intervals.
-    pvalues : bool
-        Whether to add the contrasts' p-values.
-
-    Returns
-    -------
-    frame : DataFrame
-        The counts and the estimates, indexed by time and plan.
+    counts : dict of (times, plans)
+    estimates : dict of list of Estimates
+        For "risk", "difference" and "ratio", the plans' estimates at each time. The contrasts lack
+        the reference plan, and are absent if it is the only one.
     metadata : EstimateMetadata
+    """
+
+    times: Array
+    reference: int
+    counts: dict[str, Array]
+    estimates: dict[str, list[Estimates]]
+    metadata: EstimateMetadata
+
+    def frame(
+        self,
+        names: list[Hashable],
+        *,
+        alpha: float,
+        scale: Scale | None = None,
+        pvalues: bool = False,
+    ) -> pd.DataFrame:
+        """Tabulate the counts and the estimates by time and plan.
+
+        Parameters
+        ----------
+        names : list
+            Each plan's label in the index.
+        alpha, scale
+            The level of all the confidence intervals, and the scale of the contrasts' intervals.
+        pvalues : bool
+            Whether to add the contrasts' p-values.
+        """
+        # Until the end, each column has the shape (times, plans).
+        columns = self.counts | _estimate_columns("risk", self.estimates["risk"], alpha, scale=None)
+        for contrast, null_value in _NULL_VALUES.items():
+            if contrast not in self.estimates:
+                continue
+            by_time = self.estimates[contrast]
+            of_others = _estimate_columns(contrast, by_time, alpha, scale)
+            if pvalues:
+                of_others[f"{contrast}_pvalue"] = np.array([at.pvalues(scale) for at in by_time])
+            for name, values in of_others.items():
+                of_reference = null_value if name == contrast else np.nan
+                columns[name] = np.insert(values, self.reference, of_reference, axis=1)
+
+        plans = pd.Index(names, tupleize_cols=False)
+        index = pd.MultiIndex.from_product([self.times, plans], names=["time", "plan"])
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+
+def estimate_risk_table(
+    questions: list[Question], times: Times, *, reference: int, unit: float
+) -> RiskTableEstimates:
+    """Answer a question about the risks under some plans, which ``questions`` has for each fit.
+
+    ``times`` and ``unit`` are as in `estimate_table`.
     """
     table = estimate_table(
         [_risks_and_contrasts(question.estimands, reference) for question in questions],
         times,
         unit,
     )
-    # Until the end, each column has the shape (times, plans).
-    columns = mean_counts([plan_counts(question, table.times) for question in questions])
-    columns |= _estimate_columns("risk", table.estimates["risk"], alpha, scale=None)
-    for contrast, null_value in _NULL_VALUES.items():
-        if contrast not in table.estimates:
-            continue
-        by_time = table.estimates[contrast]
-        of_other_plans = _estimate_columns(contrast, by_time, alpha, scale)
-        if pvalues:
-            of_other_plans[f"{contrast}_pvalue"] = np.array([at.pvalues(scale) for at in by_time])
-        for name, values in of_other_plans.items():
-            of_reference = null_value if name == contrast else np.nan
-            columns[name] = np.insert(values, reference, of_reference, axis=1)
-
-    plans = pd.Index(names, tupleize_cols=False)
-    index = pd.MultiIndex.from_product([table.times, plans], names=["time", "plan"])
-    frame = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
-    return frame, table.metadata
+    counts = mean_counts([plan_counts(question, table.times) for question in questions])
+    return RiskTableEstimates(table.times, reference, counts, table.estimates, table.metadata)
 
 
 def _risks_and_contrasts(risks: list[PlanEstimand], reference: int) -> dict[str, list[Estimand]]:
@@ -148,7 +165,7 @@ def _estimate_columns(
 
 
 def number_needed_to_treat(frame: pd.DataFrame) -> pd.DataFrame:
-    """Return -1 / RD for the risk difference RD of a `estimate_risk_table`, and for its limits.
+    """Return -1 / RD for the risk difference RD of a risk table's frame, and for its limits.
 
     A positive number of people must be treated to prevent one event, and a negative one to cause
     one.
@@ -161,7 +178,7 @@ def number_needed_to_treat(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def e_values(frame: pd.DataFrame) -> pd.DataFrame:
-    """Return VanderWeele and Ding's E-values for the risk ratio RR of a `estimate_risk_table`.
+    """Return VanderWeele and Ding's E-values for the risk ratio RR of a risk table's frame.
 
     The E-value is RR + sqrt(RR (RR - 1)), after a ratio below 1 has been inverted. It is given for
     the estimate, and for the point of its confidence interval that is nearest to 1.

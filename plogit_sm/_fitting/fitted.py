@@ -29,7 +29,7 @@ from .._progress import working
 from .analysis import LEFT_IN_DASK, Analysis, AnalysisWithoutData, Weighting
 from .analysis_rows import AnalysisRows
 from .covariance_options import CovarianceOptions
-from .report import FitReport
+from .report import FitReport, truncation_notes
 from .size_limits import check_square_size
 
 # A smooth time model with up to this many coefficients is among the leading ones.
@@ -79,6 +79,8 @@ class FittedAnalysis:
         Whether tests and intervals use Student's t.
     stored : StoredCovariance or None
         It is set once the data have been removed.
+    trial_effect : list or None
+        The estimates with which a trial's summary opens, once they have been needed.
     """
 
     analysis: Analysis | AnalysisWithoutData
@@ -88,6 +90,7 @@ class FittedAnalysis:
     report: FitReport
     use_t: bool
     stored: StoredCovariance | None = None
+    trial_effect: list[Any] | None = None
 
     @classmethod
     def from_fit(
@@ -183,6 +186,14 @@ class FittedAnalysis:
     def bic(self) -> float:
         log_sample_size = float(np.log(round(self.report.n_people)))
         return -2 * self.report.llf + log_sample_size * len(self.params)
+
+    @property
+    def footnotes(self) -> list[str]:
+        """What the reader of a journal's table must know of the fit. The summary has the rest."""
+        notes = truncation_notes(self.analysis.require_data("A table"))
+        if self.report.convergence == "stopped":
+            notes.append("The outcome model did not converge.")
+        return notes
 
     # Their covariance.
 

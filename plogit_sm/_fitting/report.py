@@ -67,12 +67,12 @@ class FitReport:
             engines=sorted(counts.engines, reverse=True),
             weight_names=counts.known_weight_names.value + estimated_names,
             weight_table=weight_table(counts.weight_moments),
-            notes=_truncation_notes(analysis) + notes,
+            notes=truncation_notes(analysis) + notes,
             arm_size_notes=effective_size_notes(analysis) if is_weighted_trial else [],
         )
 
 
-def _truncation_notes(analysis: Analysis) -> list[str]:
+def truncation_notes(analysis: Analysis) -> list[str]:
     notes = []
     for model in analysis.weight_models:
         if model.truncate is not None:

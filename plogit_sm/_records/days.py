@@ -88,8 +88,8 @@ def _unreadable_message(label: str, values: Array, rows: str) -> str:
         )
     return (
         f"{label} must hold dates, but has values such as {examples}, in {rows}. Convert it with "
-        'pd.to_datetime: with format="%Y%m%d" for numbers such as 20200403, or with unit="D" and '
-        'origin="1960-01-01" for the day numbers of SAS and Stata.'
+        "pd.to_datetime. A number such as 20200403 needs .astype(str) first, and the day numbers "
+        'of SAS and Stata need unit="D" and origin="1960-01-01".'
     )
 
 

@@ -46,6 +46,11 @@ class DisplayUnit:
             '("Years", 365.25) for data in days.'
         )
 
+    @property
+    def is_unit_of_time(self) -> bool:
+        """Whether the name is one such as "Years", and not just that of a column."""
+        return self.name.lower() in _UNIT_NAMES
+
     def format_time(self, time: float) -> str:
         """Convert a time in the data's units to this unit, and write it as a bare number."""
         if self.length == 1 or np.isinf(time):
@@ -60,7 +65,7 @@ class DisplayUnit:
         """Write "5 years" if the name is that of a unit, and otherwise "futime = 5"."""
         unit = self.name.lower()
         number = self.format_time(time)
-        if unit in _UNIT_NAMES:
+        if self.is_unit_of_time:
             singular = unit[:-1]
             return f"1 {singular}" if number == "1" else f"{number} {unit}"
         if unit == "time":

@@ -8,5 +8,6 @@ loading undoes them:
    functions that a formula names.
 
 `saveable` ties these to pickle, and `files` writes the result safely. An earlier format is read by
-rewriting it as the next one, in `format_1` and `format_2`.
+rewriting it as the next one, in `format_1` and `format_2`. Format 4 only added keys to format 3,
+and an attribute whose key is absent takes its default.
 """

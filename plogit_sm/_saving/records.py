@@ -100,15 +100,15 @@ class DictRecord(Record):
 
 @dataclass(frozen=True)
 class ListOf:
-    """A list, of which each ``item`` has the same form."""
+    """A list, of which each ``item`` has the same form. None stays None."""
 
     item: SavedForm
 
-    def write(self, value: list[Any]) -> list[Any]:
-        return [self.item.write(item) for item in value]
+    def write(self, value: list[Any] | None) -> list[Any] | None:
+        return None if value is None else [self.item.write(item) for item in value]
 
-    def read(self, saved: list[Any]) -> list[Any]:
-        return [self.item.read(item) for item in saved]
+    def read(self, saved: list[Any] | None) -> Any:
+        return None if saved is None else [self.item.read(item) for item in saved]
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Format 3: the one mapping between the keys of a saved file and the names in the code.
+"""Format 4: the one mapping between the keys of a saved file and the names in the code.
 
 `SCHEMA`, at the end, gives the form of each public class, from the records above it. In each, the
 left is a key in the file, and the right is an attribute or a keyword. To rename something in the
@@ -21,6 +21,7 @@ from .._data.follow_up.people import People
 from .._data.follow_up.placement import FollowUp
 from .._estimands.curve_values import CurveValues, EstimateMetadata
 from .._estimands.labels import EstimandLabels
+from .._estimands.risk_table import RiskTableEstimates
 from .._fitting.analysis import Analysis, AnalysisWithoutData
 from .._fitting.analysis_rows import AnalysisRows
 from .._fitting.covariance_options import CovarianceOptions
@@ -40,15 +41,16 @@ from .._partitions.collection import InMemory
 from .._reporting.plots.forest import ForestPlot, ForestRow
 from .._reporting.tables.journal_columns import FIXED_RATIO_NOTE
 from .._reporting.tables.printed_table import PrintedTable
-from .._trials.trial_protocol import TrialProtocol
+from .._trials.trial_protocol import TrialDesign, TrialProtocol, WeightDescription
 from .._trials.weights.adherence import AdherenceRows
 from .._trials.weights.loss import LossRows
 from .._weights.censoring import CensoringRows
 from .._weights.models import WeightRows
 from .._weights.treatment import TreatmentRows
+from ..strategy import Strategy
 from .records import ByColumn, Converted, DictRecord, KeyMapping, ListOf, Record, Saved, SavedForm
 
-FORMAT = 3
+FORMAT = 4
 
 # What was learnt from the data.
 
@@ -349,12 +351,57 @@ TRIAL_CHOICES = DictRecord(
         "weight_models": "weight models",
     }
 )
+STRATEGY = Record(
+    Strategy,
+    {
+        "value": "value",
+        "grace": "grace",
+        "when": "when",
+        "otherwise": "otherwise",
+        "sustain": "sustain",
+        "excused": "excused",
+        "timing": "timing",
+    },
+)
+WEIGHT_DESCRIPTION = Record(
+    WeightDescription,
+    {
+        "name": "name",
+        "formula": "formula",
+        "time_model": "time_model",
+        "for_treatment": "is_for_treatment",
+        "stabilised": "is_stabilised",
+        "truncate": "truncate",
+    },
+)
+TRIAL_DESIGN = Record(
+    TrialDesign,
+    {
+        "criteria": "criteria",
+        "trials": "trials",
+        "starts": "starts",
+        "attrition": "attrition",
+        "treatment": "treatment",
+        "levels": "levels",
+        "prior_treatment": "prior_treatment",
+        "period": "period",
+        "horizon": "horizon",
+        "time_unit": "time_unit",
+        "time_unit_length": "time_unit_length",
+        "confounders": "confounders",
+        "sampling_weights": "sampling_weights",
+        "weight_baseline": "weight_baseline",
+        "strategies": ("strategies", ListOf(STRATEGY)),
+        "weights": ("weights", ListOf(WEIGHT_DESCRIPTION)),
+    },
+)
 TRIAL_PROTOCOL = Record(
     TrialProtocol,
     {
         "lines": "description",
         "flow": "flow",
         "choices": ("choices", TRIAL_CHOICES),
+        "design": ("design", TRIAL_DESIGN),
     },
 )
 STRATUM = Record(
@@ -442,70 +489,6 @@ def _read_model(saved: Saved) -> Saved:
     return {"formula": saved["formula"], "analysis": analysis}
 
 
-# Results.
-
-COVARIANCE_OPTIONS = Record(
-    CovarianceOptions,
-    {
-        "cov_type": "cov_type",
-        "corrected": "use_correction",
-        "factor": "correction_factor",
-        "n_units": "n_units",
-        "clustered": "clustered",
-        "clusters": "clusters",
-        "cells": "n_cells",
-    },
-)
-FIT_REPORT = Record(
-    FitReport,
-    {
-        "method": "method",
-        "outcome": "convergence",
-        "iterations": "iterations",
-        "llf": "llf",
-        "people": "n_people",
-        "events": "events_by_cause",
-        "person_intervals": "n_person_intervals",
-        "engines": "engines",
-        "weights": "weight_names",
-        "weight_table": "weight_table",
-        "notes": "notes",
-        "arm_sizes": "arm_size_notes",
-    },
-)
-STORED_COVARIANCE = Record(
-    StoredCovariance,
-    {
-        "variances": "variances",
-        "leading": "leading_cov",
-        "equally_good": "equally_likely_params",
-    },
-)
-FITTED = Record(
-    FittedAnalysis,
-    {
-        "params": "params",
-        "diverging": "diverging",
-        "use_t": "use_t",
-        "variance": ("cov_options", COVARIANCE_OPTIONS),
-        "report": ("report", FIT_REPORT),
-        "kept": ("stored", STORED_COVARIANCE),
-    },
-)
-
-
-def _write_results(parts: Saved) -> Saved:
-    fitted = parts["fitted"]
-    if isinstance(fitted.analysis, Analysis) and fitted.analysis.rows_in_memory is None:
-        fitted = fitted.without_data()
-    return {"model": parts["model"], "names": list(fitted.names)} | FITTED.write(fitted)
-
-
-def _read_results(saved: Saved) -> Saved:
-    model = saved["model"]
-    return {"model": model, "fitted": FITTED.read(saved, analysis=model._analysis)}
-
-
 # Curves.
 
 ESTIMAND_LABELS = Record(
@@ -570,6 +553,97 @@ CURVE_VALUES = Record(
     },
 )
 
+# Results.
+
+COVARIANCE_OPTIONS = Record(
+    CovarianceOptions,
+    {
+        "cov_type": "cov_type",
+        "corrected": "use_correction",
+        "factor": "correction_factor",
+        "n_units": "n_units",
+        "clustered": "clustered",
+        "clusters": "clusters",
+        "cells": "n_cells",
+    },
+)
+FIT_REPORT = Record(
+    FitReport,
+    {
+        "method": "method",
+        "outcome": "convergence",
+        "iterations": "iterations",
+        "llf": "llf",
+        "people": "n_people",
+        "events": "events_by_cause",
+        "person_intervals": "n_person_intervals",
+        "engines": "engines",
+        "weights": "weight_names",
+        "weight_table": "weight_table",
+        "notes": "notes",
+        "arm_sizes": "arm_size_notes",
+    },
+)
+STORED_COVARIANCE = Record(
+    StoredCovariance,
+    {
+        "variances": "variances",
+        "leading": "leading_cov",
+        "equally_good": "equally_likely_params",
+    },
+)
+RISK_TABLE_COUNTS = DictRecord(
+    {
+        "people": "people",
+        "person_trials": "person_trials",
+        "events": "events",
+        "distinct_events": "distinct_events",
+        "person_time": "person_time",
+    }
+)
+RISKS_AND_CONTRASTS = DictRecord(
+    {
+        "risk": ("risk", ListOf(ESTIMATES)),
+        "difference": ("difference", ListOf(ESTIMATES)),
+        "ratio": ("ratio", ListOf(ESTIMATES)),
+    }
+)
+RISK_TABLE_ESTIMATES = Record(
+    RiskTableEstimates,
+    {
+        "times": "times",
+        "reference": "reference",
+        "counts": ("counts", RISK_TABLE_COUNTS),
+        "estimates": ("estimates", RISKS_AND_CONTRASTS),
+        "basis": ("metadata", ESTIMATE_METADATA),
+    },
+)
+FITTED = Record(
+    FittedAnalysis,
+    {
+        "params": "params",
+        "diverging": "diverging",
+        "use_t": "use_t",
+        "variance": ("cov_options", COVARIANCE_OPTIONS),
+        "report": ("report", FIT_REPORT),
+        "kept": ("stored", STORED_COVARIANCE),
+        "effect": ("trial_effect", ListOf(RISK_TABLE_ESTIMATES)),
+    },
+)
+
+
+def _write_results(parts: Saved) -> Saved:
+    fitted = parts["fitted"]
+    if isinstance(fitted.analysis, Analysis) and fitted.analysis.rows_in_memory is None:
+        fitted = fitted.without_data()
+    return {"model": parts["model"], "names": list(fitted.names)} | FITTED.write(fitted)
+
+
+def _read_results(saved: Saved) -> Saved:
+    model = saved["model"]
+    return {"model": model, "fitted": FITTED.read(saved, analysis=model._analysis)}
+
+
 # Tables.
 
 FOREST_ROW = Record(
@@ -584,7 +658,7 @@ FOREST_ROW = Record(
 
 
 def _forest_plot(rows: list[ForestRow], **fields: Any) -> ForestPlot:
-    """Format 3 has no key for the plot's footnote, and records it only by the asterisks."""
+    """A file has no key for the plot's footnote, and records it only by the asterisks."""
     has_asterisk = any(row.cells[-1].endswith("*") for row in rows)
     return ForestPlot(rows=rows, footnote=FIXED_RATIO_NOTE if has_asterisk else "", **fields)
 
@@ -600,7 +674,9 @@ FOREST = Record(
     },
 )
 # A `PrintedTable` is saved as its title and its text, beside the other parts of its public table.
-TABLE_TEXT = Record(PrintedTable.from_text_frame, {"title": "title", "strings": "text_frame"})
+TABLE_TEXT = Record(
+    PrintedTable.from_text_frame, {"title": "title", "strings": "text_frame", "prose": "has_prose"}
+)
 JOURNAL_TABLE = DictRecord({"numbers": "numbers", "footnotes": "footnotes"})
 FOREST_TABLE = DictRecord({**JOURNAL_TABLE.keys, "forest": ("forest", FOREST)})
 SUBGROUPS = DictRecord({**FOREST_TABLE.keys, "everyone": "overall", "tests": "heterogeneity"})

@@ -15,8 +15,9 @@
    zero. From there on, a trial is fitted like any other pooled logistic model.
 
 `reader` takes one partition of the people through steps 1 to 3, and `analysis` makes the sums over
-everyone that are needed between the steps. `flow_and_protocol`, `risk_sets` and `audit` describe
-the finished trial. The warnings about its design are in `_diagnostics`.
+everyone that are needed between the steps. `flow`, `description`, `risk_sets` and `audit` describe
+the finished trial, and `trial_protocol` is the record that is kept of it. The warnings about its
+design are in `_diagnostics`.
 
 See "Target trials" in docs/method.md.
 """

@@ -52,7 +52,9 @@ from .arguments import (
 )
 from .clone_cohort import CloneCohort, CloneSums
 from .cloning import start_probabilities, tally_waiting_times
-from .flow_and_protocol import FlowCounts, describe_trial
+from .description import describe_trial
+from .eligibility import Criteria, attrition_table
+from .flow import FlowCounts
 from .grace_periods import has_observed_timing
 from .histories.calendar import DAYS, Calendar, DatedRows, best_unit, candidate_units
 from .histories.outcomes import trial_causes
@@ -114,6 +116,8 @@ class _EligibleHistories:
     horizon : int or None
         The horizon, in periods.
     any_missing_outcome : bool
+    days_in_period : int or None
+        The days in one unit of time, if the periods were made from dated records.
     period_sums : PeriodSums
     """
 
@@ -125,6 +129,7 @@ class _EligibleHistories:
     causes: list[Hashable] | None
     horizon: int | None
     any_missing_outcome: bool
+    days_in_period: int | None
     period_sums: PeriodSums
 
 
@@ -168,7 +173,7 @@ def _read_histories(
     # Start the trials. A transform in a condition, such as center(x), first learns from everyone.
     strategies = read_strategies(arguments.design.strategies, levels, period_sums.codes_taken)
     namespace = arguments.namespace
-    for role, condition in _conditions(columns.eligible, strategies):
+    for role, condition in _conditions(columns.criteria, strategies):
         rows_of = partial(HistoryReader.rows_for_condition, role=role, condition=condition)
         namespace = fit_condition_transforms(readers, rows_of, role, condition, namespace)
     return _EligibleHistories(
@@ -180,6 +185,7 @@ def _read_histories(
         causes=causes,
         horizon=horizon,
         any_missing_outcome=column_sums.missing_outcomes.in_any_row,
+        days_in_period=column_sums.days_in_period.value,
         period_sums=period_sums,
     )
 
@@ -238,11 +244,11 @@ def _choose_calendar(dated: Partitions[DatedRows], times: TimeColumns) -> Calend
 
 
 def _conditions(
-    eligible: str | None, strategies: dict[Hashable, Strategy]
+    criteria: Criteria, strategies: dict[Hashable, Strategy]
 ) -> Iterator[tuple[str, str]]:
     """Yield each of the trial's conditions, after the name of its argument."""
-    if eligible is not None:
-        yield "eligible", eligible
+    for condition in criteria.values():
+        yield "eligible", condition
     for strategy in strategies.values():
         if strategy.when is not None:
             yield "when", strategy.when
@@ -298,10 +304,11 @@ def _set_up_models(
             cloned.map(_guess_uses),
         ]
     # The design's checks return nothing. They are listed so that they share this pass.
-    clone_sums, weight_sums, flow, _, *guess_use_sums = totals(
+    clone_sums, weight_sums, attrition, flow, _, *guess_use_sums = totals(
         [
             cloned.map(CloneCohort.sums),
             drafts.map(sum_drafts, columns.weight_builders),
+            histories.readers.map(HistoryReader.attrition_counts),
             cloned.map(FlowCounts.of, drafts, predictors, histories.causes, histories.horizon),
             cloned.map(check_trial_design, columns.has_iptw, _is_order_known(histories)),
             *guess_uses,
@@ -329,7 +336,15 @@ def _set_up_models(
         notes += issue_diagnostics(diagnostics)
     analysis.notes = notes
     analysis.protocol = describe_trial(
-        analysis, flow, histories.strategies, columns, design, histories.horizon
+        analysis,
+        flow,
+        weight_plans=plans,
+        attrition=attrition_table(attrition, columns.criteria, design.trials),
+        strategies=histories.strategies,
+        columns=columns,
+        options=design,
+        horizon=histories.horizon,
+        days_in_period=histories.days_in_period,
     )
     return analysis
 
@@ -384,7 +399,7 @@ def _is_order_known(histories: _EligibleHistories) -> bool:
 
     It is if the user says so, or if the data record times that are finer than the periods.
     """
-    if histories.columns.treatment.ties == "treatment":
+    if histories.columns.treatment.ties == "treatment" or histories.days_in_period is not None:
         return True
     return histories.times.stop is not None and histories.period_sums.offsets.any_rounded_change
 

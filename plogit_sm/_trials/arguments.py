@@ -26,6 +26,7 @@ from .._messages.formatting import format_value
 from .._types import Column
 from .._weights.planning import WeightBuilder, WeightRequest
 from ..strategy import Strategy
+from .eligibility import Criteria
 from .histories.outcomes import OutcomeColumns
 from .histories.padding import PresenceColumns
 from .histories.rows import apply_subset
@@ -48,7 +49,7 @@ class TrialOptions:
     treated_from: Column | None
     prior_treatment: Any
     ties: str | None
-    eligible: Column | None
+    eligible: Column | Mapping[str, str] | None
     trials: Any
     strategies: Any
     weight_baseline: bool
@@ -80,8 +81,8 @@ class TrialColumns:
         The columns of the weights that the user supplies.
     groups : str or None
         The column of the clusters.
-    eligible : str or None
-        A column or a condition.
+    criteria : dict
+        The eligibility criteria by name. Each is a column or a condition.
     subset_is_on_time : bool
         Whether ``subset`` reads only the time, and so may cut people's histories.
     """
@@ -95,7 +96,7 @@ class TrialColumns:
     has_iptw: bool
     sampling_weights: list[str]
     groups: str | None
-    eligible: str | None
+    criteria: Criteria
     subset_is_on_time: bool
 
     @property
@@ -144,9 +145,7 @@ def register_columns(source: TrialSource, arguments: TrialArguments) -> TrialCol
     ipcw_covariates = [name for model in loss_models for name in model.predictors.columns]
     presence = _presence_columns(source, treatment, outcome, ipcw_covariates)
 
-    eligible = design.eligible
-    if not isinstance(eligible, str | None):
-        eligible = source.register_column("eligible", eligible)
+    criteria = _register_criteria(source, design.eligible)
     source.refuse_ambiguous([*source.model_columns, *source.label_columns])
     return TrialColumns(
         times=times,
@@ -158,9 +157,28 @@ def register_columns(source: TrialSource, arguments: TrialArguments) -> TrialCol
         has_iptw=any(request._at_baseline for request in requests),
         sampling_weights=sampling_weights,
         groups=groups,
-        eligible=eligible,
+        criteria=criteria,
         subset_is_on_time=subset_is_on_time,
     )
+
+
+def _register_criteria(
+    source: TrialSource, eligible: Column | Mapping[str, str] | None
+) -> Criteria:
+    """Read ``eligible``. A criterion that has no name goes by its column or its condition."""
+    if eligible is None:
+        return {}
+    if isinstance(eligible, Mapping):
+        texts = [*eligible, *eligible.values()]
+        if not texts or not all(isinstance(text, str) for text in texts):
+            raise TypeError(
+                "A dict for eligible gives each criterion's name a column or a condition, as text: "
+                '{"Aged 50 or more": "age >= 50"}.'
+            )
+        return dict(eligible)
+    if not isinstance(eligible, str):
+        eligible = str(source.register_column("eligible", eligible))
+    return {eligible: eligible}
 
 
 def _register_treatment(source: TrialSource, design: TrialOptions) -> TreatmentColumns:

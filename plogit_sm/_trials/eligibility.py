@@ -4,7 +4,7 @@ See "Target trials" in docs/method.md.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,29 +23,87 @@ from .histories.periods import Periods
 # A period matches a time in trials= if the two agree to this many decimals of a period.
 _MATCHING_DECIMALS = 6
 
+# The conditions of ``eligible``, by name. It is empty if that was not given.
+Criteria = dict[str, str]
 
-def find_time_zeros(history: History, eligible: str | None, trials: Any) -> Array:
-    """Return the position of each person-trial's first period.
 
-    ``eligible`` and ``trials`` are the arguments of those names. Without ``eligible``, only a
-    person's first period of follow-up is eligible.
+class Attrition(NamedTuple):
+    """The person-trials that are left after each step of the selection.
+
+    The first step has all that are assessed. Each criterion is then a step, and so is ``trials``.
+
+    Attributes
+    ----------
+    time_zeros : (person-trials,) int
+        The position of the first period of each one that is left at the end.
+    counts : (steps, 2) int
+        The numbers of people and of person-trials.
     """
+
+    time_zeros: Array
+    counts: Array
+
+
+def select_person_trials(history: History, criteria: Criteria, trials: Any) -> Attrition:
+    """Apply ``eligible`` and ``trials``. With no criteria, only first periods are assessed."""
     periods = history.periods
-    only_first = isinstance(trials, str)
-    is_time_zero = periods.in_follow_up
-    if only_first:
+    is_left = periods.in_follow_up
+    if not criteria:
+        is_left &= periods.number == periods.entry[periods.person]
+    is_chosen = _is_chosen_start(periods, trials)
+    counts = [_count(periods, is_left)]
+    for holds in criteria_met(history, criteria, needed=is_left & is_chosen):
+        is_left &= holds
+        counts.append(_count(periods, is_left))
+
+    time_zeros = (is_left & is_chosen).nonzero()[0].astype(np.int32)
+    first_trials = run_starts(periods.person[time_zeros])
+    if isinstance(trials, str):
+        time_zeros = time_zeros[first_trials]
+    if trials is not None:
+        counts.append((len(first_trials), len(time_zeros)))
+    return Attrition(time_zeros, np.array(counts))
+
+
+def criteria_met(history: History, criteria: Criteria, needed: Array) -> list[Array]:
+    """Mark the periods that meet each criterion.
+
+    A criterion that is missing is not met. That is an error in a ``needed`` period, unless another
+    criterion rules the period out, so the order of the criteria never matters to the trial.
+    """
+    values = [history.condition_values("eligible", condition) for condition in criteria.values()]
+    may_be_eligible = needed.copy()
+    for holds, missing in values:
+        may_be_eligible &= holds | missing
+    for condition, (_, missing) in zip(criteria.values(), values, strict=True):
+        history.refuse_missing("eligible", condition, missing & may_be_eligible)
+    return [holds for holds, _ in values]
+
+
+def columns_in_criteria(history: History, criteria: Criteria) -> list[str]:
+    return [name for condition in criteria.values() for name in history.columns_read(condition)]
+
+
+def _count(periods: Periods, marked: Array) -> tuple[int, int]:
+    person = periods.person[marked]
+    return len(run_starts(person)), len(person)
+
+
+def attrition_table(counts: Array, criteria: Criteria, trials: Any) -> pd.DataFrame:
+    """Label everyone's `Attrition.counts`, for ``attrition()``."""
+    steps = ["Assessed", *criteria]
+    if trials is not None:
+        steps.append("First eligible period" if isinstance(trials, str) else "Chosen start")
+    index = pd.Index(steps, name="criterion")
+    return pd.DataFrame(counts, index, columns=["people", "person_trials"], dtype=np.int64)
+
+
+def _is_chosen_start(periods: Periods, trials: Any) -> Array:
+    if isinstance(trials, str):
         check_option("trials", trials, ("first",))
     elif trials is not None:
-        is_time_zero &= _starts_at_any(periods, _listed_times(trials, periods))
-    if eligible is None:
-        is_time_zero &= periods.number == periods.entry[periods.person]
-    else:
-        is_time_zero &= history.evaluate_condition("eligible", eligible, needed=is_time_zero)
-
-    positions = is_time_zero.nonzero()[0].astype(np.int32)
-    if only_first:
-        return positions[run_starts(periods.person[positions])]
-    return positions
+        return _starts_at_any(periods, _listed_times(trials, periods))
+    return np.ones(len(periods), dtype=bool)
 
 
 def _starts_at_any(periods: Periods, times: Array) -> Array:
@@ -84,9 +142,9 @@ def _listed_times(trials: Any, periods: Periods) -> Array:
     return times
 
 
-def nobody_eligible_message(history: History, eligible: str | None) -> str:
+def nobody_eligible_message(history: History, criteria: Criteria) -> str:
     message = "Nobody is eligible for any trial. Check eligible= and trials=."
-    if eligible is not None and history.depends_on_prior(history.columns_read(eligible)):
+    if history.depends_on_prior(columns_in_criteria(history, criteria)):
         message += " The treatment before a person's first row comes from prior_treatment=."
     return message
 

@@ -25,10 +25,11 @@ from .._types import Namespace
 from ..strategy import Strategy
 from .arguments import TrialArguments, TrialColumns, register_columns
 from .cloning import ArmCloner
-from .eligibility import PersonTrials, find_time_zeros, nobody_eligible_message
+from .eligibility import Attrition, PersonTrials, nobody_eligible_message, select_person_trials
 from .histories.calendar import DatedRows, holds_dates
 from .histories.cutting import cut_into_periods, derive_start_column, start_column_is_stale
 from .histories.history import History
+from .histories.origin import days_in_period, repeat_notes
 from .histories.outcomes import (
     MissingOutcomes,
     check_outcomes,
@@ -63,12 +64,15 @@ class TrialColumnSums:
         Whether the start column holds dates.
     has_timedeltas : bool
         Whether any column of times holds timedeltas.
+    days_in_period : First of int or None
+        The days in one unit of time, if the periods were made from dated records.
     """
 
     columns: First[TrialColumns]
     missing_outcomes: MissingOutcomes
     has_dates: bool
     has_timedeltas: bool
+    days_in_period: First[int | None]
 
 
 @dataclass(frozen=True)
@@ -134,8 +138,8 @@ class HistoryReader:
         Set by `read_timeline`, and deleted by `start_trials`.
     history : History
         Set by `cut_into_periods`.
-    time_zeros : (person-trials,) int
-        Set by `start_trials`: the position of each person-trial's first period.
+    attrition : Attrition
+        Set by `start_trials`. It has the position of each person-trial's first period.
     """
 
     arguments: TrialArguments
@@ -144,7 +148,7 @@ class HistoryReader:
     row_times: RowTimes = field(init=False)
     timeline: Timeline = field(init=False)
     history: History = field(init=False)
-    time_zeros: Array = field(init=False)
+    attrition: Attrition = field(init=False)
 
     # Naming the columns, and choosing the rows
 
@@ -152,6 +156,7 @@ class HistoryReader:
     def open(
         cls, frame: pd.DataFrame, arguments: TrialArguments, example_rows: pd.DataFrame | None
     ) -> "HistoryReader | None":
+        repeat_notes(frame)
         source = TrialSource(frame.copy(deep=False), example_rows)
         columns = register_columns(source, arguments)
         return cls(arguments, source, columns) if len(source.rows) else None
@@ -169,6 +174,7 @@ class HistoryReader:
             missing_outcomes=missing_outcomes,
             has_dates=start is not None and holds_dates(source.get_column(start)),
             has_timedeltas=any(kind in ("timedelta", "timedelta64") for kind in kinds_of_time),
+            days_in_period=First(days_in_period(source.frame, start)),
         )
 
     def time_varying_ipcw_covariates(self, ids: str) -> set[str]:
@@ -264,7 +270,7 @@ class HistoryReader:
             prior=prior,
             outcomes=outcomes,
             # If trials start only at entry, then no period beyond the horizon is ever read.
-            max_periods=horizon if columns.eligible is None else None,
+            max_periods=None if columns.criteria else horizon,
             study_end=study_end,
         )
         if columns.treatment.treated_from is not None:
@@ -306,19 +312,23 @@ class HistoryReader:
         """Find each person-trial's time zero. The conditions will read this ``namespace``."""
         history = self.history
         history.namespace = namespace
-        eligible = self.columns.eligible
-        self.time_zeros = find_time_zeros(history, eligible, self.arguments.design.trials)
-        if eligible is not None:
-            check_eligibility(history, eligible, self.time_zeros, self.timeline)
-        require_any(len(self.time_zeros), nobody_eligible_message(history, eligible))
+        criteria = self.columns.criteria
+        self.attrition = select_person_trials(history, criteria, self.arguments.design.trials)
+        time_zeros = self.attrition.time_zeros
+        if criteria:
+            check_eligibility(history, criteria, time_zeros, self.timeline)
+        require_any(len(time_zeros), nobody_eligible_message(history, criteria))
         del self.timeline
         return self
+
+    def attrition_counts(self) -> Array:
+        return self.attrition.counts
 
     def arm_cloners(
         self, strategies: dict[Hashable, Strategy], horizon: int | None
     ) -> list[ArmCloner] | None:
         """Return a cloner for each strategy, or None if none of these people is ever eligible."""
-        if not len(self.time_zeros):
+        if not len(self.attrition.time_zeros):
             return None
         periods = self.history.periods
         for name in self.columns.person_level_columns:
@@ -326,7 +336,7 @@ class HistoryReader:
                 name, repr(name), "It must be the same in all of a person's rows."
             )
         person_trials = PersonTrials.starting_at(
-            self.time_zeros, periods, horizon, self.columns.sampling_weights
+            self.attrition.time_zeros, periods, horizon, self.columns.sampling_weights
         )
         return [
             ArmCloner(self.history, person_trials, strategy, name=name, number=number)
@@ -336,5 +346,5 @@ class HistoryReader:
     def prior_guess_uses(self) -> PriorGuessUses:
         trials = self.arguments.design.trials
         return PriorGuessUses.in_eligibility(
-            self.history, self.columns.eligible, trials, self.time_zeros
+            self.history, self.columns.criteria, trials, self.attrition.time_zeros
         )

@@ -105,9 +105,9 @@ def test_an_impossible_date_is_refused():
 
 def test_dates_held_as_numbers_are_refused():
     labs = TABLES["labs"].assign(date=as_text(TABLES["labs"]["date"], "%Y%m%d").astype(int))
-    with pytest.raises(ValueError, match="must hold dates.*%Y%m%d"):
+    with pytest.raises(ValueError, match=r"must hold dates.*astype\(str\)"):
         periods(labs=labs)
-    assert_unchanged(labs=labs.assign(date=pd.to_datetime(labs["date"], format="%Y%m%d")))
+    assert_unchanged(labs=labs.assign(date=pd.to_datetime(labs["date"].astype(str))))
 
 
 def test_a_missing_date_is_refused_unless_it_is_a_strangers():

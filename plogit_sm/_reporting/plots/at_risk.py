@@ -25,6 +25,8 @@ _FIRST_ROW = 1.1
 _ROW_SPACING = 1.55
 _NAME_GAP = 0.75
 _HALF_DIGIT = 0.36
+_CHARACTER_WIDTH = 0.6
+_USUAL_HEADING = "At risk"
 
 
 class _FollowUpLocator(AutoLocator):
@@ -56,6 +58,7 @@ class NumbersAtRisk(Artist):
     Attributes
     ----------
     host : Axes
+    heading : str
     names, colors : list
         The name and the colour of each plan.
     count_at_risk : callable
@@ -70,6 +73,7 @@ class NumbersAtRisk(Artist):
         self,
         axis: Axes,
         *,
+        heading: str,
         names: list[str],
         colors: list[Any],
         count_at_risk: Callable[[Array], Array],
@@ -77,6 +81,7 @@ class NumbersAtRisk(Artist):
     ) -> None:
         super().__init__()
         self.host = axis
+        self.heading = heading
         self.names = names
         self.colors = colors
         self.count_at_risk = count_at_risk
@@ -109,7 +114,10 @@ class NumbersAtRisk(Artist):
         # The first counts are centred on the edge of the axes, and the names must clear them.
         n_digits = len(f"{np.nan_to_num(counts[:, :1]).max(initial=0):,.0f}")
         name_shift = -_NAME_GAP - _HALF_DIGIT * n_digits
-        self._write("At risk", row=0, shift=name_shift, ha="right", fontweight="bold")
+        # A long heading runs on above the counts, and so takes no more room on the left.
+        longest_name = max(len(_USUAL_HEADING), *map(len, self.names))
+        overhang = _CHARACTER_WIDTH * max(len(self.heading) - longest_name, 0)
+        self._write(self.heading, row=0, shift=name_shift + overhang, ha="right", fontweight="bold")
         plans = zip(self.names, self.colors, counts, strict=True)
         for row, (name, color, plan_counts) in enumerate(plans, start=1):
             self._write(escape_label(name), row=row, shift=name_shift, ha="right", color=color)

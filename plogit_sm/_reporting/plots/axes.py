@@ -127,8 +127,13 @@ def _ticks_in_a_decade(fold_range: float) -> tuple[float, ...]:
     return (1, 1.25, 1.5, 2, 4, 6, 8)
 
 
-def label_favoured_plans(axis: Axes, plans: Sequence[str], null: float) -> None:
-    """Say, above the axes, which plans are favoured to the left and the right of ``null``."""
+def label_favoured_plans(
+    axis: Axes, plans: Sequence[str], null: float, *, below: float | None = None
+) -> None:
+    """Say which plans are favoured to the left and the right of ``null``.
+
+    The labels are above the axes, or else that many points ``below`` them.
+    """
     left_plan, right_plan = plans
     for text, shift, alignment in (
         (f"\u2190 Favours {left_plan}", -6, "right"),
@@ -136,8 +141,8 @@ def label_favoured_plans(axis: Axes, plans: Sequence[str], null: float) -> None:
     ):
         axis.annotate(
             escape_label(text),
-            xy=(null, 1),
-            xytext=(shift, 4),
+            xy=(null, 1 if below is None else 0),
+            xytext=(shift, 4 if below is None else -below),
             xycoords=("data", "axes fraction"),
             textcoords="offset points",
             ha=alignment,

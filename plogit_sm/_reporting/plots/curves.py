@@ -5,6 +5,7 @@ A twister plot is a contrast turned on its side, with time running upward.
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -36,6 +37,8 @@ _FEW_TIMES = 12
 _FEW_DOSES = 3
 # Plans' points are set this far apart, as a share of the follow-up, so that their bars all show.
 _POINT_SPACING = 0.012
+# A label of more characters than this would not fit along the vertical axis.
+_LONGEST_LABEL = 50
 # These are shares of the height of the axes.
 _HEADROOM = 0.12
 _RUG_HEIGHT = 0.015
@@ -72,6 +75,7 @@ def draw_risk_curves(
     colors: list[Any] | None,
     at_risk: Callable[[Array], Array] | None,
     top: float | None,
+    at_risk_heading: str,
 ) -> None:
     """Draw the risk or the survival under each of several plans.
 
@@ -85,6 +89,8 @@ def draw_risk_curves(
         Takes some times, and returns the numbers at risk: (plans, times).
     top : float or None
         For survival, the value at which it starts: 1 or 100. None for risks.
+    at_risk_heading : str
+        It says what the numbers at risk count.
     """
     from .at_risk import NumbersAtRisk
 
@@ -111,6 +117,7 @@ def draw_risk_curves(
     if at_risk is not None:
         NumbersAtRisk(
             axis,
+            heading=at_risk_heading,
             names=[curve.label for curve in curves],
             colors=[style.color for style in styles],
             count_at_risk=at_risk,
@@ -189,7 +196,7 @@ def draw_curve(
         label_axes(axis, value_label, time_label)
         axis.set_ylim(0, TIME_MARGIN * axis.dataLim.y1)
     else:
-        label_axes(axis, time_label, value_label)
+        label_axes(axis, time_label, textwrap.fill(value_label, _LONGEST_LABEL))
         axis.set_xlim(0, TIME_MARGIN * axis.dataLim.x1)
 
     if null is not None:
@@ -202,10 +209,14 @@ def draw_curve(
     if twister and null is not None and null.favoured_plans is not None and not n_drawn:
         # The labels at the top name the plans, so the legend needs only a narrow key.
         label_favoured_plans(axis, null.favoured_plans, null.value)
-        two_lines = "\n".join(curve.limits_label.rsplit(" ", 1))
-        keys = replace(curve, limits_label=two_lines).legend_keys()
-        empty_corner = "upper right" if curve.estimate[-1] < null.value else "upper left"
-        add_legend(axis, keys, empty_corner, list_curves=False)
+        keys = curve.legend_keys()
+        for key in keys:
+            key.set_label("\n".join(str(key.get_label()).rsplit(" ", 1)))
+        # A ratio's band is narrowest at late times, and a difference's at early ones.
+        height = "lower" if null.is_supported is None else "upper"
+        there = curve.estimate[len(curve.estimate) // 5 if height == "lower" else -1]
+        side = "right" if there < null.value else "left"
+        add_legend(axis, keys, f"{height} {side}", list_curves=False)
     else:
         add_legend(axis, curve.legend_keys())
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..tables.printed_table import ColumnRole, PrintedTable, TableColumn
-from .axes import centre_on_null, draw_guide_line, escape_label, label_favoured_plans, use_log_scale
+from .axes import draw_guide_line, escape_label, label_favoured_plans, use_log_scale
 from .plotted_curve import ESTIMATE_GID
 from .style import next_styles, small_font_size
 
@@ -22,9 +22,13 @@ _COLUMN_GAP = 2
 _LABEL_GAP = 3
 # The size of a figure before its text and its rows are added, and the height of a row.
 _BASE_WIDTH_INCHES = 3.9
-_BASE_HEIGHT_INCHES = 1.2
+_BASE_HEIGHT_INCHES = 1.4
 _FONT_POINTS_PER_INCH_OF_ROW = 34
 _POINTS_PER_INCH = 72
+# The labels for the favoured plans are this many times the font's size beneath the axis.
+_DEPTH_OF_FAVOURS = 3.6
+# The axis runs past the null by at least this share of what it must show.
+_ROOM_BESIDE_NULL = 0.15
 
 
 @dataclass(frozen=True)
@@ -162,11 +166,13 @@ class ForestPlot:
         draw_guide_line(axis, null, vertical=True)
         if self.is_ratio:
             axis.set_xscale("log", nonpositive="mask")
-        centre_on_null(axis, null, logarithmic=self.is_ratio)
+        _leave_room_beside_null(axis, null, logarithmic=self.is_ratio)
         if self.is_ratio:
             use_log_scale(axis, horizontal=True)
-        label_favoured_plans(axis, self.plans, null)
-        axis.set_xlabel(escape_label(self.axis_label))
+        # The null may be near an end, and beneath the ticks a label is free to run past it.
+        font_size = small_font_size()
+        label_favoured_plans(axis, self.plans, null, below=_DEPTH_OF_FAVOURS * font_size)
+        axis.set_xlabel(escape_label(self.axis_label), labelpad=2.2 * font_size)
 
     def _label_width(self) -> int:
         return max(len(row.label) for row in self.rows)
@@ -179,6 +185,15 @@ class ForestPlot:
         return widths
 
 
+def _leave_room_beside_null(axis: Axes, null: float, *, logarithmic: bool) -> None:
+    """Let the axis span the intervals, and reach a little way past ``null`` on both sides."""
+    ends = np.array(axis.get_xlim())
+    low, high = np.log(ends / null) if logarithmic else ends - null
+    room = _ROOM_BESIDE_NULL * (max(high, 0) - min(low, 0))
+    distances = np.array([min(low, -room), max(high, room)])
+    axis.set_xlim(*(null * np.exp(distances) if logarithmic else null + distances))
+
+
 def _row_text(columns: list[TableColumn], row: int, *, tests: bool) -> list[str]:
     """Return the text of a row's tests, or else that of its other cells. The rest are blank."""
     return [
@@ -188,8 +203,8 @@ def _row_text(columns: list[TableColumn], row: int, *, tests: bool) -> list[str]
 
 
 def _on_two_lines(heading: str) -> str:
-    """Break a heading before a parenthesis, or in the middle of "Person-trials"."""
-    return heading.replace(" (", "\n(").replace("-t", "-\nt")
+    """Break a heading before a parenthesis, or within "Person-trials" and "Distinct events"."""
+    return heading.replace(" (", "\n(").replace("-t", "-\nt").replace("Distinct ", "Distinct\n")
 
 
 def _write_left(axis: Axes, text: str, position: float, offset: float, **options: Any) -> None:

@@ -28,6 +28,7 @@ def plot_risk_panels(
     time_unit: DisplayUnit,
     colors: list[Any] | None,
     count_at_risk: Callable[[Array], Array] | None,
+    is_trial: bool,
     percent: bool,
     survival: bool,
 ) -> "Figure":
@@ -35,11 +36,12 @@ def plot_risk_panels(
     scale = 100 if percent else 1
     # Survival is drawn on its whole range, and a risk on as much of it as is needed.
     top = scale if survival else None
+    heading = "Person-trials at risk" if is_trial else "At risk"
     figure, axes = make_panels(ax, len(panels), sharey=False)
     for axis, panel in zip(axes, panels, strict=True):
         curves = [curve.in_display_units(time_unit, scale) for curve in panel.curves]
         labels = (time_unit.name, _quantity_label(panel, percent, survival), panel.cause)
-        draw_risk_curves(axis, curves, labels, colors, count_at_risk, top)
+        draw_risk_curves(axis, curves, labels, colors, count_at_risk, top, heading)
     return figure
 
 

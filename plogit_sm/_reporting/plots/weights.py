@@ -96,7 +96,8 @@ def _draw_histogram(
 ) -> None:
     edges = histogram.edges
     styles = next_styles(axis, len(arms), colors)
-    for arm, weights, style in zip(arms, histogram.weights, styles, strict=True):
+    groups = _group_names(arms, histogram.previous_level)
+    for group, weights, style in zip(groups, histogram.weights, styles, strict=True):
         if not weights.any():
             continue
         percentages = 100 * weights / weights.sum()
@@ -106,28 +107,43 @@ def _draw_histogram(
             edges,
             color=style.color,
             linestyle=style.linestyle,
-            label=escape_label(arm),
+            label=escape_label(group),
         )
-    label_axes(axis, f"Probability of {arms[histogram.level]}", "Share of the arm (%)")
-    titles = [*(f"After {arm}" for arm in arms), "At entry"]
+    is_trial = histogram.previous_level is not None
+    share = "Share of the group's periods (%)" if is_trial else "Share of the arm (%)"
+    label_axes(axis, f"Probability of {arms[histogram.level]}", share)
+    titles = [*(f"Previous period: {arm}" for arm in arms), "At entry"]
     title = "" if histogram.previous_level is None else titles[histogram.previous_level]
     axis.set_title(escape_label(title))
     axis.set_xlim(edges[0], edges[-1])
-    axis.set_ymargin(0.15)
+    axis.set_ymargin(0.25 if is_trial else 0.15)
     add_legend(axis)
 
 
+def _group_names(levels: list[str], previous_level: int | None) -> list[str]:
+    """Name those who took each level. In a trial they are periods, and not the trial's arms."""
+    if previous_level is None or previous_level == len(levels):
+        return levels
+    return [
+        f"Stayed on {level}" if position == previous_level else f"Switched to {level}"
+        for position, level in enumerate(levels)
+    ]
+
+
 def plot_weights(
-    weights: pd.DataFrame, ax: Axes | Sequence[Axes] | None, time_label: str
+    weights: pd.DataFrame, ax: Axes | Sequence[Axes] | None, time_label: str, labels: PlanLabels
 ) -> Figure:
     """Draw a trial's ``weights_over_time()``, with a panel for each arm."""
     # The last two levels of the index are the arm and the time.
     arm_column = weights.index.names[-2]
     arms = list(weights.groupby(level=-2, sort=False))
+    levels = [format_value(arm) for arm, _ in arms]
+    titles = plan_names(labels, [f"{arm_column} = {level}" for level in levels], levels)
     figure, axes = make_panels(ax, len(arms))
-    for number, (arm, table) in enumerate(arms):
-        title = f"{arm_column} = {format_value(arm)}"
-        _draw_weights_of_arm(axes[number], table, number, time_label=time_label, title=title)
+    for number, (_, table) in enumerate(arms):
+        _draw_weights_of_arm(
+            axes[number], table, number, time_label=time_label, title=titles[number]
+        )
     return figure
 
 

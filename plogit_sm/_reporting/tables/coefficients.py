@@ -16,6 +16,7 @@ from ..._likelihood.layout import CoefficientLabels
 from ..._messages.arguments import check_alpha
 from ..._messages.formatting import format_count, format_list, format_value
 from ..._trials.weights.adherence import SWITCH
+from .protocol import protocol_notes
 
 # By default, the time terms are shown only if they are smooth and no more than this many.
 _MAX_TIME_ROWS = 60
@@ -193,7 +194,7 @@ def _design_notes(fitted: FittedAnalysis) -> list[str]:
     """Give a target trial's protocol, or say what counts as an event in a treatment model."""
     spec = fitted.spec
     if fitted.analysis.protocol is not None:
-        return fitted.analysis.protocol.description
+        return protocol_notes(fitted.analysis.protocol, spec)
     if spec.cause_name == _OUTCOME_CAUSE:
         return []
     if spec.cause_name == SWITCH:

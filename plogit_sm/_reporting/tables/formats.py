@@ -8,15 +8,18 @@ import html
 import io
 import re
 import textwrap
+from dataclasses import replace
 
 from .latex import latex_cell, latex_text, with_definitions
-from .printed_table import ColumnRole, PrintedTable
+from .printed_table import ColumnRole, PrintedTable, TableColumn
 
 # Plain text is at least this wide, like statsmodels' summaries. A long title widens it, up to a
 # point beyond which the title is wrapped.
 _MIN_WIDTH = 78
 _MAX_TITLE_WIDTH = 90
 _COLUMN_PADDING = 2
+_PROSE_STYLE = ' style="text-align: left; vertical-align: top"'
+_PROSE_COLUMNS = r"lp{0.78\linewidth}"
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f\x85\u2028\u2029]+")
 # Spreadsheets run a cell that opens with =, +, - or @, unless it is a number or an interval.
 _NUMBER = r"[+-]?(\d[\d.,]*(e[+-]?\d+)?|inf)"
@@ -45,7 +48,8 @@ def all_rows(table: PrintedTable) -> list[list[str]]:
 
 def _alignments(table: PrintedTable) -> str:
     """Return "l" or "r" for each column, as LaTeX writes it."""
-    return "".join("l" if column.role is ColumnRole.LABEL else "r" for column in table.columns)
+    on_the_left = (ColumnRole.LABEL, ColumnRole.PROSE)
+    return "".join("l" if column.role in on_the_left else "r" for column in table.columns)
 
 
 # Plain text.
@@ -53,6 +57,7 @@ def _alignments(table: PrintedTable) -> str:
 
 def plain_text(tables: list[PrintedTable], notes: list[str]) -> str:
     """Stack some tables, all at one width, and wrap the notes beneath them."""
+    tables = [_with_prose_wrapped(table) if table.has_prose else table for table in tables]
     label_width = max(
         (_natural_widths(table)[0] for table in tables if table.has_header), default=0
     )
@@ -71,6 +76,22 @@ def plain_text(tables: list[PrintedTable], notes: list[str]) -> str:
     for note in notes:
         lines += textwrap.wrap(note, width, subsequent_indent="  ", break_on_hyphens=False)
     return "\n".join(lines)
+
+
+def _with_prose_wrapped(table: PrintedTable) -> PrintedTable:
+    """Give each line of the prose a row, and put an empty row between the paragraphs."""
+    room = _MIN_WIDTH - _natural_widths(table)[0] - _COLUMN_PADDING
+    labels = []
+    lines = []
+    for label, paragraph in body_rows(table):
+        wrapped = [*textwrap.wrap(paragraph, room, break_on_hyphens=False), ""]
+        labels += [label, *("" for _ in wrapped[1:])]
+        lines += wrapped
+    columns = [
+        TableColumn.from_texts(column.heading, texts[:-1], column.role)
+        for column, texts in zip(table.columns, (labels, lines), strict=True)
+    ]
+    return replace(table, columns=columns)
 
 
 def _natural_widths(table: PrintedTable) -> list[int]:
@@ -96,7 +117,8 @@ def _headed_lines(table: PrintedTable, width: int, label_width: int) -> list[str
     widths = [label_width + remainder, *(natural + share for natural in value_widths)]
     alignments = _alignments(table)
     header, *body = ("".join(_padded(row, widths, alignments)) for row in all_rows(table))
-    return [header, "-" * width, *body]
+    lines = [header, "-" * width, *body]
+    return [line.rstrip() for line in lines] if table.has_prose else lines
 
 
 def _fact_lines(table: PrintedTable, width: int) -> list[str]:
@@ -135,13 +157,17 @@ def html_table(table: PrintedTable) -> str:
     if table.has_header:
         lines.append(_html_row(header_row(table), ["th"] * len(table.columns)))
     tags = ["th" if column.role is ColumnRole.LABEL else "td" for column in table.columns]
-    lines += [_html_row(row, tags) for row in body_rows(table)]
+    # Notebooks align cells to the right.
+    style = _PROSE_STYLE if table.has_prose else ""
+    lines += [_html_row(row, tags, style) for row in body_rows(table)]
     lines.append("</table>")
     return "\n".join(lines)
 
 
-def _html_row(row: list[str], tags: list[str]) -> str:
-    cells = [f"<{tag}>{html.escape(text)}</{tag}>" for tag, text in zip(tags, row, strict=True)]
+def _html_row(row: list[str], tags: list[str], style: str = "") -> str:
+    cells = [
+        f"<{tag}{style}>{html.escape(text)}</{tag}>" for tag, text in zip(tags, row, strict=True)
+    ]
     return f"<tr>{''.join(cells)}</tr>"
 
 
@@ -177,7 +203,7 @@ def latex_float(table: PrintedTable, notes: list[str], label: str) -> str:
     body: list[str] = []
     rows = body_rows(table.with_blocks_named_once())
     for row, starts_block in zip(rows, table.block_starts(), strict=True):
-        if body and table.has_blocks and starts_block:
+        if body and (table.has_prose or table.has_blocks and starts_block):
             body.append(r"\addlinespace")
         body.append(_latex_row(row))
 
@@ -186,7 +212,7 @@ def latex_float(table: PrintedTable, notes: list[str], label: str) -> str:
         caption,
         r"\centering\small\setlength{\tabcolsep}{4pt}",
         r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
-        rf"\begin{{tabular}}{{{alignments}}}",
+        rf"\begin{{tabular}}{{{_PROSE_COLUMNS if table.has_prose else alignments}}}",
         r"\toprule",
         " & ".join(headings) + r" \\",
         r"\midrule",

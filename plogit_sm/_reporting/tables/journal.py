@@ -31,6 +31,7 @@ from ..options import DisplayUnit, plan_names
 from ..plots.forest import ForestPlot
 from .journal_columns import (
     FIXED_RATIO_NOTE,
+    REPEATED_EVENTS_NOTE,
     baseline_columns,
     ci_label,
     effect_columns,
@@ -73,16 +74,9 @@ def risk_table_parts(
     if len(plans) < 2 and (nnt or e_value or pvalues):
         raise ValueError("nnt, e_value and pvalues are for contrasts. Give two or more plans.")
 
-    frame, metadata = estimate_risk_table(
-        questions,
-        times,
-        levels or [*plans],
-        reference,
-        alpha=alpha,
-        scale=scale,
-        pvalues=pvalues,
-        unit=unit.length,
-    )
+    estimates = estimate_risk_table(questions, times, reference=reference, unit=unit.length)
+    frame = estimates.frame(levels or [*plans], alpha=alpha, scale=scale, pvalues=pvalues)
+    metadata = estimates.metadata
     notes = []
     if frame["people"].count():
         notes.append("People and events are unadjusted counts of those who followed each plan.")
@@ -102,7 +96,12 @@ def risk_table_parts(
         TableColumn.from_labels(unit.name, row_times),
         TableColumn.from_labels("Plan", plans * len(table_times)),
         *risk_columns(
-            frame, n_plans=len(plans), reference=reference, alpha=alpha, decimals=decimals
+            frame,
+            n_plans=len(plans),
+            reference=reference,
+            alpha=alpha,
+            decimals=decimals,
+            unit=unit,
         ),
     ]
     table = PrintedTable(f"{outcome} under each plan", columns)
@@ -228,16 +227,9 @@ def _contrast_by_estimator(
     frames = {}
     metadata = {}
     for estimator, question in reversed(questions.items()):
-        risks, metadata[estimator] = estimate_risk_table(
-            [question],
-            times,
-            [plan, reference],
-            reference,
-            alpha=alpha,
-            scale=None,
-            pvalues=False,
-            unit=unit_length,
-        )
+        estimates = estimate_risk_table([question], times, reference=reference, unit=unit_length)
+        risks = estimates.frame([plan, reference], alpha=alpha)
+        metadata[estimator] = estimates.metadata
         times = risks.index.unique("time").to_numpy()
         under_plan = risks.xs(plan, level="plan")
         frames[estimator] = pd.DataFrame(
@@ -265,9 +257,11 @@ def baseline_table_parts(baseline: BaselineCharacteristics, labels: PlanLabels) 
     notes = [f"SMD: {difference} in means, over the pooled standard deviation before weighting."]
     if "after" in baseline.sizes:
         notes.append("The weighted number is Kish's effective size.")
+    if baseline.quartiles:
+        notes.append("IQR: the interquartile range, from the lower to the upper quartile.")
     title = f"Baseline characteristics by {baseline.treatment}"
     return {
-        "numbers": baseline.means,
+        "numbers": baseline.numbers,
         "table": PrintedTable(title, baseline_columns(baseline, arms)),
         "footnotes": notes + baseline.notes,
     }
@@ -305,7 +299,9 @@ def _estimate_notes(
     """Return the notes that end every table of risks: on its counts, limits and population."""
     notes = []
     if "person_trials" in frame:
-        notes.append("An event counts in each person-trial that it ends.")
+        notes.append(REPEATED_EVENTS_NOTE)
+    if "person_time" in frame:
+        notes.append("Person-time is summed over the person-trials, up to the time of each row.")
     if scale == "mover":
         notes.append("Limits for contrasts are built from each plan's own (MOVER).")
 

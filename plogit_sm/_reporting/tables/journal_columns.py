@@ -13,17 +13,25 @@ import pandas as pd
 from ..._arrays import Array
 from ..._diagnostics.baseline import BaselineCharacteristics
 from ..._messages.formatting import format_value
-from ..options import percent_level
+from ..options import DisplayUnit, percent_level
 from .printed_table import ColumnRole, TableCell, TableColumn
 
 FIXED_RATIO_NOTE = "* The model assumes one hazard ratio for these subgroups."
+REPEATED_EVENTS_NOTE = (
+    "An event counts in each person-trial that it ends, but only once as a distinct event."
+)
 
 _RATIO_DECIMALS = 2
 _MAX_DECIMALS = 6
 _SMALLEST_PVALUE = 0.001
 # Below this a p-value has three decimals, since two would round it to 0.05 or less.
 _TWO_DECIMAL_PVALUES = 0.055
-_COUNT_HEADINGS = {"people": "People", "person_trials": "Person-trials", "events": "Events"}
+_COUNT_HEADINGS = {
+    "people": "People",
+    "person_trials": "Person-trials",
+    "events": "Events",
+    "distinct_events": "Distinct events",
+}
 
 # Cells.
 
@@ -86,9 +94,16 @@ def _pair_cell(first: float, second: float, decimals: int) -> TableCell:
     return TableCell(text, (first, second))
 
 
-def _mean_and_sd_cell(mean: float, sd: float, decimals: int) -> TableCell:
-    cell = _pair_cell(mean, sd, decimals)
-    # A covariate may be a calendar year, so thousands are not separated.
+def _proportion_cell(count: float | None, proportion: float) -> TableCell:
+    percent = 100 * proportion
+    text = _format_number(percent, 1)
+    if count is not None:
+        return TableCell(f"{count:,.0f} ({text})", (count, percent))
+    return TableCell(text if np.isnan(percent) else f"{text}%", (percent,))
+
+
+def _ungrouped(cell: TableCell) -> TableCell:
+    """A covariate may be a calendar year, so its thousands are not separated."""
     return replace(cell, text=cell.text.replace(",", ""))
 
 
@@ -113,6 +128,14 @@ def _covariate_decimals(sds: pd.DataFrame) -> Array:
     return decimals.clip(fewest, _MAX_DECIMALS).astype(int)
 
 
+def _decimals_needed(values: Array, most: int) -> int:
+    """Give no more decimals than some values have, so that the median of a count is whole."""
+    for decimals in range(most):
+        if np.allclose(values, values.round(decimals), rtol=1e-12, atol=0, equal_nan=True):
+            return decimals
+    return most
+
+
 # Columns.
 
 
@@ -120,7 +143,7 @@ def ci_label(alpha: float) -> str:
     return f"({percent_level(alpha)} CI)"
 
 
-def _count_columns(frame: pd.DataFrame) -> list[TableColumn]:
+def count_columns(frame: pd.DataFrame) -> list[TableColumn]:
     """Give the counts of people and events, less any that is unknown in every row."""
     return [
         TableColumn(heading, [_number_cell(count, 0) for count in frame[name]])
@@ -148,8 +171,19 @@ def _intervals(frame: pd.DataFrame, name: str) -> Array:
     return frame[[name, f"{name}_lower", f"{name}_upper"]].to_numpy()
 
 
+def _person_time_column(person_time: "pd.Series[float]", unit: DisplayUnit) -> TableColumn:
+    heading = f"Person-{unit.name.lower()}" if unit.is_unit_of_time else "Person-time"
+    return TableColumn(heading, [_number_cell(time / unit.length, 0) for time in person_time])
+
+
 def risk_columns(
-    frame: pd.DataFrame, *, n_plans: int, reference: int, alpha: float, decimals: int | None
+    frame: pd.DataFrame,
+    *,
+    n_plans: int,
+    reference: int,
+    alpha: float,
+    decimals: int | None,
+    unit: DisplayUnit,
 ) -> list[TableColumn]:
     """Give the counts, the risks and any contrasts of a risk table.
 
@@ -158,7 +192,9 @@ def risk_columns(
     """
     decimals = _percent_decimals(frame["risk"], decimals)
     risks = [_interval_cell(100 * interval, decimals) for interval in _intervals(frame, "risk")]
-    columns = _count_columns(frame)
+    columns = count_columns(frame)
+    if "person_time" in frame and frame["person_time"].count():
+        columns.append(_person_time_column(frame["person_time"], unit))
     columns.append(TableColumn(f"Risk, % {ci_label(alpha)}", risks, ColumnRole.RISK))
     if n_plans == 1:
         return columns
@@ -200,7 +236,7 @@ def effect_columns(
     reference_risks = [_number_cell(100 * risk, decimals) for risk in frame["reference_risk"]]
     effects = frame[["estimate", "ci_lower", "ci_upper"]].to_numpy()
     columns = [
-        *_count_columns(frame),
+        *count_columns(frame),
         TableColumn(heading, risks, ColumnRole.RISK),
         TableColumn(reference_heading, reference_risks, ColumnRole.RISK),
         _ratio_column(effects, alpha) if is_ratio else _difference_column(effects, alpha, decimals),
@@ -250,27 +286,45 @@ def heterogeneity_column(frame: pd.DataFrame, tests: pd.DataFrame) -> TableColum
 def baseline_columns(baseline: BaselineCharacteristics, arms: list[str]) -> list[TableColumn]:
     """Give the characteristics' names, then each arm and the SMD, before and after weighting.
 
-    The first row has the arms' sizes. A characteristic with no SD is given as a percentage.
+    The arms' sizes come first: their number, or in a trial their people and their person-trials.
     """
-    is_percentage = baseline.sds.isna().all(axis=1).to_numpy()
-    decimals = _covariate_decimals(baseline.sds)
-    labels = ["Number"]
-    for name, percentage in zip(baseline.means.index, is_percentage, strict=True):
-        labels.append(f"{name}, %" if percentage else f"{name}, mean (SD)")
+    size_labels = ["Number"] if baseline.n_people is None else ["People", "Person-trials"]
+    labels = []
+    for row in baseline.rows:
+        statistics = "n (%)"
+        if row.statistic == "mean":
+            statistics = "median (IQR)" if row.column in baseline.quartiles else "mean (SD)"
+        labels.append(f"{row.label(baseline.names.get(row.column, row.column))}, {statistics}")
 
-    columns = [TableColumn.from_labels("Characteristic", labels)]
-    for stage, sizes in baseline.sizes.items():
+    columns = [TableColumn.from_labels("Characteristic", size_labels + labels)]
+    for stage in baseline.sizes:
         suffix = "" if stage == "before" else " (weighted)"
-        *means, smds = baseline.means[stage].to_numpy().T
-        sds = baseline.sds[stage].to_numpy().T
         for arm, name in enumerate(arms):
-            cells = [_number_cell(sizes[arm], 0)]
-            for row, mean in enumerate(means[arm]):
-                if is_percentage[row]:
-                    cells.append(_number_cell(100 * mean, 1))
-                else:
-                    cells.append(_mean_and_sd_cell(mean, sds[arm, row], decimals[row]))
-            columns.append(TableColumn(name + suffix, cells))
-        smd_cells = [TableCell(""), *(_number_cell(smd, 2) for smd in smds)]
-        columns.append(TableColumn("SMD" + suffix, smd_cells))
+            columns.append(TableColumn(name + suffix, _baseline_cells(baseline, stage, arm)))
+        smds = [_number_cell(smd, 2) for smd in baseline.means[stage].to_numpy()[:, -1]]
+        columns.append(TableColumn("SMD" + suffix, [TableCell("") for _ in size_labels] + smds))
     return _with_distinct_headings(columns)
+
+
+def _baseline_cells(baseline: BaselineCharacteristics, stage: str, arm: int) -> list[TableCell]:
+    """Describe one arm at one stage. Weighted, it has percentages but no counts."""
+    is_weighted = stage == "after"
+    cells = []
+    if baseline.n_people is not None:
+        cells.append(TableCell("") if is_weighted else _number_cell(baseline.n_people[arm], 0))
+    cells.append(_number_cell(baseline.sizes[stage][arm], 0))
+
+    means = baseline.means[stage].to_numpy()[:, arm]
+    sds = baseline.sds[stage].to_numpy()[:, arm]
+    decimals = _covariate_decimals(baseline.sds)
+    for position, row in enumerate(baseline.rows):
+        if row.statistic != "mean":
+            count = None if is_weighted else baseline.counts[position, arm]
+            cells.append(_proportion_cell(count, means[position]))
+        elif row.column in baseline.quartiles:
+            quartiles = baseline.quartiles[row.column]
+            needed = _decimals_needed(quartiles, most=decimals[position])
+            cells.append(_ungrouped(_interval_cell(quartiles[int(is_weighted), arm], needed)))
+        else:
+            cells.append(_ungrouped(_pair_cell(means[position], sds[position], decimals[position])))
+    return cells

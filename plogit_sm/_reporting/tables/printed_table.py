@@ -19,12 +19,13 @@ _SCIENTIFIC_FROM = 1e6
 
 
 class ColumnRole(Enum):
-    """What a column holds. Labels are aligned left, and everything else right."""
+    """What a column holds. Labels and prose are aligned left, and everything else right."""
 
     LABEL = auto()  # Names the rows.
     RISK = auto()  # The risk under a plan.
     EFFECT = auto()  # A difference or a ratio, with its confidence interval.
     TEST = auto()  # A p-value.
+    PROSE = auto()  # Sentences, which are wrapped. It is the second of a table's two columns.
     OTHER = auto()
 
 
@@ -123,13 +124,18 @@ class PrintedTable:
         return cls(title, columns)
 
     @classmethod
-    def from_text_frame(cls, title: str, text_frame: pd.DataFrame) -> "PrintedTable":
+    def from_text_frame(
+        cls, title: str, text_frame: pd.DataFrame, has_prose: bool = False
+    ) -> "PrintedTable":
         """Make a table from a `text_frame`. It has the same text, but no numbers."""
         labels = [
             TableColumn.from_labels(str(name or ""), text_frame.index.get_level_values(level))
             for level, name in enumerate(text_frame.index.names)
         ]
-        values = [TableColumn.from_texts(str(name), texts) for name, texts in text_frame.items()]
+        role = ColumnRole.PROSE if has_prose else ColumnRole.OTHER
+        values = [
+            TableColumn.from_texts(str(name), texts, role) for name, texts in text_frame.items()
+        ]
         return cls(title, labels + values)
 
     @property
@@ -151,6 +157,10 @@ class PrintedTable:
     @property
     def value_columns(self) -> list[TableColumn]:
         return [column for column in self.columns if column.role is not ColumnRole.LABEL]
+
+    @property
+    def has_prose(self) -> bool:
+        return self.columns[-1].role is ColumnRole.PROSE
 
     @property
     def has_blocks(self) -> bool:

@@ -17,7 +17,16 @@ from .printed_table import PrintedTable
 
 
 class TablesWithNotes:
-    """The output methods of a summary, whose subclass supplies the tables and the notes."""
+    """The output methods of a summary, whose subclass supplies the tables and the notes.
+
+    Attributes
+    ----------
+    _opening : Summary or None
+        It is printed first. It is not among ``tables``, where programs find coefficients by
+        position.
+    """
+
+    _opening: "Summary | None" = None
 
     def _printed_tables(self) -> list[PrintedTable]:
         raise NotImplementedError
@@ -25,24 +34,31 @@ class TablesWithNotes:
     def _notes(self) -> list[str]:
         raise NotImplementedError
 
+    def _sections(self) -> list[tuple[list[PrintedTable], list[str]]]:
+        earlier = [] if self._opening is None else self._opening._sections()
+        return [*earlier, (self._printed_tables(), self._notes())]
+
     def __repr__(self) -> str:
         return self.as_text()
 
     def as_text(self) -> str:
-        return formats.plain_text(self._printed_tables(), self._notes())
+        return "\n\n".join(formats.plain_text(*section) for section in self._sections())
 
     def as_html(self) -> str:
-        return formats.html_with_notes(self._printed_tables(), self._notes())
+        return "\n".join(formats.html_with_notes(*section) for section in self._sections())
 
     def as_latex(self, label: str = "") -> str:
         paragraphs = [rf"\label{{{label}}}"] if label else []
-        paragraphs += map(formats.latex_tabular, self._printed_tables())
-        paragraphs += map(latex_text, self._notes())
+        for tables, notes in self._sections():
+            paragraphs += map(formats.latex_tabular, tables)
+            paragraphs += map(latex_text, notes)
         return with_definitions("\n\n".join(paragraphs))
 
     def as_csv(self) -> str:
-        tables = "".join(map(formats.csv_table, self._printed_tables()))
-        return tables + formats.csv_rows([[note] for note in self._notes()])
+        parts = []
+        for tables, notes in self._sections():
+            parts += [*map(formats.csv_table, tables), formats.csv_rows([[note] for note in notes])]
+        return "".join(parts)
 
     def _repr_latex_(self) -> None:
         """Offer no LaTeX to notebooks, so that they show the HTML."""

@@ -57,14 +57,16 @@ class History:
         needed : (periods,) bool
             In these periods a missing value is an error. In the others it counts as false.
         """
+        holds, missing = self.condition_values(role, condition)
+        self.refuse_missing(role, condition, missing & needed)
+        return holds
+
+    def condition_values(self, role: str, condition: str) -> tuple[Array, Array]:
+        """Mark the periods in which a condition holds, and those in which it is missing."""
         source, row_of_period = self.rows_for_condition(role, condition)
         values = read_condition(source, role, condition, self.namespace)[0]
         missing = is_missing(values)
         if missing.any():
-            missing_positions = (missing[row_of_period] & needed).nonzero()[0]
-            self._refuse_missing(
-                role, condition, source, missing_positions, row_of_period[missing_positions]
-            )
             values = values.astype(object).mask(missing, False)
 
         holds = clean_column(values)
@@ -72,7 +74,7 @@ class History:
             holds = np.asarray(holds.categories.tolist())[holds.codes]
         if holds.dtype.kind not in "biuf" or not np.isin(holds, [0, 1]).all():
             raise ValueError(f"{role}={condition!r} must be true or false for each row.")
-        return holds.astype(bool)[row_of_period]
+        return holds.astype(bool)[row_of_period], missing[row_of_period]
 
     def rows_for_condition(self, role: str, condition: str) -> tuple[DataSource, Array]:
         """Return the rows on which to evaluate a condition, and the row of each period.
@@ -87,13 +89,16 @@ class History:
         positions = np.arange(len(periods))
         return periods.rows_at(positions, self._columns_to_fetch(condition, names)), positions
 
-    def _refuse_missing(
-        self, role: str, condition: str, source: DataSource, positions: Array, rows: Array
-    ) -> None:
-        """Refuse a condition that is missing at some positions, which are these rows of a source.
+    def refuse_missing(self, role: str, condition: str, missing: Array) -> None:
+        """Refuse a condition that is ``missing`` in any period.
 
         The error names a column that is missing there, or failing that the condition itself.
         """
+        if not missing.any():
+            return
+        source, row_of_period = self.rows_for_condition(role, condition)
+        positions = missing.nonzero()[0]
+        rows = row_of_period[positions]
         use = f"the periods that {role} reads"
         for name in self.columns_read(condition):
             if name in source.names:

@@ -1,7 +1,7 @@
 """What `records.person_periods` tells a trial about the frame that it made.
 
-It travels in the frame's ``attrs``, which many operations lose. So it holds only words for the
-summary and the protocol, and nothing on which a number could depend.
+It travels in the frame's ``attrs``, which many operations lose. So it bears only on notes,
+warnings and the protocol's wording, and never on a number.
 """
 
 from collections.abc import Hashable

@@ -231,7 +231,8 @@ class Periods:
             )
         return (
             "Fill it in. If a measurement holds until the next, carry it forward with "
-            f".groupby(ids)[{name!r}].ffill()."
+            f".groupby(ids)[{name!r}].ffill(). If it must be known at time zero, add "
+            f'"{name}.notna()" to eligible.'
         )
 
     def require_known(self, name: str, missing: Array, use: str, remedy: str) -> None:

@@ -91,6 +91,11 @@ class PeriodModelPlan(WeightPlan):
     first_period: int
     log_stabiliser: Array | None
 
+    @property
+    def is_stabilised(self) -> bool:
+        """Whether the weight has a numerator: the shares that stay, or a second regression."""
+        return self.log_stabiliser is not None or len(self.predictors) > 1
+
     def period_cohort(
         self,
         trial: Trial,
