@@ -21,6 +21,7 @@ from pathlib import Path
 from unittest import mock
 
 import benchmark_cases as cases
+import benchmark_records
 import numpy as np
 
 
@@ -264,6 +265,30 @@ class Benchmark:
         ratio = f"{ours.seconds / logit.seconds:.1f}x its time"
         show(f"{n:,} people, 60 months, both weights", ours, f"one `smf.logit`: {logit}", ratio)
 
+    def records(self) -> None:
+        """Each case runs once in each of three processes, and its best time is kept."""
+        n = self.million
+        plan = {
+            "yardstick": (benchmark_records.sort_and_merge_asof, (n,), {}),
+            "all": (benchmark_records.person_periods, (n,), {}),
+            "tenth": (benchmark_records.person_periods, (n // 10,), {}),
+        }
+        best = self._best(plan, 3)
+        n_periods, gigabytes = best["all"].estimate
+        heading("case", "measured", "ratio")
+        show("yardstick: one sort and `merge_asof`", best["yardstick"], "")
+        show(
+            f"{n:,} people, {20 * n:,} records, {n_periods:,.0f} periods",
+            best["all"],
+            f"{best['all'].seconds / best['yardstick'].seconds:.2f}x the yardstick; "
+            f"{best['all'].gigabytes / gigabytes:.1f}x the result's {gigabytes:.2f} GB",
+        )
+        show(
+            "a tenth of the people",
+            best["tenth"],
+            f"ten times the people take {best['all'].seconds / best['tenth'].seconds:.1f}x",
+        )
+
     def scaling(self) -> None:
         from matplotlib.figure import Figure
 
@@ -299,7 +324,7 @@ def _import_seconds(module: str) -> float:
 
 
 def main() -> None:
-    sections = ["peers", "long_data", "registry", "models", "parts", "trials", "scaling"]
+    sections = ["peers", "long_data", "registry", "models", "parts", "trials", "records", "scaling"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--wihs", type=Path, help="the authors' WIHS file; see paper.py")
     parser.add_argument("--seqdata", type=Path, help="SEQdata.csv, from pySEQTarget's repository")

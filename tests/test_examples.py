@@ -80,6 +80,12 @@ def test_benchmark_sides_agree(run, monkeypatch):
 
 
 @unix_only
+def test_records_benchmark(run, monkeypatch):
+    monkeypatch.setattr("concurrent.futures.ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
+    assert "10,000 people, 200,000 records" in run("benchmark.py", "--quick", "--only", "records")
+
+
+@unix_only
 def test_a_benchmark_can_measure_in_a_fresh_process(monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
     from benchmark import in_fresh_process
@@ -127,6 +133,17 @@ def test_daily_histories_example_finds_the_truth(run):
     assert len(lines) == 4
     for line in lines:
         bias, se, _, warned = map(float, line.split()[-4:])
+        assert abs(bias) < 3 * se
+        assert not warned
+
+
+def test_registry_example_finds_the_truth(run):
+    pytest.importorskip("joblib")
+    arguments = "--samples", "1", "--people", "4000", "--truth", "40000", "--jobs", "1"
+    lines = run("registry_trial.py", *arguments).splitlines()[2:]
+    assert len(lines) == 9
+    for line in lines:
+        bias, _, se, _, warned = map(float, line.split()[-5:])
         assert abs(bias) < 3 * se
         assert not warned
 

@@ -16,17 +16,23 @@ from .._trials.histories.periods import Periods
 from .._trials.histories.source import PREVIOUS
 from .._trials.histories.timeline import Timeline
 from ..exceptions import DataWarning
+from ..strategy import Strategy
 
 # Up to this many person-trials may be skipped by accident, without showing a pattern.
 _FEW_SKIPPED = 4
 
 
 def check_eligibility(
-    history: History, criteria: Criteria, time_zeros: Array, timeline: Timeline
+    history: History,
+    criteria: Criteria,
+    strategies: list[Strategy],
+    time_zeros: Array,
+    timeline: Timeline,
 ) -> None:
     """``time_zeros`` has the position of each person-trial's first period."""
     treatment = history.treatment.name
-    if treatment in columns_in_criteria(history, criteria):
+    reads_treatment = treatment in columns_in_criteria(history, criteria)
+    if reads_treatment and not _treats_arms_alike(history, criteria, strategies):
         note(
             f"eligible reads {treatment!r}, but the treatment at time zero is what the arms "
             f'compare. For a new-user design, write "{PREVIOUS} == 0", which reads the treatment '
@@ -38,6 +44,26 @@ def check_eligibility(
     if timeline.columns.interval is None:
         counts = _TrialsWithinRows.of(history.periods, time_zeros, timeline)
         check_totals(_trials_within_rows_diagnostics, counts)
+
+
+def _treats_arms_alike(history: History, criteria: Criteria, strategies: list[Strategy]) -> bool:
+    """Whether eligibility is the same whichever arm's treatment is taken at time zero.
+
+    It is with an active comparator, where only those who start one of the drugs are eligible.
+    """
+    levels = history.treatment.levels
+    values = {strategy.value for strategy in strategies}
+    start_at_once = not any(strategy.grace or strategy.when for strategy in strategies)
+    if not start_at_once or len(values) < 2 or not values <= set(levels.labels):
+        return False
+    periods = history.periods
+    by_arm = []
+    for value in values:
+        taken = levels.decode(np.full(len(periods), levels.labels.index(value)))
+        columns = periods.derived_columns | {levels.name: taken.array}
+        as_if_taken = replace(history, periods=replace(periods, derived_columns=columns))
+        by_arm.append(_is_eligible(as_if_taken, criteria))
+    return all(np.array_equal(is_eligible, by_arm[0]) for is_eligible in by_arm)
 
 
 @dataclass(frozen=True)

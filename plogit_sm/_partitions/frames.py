@@ -265,7 +265,15 @@ def _on_dask(
 
     pieces, sizes = _cut_up(parts, sizes, most_rows, keep_together=SHUFFLE_KEY if shuffles else ids)
     # Keeping them spares a slow computation of the frame from being repeated.
-    return OnDask(DaskData(scheduler, sizes, possible_keys), pieces).map(as_frame).keep()
+    data = DaskData(scheduler, sizes, possible_keys)
+    return OnDask(data, pieces).map(_with_attrs, blank.attrs).keep()
+
+
+def _with_attrs(piece: pd.DataFrame, attrs: dict[Hashable, Any]) -> pd.DataFrame:
+    """Copy a piece, and give it back the ``attrs`` that a shuffle loses."""
+    frame = as_frame(piece)
+    frame.attrs = attrs
+    return frame
 
 
 def _shuffled(

@@ -177,7 +177,7 @@ def _read_histories(
         rows_of = partial(HistoryReader.rows_for_condition, role=role, condition=condition)
         namespace = fit_condition_transforms(readers, rows_of, role, condition, namespace)
     return _EligibleHistories(
-        readers=readers.map(HistoryReader.start_trials, namespace),
+        readers=readers.map(HistoryReader.start_trials, namespace, list(strategies.values())),
         columns=columns,
         times=times,
         levels=levels,

@@ -308,7 +308,7 @@ class HistoryReader:
         source, _ = self.history.rows_for_condition(role, condition)
         return source
 
-    def start_trials(self, namespace: Namespace) -> "HistoryReader":
+    def start_trials(self, namespace: Namespace, strategies: list[Strategy]) -> "HistoryReader":
         """Find each person-trial's time zero. The conditions will read this ``namespace``."""
         history = self.history
         history.namespace = namespace
@@ -316,7 +316,7 @@ class HistoryReader:
         self.attrition = select_person_trials(history, criteria, self.arguments.design.trials)
         time_zeros = self.attrition.time_zeros
         if criteria:
-            check_eligibility(history, criteria, time_zeros, self.timeline)
+            check_eligibility(history, criteria, strategies, time_zeros, self.timeline)
         require_any(len(time_zeros), nobody_eligible_message(history, criteria))
         del self.timeline
         return self

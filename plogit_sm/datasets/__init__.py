@@ -252,8 +252,8 @@ def simulate_records(
     dict of DataFrame
         Every table has ``id``. ``"people"`` has ``sex`` and the dates ``born``, ``enrolled``,
         ``left`` and ``died``, of which the last two may be missing. The others have a ``date``:
-        ``"dispensings"`` of a statin with their ``days_supply``, ``"labs"`` with ``ldl`` in mmol/L,
-        hospital ``"stays"``, and ``"infarctions"``.
+        ``"dispensings"`` with their ``drug`` and ``days_supply``, ``"labs"`` with ``ldl`` in
+        mmol/L, hospital ``"stays"``, and ``"infarctions"``.
 
     Notes
     -----
@@ -261,7 +261,8 @@ def simulate_records(
     day, and so does an infarction. LDL is retested within weeks of starting, when the statin has
     already lowered it. The statin prevents infarctions in the long run, but causes some in its
     first two weeks. It acts until 30 days after the supply runs out. Stopping and leaving the
-    registry both depend on the last LDL result. `simulate_records_truth` gives the true risks.
+    registry both depend on the last LDL result. The two statins have the same effects, and none on
+    hospital stays or death. `simulate_records_truth` gives the true risks.
 
     Examples
     --------

@@ -222,7 +222,9 @@ def registry_tables(n: int, rng: np.random.Generator) -> dict[str, pd.DataFrame]
         who = [records[kind] for records in by_day]
         dates = _dates(days).repeat(list(map(len, who)))
         tables[kind] = pd.DataFrame({"id": np.concatenate(who), "date": dates})
-    tables["dispensings"]["days_supply"] = _SUPPLY
+    dispensings = tables["dispensings"]
+    dispensings["drug"] = np.where(dispensings["id"] % 2, "simvastatin", "atorvastatin")
+    dispensings["days_supply"] = _SUPPLY
     tables["labs"]["ldl"] = np.concatenate(results)
     return tables
 

@@ -236,3 +236,30 @@ def test_a_notebook_shows_results_in_words(bladder_fit):
 def test_an_empty_list_of_causes_is_refused(bladder_fit):
     with pytest.raises(ValueError, match="cause is an empty list"):
         bladder_fit.plot_risk("thiotepa", cause=[])
+
+
+@pytest.mark.parametrize("contrast", ["risk_difference", "risk_ratio"])
+def test_a_contrasts_band_has_the_tables_intervals_inside_it(bladder_fit, contrast):
+    curve = getattr(bladder_fit, contrast)("thiotepa")
+    (axis,) = curve.plot().axes
+    for shading, limits in zip(
+        axis.collections, [curve.conf_band(), curve.conf_int()], strict=True
+    ):
+        heights = shading.get_paths()[-1].vertices[:, 1]
+        assert np.isin(limits[-1], heights).all()
+    keys = [text.get_text() for text in axis.get_legend().get_texts()]
+    assert keys[-2:] == ["95% simultaneous band", "95% pointwise intervals"]
+    assert len(curve.plot(band=False).axes[0].collections) == 1
+
+
+@pytest.mark.parametrize("scale", ["difference", "ratio"])
+def test_a_forest_plots_axis_is_filled_by_its_intervals(scale):
+    effects = fit(cohort(30000), "t ~ a * s").subgroups("a", "s", 8, scale=scale)
+    frame = effects.summary_frame()
+    null = float(scale == "ratio")
+    assert frame["ci_upper"].max() < null
+    (axis,) = effects.plot().axes
+    to_share = axis.transData + axis.transAxes.inverted()
+    lowest, at_null = to_share.transform([(frame["ci_lower"].min(), 0), (null, 0)])[:, 0]
+    assert 0 < lowest < 0.1
+    assert 0.8 < at_null < 0.95

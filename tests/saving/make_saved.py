@@ -43,9 +43,11 @@ def readings(saved):
         limits = [saved.conf_int(), saved.conf_band(), saved.test(), saved.supported_times]
         return [saved.estimate, saved.cov(), *limits, *extra, saved.summary().tables[0].title]
     if isinstance(saved, JournalTable | DoseResponse):
-        return [str(saved), saved.summary_frame()]
+        return [str(saved), saved.summary_frame().select_dtypes("number")]
     if isinstance(saved, ImputedResults | DoublyRobustResults):
         return [str(saved.summary()), *readings(saved.risk_ratio("a"))]
+    if isinstance(saved, TargetTrialResults) and saved.model.exog is None:
+        return [str(saved.summary()), str(saved.protocol()), saved.attrition()]
     if isinstance(saved, TargetTrialResults):
         curve = saved.risk_difference("arm")
         return [str(saved.summary()), saved.flow(), saved.expand(), curve.estimate, curve.cov()]
@@ -96,6 +98,9 @@ def objects():
         fit(DATA, weights=IPTW("a ~ x", target="overlap")),
     )
     made["baseline"] = res.baseline_table()
+    made["protocol"] = made["trial"].protocol()
+    made["trial, without data"] = made["trial"].model.fit()
+    made["trial, without data"].remove_data()
     return made | {"model": made["smooth"].model, "curve": curve, "boot": res.bootstrap(curve, 9)}
 
 

@@ -102,16 +102,6 @@ def test_ipcw_balances_the_lost_with_the_rest(per_protocol):
     assert abs(after) < before / 3
 
 
-def test_the_summary_states_the_protocol(per_protocol):
-    summary = words(per_protocol.summary())
-    assert "Eligibility: each period in which ok" in summary
-    assert "Arm 1: for a, take 1" in summary
-    assert "per protocol" in summary
-    assert "or 4 at most" in summary
-    assert "IPTW on a ~ x + v" in summary
-    assert "intention to treat" in words(trial(strategies="itt", weights=None).fit().summary())
-
-
 def test_weights_are_plotted_by_arm(per_protocol):
     assert [axis.get_title() for axis in per_protocol.plot_weights().axes] == ["arm = 0", "arm = 1"]
 

@@ -155,3 +155,54 @@ def test_a_column_that_never_varies_has_no_standardised_difference(value):
     differences = frame.xs("smd", axis=1, level=1)
     assert differences.loc["same"].isna().all()
     assert (differences.loc["split"] == np.inf).all()
+
+
+def test_a_dict_names_the_rows_and_percentages_have_their_counts():
+    data = cohort(300)
+    data.loc[:9, "x"] = np.nan
+    res = fit(data, "t ~ a", weights=IPTW("a ~ z"))
+    names = {"x": "Marker", "g": "Group"}
+    table = res.baseline_table(columns=names)
+    printed = table.as_frame()
+    levels = [f"Group: {level}, n (%)" for level in "pqr"]
+    assert printed.index.tolist() == [
+        "Number",
+        "Marker, mean (SD)",
+        "Marker missing, n (%)",
+        *levels,
+    ]
+    in_q = data.query("a == 1")["g"] == "q"
+    assert printed.loc[levels[1], "a = 1"] == f"{in_q.sum()} ({100 * in_q.mean():.1f})"
+    weighted = table.summary_frame().loc["g[q]", ("after", 1)]
+    assert printed.loc[levels[1], "a = 1 (weighted)"] == f"{100 * weighted:.1f}%"
+    ticks = res.plot_balance(columns=names).axes[0].get_yticklabels()
+    assert {"Marker", "Group: q"} < {tick.get_text() for tick in ticks}
+
+
+QUARTILES = {"x median": 0.5, "x lower quartile": 0.25, "x upper quartile": 0.75}
+
+
+def test_medians_with_frequencies_are_those_of_the_repeated_rows():
+    data = cohort(9000)
+    data.loc[::7, "x"] = np.nan
+    table = fit(data, "t ~ a", freq_weights="f").baseline_table("a", ["x", "z"], medians=["x"])
+    repeated = data.loc[data.index.repeat(data["f"])]
+    expected = repeated.groupby("a")["x"].quantile(list(QUARTILES.values())).unstack("a")
+    close(table.summary_frame().loc[list(QUARTILES), "before"][[0, 1]], expected, 1e-14)
+    assert {"x, median (IQR)", "z, mean (SD)"} < set(table.as_frame().index)
+
+
+def test_weighted_quartiles_split_the_weight():
+    data = cohort(9000)
+    res = fit(data, "t ~ a", weights=IPTW("a ~ x"))
+    frame = res.baseline_table(columns=["x"], medians=True).summary_frame()
+    for arm, rows in data.assign(weight=res.fitted_weights()["weight"]).groupby("a"):
+        for name, share in QUARTILES.items():
+            below = rows["x"] <= frame.loc[name, ("after", arm)]
+            heaviest = rows["weight"].max() / rows["weight"].sum()
+            assert abs(np.average(below, weights=rows["weight"]) - share) < heaviest
+
+
+def test_a_median_needs_a_column_of_numbers_in_the_table():
+    with pytest.raises(ValueError, match=r"medians has 'g', but .* numbers are \['x'\]"):
+        fit(cohort()).baseline_table("a", ["x", "g"], medians=["g"])

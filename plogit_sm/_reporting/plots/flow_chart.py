@@ -28,8 +28,9 @@ if TYPE_CHECKING:
 
 _POINTS_PER_INCH = 72
 _LONGEST_LINE = 40
+# A box is this much wider than its text, since the figure's layout may shrink it a little.
+_SLACK = 1.06
 # These are multiples of the size of the font.
-_CHARACTER_WIDTH = 0.6
 _LINE_HEIGHT = 1.4
 _PADDING = 0.7
 _GAP = 2.2
@@ -49,12 +50,21 @@ class _Box:
 
     @property
     def width(self) -> float:
-        longest = max(map(len, self.heading + self.lines))
-        return _CHARACTER_WIDTH * longest + 2 * _PADDING
+        widths = [_text_width(line, "bold") for line in self.heading]
+        widths += [_text_width(line, "normal") for line in self.lines]
+        return _SLACK * max(widths) + 2 * _PADDING
 
     @property
     def height(self) -> float:
         return _LINE_HEIGHT * len(self.heading + self.lines) + 2 * _PADDING
+
+
+def _text_width(line: str, weight: str) -> float:
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    font = FontProperties(size=1, weight=weight)
+    return text_to_path.get_text_width_height_descent(line, font, ismath=False)[0]
 
 
 def _wrap(line: str) -> list[str]:

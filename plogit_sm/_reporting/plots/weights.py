@@ -112,7 +112,7 @@ def _draw_histogram(
     is_trial = histogram.previous_level is not None
     share = "Share of the group's periods (%)" if is_trial else "Share of the arm (%)"
     label_axes(axis, f"Probability of {arms[histogram.level]}", share)
-    titles = [*(f"Previous period: {arm}" for arm in arms), "At entry"]
+    titles = [*(f"After {arm}" for arm in arms), "At entry"]
     title = "" if histogram.previous_level is None else titles[histogram.previous_level]
     axis.set_title(escape_label(title))
     axis.set_xlim(edges[0], edges[-1])

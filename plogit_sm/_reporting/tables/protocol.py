@@ -235,7 +235,7 @@ def _terms(formula_terms: list[str], time_model: str) -> str:
 
 
 def _outcome_model(spec: ModelSpec) -> str:
-    kind = "logistic" if spec.causes is None else "multinomial logistic"
+    kind = "multinomial logistic" if len(spec.causes or []) > 1 else "logistic"
     if spec.link == "cloglog":
         kind = "complementary log-log"
     terms = _terms([term.name for term in spec.formula.terms], spec.time.label)

@@ -1,0 +1,81 @@
+"""The simulated registry, and trials that are fitted to its periods."""
+
+from samples import assert_omits, words
+
+from plogit_sm import IPCW, IPTW, TargetTrial, datasets, records
+
+TABLES = datasets.simulate_records(1500, seed=3)
+CRITERIA = {"In study": "50 > period >= 40", "New user": "consecutive(statin == 0) >= 12"}
+
+
+def person_periods(tables=TABLES, ties="event"):
+    return records.person_periods(
+        tables["people"],
+        ids="id",
+        entry="enrolled",
+        exit="left",
+        origin="2015-01-01",
+        end="2019-12-31",
+        treatment={"statin": records.supply(tables["dispensings"], "date", "days_supply", 30)},
+        events={"MI": records.first(tables["infarctions"], "date")},
+        covariates={"ldl": records.latest(tables["labs"], "date", "ldl", within=365)},
+        ties=ties,
+    )
+
+
+def trial(periods):
+    return TargetTrial.from_formula(
+        "event ~ ldl",
+        periods,
+        censored="none",
+        ids="id",
+        start="period",
+        treatment="statin",
+        eligible=CRITERIA,
+        strategies="per-protocol",
+        weights=(IPTW("statin ~ ldl"), IPCW("ldl", "lost", "constant")),
+        horizon=12,
+    ).fit()
+
+
+def test_the_registry_has_its_traps():
+    starts = TABLES["dispensings"].groupby("id", as_index=False)["date"].min()
+    assert len(starts.merge(TABLES["infarctions"])) > 30
+    prompting = starts.merge(TABLES["labs"])
+    assert prompting["ldl"].mean() > TABLES["labs"]["ldl"].mean() + 0.3
+    later = prompting.merge(TABLES["labs"], on="id", suffixes=("", "_later"))
+    retests = later[(later["date_later"] - later["date"]).dt.days.between(15, 28)]
+    assert retests["id"].nunique() > 0.8 * len(prompting)
+    assert (retests["ldl"] - retests["ldl_later"]).mean() > 0.7
+
+
+def test_the_registry_has_no_record_outside_a_persons_time_in_it():
+    people = TABLES["people"]
+    for name in ("dispensings", "labs", "stays", "infarctions"):
+        rows = TABLES[name].merge(people)
+        assert ((rows["date"] >= rows["enrolled"]) & ~(rows["date"] > rows["left"])).all()
+    assert people["died"].dropna().equals(people["left"][people["died"].notna()])
+
+
+def test_a_trial_repeats_the_notes_and_knows_the_length_of_a_period():
+    periods = person_periods()
+    res = trial(periods)
+    assert all(f"Records: {note}" in words(res.summary()) for note in periods.attrs["notes"])
+    assert "periods of 30 days" in words(res.protocol())
+
+    periods.attrs = {"notes": ["These are the user's own."]}
+    plain = trial(periods)
+    assert_omits(plain.summary(), "Records: ")
+    assert plain.params.equals(res.params)
+
+
+def test_a_trial_of_periods_on_dask_is_the_trial_in_memory():
+    from partitioned import cut, same
+
+    def report(res):
+        table_1 = res.baseline_table(columns=["ldl", "sex"], medians=True)
+        tables = [res.attrition(), res.risk_table("arm", times=[6, 12]), table_1]
+        return [res.params, *tables, str(res.protocol()), sorted(words(res.summary()).split())]
+
+    on_dask = {name: cut(table, len(table) // 2) for name, table in TABLES.items()}
+    same(report(trial(person_periods(on_dask))), report(trial(person_periods())))
