@@ -20,6 +20,7 @@ from .._messages.checks import Diagnostic, check_totals
 from .._messages.formatting import format_count, format_value, python_scalar
 from .._sums import Range, Tally
 from .._trials.clones import RequiredTreatment, Trial
+from .._trials.histories.origin import is_from_records
 from .._weights.fitted import fitted_probabilities
 from .._weights.models import Propensities, WeightModel
 from ..exceptions import DataWarning, ExtremeWeightsWarning
@@ -96,12 +97,17 @@ class SwitchingPeriods:
         since_entry = (positions - periods.bounds[person]).astype(np.int32)
         near_study_end = periods.start_times(positions) > periods.study_end - periods.width / 2
         opens_subset = (periods.number[positions] == periods.entry[person]) & (since_entry > 0)
+        changes_rounded = periods.has_rounded_changes
+        if is_from_records(periods.source.frame):
+            # The last period has lost any change whose own period the end of the study cut short.
+            changes_rounded = True
+            near_study_end = ~periods.before_final_period(positions)
         return cls(
             since_entry=since_entry,
-            is_cut_short=(near_study_end | opens_subset) & periods.has_rounded_changes,
+            is_cut_short=(near_study_end | opens_subset) & changes_rounded,
             required_treatments=required_treatments,
             n_person_trials=int(trial.clones.person_trial[-1]) + 1,
-            time_scale=_TimeScale(first_period, periods.width, periods.has_rounded_changes),
+            time_scale=_TimeScale(first_period, periods.width, changes_rounded),
         )
 
 

@@ -1,8 +1,12 @@
 """The simulated registry, and trials that are fitted to its periods."""
 
+import numpy as np
+import pytest
+from day_by_day import dates
 from samples import assert_omits, words
 
 from plogit_sm import IPCW, IPTW, TargetTrial, datasets, records
+from plogit_sm.exceptions import DataWarning
 
 TABLES = datasets.simulate_records(1500, seed=3)
 CRITERIA = {"In study": "50 > period >= 40", "New user": "consecutive(statin == 0) >= 12"}
@@ -79,3 +83,39 @@ def test_a_trial_of_periods_on_dask_is_the_trial_in_memory():
 
     on_dask = {name: cut(table, len(table) // 2) for name, table in TABLES.items()}
     same(report(trial(person_periods(on_dask))), report(trial(person_periods())))
+
+
+@pytest.mark.parametrize("entry_spread", [1, 90])
+def test_the_first_and_last_periods_have_half_the_starts_and_give_no_warning(entry_spread):
+    rng = np.random.default_rng(0)
+    n = 20_000
+    people = {
+        "id": range(n),
+        "entry": dates(rng.integers(0, entry_spread, n)),
+        "started": dates(rng.geometric(0.003, n) - 60),
+        "died": dates(rng.geometric(0.001, n) + entry_spread),
+    }
+    periods = records.person_periods(
+        people,
+        ids="id",
+        entry="entry",
+        end=dates([239])[0],
+        treatment={"drug": "started"},
+        events={"death": "died"},
+        ties="event",
+    )
+    untreated = periods[periods.groupby("id")["drug"].shift() == 0]
+    starts = untreated.groupby("period")["drug"].mean()
+    assert starts[7] < 0.7 * starts[6]
+
+    def model():
+        layout = {"ids": "id", "start": "period", "prior_treatment": "prior_treatment"}
+        protocol = {"eligible": "previous == 0", "strategies": "itt", "horizon": 1}
+        return TargetTrial.from_formula(
+            "death ~ 1", periods, treatment="drug", weights=IPTW("drug ~ 1"), **layout, **protocol
+        )
+
+    model()
+    periods.attrs = {}
+    with pytest.warns(DataWarning, match="IPTW misses how the treatment changes"):
+        model()

@@ -260,6 +260,7 @@ def test_a_forest_plots_axis_is_filled_by_its_intervals(scale):
     assert frame["ci_upper"].max() < null
     (axis,) = effects.plot().axes
     to_share = axis.transData + axis.transAxes.inverted()
-    lowest, at_null = to_share.transform([(frame["ci_lower"].min(), 0), (null, 0)])[:, 0]
+    lower_limit = frame["ci_lower"].min() * (100 if scale == "difference" else 1)
+    lowest, at_null = to_share.transform([(lower_limit, 0), (null, 0)])[:, 0]
     assert 0 < lowest < 0.1
     assert 0.8 < at_null < 0.95

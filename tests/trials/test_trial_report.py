@@ -124,7 +124,7 @@ def test_the_flow_chart_has_every_count(res):
         assert f"{LABELS[arm]} {flow.person_trials} person-trials {flow.people} people" in written
         assert (
             f"Y: {flow.events} Deviated (censored): {flow.deviations} Lost to follow-up: "
-            f"{flow.losses} Completed follow-up: {flow.completed}"
+            f"{flow.losses} Horizon or end of study: {flow.completed}"
         ) in written
 
 

@@ -42,6 +42,7 @@ _LONGEST_LABEL = 50
 # These are shares of the height of the axes.
 _HEADROOM = 0.12
 _RUG_HEIGHT = 0.015
+_CORNER = 0.25
 # A ratio's axis covers the band only after this share of the follow-up. It then has a margin at
 # each end, which is a share of its span or of the smallest span.
 _EARLY_FOLLOW_UP = 1 / 5
@@ -212,13 +213,22 @@ def draw_curve(
         keys = curve.legend_keys()
         for key in keys:
             key.set_label("\n".join(str(key.get_label()).rsplit(" ", 1)))
-        # A ratio's band is narrowest at late times, and a difference's at early ones.
-        height = "lower" if null.is_supported is None else "upper"
-        there = curve.estimate[len(curve.estimate) // 5 if height == "lower" else -1]
-        side = "right" if there < null.value else "left"
-        add_legend(axis, keys, f"{height} {side}", list_curves=False)
+        add_legend(axis, keys, _emptiest_corner(axis, curve), list_curves=False)
     else:
         add_legend(axis, curve.legend_keys())
+
+
+def _emptiest_corner(axis: Axes, curve: PlottedCurve) -> str:
+    """Find the corner of a twister plot that its band leaves the most room in."""
+    times, values = curve.points()
+    to_shares = axis.transData + axis.transAxes.inverted()
+    points = np.column_stack([values.ravel(), times.repeat(values.shape[1])])
+    across, up = to_shares.transform(points[np.isfinite(points[:, 0])]).T
+    room = {}
+    for height, is_there in {"upper": up > 1 - _CORNER, "lower": up < _CORNER}.items():
+        room[f"{height} right"] = 1 - across[is_there].max(initial=0.5)
+        room[f"{height} left"] = across[is_there].min(initial=0.5)
+    return max(room, key=room.__getitem__)
 
 
 def _scale_around_null(

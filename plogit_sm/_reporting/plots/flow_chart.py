@@ -140,7 +140,7 @@ def _endings(counts: pd.Series, spec: ModelSpec) -> _Box:
     others = {
         "Deviated (censored)": counts["deviations"],
         "Lost to follow-up": counts["losses"],
-        "Completed follow-up": counts["completed"],
+        "Horizon or end of study": counts["completed"],
     }
     endings = [*events.items(), *others.items()]
     lines = [f"{name[:1].upper()}{name[1:]}: {count:,}" for name, count in endings]

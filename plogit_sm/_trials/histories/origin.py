@@ -20,9 +20,13 @@ def describe_origin(days_in_period: int, notes: list[str]) -> dict[Hashable, Any
     return {_DAYS: days_in_period, _NOTES: notes}
 
 
+def is_from_records(frame: pd.DataFrame) -> bool:
+    return _DAYS in frame.attrs
+
+
 def repeat_notes(frame: pd.DataFrame) -> None:
     """Add the notes on how a frame was made from records to those of the trial."""
-    if _DAYS in frame.attrs:
+    if is_from_records(frame):
         for message in frame.attrs.get(_NOTES, []):
             note(f"Records: {message}")
 
