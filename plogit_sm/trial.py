@@ -404,7 +404,9 @@ class TargetTrial(_PooledModel[TargetTrialResults]):
             - ``events``: the clones whose follow-up ends in the event.
             - ``deviations``: those that are artificially censored, for deviating from the strategy.
             - ``losses``: those lost to follow-up, as an `IPCW` marks them. Without one, they are
-              all who leave before the horizon and before the data end.
+              all who leave before the horizon and before the data end. In periods from
+              `records.person_periods`, they include all that are marked as ``lost``.
+            - ``other_events``: in such periods, any that end in an event that is not the outcome.
             - ``completed``: those that reach the end of follow-up.
 
         Examples

@@ -157,10 +157,12 @@ def rows_of_person(person, tables, options):
 
     labs = by_day("labs")
     diagnosed = day_of(person.diagnosed)
+    ends_ahead = 2 * (max(starts) * width - starts[max(starts)]) > width
     rows = []
     for period, start in starts.items():
         is_last = period == max(starts)
-        if (period + 1) * width - 1 > end or (is_last and start + width - 1 > end):
+        is_cut_on_grid = (period + 1) * width - 1 > end and not ends_ahead
+        if is_cut_on_grid or (is_last and start + width - 1 > end):
             continue
         earliest = -999 if options["within"] is None else start - options["within"]
         usable = sorted(day for day in labs if earliest <= day < start + (start in changes))

@@ -200,7 +200,9 @@ def _notes(analysis: Analysis, time: float | None) -> list[str]:
         notes.append("Each column describes the person-trials that follow its arm at time zero.")
     known_weights = analysis.counts.known_weight_names.value
     if analysis.weight_models and known_weights:
-        notes.append(f"Both parts allow for the weights {format_list(known_weights)}.")
+        notes.append(
+            f"Both parts allow for the weights {format_list(known_weights)}. Counts do not."
+        )
     return notes
 
 

@@ -19,6 +19,7 @@ from .._messages.formatting import format_count, format_list, python_scalar
 from .._trials.clones import Trial
 from .._trials.eligibility import Criteria, columns_in_criteria, select_person_trials
 from .._trials.histories.history import History
+from .._trials.histories.origin import PRIOR_TREATMENT
 from .._trials.histories.treatment import GUESSED_CODE, MISSING_TREATMENT, TreatmentLevels
 from ..exceptions import DataWarning
 
@@ -26,8 +27,6 @@ from ..exceptions import DataWarning
 # and also exceed the expected count by this many standard errors.
 _TIMES_EXPECTED = 2
 _STANDARD_ERRORS = 5
-# `records.person_periods` makes this column, but a trial reads it only if it is told to.
-_STATED_PRIOR = "prior_treatment"
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,7 @@ class PriorGuessCounts:
             return None
         if self.n_stated_otherwise:
             people = format_count(self.n_stated_otherwise, "person", "people")
-            return f"but the column {_STATED_PRIOR!r} has another level for {people}"
+            return f"but the column {PRIOR_TREATMENT!r} has another level for {people}"
         if self._is_contradicted():
             first_rate = self.n_first_switches / self.n_first
             later_rate = self.n_later_switches / self.n_later
@@ -176,8 +175,10 @@ def _guessed_positions(history: History) -> Array:
 
 def _n_stated_otherwise(history: History) -> int:
     periods = history.periods
-    if _STATED_PRIOR not in periods.source.names:
+    if PRIOR_TREATMENT not in periods.source.names:
         return 0
-    stated = periods.source.get_column(_STATED_PRIOR).iloc[periods.row[_guessed_positions(history)]]
+    stated = periods.source.get_column(PRIOR_TREATMENT).iloc[
+        periods.row[_guessed_positions(history)]
+    ]
     other_levels = history.treatment.levels.labels[GUESSED_CODE + 1 :]
     return int(stated.isin(other_levels).sum())

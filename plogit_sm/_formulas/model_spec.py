@@ -104,6 +104,17 @@ class ModelSpec(OutcomeDefinition):
             tags = [f"{self.cause_name}={format_value(self.causes[cause])}", *tags]
         return ", ".join(tags)
 
+    @property
+    def event_names(self) -> list[str]:
+        """A name for each cause, or for the one event, that makes sense on its own."""
+        causes = self.causes or []
+        if len(causes) < 2 and not any(isinstance(cause, str) for cause in causes):
+            return [self.status]
+        return [
+            cause if isinstance(cause, str) else f"{self.status} = {format_value(cause)}"
+            for cause in causes
+        ]
+
     def coefficient_names(self, labels: CoefficientLabels) -> list[str]:
         """Name coefficients, as in ``age[arm=1]`` and ``time[arm=1, 12]``."""
         disjoint = self.time.disjoint

@@ -7,7 +7,7 @@
    on `days` for dates, and on `ids` to tell whose a record is.
 3. `events` finds each person's last day. Later records are ignored from here on.
 4. The rules turn records into `day_values`, which can be looked up on any day. Dispensings go
-   through `supply`, and measurements through `measurements`.
+   through `supply`, and measurements through `measurements`. `labels` has the levels of both.
 5. `spells` cuts follow-up into periods, by the nearest-boundary rule that trials use.
 6. `frame` makes a row for each period, and looks up its covariates.
 

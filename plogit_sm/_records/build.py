@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Array
-from .._data.columns.cleaning import clean_column, is_categorical, is_missing, is_numeric
 from .._data.columns.dates import Zone
 from .._data.columns.levels import ObservedLevels
 from .._messages.checks import collect_notes, note, require_any
@@ -31,6 +30,7 @@ from .days import NEVER, StudyCalendar, format_day, read_day
 from .events import Endings
 from .frame import CompactPeriods
 from .ids import PersonFinder, shuffle_keys
+from .labels import checked_levels, observed_labels
 from .people import PEOPLE, StudyPeople
 from .request import PEOPLE_TABLE, RecordsRequest, Variable
 from .rules import SupplyRule
@@ -50,7 +50,7 @@ def make_person_periods(tables: list[Data], request: RecordsRequest) -> Any:
         studies: Partitions[_StudyTables] = partitions.map(_StudyTables.of, request).keep()
         survey = studies.sum(_StudyTables.survey)
         calendar = _choose_calendar(request, survey)
-        levels = {name: _all_levels(observed) for name, observed in survey.levels.items()}
+        levels = _all_levels(request, survey)
         compact = studies.map(_StudyTables.to_periods, calendar, levels).keep()
         blank = compact.sum(_blank_frame).value
     attrs = describe_origin(request.interval, list(dict.fromkeys(notes)))
@@ -99,8 +99,18 @@ class _RecordsSurvey:
     levels: dict[str, ObservedLevels]
 
 
-def _all_levels(observed: ObservedLevels) -> list[Hashable]:
-    return observed.labels if observed.declared is None else observed.declared
+def _all_levels(request: RecordsRequest, survey: _RecordsSurvey) -> dict[str, list[Hashable]]:
+    return {
+        variable.name: checked_levels(survey.levels[variable.name], *_labels_in(request, variable))
+        for variable in request.variables
+        if variable.name in survey.levels
+    }
+
+
+def _labels_in(request: RecordsRequest, variable: Variable) -> tuple[str, bool]:
+    """Name a variable's column of labels for messages, and say whether they are drugs."""
+    label = f"In {request.table_name(variable.table)}, {variable.rule.label_column!r}"
+    return label, isinstance(variable.rule, SupplyRule)
 
 
 def _choose_calendar(request: RecordsRequest, survey: _RecordsSurvey) -> StudyCalendar:
@@ -154,15 +164,7 @@ class _StudyTables:
             return None
         table = self.request.table_name(variable.table)
         series = column_of(self.tables[variable.table], name, table)
-        series = series[~is_missing(series)]
-        column = clean_column(series)
-        if isinstance(variable.rule, SupplyRule) or is_categorical(column):
-            return ObservedLevels.of_series(series, column) if len(series) else None
-        if not is_numeric(column):
-            raise ValueError(
-                f"In {table}, {name!r} holds dates or durations. Make it a number or a label."
-            )
-        return None
+        return observed_labels(series, *_labels_in(self.request, variable))
 
     def to_periods(
         self, calendar: StudyCalendar, levels: dict[str, list[Hashable]]

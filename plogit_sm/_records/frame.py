@@ -9,10 +9,11 @@ import pandas as pd
 
 from .._arrays import Array, chunks
 from .._progress import working
+from .._trials.histories.origin import DATE, EVENT, LOST, NO_EVENT, PERIOD, PRIOR_TREATMENT
 from .day_values import DayValues, PeriodDays
 from .days import dates_of
 from .events import Endings
-from .request import DATE, EVENT, LOST, NO_EVENT, PERIOD, PRIOR_TREATMENT, RecordsRequest
+from .request import RecordsRequest
 from .spells import TreatmentSpells
 
 # The covariates are looked up for this many periods at a time, to keep the work in the cache.

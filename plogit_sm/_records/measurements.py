@@ -5,10 +5,11 @@ from collections.abc import Hashable
 import numpy as np
 
 from .._arrays import Array
-from .._data.columns.cleaning import clean_column, is_missing
+from .._data.columns.cleaning import clean_column
 from .._data.columns.levels import codes_among
 from .._messages.checks import note_count
 from .day_values import LastValue
+from .labels import is_blank
 from .tables import DatedRecords
 
 # The code of a label that is missing.
@@ -19,7 +20,7 @@ def last_measurement(
     records: DatedRecords, column: str, within: int | None, labels: list[Hashable] | None
 ) -> LastValue:
     """Return the last known value of a column. ``labels`` are its levels, unless it has numbers."""
-    missing = is_missing(records.column(column))
+    missing = is_blank(records.column(column))
     note_count(
         np.count_nonzero(missing),
         "record",

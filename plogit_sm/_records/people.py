@@ -65,7 +65,13 @@ class StudyPeople:
 
     def dated_records(self, column: str) -> DatedRecords:
         """Read a column of dates as a table, with a record for each person who has a date."""
-        moments = _moments(self.frame, column, self.zone)
+        try:
+            moments = _moments(self.frame, column, self.zone)
+        except ValueError as error:
+            raise ValueError(
+                f"{error} Only a column of dates can be a source. The other columns of people are "
+                "copied into the result as they are."
+            ) from None
         day = days_of(moments)
         person = (day != NEVER).nonzero()[0]
         return DatedRecords(self.frame, PEOPLE, moments, row=person, person=person, day=day[person])

@@ -9,17 +9,11 @@ from typing import Any
 from .._data.follow_up.durations import in_days
 from .._messages.arguments import check_option
 from .._messages.formatting import format_list
+from .._trials.histories.origin import DATE, EVENT, LOST, NO_EVENT, PERIOD, PRIOR_TREATMENT
 from .._types import Data
 from .people import PEOPLE
 from .rules import FirstRule, RecordRule, RecordSource
 
-# The columns that every result has, and the value of "event" in a period without one.
-PERIOD = "period"
-DATE = "date"
-EVENT = "event"
-LOST = "lost"
-PRIOR_TREATMENT = "prior_treatment"
-NO_EVENT = "none"
 # The position of the people among the tables.
 PEOPLE_TABLE = 0
 

@@ -7,18 +7,20 @@ as it does for a trial's start-stop rows.
 See "From dated records to periods" in docs/method.md.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array
-from .._messages.checks import check_totals, note_count
+from .._arrays import Array, run_starts
+from .._messages.checks import Diagnostic, check_totals, note_count
 from .._trials.histories.boundaries import (
     RoundedChanges,
     place_spells,
     rounding_diagnostics,
     tie_diagnostics,
 )
+from ..exceptions import DataWarning
 from .day_values import LastValue, PeriodDays
 from .days import StudyCalendar
 from .events import Endings
@@ -26,7 +28,7 @@ from .tables import day_keys, split_keys
 
 # Whole days are exact, so this only absorbs the rounding of their division by the interval.
 _TOLERANCE = 1e-9
-_TOO_MANY_CHANGES = "Pass a shorter interval=, or let late refills count with supply(gap=)."
+_TOO_MANY_CHANGES = "Allow for late refills with supply(gap=), or else pass a shorter interval=."
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,7 @@ def cut_follow_up(
     prior = np.zeros(len(entry), dtype=treatment.values.dtype)
     prior[followed] = treatment.at(PeriodDays(followed, day_before, day_before))
 
+    _check_starts_at_entry(treatment, entry, start_day)
     change_keys, new_treatment = _changes_in_follow_up(treatment, start_day, endings, ties)
     # Each person's first spell has the prior treatment, unless that changes on the very first day.
     # Of two equal keys, np.unique keeps the earlier, which is the change.
@@ -87,10 +90,7 @@ def cut_follow_up(
     end = np.where(is_last, endings.last_day[person] + 1, np.roll(begin, -1))
     first_period, stop = _place(begin, end, is_first, is_change, calendar)
 
-    # A period is left out if the study ends within it: on the common grid, or by its own dates.
-    n_complete = (calendar.end + 1 - begin) // calendar.interval
-    complete_stop = np.where(is_last, np.minimum(stop, first_period + n_complete), stop)
-    complete_stop = np.minimum(complete_stop, calendar.n_complete)
+    complete_stop = _stop_at_end_of_study(begin, first_period, stop, is_last, calendar)
     spells = TreatmentSpells(
         person=person,
         first_day=begin,
@@ -104,6 +104,25 @@ def cut_follow_up(
     spells = spells.take(spells.n_periods > 0)
     _note_what_is_left_out(spells, endings, before_start=endings.last_day < start_day)
     return spells
+
+
+def _check_starts_at_entry(treatment: LastValue, entry: Array, start_day: Array) -> None:
+    person, day = split_keys(treatment.keys)
+    is_missed = (day == entry[person]) & (day < start_day[person])
+    is_missed = is_missed[run_starts(person)]
+    check_totals(_judge_starts_at_entry, (np.count_nonzero(is_missed), len(entry)))
+
+
+def _judge_starts_at_entry(counts: tuple[int, int]) -> Iterator[Diagnostic]:
+    n_missed, n_people = counts
+    if n_missed > n_people / 2:
+        yield (
+            f"Treatment starts on the day of entry for {n_missed:,} of {n_people:,} people. That "
+            "is before their first period, so they will look like prevalent users, and their first "
+            "events are lost. entry is the date from which records are complete, and not the index "
+            "date. Pass an earlier one, and choose new users with the trial's eligible=.",
+            DataWarning,
+        )
 
 
 def _changes_in_follow_up(
@@ -139,6 +158,23 @@ def _place(
     counts = RoundedChanges(int(np.count_nonzero(is_change)), placed.n_rounded, placed.n_postponed)
     check_totals(rounding_diagnostics, counts, _TOO_MANY_CHANGES)
     return placed.first, placed.stop
+
+
+def _stop_at_end_of_study(
+    begin: Array, first_period: Array, stop: Array, is_last: Array, calendar: StudyCalendar
+) -> Array:
+    """Lower each spell's ``stop``, to leave out the periods that the study's end cuts short."""
+    # Only a person's last spell can run past the end, since a change ends each of the others.
+    n_complete = (calendar.end + 1 - begin) // calendar.interval
+    stop = np.where(is_last, np.minimum(stop, first_period + n_complete), stop)
+
+    # Nobody has a period that is cut short on the common grid, where only those who had just
+    # changed treatment would have one. But postponed changes put a person's numbers far ahead of
+    # the grid, and such a person keeps all that was observed of them.
+    is_postponed = first_period - calendar.in_periods(begin) > 0.5 + _TOLERANCE
+    person_number = np.cumsum(is_last) - is_last
+    ends_ahead = is_postponed[is_last][person_number]
+    return np.where(ends_ahead, stop, np.minimum(stop, calendar.n_complete))
 
 
 def _note_what_is_left_out(spells: TreatmentSpells, endings: Endings, before_start: Array) -> None:

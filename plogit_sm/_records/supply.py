@@ -16,12 +16,13 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Array
-from .._data.columns.cleaning import clean_column, is_missing
+from .._data.columns.cleaning import clean_column
 from .._data.columns.dates import DAY
 from .._data.columns.levels import codes_among
 from .._messages.checks import note_count
 from .._messages.formatting import format_value
 from .day_values import LastValue
+from .labels import is_blank
 from .tables import DatedRecords, day_keys
 
 UNTREATED = 0
@@ -119,7 +120,7 @@ def _days_of_supply(records: DatedRecords, column: str) -> Array:
 
 def _drug_codes(records: DatedRecords, column: str, drugs: list[Hashable]) -> Array:
     series = records.column(column)
-    is_invalid = is_missing(series) | series.isin([NO_DRUG]).to_numpy()
+    is_invalid = is_blank(series) | series.isin([NO_DRUG]).to_numpy()
     if is_invalid.any():
         raise ValueError(
             f"In {records.table}, {column!r} is missing or {NO_DRUG!r} in "

@@ -377,6 +377,7 @@ WEIGHT_DESCRIPTION = Record(
 TRIAL_DESIGN = Record(
     TrialDesign,
     {
+        "subset": "subset",
         "criteria": "criteria",
         "trials": "trials",
         "starts": "starts",

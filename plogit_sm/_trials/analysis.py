@@ -116,8 +116,8 @@ class _EligibleHistories:
     horizon : int or None
         The horizon, in periods.
     any_missing_outcome : bool
-    days_in_period : int or None
-        The days in one unit of time, if the periods were made from dated records.
+    is_from_records, days_in_period
+        As in `TrialColumnSums`.
     period_sums : PeriodSums
     """
 
@@ -129,6 +129,7 @@ class _EligibleHistories:
     causes: list[Hashable] | None
     horizon: int | None
     any_missing_outcome: bool
+    is_from_records: bool
     days_in_period: int | None
     period_sums: PeriodSums
 
@@ -185,6 +186,7 @@ def _read_histories(
         causes=causes,
         horizon=horizon,
         any_missing_outcome=column_sums.missing_outcomes.in_any_row,
+        is_from_records=column_sums.is_from_records,
         days_in_period=column_sums.days_in_period.value,
         period_sums=period_sums,
     )
@@ -343,6 +345,7 @@ def _set_up_models(
         strategies=histories.strategies,
         columns=columns,
         options=design,
+        subset=arguments.subset,
         horizon=histories.horizon,
         days_in_period=histories.days_in_period,
     )
@@ -399,7 +402,7 @@ def _is_order_known(histories: _EligibleHistories) -> bool:
 
     It is if the user says so, or if the data record times that are finer than the periods.
     """
-    if histories.columns.treatment.ties == "treatment" or histories.days_in_period is not None:
+    if histories.columns.treatment.ties == "treatment" or histories.is_from_records:
         return True
     return histories.times.stop is not None and histories.period_sums.offsets.any_rounded_change
 

@@ -37,6 +37,10 @@ from .weights.loss import LossBuilder
 
 # The bare name "time": not part of a longer name, nor an attribute, a function or quoted text.
 _BARE_TIME = re.compile(r"""(?<![\w.'"])time(?![\w'"(])""")
+_NAMED_CRITERIA_MESSAGE = (
+    "For several criteria, eligible takes a dict that gives each criterion's name a column or a "
+    'condition, as text: {"Aged 50 or more": "age >= 50"}.'
+)
 
 
 @dataclass(frozen=True)
@@ -171,11 +175,10 @@ def _register_criteria(
     if isinstance(eligible, Mapping):
         texts = [*eligible, *eligible.values()]
         if not texts or not all(isinstance(text, str) for text in texts):
-            raise TypeError(
-                "A dict for eligible gives each criterion's name a column or a condition, as text: "
-                '{"Aged 50 or more": "age >= 50"}.'
-            )
+            raise TypeError(_NAMED_CRITERIA_MESSAGE)
         return dict(eligible)
+    if isinstance(eligible, list | tuple) and any(isinstance(item, str) for item in eligible):
+        raise TypeError(_NAMED_CRITERIA_MESSAGE)
     if not isinstance(eligible, str):
         eligible = str(source.register_column("eligible", eligible))
     return {eligible: eligible}

@@ -11,6 +11,7 @@ import pandas as pd
 from .._fitting.analysis import Analysis
 from .._messages.formatting import format_value
 from .._sums import Range
+from .._types import Subset
 from .._weights.planning import WeightPlan
 from ..strategy import Strategy
 from .arguments import TrialColumns, TrialOptions
@@ -34,6 +35,7 @@ def describe_trial(
     strategies: dict[Hashable, Strategy],
     columns: TrialColumns,
     options: TrialOptions,
+    subset: Subset,
     horizon: int | None,
     days_in_period: int | None,
 ) -> TrialProtocol:
@@ -46,6 +48,7 @@ def describe_trial(
         trials = "first" if isinstance(options.trials, str) else "chosen"
     arms = ComparedArms.of(analysis.spec, list(strategies))
     design = TrialDesign(
+        subset=subset if isinstance(subset, str | None) else "",
         criteria=columns.criteria,
         trials=trials,
         starts=_starts_text(sums.starts, calendar, columns.times.start),

@@ -15,6 +15,7 @@ from .._data.follow_up.durations import in_days, refuse_timedelta
 from .._data.follow_up.grid import is_whole
 from .._data.known_weights import read_weights
 from .._messages.arguments import check_option
+from .._messages.checks import check_totals
 from .._messages.formatting import format_value
 from .histories.calendar import FLOOR_TOLERANCE, as_dates
 from .histories.history import History
@@ -142,11 +143,21 @@ def _listed_times(trials: Any, periods: Periods) -> Array:
     return times
 
 
-def nobody_eligible_message(history: History, criteria: Criteria) -> str:
+def require_eligible(history: History, criteria: Criteria, attrition: Attrition) -> None:
+    reads_prior = history.depends_on_prior(columns_in_criteria(history, criteria))
+    check_totals(_refuse_nobody_eligible, attrition.counts[:, 1], list(criteria), reads_prior)
+
+
+def _refuse_nobody_eligible(n_left: Array, criteria: list[str], reads_prior: bool) -> None:
+    if n_left[-1]:
+        return
     message = "Nobody is eligible for any trial. Check eligible= and trials=."
-    if history.depends_on_prior(columns_in_criteria(history, criteria)):
+    unmet = [name for name, count in zip(criteria, n_left[1:], strict=False) if not count]
+    if unmet and len(criteria) > 1:
+        message += f" The criterion {unmet[0]!r} excludes the last of them."
+    if reads_prior:
         message += " The treatment before a person's first row comes from prior_treatment=."
-    return message
+    raise ValueError(message)
 
 
 @dataclass(frozen=True)

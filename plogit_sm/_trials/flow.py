@@ -14,6 +14,7 @@ from .._messages.formatting import format_value
 from .._sums import First, Range
 from .clone_cohort import CloneCohort
 from .histories.calendar import Calendar
+from .histories.origin import is_from_records, recorded_exits
 from .risk_sets import ComparedArms, compared_column
 from .weights.loss import modelled_losses
 
@@ -26,11 +27,11 @@ class FlowCounts:
     ----------
     by_arm : dict
         For each arm's label, its counts by name. Three of them only serve `table`: the clones that
-        "ended" with no event or deviation, those of them "lost" by an IPCW's definition, and those
-        of them that "left_early", before the end of the study or the horizon.
-    any_modelled_loss : bool
-        Whether an IPCW has found a loss.
-    n_person_trials, n_people : int
+        "ended" with no event or deviation, those of them that are marked as "lost", and those of
+        them that "left_early", before the end of the study or the horizon.
+    are_losses_marked : bool
+        Whether an IPCW, or the records from which the periods were made, say who was lost.
+    n_person_trials : int
     starts : Range
         The times at which trials start.
     period_width, calendar, treatment_levels : First
@@ -38,9 +39,8 @@ class FlowCounts:
     """
 
     by_arm: dict[Hashable, dict[str, float]]
-    any_modelled_loss: bool
+    are_losses_marked: bool
     n_person_trials: int
-    n_people: int
     starts: Range
     period_width: First[float]
     calendar: First[Calendar | None]
@@ -78,9 +78,8 @@ class FlowCounts:
                 label: {name: by_code[code] for name, by_code in counts.items()}
                 for code, label in enumerate(labels)
             },
-            any_modelled_loss=bool(is_lost.any()),
+            are_losses_marked=bool(is_lost.any()) or is_from_records(periods.source.frame),
             n_person_trials=int(clones.person_trial[-1]) + 1,
-            n_people=len(cloned.cohort.people),
             starts=Range.of(table.columns["trial"]),
             period_width=First(periods.width),
             calendar=First(periods.calendar),
@@ -93,8 +92,11 @@ class FlowCounts:
         # Every person-trial is eligible for every strategy, but for only one randomised arm.
         if arms.column == "arm":
             flow["eligible"] = self.n_person_trials
-        flow["losses"] = flow["lost" if self.any_modelled_loss else "left_early"]
-        flow["completed"] = flow["ended"] - flow["losses"]
+        flow["losses"] = flow["lost" if self.are_losses_marked else "left_early"]
+        other_events = flow.pop("other_events")
+        if other_events.any():
+            flow["other_events"] = other_events
+        flow["completed"] = flow["ended"] - flow["losses"] - other_events
         return flow.drop(columns=["ended", "lost", "left_early"]).astype(np.int64)
 
 
@@ -116,8 +118,15 @@ def _counts_by_clone(
 
     ended = is_followed & ~clones.deviates & (follow_up.cause == 0)
     last_period = clones.stop - 1
-    before_study_end = cloned.trial.periods.before_final_period(last_period)
+    periods = cloned.trial.periods
+    before_study_end = periods.before_final_period(last_period)
     counts["ended"] = ended
+    has_any_event = np.zeros(len(periods), dtype=bool)
+    if is_from_records(periods.source.frame):
+        recorded_loss, recorded_event = recorded_exits(periods.source.frame, periods.exits.row)
+        is_lost = is_lost | periods.at_exit(recorded_loss)
+        has_any_event = periods.at_exit(recorded_event)
     counts["lost"] = ended & is_lost[last_period]
+    counts["other_events"] = ended & (has_any_event & ~is_lost)[last_period]
     counts["left_early"] = ended & before_study_end & (follow_up.stop != horizon)
     return counts

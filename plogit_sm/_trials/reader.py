@@ -25,11 +25,11 @@ from .._types import Namespace
 from ..strategy import Strategy
 from .arguments import TrialArguments, TrialColumns, register_columns
 from .cloning import ArmCloner
-from .eligibility import Attrition, PersonTrials, nobody_eligible_message, select_person_trials
+from .eligibility import Attrition, PersonTrials, require_eligible, select_person_trials
 from .histories.calendar import DatedRows, holds_dates
 from .histories.cutting import cut_into_periods, derive_start_column, start_column_is_stale
 from .histories.history import History
-from .histories.origin import days_in_period, repeat_notes
+from .histories.origin import check_use_of_records, days_in_period, is_from_records
 from .histories.outcomes import (
     MissingOutcomes,
     check_outcomes,
@@ -64,14 +64,17 @@ class TrialColumnSums:
         Whether the start column holds dates.
     has_timedeltas : bool
         Whether any column of times holds timedeltas.
+    is_from_records : bool
+        Whether the rows are periods that were made from dated records.
     days_in_period : First of int or None
-        The days in one unit of time, if the periods were made from dated records.
+        The days in each of those, if the frame still says.
     """
 
     columns: First[TrialColumns]
     missing_outcomes: MissingOutcomes
     has_dates: bool
     has_timedeltas: bool
+    is_from_records: bool
     days_in_period: First[int | None]
 
 
@@ -156,9 +159,9 @@ class HistoryReader:
     def open(
         cls, frame: pd.DataFrame, arguments: TrialArguments, example_rows: pd.DataFrame | None
     ) -> "HistoryReader | None":
-        repeat_notes(frame)
         source = TrialSource(frame.copy(deep=False), example_rows)
         columns = register_columns(source, arguments)
+        check_use_of_records(frame, columns.times, columns.outcome)
         return cls(arguments, source, columns) if len(source.rows) else None
 
     def column_sums(self) -> TrialColumnSums:
@@ -174,6 +177,7 @@ class HistoryReader:
             missing_outcomes=missing_outcomes,
             has_dates=start is not None and holds_dates(source.get_column(start)),
             has_timedeltas=any(kind in ("timedelta", "timedelta64") for kind in kinds_of_time),
+            is_from_records=is_from_records(source.frame),
             days_in_period=First(days_in_period(source.frame, start)),
         )
 
@@ -317,7 +321,7 @@ class HistoryReader:
         time_zeros = self.attrition.time_zeros
         if criteria:
             check_eligibility(history, criteria, strategies, time_zeros, self.timeline)
-        require_any(len(time_zeros), nobody_eligible_message(history, criteria))
+        require_eligible(history, criteria, self.attrition)
         del self.timeline
         return self
 

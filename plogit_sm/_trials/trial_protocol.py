@@ -33,6 +33,8 @@ class TrialDesign:
 
     Attributes
     ----------
+    subset : str or None
+        The argument of that name if it is a condition, or "" if it is of another kind.
     criteria : dict
         The conditions for eligibility, by name.
     trials : {"all", "first", "chosen"}
@@ -63,6 +65,7 @@ class TrialDesign:
     weight_baseline : bool
     """
 
+    subset: str | None
     criteria: dict[str, str]
     trials: str
     starts: str

@@ -147,6 +147,19 @@ def test_a_death_before_entry_warns():
         one_person(event=-5)
 
 
+@crowded
+def test_periods_that_run_ahead_of_the_calendar_keep_their_event():
+    periods = one_person([(day, 30) for day in range(0, 140, 31)], event=140)
+    assert periods["period"].iloc[-1] == 8
+    assert periods["death"].iloc[-1] == 1
+
+
+def test_entry_on_the_day_of_the_first_dispensing_warns():
+    with pytest.warns(DataWarning, match="1 of 1 people.*not the index date"):
+        one_person([(5, 500)], entry=5)
+    assert one_person([(5, 500)], entry=-30)["prior_treatment"][0] == 0
+
+
 def test_too_many_changes_warn_and_a_gap_is_the_remedy():
     fills = [(day, 30) for day in range(0, 170, 32)]
     with pytest.warns(DataWarning, match=r"changes too often.*supply\(gap=\)"):

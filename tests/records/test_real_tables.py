@@ -267,6 +267,28 @@ def test_labels_of_one_day_must_agree(values):
         one_value(values)
 
 
+def test_blank_text_is_a_missing_result():
+    value, said = one_value(["never", " "], hours=(9, 15))
+    assert value == "never"
+    assert "Left out 1 record of the table for 'x', in which 'x' is missing" in said
+
+
+def test_numbers_held_as_text_are_refused_unless_they_are_codes():
+    labs = TABLES["labs"].dropna().astype({"ldl": str})
+    labs.loc[1, "ldl"] = "<0.5"
+    with pytest.raises(ValueError, match="'ldl' holds numbers as text, such as '<0.5'"):
+        periods(labs=labs)
+    assert one_value(pd.Categorical(["410", "411"]), hours=(9, 15))[0] == "411"
+
+
+def test_drugs_that_differ_only_in_case_are_refused_and_the_remedy_works():
+    fills = TABLES["fills"].copy()
+    fills.loc[20, "drug"] = fills.loc[20, "drug"].upper() + " "
+    with pytest.raises(ValueError, match="'drug' has values that differ only in case or spaces"):
+        periods(fills=fills)
+    assert_unchanged(fills=fills.assign(drug=fills["drug"].str.strip().str.lower()))
+
+
 @pytest.fixture
 def early_fill():
     """Give the label of a dispensing that is certainly read."""
@@ -326,6 +348,7 @@ MISTAKES = {
     "two columns called 'lost'": {"events": {"lost": "left"}},
     "cannot be called 'none'": {"events": {"none": "left"}},
     "people has a column 'sex'": {"covariates": {"sex": "sex"}},
+    "Only a column of dates can be a source": {"covariates": {"s": "sex"}},
     "must have one entry": {"treatment": {"a": "left", "b": "left"}},
     "treatment must be a dict": {"treatment": records.first(LABS, "date")},
     "'x' must come from records.first": {"events": {"x": records.count(LABS, "date")}},

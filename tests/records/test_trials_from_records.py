@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from day_by_day import dates
-from samples import assert_omits, words
+from samples import allow, assert_omits, words
 
 from plogit_sm import IPCW, IPTW, TargetTrial, datasets, records
 from plogit_sm.exceptions import DataWarning
@@ -116,6 +116,83 @@ def test_the_first_and_last_periods_have_half_the_starts_and_give_no_warning(ent
         )
 
     model()
-    periods.attrs = {}
+    periods = periods.drop(columns="date")
     with pytest.warns(DataWarning, match="IPTW misses how the treatment changes"):
         model()
+
+
+@pytest.fixture(scope="module")
+def two_events():
+    """Give periods whose last is complete on the common grid, but not after a late start."""
+    rng = np.random.default_rng(1)
+    n = 2000
+    rates = {"started": 0.003, "MI": 0.001, "died": 0.001, "left": 0.0005}
+    people = {name: dates(rng.geometric(rate, n)) for name, rate in rates.items()}
+    return records.person_periods(
+        people | {"id": range(n), "entry": dates([0])[0]},
+        ids="id",
+        entry="entry",
+        exit="left",
+        end=dates([179])[0],
+        treatment={"drug": "started"},
+        events={"MI": "MI", "death": "died"},
+        ties="event",
+    )
+
+
+def single_trial(periods, formula, **options):
+    layout = {"ids": "id", "start": "period", "treatment": "drug", "strategies": "itt"}
+    return TargetTrial.from_formula(formula, periods, **layout | options)
+
+
+@pytest.mark.parametrize("weights", [None, IPCW("1", "lost", "constant")])
+def test_the_flow_counts_recorded_losses_and_other_events(two_events, weights):
+    model = single_trial(two_events, "MI ~ 1", weights=weights)
+    totals = model.flow().sum()
+    assert totals["losses"] == two_events["lost"].sum()
+    assert totals["other_events"] == two_events["death"].sum()
+    assert totals["completed"] == 2000 - two_events[["MI", "death", "lost"]].to_numpy().sum()
+    assert "another of the recorded events" in words(model.protocol())
+    assert "other_events" not in single_trial(two_events, "event ~ 1", censored="none").flow()
+
+
+def test_the_column_of_events_needs_its_label_for_no_event(two_events):
+    with pytest.raises(ValueError, match='means no event, pass censored="none"'):
+        single_trial(two_events, "event ~ 1")
+
+
+@allow("IPCW leaves out the treatment")
+def test_ipcw_without_a_status_warns(two_events):
+    with pytest.warns(DataWarning, match='Pass status="lost"'):
+        single_trial(two_events, "MI ~ 1", weights=IPCW("1"))
+
+
+@pytest.mark.parametrize("options", [{"start": "date"}, {"interval": 30}])
+def test_each_row_is_one_period(two_events, options):
+    with pytest.raises(ValueError, match='Pass start="period" and no interval='):
+        single_trial(two_events, "MI ~ 1", **options)
+
+
+def test_an_expired_covariate_is_refused_and_the_remedy_works():
+    def model(within):
+        covariates = {
+            "ldl": records.latest(TABLES["labs"], "date", "ldl", within=within),
+            "recent": records.latest(TABLES["labs"], "date", "ldl", within=90),
+        }
+        periods = records.person_periods(
+            TABLES["people"],
+            ids="id",
+            entry="enrolled",
+            exit="left",
+            end="2015-12-31",
+            treatment={"drug": records.first(TABLES["dispensings"], "date")},
+            events={"death": "died"},
+            covariates=covariates,
+            ties="event",
+        )
+        options = {"eligible": "recent.notna()", "weights": IPCW("ldl", "lost", "constant")}
+        return single_trial(periods, "death ~ ldl", trials="first", **options)
+
+    with pytest.raises(ValueError, match="'ldl' is missing .* without records.latest's within="):
+        model(within=90)
+    assert model(within=None).flow()["events"].sum() > 0

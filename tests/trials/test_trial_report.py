@@ -81,10 +81,15 @@ def test_a_missing_covariate_matters_only_in_periods_that_the_trial_uses(res):
     same_curve(unused.risk_difference("arm"), res.risk_difference("arm"))
 
 
-@pytest.mark.parametrize("eligible", [{}, {"Old": DATA["x"] > 0}, {1: "ok"}])
+@pytest.mark.parametrize("eligible", [{}, {"Old": DATA["x"] > 0}, {1: "ok"}, ["ok", "x > 0"]])
 def test_criteria_are_named_texts(eligible):
     with pytest.raises(TypeError, match="gives each criterion's name a column or a condition"):
         trial(eligible=eligible)
+
+
+def test_the_criterion_that_leaves_nobody_is_named():
+    with pytest.raises(ValueError, match="The criterion 'Huge' excludes the last of them"):
+        trial(eligible={"Not low": "x > -1", "Huge": "x > 99", "New user": "previous == 0"})
 
 
 def test_eligibility_may_read_the_treatment_if_it_treats_the_arms_alike():
@@ -123,8 +128,8 @@ def test_the_flow_chart_has_every_count(res):
     for arm, flow in res.flow().iterrows():
         assert f"{LABELS[arm]} {flow.person_trials} person-trials {flow.people} people" in written
         assert (
-            f"Y: {flow.events} Deviated (censored): {flow.deviations} Lost to follow-up: "
-            f"{flow.losses} Horizon or end of study: {flow.completed}"
+            f"y: {flow.events} deviation (censored): {flow.deviations} loss to follow-up: "
+            f"{flow.losses} horizon or end of study: {flow.completed}"
         ) in written
 
 
@@ -208,6 +213,18 @@ def test_the_protocol_of_other_analyses():
         assert phrase in analysis
 
 
+def test_a_subset_is_part_of_the_protocol_and_the_flow_chart():
+    model = trial(subset="v == 1", weights=None, strategies="itt")
+    assert "restricted to those with v == 1." in component(model, "Eligibility")
+    assert "with v == 1" in texts(model.plot_flow())
+    by_mask = trial(subset=DATA["v"] == 1, weights=None, strategies="itt")
+    assert "restricted to a chosen subset." in component(by_mask, "Eligibility")
+
+
+def test_one_cause_goes_by_the_name_of_its_column():
+    assert component(trial(censored=0), "Outcome") == "The outcome is y."
+
+
 def test_a_fractional_period_is_rounded_or_named():
     month = 30.436666666667
     rows = DATA.assign(day=DATA["month"] * month).drop(columns="month")
@@ -216,6 +233,8 @@ def test_a_fractional_period_is_rounded_or_named():
         model, "Follow-up"
     )
     assert "periods of 1 month." in component(model, "Follow-up", time_unit=("Months", month))
+    in_years = component(model, "Follow-up", time_unit=("Years", 12 * month))
+    assert "periods of 30.44 days. It lasts at most 4 periods (0.3333 years)" in in_years
     assert "66666" not in str(model.protocol())
 
 
@@ -266,7 +285,7 @@ def test_the_summary_follows_use_t():
 
 
 def test_the_summary_has_each_cause_and_a_randomised_trials_arms():
-    assert "1 by time 4" in opening(trial(formula="cause ~ x").fit())
+    assert "cause = 1 by time 4" in opening(trial(formula="cause ~ x").fit())
     randomised = trial(strategies={"adhere": Strategy(0)}, by="v").fit()
     assert "v = 0 v = 1" in words(opening(randomised))
     assert "The arms are the levels of v" in component(randomised, "Assignment")

@@ -56,9 +56,10 @@ def as_frame(data: Any) -> pd.DataFrame:
         return _from_mapping(data)
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data, copy=True)
+    remedy = " Call its .collect() first." if type(data).__name__ == "LazyFrame" else ""
     raise TypeError(
         f"data must be a pandas or polars data frame or a dict of columns, "
-        f"not {type(data).__name__}."
+        f"not {type(data).__name__}.{remedy}"
     )
 
 

@@ -60,6 +60,8 @@ def _coding_remedy(name: str, levels: list[Any], computed: bool, trial: bool) ->
 
     if name.upper() == "CNSR":
         return f"If this is CDISC's coding, 0 for an event, pass {argument_for(0)}."
+    if trial and "none" in levels:
+        return 'If "none" means no event, pass censored="none". The others are competing causes.'
     choices = [argument_for(level) for level in levels]
     if levels == [1, 2]:
         return (

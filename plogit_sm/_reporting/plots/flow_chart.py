@@ -16,7 +16,7 @@ import pandas as pd
 from ..._formulas.model_spec import ModelSpec
 from ..._messages.formatting import format_count, format_value
 from ..._trials.risk_sets import ComparedArms
-from ..._trials.trial_protocol import TrialProtocol
+from ..._trials.trial_protocol import TrialDesign, TrialProtocol
 from ..._types import PlanLabels
 from ..options import plan_names
 from .axes import escape_label, make_panels
@@ -28,6 +28,13 @@ if TYPE_CHECKING:
 
 _POINTS_PER_INCH = 72
 _LONGEST_LINE = 40
+# The ways to end without the outcome, each with its column of the flow table.
+_OTHER_ENDINGS = {
+    "another event (censored)": "other_events",
+    "deviation (censored)": "deviations",
+    "loss to follow-up": "losses",
+    "horizon or end of study": "completed",
+}
 # A box is this much wider than its text, since the figure's layout may shrink it a little.
 _SLACK = 1.06
 # These are multiples of the size of the font.
@@ -92,11 +99,11 @@ _Arrow = list[tuple[float, float]]
 def plot_flow(
     protocol: TrialProtocol, spec: ModelSpec, ax: Axes | None, labels: PlanLabels
 ) -> Figure:
-    attrition = protocol.require_design("plot_flow()").attrition
+    design = protocol.require_design("plot_flow()")
     arms = ComparedArms.of(spec, protocol.strategies.tolist())
     levels = [format_value(level) for level in arms.levels]
     names = plan_names(labels, [f"{arms.column} = {level}" for level in levels], levels)
-    boxes, arrows = _lay_out(attrition, protocol.flow, names, spec)
+    boxes, arrows = _lay_out(design, protocol.flow, names, spec)
 
     left = min(placed.centre - placed.width / 2 for placed in boxes) - _PADDING
     right = max(placed.centre + placed.width / 2 for placed in boxes) + _PADDING
@@ -133,26 +140,21 @@ def _exclusions(attrition: pd.DataFrame) -> _Box:
 
 
 def _endings(counts: pd.Series, spec: ModelSpec) -> _Box:
-    events = {spec.status: counts["events"]}
-    if spec.causes is not None:
-        causes = map(format_value, spec.causes)
-        events = {cause: counts[f"events: {cause}"] for cause in causes}
-    others = {
-        "Deviated (censored)": counts["deviations"],
-        "Lost to follow-up": counts["losses"],
-        "Horizon or end of study": counts["completed"],
-    }
-    endings = [*events.items(), *others.items()]
-    lines = [f"{name[:1].upper()}{name[1:]}: {count:,}" for name, count in endings]
+    columns = [f"events: {format_value(cause)}" for cause in spec.causes or []] or ["events"]
+    endings = [*zip(spec.event_names, columns, strict=True), *_OTHER_ENDINGS.items()]
+    lines = [f"{name}: {counts[column]:,}" for name, column in endings if column in counts]
     return _Box.of("How the person-trials ended", lines)
 
 
 def _lay_out(
-    attrition: pd.DataFrame, flow: pd.DataFrame, arm_names: list[str], spec: ModelSpec
+    design: TrialDesign, flow: pd.DataFrame, arm_names: list[str], spec: ModelSpec
 ) -> tuple[list[_PlacedBox], list[_Arrow]]:
     """Place the selection down the line x = 0, and then the arms side by side beneath it."""
-    assessed = _Box.of("Assessed for eligibility", _sizes(attrition.iloc[0]))
-    eligible = _Box.of("Eligible", _sizes(attrition.iloc[-1]))
+    attrition = design.attrition
+    among = [f"with {design.subset}"] if design.subset else []
+    assessed = _Box.of("Assessed for eligibility", [*_sizes(attrition.iloc[0]), *among])
+    cloned = ["cloned into each compatible arm"] if len(design.strategies) > 1 else []
+    eligible = _Box.of("Eligible", [*_sizes(attrition.iloc[-1]), *cloned])
     width = max(assessed.width, eligible.width)
     boxes = []
     arrows: list[_Arrow] = []

@@ -257,6 +257,8 @@ def baseline_table_parts(baseline: BaselineCharacteristics, labels: PlanLabels) 
     notes = [f"SMD: {difference} in means, over the pooled standard deviation before weighting."]
     if "after" in baseline.sizes:
         notes.append("The weighted number is Kish's effective size.")
+    if any(row.statistic == "missing" for row in baseline.rows):
+        notes.append("A characteristic is described among those for whom it is known.")
     if baseline.quartiles:
         notes.append("IQR: the interquartile range, from the lower to the upper quartile.")
     title = f"Baseline characteristics by {baseline.treatment}"

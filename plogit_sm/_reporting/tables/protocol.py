@@ -72,10 +72,12 @@ def protocol_components(
     levels = [format_value(arm) for arm in arms.strategies]
     names = plan_names(labels, [f"Arm {level}" for level in levels], levels)
     unit = None
-    if time_unit is not None:
-        unit = DisplayUnit.from_argument(time_unit, spec.follow_up)
-    elif design.time_unit is not None:
+    if design.time_unit is not None:
         unit = DisplayUnit(design.time_unit, design.time_unit_length)
+    chosen_unit = unit if time_unit is None else DisplayUnit.from_argument(time_unit, "")
+    # A period is better given as 30 days than as 0.08 years.
+    if chosen_unit is not None and (unit is None or design.period > 0.9 * chosen_unit.length):
+        unit = chosen_unit
     return {
         "Eligibility": _eligibility(design),
         "Strategies": [
@@ -83,7 +85,7 @@ def protocol_components(
             for name, strategy in zip(names, design.strategies, strict=True)
         ],
         "Assignment": _assignment(design, arms),
-        "Follow-up": _follow_up(design, spec, unit),
+        "Follow-up": [_endings(protocol, design, spec), *_durations(design, unit, chosen_unit)],
         "Outcome": _outcome(spec),
         "Contrast": _contrast(design),
         "Analysis": [_outcome_model(spec), *_weights(design)],
@@ -113,6 +115,9 @@ def _eligibility(design: TrialDesign) -> list[str]:
     else:
         selection = "Each person enters one trial, in their first period."
     sentences = [selection]
+    if design.subset is not None:
+        rule = f"those with {design.subset}" if design.subset else "a chosen subset"
+        sentences.insert(0, f"The data are restricted to {rule}.")
     if design.trials == "chosen":
         sentences.append("Trials start only at the chosen times.")
     n_people, n_person_trials = design.attrition.iloc[-1]
@@ -189,18 +194,26 @@ def _is_intention_to_treat(design: TrialDesign) -> bool:
     return not any(rule.sustain or rule.grace or rule.when for rule in design.strategies)
 
 
-def _follow_up(design: TrialDesign, spec: ModelSpec, unit: DisplayUnit | None) -> list[str]:
-    events = [spec.status] if spec.causes is None else list(map(format_value, spec.causes))
-    endings = [*events, "loss to follow-up", "the end of the study"]
+def _endings(protocol: TrialProtocol, design: TrialDesign, spec: ModelSpec) -> str:
+    endings = spec.event_names
+    if "other_events" in protocol.flow:
+        endings.append("another of the recorded events (which censors)")
+    endings += ["loss to follow-up", "the end of the study"]
     if not _is_intention_to_treat(design):
         endings.append("a deviation from the strategy")
-    sentences = [f"Follow-up runs from time zero until {_listed(endings, 'or')}."]
-    if unit is not None or design.period != 1:
-        sentences.append(f"It is divided into periods of {_duration(design.period, unit)}.")
+    return f"Follow-up runs from time zero until {_listed(endings, 'or')}."
+
+
+def _durations(
+    design: TrialDesign, period_unit: DisplayUnit | None, horizon_unit: DisplayUnit | None
+) -> list[str]:
+    sentences = []
+    if period_unit is not None or design.period != 1:
+        sentences.append(f"It is divided into periods of {_duration(design.period, period_unit)}.")
     if design.horizon is not None:
         longest = format_count(design.horizon, "period")
-        if unit is not None and unit.length != design.period:
-            longest += f" ({_duration(design.horizon * design.period, unit)})"
+        if horizon_unit is not None and horizon_unit.length != design.period:
+            longest += f" ({_duration(design.horizon * design.period, horizon_unit)})"
         sentences.append(f"It lasts at most {longest}.")
     return sentences
 
@@ -216,7 +229,7 @@ def _duration(time: float, unit: DisplayUnit | None) -> str:
 
 
 def _outcome(spec: ModelSpec) -> list[str]:
-    causes = [spec.status] if spec.causes is None else list(map(format_value, spec.causes))
+    causes = spec.event_names
     if len(causes) == 1:
         return [f"The outcome is {causes[0]}."]
     return [f"The outcomes are {_listed(causes)}. Each is a competing event for the rest."]

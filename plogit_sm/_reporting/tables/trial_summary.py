@@ -29,14 +29,14 @@ def trial_opening(fitted: FittedAnalysis, alpha: float, why_no_effect: str | Non
 
     unit = DisplayUnit(spec.follow_up)
     notes = []
-    for cause, effect in zip(spec.causes or [spec.status], fitted.trial_effect, strict=True):
+    for cause, effect in zip(spec.event_names, fitted.trial_effect, strict=True):
         frame = _frame(effect, names, alpha, fitted.df)
         frame = frame.drop(columns=["people", "person_trials", "person_time"])
         columns = risk_columns(
             frame, n_plans=len(arms), reference=0, alpha=alpha, decimals=None, unit=unit
         )
         (time,) = effect.times
-        heading = f"{format_value(cause)} by {unit.describe_time(round(time, 2))}"
+        heading = f"{cause} by {unit.describe_time(round(time, 2))}"
         rows += [[heading, *("" for _ in names)], *_as_rows(columns, indent="  ")]
         notes.append(sparse_data_note(effect.metadata.supported_span, time, time, remedy=None))
         notes += [note for note in effect.metadata.notes if note not in fitted.report.notes]

@@ -20,6 +20,7 @@ from ..._data.follow_up.grid import TimeGrid
 from ..._data.follow_up.people import People
 from ..._data.source import DataSource
 from .calendar import Calendar
+from .origin import is_from_records
 from .source import PREVIOUS, TrialSource
 
 # The most person-periods that data in memory, or one partition, may have.
@@ -229,10 +230,15 @@ class Periods:
                 "It reads an earlier value that is missing, or a treatment before entry that is "
                 "unknown. Fill that in, or give lag a fill=, as in lag(x, fill=0)."
             )
+        if not is_from_records(self.source.frame):
+            return (
+                "Fill it in. If a measurement holds until the next, carry it forward with "
+                f".groupby(ids)[{name!r}].ffill()."
+            )
         return (
-            "Fill it in. If a measurement holds until the next, carry it forward with "
-            f".groupby(ids)[{name!r}].ffill(). If it must be known at time zero, add "
-            f'"{name}.notna()" to eligible.'
+            f'If it must be known at time zero, add "{name}.notna()" to eligible. If it has '
+            "expired during follow-up, make the column for the models without records.latest's "
+            "within=, and keep a second one with it for eligible."
         )
 
     def require_known(self, name: str, missing: Array, use: str, remedy: str) -> None:

@@ -1,0 +1,57 @@
+"""Finds and checks the levels of a column of drugs, or of results that are not numbers."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Array
+from .._data.columns.cleaning import clean_column, is_categorical, is_missing, is_numeric
+from .._data.columns.file_quirks import tidy_column
+from .._data.columns.levels import ObservedLevels
+from .._messages.formatting import format_list
+
+
+def is_blank(series: pd.Series) -> Array:
+    """Mark the values that are missing, or are the empty text that SAS and Stata put for that."""
+    missing = is_missing(series)
+    if series.dtype.kind not in "OU" or missing.all():
+        return missing
+    codes, distinct = pd.factorize(tidy_column(series))
+    is_empty = [isinstance(value, str) and not value.strip() for value in distinct]
+    return missing | np.append(is_empty, False)[codes]
+
+
+def observed_labels(series: pd.Series, label: str, are_drugs: bool) -> ObservedLevels | None:
+    """Return the labels in some rows, or None if there are none. Even numbers can name drugs."""
+    series = series[~is_blank(series)]
+    column = clean_column(series)
+    if are_drugs or is_categorical(column):
+        return ObservedLevels.of_series(series, column) if len(series) else None
+    if not is_numeric(column):
+        raise ValueError(f"{label} holds dates or durations. Make it a number or a label.")
+    return None
+
+
+def checked_levels(observed: ObservedLevels, label: str, are_drugs: bool) -> list[Hashable]:
+    """Return the levels of everyone's labels, unless those look like a fault in reading them."""
+    texts = pd.Series([level for level in observed.labels if isinstance(level, str)], dtype=object)
+    look_alike = texts.str.strip().str.lower().duplicated(keep=False)
+    if look_alike.any():
+        raise ValueError(
+            f"{label} has values that differ only in case or spaces: "
+            f"{format_list(texts[look_alike])}. Make them alike, with .str.strip().str.lower()."
+        )
+    if observed.declared is not None:
+        return observed.declared
+    is_number = pd.to_numeric(pd.Series(observed.labels, dtype=object), errors="coerce").notna()
+    if not are_drugs and is_number.mean() > 0.5:
+        others = [
+            level for level, number in zip(observed.labels, is_number, strict=True) if not number
+        ]
+        raise ValueError(
+            f"{label} holds numbers as text, such as {format_list(others or texts, most=3)}. "
+            'Convert it with pd.to_numeric, after replacing any value such as "<0.5" by a number. '
+            'If they are codes, say so with .astype("category").'
+        )
+    return observed.labels
