@@ -20,7 +20,8 @@ from .._messages.checks import Diagnostic, check_totals
 from .._messages.formatting import format_count, format_value, python_scalar
 from .._sums import Range, Tally
 from .._trials.clones import RequiredTreatment, Trial
-from .._trials.histories.origin import is_from_records
+from .._trials.histories.origin import is_from_records, recorded_exits
+from .._trials.histories.periods import Periods
 from .._weights.fitted import fitted_probabilities
 from .._weights.models import Propensities, WeightModel
 from ..exceptions import DataWarning, ExtremeWeightsWarning
@@ -101,7 +102,7 @@ class SwitchingPeriods:
         if is_from_records(periods.source.frame):
             # The last period has lost any change whose own period the end of the study cut short.
             changes_rounded = True
-            near_study_end = ~periods.before_final_period(positions)
+            near_study_end = periods.number[positions] >= _usual_last_period(periods)
         return cls(
             since_entry=since_entry,
             is_cut_short=(near_study_end | opens_subset) & changes_rounded,
@@ -109,6 +110,17 @@ class SwitchingPeriods:
             n_person_trials=int(trial.clones.person_trial[-1]) + 1,
             time_scale=_TimeScale(first_period, periods.width, changes_rounded),
         )
+
+
+def _usual_last_period(periods: Periods) -> float:
+    """Find the period with which the study ends, in periods that were made from records.
+
+    That need not be the highest, since postponed changes put a few people's numbers ahead.
+    """
+    is_lost, has_event = recorded_exits(periods.source.frame, periods.exits.row)
+    last_periods = periods.number[periods.at_exit(~is_lost & ~has_event)]
+    numbers, counts = np.unique(last_periods, return_counts=True)
+    return numbers[counts.argmax()] if len(numbers) else np.inf
 
 
 # Positivity.

@@ -1,5 +1,6 @@
 """Finds and checks the levels of a column of drugs, or of results that are not numbers."""
 
+import re
 from collections.abc import Hashable
 
 import numpy as np
@@ -10,6 +11,9 @@ from .._data.columns.cleaning import clean_column, is_categorical, is_missing, i
 from .._data.columns.file_quirks import tidy_column
 from .._data.columns.levels import ObservedLevels
 from .._messages.formatting import format_list
+
+# This takes in "<0.5", and a decimal comma.
+_LIKE_A_NUMBER = re.compile(r"[\s<>=+-]*[\d.,][\d.,\s]*")
 
 
 def is_blank(series: pd.Series) -> Array:
@@ -44,13 +48,11 @@ def checked_levels(observed: ObservedLevels, label: str, are_drugs: bool) -> lis
         )
     if observed.declared is not None:
         return observed.declared
-    is_number = pd.to_numeric(pd.Series(observed.labels, dtype=object), errors="coerce").notna()
-    if not are_drugs and is_number.mean() > 0.5:
-        others = [
-            level for level, number in zip(observed.labels, is_number, strict=True) if not number
-        ]
+    n_numbers = sum(bool(_LIKE_A_NUMBER.fullmatch(str(level))) for level in observed.labels)
+    if not are_drugs and n_numbers > len(observed.labels) / 2:
+        unreadable = texts[pd.to_numeric(texts, errors="coerce").isna()].tolist()
         raise ValueError(
-            f"{label} holds numbers as text, such as {format_list(others or texts, most=3)}. "
+            f"{label} holds numbers as text, such as {format_list(unreadable or texts, most=3)}. "
             'Convert it with pd.to_numeric, after replacing any value such as "<0.5" by a number. '
             'If they are codes, say so with .astype("category").'
         )

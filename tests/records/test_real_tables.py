@@ -278,6 +278,8 @@ def test_numbers_held_as_text_are_refused_unless_they_are_codes():
     labs.loc[1, "ldl"] = "<0.5"
     with pytest.raises(ValueError, match="'ldl' holds numbers as text, such as '<0.5'"):
         periods(labs=labs)
+    with pytest.raises(ValueError, match="holds numbers as text, such as '3,5', '4,1'"):
+        one_value(["3,5", "4,1"])
     assert one_value(pd.Categorical(["410", "411"]), hours=(9, 15))[0] == "411"
 
 

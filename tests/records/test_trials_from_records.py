@@ -1,6 +1,7 @@
 """The simulated registry, and trials that are fitted to its periods."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from day_by_day import dates
 from samples import allow, assert_omits, words
@@ -107,6 +108,10 @@ def test_the_first_and_last_periods_have_half_the_starts_and_give_no_warning(ent
     untreated = periods[periods.groupby("id")["drug"].shift() == 0]
     starts = untreated.groupby("period")["drug"].mean()
     assert starts[7] < 0.7 * starts[6]
+
+    # Postponed changes can give somebody a period after everyone else's last.
+    ahead = periods.query("period == 7 and death == 0 and drug == 1")[:1].assign(period=8)
+    periods = pd.concat([periods, ahead])
 
     def model():
         layout = {"ids": "id", "start": "period", "prior_treatment": "prior_treatment"}

@@ -187,7 +187,8 @@ def test_medians_with_frequencies_are_those_of_the_repeated_rows():
     data.loc[::7, "x"] = np.nan
     table = fit(data, "t ~ a", freq_weights="f").baseline_table("a", ["x", "z"], medians=["x"])
     repeated = data.loc[data.index.repeat(data["f"])]
-    expected = repeated.groupby("a")["x"].quantile(list(QUARTILES.values())).unstack("a")
+    shares = list(QUARTILES.values())
+    expected = repeated.groupby("a")["x"].quantile(shares).unstack("a").loc[shares]
     close(table.summary_frame().loc[list(QUARTILES), "before"][[0, 1]], expected, 1e-14)
     assert {"x, median (IQR)", "z, mean (SD)"} < set(table.as_frame().index)
 
