@@ -274,7 +274,8 @@ class Benchmark:
             "tenth": (benchmark_records.person_periods, (n // 10,), {}),
         }
         best = self._best(plan, 3)
-        n_periods, gigabytes = best["all"].estimate
+        n_periods, gigabytes, user_seconds = best["all"].estimate
+        user_ratio = user_seconds / max(best["tenth"].estimate[2], 0.01)
         heading("case", "measured", "ratio")
         show("yardstick: one sort and `merge_asof`", best["yardstick"], "")
         show(
@@ -286,7 +287,8 @@ class Benchmark:
         show(
             "a tenth of the people",
             best["tenth"],
-            f"ten times the people take {best['all'].seconds / best['tenth'].seconds:.1f}x",
+            f"ten times the people take {best['all'].seconds / best['tenth'].seconds:.1f}x, "
+            f"or {user_ratio:.1f}x outside the kernel",
         )
 
     def scaling(self) -> None:

@@ -1,5 +1,7 @@
 """What benchmark.py times for dated records: five years in 30-day periods, 20 records a person."""
 
+import os
+
 import numpy as np
 import pandas as pd
 
@@ -40,10 +42,14 @@ def tables(n: int) -> dict[str, pd.DataFrame]:
 
 
 def person_periods(n: int):
-    """The work returns the number of periods, and their size in gigabytes."""
+    """The work returns the number of periods, their gigabytes, and its seconds outside the kernel.
+
+    The kernel's share is the time to hand out fresh memory, which varies greatly between machines.
+    """
     given = tables(n)
 
     def work():
+        started = os.times().user
         periods = records.person_periods(
             given["people"],
             ids="id",
@@ -60,7 +66,8 @@ def person_periods(n: int):
             },
             ties="event",
         )
-        return np.array([len(periods), periods.memory_usage(deep=True).sum() / 1e9]), None
+        seconds = os.times().user - started
+        return np.array([len(periods), periods.memory_usage(deep=True).sum() / 1e9, seconds]), None
 
     return work
 

@@ -23,6 +23,8 @@ _ISO_DATE = re.compile(
 )
 _MOMENT = "datetime64[us]"
 _NOT_A_TIME = np.datetime64("NaT", "us")
+# The type that this version of pandas gives to parsed text.
+_DATE_TYPE: Any = pd.to_datetime(["1970-01-01"]).dtype
 _TEXTS_IN_CHUNK = 100_000
 
 
@@ -117,13 +119,12 @@ def format_day(day: int) -> str:
 
 
 def dates_of(days: Array) -> Array:
-    """Turn days into dates, in the unit that this version of pandas gives to parsed text."""
-    dtype: Any = pd.to_datetime(["1970-01-01"]).dtype
     if not len(days):
-        return np.array([], dtype=dtype)
+        return np.array([], dtype=_DATE_TYPE)
     first_day = days.min()
     calendar = np.arange(first_day, days.max() + 1).astype("datetime64[D]")
-    return pd.DatetimeIndex(calendar).astype(dtype).to_numpy()[days - first_day]
+    # Unlike NumPy, pandas refuses a date that does not fit the unit.
+    return pd.DatetimeIndex(calendar).astype(_DATE_TYPE).to_numpy()[days - first_day]
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from .events import Endings
 from .request import RecordsRequest
 from .spells import TreatmentSpells
 
-# The covariates are looked up for this many periods at a time, to keep the work in the cache.
+# About this many periods are made at a time, so that only the result needs much memory.
 _PERIODS_IN_CHUNK = 2**16
 
 
@@ -49,26 +49,43 @@ class CompactPeriods:
     def to_frame(self, attrs: dict[Hashable, Any]) -> pd.DataFrame:
         request = self.request
         spells = self.spells
-        number, periods = _expand(spells, request.interval)
-        columns: dict[Hashable, Any] = {PERIOD: number, DATE: dates_of(periods.first_day)}
-        for name, values in self.covariates.items():
-            with working(f"looking up {name}"):
-                columns[name] = _as_column(_look_up(values, periods), values.labels)
+        columns = self._columns_by_day()
         if request.treatment is not None:
             treatments = {request.treatment.name: spells.taken, PRIOR_TREATMENT: spells.prior}
             for name, codes in treatments.items():
                 columns[name] = _as_column(codes.repeat(spells.n_periods), self.treatment_labels)
-        columns |= self._outcome_columns(len(number))
+        columns |= self._outcome_columns(spells.n_periods.sum())
+        n_periods = np.bincount(spells.person, spells.n_periods, len(self.endings.cause))
         for label, series in self.people_columns.items():
             with working(f"copying {label}"):
-                columns[label] = pd.Series(
-                    series.array.take(periods.person), dtype=series.dtype, copy=False
-                )
+                repeated = series.array.repeat(n_periods.astype(np.int64))
+                columns[label] = pd.Series(repeated, dtype=series.dtype, copy=False)
 
         order = dict.fromkeys([*request.made_columns, *self.people_columns])
         frame = pd.DataFrame({name: columns[name] for name in order}, copy=False)
         frame.attrs = attrs
         return frame
+
+    @working("looking up the covariates")
+    def _columns_by_day(self) -> dict[Hashable, Any]:
+        """Make the periods' numbers, dates and covariates, a few people at a time."""
+        first_rows = np.append(0, np.cumsum(self.spells.n_periods))
+        n_rows = first_rows[-1]
+        types = {name: values.dtype for name, values in self._values_in(slice(0)).items()}
+        columns = {name: np.empty(n_rows, dtype) for name, dtype in types.items()}
+        n_spells = len(self.spells.person)
+        spells_in_chunk = max(_PERIODS_IN_CHUNK * n_spells // max(n_rows, 1), 1)
+        for chunk in chunks(n_spells, spells_in_chunk):
+            rows = slice(first_rows[chunk.start], first_rows[chunk.stop])
+            for name, values in self._values_in(chunk).items():
+                columns[name][rows] = values
+        labels = {name: values.labels for name, values in self.covariates.items()}
+        return {name: _as_column(values, labels.get(name)) for name, values in columns.items()}
+
+    def _values_in(self, chunk: slice) -> dict[str, Array]:
+        number, periods = _expand(self.spells.take(chunk), self.request.interval)
+        covariates = {name: values.at(periods) for name, values in self.covariates.items()}
+        return {PERIOD: number, DATE: dates_of(periods.first_day), **covariates}
 
     def _outcome_columns(self, n_rows: int) -> dict[Hashable, Any]:
         spells = self.spells
@@ -81,7 +98,7 @@ class CompactPeriods:
 
         names: list[Hashable] = [event.name for event in self.request.events]
         columns: dict[Hashable, Any] = {
-            name: (cause == code).astype(np.int8) for code, name in enumerate(names, start=1)
+            name: (cause == code).view(np.int8) for code, name in enumerate(names, start=1)
         }
         return columns | {EVENT: _as_column(cause, [NO_EVENT, *names]), LOST: is_lost}
 
@@ -90,27 +107,12 @@ def _expand(spells: TreatmentSpells, interval: int) -> tuple[Array, PeriodDays]:
     """Return the number of each period, and its days."""
     n_periods = spells.n_periods
     first_rows = np.cumsum(n_periods) - n_periods
-    number = np.arange(n_periods.sum())
-    number += (spells.first_period - first_rows).repeat(n_periods)
-
-    # Period k of a spell begins (k - first_period) intervals after the spell does.
-    day_of_period_0 = spells.first_day - spells.first_period * interval
-    first_day = day_of_period_0.astype(np.int32).repeat(n_periods)
-    first_day += number.astype(np.int32) * interval
+    place_in_spell = np.arange(n_periods.sum()) - first_rows.repeat(n_periods)
+    number = spells.first_period.repeat(n_periods) + place_in_spell
+    first_day = spells.first_day.repeat(n_periods) + place_in_spell * interval
     last_known_day = first_day - 1
     last_known_day[first_rows[spells.is_change]] += 1
-    person = spells.person.astype(np.int32).repeat(n_periods)
-    return number, PeriodDays(person, first_day, last_known_day)
-
-
-def _look_up(values: DayValues, periods: PeriodDays) -> Array:
-    def of_rows(rows: slice) -> Array:
-        return values.at(PeriodDays(*(column[rows] for column in vars(periods).values())))
-
-    column = np.empty(len(periods.person), dtype=of_rows(slice(0)).dtype)
-    for rows in chunks(len(column), _PERIODS_IN_CHUNK):
-        column[rows] = of_rows(rows)
-    return column
+    return number, PeriodDays(spells.person.repeat(n_periods), first_day, last_known_day)
 
 
 def _as_column(values: Array, labels: list[Hashable] | None) -> Any:

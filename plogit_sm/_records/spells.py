@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, run_starts
+from .._arrays import Array, Rows, run_starts
 from .._messages.checks import Diagnostic, check_totals, note_count
 from .._trials.histories.boundaries import (
     RoundedChanges,
@@ -60,7 +60,7 @@ class TreatmentSpells:
     is_change: Array
     holds_last_day: Array
 
-    def take(self, chosen: Array) -> "TreatmentSpells":
+    def take(self, chosen: Rows) -> "TreatmentSpells":
         return TreatmentSpells(**{name: values[chosen] for name, values in vars(self).items()})
 
 

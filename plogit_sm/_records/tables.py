@@ -19,7 +19,7 @@ _KEYS_PER_PERSON = 2**32
 
 def day_keys(person: Array, day: Array | int) -> Array:
     """Combine people and days into single numbers, which sort by person and then by day."""
-    return person.astype(np.int64) * _KEYS_PER_PERSON + day
+    return person.astype(np.int64, copy=False) * _KEYS_PER_PERSON + day
 
 
 def split_keys(keys: Array) -> tuple[Array, Array]:

@@ -59,6 +59,14 @@ def test_later_records_never_change_a_periods_covariates(seed):
     assert not after.equals(before)
 
 
+@crowded
+def test_the_size_of_a_chunk_does_not_matter(monkeypatch):
+    tables, options = random_registry(0)
+    whole = make_periods(tables, options)
+    monkeypatch.setattr("plogit_sm._records.frame._PERIODS_IN_CHUNK", 7)
+    assert make_periods(tables, options).equals(whole)
+
+
 def one_person(fills=(), labs=(), *, event=None, entry=0, left=None, supply=None, **options):
     """Make the periods of someone with some (day, supply) and (day, LDL) records."""
 

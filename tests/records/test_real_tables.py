@@ -386,4 +386,4 @@ def test_long_work_shows_progress(monkeypatch, capsys):
     periods()
     shown = capsys.readouterr().err
     assert "Making person-periods, reading the table for 'ldl'" in shown
-    assert "looking up tests" in shown
+    assert "looking up the covariates" in shown
