@@ -94,8 +94,9 @@ def person_periods(
         - ``prior_treatment``, the treatment before the person's first period;
         - the other columns of `people`, except the dates of exit, events and treatment.
 
-        ``attrs["notes"]`` counts every record, person and event that was left out or merged. The
-        summary of a trial that is fitted to the frame repeats those notes.
+        ``attrs["notes"]`` counts the people and events that were left out, and the irregular
+        records. On Dask it is in each partition, as in ``.head().attrs``. The summary of a trial
+        that is fitted to the frame repeats those notes.
 
     Examples
     --------

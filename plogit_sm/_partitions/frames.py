@@ -242,18 +242,8 @@ def _on_dask(
     takes one pass, and another if the rows must be regrouped.
     """
     scheduler = Scheduler.of(frame)
-    parts = [task(native_frame, part) for part in frame.to_delayed()]
-    surveying = [task(partial(_surveyed, ids=ids, groups=groups), part) for part in parts]
-    surveys = scheduler.run(surveying, _concatenated)[0]
-
-    filled = [index for index, survey in enumerate(surveys) if survey.size] or [0]
-    surveys = [surveys[index] for index in filled]
-    blank = _common_blank([survey.blank for survey in surveys])
+    parts, blank, surveys = conformed_parts(frame, scheduler, ids, groups)
     sizes = [survey.size for survey in surveys]
-    parts = [
-        task(partial(_conformed, blank, size), parts[index])
-        for size, index in zip(sizes, filled, strict=True)
-    ]
 
     shuffles: list[tuple[str, str | None]] = []
     if ids is not None and _may_share_people(surveys):
@@ -274,6 +264,27 @@ def _with_attrs(piece: pd.DataFrame, attrs: dict[Hashable, Any]) -> pd.DataFrame
     frame = as_frame(piece)
     frame.attrs = attrs
     return frame
+
+
+def conformed_parts(
+    frame: Any, scheduler: Scheduler, ids: str | None = None, groups: str | None = None
+) -> tuple[list[Any], pd.DataFrame, list[_Survey]]:
+    """Survey a Dask frame in one pass, and give all its partitions the same column types.
+
+    Return the parts that have rows, their columns with no rows, and their surveys.
+    """
+    parts = [task(native_frame, part) for part in frame.to_delayed()]
+    surveying = [task(partial(_surveyed, ids=ids, groups=groups), part) for part in parts]
+    surveys = scheduler.run(surveying, _concatenated)[0]
+
+    filled = [index for index, survey in enumerate(surveys) if survey.size] or [0]
+    surveys = [surveys[index] for index in filled]
+    blank = _common_blank([survey.blank for survey in surveys])
+    parts = [
+        task(partial(_conformed, blank, survey.size), parts[index])
+        for survey, index in zip(surveys, filled, strict=True)
+    ]
+    return parts, blank, surveys
 
 
 def _shuffled(

@@ -56,8 +56,8 @@ class Scheduler:
         if self.is_gone:
             raise ValueError(
                 "The Dask cluster that held these data is gone, and this needs their rows. "
-                "The fit's own summary(), save() and predict() still work. For curves, tables and "
-                "weight_models, keep the Client open until they are made, or fit the model again."
+                "The coefficients, save() and predict() still work. For curves, tables, a trial's "
+                "effect and weight_models, keep the Client open until they are made, or fit again."
             )
 
     def memory(self) -> float:

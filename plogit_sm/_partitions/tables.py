@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -11,7 +11,7 @@ from .._arrays import Array
 from .._data.columns.frames import as_frame, is_dask, native_frame
 from .._types import Data
 from .collection import InMemory, Partitions
-from .frames import SHUFFLE_KEY, shuffle_by_key
+from .frames import SHUFFLE_KEY, conformed_parts, shuffle_by_key
 from .on_dask import DaskData, OnDask
 from .scheduler import Scheduler, task
 
@@ -29,23 +29,37 @@ def partition_tables(tables: list[Data], keys_of: KeysOfRows) -> Partitions[list
         return InMemory([as_frame(table) for table in tables])
 
     scheduler = Scheduler.of(on_dask[0])
-    frames: list[Any] = [table if is_dask(table) else as_frame(table) for table in tables]
+    parted = [_parts_of(table, scheduler) for table in tables]
+    n_people = parted[0].n_rows
     n_partitions = max(
-        math.ceil(len(frames[0]) / _MOST_PEOPLE), *(table.npartitions for table in on_dask)
+        math.ceil(n_people / _MOST_PEOPLE), *(table.npartitions for table in on_dask)
     )
     shuffled = []
-    for position, frame in enumerate(frames):
+    for position, table in enumerate(parted):
         keyed = partial(_with_key, partial(keys_of, position))
-        parts = frame.to_delayed() if is_dask(frame) else [task(native_frame, frame)]
-        blank = frame._meta if is_dask(frame) else frame.iloc[:0]
-        keyed_parts = [task(keyed, part) for part in parts]
-        shuffled.append(shuffle_by_key(keyed_parts, keyed(blank), scheduler, n_partitions))
+        keyed_parts = [task(keyed, part) for part in table.parts]
+        shuffled.append(shuffle_by_key(keyed_parts, keyed(table.blank), scheduler, n_partitions))
     parts = [task(_without_keys, *of_people) for of_people in zip(*shuffled, strict=True)]
     return OnDask(DaskData(scheduler, sizes=[1] * n_partitions), parts)
 
 
+class _TableInParts(NamedTuple):
+    """Dask's tasks for a table's ``parts``, which all have the column types of ``blank``."""
+
+    parts: list[Any]
+    blank: pd.DataFrame
+    n_rows: int
+
+
+def _parts_of(table: Data, scheduler: Scheduler) -> _TableInParts:
+    if is_dask(table):
+        parts, blank, surveys = conformed_parts(table, scheduler)
+        return _TableInParts(parts, blank, sum(survey.size for survey in surveys))
+    frame = as_frame(table)
+    return _TableInParts([task(native_frame, frame)], frame.iloc[:0], len(frame))
+
+
 def _with_key(keys_of: Callable[[pd.DataFrame], Array], frame: pd.DataFrame) -> pd.DataFrame:
-    frame = native_frame(frame)
     return frame.assign(**{SHUFFLE_KEY: keys_of(frame)})
 
 

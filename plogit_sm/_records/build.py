@@ -1,8 +1,9 @@
 """Drives the steps from the tables to the person-periods, in memory or on Dask.
 
-There are two passes. The first surveys the people and the labels, which fixes the calendar and
-refuses an impossible size. The second reads the records, and raises any error about them. On Dask,
-the rows themselves are made only when the result is computed.
+There are two passes, besides any that Dask needs to bring people together. The first surveys the
+people and the labels, which fixes the calendar and refuses an impossible size. The second reads the
+records, and raises any error about them. On Dask, the rows themselves are made only when the result
+is computed.
 """
 
 from collections.abc import Hashable
@@ -17,7 +18,6 @@ from .._arrays import Array
 from .._data.columns.dates import Zone
 from .._data.columns.levels import ObservedLevels
 from .._messages.checks import collect_notes, note, require_any
-from .._partitions.collection import Partitions
 from .._partitions.tables import partition_tables
 from .._progress import working
 from .._sums import First, Range
@@ -47,11 +47,12 @@ def make_person_periods(tables: list[Data], request: RecordsRequest) -> Any:
     with collect_notes() as notes:
         _warn_of_treatment_in_covariates(request)
         partitions = partition_tables(tables, partial(_shuffle_keys, request))
-        studies: Partitions[_StudyTables] = partitions.map(_StudyTables.of, request).keep()
+        # Nothing is kept between passes, or the result could not outlive a cluster.
+        studies = partitions.map(_StudyTables.of, request)
         survey = studies.sum(_StudyTables.survey)
         calendar = _choose_calendar(request, survey)
         levels = _all_levels(request, survey)
-        compact = studies.map(_StudyTables.to_periods, calendar, levels).keep()
+        compact = studies.map(_StudyTables.to_periods, calendar, levels)
         blank = compact.sum(_blank_frame).value
     attrs = describe_origin(request.interval, list(dict.fromkeys(notes)))
     blank.attrs = attrs
@@ -163,8 +164,14 @@ class _StudyTables:
         if name is None:
             return None
         table = self.request.table_name(variable.table)
-        series = column_of(self.tables[variable.table], name, table)
-        return observed_labels(series, *_labels_in(self.request, variable))
+        frame = self.tables[variable.table]
+        series = column_of(frame, name, table)
+        label, are_drugs = _labels_in(self.request, variable)
+        if are_drugs or series.dtype.kind not in "fiub":
+            ids = column_of(frame, self.request.ids, table)
+            series = series[PersonFinder(self.people.ids).is_known(ids, table)]
+            return observed_labels(series, label, are_drugs)
+        return None
 
     def to_periods(
         self, calendar: StudyCalendar, levels: dict[str, list[Hashable]]
@@ -212,7 +219,7 @@ class _StudyTables:
             people_columns={name: column_of(people.frame, name, PEOPLE) for name in copied},
             endings=endings,
             spells=spells,
-            treatment_labels=treatment.labels,
+            treatment_type=treatment.categories,
             covariates=covariates,
         )
 

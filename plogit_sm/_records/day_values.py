@@ -4,11 +4,11 @@ This is the one place where a period meets the records, so it is where looking a
 See "From dated records to periods" in docs/method.md.
 """
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+import pandas as pd
 
 from .._arrays import Array
 from .days import NEVER
@@ -40,10 +40,10 @@ class PeriodDays:
 
 
 class DayValues(Protocol):
-    """A quantity that has a value in each period. With ``labels``, the values are their codes."""
+    """A quantity that has a value in each period. With ``categories``, the values are codes."""
 
     @property
-    def labels(self) -> list[Hashable] | None: ...
+    def categories(self) -> pd.CategoricalDtype | None: ...
 
     def at(self, periods: PeriodDays) -> Array: ...
 
@@ -69,14 +69,14 @@ class LastValue:
         The value if there is no record to use.
     within : int or None
         A record is used for at most this many days.
-    labels : list or None
+    categories : CategoricalDtype or None
     """
 
     keys: Array
     values: Array
     default: float
     within: int | None = None
-    labels: list[Hashable] | None = None
+    categories: pd.CategoricalDtype | None = None
 
     def at(self, periods: PeriodDays) -> Array:
         lowest, highest = periods.window(self.within)
@@ -94,7 +94,7 @@ class RecordCount:
 
     keys: Array
     within: int | None
-    labels = None
+    categories = None
 
     def at(self, periods: PeriodDays) -> Array:
         lowest, highest = periods.window(self.within)
@@ -106,7 +106,7 @@ class ElapsedYears:
     """The years since each person's ``day``. They are missing until that day has come."""
 
     day: Array
-    labels = None
+    categories = None
 
     def at(self, periods: PeriodDays) -> Array:
         days = periods.first_day - self.day[periods.person]

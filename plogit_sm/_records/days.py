@@ -46,6 +46,7 @@ def read_moments(series: pd.Series, label: str, zone: Zone | None) -> Array:
     values = np.asarray(distinct.astype(object))
     moments = np.full(len(values) + 1, _NOT_A_TIME)
     is_readable = np.ones(len(values) + 1, dtype=bool)
+    # The chunks serve only to show progress.
     for chunk in chunks(len(values), _TEXTS_IN_CHUNK):
         for position in range(chunk.start, chunk.stop):
             try:

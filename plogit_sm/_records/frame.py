@@ -31,7 +31,7 @@ class CompactPeriods:
         The ids and the other columns that are copied, with a value for each person.
     endings : Endings
     spells : TreatmentSpells
-    treatment_labels : list or None
+    treatment_type : CategoricalDtype or None
         The treatment's levels, or None if it is 0 or 1.
     covariates : dict of DayValues
     """
@@ -40,7 +40,7 @@ class CompactPeriods:
     people_columns: dict[Hashable, pd.Series]
     endings: Endings
     spells: TreatmentSpells
-    treatment_labels: list[Hashable] | None
+    treatment_type: pd.CategoricalDtype | None
     covariates: dict[str, DayValues]
 
     def without_rows(self) -> "CompactPeriods":
@@ -53,7 +53,7 @@ class CompactPeriods:
         if request.treatment is not None:
             treatments = {request.treatment.name: spells.taken, PRIOR_TREATMENT: spells.prior}
             for name, codes in treatments.items():
-                columns[name] = _as_column(codes.repeat(spells.n_periods), self.treatment_labels)
+                columns[name] = _as_column(codes.repeat(spells.n_periods), self.treatment_type)
         columns |= self._outcome_columns(spells.n_periods.sum())
         n_periods = np.bincount(spells.person, spells.n_periods, len(self.endings.cause))
         for label, series in self.people_columns.items():
@@ -79,8 +79,8 @@ class CompactPeriods:
             rows = slice(first_rows[chunk.start], first_rows[chunk.stop])
             for name, values in self._values_in(chunk).items():
                 columns[name][rows] = values
-        labels = {name: values.labels for name, values in self.covariates.items()}
-        return {name: _as_column(values, labels.get(name)) for name, values in columns.items()}
+        categories = {name: values.categories for name, values in self.covariates.items()}
+        return {name: _as_column(values, categories.get(name)) for name, values in columns.items()}
 
     def _values_in(self, chunk: slice) -> dict[str, Array]:
         number, periods = _expand(self.spells.take(chunk), self.request.interval)
@@ -100,7 +100,10 @@ class CompactPeriods:
         columns: dict[Hashable, Any] = {
             name: (cause == code).view(np.int8) for code, name in enumerate(names, start=1)
         }
-        return columns | {EVENT: _as_column(cause, [NO_EVENT, *names]), LOST: is_lost}
+        return columns | {
+            EVENT: pd.Categorical.from_codes(cause, pd.Index([NO_EVENT, *names])),
+            LOST: is_lost,
+        }
 
 
 def _expand(spells: TreatmentSpells, interval: int) -> tuple[Array, PeriodDays]:
@@ -115,7 +118,5 @@ def _expand(spells: TreatmentSpells, interval: int) -> tuple[Array, PeriodDays]:
     return number, PeriodDays(spells.person.repeat(n_periods), first_day, last_known_day)
 
 
-def _as_column(values: Array, labels: list[Hashable] | None) -> Any:
-    if labels is None:
-        return values
-    return pd.Categorical.from_codes(values, pd.Index(labels, tupleize_cols=False))
+def _as_column(values: Array, categories: pd.CategoricalDtype | None) -> Any:
+    return values if categories is None else pd.Categorical.from_codes(values, dtype=categories)

@@ -75,16 +75,12 @@ class PersonFinder:
     def find(self, series: pd.Series, table: str) -> Array:
         """Return the person of each row, or `NOBODY`. ``table`` names the table in messages."""
         codes, distinct = read_ids(series, table)
-        person_of_id = self.ids.get_indexer(distinct)
-        unmatched = (person_of_id == NOBODY).nonzero()[0]
-        both_numbers = self.ids.dtype.kind in "iuf" and distinct.dtype.kind in "iuf"
-        if len(unmatched) and not both_numbers:
-            person_of_id[unmatched] = self._match_spellings(distinct[unmatched], table)
-            note_count(
-                np.count_nonzero(person_of_id[unmatched] != NOBODY),
-                "id",
-                f"In {table}, text was matched to the number that it spells, for {{}}.",
-            )
+        person_of_id, n_converted = self._match(distinct, table)
+        note_count(
+            n_converted,
+            "id",
+            f"In {table}, text was matched to the number that it spells, for {{}}.",
+        )
         person = person_of_id[codes]
         counts = _MatchCounts(
             n_records=len(person),
@@ -95,6 +91,20 @@ class PersonFinder:
         )
         check_totals(_judge_matches, counts, table)
         return person
+
+    def is_known(self, series: pd.Series, table: str) -> Array:
+        """Mark the rows for which `find` finds someone, without making its notes."""
+        codes, distinct = read_ids(series, table)
+        return self._match(distinct, table)[0][codes] != NOBODY
+
+    def _match(self, distinct: pd.Index, table: str) -> tuple[Array, int]:
+        """Return the person of each id, and how many were matched across types."""
+        person = self.ids.get_indexer(distinct)
+        unmatched = (person == NOBODY).nonzero()[0]
+        both_numbers = self.ids.dtype.kind in "iuf" and distinct.dtype.kind in "iuf"
+        if len(unmatched) and not both_numbers:
+            person[unmatched] = self._match_spellings(distinct[unmatched], table)
+        return person, int(np.count_nonzero(person[unmatched] != NOBODY))
 
     @cached_property
     def _spellings(self) -> pd.Index:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 
 import numpy as np
+import pandas as pd
 
 from .._arrays import Array
 from .._data.columns.cleaning import clean_column
@@ -27,7 +28,8 @@ def last_measurement(
         f"Left out {{}} of {records.table}, in which {column!r} is missing.",
     )
     records = _last_moment_of_each_day(records.take(~missing))
-    cleaned = clean_column(records.column(column))
+    series = records.column(column)
+    cleaned = clean_column(series)
     values = np.asarray(cleaned, dtype=float) if labels is None else codes_among(cleaned, labels)
 
     starts_day = records.starts_day
@@ -48,8 +50,11 @@ def last_measurement(
         f"In {records.table}, a person has different values of {column!r} at the same time on "
         "{}. Their mean is used.",
     )
-    default = np.nan if labels is None else _NO_LABEL
-    return LastValue(records.keys[firsts], by_day, default, within, labels)
+    if labels is None:
+        return LastValue(records.keys[firsts], by_day, np.nan, within)
+    is_ordered = getattr(series.dtype, "ordered", False)
+    categories = pd.CategoricalDtype(pd.Index(labels, tupleize_cols=False), is_ordered)
+    return LastValue(records.keys[firsts], by_day, _NO_LABEL, within, categories)
 
 
 def _last_moment_of_each_day(records: DatedRecords) -> DatedRecords:

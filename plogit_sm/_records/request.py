@@ -102,7 +102,7 @@ class RecordsRequest:
         return names if self.treatment is None else [*names, PRIOR_TREATMENT]
 
     def copied_columns(self, people_columns: list[Any]) -> list[Any]:
-        """Choose the people's columns that go into the result. None may tell what happens later."""
+        """Choose the people's columns to copy: all but the dates of exit, events and treatment."""
         left_out = {self.ids, self.exit}
         for variable in [*self.treatments, *self.events]:
             if variable.table == PEOPLE_TABLE:

@@ -21,14 +21,13 @@ from .._data.columns.dates import DAY
 from .._data.columns.levels import codes_among
 from .._messages.checks import note_count
 from .._messages.formatting import format_value
+from .._trials.histories.origin import NO_DRUG
 from .day_values import LastValue
 from .labels import is_blank
 from .tables import DatedRecords, day_keys
 
 UNTREATED = 0
 TREATED = 1
-# The label of `UNTREATED`, if the treatment has a level for each drug.
-NO_DRUG = "none"
 # A supply of more days than this never runs out, and capping it keeps the sums exact.
 _LONGEST_SUPPLY = 1_000_000
 
@@ -44,11 +43,12 @@ def treatment_episodes(
 ) -> LastValue:
     """Return the treatment on each day. ``drugs`` lists the values of the column ``drug``."""
     supply = _days_of_supply(records, days)
-    labels: list[Hashable] | None = None
+    categories = None
     taken = np.full(len(records), TREATED, dtype=np.int16)
     if drug is not None:
-        labels = [NO_DRUG, *map(format_value, drugs or [])]
-        taken = _drug_codes(records, drug, drugs or [])
+        drugs = [level for level in drugs or [] if level != NO_DRUG]
+        categories = pd.CategoricalDtype([NO_DRUG, *map(format_value, drugs)])
+        taken = _drug_codes(records, drug, drugs)
 
     starts_person = np.diff(records.person, prepend=-1) != 0
     is_switch = ~starts_person & (taken != np.roll(taken, 1))
@@ -70,7 +70,7 @@ def treatment_episodes(
     keys = np.column_stack([records.keys, day_keys(records.person, stop_day)])
     values = np.column_stack([taken, np.full_like(taken, UNTREATED)])
     is_used = np.column_stack([is_days_last, stops])
-    return LastValue(keys[is_used], values[is_used], default=UNTREATED, labels=labels)
+    return LastValue(keys[is_used], values[is_used], default=UNTREATED, categories=categories)
 
 
 def _run_out_days(day: Array, supply: Array, starts_afresh: Array, stockpile: bool) -> Array:

@@ -42,7 +42,9 @@ def describe_trial(
     """Return the protocol of a trial. Its ``horizon`` is in periods."""
     calendar = sums.calendar.value
     levels = sums.treatment_levels.value
-    time_unit, time_unit_length = _time_unit(columns, calendar, days_in_period)
+    time_unit, time_unit_length = _time_unit(
+        columns, calendar, days_in_period if sums.period_width.value == 1 else None
+    )
     trials = "all"
     if options.trials is not None:
         trials = "first" if isinstance(options.trials, str) else "chosen"

@@ -62,6 +62,11 @@ class ComparedArms:
         )
 
     @property
+    def headings(self) -> list[str]:
+        """Each arm's name in a table or a plot, such as "arm = 1"."""
+        return [f"{self.column} = {format_value(level)}" for level in self.levels]
+
+    @property
     def names(self) -> list[str]:
         """Each arm's name for a sentence: what follows "arm" in "arm 1" or "arm assigned = 1"."""
         prefix = "" if self.column == "arm" else f"{self.column} = "

@@ -332,8 +332,21 @@ def test_overlapping_drugs_are_counted_as_switches():
 
 
 def test_a_categorical_keeps_the_order_of_its_drugs():
-    fills = TABLES["fills"].astype({"drug": pd.CategoricalDtype(["b", "a"])})
+    fills = TABLES["fills"].astype({"drug": pd.CategoricalDtype(["b", "none", "a"])})
     assert assert_unchanged(fills=fills)["taken"].cat.categories.tolist() == ["none", "b", "a"]
+
+
+def test_a_strangers_drug_is_no_level():
+    fills = TABLES["fills"]
+    stranger = pd.concat([fills, fills[:1].assign(id=999, drug="A")], ignore_index=True)
+    assert assert_unchanged(fills=stranger)["taken"].cat.categories.tolist() == ["none", "a", "b"]
+
+
+def test_an_ordered_result_stays_ordered():
+    stages = pd.CategoricalDtype(["low", "high"], ordered=True)
+    labs = TABLES["labs"].drop_duplicates(["id", "date"])
+    labs = labs.assign(ldl=pd.Categorical.from_codes(1 * (labs["ldl"] > 4), dtype=stages))
+    assert periods(labs=labs)["ldl"].dtype == stages
 
 
 PEOPLE = pd.DataFrame({"id": [1], "entry": dates([0]), "left": dates([99]), "sex": "f"})

@@ -46,3 +46,28 @@ def test_a_bad_record_is_refused_at_once_with_its_row():
     labs.loc[labs.index[40], "date"] = pd.NaT
     with pytest.raises(ValueError, match=rf"'date' is missing in 1 row \(index {labs.index[40]}\)"):
         make_periods(tables | {"labs": cut(labs)}, options)
+
+
+def test_categories_that_dask_does_not_know():
+    tables, options = random_registry(7)
+    options["treatment"] = "drugs"
+    tables["people"]["region"] = list("aaaaaaaabbbbbbbbccccccccc")
+    tables["fills"] = tables["fills"].sort_values("drug", ascending=False, ignore_index=True)
+    on_dask = {
+        name: dd.from_pandas(tables[name], npartitions=3).astype({column: "category"})
+        for name, column in {"people": "region", "fills": "drug"}.items()
+    }
+    assert_same_on_dask(tables, options, on_dask)
+    levels = make_periods(tables | on_dask, options).compute()["taken"].cat.categories
+    assert levels.tolist() == ["none", "a", "b"]
+
+
+def test_periods_from_a_cluster_outlive_it():
+    distributed = pytest.importorskip("distributed")
+    tables, options = random_registry(8)
+    on_dask = {name: dd.from_pandas(table, npartitions=2) for name, table in tables.items()}
+    with distributed.Client(processes=False, n_workers=1, dashboard_address=None):
+        lazy = make_periods(on_dask, options)
+        on_cluster = lazy.compute()
+    for computed in (on_cluster, lazy.compute()):
+        same_periods(computed.sort_values(["id", "period"]), make_periods(tables, options))

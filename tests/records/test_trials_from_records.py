@@ -121,7 +121,7 @@ def test_the_first_and_last_periods_have_half_the_starts_and_give_no_warning(ent
         )
 
     model()
-    periods = periods.drop(columns="date")
+    periods = periods.drop(columns="event")
     with pytest.warns(DataWarning, match="IPTW misses how the treatment changes"):
         model()
 
@@ -159,6 +159,27 @@ def test_the_flow_counts_recorded_losses_and_other_events(two_events, weights):
     assert totals["completed"] == 2000 - two_events[["MI", "death", "lost"]].to_numpy().sum()
     assert "another of the recorded events" in words(model.protocol())
     assert "other_events" not in single_trial(two_events, "event ~ 1", censored="none").flow()
+
+
+EDITS = {
+    "a column dropped": lambda periods: periods.drop(columns="date"),
+    "merged": lambda periods: periods.merge(pd.DataFrame({"id": range(2000), "z": 1})),
+    "relabelled": lambda periods: periods.assign(
+        event=periods["event"].cat.rename_categories({"none": "alive"})
+    ),
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+def test_the_flow_survives_edits_to_the_periods(two_events, edit):
+    flows = [single_trial(data, "MI ~ 1").flow() for data in (EDITS[edit](two_events), two_events)]
+    assert flows[0].equals(flows[1])
+
+
+def test_periods_that_were_put_into_days(two_events):
+    in_days = two_events.assign(period=30 * two_events["period"])
+    protocol = single_trial(in_days, "MI ~ 1", interval=30).protocol()
+    assert "periods of length 30." in words(protocol)
 
 
 def test_the_column_of_events_needs_its_label_for_no_event(two_events):

@@ -185,6 +185,19 @@ def test_strategies_are_written_as_instructions(strategy, sentence):
     )
 
 
+@pytest.mark.parametrize(
+    ("untreated", "sentence"),
+    [
+        ("no", "Arm no: set a to no at time zero, and keep it there. Arm pill: set a to pill"),
+        ("none", "Arm none: take no treatment at any time during follow-up. Arm pill: start pill"),
+    ],
+)
+def test_a_level_is_a_drug_only_beside_none(untreated, sentence):
+    data = DATA.assign(a=DATA["a"].map({0: untreated, 1: "pill"}))
+    model = trial(data, eligible="ok", prior_treatment=untreated)
+    assert component(model, "Strategies").startswith(sentence)
+
+
 def test_the_protocol_states_the_design(res):
     assert "Not low (x > -1); New user (previous == 0)" in component(res, "Eligibility")
     assert "given x and v" in component(res, "Assignment")
@@ -275,6 +288,12 @@ def test_the_summarys_tables_keep_their_positions(res):
     assert "x[arm=0]" in str(summary.tables[1])
     exports = summary.as_html(), summary.as_latex(), summary.as_csv(), str(res.summary2())
     assert all(text.index("Distinct events") < text.index("No. People") for text in exports)
+
+
+def test_the_summarys_sizes_leave_out_people_with_no_weight():
+    weighted = trial(DATA.assign(w=DATA["v"]), weights="w", strategies="itt").fit()
+    flow = trial(subset="v == 1", weights=None, strategies="itt").flow()
+    assert "People {} {} ".format(*flow["people"]) in words(opening(weighted))
 
 
 def test_the_summary_follows_use_t():

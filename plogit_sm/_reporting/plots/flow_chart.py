@@ -102,7 +102,7 @@ def plot_flow(
     design = protocol.require_design("plot_flow()")
     arms = ComparedArms.of(spec, protocol.strategies.tolist())
     levels = [format_value(level) for level in arms.levels]
-    names = plan_names(labels, [f"{arms.column} = {level}" for level in levels], levels)
+    names = plan_names(labels, arms.headings, levels)
     boxes, arrows = _lay_out(design, protocol.flow, names, spec)
 
     left = min(placed.centre - placed.width / 2 for placed in boxes) - _PADDING

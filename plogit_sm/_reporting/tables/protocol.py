@@ -4,9 +4,11 @@ The components are those that a report of an emulated trial conventionally lists
 """
 
 from collections.abc import Hashable
+from typing import NamedTuple
 
 from ..._formulas.model_spec import ModelSpec
 from ..._messages.formatting import format_count, format_value
+from ..._trials.histories.origin import NO_DRUG
 from ..._trials.histories.treatment import TREATED
 from ..._trials.risk_sets import ComparedArms
 from ..._trials.trial_protocol import TrialDesign, TrialProtocol, WeightDescription
@@ -128,14 +130,38 @@ def _eligibility(design: TrialDesign) -> list[str]:
     return sentences
 
 
+class _Instructions(NamedTuple):
+    """The words for one level of the treatment: to ``begin`` it, ``be_on`` it, and ``keep`` it."""
+
+    begin: str
+    be_on: str
+    keep: str
+
+
+def _instructions(level: Hashable, design: TrialDesign) -> _Instructions:
+    drug = design.treatment
+    if design.levels == [0, 1]:
+        drug = "treatment" if drug == TREATED else drug
+        is_untreated = level == 0
+    elif NO_DRUG in design.levels:
+        is_untreated = level == NO_DRUG
+        drug = "treatment" if is_untreated else format_value(level)
+    else:
+        # Nothing says what such a level means, so it cannot be called a drug.
+        value = format_value(level)
+        return _Instructions(f"set {drug} to {value}", f"keep {drug} at {value}", "keep it there")
+    if is_untreated:
+        return _Instructions(f"take no {drug}", f"take no {drug}", "none afterwards")
+    return _Instructions(f"start {drug}", f"take {drug}", "continue it")
+
+
 def _strategy(strategy: Strategy, design: TrialDesign) -> str:
     """Write a strategy as an instruction, such as "start statin at time zero, and continue it"."""
-    drug = _drug(strategy.value, design)
-    untreated = f"take no {_treatment_name(design)}"
-    text = untreated if drug is None else f"start {drug}"
+    words = _instructions(strategy.value, design)
+    text = words.begin
     is_sustained_from_time_zero = strategy.sustain and not strategy.grace and not strategy.when
-    if drug is None and is_sustained_from_time_zero:
-        return f"{untreated} at any time during follow-up"
+    if is_sustained_from_time_zero and words.begin == words.be_on:
+        return f"{text} at any time during follow-up"
     if strategy.grace:
         periods = format_count(strategy.grace, "period")
         opening = "at time zero" if strategy.when is None else "at once"
@@ -144,36 +170,17 @@ def _strategy(strategy: Strategy, design: TrialDesign) -> str:
         text += " at time zero"
 
     if strategy.when is not None:
-        earlier_drug = _drug(strategy.otherwise, design)
-        waiting = untreated if earlier_drug is None else f"take {earlier_drug}"
+        waiting = _instructions(strategy.otherwise, design).be_on
         text = f"{waiting} until {strategy.when}, then {text}"
-    if not strategy.sustain:
-        text += ", with no restriction on later treatment"
-    elif drug is None:
-        text += ", and none afterwards"
-    else:
-        text += ", and continue it"
-    return text
+    if strategy.sustain:
+        return f"{text}, and {words.keep}"
+    return f"{text}, with no restriction on later treatment"
 
 
 def _excuse(strategy: Strategy) -> str:
     if strategy.excused is None:
         return ""
     return f"; any treatment is allowed once {strategy.excused}"
-
-
-def _treatment_name(design: TrialDesign) -> str:
-    is_named_for_its_drug = design.levels == [0, 1] and design.treatment != TREATED
-    return design.treatment if is_named_for_its_drug else "treatment"
-
-
-def _drug(level: Hashable, design: TrialDesign) -> str | None:
-    """Name what a level of the treatment takes. None is no treatment."""
-    if design.levels == [0, 1]:
-        return _treatment_name(design) if level else None
-    if isinstance(level, str):
-        return None if level == "none" else level
-    return f"{design.treatment} = {format_value(level)}"
 
 
 def _assignment(design: TrialDesign, arms: ComparedArms) -> list[str]:

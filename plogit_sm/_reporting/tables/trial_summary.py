@@ -8,7 +8,6 @@ import pandas as pd
 from ..._diagnostics.curve_warnings import sparse_data_note
 from ..._estimands.risk_table import RiskTableEstimates
 from ..._fitting.fitted import FittedAnalysis
-from ..._messages.formatting import format_value
 from ..._trials.risk_sets import ComparedArms
 from ..options import DisplayUnit
 from .journal_columns import REPEATED_EVENTS_NOTE, count_columns, risk_columns
@@ -22,16 +21,19 @@ def trial_opening(fitted: FittedAnalysis, alpha: float, why_no_effect: str | Non
     assert protocol is not None
     spec = fitted.spec
     arms = ComparedArms.of(spec, protocol.strategies.tolist())
-    names = [f"{arms.column} = {format_value(level)}" for level in arms.levels]
-    rows = _as_rows(count_columns(protocol.flow[["people", "person_trials"]]))
+    names = arms.headings
+    sizes = ["people", "person_trials"]
     if fitted.trial_effect is None:
+        rows = _as_rows(count_columns(protocol.flow[sizes]))
         return _summary(names, rows, [f"The effect is not shown. {why_no_effect}"])
 
+    # Unlike the flow table, these counts leave out anyone with a weight of zero.
+    rows = _as_rows(count_columns(_frame(fitted.trial_effect[0], names, alpha, None)[sizes]))
     unit = DisplayUnit(spec.follow_up)
     notes = []
     for cause, effect in zip(spec.event_names, fitted.trial_effect, strict=True):
         frame = _frame(effect, names, alpha, fitted.df)
-        frame = frame.drop(columns=["people", "person_trials", "person_time"])
+        frame = frame.drop(columns=[*sizes, "person_time"])
         columns = risk_columns(
             frame, n_plans=len(arms), reference=0, alpha=alpha, decimals=None, unit=unit
         )
