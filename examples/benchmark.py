@@ -272,23 +272,25 @@ class Benchmark:
             "yardstick": (benchmark_records.sort_and_merge_asof, (n,), {}),
             "all": (benchmark_records.person_periods, (n,), {}),
             "tenth": (benchmark_records.person_periods, (n // 10,), {}),
+            "all, warm": (benchmark_records.person_periods, (n,), {"warm": True}),
+            "tenth, warm": (benchmark_records.person_periods, (n // 10,), {"warm": True}),
         }
         best = self._best(plan, 3)
-        n_periods, gigabytes, user_seconds = best["all"].estimate
-        user_ratio = user_seconds / max(best["tenth"].estimate[2], 0.01)
+        seconds = {key: timing.seconds for key, timing in best.items()}
+        n_periods, gigabytes = best["all"].estimate
         heading("case", "measured", "ratio")
         show("yardstick: one sort and `merge_asof`", best["yardstick"], "")
         show(
             f"{n:,} people, {20 * n:,} records, {n_periods:,.0f} periods",
             best["all"],
-            f"{best['all'].seconds / best['yardstick'].seconds:.2f}x the yardstick; "
-            f"{best['all'].gigabytes / gigabytes:.1f}x the result's {gigabytes:.2f} GB",
+            f"{seconds['all'] / seconds['yardstick']:.1f}x the yardstick; "
+            f"{best['all'].gigabytes / gigabytes:.1f}x the result's {gigabytes:.2f} GB; "
+            f"{seconds['all'] / seconds['tenth']:.1f}x a tenth of the people",
         )
         show(
-            "a tenth of the people",
-            best["tenth"],
-            f"ten times the people take {best['all'].seconds / best['tenth'].seconds:.1f}x, "
-            f"or {user_ratio:.1f}x outside the kernel",
+            "... with memory that was in use just before",
+            f"{seconds['all, warm']:.3g} s",
+            f"{seconds['all, warm'] / seconds['tenth, warm']:.1f}x a tenth of the people",
         )
 
     def scaling(self) -> None:

@@ -1,7 +1,5 @@
 """What benchmark.py times for dated records: five years in 30-day periods, 20 records a person."""
 
-import os
-
 import numpy as np
 import pandas as pd
 
@@ -41,15 +39,17 @@ def tables(n: int) -> dict[str, pd.DataFrame]:
     }
 
 
-def person_periods(n: int):
-    """The work returns the number of periods, their gigabytes, and its seconds outside the kernel.
+def person_periods(n: int, warm: bool = False):
+    """The work returns the number of periods, and their size in gigabytes.
 
-    The kernel's share is the time to hand out fresh memory, which varies greatly between machines.
+    A virtual machine may take seconds for each gigabyte that it has not used lately, which spares a
+    small case and not a large one. With ``warm``, enough memory is used just beforehand.
     """
     given = tables(n)
+    if warm:
+        np.ones(1000 * n)
 
     def work():
-        started = os.times().user
         periods = records.person_periods(
             given["people"],
             ids="id",
@@ -66,8 +66,7 @@ def person_periods(n: int):
             },
             ties="event",
         )
-        seconds = os.times().user - started
-        return np.array([len(periods), periods.memory_usage(deep=True).sum() / 1e9, seconds]), None
+        return np.array([len(periods), periods.memory_usage(deep=True).sum() / 1e9]), None
 
     return work
 

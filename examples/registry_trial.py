@@ -11,6 +11,7 @@ import warnings
 
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy.stats import norm
 
 from plogit_sm import IPCW, IPTW, TargetTrial, datasets, records
 
@@ -53,12 +54,19 @@ def analyse(n: int, truth: pd.DataFrame, seed: int) -> list[dict[str, object]]:
             weights=(IPTW("statin ~ age + ldl"), IPCW("age + ldl", status="lost")),
             horizon=HORIZON,
         ).fit()
-        table = res.risk_table("arm", TIMES, cause="MI").summary_frame()
+        table = res.risk_table("arm", TIMES, cause="MI", limits="mover").summary_frame()
 
+    # The table has a difference's MOVER interval. Its default, Wald's, follows from the same fit.
+    margin = norm.ppf(0.975) * table["difference_se"]
+    table["wald"] = table["difference"]
+    table["wald_se"] = table["difference_se"]
+    table["wald_lower"] = table["difference"] - margin
+    table["wald_upper"] = table["difference"] + margin
     estimands = {
         "risk without a statin": ("risk", 0, truth[0]),
         "risk with a statin": ("risk", 1, truth[1]),
-        "risk difference": ("difference", 1, truth[1] - truth[0]),
+        "risk difference": ("wald", 1, truth[1] - truth[0]),
+        "risk difference, MOVER": ("difference", 1, truth[1] - truth[0]),
     }
     results = []
     for name, (column, arm, true_curve) in estimands.items():

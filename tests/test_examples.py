@@ -141,7 +141,7 @@ def test_registry_example_finds_the_truth(run):
     pytest.importorskip("joblib")
     arguments = "--samples", "1", "--people", "4000", "--truth", "40000", "--jobs", "1"
     lines = run("registry_trial.py", *arguments).splitlines()[2:]
-    assert len(lines) == 9
+    assert len(lines) == 12
     for line in lines:
         bias, _, se, _, warned = map(float, line.split()[-5:])
         assert abs(bias) < 3 * se

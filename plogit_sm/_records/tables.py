@@ -29,6 +29,16 @@ def split_keys(keys: Array) -> tuple[Array, Array]:
     return person, keys - person * _KEYS_PER_PERSON
 
 
+def _order_by_person_and_day(person: Array, day: Array) -> Array:
+    n_rows = len(day)
+    since_first = day - day.min(initial=NEVER)
+    rank = person * (since_first.max(initial=0) + 1) + since_first
+    if (int(rank.max(initial=0)) + 1) * n_rows >= 2**63:
+        return np.argsort(rank)
+    # Sorting numbers that end in their row's is several times as fast as argsort on a large table.
+    return np.sort(rank * n_rows + np.arange(n_rows)) % max(n_rows, 1)
+
+
 def column_of(frame: pd.DataFrame, name: str, table: str) -> pd.Series:
     """Return a column or a level of the index. ``table`` names the table in an error."""
     try:
@@ -100,7 +110,7 @@ class DatedRecords:
                 "record without a date cannot be placed in a period. Fill the date in, or leave "
                 f"those records out with .dropna(subset={date!r})."
             )
-        row = np.argsort(day_keys(person, day))
+        row = _order_by_person_and_day(person, day)
         records = cls(
             frame, table, moments, row, person[row].astype(np.int32), day[row].astype(np.int32)
         )
