@@ -6,6 +6,7 @@ records, and raises any error about them. On Dask, the rows themselves are made 
 is computed.
 """
 
+import datetime
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cache, partial
@@ -26,7 +27,7 @@ from .._trials.histories.periods import MAX_PERIODS
 from .._types import Data
 from ..exceptions import DataWarning
 from .day_values import DayValues, LastValue
-from .days import NEVER, StudyCalendar, format_day, read_day
+from .days import StudyCalendar, format_day, read_day
 from .events import Endings
 from .frame import CompactPeriods
 from .ids import PersonFinder, shuffle_keys
@@ -124,10 +125,11 @@ def _choose_calendar(request: RecordsRequest, survey: _RecordsSurvey) -> StudyCa
     end = int(survey.exits.highest)
     if request.end is not None:
         end = read_day("end", request.end, zone)
-    if end == NEVER:
+    elif end > read_day("today", datetime.date.today(), None):
+        # A date such as 9999-12-31 stands for no exit, as a missing one does.
         raise ValueError(
-            "Some people have no date of exit. Pass end=, the last day for which the records are "
-            "complete."
+            "Some people have no date of exit, or one that is yet to come. Pass end=, the last day "
+            "for which the records are complete."
         )
     if end < origin:
         raise ValueError(f"end, {format_day(end)}, is before origin, {format_day(origin)}.")

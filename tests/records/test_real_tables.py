@@ -378,6 +378,13 @@ def test_mistaken_arguments(message):
         records.person_periods(PEOPLE, **arguments)
 
 
+def test_an_exit_in_the_year_9999_is_not_taken_for_the_end_of_the_study():
+    with pytest.raises(ValueError, match="one that is yet to come. Pass end="):
+        records.person_periods(
+            PEOPLE.assign(left="9999-12-31"), ids="id", entry="entry", exit="left"
+        )
+
+
 def test_an_impossible_size_is_refused_before_any_record_is_read():
     people = pd.DataFrame({"id": range(3000), "entry": "1900-01-01"})
     unreadable = records.count(LABS.assign(date="never"), "date")
