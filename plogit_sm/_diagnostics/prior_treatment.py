@@ -177,8 +177,7 @@ def _n_stated_otherwise(history: History) -> int:
     periods = history.periods
     if PRIOR_TREATMENT not in periods.source.names:
         return 0
-    stated = periods.source.get_column(PRIOR_TREATMENT).iloc[
-        periods.row[_guessed_positions(history)]
-    ]
+    first_rows = periods.row[_guessed_positions(history)]
+    stated = periods.source.get_column(PRIOR_TREATMENT).iloc[first_rows]
     other_levels = history.treatment.levels.labels[GUESSED_CODE + 1 :]
     return int(stated.isin(other_levels).sum())

@@ -1,9 +1,9 @@
 """Drives the steps from the tables to the person-periods, in memory or on Dask.
 
 There are two passes, besides any that Dask needs to bring people together. The first surveys the
-people and the labels, which fixes the calendar and refuses an impossible size. The second reads the
-records, and raises any error about them. On Dask, the rows themselves are made only when the result
-is computed.
+people and the labels, which fixes the calendar. The second refuses an impossible size, and then
+reads the records and raises any error about them. On Dask, the rows themselves are made only when
+the result is computed.
 """
 
 import datetime

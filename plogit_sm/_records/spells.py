@@ -107,9 +107,11 @@ def cut_follow_up(
 
 
 def _check_starts_at_entry(treatment: LastValue, entry: Array, start_day: Array) -> None:
+    """Count those whose very first treatment is on the day of entry, before their first period."""
     person, day = split_keys(treatment.keys)
-    is_missed = (day == entry[person]) & (day < start_day[person])
-    is_missed = is_missed[run_starts(person)]
+    firsts = run_starts(person)
+    first_day = day[firsts]
+    is_missed = (first_day == entry[person[firsts]]) & (first_day < start_day[person[firsts]])
     check_totals(_judge_starts_at_entry, (np.count_nonzero(is_missed), len(entry)))
 
 
