@@ -9,11 +9,9 @@ import pandas as pd
 from .._arrays import Array
 from .._data.columns.cleaning import clean_column, is_categorical, is_missing, is_numeric
 from .._data.columns.file_quirks import tidy_column
+from .._data.columns.label_checks import LOOKS_NUMERIC, plain_spelling
 from .._data.columns.levels import ObservedLevels
 from .._messages.formatting import format_list
-
-# This takes in "<0.5", and a decimal comma.
-_LIKE_A_NUMBER = re.compile(r"[\s<>=+-]*[\d.,][\d.,\s]*")
 
 
 def is_blank(series: pd.Series) -> Array:
@@ -40,20 +38,26 @@ def observed_labels(series: pd.Series, label: str, are_drugs: bool) -> ObservedL
 def checked_levels(observed: ObservedLevels, label: str, are_drugs: bool) -> list[Hashable]:
     """Return the levels of everyone's labels, unless those look like a fault in reading them."""
     texts = pd.Series([level for level in observed.labels if isinstance(level, str)], dtype=object)
-    look_alike = texts.str.strip().str.lower().duplicated(keep=False)
+    look_alike = texts.map(plain_spelling).duplicated(keep=False)
     if look_alike.any():
         raise ValueError(
-            f"{label} has values that differ only in case or spaces: "
-            f"{format_list(texts[look_alike])}. Make them alike, with .str.strip().str.lower()."
+            f"{label} has values that differ only in case or spaces, or in their encoding: "
+            f"{format_list(texts[look_alike])}. Make them alike, with .str.strip().str.lower() "
+            "or .replace()."
         )
     if observed.declared is not None:
         return observed.declared
-    n_numbers = sum(bool(_LIKE_A_NUMBER.fullmatch(str(level))) for level in observed.labels)
+    n_numbers = sum(_is_like_a_number(str(level)) for level in observed.labels)
     if not are_drugs and n_numbers > len(observed.labels) / 2:
         unreadable = texts[pd.to_numeric(texts, errors="coerce").isna()].tolist()
         raise ValueError(
             f"{label} holds numbers as text, such as {format_list(unreadable or texts, most=3)}. "
-            'Convert it with pd.to_numeric, after replacing any value such as "<0.5" by a number. '
-            'If they are codes, say so with .astype("category").'
+            'Convert it with pd.to_numeric, after replacing any value such as "<0.5" or "6%" by a '
+            'number. If they are codes, say so with .astype("category").'
         )
     return observed.labels
+
+
+def _is_like_a_number(text: str) -> bool:
+    """Separators count as digits, since SAS and Stata write a missing number as a lone "."."""
+    return LOOKS_NUMERIC.fullmatch(re.sub("[.,]", "0", text)) is not None

@@ -291,6 +291,30 @@ def test_drugs_that_differ_only_in_case_are_refused_and_the_remedy_works():
     assert_unchanged(fills=fills.assign(drug=fills["drug"].str.strip().str.lower()))
 
 
+@pytest.mark.parametrize("results", [["6.5%", "7%"], ["$12", "$30"], ["1e-3", "2e-3"], ["4", "."]])
+def test_other_ways_of_writing_numbers_do_not_become_a_factor(results):
+    with pytest.raises(ValueError, match="holds numbers as text"):
+        one_value(results, hours=(9, 15))
+
+
+def test_percentages_give_the_same_periods_once_converted():
+    labs = TABLES["labs"].assign(ldl=TABLES["labs"]["ldl"].round(1))
+    percentages = labs["ldl"].map("{}%".format, na_action="ignore")
+    converted = pd.to_numeric(percentages.str.replace("%", ""))
+    with pytest.raises(ValueError, match="'ldl' holds numbers as text"):
+        periods(labs=labs.assign(ldl=percentages))
+    same_periods(periods(labs=labs.assign(ldl=converted)), periods(labs=labs))
+
+
+def test_an_invisible_character_does_not_make_a_second_drug():
+    fills = TABLES["fills"].copy()
+    drug = fills.loc[20, "drug"]
+    fills.loc[20, "drug"] = drug + "\u200b"
+    with pytest.raises(ValueError, match=r"in their encoding: .*\\u200b"):
+        periods(fills=fills)
+    assert_unchanged(fills=fills.replace({"drug": {drug + "\u200b": drug}}))
+
+
 @pytest.fixture
 def early_fill():
     """Give the label of a dispensing that is certainly read."""

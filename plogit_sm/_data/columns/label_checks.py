@@ -25,7 +25,7 @@ from .levels import ObservedLevels, recode
 from .table import ColumnTable
 
 # A number as people write it, such as "1,234.5", "<0.01", "(12)", "$5" or "40%".
-_LOOKS_NUMERIC = re.compile(
+LOOKS_NUMERIC = re.compile(
     r"""[\s'"(<>=$€£+\-\u2212]*[.,]?\d[\d\s.,'\u2019_]*([eE][+-]?\d+)?[\s%$€£)"]*-?"""
 )
 # A rating scale may have labels on its ends alone; a measurement has more values than this.
@@ -116,7 +116,7 @@ def _judge_text(counts: _LevelCounts, name: str, as_factor: bool) -> None:
 
 
 def _refuse_numbers_as_text(name: str, levels: list[str], counts: _LevelCounts) -> None:
-    numeric_levels = [level for level in levels if _LOOKS_NUMERIC.fullmatch(level)]
+    numeric_levels = [level for level in levels if LOOKS_NUMERIC.fullmatch(level)]
     if len(numeric_levels) < max(2, len(levels) / 2):
         return
     # Two codes such as "0" and "1" give the same fit as a factor and as a number.
@@ -128,7 +128,7 @@ def _refuse_numbers_as_text(name: str, levels: list[str], counts: _LevelCounts) 
     # Show the levels that kept the column from being read as numbers, or else all of them.
     is_shown = np.isnan(pd.to_numeric(np.array(levels, dtype=object), errors="coerce") * 1.0)
     if not is_shown.any():
-        is_shown = np.array([_LOOKS_NUMERIC.fullmatch(level) is not None for level in levels])
+        is_shown = np.array([LOOKS_NUMERIC.fullmatch(level) is not None for level in levels])
     examples = format_list(np.array(levels)[is_shown], most=3)
     raise ValueError(
         f"{name!r} holds numbers as text, such as {examples} in {counts.rows_with(is_shown)}. "
@@ -149,7 +149,7 @@ def _refuse_row_names(name: str, levels: list[str], counts: _LevelCounts) -> Non
 def _warn_of_similar_levels(name: str, levels: list[str], counts: _LevelCounts) -> None:
     by_spelling: dict[str, list[str]] = {}
     for level in levels:
-        by_spelling.setdefault(_plain_spelling(level), []).append(level)
+        by_spelling.setdefault(plain_spelling(level), []).append(level)
     suspect = []
     for spelling, similar_levels in by_spelling.items():
         if len(similar_levels) > 1 or spelling == "":
@@ -164,7 +164,7 @@ def _warn_of_similar_levels(name: str, levels: list[str], counts: _LevelCounts) 
         )
 
 
-def _plain_spelling(level: str) -> str:
+def plain_spelling(level: str) -> str:
     """Remove differences of case, spacing and encoding, and any invisible characters."""
     words = unicodedata.normalize("NFKC", level).casefold().split()
     return "".join(filter(str.isprintable, " ".join(words)))
@@ -309,8 +309,8 @@ def _check_spelling(
 ) -> None:
     """Object to text that is nearly a level, or to a test in which no value is a level."""
     absent = [value for value in values if isinstance(value, str) and value not in levels]
-    spellings = {_plain_spelling(level) for level in levels if isinstance(level, str)}
-    misspelt = [value for value in absent if value and _plain_spelling(value) in spellings]
+    spellings = {plain_spelling(level) for level in levels if isinstance(level, str)}
+    misspelt = [value for value in absent if value and plain_spelling(value) in spellings]
     # A test for the empty string alone is sound, even if no row is blank.
     matches_nothing = any(absent) and len(absent) == len(values)
     if not misspelt and not matches_nothing:
